@@ -1,0 +1,20 @@
+"""Pure JAX functions: arrays in, arrays out, with `params` a flat array in `model.names` order.
+
+Each works under `jit` and `vmap`, and each smooth one under `grad`. They follow their inputs'
+dtype and check shapes only.
+"""
+
+from jaxgarch.core._api import Estimate, fit, hessian, loglik, scope_rank, score, simulate, variance
+from jaxgarch.core._newton import STATUS_NAMES
+
+__all__ = [
+    "STATUS_NAMES",
+    "Estimate",
+    "fit",
+    "hessian",
+    "loglik",
+    "scope_rank",
+    "score",
+    "simulate",
+    "variance",
+]

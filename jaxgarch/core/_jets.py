@@ -1,0 +1,114 @@
+"""Sparse forward-mode derivatives, to second order, of scalar JAX functions.
+
+A `Jet` holds a value and only those derivatives that are not structurally zero, each as its own
+array over the lanes of a batch. A recursion that carries jets gets its gradient and Hessian in
+one pass with no stored history, which nested `jax.jvp` calls achieve only with much repeated work.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgarch.models.parameter import Scalar
+
+Pair = tuple[int, int]
+
+
+class Jet(NamedTuple):
+    """`second[i, j]` is kept for i <= j only."""
+
+    value: Scalar
+    first: Mapping[int, Scalar]
+    second: Mapping[Pair, Scalar]
+
+
+def constant(value: Scalar) -> Jet:
+    return value if isinstance(value, Jet) else Jet(value, {}, {})
+
+
+def variable(value: Scalar, index: int) -> Jet:
+    return Jet(value, {index: 1.0}, {})
+
+
+def is_jet(item: Any) -> bool:
+    return isinstance(item, Jet)
+
+
+def times(a: Scalar, b: Scalar) -> Scalar:
+    if isinstance(a, float) and a == 1.0:
+        return b
+    return a if isinstance(b, float) and b == 1.0 else a * b
+
+
+def _accumulate(sums: dict[Any, Scalar], key: Hashable, term: Scalar) -> None:
+    sums[key] = sums[key] + term if key in sums else term
+
+
+def chain(outer: Jet, inner: Sequence[Jet], order: int) -> Jet:
+    """The chain rule. `outer` is differentiated with respect to the entries of `inner`."""
+    first: dict[int, Scalar] = {}
+    second: dict[Pair, Scalar] = {}
+    for a, slope in outer.first.items():
+        for i, entry in inner[a].first.items():
+            _accumulate(first, i, times(slope, entry))
+        for pair, entry in inner[a].second.items():
+            _accumulate(second, pair, times(slope, entry))
+    for a, left in enumerate(inner if order == 2 else ()):
+        mixed: dict[int, Scalar] = {}
+        for b, right in enumerate(inner):
+            curvature = outer.second.get((min(a, b), max(a, b)))
+            for j, entry in right.first.items() if curvature is not None and left.first else ():
+                _accumulate(mixed, j, times(curvature, entry))
+        for i, entry in left.first.items():
+            for j in (j for j in mixed if j >= i):
+                _accumulate(second, (i, j), times(entry, mixed[j]))
+    return Jet(outer.value, first, second)
+
+
+def add(a: Jet, b: Jet) -> Jet:
+    return chain(Jet(a.value + b.value, {0: 1.0, 1: 1.0}, {}), (a, b), 1)
+
+
+def scaled(jet: Jet, factor: Scalar) -> Jet:
+    return jax.tree.map(lambda entry: times(entry, factor), jet)
+
+
+def dense(jet: Jet, size: int, like: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The gradient (size, lanes) and the Hessian (size, size, lanes)."""
+
+    def stacked(entries: list[Scalar]) -> jax.Array:
+        return jnp.stack([entry + jnp.zeros_like(like) for entry in entries])
+
+    pairs = [(min(i, j), max(i, j)) for i in range(size) for j in range(size)]
+    hessian = stacked([jet.second.get(pair, 0.0) for pair in pairs])
+    gradient = stacked([jet.first.get(i, 0.0) for i in range(size)])
+    return gradient, hessian.reshape(size, size, *like.shape)
+
+
+def widen(tree: Any, pattern: Any, like: jax.Array) -> Any:
+    """Give each jet in `tree` the derivatives that `pattern` has too, and make all lane arrays."""
+
+    def one(item: Any, model: Any) -> Any:
+        if is_jet(item):
+            item = Jet(
+                item.value,
+                {**dict.fromkeys(model.first, 0.0), **item.first},
+                {**dict.fromkeys(model.second, 0.0), **item.second},
+            )
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(jnp.asarray(x, like.dtype), like.shape), item
+        )
+
+    return jax.tree.map(one, tree, pattern, is_leaf=is_jet)
+
+
+def settle(step: Callable[[Any], Any], carry: Any, like: jax.Array) -> Any:
+    """Widen a loop's carry until `step` makes no derivative that it lacks."""
+    carry = widen(carry, carry, like)
+    while True:
+        wider = widen(carry, jax.eval_shape(step, carry), like)
+        if jax.tree.structure(wider) == jax.tree.structure(carry):
+            return carry
+        carry = wider

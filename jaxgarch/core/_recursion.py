@@ -1,0 +1,132 @@
+"""One period of a model, on scalars. Every filter, simulation and derivative is built on these."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.variance.base import DATA_RULES, Presample, Shock
+
+_BACKCAST_SPAN, _BACKCAST_DECAY = 75, 0.94
+
+
+class Inputs(NamedTuple):
+    """The data, for one period or with time along an axis. Absent parts are None."""
+
+    returns: Scalar
+    weights: Scalar = None
+    regressors: Mapping[str, Scalar] | None = None
+    variance_term: Scalar = None
+
+
+class Origin(NamedTuple):
+    """What the presample takes from a series whatever the parameters are.
+
+    `level` is the mean return and `spread` the variance about it. `variance` is the presample
+    variance under "backcast" or a number.
+    """
+
+    level: Scalar
+    spread: Scalar
+    variance: Scalar
+
+
+def origin_of(model: Model, returns: Scalar) -> Origin:
+    """The origins of series along the last axis, for NumPy and JAX arrays alike."""
+    level = returns.mean(axis=-1)
+    centred = returns - level[..., None]
+    spread = (centred * centred).mean(axis=-1)
+    if model.init != "backcast":
+        known = 0.0 if isinstance(model.init, str) else model.init
+        return Origin(level, spread, 0 * level + known)
+    early = (centred if model.mean.constant else returns)[..., :_BACKCAST_SPAN]
+    decay = _BACKCAST_DECAY ** np.arange(early.shape[-1], dtype=early.dtype)
+    return Origin(level, spread, (early * early * (decay / decay.sum())).sum(axis=-1))
+
+
+class Memory(NamedTuple):
+    mean: State
+    variance: State
+
+
+def shock_of(value: Scalar) -> Shock:
+    value = jnp.asarray(value)
+    return Shock(value, value * value, (value < 0).astype(value.dtype))
+
+
+def with_regressors(model: Model, p: Params, state: State, inputs: Inputs) -> State:
+    """Add this period's outside terms to the variance's level."""
+    level, columns = state[0], inputs.regressors or {}
+    for name in model.variance_regressors:
+        level = level + p[f"variance_{name}"] * columns[name]
+    if inputs.variance_term is not None:
+        level = level + inputs.variance_term
+    return level, *state[1:]
+
+
+def observe(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Scalar, Scalar]:
+    """Take in one return. Gives the next memory, the shock and the conditional variance."""
+    state = with_regressors(model, p, memory.variance, now)
+    variance = model.variance.variance(p, state)
+    shock = now.returns - model.mean.predict(p, memory.mean, variance, now.regressors or {})
+    mean_state = model.mean.step(p, memory.mean, now.returns, shock)
+    return Memory(mean_state, model.variance.step(p, state, shock_of(shock))), shock, variance
+
+
+def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Scalar, Scalar]:
+    """Turn the innovation in `now.returns` into a return. Also gives the conditional variance."""
+    state = with_regressors(model, p, memory.variance, now)
+    variance = model.variance.variance(p, state)
+    shock = jnp.sqrt(variance) * now.returns
+    value = shock + model.mean.predict(p, memory.mean, variance, now.regressors or {})
+    mean_state = model.mean.step(p, memory.mean, value, shock)
+    return Memory(mean_state, model.variance.step(p, state, shock_of(shock))), value, variance
+
+
+def presample_terms(model: Model, p: Params, state: State, now: Inputs) -> tuple[State, State]:
+    """The mean's next state, and the terms that the "sample" and "first" rules average."""
+    shock = now.returns - model.mean.predict(p, state, None, now.regressors or {})
+    terms = (shock * shock, *model.variance.averaged(p, shock_of(shock)))
+    return model.mean.step(p, state, now.returns, shock), terms
+
+
+def needs_presample_pass(model: Model) -> bool:
+    """Whether the presample needs its own pass over the data, for want of a closed form."""
+    plain_mean = len(model.mean.parameters) == model.mean.constant + bool(model.mean.in_mean)
+    probe = {item.name: item.start for item in model._parameters}
+    extra_terms = model.variance.averaged(probe, Shock(1.0, 1.0, 0.0))
+    return model.init == "first" or (
+        model.init == "sample" and (not plain_mean or bool(extra_terms))
+    )
+
+
+def first_memory(
+    model: Model, p: Params, origin: Origin, averages: State | None
+) -> tuple[Memory, Scalar]:
+    """The memory at the first observation, and the presample variance.
+
+    `averages` comes from the presample pass, if the model needs one.
+    """
+    if averages is not None:
+        presample = Presample(model._rule, averages[0], averages[1:])
+    elif model.init == "sample":
+        presample = Presample("sample", origin.spread + (origin.level - p.get("mu", 0.0)) ** 2)
+    else:
+        known = model._rule in ("backcast", "number")
+        presample = Presample(model._rule, origin.variance if known else None)
+    memory = Memory(model.mean.start(p, origin.level), model.variance.start(p, presample))
+    return memory, model.variance.presample_variance(p, presample)
+
+
+def resting_memory(model: Model, p: Params) -> Memory:
+    """Where a simulation starts: the model's own presample, unless that needs data."""
+    if model.init in DATA_RULES:
+        state = model.variance.resting_state(p)
+    else:
+        known = None if isinstance(model.init, str) else model.init
+        state = model.variance.start(p, Presample(model._rule, known))
+    gap = 1 - sum(p[f"ar{lag}"] for lag in range(1, model.mean.ar + 1))
+    return Memory(model.mean.start(p, p.get("mu", 0.0) / jnp.where(gap > 0, gap, 1.0)), state)

@@ -1,0 +1,208 @@
+"""ScoPe's kernels: Csáji, "Score Permutation Based Finite Sample Inference for GARCH Models"."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgarch.core import _jets as jets
+from jaxgarch.core._blocks import Block, Points, Pool, per_block
+from jaxgarch.core._jet_rules import Staged
+from jaxgarch.core._layout import Layout, fuse, over_time, row, set_row
+from jaxgarch.core._likelihood import start_memory
+from jaxgarch.core._ranking import outranks
+from jaxgarch.core._recursion import observe, with_regressors
+from jaxgarch.core._statistics import Statistic
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.variance.base import Shock
+
+_PROFILE_ROUNDS = 10
+
+
+class Setup(NamedTuple):
+    model: Model
+    statistic: Statistic
+    standardize: bool
+
+
+class Orders(NamedTuple):
+    """The permutations, with the identity in row 0, and which of them to compare with it.
+
+    Each leaves the first `hold` residuals in place. `wins_ties[i]` says whether the identity
+    outranks row i when they tie. Rows `first` to `last` - 1 are compared.
+    """
+
+    rows: Scalar
+    wins_ties: Scalar
+    hold: Scalar
+    first: Scalar
+    last: Scalar
+
+
+def _values(tree: Any) -> Any:
+    return jax.tree.map(lambda jet: jet.value, tree, is_leaf=jets.is_jet)
+
+
+def _filter(model: Model, p: Any, block: Block, use: Callable[..., Any], carry: Any) -> Any:
+    """Fold `use(t, carry, shock, variance)` over the observed series."""
+    like = block.origin.level
+    memory = _values(start_memory(model, p, block, 0)[0])
+    step = Staged(lambda p, x: observe(model, p, *x), p, (memory, row(block.inputs, 0)), like, 0)
+
+    def body(t: Any, state: Any) -> Any:
+        memory, shock, variance = _values(step((state[0], row(block.inputs, t))))
+        return jets.widen(memory, memory, like), use(t, state[1], shock, variance)
+
+    return over_time(body, (jets.widen(memory, memory, like), carry), 0, block.longest, 1)[1]
+
+
+def _residuals(setup: Setup, p: Any, block: Block, hold: Scalar) -> tuple[Any, Any, Any]:
+    """The residuals (time, lanes), the statistic's marks, and which lanes' residuals are sound."""
+    like = block.origin.level
+
+    def keep(t: Any, carry: Any, shock: Scalar, variance: Scalar) -> Any:
+        sound = carry[1] & (variance > 0) & (variance < jnp.inf)
+        return set_row(carry[0], t, shock / jnp.sqrt(variance) + 0 * like), sound
+
+    blank = jnp.zeros((len(block.inputs.returns), len(like)), like.dtype)
+    residuals, sound = _filter(setup.model, p, block, keep, (blank, like == like))
+
+    def mean_of(function: Callable[[Scalar], Scalar], source: jax.Array) -> Scalar:
+        summed = over_time(
+            lambda t, s: s + function(row(source, t)), 0 * like, hold, block.longest, 1
+        )
+        return summed / (block.longest - hold)
+
+    if setup.standardize:
+        centre = mean_of(lambda z: z, residuals)
+        spread = mean_of(lambda z: (z - centre) ** 2, residuals)
+        factor = 1 / jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
+        rescale = lambda t, z: set_row(z, t, (row(z, t) - centre) * factor)  # noqa: E731
+        residuals = over_time(rescale, residuals, 0, block.longest, 1)
+    return residuals, setup.statistic.marks(residuals, partial(mean_of, source=residuals)), sound
+
+
+def _statistic_of(
+    setup: Setup, layout: Layout, params: jax.Array, block: Block, hold: Scalar
+) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
+    """The function from a permutation to each lane's statistic, and which lanes are sound."""
+    model, statistic, like = setup.model, setup.statistic, block.origin.level
+    values = model._named(params)
+    residuals, marks, sound = _residuals(setup, values, block, hold)
+
+    names = [name for name in model._variance_names if name in model.free_names]
+    names = names or list(model._variance_names)
+    if not statistic.uses_level and model.variance.amplify(values, 1.0) is not None:
+        names = [name for name in names if name != model._variance_names[0]]
+    p = {**values, **{name: jets.variable(values[name], i) for i, name in enumerate(names)}}
+    memory, presample = start_memory(model, p, block, 1)
+    outside = block.inputs._replace(returns=None, weights=None)
+
+    def read(p: Any, x: Any) -> Any:
+        state = with_regressors(model, p, *x)
+        return state, model.variance.variance(p, state)
+
+    reader = Staged(read, p, (memory.variance, row(outside, 0)), like, 1)
+    example = (memory.variance, Shock(like, like, like))
+    stepper = Staged(lambda p, x: model.variance.step(p, *x), p, example, like, 1)
+
+    def period(t: Any, source: Any, state: Any) -> tuple[Any, jets.Jet]:
+        state, variance = reader((state, row(outside, t)))
+        # The trajectory is data: its shock is built from the variance's value and has no tangent.
+        z, h = row(residuals, source), variance.value
+        shock = Shock(jnp.sqrt(h) * z, h * (z * z), (z < 0).astype(z.dtype))
+        return stepper((state, shock)), variance
+
+    state = jets.settle(lambda state: period(0, 0, state)[0], memory.variance, like)
+    state = over_time(lambda t, s: jets.widen(period(t, t, s)[0], s, like), state, 0, hold, 1)
+
+    size = jnp.sqrt(presample.value + 0 * like)
+    unit = model._rescale(values, 1 / size)
+    unit.update({name: jets.variable(unit[name], i) for i, name in enumerate(names)})
+    restored = Staged(model._rescale, unit, size, like, 1)(size)
+
+    def standardised(gradient: Any) -> list[Scalar]:
+        outer = jets.Jet(0.0, dict(enumerate(gradient)), {})
+        converted = jets.chain(outer, [restored[name] for name in names], 1).first
+        return [converted[i] for i in range(len(names))]
+
+    def statistic_under(order: jax.Array) -> jax.Array:
+        def body(t: Any, carry: Any) -> Any:
+            source = row(order, t)
+            state, variance = period(t, source, carry[0])
+            slopes = [variance.first.get(i, 0.0) for i in range(len(names))]
+            sums = statistic.update(carry[1], t, row(marks, source), variance.value, slopes)
+            return jets.widen(state, carry[0], like), sums
+
+        sums = jax.tree.map(
+            lambda x: x + jnp.zeros_like(like), statistic.begin(len(names), residuals)
+        )
+        sums = over_time(body, (state, sums), hold, block.longest, layout.unroll)[1]
+        return statistic.finish(sums, standardised, (hold, block.longest)) + jnp.zeros_like(like)
+
+    return statistic_under, sound
+
+
+def outranked(setup: Setup, layout: Layout, params: jax.Array, block: Block, orders: Orders) -> Any:
+    """How many of the chosen permutations the identity outranks, in each lane.
+
+    A point whose own variance overflows or vanishes outranks them all.
+    """
+    statistic_under, sound = _statistic_of(setup, layout, params, block, orders.hold)
+    if layout.wide:
+        found, index = jax.vmap(statistic_under)(orders.rows), jnp.arange(len(orders.rows))
+        chosen = ((index >= orders.first) & (index < orders.last))[:, None]
+        wins = outranks(found[0], found, orders.wins_ties[:, None]) & chosen
+        reference, count = found[0], wins.sum(axis=0, dtype=jnp.int32)
+    else:
+        # The identity takes the first turn of the same loop, so rounding cannot favour it.
+        def compare(i: Any, carry: Any) -> Any:
+            identity = i < orders.first
+            found = statistic_under(row(orders.rows, jnp.where(identity, 0, i)))
+            wins = ~identity & outranks(carry[0], found, row(orders.wins_ties, i))
+            return jnp.where(identity, found, carry[0]), carry[1] + wins
+
+        blank = (jnp.zeros_like(block.origin.level), jnp.zeros_like(block.length))
+        reference, count = over_time(compare, blank, orders.first - 1, orders.last, 1)
+    return jnp.where(sound & ~jnp.isnan(reference), count, orders.last - orders.first)
+
+
+def rank_kernel(setup: Setup, layout: Layout, points: Points, shared: tuple[Pool, Orders]) -> Any:
+    """`outranked` for each point. The pool's series have one length."""
+    layout = layout._replace(fused=layout.fused and setup.statistic.elementwise)
+
+    def of_block(params: jax.Array, block: Block) -> jax.Array:
+        return fuse(layout, partial(outranked, setup, layout), params, block, shared[1])
+
+    return per_block(of_block, layout, points, shared[0])
+
+
+def profile_kernel(model: Model, layout: Layout, points: Points, pool: Pool) -> jax.Array:
+    """Move each point along the direction that ScoPe cannot see, to unit mean square residuals."""
+
+    def solve(params: jax.Array, block: Block) -> jax.Array:
+        p, zero = model._named(params), jnp.zeros_like(block.origin.level)
+
+        def add(t: Any, total: Scalar, shock: Scalar, variance: Scalar) -> Scalar:
+            return total + jnp.where(t >= model.hold_back, shock * shock / variance, 0.0)
+
+        def secant(_: int, carry: Any) -> Any:
+            x, last_x, last_gap = carry
+            total = _filter(model, model._amplify(p, jnp.exp(x)), block, add, zero)
+            gap = jnp.log(total / (block.length - model.hold_back))
+            # The slope is -1 but for the presample, which does not scale and so flattens it.
+            slope = jnp.where(jnp.abs(x - last_x) > 1e-9, (last_gap - gap) / (x - last_x), 1.0)
+            move = jnp.clip(gap / jnp.clip(slope, 0.02, 2.0), -3.0, 12.0)
+            return jnp.where(jnp.isfinite(move), x + move, x), x, gap
+
+        return lax.fori_loop(0, _PROFILE_ROUNDS, secant, (zero, zero, zero))[0]
+
+    def of_block(params: jax.Array, block: Block) -> jax.Array:
+        found = model._amplify(model._named(params), jnp.exp(fuse(layout, solve, params, block)))
+        return jnp.stack([found[name] for name in model.names], axis=-1)
+
+    return per_block(of_block, layout, points, pool)

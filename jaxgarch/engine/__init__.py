@@ -1,0 +1,1 @@
+"""How a batch runs: chunks, threads, devices, executors, progress and checkpoints."""

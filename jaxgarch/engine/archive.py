@@ -1,0 +1,73 @@
+"""The container for everything that jaxgarch stores: a zip of one JSON document and .npy arrays."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxgarch.errors import InputError
+
+FORMAT_VERSION = 1
+_MANIFEST = "jaxgarch.json"
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only once it is whole and on disk."""
+    path = Path(path)
+    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Could not write {path}: {error.strerror or error}. Any earlier file there is unchanged."
+        ) from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: str | os.PathLike[str], kind: str, content: Any, arrays: Mapping[str, np.ndarray]
+) -> None:
+    manifest = {"format_version": FORMAT_VERSION, "kind": kind, "content": content}
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_archive(path: str | os.PathLike[str], kind: str) -> tuple[Any, dict[str, np.ndarray]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {manifest['format_version']}, and this jaxgarch "
+                    f"reads up to {FORMAT_VERSION}. Upgrade jaxgarch to open it."
+                )
+            if manifest["kind"] != kind:
+                raise InputError(f"{path} holds a {manifest['kind']}, not a {kind}.")
+            arrays = {}
+            for name in set(archive.namelist()) - {_MANIFEST}:
+                with archive.open(name) as member:
+                    arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+            return manifest["content"], arrays
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror or error}.") from error
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not a jaxgarch {kind}. It was left untouched."
+        ) from error

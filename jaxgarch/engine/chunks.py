@@ -1,0 +1,97 @@
+"""Running a task over chunks of items, on threads or an executor, with progress and checkpoints."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgarch.engine.context import Run, current, using
+from jaxgarch.engine.launch import join
+
+_REMOTE_BACKLOG = 512
+
+
+def _run_chunk(run: Run, task: Callable[[Any], Any], items: Any) -> Any:
+    with using(run):
+        return task(items)
+
+
+@contextmanager
+def _progress(run: Run, total: int, unit: str) -> Iterator[Callable[[int], Any]]:
+    if run.progress is False:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    disable = None if run.progress is None else False
+    with tqdm(
+        total=total, unit=f" {unit}", unit_scale=True, delay=2, leave=False, disable=disable
+    ) as bar:
+        yield bar.update
+
+
+def map_chunks(
+    task: Callable[[Any], Any], items: Any, *, size: int, unit: str, least: int = 64
+) -> Any:
+    """Apply `task` to slices of `items` and join the results, which have a row for each item.
+
+    `items` is a range or a tree of arrays. `size` is the most items in a chunk; it shrinks towards
+    `least` until every thread has work. For an executor, `task` must pickle.
+    """
+    run = current()
+    count = len(items) if isinstance(items, range) else len(jax.tree.leaves(items)[0])
+    size = size * len(run.target.devices) if run.executor is None else size
+    if run.checkpoint is None and size > least:
+        rounds = -(-count // (size * run.workers)) * run.workers
+        size = min(size, -(-count // (rounds * least)) * least)
+    size = min(size, run.chunk_size or size)
+    spans = [(start, min(start + size, count)) for start in range(0, count, size)]
+
+    def part(span: tuple[int, int]) -> Any:
+        return (
+            items[slice(*span)]
+            if isinstance(items, range)
+            else jax.tree.map(lambda x: x[slice(*span)], items)
+        )
+
+    if len(spans) == 1 and run.executor is None and run.checkpoint is None:
+        return _run_chunk(run.inside_chunk(), task, items)
+
+    done = {} if run.checkpoint is None else run.checkpoint.next_stage()
+    with _progress(run, count, unit) as advance:
+        advance(sum(stop - start for start, stop in spans if (start, stop) in done))
+        pending = ((span, part(span)) for span in spans if span not in done)
+        for span, result in _results(run, task, pending):
+            done[span] = jax.tree.map(np.array, result)
+            advance(span[1] - span[0])
+            if run.checkpoint is not None:
+                run.checkpoint.note_progress()
+    return join([done[span] for span in spans])
+
+
+def _results(run: Run, task: Callable[[Any], Any], pending: Iterator[Any]) -> Iterator[Any]:
+    """Results as they finish. Few chunks are queued, which bounds memory and keeps Ctrl-C prompt."""
+    inner = run.inside_chunk()
+    if run.executor is None and run.workers == 1:
+        yield from ((span, _run_chunk(inner, task, items)) for span, items in pending)
+        return
+    executor = run.executor or ThreadPoolExecutor(run.workers)
+    backlog = 2 * run.workers if run.executor is None else _REMOTE_BACKLOG
+    futures: dict[Future[Any], Any] = {}
+    try:
+        while True:
+            for span, items in islice(pending, backlog - len(futures)):
+                futures[executor.submit(_run_chunk, inner, task, items)] = span
+            if not futures:
+                return
+            for future in wait(futures, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                yield futures.pop(future), future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+        if run.executor is None:
+            executor.shutdown(wait=False)

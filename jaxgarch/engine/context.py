@@ -1,0 +1,111 @@
+"""The options of the call in progress, and the float64 scope that it computes in."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any, TypedDict
+
+import jax
+
+from jaxgarch.engine.checkpoint import Checkpoint
+from jaxgarch.engine.devices import Target, core_count, target_for
+from jaxgarch.errors import InputError
+from jaxgarch.limits import check_count
+
+
+class RunOptions(TypedDict, total=False):
+    """Keyword options that every batched call takes. None of them changes a result.
+
+    Attributes:
+        device: "cpu", "gpu", or one device such as "gpu:1". A kind uses all its local devices.
+        executor: A Dask client or a `concurrent.futures` executor to run the chunks.
+        checkpoint: A file that keeps finished chunks, so that the same call resumes.
+        threads: Chunks that run at once; by default one for each core.
+        memory: The budget in bytes for one chunk.
+        chunk_size: The most items in one chunk.
+        progress: Whether long work shows a bar; by default only on a terminal.
+    """
+
+    device: str | None
+    executor: Any
+    checkpoint: str | PathLike[str] | None
+    threads: int | None
+    memory: int | None
+    chunk_size: int | None
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Run:
+    device: str | None = None
+    executor: Any = None
+    checkpoint: Checkpoint | None = None
+    threads: int | None = None
+    budget: int | None = None
+    chunk_size: int | None = None
+    progress: bool | None = None
+
+    @property
+    def target(self) -> Target:
+        return target_for(self.device)
+
+    @property
+    def memory(self) -> int:
+        return self.budget or self.target.memory
+
+    @property
+    def workers(self) -> int:
+        spread = self.target.wide or len(self.target.devices) > 1
+        return self.threads or (1 if spread else core_count())
+
+    def inside_chunk(self) -> "Run":
+        """What a chunk runs under: the same device and budget, and nothing spread further."""
+        return Run(self.device, threads=1, budget=self.budget, progress=False)
+
+
+_DEFAULT = Run()
+_current: ContextVar[Run] = ContextVar("run", default=_DEFAULT)
+
+
+def current() -> Run:
+    return _current.get()
+
+
+@contextmanager
+def using(run: Run) -> Iterator[None]:
+    token = _current.set(run)
+    try:
+        with jax.enable_x64(True), jax.threefry_partitionable(True):
+            yield
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
+def running(options: RunOptions | None = None, settings: Any = None) -> Iterator[None]:
+    """Enter a call. `settings` is all that decides its result, and identifies its checkpoint."""
+    given: dict[str, Any] = {k: v for k, v in (options or {}).items() if v is not None}
+    if unknown := [name for name in options or {} if name not in RunOptions.__annotations__]:
+        raise TypeError(f"Unexpected keyword argument {unknown[0]!r}.")
+    for name, low in (("threads", 1), ("chunk_size", 1), ("memory", 2**20)):
+        if name in given:
+            given[name] = check_count(name, given[name], low, 2**50)
+    if "memory" in given:
+        given["budget"] = given.pop("memory")
+    if hasattr(given.get("executor"), "get_executor"):
+        given["executor"] = given["executor"].get_executor(pure=False)
+    if "executor" in given and not hasattr(given["executor"], "submit"):
+        raise InputError("executor must be a Dask client or a concurrent.futures executor.")
+    if "checkpoint" in given:
+        given["checkpoint"] = Checkpoint(given["checkpoint"], settings)
+    run = replace(current(), **given)
+    if run.executor is None:
+        target_for(run.device)
+    try:
+        with using(run):
+            yield
+    finally:
+        if "checkpoint" in given:
+            given["checkpoint"].flush()

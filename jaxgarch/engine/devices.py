@@ -1,0 +1,82 @@
+"""Choosing devices, and the kernel shapes that suit each back end."""
+
+import os
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxgarch.core._layout import Layout
+from jaxgarch.errors import InputError
+
+_CPU_MEMORY = 256 * 2**20
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+# XLA fuses tiny loops by itself, and aborts the process when one lies inside a loop that we fused.
+_FUSED_OPTIONS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+# Since a failure can be an abort, which nothing catches, only tested releases get fused loops.
+_FUSES = (0, 8) <= jax.__version_info__[:2] <= (0, 10)
+
+
+class Target(NamedTuple):
+    """Where kernels run. `wide` is the GPU shape, and `fused` allows the CPU's fused loops."""
+
+    devices: tuple[Any, ...]
+    wide: bool
+    fused: bool
+
+    def compiler_options(self, layout: Layout) -> dict[str, Any]:
+        if self.devices[0].platform != "cpu":
+            return {}
+        return {**_CPU_OPTIONS, **(_FUSED_OPTIONS if layout.fused else {})}
+
+    @property
+    def memory(self) -> int:
+        """The default budget for one chunk on one device, in bytes."""
+        limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
+        return limit // 4 if limit else _CPU_MEMORY
+
+    def layout(self, size: int, unroll: int = 1) -> Layout:
+        """The shape for a kernel that holds `size` items."""
+        if self.wide:
+            return Layout(size, 4, wide=True)
+        # LLVM vectorises a loop over 64 lanes, but unrolls shorter ones into scalar code.
+        return Layout(min(size, 64), unroll, self.fused)
+
+
+@cache
+def _devices(name: str | None) -> tuple[Any, ...]:
+    platform, _, index = (name or "").partition(":")
+    try:
+        found = jax.local_devices(backend=platform or None)
+    except RuntimeError:
+        if platform in ("gpu", "cuda"):
+            raise InputError(
+                "No GPU is visible to JAX. Check that nvidia-smi lists one, then install the CUDA "
+                "build from jaxgarch's folder: pip install '.[cuda]'. Or choose the device 'cpu'."
+            ) from None
+        raise InputError(
+            f"JAX has no device {name!r}. Choose 'cpu', 'gpu' or, say, 'gpu:1'."
+        ) from None
+    if not index:
+        return tuple(found)
+    if not index.isdigit() or int(index) >= len(found):
+        raise InputError(f"There is no device {name!r}; JAX sees {len(found)} of that kind.")
+    return (found[int(index)],)
+
+
+def target_for(name: str | None) -> Target:
+    """JAXGARCH_KERNELS=plain turns fused loops off, and =wide runs the GPU shape anywhere."""
+    if name is not None and not isinstance(name, str):
+        raise InputError(f"device must be a name such as 'cpu', 'gpu' or 'gpu:1', not {name!r}.")
+    devices, shape = _devices(name), os.environ.get("JAXGARCH_KERNELS", "")
+    if shape not in ("", "plain", "wide"):
+        raise InputError(f"JAXGARCH_KERNELS must be 'plain' or 'wide', not {shape!r}.")
+    wide = shape == "wide" or devices[0].platform != "cpu"
+    return Target(devices, wide, fused=_FUSES and not wide and shape != "plain")
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

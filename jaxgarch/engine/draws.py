@@ -1,0 +1,102 @@
+"""Seeded draws as NumPy arrays. A draw depends on its seed, stream and replicate number alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgarch.core._draws import TILE, noise_kernel, sort_key_kernel
+from jaxgarch.core._paths import simulation_kernel
+from jaxgarch.core._scope import Orders
+from jaxgarch.engine.launch import capacity, launch, padded, slots
+from jaxgarch.models.laws import Law
+from jaxgarch.models.model import Model
+
+Seeds = tuple[int, int]
+"""A seed and a stream."""
+
+_TILES_IN_ROW = 32
+
+
+def _tiles(
+    law: Law | None, shapes: np.ndarray, replicates: np.ndarray, length: int, seeds: Seeds
+) -> Any:
+    """Draws (groups, replicates, length), for a row of `shapes` and of `replicates` in each group."""
+    (groups, count), tiles = replicates.shape, -(-length // TILE)
+    rows = -(-count * tiles // _TILES_IN_ROW)
+    numbers = np.broadcast_arrays(replicates[..., None], np.arange(tiles))
+    flat = [
+        padded(x.reshape(groups, -1).astype(np.uint32), (groups, rows * _TILES_IN_ROW))
+        for x in numbers
+    ]
+    batch = (np.repeat(shapes, rows, axis=0), *(x.reshape(-1, _TILES_IN_ROW) for x in flat))
+    found = launch(noise_kernel, law, batch, np.array(seeds), size=slots(2**20, 16))
+    found = found.reshape(groups, -1)[:, : count * tiles * TILE]
+    return found.reshape(groups, count, -1)[..., :length]
+
+
+def uniforms(replicates: Any, length: int, seeds: Seeds) -> np.ndarray:
+    """A row of uniforms for each replicate number."""
+    return _tiles(None, np.zeros((1, 1)), np.asarray(replicates)[None], length, seeds)[0]
+
+
+def innovations(
+    model: Model, params: np.ndarray, replicates: Any, length: int, seeds: Seeds
+) -> np.ndarray:
+    """Innovations (points, replicates, length). Equal replicate numbers share their uniforms."""
+    replicates = np.broadcast_to(replicates, (len(params), np.shape(replicates)[-1]))
+    count = len(model.dist.parameters)
+    shapes = params[:, -count:] if count else np.zeros((len(params), 1))
+    return _tiles(model.dist, shapes, replicates, length, seeds)
+
+
+def simulated(
+    model: Model,
+    params: np.ndarray,
+    noise: np.ndarray,
+    burn: int,
+    regressors: Mapping[str, np.ndarray] | None,
+) -> np.ndarray:
+    """Returns from each row of innovations, less the burn-in. Regressors rest at their means in it."""
+    count, length = noise.shape
+    width = capacity(length, 1024)
+    columns = jax.tree.map(
+        lambda x: padded(np.r_[np.full(burn, x.mean()), x], (width,)), regressors
+    )
+    batch = (np.broadcast_to(params, (count, params.shape[-1])), noise)
+    size = 1 if width > 2**16 and count < 8 else slots(32 * width, 64)
+    return launch(simulation_kernel, model, batch, columns, size=size, widths=(0, width))[
+        :, burn:length
+    ]
+
+
+def shuffles(replicates: Any, length: int, seeds: Seeds) -> np.ndarray:
+    """A uniform random permutation of range(length) for each replicate number."""
+    replicates, width = np.asarray(replicates, np.uint32), capacity(length, 1024)
+    size, found = slots(64 * width, 32), np.empty((len(replicates), length), np.int32)
+    for first in range(0, len(replicates), size):
+        words = launch(
+            sort_key_kernel, width, replicates[first : first + size], np.array(seeds), size=size
+        )
+        keys = np.ascontiguousarray(words[:, :length]).view("<u8")[..., 0]
+        found[first : first + size] = np.argsort(keys, axis=1)
+    return found
+
+
+def tie_breaks(m: int, seeds: Seeds) -> np.ndarray:
+    """Whether the reference outranks each of the m statistics in a tie."""
+    priority = shuffles([0], m, seeds)[0]
+    return priority[0] > priority
+
+
+def orders_for(
+    length: int, m: int, hold: int, seeds: Seeds, given: np.ndarray | None = None
+) -> Orders:
+    rows = np.zeros((m, capacity(length)), np.int32)
+    rows[:, :length] = np.arange(length)
+    if given is None:
+        rows[1:, hold:length] = hold + shuffles(range(1, m), length - hold, seeds)
+    else:
+        rows[1:, :length] = given
+    return Orders(rows, tie_breaks(m, seeds), np.int32(hold), np.int32(1), np.int32(m))

@@ -1,0 +1,270 @@
+"""Bootstraps of a fit: Varga and Zempléni's weighted one, and the residual and parametric ones."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.core._api import DEFAULT_BURN
+from jaxgarch.core._newton import CONVERGED
+from jaxgarch.core._recursion import Inputs
+from jaxgarch.engine.batches import fit_pool, fit_slots, information_at, pool_of
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.draws import Seeds, innovations, simulated, uniforms
+from jaxgarch.errors import InputError
+from jaxgarch.inference.bootstrap_result import Bootstrap
+from jaxgarch.inference.covariance import usable_covariances
+from jaxgarch.inference.ellipsoid import full_covariance
+from jaxgarch.inference.fit_result import Fit, check_fit
+from jaxgarch.inference.residual_tests import heavy_tail_note
+from jaxgarch.inference.sample import as_floats, fewest_for
+from jaxgarch.limits import MAX_LENGTH, MAX_REPLICATES, check_choice, check_count, check_seed
+from jaxgarch.models.model import Model
+
+METHODS = ("residual", "weighted", "parametric")
+WEIGHTS = ("multinomial", "exponential", "gamma")
+
+
+def draw_weights(scheme: str, numbers: Any, length: int, seeds: Seeds) -> np.ndarray:
+    if scheme == "gamma":
+        states = (uniforms(numbers, 1, seeds)[:, 0] * 2**52).astype(np.int64)
+        return np.array(
+            [np.random.default_rng(state).gamma(length, 1 / length, length) for state in states]
+        )
+    u = uniforms(numbers, length, seeds)
+    if scheme == "exponential":
+        return -np.log(u)
+    cells = (u * length).astype(np.int64) + length * np.arange(len(u))[:, None]
+    return np.bincount(cells.ravel(), minlength=u.size).reshape(u.shape).astype(float)
+
+
+def weight_spread(scheme: str, length: int) -> float:
+    """The weights' standard deviation: replicates spread this many times as far as the estimator."""
+    return {"multinomial": 1 - 1 / length, "exponential": 1.0, "gamma": 1 / length}[scheme] ** 0.5
+
+
+def standardised(residuals: np.ndarray) -> np.ndarray:
+    return (residuals - residuals.mean(axis=-1, keepdims=True)) / residuals.std(
+        axis=-1, keepdims=True
+    )
+
+
+def resampled(residuals: np.ndarray, numbers: Any, length: int, seeds: Seeds) -> np.ndarray:
+    """Draws with replacement for each replicate, from one row of residuals or from its own row."""
+    picks = (uniforms(numbers, length, seeds) * residuals.shape[-1]).astype(np.intp)
+    return np.take_along_axis(np.atleast_2d(residuals), picks, axis=1)
+
+
+def with_held_weights(model: Model, weights: np.ndarray) -> np.ndarray:
+    return np.pad(weights, ((0, 0), (model.hold_back, 0))) if model.hold_back else weights
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How replicate i is made, so that it can be made again for its standard errors."""
+
+    fit: Fit
+    method: str
+    weights: Any
+    length: int
+    burn: int
+    seed: int
+
+    def pool(self, residuals: np.ndarray, numbers: np.ndarray) -> Any:
+        fit, model, seeds = self.fit, self.fit.model, (self.seed, 0)
+        sample = fit._fitted_sample.part(slice(self.length))
+        if self.method == "weighted":
+            if isinstance(self.weights, str):
+                weights = with_held_weights(
+                    model, draw_weights(self.weights, numbers, fit.nobs, seeds)
+                )
+            else:
+                weights = self.weights[numbers]
+            return pool_of(
+                model,
+                Inputs(np.broadcast_to(sample.values, weights.shape), weights, sample.regressors),
+            )
+        if self.method == "residual":
+            noise = resampled(residuals, numbers, self.burn + self.length, seeds)
+        else:
+            noise = innovations(model, fit._point[None], numbers, self.burn + self.length, seeds)[0]
+        return pool_of(
+            model,
+            Inputs(
+                simulated(model, fit._point, noise, self.burn, sample.regressors),
+                None,
+                sample.regressors,
+            ),
+        )
+
+    def refit(self, residuals: np.ndarray, numbers: range) -> dict[str, np.ndarray]:
+        model, pool = self.fit.model, self.pool(residuals, np.asarray(numbers))
+        found = fit_pool(model, pool, self.fit._point)
+        result = {"params": found.params, "converged": found.status == CONVERGED}
+        if self.subsampled:
+            result["kurtosis"] = information_at(
+                model, found.params, pool, np.arange(len(numbers))
+            ).kurtosis
+        return result
+
+    @property
+    def subsampled(self) -> bool:
+        return self.length < self.fit._sample.fitted
+
+    def run(self, task: Any, items: Any, unit: str) -> Any:
+        residuals = standardised(self.fit._counted_residuals)
+        return map_chunks(
+            partial(task, residuals), items, size=fit_slots(self.length + self.burn, 2), unit=unit
+        )
+
+    def _errors_of(self, residuals: np.ndarray, items: tuple[np.ndarray, np.ndarray]) -> Any:
+        model = self.fit.model
+        sums = information_at(
+            model, items[1], self.pool(residuals, items[0]), np.arange(len(items[0]))
+        )
+        errors = np.zeros_like(items[1])
+        variances = np.diagonal(usable_covariances(model, sums, "sandwich")[0], axis1=1, axis2=2)
+        errors[:, np.isin(model.names, model.free_names)] = np.sqrt(variances)
+        return {"errors": errors}
+
+    def std_errors(self, table: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sandwich errors of the fit itself and of each usable replicate."""
+        found = self.run(
+            self._errors_of, (np.flatnonzero(usable), table[usable]), "standard errors"
+        )
+        return np.sqrt(np.diag(full_covariance(self.fit)[0])), found["errors"]
+
+    def error_stretch(self, stretch: np.ndarray) -> Any:
+        """A subsample's errors already have its own size; the weights' spread is not in them."""
+        return 1.0 if self.method == "weighted" else stretch
+
+
+def _checked_weights(weights: Any, fit: Fit) -> tuple[np.ndarray, float]:
+    rows, length = as_floats("weights", weights), fit._sample.fitted
+    if rows.ndim != 2 or rows.shape[1] != length or len(rows) < 2:
+        raise InputError(
+            f"weights has shape {rows.shape}, but needs a row of {length} for each of several replicates."
+        )
+    if (bad := ~(np.isfinite(rows) & (rows >= 0))).any():
+        row, column = np.argwhere(bad)[0]
+        raise InputError(
+            f"weights[{row}, {column}] is {rows[row, column]:g}, but weights must be finite and not negative."
+        )
+    means = rows[:, fit.model.hold_back :].mean(axis=1, keepdims=True)
+    if not means.all():
+        raise InputError(f"Row {np.argmin(means)} of weights is all zero.")
+    rows = rows / means
+    spread = float(rows[:, fit.model.hold_back :].std())
+    if spread < 1e-9:
+        raise InputError("The weights do not vary, so every replicate would equal the fit.")
+    return rows, spread
+
+
+def bootstrap(
+    fit: Fit,
+    *,
+    method: str = "residual",
+    weights: Any = None,
+    replicates: int | None = None,
+    subsample: int | None = None,
+    burn: int = DEFAULT_BURN,
+    seed: int = 0,
+    **run: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit the model on many resampled series, as one batch.
+
+    Args:
+        method: "residual" resamples the standardised residuals, "parametric" draws from the fitted
+            law, and "weighted" reweights the likelihood's terms.
+        weights: For "weighted": "multinomial" (the default), "exponential", "gamma", or an array
+            with a row for each replicate.
+        replicates: By default 999, or the number of rows of `weights`.
+        subsample: For "residual": the length of each replicate, in Hall and Yao's m-out-of-n
+            bootstrap for heavy tails.
+        burn: Periods simulated and dropped before each replicate.
+    """
+    fit = check_fit(fit)
+    check_choice("method", method, METHODS)
+    model, length, stretch = fit.model, fit._sample.fitted, 1.0
+    if not model.free_names:
+        raise InputError("Every parameter is fixed, so there is nothing to bootstrap.")
+    if (
+        method != "weighted"
+        and weights is not None
+        and not (isinstance(weights, str) and weights == WEIGHTS[0])
+    ):
+        raise InputError("weights apply to method='weighted' only.")
+    if method != "residual" and subsample is not None:
+        raise InputError("subsample applies to method='residual' only.")
+    label = f"{method} bootstrap"
+    if method == "weighted" and (weights is None or isinstance(weights, str)):
+        weights = weights or WEIGHTS[0]
+        check_choice("weights", weights, WEIGHTS)
+        label, stretch = f"{label} ({weights})", 1 / weight_spread(weights, fit.nobs)
+    elif method == "weighted":
+        weights, spread = _checked_weights(weights, fit)
+        if replicates not in (None, len(weights)):
+            raise InputError(f"replicates is {replicates}, but weights has {len(weights)} rows.")
+        replicates, stretch = len(weights), 1 / spread
+    replicates = check_count(
+        "replicates", 999 if replicates is None else replicates, 2, MAX_REPLICATES
+    )
+    size = (
+        length
+        if subsample is None
+        else check_count("subsample", subsample, fewest_for(model), length)
+    )
+    recipe = Recipe(
+        fit, method, weights, size, check_count("burn", burn, 0, MAX_LENGTH), check_seed(seed)
+    )
+
+    with running(
+        run,
+        (
+            "bootstrap",
+            model,
+            fit._point,
+            fit._sample,
+            method,
+            weights,
+            size,
+            burn,
+            seed,
+            replicates,
+        ),
+    ):
+        found = recipe.run(recipe.refit, range(replicates), "refits")
+        stretches = np.full(replicates, stretch)
+        if recipe.subsampled:
+            # Hall and Yao studentise by the spread of the squared residuals.
+            label = f"{size}-out-of-{length} {label}"
+            stretches = np.sqrt(
+                size / length * (fit._information.kurtosis[0] - 1) / (found["kurtosis"] - 1)
+            )
+    converged = found["converged"] & np.isfinite(stretches)
+    table = pd.DataFrame(found["params"], columns=list(model.names))
+    return Bootstrap(
+        label, fit.params.copy(), table, converged, _notes(recipe, converged), stretches, recipe
+    )
+
+
+def _notes(recipe: Recipe, converged: np.ndarray) -> tuple[str, ...]:
+    fit, notes = recipe.fit, []
+    if not converged.all():
+        notes.append(f"{(~converged).sum()} of {len(converged)} refits failed and are left out.")
+    if fit.status not in ("converged", "evaluated"):
+        notes.append("The fit itself did not converge.")
+    if fit.at_bound:
+        notes.append(
+            f"The estimate is on a bound ({', '.join(fit.at_bound)}), where bootstraps are not consistent."
+        )
+    if (
+        fit.model.dist.label == "normal"
+        and not recipe.subsampled
+        and (tails := heavy_tail_note(fit._counted_residuals))
+    ):
+        notes.append(f"{tails} The residual bootstrap with a subsample allows for such tails.")
+    return tuple(notes)

@@ -1,0 +1,79 @@
+"""What an innovation law provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgarch.errors import InputError
+from jaxgarch.models.parameter import Parameter, Params, Scalar
+
+# Exp-sinh quadrature on each half-line: it copes with a kink at zero and with power tails.
+_GRID = np.arange(-3.6, 4.0, 1 / 64)
+_HALF_LINE = np.exp(np.pi / 2 * np.sinh(_GRID))
+_NODES = np.concatenate([-_HALF_LINE, _HALF_LINE])
+_WEIGHTS = np.tile(_HALF_LINE * np.pi / 2 * np.cosh(_GRID) / 64, 2)
+
+
+def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Scalar = float) -> jax.Array:
+    """Uniform draws that are never 0 or 1, so that no quantile is infinite."""
+    draws = jax.random.uniform(key, shape, dtype)
+    return draws + jnp.finfo(draws.dtype).eps / 2
+
+
+@dataclass(frozen=True)
+class Law(ABC):
+    """A law with mean 0 and variance 1. `p` maps the shape parameters' names to scalars.
+
+    A subclass gives `log_density`, which is enough to fit. Simulation and everything built on it
+    need `quantile` too.
+    """
+
+    kinked: ClassVar[bool] = False
+    """Whether the log-density's curvature is concentrated at zero."""
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return ()
+
+    @property
+    def label(self) -> str:
+        return type(self).__name__
+
+    @abstractmethod
+    def log_density(self, z: Scalar, p: Params) -> Scalar:
+        """The log-density at z."""
+
+    def cdf(self, z: Scalar, p: Params) -> Scalar:
+        raise InputError(f"The law {self.label} has no cdf. Add a method cdf(self, z, p).")
+
+    def quantile(self, u: Scalar, p: Params) -> Scalar:
+        raise InputError(
+            f"The law {self.label} cannot be simulated. Add a method quantile(self, u, p)."
+        )
+
+    def sample(self, key: jax.Array, shape: tuple[int, ...], p: Params) -> jax.Array:
+        """Draws by inversion, so that one key couples the draws at all shape parameters."""
+        return self.quantile(open_uniform(key, shape), p)
+
+    def log_term(self, shock: Scalar, variance: Scalar, p: Params) -> Scalar:
+        """One observation's log-likelihood."""
+        return self.log_density(shock * lax.rsqrt(variance), p) - 0.5 * jnp.log(variance)
+
+    def tail_order(self, p: Params) -> float:
+        """Moments below this order are finite. Inf promises exponential moments too."""
+        return math.inf
+
+    def expect(self, function: Callable[[Scalar], Scalar], p: Params) -> Scalar:
+        """E function(z), by quadrature."""
+        nodes = jnp.asarray(_NODES)
+        # The floor keeps the derivative finite at far nodes, where the density is zero anyway.
+        log_density = self.log_density(nodes, p)
+        weights = jnp.where(log_density > -700, jnp.exp(jnp.maximum(log_density, -700)), 0.0)
+        return jnp.sum(weights * _WEIGHTS * function(jnp.where(weights > 0, nodes, 1.0)))

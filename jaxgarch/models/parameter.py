@@ -1,0 +1,68 @@
+"""How a part of a model declares its parameters and the linear constraints among them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+Scalar = Any
+"""A Python float, or a JAX or NumPy value that is used elementwise."""
+
+Params = Mapping[str, Scalar]
+State = tuple[Scalar, ...]
+
+Expectation = Callable[[Callable[[Scalar], Scalar]], Scalar]
+"""Maps a function f to E f(z) under the innovation law."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter. Its numbers are stated for returns with unit variance.
+
+    Args:
+        name: The label in `model.names`.
+        start: Where the solver starts.
+        lower, upper: The values at which the model is defined.
+        strict: Whether `lower` and `upper` themselves are excluded.
+        search: The closed range that the solver searches, if narrower than that.
+        units: Multiplying the returns by c multiplies this parameter by c ** units.
+        reciprocal: Search in 1 / value, for a likelihood that flattens as the value grows.
+    """
+
+    name: str
+    start: float
+    _: KW_ONLY
+    lower: float = -math.inf
+    upper: float = math.inf
+    strict: bool = False
+    search: tuple[float, float] | None = None
+    units: float = 0
+    reciprocal: bool = False
+
+    @property
+    def box(self) -> tuple[float, float]:
+        """The range that the solver searches."""
+        if self.search is not None:
+            return self.search
+        margin = 1e-8 if self.strict else 0.0
+        return self.lower + margin, self.upper - margin
+
+
+class Constraint(NamedTuple):
+    """lower <= sum of weights[name] * parameter <= upper, among parameters without units.
+
+    A `stationarity` constraint is dropped by `Model(stationary=False)`.
+    """
+
+    label: str
+    weights: Mapping[str, float]
+    lower: float = -math.inf
+    upper: float = math.inf
+    stationarity: bool = False
+
+
+PERSISTENCE_CAP = 1 - 1e-6
+
+
+def numbered(stem: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{stem}{lag}" for lag in range(1, count + 1))

@@ -1,0 +1,57 @@
+"""Elementary functions in forms that vectorise on a CPU and stay differentiable at zero."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgarch.models.parameter import Scalar
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_TO_52_BITS = 0x4330000000000000
+
+
+@jax.custom_jvp
+def fast_log(x: Scalar) -> Scalar:
+    """The natural log, within 2 ulps. XLA's float64 log calls libm once for each element."""
+    x = jnp.asarray(x)
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # Split x into 2^k m with m in [sqrt(1/2), sqrt(2)); then log m = 2 atanh((m - 1) / (m + 1)).
+    shifted = lax.bitcast_convert_type(x, jnp.int64) + ((1023 << 52) - _SQRT_HALF_BITS)
+    m = lax.bitcast_convert_type((shifted & (2**52 - 1)) + _SQRT_HALF_BITS, jnp.float64)
+    k = lax.bitcast_convert_type((shifted >> 52) | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
+    s = (m - 1) / (m + 1)
+    square = s * s
+    series: Scalar = 2 / 19
+    for odd in range(17, 0, -2):
+        series = series * square + 2 / odd
+    outside = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), k * math.log(2) + s * series, outside)
+
+
+fast_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def power(base: Scalar, exponent: Scalar) -> Scalar:
+    """base ** exponent for base >= 0 and exponent > 0, with zero derivatives at base = 0."""
+    if isinstance(exponent, int | float) and exponent in (1, 2):
+        return base ** int(exponent)
+    positive = base > 0
+    return jnp.where(positive, jnp.exp(exponent * jnp.log(jnp.where(positive, base, 1.0))), 0.0)
+
+
+def log_gamma(x: Scalar) -> Scalar:
+    """log Gamma(x) for x > 0, by Stirling's series at x + 8.
+
+    Plain arithmetic, so its second derivative compiles far faster than JAX's polygamma.
+    """
+    u = x * (x + 7)
+    rising = u * (u + 6) * (u + 10) * (u + 12)
+    y = x + 8
+    r = 1 / y
+    series: Scalar = 1 / 156
+    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = series * (r * r) + coefficient
+    return (y - 0.5) * jnp.log(y) - y + 0.5 * math.log(2 * math.pi) + series * r - jnp.log(rising)

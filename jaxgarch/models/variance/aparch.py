@@ -1,0 +1,122 @@
+"""The asymmetric power ARCH of Ding, Granger and Engle."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+
+import jax.numpy as jnp
+
+from jaxgarch.errors import InputError
+from jaxgarch.models.parameter import (
+    PERSISTENCE_CAP,
+    Constraint,
+    Expectation,
+    Parameter,
+    Params,
+    Scalar,
+    State,
+    numbered,
+)
+from jaxgarch.models.special import log_gamma, power
+from jaxgarch.models.variance.base import Presample, Shock
+from jaxgarch.models.variance.garch import GARCH, OMEGA
+
+_GAMMA_RANGE = (-0.9997, 0.9997)
+
+
+@dataclass(frozen=True)
+class APARCH(GARCH):
+    """sigma[t]^delta = omega + sum alpha_k (|e| - gamma_k e)^delta + beta_k sigma[t - k]^delta.
+
+    e is the shock k periods back. A number for `power` fixes delta; `power=1` is Zakoian's TARCH.
+    """
+
+    power: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.power is not None and not (isinstance(self.power, Real) and 0 < self.power <= 10):
+            raise InputError(f"power must be None or a number in (0, 10], not {self.power!r}.")
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        gammas = [
+            Parameter(name, 0.0, lower=-1, upper=1, strict=True, search=_GAMMA_RANGE)
+            for name in numbered("gamma", self.arch)
+        ]
+        delta = Parameter("delta", 1.6, lower=0, strict=True, search=(0.3, 4.0))
+        return (
+            OMEGA,
+            *self.coefficients("alpha", self.arch, 0.09, lower=0),
+            *gammas,
+            *self.coefficients("beta", self.garch, 0.87, lower=0),
+            *([delta] if self.power is None else []),
+        )
+
+    @property
+    def label(self) -> str:
+        return super().label + ("" if self.power is None else f" with power {self.power:g}")
+
+    def _delta(self, p: Params) -> Scalar:
+        return p["delta"] if self.power is None else self.power
+
+    def _impact(self, p: Params, lag: int, value: Scalar) -> Scalar:
+        return power(jnp.abs(value) - p[f"gamma{lag}"] * value, self._delta(p))
+
+    def news(self, p: Params, lag: int, shock: Shock, level: Scalar) -> Scalar:
+        return p[f"alpha{lag}"] * self._impact(p, lag, shock.value)
+
+    def loading(self, p: Params, lag: int, expect: Expectation | None) -> Scalar:
+        if expect is not None:
+            return p[f"alpha{lag}"] * expect(lambda z: self._impact(p, lag, z))
+        delta, gamma = self._delta(p), p[f"gamma{lag}"]
+        normal = jnp.exp(delta / 2 * math.log(2) + log_gamma((delta + 1) / 2)) / math.sqrt(math.pi)
+        return p[f"alpha{lag}"] * normal * (power(1 - gamma, delta) + power(1 + gamma, delta)) / 2
+
+    def to_level(self, p: Params, variance: Scalar) -> Scalar:
+        return power(variance, self._delta(p) / 2)
+
+    def variance(self, p: Params, state: State) -> Scalar:
+        return power(state[0], 2 / self._delta(p))
+
+    def averaged(self, p: Params, shock: Shock) -> State:
+        return tuple(self._impact(p, lag, shock.value) for lag in self.lags)
+
+    def presample_news(self, p: Params, presample: Presample, level: Scalar) -> list[Scalar]:
+        if presample.rule == "sample":
+            return [p[f"alpha{lag}"] * presample.averages[lag - 1] for lag in self.lags]
+        if presample.rule == "backcast":
+            return [p[f"alpha{lag}"] * level for lag in self.lags]
+        return super().presample_news(p, presample, level)
+
+    def constraints(self) -> Sequence[Constraint]:
+        # Persistence is not linear in these parameters, so only the betas are capped.
+        weights = dict.fromkeys(numbered("beta", self.garch), 1.0)
+        cap = Constraint("sum of betas", weights, upper=PERSISTENCE_CAP, stationarity=True)
+        return (cap,) if weights else ()
+
+    def rescale(self, p: Params, factor: Scalar) -> Params:
+        return {**p, "omega": p["omega"] * factor ** self._delta(p)}
+
+    def long_run_variance(self, p: Params, expect: Expectation) -> Scalar:
+        """The long-run mean of sigma^delta, to the power 2 / delta."""
+        return self.variance(p, (super().long_run_variance(p, expect),))
+
+    def expected_variances(
+        self, p: Params, state: State, horizon: int, expect: Expectation
+    ) -> Scalar | None:
+        return super().expected_variances(p, state, horizon, expect) if self.power == 2 else None
+
+    def amplify(self, p: Params, factor: Scalar) -> Params | None:
+        return super().amplify(p, factor ** (self._delta(p) / 2))
+
+    @property
+    def scan_size(self) -> int:
+        return len(self.parameters) - 1
+
+    def scan_point(self, unit: Sequence[Scalar]) -> Params:
+        rest, (low, high) = unit[self.arch + self.garch :], _GAMMA_RANGE
+        gammas = {f"gamma{lag}": low + rest[lag - 1] * (high - low) for lag in self.lags}
+        delta = {"delta": 0.3 + 3.7 * rest[-1]} if self.power is None else {}
+        return {**super().scan_point(unit), **gammas, **delta}

@@ -1,0 +1,81 @@
+"""Engle and Bollerslev's integrated GARCH, and the exponentially weighted moving average."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxgarch.errors import InputError
+from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar, numbered
+from jaxgarch.models.variance.base import DATA_RULES, Variance
+from jaxgarch.models.variance.garch import GARCH, OMEGA
+from jaxgarch.models.variance.lagged import break_stick
+
+
+@dataclass(frozen=True)
+class IGARCH(GARCH):
+    """GARCH with persistence 1. The last beta is implied by the others and is not a parameter."""
+
+    init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "omega", "zero", "truncated")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.garch:
+            raise InputError("An integrated model needs arch >= 1 and garch >= 1.")
+
+    @property
+    def _coefficients(self) -> tuple[str, ...]:
+        return numbered("alpha", self.arch) + numbered("beta", self.garch - 1)
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        alphas = self.coefficients("alpha", self.arch, 0.08, lower=0)
+        return OMEGA, *alphas, *self.coefficients("beta", self.garch - 1, 0.4, lower=0)
+
+    def betas(self, p: Params) -> list[Scalar]:
+        given = [p[name] for name in numbered("beta", self.garch - 1)]
+        return [*given, 1 - sum(p[name] for name in self._coefficients)]
+
+    def constraints(self) -> Sequence[Constraint]:
+        names = self._coefficients
+        return (Constraint(" + ".join(names), dict.fromkeys(names, 1.0), upper=1.0),)
+
+    def starts(self) -> Sequence[Params]:
+        return [
+            {**self.start_at(alpha, 1 - alpha), "omega": omega}
+            for alpha, omega in ((0.08, 0.01), (0.4, 0.2), (0.0, 1e-6))
+        ]
+
+    def amplify(self, p: Params, factor: Scalar) -> Params | None:
+        return None
+
+    def scale_free(self, p: Params) -> Params:
+        return Variance.scale_free(self, p)
+
+    @property
+    def scan_size(self) -> int:
+        return len(self.parameters)
+
+    def scan_point(self, unit: Sequence[Scalar]) -> Params:
+        count = len(self._coefficients)
+        point = dict(zip(self._coefficients, break_stick(unit[-count:]), strict=True))
+        return {**point, "omega": 1e-8 + unit[0] ** 2}
+
+
+@dataclass(frozen=True)
+class EWMA(IGARCH):
+    """IGARCH without omega. The decay is 1 - alpha1, so RiskMetrics is `fixed={"alpha1": 0.06}`."""
+
+    init_rules: ClassVar[tuple[str, ...]] = DATA_RULES
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return super().parameters[1:]
+
+    def intercept(self, p: Params) -> Scalar:
+        return 0.0
+
+    def resting_state(self, p: Params) -> tuple[Scalar, ...]:
+        raise InputError(
+            "EWMA has no level of its own to start a simulation from. "
+            "Give the model a starting variance, as in init=1e-4, and use burn=0."
+        )

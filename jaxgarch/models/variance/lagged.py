@@ -1,0 +1,163 @@
+"""The recursion that the built-in families share.
+
+level[t] = omega + sum_k news_k(shock[t - k]) + sum_k beta_k level[t - k]
+
+The level is the variance, its log or a power of it. Entry k of the state holds the part of
+level[t + k] that is already known, so the state has max(arch, garch) entries.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxgarch.errors import InputError
+from jaxgarch.limits import MAX_ORDER, check_count
+from jaxgarch.models.parameter import (
+    PERSISTENCE_CAP,
+    Expectation,
+    Parameter,
+    Params,
+    Scalar,
+    State,
+    numbered,
+)
+from jaxgarch.models.variance.base import INIT_RULES, Presample, Shock, Variance
+
+# (sum of alphas, sum of betas). The last is a constant variance, so that no fit is worse than it.
+_START_TOTALS = ((0.09, 0.87), (0.2, 0.4), (0.01, 0.985), (0.0, 0.0))
+
+
+@dataclass(frozen=True)
+class Lagged(Variance):
+    """A family with `arch` lagged shocks and `garch` lagged levels."""
+
+    arch: int = 1
+    garch: int = 1
+
+    init_rules: ClassVar[tuple[str, ...]] = INIT_RULES
+
+    def __post_init__(self) -> None:
+        check_count("arch", self.arch, 0, MAX_ORDER)
+        check_count("garch", self.garch, 0, MAX_ORDER)
+        if self.garch and not self.arch:
+            raise InputError(
+                "With arch=0 no shock reaches the variance, so the garch terms are unidentified. "
+                "Use arch >= 1, or arch=0 and garch=0 for a constant variance."
+            )
+
+    @abstractmethod
+    def news(self, p: Params, lag: int, shock: Shock, level: Scalar) -> Scalar:
+        """What a shock adds to the level `lag` periods later."""
+
+    @abstractmethod
+    def loading(self, p: Params, lag: int, expect: Expectation | None) -> Scalar:
+        """Expected news over the level. With no `expect`, the convention for the presample."""
+
+    def to_level(self, p: Params, variance: Scalar) -> Scalar:
+        return variance
+
+    def intercept(self, p: Params) -> Scalar:
+        return p["omega"]
+
+    def betas(self, p: Params) -> list[Scalar]:
+        return [p[name] for name in numbered("beta", self.garch)]
+
+    @property
+    def lags(self) -> range:
+        return range(1, self.arch + 1)
+
+    @property
+    def state_size(self) -> int:
+        return max(self.arch, self.garch, 1)
+
+    @property
+    def label(self) -> str:
+        return f"{type(self).__name__}({self.arch},{self.garch})"
+
+    def step(self, p: Params, state: State, shock: Shock) -> State:
+        return self.shift(p, state, [self.news(p, lag, shock, state[0]) for lag in self.lags])
+
+    def shift(self, p: Params, state: State, news: Sequence[Scalar]) -> State:
+        """Advance the state by one period, given each lag's news."""
+        parts: list[list[Scalar]] = [[known] for known in state[1:]] + [[]]
+        parts[0].append(self.intercept(p))
+        for part, item in zip(parts, news, strict=False):
+            part.append(item)
+        for part, beta in zip(parts, self.betas(p), strict=False):
+            part.append(beta * state[0])
+        return tuple(sum(part[1:], part[0]) for part in parts)
+
+    def start(self, p: Params, presample: Presample) -> State:
+        level = self._presample_level(p, presample)
+        return self._state_after(p, level, self.presample_news(p, presample, level))
+
+    def _presample_level(self, p: Params, presample: Presample) -> Scalar:
+        if presample.rule == "omega":
+            return self.intercept(p)
+        if presample.rule == "zero":
+            return 0.0
+        if presample.rule == "truncated":
+            return self.intercept(p) / (1 - sum(self.betas(p)))
+        if presample.rule == "unconditional":
+            return self.intercept(p) / (1 - self.persistence(p, None))
+        return self.to_level(p, presample.variance)
+
+    def presample_variance(self, p: Params, presample: Presample) -> Scalar:
+        variance = self.variance(p, (self._presample_level(p, presample),))
+        return jnp.where(variance > 0, variance, self.variance(p, (self.intercept(p),)))
+
+    def presample_news(self, p: Params, presample: Presample, level: Scalar) -> list[Scalar]:
+        if presample.rule == "truncated":
+            return [0.0] * self.arch
+        return [self.loading(p, lag, None) * level for lag in self.lags]
+
+    def _state_after(self, p: Params, level: Scalar, news: Sequence[Scalar]) -> State:
+        carried = [beta * level for beta in self.betas(p)]
+        tails = [sum(news[k:]) + sum(carried[k:]) for k in range(self.state_size)]
+        return (self.intercept(p) + tails[0], *tails[1:])
+
+    def resting_state(self, p: Params) -> State:
+        gap = 1 - self.persistence(p, None)
+        level = self.intercept(p) / jnp.where(gap > 0, gap, 1.0)
+        return self._state_after(p, level, self.presample_news(p, Presample("number"), level))
+
+    def persistence(self, p: Params, expect: Expectation | None) -> Scalar:
+        return sum(self.loading(p, lag, expect) for lag in self.lags) + sum(self.betas(p))
+
+    def coefficients(
+        self, stem: str, count: int, total: float, lower: float = -jnp.inf
+    ) -> list[Parameter]:
+        """Parameters stem1, stem2, ... whose starts add up to `total`."""
+        return [Parameter(name, total / count, lower=lower) for name in numbered(stem, count)]
+
+    def starts(self) -> Sequence[Params]:
+        if not self.arch:
+            return (self.start_at(0.0, 0.0),)
+        totals = _START_TOTALS if self.garch else ((0.3, 0.0), (0.0, 0.0))
+        starts = [self.start_at(alpha, beta) for alpha, beta in totals]
+        if self.garch > 1:
+            # Higher orders often have another maximum with the weight on the last lag.
+            *early, last = numbered("beta", self.garch)
+            starts.insert(1, {**starts[0], **dict.fromkeys(early, 0.0), last: totals[0][1]})
+        return starts
+
+    def start_at(self, alpha: float, beta: float) -> Params:
+        """The start with these totals and a long-run variance near 1."""
+        point = {item.name: item.start for item in self.parameters}
+        point.update({name: alpha / self.arch for name in numbered("alpha", self.arch)})
+        point.update({name: beta / self.garch for name in numbered("beta", self.garch)})
+        return {**point, "omega": 1 - alpha - beta}
+
+
+def break_stick(units: Sequence[Scalar]) -> list[Scalar]:
+    """Map the unit cube onto non-negative pieces whose sum is the first coordinate, below 1."""
+    if not len(units):
+        return []
+    left, pieces = units[0] * PERSISTENCE_CAP, []
+    for u in units[1:]:
+        pieces.append(left * u)
+        left = left * (1 - u)
+    return [*pieces, left]

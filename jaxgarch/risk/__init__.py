@@ -1,0 +1,1 @@
+"""Forecasts, value at risk, rolling refits and backtests."""

@@ -1,0 +1,175 @@
+"""Backtests of value at risk and expected shortfall forecasts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxgarch.errors import InputError
+from jaxgarch.inference.residual_tests import Outcome, chi_square
+from jaxgarch.inference.result import Result, figures, paragraphs, table_text
+from jaxgarch.inference.sample import one_series, place
+from jaxgarch.limits import check_count, check_probability, check_seed
+from jaxgarch.risk.rolling import Rolling
+
+_SHORTFALL_DRAWS = 1999
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Result):
+    """Tests of a series of forecasts. All their p-values are approximate.
+
+    Attributes:
+        tests: A row for each test, with `statistic`, `df` and `p_value`.
+        violations: Whether each period's loss exceeded its VaR.
+    """
+
+    tail: float
+    tests: pd.DataFrame
+    returns: pd.Series
+    var: pd.Series
+    notes: tuple[str, ...]
+
+    @property
+    def violations(self) -> pd.Series:
+        return (self.returns < -self.var).rename("violation")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the returns against the value at risk, and return the figure."""
+        return figures().violations(self.returns, self.var, self.tail, ax)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of tests."""
+        return self.tests.copy()
+
+    def _document(self) -> dict[str, Any]:
+        counts = {
+            "periods": len(self.var),
+            "violations": self.violations.sum(),
+            "expected": self.tail * len(self.var),
+        }
+        return {"tail": self.tail, **counts, "tests": self.tests, "notes": self.notes}
+
+    def _lines(self) -> list[str]:
+        count = len(self.var)
+        heading = f"Backtest of {100 * self.tail:g}% VaR: {self.violations.sum()} violations in {count:,} periods, {self.tail * count:.1f} expected"
+        return [heading, table_text(self.tests), *paragraphs(self.notes, "Note: ")]
+
+
+def _bernoulli_loglik(hits: np.ndarray, rate: float | None = None) -> float:
+    ones = hits.sum()
+    rate = ones / max(len(hits), 1) if rate is None else rate
+    return float(special.xlogy(ones, rate) + special.xlogy(len(hits) - ones, 1 - rate))
+
+
+def _dynamic_quantile(hits: np.ndarray, var: np.ndarray, tail: float, lags: int) -> Outcome:
+    """Engle and Manganelli's regression of the centred hits on their lags and the VaR."""
+    windows = np.lib.stride_tricks.sliding_window_view(hits - tail, lags + 1)
+    design = np.column_stack(
+        [np.ones(len(windows)), windows[:, :-1], var[lags:] / np.abs(var).mean()]
+    )
+    coefficients, _, rank, _ = np.linalg.lstsq(design, windows[:, -1])
+    return chi_square(np.sum((design @ coefficients) ** 2) / (tail * (1 - tail)), int(rank))
+
+
+def _shortfall(excess: np.ndarray, seed: int) -> Outcome:
+    """McNeil and Frey's one-sided bootstrap test that losses beyond the VaR average the ES."""
+    if len(excess) < 3 or not excess.std():
+        return Outcome(np.nan, np.nan, np.nan)
+
+    def t_ratio(x: np.ndarray) -> float:
+        return float(np.sqrt(len(x)) * x.mean() / (x.std(ddof=1) + 1e-300))
+
+    random, centred, observed = np.random.default_rng(seed), excess - excess.mean(), t_ratio(excess)
+    larger = sum(
+        t_ratio(random.choice(centred, len(centred))) >= observed for _ in range(_SHORTFALL_DRAWS)
+    )
+    return Outcome(observed, np.nan, (1 + larger) / (1 + _SHORTFALL_DRAWS))
+
+
+def backtest(
+    returns: Any,
+    var: Any = None,
+    *,
+    es: Any = None,
+    tail: float | None = None,
+    lags: int = 4,
+    seed: int = 0,
+) -> Backtest:
+    """Kupiec's, Christoffersen's and the dynamic quantile test, and a test of expected shortfall.
+
+    Args:
+        returns: The result of `rolling`, or the returns that came.
+        var, es: With plain returns, each period's forecasts, as positive losses.
+        tail: With plain returns, the VaR's probability; 0.01 by default.
+        lags: Lagged violations in the dynamic quantile test.
+    """
+    notes: list[str] = []
+    if isinstance(returns, Rolling):
+        if var is not None or es is not None or tail not in (None, returns.tail):
+            raise InputError("A Rolling result brings its own var, es and tail.")
+        notes, tail, table = list(returns.notes), returns.tail, returns.forecasts
+        returns, var, es = table["return"], table["var"], table["es"]
+    if var is None:
+        raise InputError(
+            "backtest needs the result of jg.rolling, or returns and their var forecasts."
+        )
+    tail, lags = (
+        check_probability("tail", 0.01 if tail is None else tail),
+        check_count("lags", lags, 0, 100),
+    )
+    index, columns = one_series(returns)[1], {}
+    for name, data in (("returns", returns), ("var", var), ("es", es)):
+        if data is not None:
+            values, labels = one_series(data, name)
+            labelled = isinstance(data, pd.Series) and isinstance(returns, pd.Series)
+            if len(values) != len(index) or (labelled and not labels.equals(index)):
+                raise InputError(
+                    f"{name} is misaligned with the returns. Give one forecast for each return, labelled by its target."
+                )
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"{name} is not finite at {place(index, int(np.argmin(np.isfinite(values))))}."
+                )
+            columns[name] = values
+    if len(index) < 2 * lags + 4:
+        raise InputError(f"{len(index)} periods are too few for a backtest with {lags} lags.")
+    if tail < 0.3 and np.median(columns["var"]) <= 0:
+        raise InputError("var must hold losses as positive numbers. Change its sign.")
+
+    hits = columns["returns"] < -columns["var"]
+    coverage = 2 * (_bernoulli_loglik(hits) - _bernoulli_loglik(hits, tail))
+    after_hit, after_none = hits[1:][hits[:-1]], hits[1:][~hits[:-1]]
+    clustering = max(
+        0.0,
+        2
+        * (
+            _bernoulli_loglik(after_hit)
+            + _bernoulli_loglik(after_none)
+            - _bernoulli_loglik(hits[1:])
+        ),
+    )
+    tests = {
+        "kupiec": chi_square(max(coverage, 0.0), 1),
+        "christoffersen_independence": chi_square(clustering, 1),
+        "christoffersen_conditional": chi_square(coverage + clustering, 2),
+        "dynamic_quantile": _dynamic_quantile(hits, columns["var"], tail, lags),
+    }
+    if es is not None:
+        tests["expected_shortfall"] = _shortfall(
+            (-columns["returns"] / columns["es"] - 1)[hits], check_seed(seed)
+        )
+    if min(tail * len(hits), hits.sum()) < 5:
+        notes.append(
+            "With fewer than five violations, seen or expected, these p-values are rough, and the shortfall test needs three."
+        )
+    series = (pd.Series(columns[name], index, name=name) for name in ("returns", "var"))
+    return Backtest(
+        tail,
+        pd.DataFrame(list(tests.values()), list(tests)),
+        next(series),
+        next(series),
+        tuple(notes),
+    )

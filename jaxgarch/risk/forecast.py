@@ -1,0 +1,190 @@
+"""Forecasts of the variance and the mean, with bands for the parameters' uncertainty."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.core._outlook import Question, has_closed_form
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.errors import InputError
+from jaxgarch.inference.fit_result import Fit, check_fit
+from jaxgarch.inference.outlook import answers, setting_for
+from jaxgarch.inference.result import Result, figures, label_text, paragraphs, table_text
+from jaxgarch.inference.sample import warn
+from jaxgarch.limits import MAX_HORIZON, MAX_SIMULATED_VALUES, check_choice, check_count, check_seed
+from jaxgarch.risk.uncertainty import band_of, check_source
+
+METHODS = ("analytic", "simulation", "historical")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Result):
+    """Forecasts by step ahead.
+
+    Attributes:
+        variance: The expected conditional variance of each step's shock.
+        mean: The expected return.
+        lower, upper: A band for `volatility`, or None. It says how uncertain the forecast is, not
+            where the return may fall.
+        level, guarantee, source: The band's coverage, its promise, and how it was made.
+    """
+
+    fit: Fit
+    method: str
+    variance: pd.Series
+    mean: pd.Series
+    notes: tuple[str, ...]
+    lower: pd.Series | None = None
+    upper: pd.Series | None = None
+    level: float | None = None
+    guarantee: str | None = None
+    source: str | None = None
+
+    @property
+    def volatility(self) -> pd.Series:
+        """The square root of `variance`."""
+        return (self.variance**0.5).rename("volatility")
+
+    @property
+    def origin(self) -> Any:
+        """The label of the last observation."""
+        return self.fit._sample.index[-1]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the recent volatility and the forecast with its band, and return the figure."""
+        return figures().forecast(self, ax)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each step ahead."""
+        columns = (self.mean, self.variance, self.volatility, self.lower, self.upper)
+        return pd.concat([column for column in columns if column is not None], axis=1)
+
+    def _document(self) -> dict[str, Any]:
+        shown = ("origin", "method", "level", "guarantee", "source", "notes")
+        return {
+            **{name: getattr(self, name) for name in shown},
+            **self.to_frame().reset_index().to_dict("list"),
+        }
+
+    def _lines(self) -> list[str]:
+        band = (
+            []
+            if self.level is None
+            else [
+                f"lower and upper: a {100 * self.level:g}% {self.guarantee} band for the volatility ({self.source})."
+            ]
+        )
+        return [
+            f"Forecast from {label_text(self.origin)} ({self.method})",
+            table_text(self.to_frame()),
+            *paragraphs(band),
+            *paragraphs(self.notes, "Note: "),
+        ]
+
+
+def checked_paths(paths: int, horizon: int) -> int:
+    paths = check_count("paths", paths, 2, MAX_SIMULATED_VALUES)
+    check_count("paths times horizon", paths * horizon, 1, MAX_SIMULATED_VALUES // 10)
+    return paths
+
+
+def forecast(
+    fit: Fit,
+    horizon: int = 1,
+    *,
+    method: str | None = None,
+    uncertainty: Any = None,
+    level: float | None = None,
+    paths: int = 10_000,
+    seed: int = 0,
+    regressors: Any = None,
+    **run: Unpack[RunOptions],
+) -> Forecast:
+    """Forecast 1 to `horizon` steps beyond the sample.
+
+    Args:
+        method: "analytic", "simulation" from the fitted law, or "historical", which resamples the
+            residuals. By default analytic where a closed form exists, and else simulation.
+        uncertainty: A `Region`, a `Bootstrap` or "delta", for a band around the volatility.
+        level: The band's coverage: a region's own, and otherwise 0.95 by default.
+        paths: The number of simulated paths.
+        regressors: The regressors' values over the horizon.
+    """
+    fit, horizon = check_fit(fit), check_count("horizon", horizon, 1, MAX_HORIZON)
+    model, level, notes = fit.model, check_source(fit, uncertainty, level), []
+    with running(
+        run,
+        (
+            "forecast",
+            model,
+            fit._point,
+            fit._sample,
+            horizon,
+            method,
+            paths,
+            seed,
+            repr(uncertainty),
+        ),
+    ):
+        closed = has_closed_form(model, horizon)
+        method = ("analytic" if closed else "simulation") if method is None else method
+        check_choice("method", method, METHODS)
+        if method == "analytic" and not closed:
+            raise InputError(
+                f"{model} has no closed-form forecast beyond one step. Use method='simulation'."
+            )
+        infinite = (
+            horizon > 1
+            and method != "historical"
+            and model.variance.moment_order(fit._p) > model.dist.tail_order(fit._p)
+        )
+        if infinite:
+            notes.append(
+                f"Under {model.dist.label} innovations this model's expected variance is infinite beyond one step, "
+                "so a simulated mean does not settle. Use method='historical', or value_at_risk."
+            )
+            warn(notes[-1])
+        question = Question(model, horizon, method, "moments")
+        paths = 0 if method == "analytic" else checked_paths(paths, horizon)
+        setting = setting_for(fit, question, regressors, paths, check_seed(seed))
+
+        def moments(table: np.ndarray) -> np.ndarray:
+            found = np.array(answers(question, table, setting))
+            if infinite and method == "analytic":
+                found[:, 0, 1:] = np.inf
+            return found
+
+        variance, mean = moments(fit._point[None])[0]
+        steps = pd.RangeIndex(1, horizon + 1, name="step")
+        result = (
+            fit,
+            method,
+            pd.Series(variance, steps, name="variance"),
+            pd.Series(mean, steps, name="mean"),
+            tuple(notes),
+        )
+        if uncertainty is None:
+            return Forecast(*result)
+
+        def slopes() -> np.ndarray:
+            jacobian = answers(question._replace(differentiate=True), fit._point[None], setting)[
+                0, 0
+            ]
+            return jacobian / (2 * np.sqrt(variance)[:, None])
+
+        with np.errstate(invalid="ignore"):
+            band = band_of(
+                fit,
+                uncertainty,
+                level,
+                np.sqrt(variance),
+                lambda table: np.sqrt(moments(table)[:, 0]),
+                slopes,
+            )
+    lower, upper = (
+        pd.Series(band.lower, steps, name="lower"),
+        pd.Series(band.upper, steps, name="upper"),
+    )
+    return Forecast(*result, lower, upper, band.level, band.guarantee, band.source)

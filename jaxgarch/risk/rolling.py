@@ -1,0 +1,181 @@
+"""Rolling and expanding refits as one batch, with one-step forecasts."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgarch.core._newton import CONVERGED, STATUS_NAMES
+from jaxgarch.core._outlook import law_tail_kernel
+from jaxgarch.core._recursion import Inputs
+from jaxgarch.engine.batches import filtered, fit_pool, fit_slots, pool_of
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.launch import launch
+from jaxgarch.errors import InputError
+from jaxgarch.inference.result import Result, figures, paragraphs, table_text
+from jaxgarch.inference.sample import check_model, fewest_for, prepare, warn
+from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
+from jaxgarch.models.model import Model
+from jaxgarch.risk.value_at_risk import empirical_tail, tail_count
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rolling(Result):
+    """Out-of-sample forecasts from repeated fits.
+
+    Attributes:
+        params: A row for each fit, labelled by its window's last observation.
+        loglik, status: For each fit.
+        forecasts: A row for each target period, with its `origin`, the forecast `mean`,
+            `volatility`, `var` and `es`, the `return` that came, and whether its fit `converged`.
+    """
+
+    model: Model
+    window: int
+    expanding: bool
+    tail: float
+    params: pd.DataFrame
+    loglik: pd.Series
+    status: pd.Series
+    forecasts: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the returns against the value at risk, and return the figure."""
+        return figures().violations(self.forecasts["return"], self.forecasts["var"], self.tail, ax)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The forecasts."""
+        return self.forecasts.copy()
+
+    def _document(self) -> dict[str, Any]:
+        shown = ("window", "expanding", "tail", "notes", "params", "status", "forecasts")
+        return {"model": str(self.model), **{name: getattr(self, name) for name in shown}}
+
+    def _lines(self) -> list[str]:
+        kind = "expanding from" if self.expanding else "rolling over"
+        heading = f"{self.model}: {len(self.params):,} fits {kind} {self.window:,} returns; {100 * self.tail:g}% VaR"
+        return [heading, table_text(self.forecasts), *paragraphs(self.notes, "Note: ")]
+
+
+class _Plan(NamedTuple):
+    model: Model
+    inputs: Inputs
+    window: int
+    step: int
+    expanding: bool
+    tail: float
+    historical: bool
+
+
+def _refit(plan: _Plan, ends: np.ndarray) -> dict[str, np.ndarray]:
+    """Fit the windows that stop before `ends`, and filter on through the periods that follow."""
+    model, total = plan.model, len(plan.inputs.returns)
+    length = ends if plan.expanding else np.full_like(ends, plan.window)
+    periods = np.minimum((ends - length)[:, None] + np.arange(length.max() + plan.step), total - 1)
+    pool = pool_of(model, jax.tree.map(lambda x: x[periods], plan.inputs), length)
+    found = fit_pool(model, pool)
+    shock, variance, _ = filtered(model, found.params, pool)
+    ahead = (np.arange(len(ends))[:, None], length[:, None] + np.arange(plan.step))
+    with np.errstate(all="ignore"):
+        if plan.historical:
+            rows = [
+                (e / np.sqrt(h))[model.hold_back : n]
+                for e, h, n in zip(shock, variance, length, strict=True)
+            ]
+            tails = np.array(
+                [empirical_tail(tail_count(len(z), plan.tail, "residuals"), z) for z in rows]
+            )
+        else:
+            tails = launch(law_tail_kernel, model, found.params, np.float64(plan.tail), size=64)
+        mean, volatility = (pool.inputs.returns - shock)[ahead], np.sqrt(variance[ahead])
+    losses = {name: -mean - volatility * tails[:, k, None] for k, name in enumerate(("var", "es"))}
+    return {
+        "params": found.params,
+        "loglik": found.loglik,
+        "status": found.status,
+        "mean": mean,
+        "volatility": volatility,
+        **losses,
+    }
+
+
+def rolling(
+    returns: Any,
+    model: Model | None = None,
+    *,
+    window: int,
+    step: int = 1,
+    expanding: bool = False,
+    tail: float = 0.01,
+    method: str = "analytic",
+    regressors: Any = None,
+    **run: Unpack[RunOptions],
+) -> Rolling:
+    """Refit on moving windows, and forecast each later period from the data before it alone.
+
+    Args:
+        window: The number of returns in each fit, or in the first if `expanding`.
+        step: Refit every this many periods. In between, new returns are filtered in.
+        tail: The value at risk's probability.
+        method: "analytic" takes the quantile from the fitted law, "historical" from the residuals.
+    """
+    model = check_model(model)
+    check_choice("method", method, ("analytic", "historical"))
+    sample, tail = prepare(returns, model, regressors), check_probability("tail", tail)
+    window, total = check_count("window", window, fewest_for(model), MAX_LENGTH), len(sample)
+    if window >= total:
+        raise InputError(
+            f"window is {window}, which leaves none of the {total} returns to forecast."
+        )
+    step = min(check_count("step", step, 1, MAX_LENGTH), total - window)
+    if method == "historical":
+        tail_count(window - model.hold_back, tail, "residuals")
+    plan = _Plan(
+        model,
+        Inputs(sample.values, None, sample.regressors),
+        window,
+        step,
+        bool(expanding),
+        tail,
+        method == "historical",
+    )
+    ends = np.arange(window, total, step)
+    with running(run, ("rolling", plan)):
+        found = map_chunks(
+            partial(_refit, plan),
+            ends,
+            size=fit_slots(total if expanding else window + step, 2),
+            unit="windows",
+        )
+
+    converged, origins = found["status"] == CONVERGED, sample.index[ends - 1].rename("origin")
+    columns = {
+        name: found[name].ravel()[: total - window] for name in ("mean", "volatility", "var", "es")
+    }
+    columns = {"origin": sample.index[window - 1 : -1], **columns, "return": sample.values[window:]}
+    forecasts = pd.DataFrame(
+        {**columns, "converged": np.repeat(converged, step)[: total - window]},
+        sample.index[window:].rename("target"),
+    )
+    notes = list(sample.notes)
+    if not converged.all():
+        notes.append(
+            f"{(~converged).sum()} of {len(ends)} fits did not converge. Their forecasts are kept and marked."
+        )
+        warn(notes[-1])
+    return Rolling(
+        model,
+        window,
+        bool(expanding),
+        tail,
+        pd.DataFrame(found["params"], origins, list(model.names)),
+        pd.Series(found["loglik"], origins, name="loglik"),
+        pd.Series(np.array(STATUS_NAMES)[found["status"]], origins, name="status"),
+        forecasts,
+        tuple(notes),
+    )
