@@ -160,10 +160,6 @@ class Bootstrap(Result):
             ends[:, k] = own[k] * two_sided(ratios[usable, k], level)[::-1]
         return estimate - ends
 
-    def _table(self) -> pd.DataFrame:
-        table = pd.DataFrame({"estimate": self.estimate, "std_error": self.std_errors()})
-        return table.join(self.intervals()) if self.converged.sum() >= 39 else table
-
     def _document(self) -> dict[str, Any]:
         counts = {"replicates": len(self.params), "failed": self.failed}
         return {
@@ -174,6 +170,12 @@ class Bootstrap(Result):
             "notes": self.notes,
         }
 
-    def _lines(self) -> list[str]:
-        heading = f"{self.method.capitalize()}: {len(self.params):,} replicates, {self.failed} failed; 95% percentile intervals"
-        return [heading, table_text(self._table()), *paragraphs(self.notes, "Note: ")]
+    def _lines(self, level: float = 0.95, kind: str = "percentile") -> list[str]:
+        heading = (
+            f"{self.method.capitalize()}: {len(self.params):,} replicates, {self.failed} failed"
+        )
+        table = pd.DataFrame({"estimate": self.estimate, "std_error": self.std_errors()})
+        if kind == "normal" or (self.converged.sum() + 1) * (1 - level) > 2 - 1e-9:
+            heading += f"; {100 * level:g}% {kind} intervals"
+            table = table.join(self.intervals(level, kind))
+        return [heading, table_text(table), *paragraphs(self.notes, "Note: ")]

@@ -69,6 +69,10 @@ class Fits(Result):
     def __getitem__(self, column: Any) -> Fit:
         row = self.params.index.get_loc(column)
         returns = pd.Series(self._values[:, row], self._index, name=column)
+        if self.status.iloc[row].startswith("bad input"):
+            raise InputError(f"{column} was not fitted; {self.status.iloc[row]}")
+        if returns.loc[returns.first_valid_index() : returns.last_valid_index()].hasnans:
+            returns = returns.dropna()
         sample = prepare(returns, self.model, self._regressors)
         held = tuple(self.at_bound.columns[self.at_bound.iloc[row]])
         params = self.params.iloc[row].rename("params")
@@ -138,6 +142,7 @@ def fit_many(
     *,
     regressors: Any = None,
     start: Any = None,
+    skip_missing: bool = False,
     **run: Unpack[RunOptions],
 ) -> Fits:
     """Fit each column of a panel. A bad column fails alone, and `status` says why.
@@ -147,6 +152,7 @@ def fit_many(
         model: As in `fit`.
         regressors: As in `fit`; all series share them.
         start: As in `fit`; all series share them.
+        skip_missing: Close up NaNs inside a series, as when markets have different holidays.
     """
     model, faults = check_model(model), {}
     if isinstance(panel, dict):
@@ -180,7 +186,12 @@ def fit_many(
         regressor_columns(model, regressors, index, slice(None)),
         as_start(model, start),
     )
-    first, length, found = _screen(values, index, model)
+    if skip_missing and columns:
+        raise InputError("skip_missing cannot be combined with regressors. Drop those rows first.")
+    packed = values
+    if skip_missing:
+        packed = np.take_along_axis(values, np.argsort(np.isnan(values), axis=0, kind="stable"), 0)
+    first, length, found = _screen(packed, index, model)
     faults = {**found, **faults}
 
     good, count = np.flatnonzero(length), len(length)
@@ -190,14 +201,14 @@ def fit_many(
         blank, blank[:, 0].copy(), np.full(count, NOT_FINITE), np.zeros((count, len(limits))), None
     )
     if len(good):
-        rows = values.T if len(good) == count else values.T[good]
+        rows = packed.T if len(good) == count else packed.T[good]
         inputs = Inputs(
             rows, None, columns and {k: np.broadcast_to(x, rows.shape) for k, x in columns.items()}
         )
         if first.any():
             shifted = np.minimum(first[good, None] + np.arange(len(values)), len(values) - 1)
             inputs = jax.tree.map(lambda x: np.take_along_axis(x, shifted, axis=1), inputs)
-        with running(run, ("fit_many", model, values, columns, first_start)):
+        with running(run, ("fit_many", model, packed, columns, first_start)):
             task = partial(fit_rows, model, first_start)
             done = map_chunks(
                 task, (inputs, length[good]), size=fit_slots(len(values)), unit="fits"

@@ -13,7 +13,7 @@ from jaxgarch.engine.batches import trait_at
 from jaxgarch.engine.context import running
 from jaxgarch.errors import InputError
 from jaxgarch.inference.points import as_points, point_table
-from jaxgarch.inference.result import Result, figures, paragraphs, table_text
+from jaxgarch.inference.result import Result, paragraphs, table_text
 from jaxgarch.limits import check_probability
 from jaxgarch.models.model import Model
 
@@ -160,9 +160,21 @@ class Region(Result):
             )
         return not (flat & self.inside).any()
 
-    def plot(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> Any:
-        """Draw the set over two parameters, with the estimate and its asymptotic ellipse."""
-        return figures().region(self, x, y, ax)
+    def plot(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        *,
+        compare: "Region | None" = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the set over two parameters, with the estimate and its asymptotic ellipse.
+
+        `compare` adds a second region's outline. Returns the matplotlib figure.
+        """
+        from jaxgarch.report.region_figure import draw_region
+
+        return draw_region(self, x, y, compare, ax)
 
     def to_frame(self) -> pd.DataFrame:
         """The points, with `inside` and the details."""

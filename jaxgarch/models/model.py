@@ -80,7 +80,8 @@ class Model:
         )
         if len(set(self.names)) < len(self.names):
             raise InputError(f"The model's parts repeat a parameter name: {', '.join(self.names)}.")
-        self.__dict__.update(fixed=self._checked_fixed(fixed), bounds=self._checked_bounds(bounds))
+        self.__dict__.update(fixed=self._checked_fixed(fixed))
+        self.__dict__.update(bounds=self._checked_bounds(bounds))
         self._check_room()
 
     def __reduce__(self) -> tuple[Any, ...]:

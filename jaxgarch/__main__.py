@@ -1,0 +1,3 @@
+from jaxgarch.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line: parse, call, print. Nothing here imports JAX until a command runs."""

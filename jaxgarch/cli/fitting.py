@@ -1,0 +1,155 @@
+"""The commands that estimate: fit, rolling and study."""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+import jaxgarch as jg
+from jaxgarch.cli import options as shared
+from jaxgarch.cli.session import Session, session
+from jaxgarch.errors import InputError
+
+
+def _fit_all(run: Session) -> None:
+    if clash := [name for name in ("select", "diagnose", "plot", "load") if run.options[name]]:
+        raise InputError(f"--{clash[0]} needs one series. Use --column in place of --all.")
+    panel = run.panel()
+    fits = jg.fit_many(panel, run.model(), skip_missing=True, **run.checkpoint)
+    unread = {name: f"bad input: {fault}" for name, fault in panel.attrs.get("faults", {}).items()}
+    fits = replace(
+        fits,
+        status=fits.status.where(
+            ~fits.status.index.isin(unread), fits.status.index.map(unread.get)
+        ),
+    )
+    table = fits.to_frame()
+    brief = table.assign(status=table.status.str.split(":").str[0]).to_string(
+        float_format="{:.6g}".format
+    )
+    reasons = [f"{name}: {status}" for name, status in fits.status.items() if ":" in status]
+    run.finish(fits, fits.to_dict(), fits.model, brief, *["\n".join(reasons)] * bool(reasons))
+
+
+@click.command(cls=shared.Command)
+@click.option("--all", "every", is_flag=True, help="Fit every series in the file, as one batch.")
+@click.option("--select", is_flag=True, help="Compare orders up to (2, 2), and report the best.")
+@click.option(
+    "--families", metavar="LIST", help="With --select: families to compare, as garch,gjr."
+)
+@click.option("--dists", metavar="LIST", help="With --select: laws to compare, as normal,t.")
+@click.option(
+    "--criterion",
+    type=click.Choice(["bic", "aic"]),
+    default="bic",
+    show_default=True,
+    help="With --select.",
+)
+@click.option("--diagnose", is_flag=True, help="Add all residual tests; --plot then draws them.")
+@click.option(
+    "--cov",
+    type=click.Choice(["sandwich", "hessian", "opg", "kurtosis"]),
+    default="sandwich",
+    show_default=True,
+    help="The standard errors.",
+)
+@shared.loading
+@shared.seeded
+@shared.on_series
+@shared.with_outputs
+def fit(**options: Any) -> None:
+    """Fit a model, and print its estimates and residual tests.
+
+    \b
+    Examples:
+      jaxgarch fit --example
+      jaxgarch fit prices.csv --family gjr --dist t --plot volatility.png
+      jaxgarch fit prices.csv --select --dists normal,t
+      jaxgarch fit currencies.csv --all --csv estimates.csv
+    """
+    lists = {name: options[name] and options[name].split(",") for name in ("families", "dists")}
+    if (any(lists.values()) and not options["select"]) or (options["select"] and options["load"]):
+        raise InputError(
+            "--families and --dists need --select, which cannot be combined with --load."
+        )
+    with session(options) as run:
+        if options["every"]:
+            return _fit_all(run)
+        returns, extras = run.returns(), {}
+        if options["select"]:
+            extras["selection"] = jg.select(
+                returns, run.model(), criterion=options["criterion"], **lists
+            )
+        result = extras["selection"].best if options["select"] else run.fit(returns)
+        if options["diagnose"]:
+            extras["diagnostics"] = jg.diagnose(result, seed=options["seed"], **run.checkpoint)
+        document = {
+            **result.to_dict(),
+            "std_errors": result.std_errors(options["cov"]),
+            **{k: x.to_dict() for k, x in extras.items()},
+        }
+        shown = [extras.get("selection"), result.summary(options["cov"]), extras.get("diagnostics")]
+        return run.finish(
+            result, document, *filter(None, shown), plot=extras.get("diagnostics", result).plot
+        )
+
+
+@click.command(cls=shared.Command)
+@click.option("--window", default=1000, show_default=True, help="Returns in each fit.")
+@click.option("--step", default=1, show_default=True, help="Refit every this many periods.")
+@click.option("--expanding", is_flag=True, help="Keep all earlier returns in each fit.")
+@click.option("--tail", default=0.01, show_default=True, help="The value at risk's probability.")
+@click.option(
+    "--method",
+    type=click.Choice(["analytic", "historical"]),
+    default="analytic",
+    show_default=True,
+    help="Where the quantile comes from.",
+)
+@shared.seeded
+@shared.on_series
+@shared.with_outputs
+def rolling(**options: Any) -> None:
+    """Refit on moving windows, and backtest the value at risk.
+
+    \b
+    Examples:
+      jaxgarch rolling --example --dist t --plot backtest.png
+      jaxgarch rolling prices.csv --window 500 --step 5 --csv forecasts.csv
+    """
+    with session(options) as run:
+        given = {name: options[name] for name in ("window", "step", "expanding", "tail", "method")}
+        result = jg.rolling(run.returns(), run.model(), **given, **run.checkpoint)
+        tests = jg.backtest(result, seed=options["seed"])
+        run.finish(result, {**result.to_dict(), "backtest": tests.to_dict()}, result, tests)
+
+
+@click.command(cls=shared.Command)
+@click.argument("file")
+@shared.computing
+@shared.resuming
+@shared.writing
+def study(**options: Any) -> None:
+    """Run the simulation study that a TOML file describes.
+
+    \b
+    Example:
+      jaxgarch study coverage.toml --checkpoint coverage.ckpt --csv coverage.csv
+
+    \b
+    where coverage.toml holds:
+      n = [250, 1000]
+      trials = 500
+      methods = ["ellipsoid", {name = "scope", statistic = "robust"}]
+      model = {mean = "zero"}
+      params = {omega = 0.05, alpha1 = 0.1, beta1 = 0.85}
+    """
+    with session(options) as run:
+        from jaxgarch.studies.description import read_description
+
+        table = jg.study(**read_description(options["file"]), **run.checkpoint)
+        run.finish(
+            table,
+            {"results": table.to_dict("records")},
+            table.to_string(index=False, float_format="{:.4g}".format),
+        )

@@ -1,0 +1,164 @@
+"""The commands that look ahead: forecast and report."""
+
+import os
+from typing import Any
+
+import click
+
+import jaxgarch as jg
+from jaxgarch.cli import options as shared
+from jaxgarch.cli.session import Session, note, session
+
+_horizon = click.option("--horizon", default=10, show_default=True, help="Periods ahead.")
+_tail = click.option(
+    "--tail", default=0.01, show_default=True, help="The value at risk's probability."
+)
+
+
+def _uncertainty(run: Session, fit: Any) -> Any:
+    source, given = run.options["uncertainty"], {"seed": run.options["seed"], **run.checkpoint}
+    if source == "bootstrap":
+        return jg.bootstrap(fit, **given)
+    if source == "lr":
+        return jg.lr_region(fit.returns, fit.model, level=run.options["level"], **given)
+    if source == "scope":
+        return jg.scope(
+            fit.returns, fit.model, level=run.options["level"], statistic="robust", **given
+        )
+    return None if source == "none" else source
+
+
+@click.command(cls=shared.Command)
+@_horizon
+@_tail
+@click.option(
+    "--uncertainty",
+    type=click.Choice(["delta", "bootstrap", "lr", "scope", "none"]),
+    default="delta",
+    show_default=True,
+    help="Where the bands come from; scope uses the robust statistic.",
+)
+@click.option("--level", default=0.95, show_default=True, help="The bands' coverage.")
+@click.option(
+    "--method",
+    type=click.Choice(["simulation", "historical"]),
+    help="By default closed forms are used where they exist.",
+)
+@shared.loading
+@shared.seeded
+@shared.on_series
+@shared.with_outputs
+def forecast(**options: Any) -> None:
+    """Forecast volatility and value at risk, with their uncertainty.
+
+    \b
+    Examples:
+      jaxgarch forecast --example --dist t --horizon 20 --plot fan.png
+      jaxgarch forecast prices.csv --uncertainty scope --method historical
+    """
+    with session(options) as run:
+        from jaxgarch.limits import MAX_HORIZON, check_count, check_probability
+
+        check_count("horizon", options["horizon"], 1, MAX_HORIZON)
+        check_probability("tail", options["tail"])
+        fit = run.fit(run.returns())
+        given = {
+            "uncertainty": _uncertainty(run, fit),
+            **{x: options[x] for x in ("level", "method", "seed")},
+        }
+        ahead = jg.forecast(fit, options["horizon"], **given)
+        risks = [
+            jg.value_at_risk(fit, tail=options["tail"], horizon=h, **given)
+            for h in sorted({1, options["horizon"]})
+        ]
+        document = {
+            "model": str(fit.model),
+            "params": fit.params,
+            "forecast": ahead.to_dict(),
+            "value_at_risk": [x.to_dict() for x in risks],
+        }
+        run.finish(ahead, document, fit, ahead, *risks)
+
+
+@click.command(cls=shared.Command)
+@click.option(
+    "--output",
+    "-o",
+    default="report.html",
+    show_default=True,
+    metavar="FILE",
+    help="The page to write.",
+)
+@_horizon
+@_tail
+@click.option(
+    "--lr/--no-lr",
+    default=True,
+    show_default=True,
+    help="Include the likelihood ratio set, the slowest part.",
+)
+@shared.seeded
+@shared.on_series
+@shared.printing
+def report(**options: Any) -> None:
+    """Write one HTML page with the fit, every interval and the risk.
+
+    \b
+    Examples:
+      jaxgarch report --example
+      jaxgarch report prices.csv --dist t -o prices.html
+    """
+    with session(options) as run:
+        from jaxgarch.engine.archive import replacing
+        from jaxgarch.limits import MAX_HORIZON, check_count, check_probability
+        from jaxgarch.report.analysis import analyse
+        from jaxgarch.report.page import render
+
+        horizon, tail = (
+            check_count("horizon", options["horizon"], 1, MAX_HORIZON),
+            check_probability("tail", options["tail"]),
+        )
+        returns = run.returns()
+
+        def announce(step: str) -> None:
+            if not options["quiet"]:
+                note(f"Computing {step}")
+
+        analysis = analyse(
+            returns,
+            run.model(),
+            tail=tail,
+            horizon=horizon,
+            seed=options["seed"],
+            with_lr=options["lr"],
+            announce=announce,
+        )
+        title = (
+            "WTI crude oil"
+            if options["example"]
+            else f"{os.path.basename(options['file'])}, {returns.name}"
+        )
+        page = render(
+            analysis,
+            title=title,
+            description=returns.attrs["description"],
+            cautions=run.cautions,
+            command=run.command_line(),
+            seed=options["seed"],
+        )
+        with replacing(options["output"]) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
+        results = {
+            name.lower().replace(" ", "_").replace("-", "_"): x.to_dict()
+            for name, x in analysis.results.items()
+        }
+        run.finish(
+            None,
+            {
+                **analysis.fit.to_dict(),
+                **results,
+                "skipped": analysis.skipped,
+                "page": options["output"],
+            },
+            f"Wrote {options['output']}",
+        )

@@ -1,0 +1,60 @@
+"""The `jaxgarch` command."""
+
+import sys
+from typing import Any
+
+import click
+
+from jaxgarch import __version__
+from jaxgarch.cli import fitting, forecasting, inferring
+from jaxgarch.errors import InputError
+
+_MISTAKE, _INTERRUPTED = 2, 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(_MISTAKE)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted.", err=True)
+            sys.exit(_INTERRUPTED)
+
+
+@click.group(
+    "jaxgarch",
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="jaxgarch")
+def main() -> None:
+    """Fit GARCH volatility models, and see how far the fit can be trusted.
+
+    FILE holds prices or returns: CSV, TSV, xlsx or Parquet, plain or compressed, or - for standard
+    input.
+
+    \b
+    Examples:
+      jaxgarch report prices.csv
+      jaxgarch fit --example --dist t
+      jaxgarch scope --example --statistic robust --plot region.png
+    """
+
+
+for _command in (
+    forecasting.report,
+    fitting.fit,
+    inferring.scope,
+    inferring.lr,
+    inferring.bootstrap,
+    forecasting.forecast,
+    fitting.rolling,
+    fitting.study,
+):
+    main.add_command(_command)

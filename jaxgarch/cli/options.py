@@ -1,0 +1,154 @@
+"""The options that the commands share, in groups."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+FAMILIES = ("garch", "gjr", "egarch", "aparch", "tarch", "igarch", "ewma")
+DISTS = ("normal", "t", "skewt", "laplace", "ged", "logistic")
+
+
+class Grouped(click.Option):
+    """An option that is listed under its own heading in the help."""
+
+    def __init__(self, *args: Any, heading: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.heading = heading
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for param in self.get_params(ctx):
+            if record := param.get_help_record(ctx):
+                sections.setdefault(getattr(param, "heading", "Options"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+class Assignments(click.ParamType):
+    """name=value pairs separated by commas, each value being `size` numbers joined by colons."""
+
+    def __init__(self, example: str, size: int = 1) -> None:
+        self.name, self.size = example, size
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
+        return self.name
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> dict[str, Any]:
+        try:
+            pairs = [item.split("=") for item in value.split(",")]
+            found = {name.strip(): tuple(map(float, numbers.split(":"))) for name, numbers in pairs}
+            if all(len(numbers) == self.size for numbers in found.values()):
+                return {
+                    name: numbers if self.size > 1 else numbers[0]
+                    for name, numbers in found.items()
+                }
+        except ValueError:
+            pass
+        self.fail(
+            f"write it as {self.name}, with commas between several; not {value!r}.", param, ctx
+        )
+
+
+def _group(heading: str, *specs: tuple[str, dict[str, Any]]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for names, settings in reversed(specs):
+            command = click.option(
+                *names.split(), cls=Grouped, heading=heading, show_default=True, **settings
+            )(command)
+        return command
+
+    return decorate
+
+
+reading = _group(
+    "Input",
+    ("--example", {"is_flag": True, "help": "Use ten years of WTI oil prices in place of FILE."}),
+    ("--column", {"help": "A name, or a position from 0. By default the adjusted close."}),
+    ("--kind", {"type": click.Choice(["prices", "returns"]), "help": "What the column holds."}),
+    ("--start", {"metavar": "DATE", "help": "The first return's date, such as 2020-01-31."}),
+    ("--end", {"metavar": "DATE", "help": "The last return's date."}),
+    (
+        "--frequency",
+        {"type": click.Choice(["daily", "weekly", "monthly"]), "help": "Resample first."},
+    ),
+    ("--separator", {"metavar": "CHAR", "help": "The character between columns, or 'tab'."}),
+    ("--decimal", {"type": click.Choice([".", ","]), "help": "The decimal mark."}),
+    ("--day-first/--month-first", {"default": None, "help": "How to read 01/02/2024."}),
+    ("--encoding", {"help": "The text encoding, such as cp1252."}),
+    ("--sheet", {"help": "A workbook's sheet."}),
+)
+modelling = _group(
+    "Model",
+    (
+        "--family",
+        {"type": click.Choice(FAMILIES), "default": "garch", "help": "The variance family."},
+    ),
+    ("--arch", {"default": 1, "help": "Lagged shocks."}),
+    ("--garch", {"default": 1, "help": "Lagged variances."}),
+    ("--dist", {"type": click.Choice(DISTS), "default": "normal", "help": "The innovations' law."}),
+    (
+        "--mean",
+        {
+            "type": click.Choice(["constant", "zero"]),
+            "default": "constant",
+            "help": "The mean's intercept.",
+        },
+    ),
+    ("--ar", {"default": 0, "help": "Lagged returns in the mean."}),
+    ("--ma", {"default": 0, "help": "Lagged shocks in the mean."}),
+    (
+        "--in-mean",
+        {"type": click.Choice(["volatility", "variance"]), "help": "Add this to the mean."},
+    ),
+    (
+        "--init",
+        {
+            "default": "sample",
+            "help": "sample, unconditional, omega, zero, first, backcast, truncated or a variance.",
+        },
+    ),
+    ("--hold-back", {"default": 0, "help": "Leave this many first terms out of the likelihood."}),
+    ("--fixed", {"type": Assignments("NAME=VALUE"), "help": "Parameters that are not estimated."}),
+    ("--bounds", {"type": Assignments("NAME=LOW:HIGH", 2), "help": "Limits on parameters."}),
+    ("--stationary/--no-stationary", {"default": True, "help": "Keep persistence below 1."}),
+)
+computing = _group(
+    "Computing",
+    ("--device", {"help": "cpu, gpu, or one such as gpu:1."}),
+    ("--threads", {"type": int, "help": "By default one for each core."}),
+    ("--scheduler", {"metavar": "ADDRESS", "help": "Run on the Dask cluster at this address."}),
+    ("--quiet", {"is_flag": True, "help": "No progress bar."}),
+)
+resuming = _group(
+    "Computing",
+    ("--checkpoint", {"metavar": "FILE", "help": "Keep progress here, and resume from it."}),
+)
+_JSON = ("--json as_json", {"is_flag": True, "help": "Print one JSON document and nothing else."})
+_FILES = (
+    ("--csv", {"metavar": "FILE", "help": "Write the main table."}),
+    ("--save", {"metavar": "FILE", "help": "Write the whole result, for jaxgarch.load."}),
+)
+writing = _group("Output", _JSON, *_FILES)
+printing = _group("Output", _JSON)
+drawing = _group(
+    "Output", ("--plot", {"metavar": "FILE", "help": "Draw to a .png, .svg or .pdf file."})
+)
+seeded = click.option(
+    "--seed", default=0, show_default=True, help="The same seed gives the same result."
+)
+loading = click.option(
+    "--load", metavar="FILE", help="Reuse a fit from --save, and filter in the newer returns."
+)
+
+
+def on_series(command: Any) -> Any:
+    """FILE, and the options for reading it, modelling it and computing."""
+    return click.argument("file", required=False)(reading(modelling(computing(command))))
+
+
+def with_outputs(command: Any) -> Any:
+    return resuming(writing(drawing(command)))

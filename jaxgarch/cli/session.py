@@ -1,0 +1,255 @@
+"""One run of a command: its input, its model, where it computes, and its outputs."""
+
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxgarch as jg
+from jaxgarch.errors import InputError, JaxgarchWarning
+
+_READING = (
+    "kind",
+    "start",
+    "end",
+    "frequency",
+    "separator",
+    "decimal",
+    "day_first",
+    "encoding",
+    "sheet",
+)
+_MODELLING = (
+    "family",
+    "arch",
+    "garch",
+    "dist",
+    "mean",
+    "ar",
+    "ma",
+    "in_mean",
+    "init",
+    "hold_back",
+    "fixed",
+    "bounds",
+    "stationary",
+)
+_OUTPUTS = ("plot", "csv", "save", "output", "checkpoint")
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def note(text: str) -> None:
+    click.echo(text, err=True)
+
+
+def _same_file(a: str, b: str) -> bool:
+    both_exist = os.path.exists(a) and os.path.exists(b)
+    return os.path.samefile(a, b) if both_exist else os.path.realpath(a) == os.path.realpath(b)
+
+
+def _check_outputs(options: Mapping[str, Any]) -> None:
+    """Before any work: no output may replace an input or another output."""
+    taken = {"the input": options.get("file"), "the loaded fit": options.get("load")}
+    if options.get("file") == "-":
+        taken["the input"] = "/dev/stdin"
+    for name in (name for name in _OUTPUTS if options.get(name) is not None):
+        path = Path(options[name])
+        for what, other in taken.items():
+            if other is not None and _same_file(options[name], other):
+                raise InputError(f"--{name} {path} would overwrite {what}. Choose another name.")
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"--{name} {path} must name a file in a folder that exists.")
+        if name == "plot" and path.suffix.lower() not in _PICTURES:
+            raise InputError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}.")
+        taken[f"the file of --{name}"] = options[name]
+
+
+def _keep_compiled_code() -> None:
+    """Compiled kernels are kept between runs. JAXGARCH_CACHE names the folder; empty turns it off."""
+    import jax
+    from platformdirs import user_cache_dir
+
+    folder = os.environ.get("JAXGARCH_CACHE", user_cache_dir("jaxgarch"))
+    if not folder or jax.config.jax_compilation_cache_dir:
+        return
+    try:
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _cluster(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. From jaxgarch's folder, run: pip install '.[dask]'"
+        ) from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler"
+        ) from None
+
+
+class Session:
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.options = options
+        self.cautions: list[str] = []
+
+    @property
+    def checkpoint(self) -> dict[str, Any]:
+        return {"checkpoint": self.options.get("checkpoint")}
+
+    def _source(self) -> Any:
+        if (self.options["file"] is None) != self.options["example"]:
+            raise InputError("Give one FILE of prices or returns, or try --example.")
+        return self.options["file"]
+
+    def returns(self) -> Any:
+        given, source = {name: self.options[name] for name in _READING}, self._source()
+        found = (
+            jg.example_returns(**given)
+            if source is None
+            else jg.read_returns(source, column=self.options["column"], **given)
+        )
+        note(found.attrs["description"])
+        return found
+
+    def panel(self) -> Any:
+        if self._source() is None or self.options["column"] is not None:
+            return self.returns().to_frame()
+        found = jg.read_panel(self._source(), **{name: self.options[name] for name in _READING})
+        note(found.attrs["description"])
+        return found
+
+    def model(self) -> Any:
+        from jaxgarch.studies.description import build_model
+
+        given = {name: self.options[name] for name in _MODELLING}
+        if given["init"][:1] in "0123456789.-":
+            try:
+                given["init"] = float(given["init"])
+            except ValueError:
+                raise InputError(
+                    f"--init {given['init']!r} is neither a rule nor a number."
+                ) from None
+        return build_model(**given)
+
+    def fit(self, returns: Any) -> Any:
+        """A new fit, or the one in --load with the returns that follow it."""
+        if self.options.get("load") is None:
+            return jg.fit(returns, self.model())
+        context = click.get_current_context()
+        if given := [
+            name
+            for name in _MODELLING
+            if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
+        ]:
+            raise InputError(
+                f"--load brings its own model, so --{given[0].replace('_', '-')} cannot apply."
+            )
+        fit = jg.load(self.options["load"])
+        if not isinstance(fit, jg.Fit):
+            raise InputError(
+                f"{self.options['load']} holds no single fit. Write one with: jaxgarch fit FILE --save NAME"
+            )
+        last = fit.returns.index[-1]
+        if (
+            last not in returns.index
+            or abs(returns[last] - fit.returns[last]) > 1e-3 * fit.returns.std()
+        ):
+            raise InputError(
+                f"The file must hold the saved fit's last return, at {last}, so that none is skipped."
+            )
+        newer = returns.loc[last:].iloc[1:]
+        return fit.update(newer) if len(newer) else fit
+
+    def command_line(self) -> str:
+        """The command with every option that was given, and the seed."""
+        context = click.get_current_context()
+        words = ["jaxgarch", str(context.info_name)]
+        for param in context.command.params:
+            value, name = context.params.get(param.name or ""), param.name or ""
+            if (
+                context.get_parameter_source(name) != click.core.ParameterSource.COMMANDLINE
+                and name != "seed"
+            ):
+                continue
+            if isinstance(value, dict):
+                value = ",".join(
+                    f"{k}={':'.join(map(str, x)) if isinstance(x, tuple) else x}"
+                    for k, x in value.items()
+                )
+            if isinstance(value, bool):
+                words.append(param.opts[0] if value else param.secondary_opts[0])
+            else:
+                words += (
+                    [str(value)]
+                    if isinstance(param, click.Argument)
+                    else [param.opts[0], str(value)]
+                )
+        return shlex.join(words)
+
+    def finish(self, main: Any, document: Mapping[str, Any], *shown: Any, plot: Any = None) -> None:
+        """Print `shown` or `document`, and write the files that were asked for from `main`."""
+        from jaxgarch.engine.archive import replacing
+        from jaxgarch.inference.result import json_text, write_csv
+
+        options = self.options
+        click.echo(json_text(document) if options["as_json"] else "\n\n".join(map(str, shown)))
+        if options.get("csv"):
+            is_table = not hasattr(main, "to_frame")
+            write_csv(main if is_table else main.to_frame(), options["csv"], index=not is_table)
+        if options.get("save"):
+            jg.save(main, options["save"])
+        if options.get("plot"):
+            with replacing(options["plot"]) as temporary:
+                (plot or main.plot)().savefig(temporary, dpi=150)
+        for name in ("csv", "save", "plot"):
+            if options.get(name):
+                note(f"Wrote {options[name]}")
+
+
+@contextmanager
+def session(options: Mapping[str, Any]) -> Iterator[Session]:
+    _check_outputs(options)
+    current = Session(options)
+    if "example" in options:
+        current._source()
+    os.environ["MPLBACKEND"] = "agg"
+    _keep_compiled_code()
+    from jaxgarch.engine.context import running
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, JaxgarchWarning) and str(message) not in current.cautions:
+            current.cautions.append(str(message))
+            note(f"Warning: {message}")
+
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", JaxgarchWarning)
+        warnings.showwarning = show
+        client = options["scheduler"] and stack.enter_context(_cluster(options["scheduler"]))
+        progress = not options["quiet"] and sys.stderr.isatty()
+        stack.enter_context(
+            running(
+                {
+                    "device": options["device"],
+                    "threads": options["threads"],
+                    "executor": client,
+                    "progress": progress,
+                }
+            )
+        )
+        yield current

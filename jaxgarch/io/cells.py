@@ -1,0 +1,312 @@
+"""From a file's content to a table of text cells: the separator, and where the data begin and end."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from jaxgarch.errors import InputError
+from jaxgarch.io.dates import is_clock, is_date
+from jaxgarch.io.names import Role, role_of
+from jaxgarch.io.numbers import is_missing, is_number
+from jaxgarch.io.source import check_size, decode, is_workbook
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_NO_SEPARATOR = "\x1f"
+_HEAD_LINES, _FOOT_LINES = 300, 60
+
+Rows = Sequence[Sequence[str]]
+
+
+class Cells(NamedTuple):
+    """`above` holds the rows before the data, and `lines` each data row's line in the file.
+
+    `dot_is_usual` says that 1.234 is a decimal unless the file shows otherwise.
+    """
+
+    above: Rows
+    columns: list[pa.Array]
+    lines: np.ndarray
+    footer_rows: int
+    dot_is_usual: bool
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell) or is_clock(cell)
+
+
+def _split(text: str, separator: str) -> list[list[str]]:
+    if separator == " ":
+        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
+    try:
+        return list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"It is not a readable table ({error}).") from None
+
+
+def _choose_separator(head: str, decimal: str | None) -> str:
+    """The separator under which the most of the text falls into numbers and dates."""
+
+    def merit(separator: str) -> float:
+        rows = [row for row in _split(head, separator) if any(row)]
+        cells = [cell for row in rows[len(rows) // 3 :][:40] for cell in row]
+        if separator != _NO_SEPARATOR and len(cells) < 1.5 * len(rows[len(rows) // 3 :][:40]):
+            return -1.0
+        unread = sum(len(cell) for cell in cells if not (_is_value(cell) or is_missing(cell)))
+        return 1 - unread / max(1, sum(map(len, cells))) - 0.15 * (separator == " ")
+
+    merits = {separator: merit(separator) for separator in (*_SEPARATORS, _NO_SEPARATOR)}
+    best = max(merits, key=lambda separator: merits[separator] > max(merits.values()) - 0.01)
+    lines = [line for line in head.splitlines() if line.strip()]
+    body = [line for line in lines if is_number(line)]
+    if best == "," and len(body) > 0.8 * len(lines):
+        # Lines such as 0,0123 are one number or two. A header with no comma says one.
+        header = lines[: lines.index(body[0])]
+        if decimal == "," or (header and "," not in header[-1]):
+            return _NO_SEPARATOR
+        if not header and decimal is None:
+            raise InputError(
+                f"In lines such as {body[0]} the comma could separate columns or be part of a number. "
+                "Give separator=',' (--separator) or decimal=',' (--decimal)."
+            )
+    return best
+
+
+def _signature(row: Sequence[str]) -> tuple[int | None, bool]:
+    """The position of a row's first date, and whether it holds a number."""
+    return next((k for k, cell in enumerate(row) if is_date(cell)), None), any(map(is_number, row))
+
+
+class _Shape:
+    """What a data row of this file looks like, learnt from its first rows."""
+
+    def __init__(self, rows: Rows) -> None:
+        numeric = [row for row in rows if any(map(is_number, row))]
+        if not numeric:
+            raise InputError(
+                "It holds no numbers. If it has an unusual separator, give separator= (--separator)."
+            )
+        numeric = numeric[len(numeric) // 4 :][:60]
+        self.date = Counter(_signature(row)[0] for row in numeric).most_common(1)[0][0]
+        self.width = Counter(map(len, numeric)).most_common(1)[0][0]
+        counts = Counter(k for row in numeric for k, cell in enumerate(row) if is_number(cell))
+        self.numeric = [k for k, count in counts.items() if count > 0.5 * len(numeric)] or list(
+            counts
+        )
+
+    def fits(self, row: Sequence[str]) -> bool:
+        if self.date is not None:
+            return len(row) > self.date and is_date(row[self.date])
+        cells = [row[k] for k in self.numeric if k < len(row)]
+        return any(map(is_number, cells)) and all(is_number(x) or is_missing(x) for x in cells)
+
+    def first_row(self, rows: Rows) -> int:
+        def names_columns(row: Sequence[str]) -> bool:
+            # pandas heads unnamed columns 0, 1, ...
+            cells = [cell for cell in row if cell]
+            return (
+                self.date is None
+                and cells == [str(k) for k in range(len(cells))]
+                and "." in "".join(rows[-1])
+            )
+
+        fitting = [
+            k
+            for k, row in enumerate(rows)
+            if self.fits(row) and not (k == 0 and names_columns(row))
+        ]
+        if not fitting:
+            raise InputError(
+                "No rows of data were found. If it has an unusual separator, give separator= (--separator)."
+            )
+        # A title may hold a date too, but then the header comes after it.
+        headers = [
+            k
+            for k in range(fitting[0], min(len(rows) - 1, fitting[0] + 6))
+            if any(role_of(x) == Role.DATE for x in rows[k]) and not self.fits(rows[k])
+        ]
+        titled = headers and fitting[0] + 2 > headers[0] - sum(
+            not any(row) for row in rows[fitting[0] : headers[0]]
+        )
+        return next((k for k in fitting if k > headers[0]), fitting[0]) if titled else fitting[0]
+
+    def footer_rows(self, rows: Rows) -> int:
+        """Trailing rows that are not data. One that begins like data is kept, so that it is reported."""
+        for count, row in enumerate(reversed(rows)):
+            if self.fits(row) or (row and re.match(r"\d[^A-Za-z]*$", row[0]) and any(row)):
+                return count
+        return len(rows)
+
+
+def _from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
+    shape = _Shape(rows[:_HEAD_LINES])
+    first = shape.first_row(rows[:_HEAD_LINES])
+    last = len(rows) - shape.footer_rows(rows[first:])
+    header_width = max(
+        (len(row) for row in rows[max(0, first - 3) : first] if len(row) > 1), default=shape.width
+    )
+    width = max(shape.width, header_width)
+
+    def is_filler(row: Sequence[str]) -> bool:
+        comment = bool(row) and row[0].startswith("#") and not is_missing(row[0])
+        return comment or not any(map(str.strip, row)) or (first > 0 and row == rows[first - 1])
+
+    kept = [k for k in range(first, last) if not is_filler(rows[k])]
+    for k in kept:
+        if any(rows[k][header_width if first else width :]):
+            raise InputError(
+                f"Line {k + 1} has {len(rows[k])} fields where {header_width} are expected. A number may hold an unquoted separator."
+            )
+    if len(rows[kept[-1]]) < min(len(rows[k]) for k in kept[:-1] or kept):
+        raise InputError(
+            f"The last row, line {kept[-1] + 1}, is cut short, so the file is truncated. Download it again or delete that line."
+        )
+    columns = [
+        pa.array([rows[k][j] if j < len(rows[k]) else "" for k in kept], pa.string())
+        for j in range(width)
+    ]
+    return Cells(
+        rows[:first],
+        columns,
+        np.array(kept) + 1,
+        sum(any(row) for row in rows[last:]),
+        dot_is_usual,
+    )
+
+
+def _from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
+    if declared := re.match(r'"?sep=(.)"?.*\n', text):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    head = text[: 2**20].split("\n")[:_HEAD_LINES]
+    separator = separator or _choose_separator("\n".join(head), decimal)
+    if text.count('"', text.rfind("\n")) % 2:
+        raise InputError(
+            "The last line ends inside a quoted field, so the file is truncated. Download it again."
+        )
+    fast = (
+        _from_regular_text(text, head, separator)
+        if len(text) > 2**18 and separator != " "
+        else None
+    )
+    return fast or _from_rows(_split(text, separator), separator != ";")
+
+
+def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | None:
+    """A long file whose data rows all have one width, through Arrow's parser. None for any other."""
+    rows, foot = _split("\n".join(head), separator), text[-(2**16) :].split("\n")[1:][-_FOOT_LINES:]
+    ends = _split("\n".join(foot) + "\n", separator)
+    shape = _Shape(rows)
+    first, footer = shape.first_row(rows), shape.footer_rows(ends)
+    if (
+        len(rows) < len(head) - 1
+        or len(ends) != len(foot)
+        or footer == len(ends)
+        or (first and len(rows[first - 1]) < shape.width)
+    ):
+        return None
+    start, stop = (
+        sum(len(line) + 1 for line in head[:first]),
+        len(text) - sum(len(x) + 1 for x in foot[len(foot) - footer :]),
+    )
+    body, names = text[start:stop].encode(), [str(k) for k in range(shape.width)]
+    if (
+        b"\n\n" in body
+        or b"\n#" in body
+        or (first and head[first - 1] and head[first - 1].encode() + b"\n" in body)
+    ):
+        return None
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(body),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(delimiter=separator),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    lines = first + 1 + np.arange(len(table))
+    return Cells(
+        rows[:first],
+        table.columns,
+        lines,
+        sum(map(any, ends[len(ends) - footer :])),
+        separator != ";",
+    )
+
+
+def _from_workbook(content: bytes, sheet: str | None, decimal: str | None) -> Cells:
+    import openpyxl
+
+    def text(value: Any) -> str:
+        return "" if value is None else str(value)
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {}
+        for page in book.worksheets:
+            if sheet == page.title or (sheet is None and page.sheet_state == "visible"):
+                page.reset_dimensions()
+                sheets[page.title] = [
+                    list(map(text, row)) for row in page.iter_rows(values_only=True)
+                ]
+    except Exception as error:
+        raise InputError(f"The workbook is damaged ({error}).") from None
+    sizes = {
+        name: sum(
+            any(map(is_number, row))
+            or any(_signature(re.split("[,;]", x))[0] is not None for x in row[:1])
+            for row in rows[:_HEAD_LINES]
+        )
+        for name, rows in sheets.items()
+    }
+    filled = [name for name, size in sizes.items() if size > max(sizes.values()) / 4]
+    if len(filled) != 1:
+        raise InputError(
+            f"The workbook has {len(filled)} matching sheets of data among {', '.join(book.sheetnames)}. Choose one with sheet= (--sheet)."
+        )
+    rows = sheets[filled[0]]
+    if not any(any(row[1:]) for row in rows):
+        # A CSV opened under another locale lands in the first column.
+        return _from_text("\n".join(row[0] if row else "" for row in rows), None, decimal)
+    width = max(map(len, rows))
+    return _from_rows([row + [""] * (width - len(row)) for row in rows], True)
+
+
+def _from_parquet(content: bytes) -> Cells:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
+        table = file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"The Parquet file is truncated or damaged ({error}).") from None
+    flat = [k for k, field in enumerate(table.schema) if not pa.types.is_nested(field.type)]
+    if not len(table) or not flat:
+        raise InputError("It is empty.")
+    names = [re.sub(r"^__index_level_\d+__$", "", table.column_names[k]) for k in flat]
+    columns = [table.column(k).cast(pa.string()).fill_null("") for k in flat]
+    return Cells([names], columns, 1 + np.arange(len(table)), 0, True)
+
+
+def read_cells(
+    content: bytes,
+    *,
+    separator: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> Cells:
+    if content.startswith(b"PAR1"):
+        return _from_parquet(content)
+    if is_workbook(content):
+        return _from_workbook(content, sheet, decimal)
+    return _from_text(decode(content, encoding), separator, decimal)

@@ -1,0 +1,85 @@
+"""Everything that the report shows, computed. A method that cannot run is named, with its reason."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from jaxgarch.errors import InputError
+from jaxgarch.inference.bootstrap import bootstrap
+from jaxgarch.inference.diagnose import diagnose
+from jaxgarch.inference.fit import fit
+from jaxgarch.inference.fit_result import Fit, check_fit
+from jaxgarch.inference.lr_region import lr_region
+from jaxgarch.inference.scope import scope
+from jaxgarch.models.model import Model
+from jaxgarch.risk.forecast import forecast
+from jaxgarch.risk.value_at_risk import value_at_risk
+
+LEVEL = 0.9
+_LR_RESOLUTION = 256
+
+
+@dataclass
+class Analysis:
+    fit: Fit
+    results: dict[str, Any] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+def analyse(
+    returns: pd.Series,
+    model: Model,
+    *,
+    tail: float,
+    horizon: int,
+    seed: int,
+    with_lr: bool,
+    announce: Callable[[str], None],
+) -> Analysis:
+    announce("the fit")
+    analysis = Analysis(check_fit(fit(returns, model)))
+    fitted, results = analysis.fit, analysis.results
+
+    def attempt(name: str, method: Callable[..., Any], *args: Any, **options: Any) -> None:
+        announce(f"the {name}")
+        try:
+            results[name] = method(*args, seed=seed, **options)
+        except InputError as error:
+            analysis.skipped[name] = str(error)
+
+    attempt("diagnostics", diagnose, fitted, lags=max(1, min(10, fitted.nobs // 5)))
+    attempt("robust region", scope, returns, model, level=LEVEL, statistic="robust")
+    attempt("score region", scope, returns, model, level=LEVEL)
+    attempt("bootstrap", bootstrap, fitted)
+    if with_lr:
+        attempt("LR set", lr_region, returns, model, level=LEVEL, resolution=_LR_RESOLUTION)
+
+    region = results.get("robust region")
+    region = region if region is not None and region.inside.any() else None
+    refits = results.get("bootstrap")
+    attempt("forecast", forecast, fitted, horizon, uncertainty=region or refits, level=LEVEL)
+    # Historical VaR needs no law, but does need a few residuals in the tail.
+    method = "historical" if fitted.nobs * tail >= 5 else None
+    attempt(
+        "one-period VaR",
+        value_at_risk,
+        fitted,
+        tail=tail,
+        method=method,
+        uncertainty=(method and region) or refits,
+        level=LEVEL,
+    )
+    if horizon > 1:
+        attempt(
+            "multi-period VaR",
+            value_at_risk,
+            fitted,
+            tail=tail,
+            horizon=horizon,
+            method=method,
+            uncertainty="delta",
+            level=LEVEL,
+        )
+    return analysis
