@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgarch.core._layout import Layout, fuse, row, set_row
+from jaxgarch.core._layout import Layout, row, set_row
 from jaxgarch.core._recursion import Inputs, Origin
 from jaxgarch.models.parameter import Scalar
 
-_COPY_ROWS = 128
+_COPY_ROWS = 512
 
 
 class Pool(NamedTuple):
@@ -52,26 +52,24 @@ def empty_lanes(inputs: Inputs, lanes: int) -> Inputs:
 
 
 def load_lanes(
-    layout: Layout, lanes: Inputs, source: Inputs, series: Scalar, length: Scalar, factor: Scalar
+    lanes: Inputs, source: Inputs, series: Scalar, length: Scalar, factor: Scalar
 ) -> Inputs:
-    """Copy `length` values of each lane's series into it, with the returns times `factor`."""
+    """Copy `length` values of each lane's series into it, with the returns times `factor`.
+
+    This loop is not fused, since a fused call would copy all the lanes in and out.
+    """
     size = min(_COPY_ROWS, source.returns.shape[1])
+    ends = jnp.cumsum((length + size - 1) // size, dtype=jnp.int32)
 
-    def copy(lanes: Inputs, source: Inputs, series: Scalar, length: Scalar, factor: Scalar) -> Any:
-        def one_lane(lane: Any, lanes: Inputs) -> Inputs:
-            def one_piece(piece: Any, lanes: Inputs) -> Inputs:
-                at = (row(series, lane), piece * size)
-                part = jax.tree.map(lambda x: lax.dynamic_slice(x, at, (1, size)).T, source)
-                part = part._replace(returns=part.returns * row(factor, lane))
-                put = (piece * size, lane)
-                return jax.tree.map(lambda x, v: lax.dynamic_update_slice(x, v, put), lanes, part)
+    def one_piece(piece: Any, lanes: Inputs) -> Inputs:
+        lane = (ends <= piece).sum(dtype=jnp.int32)
+        first = (row(ends, lane) - 1 - piece) * size
+        at = (row(series, lane).astype(jnp.int32), first)
+        part = jax.tree.map(lambda x: lax.dynamic_slice(x, at, (1, size)).T, source)
+        part = part._replace(returns=part.returns * row(factor, lane))
+        return jax.tree.map(lambda x, v: lax.dynamic_update_slice(x, v, (first, lane)), lanes, part)
 
-            pieces = lax.div(row(length, lane) + (size - 1), jnp.int32(size))
-            return lax.fori_loop(jnp.int32(0), pieces, one_piece, lanes)
-
-        return lax.fori_loop(jnp.int32(0), jnp.int32(len(series)), one_lane, lanes)
-
-    return fuse(layout, copy, lanes, source, series.astype(jnp.int32), length, factor)
+    return lax.fori_loop(jnp.int32(0), ends[-1], one_piece, lanes)
 
 
 def block_of(layout: Layout, pool: Pool, series: jax.Array) -> Block:
@@ -81,7 +79,7 @@ def block_of(layout: Layout, pool: Pool, series: jax.Array) -> Block:
         return Block(row(pool.inputs, 0), origin, length, pool.length[0])
     if layout.fused:
         blank, ones = empty_lanes(pool.inputs, len(series)), jnp.ones_like(origin.level)
-        inputs = load_lanes(layout, blank, pool.inputs, series, length, ones)
+        inputs = load_lanes(blank, pool.inputs, series, length, ones)
     else:
         inputs = jax.tree.map(jnp.transpose, take(pool.inputs, series))
     return Block(inputs, origin, length, length.max())

@@ -91,7 +91,7 @@ def _solve_refilling(
         series = jnp.where(free, waiting + jnp.cumsum(free, dtype=jnp.int32) - 1, series)
         idle, own, frame = series >= count, limits_for(series), take(frames, series)
         length = jnp.where(idle, 0, frame.length)
-        inputs = load_lanes(layout, inputs, pool.inputs, series, length * free, 1 / frame.scale)
+        inputs = load_lanes(inputs, pool.inputs, series, length * free, 1 / frame.scale)
         search = choose(free & ~idle, begin(own), search)
         search = fuse(
             layout, partial(_round, model, layout), search, own, inputs, frame, length.max()

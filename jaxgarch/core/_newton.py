@@ -15,11 +15,12 @@ from jaxgarch.core._quadratic import constraint_values, largest, newton_step, to
 CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE = range(4)
 STATUS_NAMES = ("converged", "iteration limit", "stalled", "not finite")
 
-_MAX_EVALUATIONS = 150
+_MAX_EVALUATIONS, _LEAST_SHRINK = 150, 0.35
+_FIRST_BOLDNESS, _BOLDNESS_GAIN = 0.65, 0.18
 _FIRST_SMOOTHING, _LAST_SMOOTHING, _NO_SMOOTHING = 3e-2, 1e-6, 1e-15
-# A shape coefficient with a standard error above this marks a flat likelihood, which may have
-# another maximum.
-_DOUBTFUL_ERROR = 0.05
+# A likelihood may have another maximum if a shape coefficient's standard error is above the first
+# figure, or if no shock's coefficient is as many standard errors from zero as the second.
+_DOUBTFUL_ERROR, _CLEAR_EFFECT = 0.08, 3.0
 
 
 class Limits(NamedTuple):
@@ -36,10 +37,17 @@ class Limits(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """What all lanes share. `watched` lists the coordinates whose flatness calls for more starts."""
+    """What all lanes share.
+
+    `watched` lists the coordinates whose flatness calls for more starts, and `news` those among
+    them that multiply shocks. `steep` lists the limits near which the objective is far from
+    quadratic, so that steps approach them by stages.
+    """
 
     matrix: np.ndarray
     watched: tuple[int, ...]
+    news: tuple[int, ...]
+    steep: tuple[int, ...]
 
 
 class Solution(NamedTuple):
@@ -51,7 +59,10 @@ class Solution(NamedTuple):
 
 
 class Search(NamedTuple):
-    """`count` is 0 at a fresh start. `slope` is the derivative along `direction`."""
+    """`count` is 0 at a fresh start. `slope` is the derivative along `direction`.
+
+    `length` is the share of `direction` to try, and `boldness` the share for a step to a steep limit.
+    """
 
     x: jax.Array
     value: jax.Array
@@ -59,6 +70,7 @@ class Search(NamedTuple):
     direction: jax.Array
     slope: jax.Array
     length: jax.Array
+    boldness: jax.Array
     smoothing: jax.Array
     count: jax.Array
     attempt: jax.Array
@@ -75,10 +87,8 @@ def begin(limits: Limits) -> Search:
     x, zero = limits.starts[0], jnp.zeros_like(limits.baseline)
     count, side = zero.astype(jnp.int32), jnp.zeros_like(limits.lower)
     nothing = Solution(x, zero + jnp.inf, count + NOT_FINITE, side, zero == 0)
-    smoothing = zero + _FIRST_SMOOTHING
-    return Search(
-        x, zero, side, 0 * x, zero, zero, smoothing, count, count, count, nothing, zero > 0
-    )
+    blank = Search(x, zero, side, x, zero, zero, zero, zero, count, count, count, nothing, zero > 0)
+    return _restart(blank, x, _FIRST_SMOOTHING)
 
 
 def trial(search: Search, limits: Limits) -> jax.Array:
@@ -118,22 +128,31 @@ def advance(
     same_set = largest(step.side != held) == 0
     quadratic = step.exact & (-slope < 1e-6) & (largest(jnp.abs(step.direction)) < 1e-3)
     kept = largest((held != 0) & (step.side != held)) == 0
-    converged = accepted & ((same_set & quadratic) | (kept & (-slope < 1e-10 + 2 * rounding)))
+    converged = accepted & ((same_set & quadratic) | (kept & (-slope < 1e-7 + 2 * rounding)))
+    reached = (held == 0) & (step.side != 0)
+    steep = largest([jnp.zeros_like(accepted), *(reached[i] for i in geometry.steep)])
     moved = search._replace(
         x=point,
         value=value,
         side=step.side,
         direction=step.direction,
         slope=slope,
-        length=jnp.ones_like(value),
+        length=jnp.where(steep, jnp.minimum(search.boldness, 1.0), 1.0),
+        boldness=search.boldness + _BOLDNESS_GAIN * steep,
     )
     polished = (trial(moved, limits), value + slope / 2, step.side)
     final = choose(same_set & quadratic, polished, (point, value, held))
     moved = choose(converged, moved._replace(x=final[0], value=final[1], side=final[2]), moved)
 
     drop = -search.length * search.slope
-    shrink = jnp.where(finite, jnp.clip(drop / (2 * (value - search.value + drop)), 0.1, 0.5), 0.2)
-    now = choose(accepted, moved, search._replace(length=search.length * shrink))
+    shrink = jnp.where(
+        finite, jnp.clip(drop / (2 * (value - search.value + drop)), _LEAST_SHRINK, 0.5), 0.2
+    )
+    now = choose(
+        accepted,
+        moved,
+        search._replace(length=search.length * shrink, boldness=0 * shrink + _FIRST_BOLDNESS),
+    )
     now = now._replace(count=search.count + 1, evaluations=search.evaluations + 1)
 
     hopeless = ~finite & (search.count == 0)
@@ -154,11 +173,18 @@ def advance(
         status = jnp.where(exact, CONVERGED, status)
         now, ended = choose(converged & ~exact, again, now), exact | (ended & ~converged)
 
-    flat = [(step.variance[i] > _DOUBTFUL_ERROR**2) | (now.side[i] != 0) for i in geometry.watched]
-    doubtful = largest([status != CONVERGED, now.value > limits.baseline, *flat])
-    doubtful = largest([doubtful, *(now.side[len(point) :] != 0)])
+    doubtful = (status != CONVERGED) | (now.value > limits.baseline)
+    doubtful |= _may_have_rivals(now, step.variance, geometry)
     found = Solution(now.x, jnp.where(hopeless, jnp.inf, now.value), status, now.side, doubtful)
     return choose(ended, _conclude(now, limits, found), now)
+
+
+def _may_have_rivals(search: Search, variance: jax.Array, geometry: Geometry) -> jax.Array:
+    firm = {*geometry.watched, *range(len(search.x), len(search.side))} - set(geometry.news)
+    signs = [search.side[i] != 0 for i in sorted(firm)]
+    signs += [variance[i] > _DOUBTFUL_ERROR**2 for i in geometry.watched]
+    clear = [search.x[i] ** 2 > _CLEAR_EFFECT**2 * variance[i] for i in geometry.news]
+    return largest([~largest(clear) if clear else search.finished, *signs])
 
 
 def _restart(search: Search, x: jax.Array, smoothing: Any) -> Search:
@@ -168,6 +194,7 @@ def _restart(search: Search, x: jax.Array, smoothing: Any) -> Search:
         side=jnp.zeros_like(search.side),
         direction=jnp.zeros_like(x),
         length=zero,
+        boldness=zero + _FIRST_BOLDNESS,
         smoothing=zero + smoothing,
         count=jnp.zeros_like(search.count),
     )

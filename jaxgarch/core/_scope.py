@@ -60,8 +60,8 @@ def _filter(model: Model, p: Any, block: Block, use: Callable[..., Any], carry: 
     return over_time(body, (jets.widen(memory, memory, like), carry), 0, block.longest, 1)[1]
 
 
-def _residuals(setup: Setup, p: Any, block: Block, hold: Scalar) -> tuple[Any, Any, Any]:
-    """The residuals (time, lanes), the statistic's marks, and which lanes' residuals are sound."""
+def _residuals(setup: Setup, p: Any, block: Block, hold: Scalar) -> tuple[Any, ...]:
+    """The residuals (time, lanes), their squares, their marks, and which lanes are sound."""
     like = block.origin.level
 
     def keep(t: Any, carry: Any, shock: Scalar, variance: Scalar) -> Any:
@@ -77,13 +77,20 @@ def _residuals(setup: Setup, p: Any, block: Block, hold: Scalar) -> tuple[Any, A
         )
         return summed / (block.longest - hold)
 
+    def each(function: Callable[[Scalar], Scalar], source: jax.Array) -> jax.Array:
+        # A loop, since the rows past the series' end are padding and need no work.
+        return over_time(
+            lambda t, x: set_row(x, t, function(row(x, t))), source, 0, block.longest, 1
+        )
+
     if setup.standardize:
         centre = mean_of(lambda z: z, residuals)
         spread = mean_of(lambda z: (z - centre) ** 2, residuals)
         factor = 1 / jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
-        rescale = lambda t, z: set_row(z, t, (row(z, t) - centre) * factor)  # noqa: E731
-        residuals = over_time(rescale, residuals, 0, block.longest, 1)
-    return residuals, setup.statistic.marks(residuals, partial(mean_of, source=residuals)), sound
+        residuals = each(lambda z: (z - centre) * factor, residuals)
+    squares = each(jnp.square, residuals)
+    marks = setup.statistic.marks(residuals, squares, mean_of, each)
+    return residuals, squares, marks, sound
 
 
 def _statistic_of(
@@ -92,7 +99,7 @@ def _statistic_of(
     """The function from a permutation to each lane's statistic, and which lanes are sound."""
     model, statistic, like = setup.model, setup.statistic, block.origin.level
     values = model._named(params)
-    residuals, marks, sound = _residuals(setup, values, block, hold)
+    residuals, squares, marks, sound = _residuals(setup, values, block, hold)
 
     names = [name for name in model._variance_names if name in model.free_names]
     names = names or list(model._variance_names)
@@ -114,7 +121,7 @@ def _statistic_of(
         state, variance = reader((state, row(outside, t)))
         # The trajectory is data: its shock is built from the variance's value and has no tangent.
         z, h = row(residuals, source), variance.value
-        shock = Shock(jnp.sqrt(h) * z, h * (z * z), (z < 0).astype(z.dtype))
+        shock = Shock(jnp.sqrt(h) * z, h * row(squares, source), (z < 0).astype(z.dtype))
         return stepper((state, shock)), variance
 
     state = jets.settle(lambda state: period(0, 0, state)[0], memory.variance, like)

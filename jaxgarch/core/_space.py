@@ -49,7 +49,14 @@ def geometry_of(model: Model) -> Geometry:
     lagged = [item.name for item in model.mean.parameters if item.search] if model.mean.ma else []
     shapes = [item.name for item in model.variance.parameters[1:] if item.search is None] + lagged
     watched = tuple(i for i, name in enumerate(names) if name in shapes)
-    return Geometry(np.array(rows, float).reshape(len(rows), len(names)), watched)
+    news = tuple(i for i in watched if names[i].startswith(("alpha", "gamma")))
+    steep = [i for i, item in enumerate(free_parameters(model)) if item.strict]
+    steep += [
+        len(names) + k for k, rule in enumerate(binding_constraints(model)) if rule.stationarity
+    ]
+    return Geometry(
+        np.array(rows, float).reshape(len(rows), len(names)), watched, news, tuple(steep)
+    )
 
 
 def frame_of(model: Model, origin: Origin, length: jax.Array) -> Frame:

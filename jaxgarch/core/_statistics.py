@@ -17,6 +17,8 @@ from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 
+Mapper = Callable[[Callable[[Scalar], Scalar], jax.Array], jax.Array]
+
 
 @dataclass(frozen=True)
 class Statistic(ABC):
@@ -26,8 +28,10 @@ class Statistic(ABC):
     uses_level = True
     """Whether `slopes` includes the first variance parameter, omega."""
 
-    def marks(self, residuals: jax.Array, mean_of: Callable[[Any], Scalar]) -> jax.Array:
-        """What `update` gets for each residual. `mean_of(f)` is the mean of f(residual)."""
+    def marks(
+        self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
+    ) -> jax.Array:
+        """What `update` gets for each residual. `mean_of(f, x)` averages f(x), and `each` maps it."""
         return residuals
 
     @abstractmethod
@@ -51,13 +55,18 @@ class Statistic(ABC):
 class Score(Statistic):
     """Csáji's statistic: the squared norm of the Gaussian score."""
 
+    def marks(
+        self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
+    ) -> jax.Array:
+        return squares
+
     def begin(self, size: int, residuals: jax.Array) -> Any:
         return (0.0,) * size
 
     def update(
         self, sums: Any, t: Any, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
     ) -> Any:
-        weight = (1 - mark * mark) / variance
+        weight = (1 - mark) / variance
         return tuple(total + weight * slope for total, slope in zip(sums, slopes, strict=True))
 
     def finish(
@@ -80,13 +89,13 @@ class Robust(Statistic):
     balance: float = 1.0
     uses_level: bool = False
 
-    def marks(self, residuals: jax.Array, mean_of: Callable[[Any], Scalar]) -> jax.Array:
-        knee = (self.nu - 2) * mean_of(jnp.square)
-
-        def bounded(z: Scalar) -> Scalar:
-            return z * z / (knee + z * z)
-
-        return bounded(residuals) - mean_of(bounded)
+    def marks(
+        self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
+    ) -> jax.Array:
+        knee = (self.nu - 2) * mean_of(lambda x: x, squares)
+        bounded = each(lambda x: x / (knee + x), squares)
+        centre = mean_of(lambda x: x, bounded)
+        return each(lambda x: x - centre, bounded)
 
     def begin(self, size: int, residuals: jax.Array) -> Any:
         outer = tuple((0.0,) * (i + 1) for i in range(size))

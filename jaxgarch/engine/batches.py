@@ -111,7 +111,7 @@ def outranked_at(
         size = min(lanes, slots(512 * rows * (1 if setup.statistic.elementwise else length), 1024))
     else:
         size = 1024 if lanes >= 64 else lanes
-    return _at_points(rank_kernel, setup, params, pool, series, orders, size=size, unroll=4)
+    return _at_points(rank_kernel, setup, params, pool, series, orders, size=size, unroll=2)
 
 
 def filtered(model: Model, params: np.ndarray, pool: Pool) -> tuple[np.ndarray, ...]:

@@ -12,6 +12,7 @@ from jaxgarch.errors import InputError
 _CPU_MEMORY = 256 * 2**20
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # XLA fuses tiny loops by itself, and aborts the process when one lies inside a loop that we fused.

@@ -42,7 +42,7 @@ def analyse(
     analysis = Analysis(check_fit(fit(returns, model)))
     fitted, results = analysis.fit, analysis.results
 
-    def attempt(name: str, method: Callable[..., Any], *args: Any, **options: Any) -> None:
+    def attempt(name: str, method: Callable[..., Any], /, *args: Any, **options: Any) -> None:
         announce(f"the {name}")
         try:
             results[name] = method(*args, seed=seed, **options)

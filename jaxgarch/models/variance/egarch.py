@@ -68,7 +68,7 @@ class EGARCH(Lagged):
         return [self.news(p, lag, Shock(mean, mean**2, mean < 0), level) for lag in self.lags]
 
     def start_at(self, alpha: float, beta: float) -> Params:
-        return {**super().start_at(2 * alpha, alpha + beta), "omega": 0.0}
+        return {**super().start_at(min(2 * alpha, 0.5), alpha + beta), "omega": 0.0}
 
     def constraints(self) -> Sequence[Constraint]:
         weights = dict.fromkeys(numbered("beta", self.garch), 1.0)

@@ -27,7 +27,7 @@ from jaxgarch.models.parameter import (
 from jaxgarch.models.variance.base import INIT_RULES, Presample, Shock, Variance
 
 # (sum of alphas, sum of betas). The last is a constant variance, so that no fit is worse than it.
-_START_TOTALS = ((0.09, 0.87), (0.2, 0.4), (0.01, 0.985), (0.0, 0.0))
+_START_TOTALS = ((0.09, 0.87), (0.0, 0.999), (0.3, 0.0), (0.7, 0.1), (0.0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Lagged(Variance):
     def starts(self) -> Sequence[Params]:
         if not self.arch:
             return (self.start_at(0.0, 0.0),)
-        totals = _START_TOTALS if self.garch else ((0.3, 0.0), (0.0, 0.0))
+        totals = _START_TOTALS if self.garch else ((0.3, 0.0), (0.8, 0.0), (0.0, 0.0))
         starts = [self.start_at(alpha, beta) for alpha, beta in totals]
         if self.garch > 1:
             # Higher orders often have another maximum with the weight on the last lag.

@@ -1,0 +1,378 @@
+"""The timed cases. Each yields rows, and runs in a process of its own so that its peak memory is.
+
+A row is (work, our seconds, peer, its seconds, target ratio, first call's seconds). Results are
+checked against the peer's before they are timed.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxgarch as jg
+from benchmarks import peers
+from benchmarks.common import CORES, TRUTH, fastest, peak_megabytes, timed
+
+SHAPES = {"normal": {}, "t": {"nu": 7.0}, "skewt": {"nu": 7.0, "skew": -0.2}}
+
+
+def _series(n, paths=1, dist="t", seed=0):
+    return jg.simulate(jg.Model(dist=dist), {**TRUTH, **SHAPES[dist]}, n, paths=paths, seed=seed)
+
+
+def _scope_work(n=1000, m=100, count=16384):
+    random = np.random.default_rng(0)
+    returns = random.standard_t(6, n) * np.sqrt(4 / 6)
+    orders = np.array([np.arange(n), *(random.permutation(n) for _ in range(m - 1))])
+    points = random.dirichlet([1, 1, 1], count)
+    ours = partial(
+        jg.scope,
+        returns,
+        jg.Model(mean="zero", init=1.0),
+        points=points,
+        permutations=orders[1:],
+        standardize=False,
+    )
+    return ours, (returns, orders, points)
+
+
+def scope(quick):
+    ours, work = _scope_work(count=256 if quick else 16384)
+    yardstick, (first, region) = peers.c_ranks(*work), timed(ours)
+    assert np.array_equal(region.ranks, yardstick())
+    assert np.array_equal(ours(ranks=False).inside, region.inside)
+    first_robust = timed(partial(ours, statistic="robust"))[0]
+    c, full, members, robust = fastest(
+        [yardstick, ours, partial(ours, ranks=False), partial(ours, statistic="robust")],
+        1 if quick else 5,
+    )
+    yield "ScoPe rank field", full, "C", c, 0.8, first
+    yield (
+        f"ScoPe membership ({region.relative_area:.0%} of points inside)",
+        members,
+        "C, full field",
+        c,
+        3,
+        None,
+    )
+    yield (
+        "ScoPe rank field, robust statistic",
+        robust,
+        "our score statistic",
+        full,
+        1 / 3,
+        first_robust,
+    )
+
+
+def scope_unfused(quick):
+    os.environ["JAXGARCH_KERNELS"] = "plain"
+    ours, work = _scope_work(count=256 if quick else 4096)
+    yardstick, (first, region) = peers.c_ranks(*work), timed(ours)
+    assert np.array_equal(region.ranks, yardstick())
+    c, full = fastest([yardstick, ours])
+    yield "ScoPe rank field, fused loops off", full, "C", c, None, first
+
+
+def scope_scaling(quick):
+    base = {"n": 1000, "m": 100, "count": 64 if quick else 2048}
+    small = _scope_work(**base)[0]
+    small()
+    for name in base:
+        large = _scope_work(**{**base, name: 10 * base[name]})[0]
+        large()
+        one, ten = fastest([small, large], 2)
+        yield (
+            f"ScoPe with ten times the {name.replace('count', 'points')}",
+            ten,
+            "ten base runs",
+            10 * one,
+            None,
+            None,
+        )
+
+
+def scope_million(quick):
+    ours = _scope_work(count=2000 if quick else 1_000_000)[0]
+    yield "ScoPe on a million points, compilation included", timed(ours)[0], None, None, None, None
+
+
+def _no_worse(model, rows, theirs, ours):
+    """The share of series on which the peer's estimate beats ours, under our likelihood."""
+    gains = []
+    for row, point, loglik in zip(rows, theirs, ours, strict=False):
+        try:
+            gains.append(jg.evaluate(row, model, point).loglik - loglik)
+        except jg.InputError:
+            gains.append(0.0)
+    return np.mean(np.array(gains) > 0.01)
+
+
+def _against(spread, peer, rows, ours, scale):
+    """Our time and the peer's, which is scaled up from `rows`."""
+    spread(peer, rows[: 2 * CORES])
+    mine, theirs = fastest([ours, partial(spread, peer, rows)], 2)
+    return mine, theirs * scale
+
+
+def fit_many(quick):
+    count, sampled = (64, 4) if quick else (2048, 48)
+    with peers.on_all_cores() as spread:
+        for dist in ("normal",) if quick else SHAPES:
+            for k, n in enumerate((120,) if quick else (120, 1000, 2500)):
+                panel = _series(n, count, dist)
+                rows = panel.T[:sampled]
+                contests = (
+                    ("arch", "constant", partial(peers.arch_params, dist=dist), 30),
+                    ("scivol", "zero", partial(peers.scivol_params, dist=dist), 4),
+                )
+                for name, mean, peer, target in contests[: 1 if quick else 2]:
+                    model = jg.Model(mean=mean, dist=dist, stationary=True)
+                    ours = partial(jg.fit_many, panel, model)
+                    first, fits = timed(ours)
+                    assert fits.converged.mean() > 0.995
+                    assert _no_worse(model, rows, spread(peer, rows), fits.loglik) < 0.1
+                    mine, theirs = _against(spread, peer, rows, ours, count / sampled)
+                    yield (
+                        f"2,048 fits, {dist}, n = {n}, {mean} mean",
+                        mine,
+                        name,
+                        theirs,
+                        target,
+                        None if k else first,
+                    )
+
+
+def families(quick):
+    count, sampled = (64, 4) if quick else (1024, 24)
+    asymmetric = {**TRUTH, "alpha1": 0.04, "gamma1": 0.12}
+    cases = (
+        (jg.GJR(), asymmetric, {"o": 1}),
+        (
+            jg.EGARCH(),
+            {"mu": 0, "omega": 0, "alpha1": 0.2, "gamma1": -0.08, "beta1": 0.95},
+            {"vol": "EGARCH", "o": 1},
+        ),
+        (jg.APARCH(), {**TRUTH, "gamma1": 0.3, "delta": 1.5}, {"vol": "APARCH", "o": 1}),
+    )
+    with peers.on_all_cores() as spread:
+        for family, truth, spec in cases[: 1 if quick else 3]:
+            model, peer = jg.Model(family), partial(peers.arch_params, **spec)
+            panel = jg.simulate(model, truth, 1000, paths=count)
+            rows, ours = panel.T[:sampled], partial(jg.fit_many, panel, model)
+            first, fits = timed(ours)
+            assert _no_worse(model, rows, spread(peer, rows), fits.loglik) < 0.1
+            mine, theirs = _against(spread, peer, rows, ours, count / sampled)
+            yield f"1,024 fits, {family.label}, n = 1000", mine, "arch", theirs, 10, first
+
+
+def one_fit(quick):
+    returns = _series(2500)[:, 0]
+    ours, theirs = partial(jg.fit, returns), partial(peers.arch_params, [returns])
+    first, fit = timed(ours)
+    assert np.allclose(fit.params, theirs()[0], atol=0.01)
+    mine, arch = fastest([ours, theirs], 15)
+    yield "One warm fit, n = 2500", mine, "arch", arch, 3, first
+    if (seconds := peers.fgarch_seconds(returns)) is not None:
+        yield "One warm fit, n = 2500", mine, "fGarch", seconds, None, None
+
+
+def long_fit(quick):
+    returns = _series(10_000 if quick else 1_000_000)[:, 0].copy()
+    ours, theirs = (
+        partial(jg.fit, returns, jg.Model(mean="zero")),
+        partial(peers.scivol_params, [returns], "normal"),
+    )
+    first, fit = timed(ours)
+    assert np.allclose(fit.params, theirs()[0], atol=0.01)
+    mine, scivol = fastest([ours, theirs])
+    yield "One warm fit, n = 1,000,000, zero mean", mine, "scivol", scivol, 1, first
+
+
+def bootstrap(quick):
+    fit, sampled = jg.fit(_series(2500)[:, 0]), 4 if quick else 48
+    ours = partial(jg.bootstrap, fit, replicates=999)
+    peer = partial(
+        peers.arch_simulated,
+        params=fit.params.to_numpy(),
+        n=2500,
+        residuals=fit.residuals.to_numpy(),
+    )
+    first, result = timed(ours)
+    with peers.on_all_cores() as spread:
+        assert np.allclose(
+            spread(peer, np.arange(sampled)).mean(axis=0), result.params.mean(), atol=0.05
+        )
+        mine, theirs = _against(spread, peer, np.arange(sampled), ours, 999 / sampled)
+    yield "Residual bootstrap, 999 replicates, n = 2500", mine, "arch", theirs, 15, first
+    yield (
+        "The same with 100,000 replicates",
+        timed(partial(ours, replicates=2000 if quick else 100_000))[0],
+        None,
+        None,
+        None,
+        None,
+    )
+
+
+def rolling(quick):
+    model, sampled = jg.Model(jg.GJR(), dist="t"), 4 if quick else 60
+    returns = jg.simulate(model, {**TRUTH, "alpha1": 0.04, "gamma1": 0.12, "nu": 7}, 2000)[:, 0]
+    windows, peer = (
+        np.lib.stride_tricks.sliding_window_view(returns, 1000)[:sampled],
+        partial(peers.arch_rolling, o=1, dist="t"),
+    )
+    ours = partial(jg.rolling, returns, model, window=1000)
+    first, result = timed(ours)
+    with peers.on_all_cores() as spread:
+        assert _no_worse(model, windows, spread(peer, windows), result.loglik) == 0
+        mine, theirs = _against(spread, peer, windows, ours, 1000 / sampled)
+    yield "1,000 rolling GJR-t refits, window 1000", mine, "arch, warm-started", theirs, 15, first
+
+
+def million_fits(quick):
+    trials, sampled = (2000, 4) if quick else (1_000_000, 96)
+    ours = partial(jg.study, jg.Model(jg.GARCH(1, 0), mean="zero"), [1.0, 0.5], n=1000)
+    peer = partial(peers.arch_simulated, params=np.array([1.0, 0.5]), n=1000, mean="Zero", q=0)
+    first = timed(partial(ours, trials=64))[0]
+    with peers.on_all_cores() as spread:
+        tenth, theirs = _against(
+            spread, peer, np.arange(sampled), partial(ours, trials=trials // 10), trials / sampled
+        )
+    mine, table = timed(partial(ours, trials=trials))
+    assert table.query("metric == 'bias'").value.abs().max() < 0.02
+    yield "A million ARCH(1) fits, n = 1000, simulated", mine, "arch", theirs, 30, first
+    yield "The same", mine, "ten runs of 100,000", 10 * tenth, None, None
+
+
+def lr_set(quick):
+    from benchmarks.luger import MODEL, index_returns
+
+    returns, model = 100 * index_returns("monthly"), MODEL
+    ours = partial(jg.lr_region, returns, model, resolution=64 if quick else 1024)
+    mine, region = timed(ours)
+    refits = region.details["refits"].sum()
+    rows = jg.simulate(model, jg.fit(returns, model).params, 120, paths=32).T
+    with peers.on_all_cores() as spread:
+        theirs = _against(
+            spread, partial(peers.arch_params, dist="skewt"), rows, lambda: None, refits / len(rows)
+        )[1]
+    yield (
+        f"Monthly skewed-t LR set, {refits:,} refits, compilation included",
+        mine,
+        "arch",
+        theirs,
+        None,
+        None,
+    )
+
+
+def reading(quick):
+    count, times = 20_000 if quick else 1_000_000, {}
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (count // 10, count):
+            path, close = (
+                Path(folder) / f"{rows}.csv",
+                100 * np.exp(np.cumsum(_series(rows)[:, 0]) / 1000),
+            )
+            table = pd.DataFrame(
+                dict.fromkeys(("Open", "High", "Low", "Close"), close.round(4)),
+                pd.date_range("2000", periods=rows, freq="min", name="Date"),
+            )
+            table.to_csv(path)
+            ours, theirs = (
+                partial(jg.read_returns, path),
+                partial(
+                    pd.read_csv,
+                    path,
+                    index_col=0,
+                    parse_dates=True,
+                    date_format="%Y-%m-%d %H:%M:%S",
+                ),
+            )
+            assert np.allclose(ours(), np.diff(np.log(theirs().Close)))
+            times[rows] = fastest([ours, theirs])
+    yield "Read a million-row CSV", times[count][0], "pandas.read_csv", times[count][1], 0.5, None
+    yield (
+        "The same",
+        times[count][0],
+        "ten reads of 100,000 rows",
+        10 * times[count // 10][0],
+        None,
+        None,
+    )
+
+
+def _process(folder, *words):
+    environment = {**os.environ, "JAXGARCH_CACHE": folder}
+    return partial(
+        subprocess.run,
+        [sys.executable, *words],
+        env=environment,
+        cwd=folder,
+        check=True,
+        capture_output=True,
+    )
+
+
+def command(quick):
+    data = Path(jg.__file__).with_name("data") / "wti.csv"
+    script = f"import arch, numpy, pandas; y = numpy.log(pandas.read_csv({str(data)!r}).WTI).diff().dropna(); print(arch.arch_model(100 * y).fit(disp='off').summary())"
+    with tempfile.TemporaryDirectory() as folder:
+        ours = _process(folder, "-m", "jaxgarch", "fit", "--example")
+        first = timed(ours)[0]
+        mine, theirs = fastest([ours, _process(folder, "-c", script)])
+    yield "`jaxgarch fit --example`, whole process", mine, "an arch script", theirs, 0.5, first
+
+
+def report(quick):
+    with tempfile.TemporaryDirectory() as folder:
+        ours = _process(folder, "-m", "jaxgarch", "report", "--example")
+        first, again = timed(ours)[0], timed(ours)[0]
+    yield "`jaxgarch report --example`, whole process", again, None, None, None, first
+
+
+def repeated_calls(quick):
+    panel = _series(600, 50)
+
+    def calls(count):
+        for k in range(count):
+            fit = jg.fit(panel[k % 100 :, k % 50])
+            jg.scope(fit.returns, points=fit.params, m=20)
+
+    calls(50)
+    before = peak_megabytes()
+    seconds = timed(partial(calls, 20 if quick else 500))[0]
+    yield (
+        f"1,000 calls at 100 lengths; the peak grew by {peak_megabytes() - before:.0f} MB",
+        seconds,
+        None,
+        None,
+        None,
+        None,
+    )
+
+
+CASES = (
+    scope,
+    scope_unfused,
+    scope_scaling,
+    scope_million,
+    fit_many,
+    families,
+    one_fit,
+    long_fit,
+    bootstrap,
+    rolling,
+    million_fits,
+    lr_set,
+    reading,
+    command,
+    report,
+    repeated_calls,
+)

@@ -1,0 +1,103 @@
+"""What the benchmarks and studies share: timing, test data, and writing a section of the docs."""
+
+import argparse
+import os
+import platform
+import re
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+TRUTH = {"mu": 0.0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
+
+
+def timed(function):
+    """The seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def fastest(functions, repeats=3):
+    """Each function's best time. They take turns, so a drift in the machine's speed hits all."""
+    return np.min([[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0)
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2**20 if sys.platform == "darwin" else peak / 2**10
+
+
+def hardware():
+    import jax
+
+    cpu, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists() and (name := re.search(r"model name\s*: (.*)", info.read_text())):
+        cpu = name[1]
+    return f"{CORES} cores of {cpu}; JAX {jax.__version__} on {jax.default_backend()}"
+
+
+def markdown(table):
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
+
+
+def percent(value, error=None):
+    return f"{100 * value:.1f}" + ("" if error is None else f" ({100 * error:.1f})")
+
+
+class Run:
+    """A script's options and outputs. A quick run prints, and leaves the docs alone."""
+
+    def __init__(self, description, page, **options):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="a tiny run, to check the script")
+        parser.add_argument("--share", type=float, default=1.0, help="of the full trial counts")
+        parser.add_argument("--only", nargs="+", help="run these parts only")
+        for name, default in options.items():
+            parser.add_argument(f"--{name}", default=default)
+        self.options, self.page = parser.parse_args(), ROOT / "docs" / page
+        self.quick, self.started = self.options.quick, time.perf_counter()
+
+    def count(self, full, quick):
+        return quick if self.quick else max(quick, round(full * self.options.share))
+
+    def parts(self, *functions):
+        for function in functions:
+            if not self.options.only or function.__name__ in self.options.only:
+                self.started = time.perf_counter()
+                function(self)
+
+    def section(self, name, *blocks):
+        """Print the blocks and the run time, and put them between the page's `name` markers."""
+        seconds = time.perf_counter() - self.started
+        took = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+        text = "\n\n".join(
+            [*(x if isinstance(x, str) else markdown(x) for x in blocks), f"Run time: {took}."]
+        )
+        print(f"\n## {name}\n{text}", flush=True)
+        self.write(name, text)
+
+    def write(self, name, text):
+        if self.quick:
+            return
+        opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+        before, found, rest = self.page.read_text().partition(opening)
+        if not found:
+            raise SystemExit(f"{self.page} has no marker {opening}")
+        self.page.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")
+
+    def figure(self, name, figure):
+        import matplotlib.pyplot as plt
+
+        figure.savefig(
+            os.devnull if self.quick else ROOT / "docs" / "figures" / f"{name}.png",
+            format="png",
+            dpi=90,
+        )
+        plt.close(figure)
