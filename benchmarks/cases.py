@@ -102,7 +102,7 @@ def scope_million(quick):
     yield "ScoPe on a million points, compilation included", timed(ours)[0], None, None, None, None
 
 
-def _no_worse(model, rows, theirs, ours):
+def beaten_share(model, rows, theirs, ours):
     """The share of series on which the peer's estimate beats ours, under our likelihood."""
     gains = []
     for row, point, loglik in zip(rows, theirs, ours, strict=False):
@@ -136,7 +136,7 @@ def fit_many(quick):
                     ours = partial(jg.fit_many, panel, model)
                     first, fits = timed(ours)
                     assert fits.converged.mean() > 0.995
-                    assert _no_worse(model, rows, spread(peer, rows), fits.loglik) < 0.1
+                    assert beaten_share(model, rows, spread(peer, rows), fits.loglik) < 0.1
                     mine, theirs = _against(spread, peer, rows, ours, count / sampled)
                     yield (
                         f"2,048 fits, {dist}, n = {n}, {mean} mean",
@@ -166,7 +166,7 @@ def families(quick):
             panel = jg.simulate(model, truth, 1000, paths=count)
             rows, ours = panel.T[:sampled], partial(jg.fit_many, panel, model)
             first, fits = timed(ours)
-            assert _no_worse(model, rows, spread(peer, rows), fits.loglik) < 0.1
+            assert beaten_share(model, rows, spread(peer, rows), fits.loglik) < 0.1
             mine, theirs = _against(spread, peer, rows, ours, count / sampled)
             yield f"1,024 fits, {family.label}, n = 1000", mine, "arch", theirs, 10, first
 
@@ -230,7 +230,7 @@ def rolling(quick):
     ours = partial(jg.rolling, returns, model, window=1000)
     first, result = timed(ours)
     with peers.on_all_cores() as spread:
-        assert _no_worse(model, windows, spread(peer, windows), result.loglik) == 0
+        assert beaten_share(model, windows, spread(peer, windows), result.loglik) == 0
         mine, theirs = _against(spread, peer, windows, ours, 1000 / sampled)
     yield "1,000 rolling GJR-t refits, window 1000", mine, "arch, warm-started", theirs, 15, first
 
@@ -376,3 +376,4 @@ CASES = (
     report,
     repeated_calls,
 )
+WHOLE_PROCESS = (command, report)

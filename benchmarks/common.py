@@ -28,8 +28,10 @@ def fastest(functions, repeats=3):
     return np.min([[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0)
 
 
-def peak_megabytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def peak_megabytes(children=False):
+    peak = resource.getrusage(
+        resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF
+    ).ru_maxrss
     return peak / 2**20 if sys.platform == "darwin" else peak / 2**10
 
 
@@ -45,10 +47,6 @@ def hardware():
 def markdown(table):
     rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
-
-
-def percent(value, error=None):
-    return f"{100 * value:.1f}" + ("" if error is None else f" ({100 * error:.1f})")
 
 
 class Run:

@@ -103,8 +103,11 @@ def _statistic_of(
 
     names = [name for name in model._variance_names if name in model.free_names]
     names = names or list(model._variance_names)
-    if not statistic.uses_level and model.variance.amplify(values, 1.0) is not None:
-        names = [name for name in names if name != model._variance_names[0]]
+    omega = model.variance.parameters[0]
+    redundant = names[0] == omega.name and len(names) > 1 and model.variance.amplify(values, 1.0)
+    level = statistic.level if redundant else "keep"
+    contrast = level == "contrast" and omega.strict
+    names = names if level == "keep" or contrast else names[1:]
     p = {**values, **{name: jets.variable(values[name], i) for i, name in enumerate(names)}}
     memory, presample = start_memory(model, p, block, 1)
     outside = block.inputs._replace(returns=None, weights=None)
@@ -142,11 +145,13 @@ def _statistic_of(
             source = row(order, t)
             state, variance = period(t, source, carry[0])
             slopes = [variance.first.get(i, 0.0) for i in range(len(names))]
+            if contrast:
+                slopes = [slopes[1] - restored[omega.name].first[0] * slopes[0], *slopes[2:]]
             sums = statistic.update(carry[1], t, row(marks, source), variance.value, slopes)
             return jets.widen(state, carry[0], like), sums
 
         sums = jax.tree.map(
-            lambda x: x + jnp.zeros_like(like), statistic.begin(len(names), residuals)
+            lambda x: x + jnp.zeros_like(like), statistic.begin(len(names) - contrast, residuals)
         )
         sums = over_time(body, (state, sums), hold, block.longest, layout.unroll)[1]
         return statistic.finish(sums, standardised, (hold, block.longest)) + jnp.zeros_like(like)

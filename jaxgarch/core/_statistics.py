@@ -25,8 +25,9 @@ class Statistic(ABC):
     """Arrays have lanes last. `slopes` holds d variance / d parameter for the trajectory."""
 
     elementwise = True
-    uses_level = True
-    """Whether `slopes` includes the first variance parameter, omega."""
+    level = "keep"
+    """What becomes of omega's slope where ScoPe cannot see the scale: "keep", "drop", or "contrast"
+    with the next parameter's, which stays informative as either of the two goes to zero."""
 
     def marks(
         self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
@@ -87,7 +88,7 @@ class Robust(Statistic):
     nu: float = 6.0
     memory: float = 0.85
     balance: float = 1.0
-    uses_level: bool = False
+    level: str = "contrast"
 
     def marks(
         self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper

@@ -58,9 +58,9 @@ def fit_pool(
     return launch(fit_kernel, model, (pool, start), size=size, widths=(pool_widths(pool), 0))
 
 
-def padded_pool(pool: Pool, several: bool = False) -> Pool:
+def padded_pool(pool: Pool, several: bool = False, smallest: int = 4096) -> Pool:
     rows, length = _POOL_ROWS if several else 1, pool.inputs.returns.shape[1]
-    inputs = jax.tree.map(lambda x: padded(x, (rows, capacity(length))), pool.inputs)
+    inputs = jax.tree.map(lambda x: padded(x, (rows, capacity(length, smallest))), pool.inputs)
     return Pool(inputs, *jax.tree.map(lambda x: padded(x, (rows,)), pool[1:]))
 
 
@@ -71,6 +71,7 @@ def _at_points(
     pool: Pool,
     series: Any,
     extra: Any = None,
+    smallest: int = 4096,
     **how: int,
 ) -> Any:
     """Run a kernel on each point and its row of the pool. `series` is ascending, or None for row 0."""
@@ -81,7 +82,7 @@ def _at_points(
         rows = slice(*np.searchsorted(series, [first, first + step]))
         if rows.start < rows.stop:
             part = jax.tree.map(lambda x, first=first: x[first : first + step], pool)
-            shared = padded_pool(part, min(count, step) > 1)
+            shared = padded_pool(part, min(count, step) > 1, smallest)
             points = Points(params[rows], series[rows] - np.int32(first - 1))
             parts.append(
                 launch(kernel, static, points, shared if extra is None else (shared, extra), **how)
@@ -111,7 +112,8 @@ def outranked_at(
         size = min(lanes, slots(512 * rows * (1 if setup.statistic.elementwise else length), 1024))
     else:
         size = 1024 if lanes >= 64 else lanes
-    return _at_points(rank_kernel, setup, params, pool, series, orders, size=size, unroll=2)
+    # This kernel fills whole buffers for each block, so short series get short ones.
+    return _at_points(rank_kernel, setup, params, pool, series, orders, 1024, size=size, unroll=2)
 
 
 def filtered(model: Model, params: np.ndarray, pool: Pool) -> tuple[np.ndarray, ...]:

@@ -93,7 +93,7 @@ def tie_breaks(m: int, seeds: Seeds) -> np.ndarray:
 def orders_for(
     length: int, m: int, hold: int, seeds: Seeds, given: np.ndarray | None = None
 ) -> Orders:
-    rows = np.zeros((m, capacity(length)), np.int32)
+    rows = np.zeros((m, capacity(length, 1024)), np.int32)
     rows[:, :length] = np.arange(length)
     if given is None:
         rows[1:, hold:length] = hold + shuffles(range(1, m), length - hold, seeds)

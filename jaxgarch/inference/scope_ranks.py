@@ -31,19 +31,27 @@ def decide(
     A point is in once m - accepted permutations stand above it, and out once it outranks `accepted`.
     """
     m = len(orders.rows)
-    needed, counts, pending = m - accepted, np.zeros(len(table), int), np.arange(len(table))
-    stops = (
-        [m]
-        if current().target.wide
-        else sorted({min(m, x) for x in (needed * 3 // 2 + 2, 4 * needed, accepted + 2, m)})
-    )
-    for first, last in zip([1, *stops], stops, strict=False):
-        if len(pending):
+    counts, compared = np.zeros(len(table), int), np.ones(len(table), int)
+
+    def compare(chosen: np.ndarray, first: int, last: int) -> None:
+        undecided = (counts < accepted) & (compared - 1 - counts < m - accepted)
+        if first < last and len(rows := np.flatnonzero(chosen & undecided & (compared == first))):
             part = orders._replace(first=np.int32(first), last=np.int32(last))
-            counts[pending] += outranked_at(
-                setup, table[pending], pool, None if series is None else series[pending], part
+            counts[rows] += outranked_at(
+                setup, table[rows], pool, None if series is None else series[rows], part
             )
-            pending = pending[(counts[pending] < accepted) & (last - 1 - counts[pending] < needed)]
+            compared[rows] = last
+
+    # Each stage filters the data again, so there are few: one that admits the clear members, one
+    # just long enough to reject a point that has outranked all so far, and the rest.
+    everyone, early = (
+        np.ones(len(table), bool),
+        m if current().target.wide else min(m, 2 * (m - accepted) + 1),
+    )
+    compare(everyone, 1, early)
+    compare(counts == early - 1, early, accepted + 1)
+    compare(everyone, early, m)
+    compare(everyone, accepted + 1, m)
     return counts < accepted
 
 

@@ -122,6 +122,12 @@ def _summary(values: np.ndarray, metric: str) -> Iterable[tuple[str, float, floa
         yield f"median_{metric}", middle, (high - low) / 2, len(x)
 
 
+def _in_order(keys: Iterable[str], labels: list[str]) -> list[str]:
+    """Keys such as "lr/hybrid/size", grouped by method in the caller's order."""
+    by_name = sorted(keys, key=lambda key: key.rpartition("/"))
+    return [key for label in labels for key in by_name if key.startswith(f"{label}/")]
+
+
 def study(
     model: Model | None,
     params: Any,
@@ -232,10 +238,7 @@ def study(
                 frames.append(pd.DataFrame({"n": length, "trial": np.arange(trials), **found}))
                 continue
             rows = []
-            for key in sorted(
-                found,
-                key=lambda key: [key.startswith(f"{label}/") for label, _ in chosen].index(True),
-            ):
+            for key in _in_order(found, [label for label, _ in chosen]):
                 label, _, rest = key.rpartition("/")
                 metric, _, parameter = rest.partition(":")
                 rows += [

@@ -1,0 +1,161 @@
+import json
+import re
+import shlex
+from html import unescape
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from reference import ZERO_MEAN, run_python
+
+import jaxgarch as jg
+from jaxgarch.cli import options
+from jaxgarch.cli.main import main
+from jaxgarch.models.laws import LAWS
+from jaxgarch.models.variance import FAMILIES
+
+HOSTILE = "=<b>$x^$</b>"
+
+
+@pytest.fixture(autouse=True)
+def prices(b, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    series = pd.Series(
+        100 * np.exp(np.cumsum(b[:601]) / 100),
+        pd.bdate_range("2020", periods=601, name="Date"),
+        name=HOSTILE,
+    )
+    series.to_csv("prices.csv")
+    return series
+
+
+def call(line, status=0, **options):
+    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False, **options)
+    assert result.exit_code == status, result.output
+    return result
+
+
+@pytest.mark.parametrize(
+    ("line", "key"),
+    [
+        ("fit --diagnose", "diagnostics"),
+        ("fit", "loglik"),
+        ("scope --resolution 256 --m 10", "intervals"),
+        ("lr --method asymptotic --resolution 64", "intervals"),
+        ("bootstrap --replicates 39 --interval basic", "intervals"),
+        ("forecast --horizon 4", "value_at_risk"),
+    ],
+)
+def test_each_command_prints_json_and_writes_its_files(line, key, tmp_path):
+    result = call(
+        f"{line} prices.csv --mean zero --json --plot out.png --csv out.csv --save out.jg"
+    )
+    document = json.loads(result.stdout)
+    assert key in document
+    assert document["params"] == pytest.approx(
+        jg.fit(jg.read_returns("prices.csv"), ZERO_MEAN).params.to_dict()
+    )
+    assert "601 prices" in result.stderr
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    assert len(pd.read_csv("out.csv")) == len(jg.load("out.jg").to_frame())
+
+
+def test_tables_for_the_other_modes(tmp_path):
+    assert "kupiec" in call("rolling prices.csv --mean zero --window 550").stdout
+    assert (
+        "Monte Carlo"
+        in call("lr prices.csv --mean zero --null omega=5e-6,alpha1=0.1,beta1=0.85").stdout
+    )
+    assert (
+        "2020-02-03 to 2020-12-31"
+        in call(
+            "fit - --start 2020-02 --end 2020", input=(tmp_path / "prices.csv").read_text()
+        ).stdout
+    )
+    assert "2,515 returns" in call("fit --example").stdout
+    assert (
+        "Models ranked by BIC"
+        in call("fit prices.csv --mean zero --select --families igarch --dists normal").stdout
+    )
+    (tmp_path / "s.toml").write_text(
+        'n = 100\ntrials = 5\nmodel.mean = "zero"\nparams = {omega = 1, alpha1 = 0.1, beta1 = 0.5}'
+    )
+    assert (
+        json.loads(call("study s.toml --json --checkpoint s.ckpt").stdout)["results"][0]["trials"]
+        == 5
+    )
+
+
+def test_a_saved_fit_takes_in_newer_returns():
+    old = json.loads(call("fit prices.csv --mean zero --end 2021 --save fit.jg --json").stdout)
+    new = json.loads(
+        call("forecast prices.csv --load fit.jg --horizon 1 --uncertainty none --json").stdout
+    )
+    assert new["params"] == old["params"]
+    assert new["forecast"]["origin"] == "2022-04-20"
+
+
+def test_all_columns_are_fitted_and_a_bad_one_fails_alone(prices):
+    pd.DataFrame(
+        {HOSTILE: prices, "gaps": prices.where(np.arange(601) % 50 != 7), "flat": 5.0}
+    ).to_csv("panel.csv")
+    call("fit panel.csv --all --mean zero --csv fits.csv")
+    status = pd.read_csv("fits.csv", index_col=0).status
+    assert status[[f"'{HOSTILE}", "gaps"]].tolist() == ["converged"] * 2
+    assert "does not vary" in status["flat"]
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
+    (tmp_path / "prices.csv").rename(tmp_path / "<i>$a.csv")
+    call("report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr")
+    page = (tmp_path / "report.html").read_text()
+    assert HOSTILE in unescape(page)
+    assert "<b>$x" not in page
+    assert "<i>" not in page
+    assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {
+        "data:image/png;"
+    }
+    command = shlex.split(unescape(re.search("<pre>(.*)</pre>", page)[1]))
+    assert sorted(command) == sorted(
+        shlex.split("jaxgarch report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr")
+    )
+    assert page.index("value at risk") < page.index("Robust ScoPe")
+    assert "is left out" not in page
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit", "try --example"),
+        ("fit absent.csv", "No such file"),
+        ("fit prices.csv --column Open", "no column 'Open'"),
+        ("fit prices.csv --csv ./prices.csv", "would overwrite the input"),
+        ("report prices.csv -o prices.csv", "would overwrite the input"),
+        ("fit prices.csv --plot out.txt", ".png"),
+        ("fit prices.csv --save nowhere/out", "folder that exists"),
+        ("fit prices.csv --start 2030", "No row lies in that date range"),
+        ("fit prices.csv --start soon", "must be dates"),
+        ("fit prices.csv --fixed nu", "NAME=VALUE"),
+        ("fit prices.csv --dist t --fixed nu=2", "above 2"),
+        ("scope prices.csv --level 0.999", "nearest is level=0.99"),
+        ("forecast prices.csv --tail 5", "between 0 and 1"),
+        ("bootstrap prices.csv --replicates 10", "at least replicates=39"),
+    ],
+)
+def test_a_mistake_ends_with_status_two_and_its_cause(line, message, tmp_path):
+    before = (tmp_path / "prices.csv").read_bytes()
+    result = call(line, status=2)
+    assert message in result.stderr
+    assert not result.stdout
+    assert (tmp_path / "prices.csv").read_bytes() == before
+
+
+def test_help_has_examples_and_does_not_import_jax():
+    assert all(
+        "jaxgarch " + name in call(f"{name} --help").stdout.partition("Example")[2]
+        for name in main.commands
+    )
+    code = "import sys; from jaxgarch.cli.main import main; main(['fit', '--help'], standalone_mode=False); print('jax' in sys.modules)"
+    assert run_python(code).split()[-1] == "False"
+    assert (tuple(FAMILIES), tuple(LAWS)) == (options.FAMILIES, options.DISTS)

@@ -1,0 +1,71 @@
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+from reference import B_PARAMS, ZERO_MEAN
+
+import jaxgarch as jg
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+# Workers and subprocesses share their compiled kernels, which take most of the suite's time.
+CACHE = os.environ.setdefault("JAXGARCH_CACHE", tempfile.mkdtemp(prefix="jaxgarch-tests-"))
+os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JAXGARCH_REFERENCE_DATA", default))
+    if not folder.is_dir():
+        pytest.skip(f"No reference data at {folder}; set JAXGARCH_REFERENCE_DATA.")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def dem2gbp(data_folder):
+    return pd.read_csv(data_folder / "dem2gbp.csv").iloc[:, 0].to_numpy()
+
+
+@pytest.fixture(scope="session")
+def b():
+    """A zero-mean normal GARCH(1,1) series, simulated without jaxgarch."""
+    omega, alpha, beta = B_PARAMS.values()
+    variance, values = 1.0, []
+    for z in np.random.default_rng(1).standard_normal(2500):
+        values.append(np.sqrt(variance) * z)
+        variance = omega + alpha * values[-1] ** 2 + beta * variance
+    series = np.array(values[500:])
+    series.flags.writeable = False
+    return series
+
+
+@pytest.fixture(scope="session")
+def b_fit(b):
+    return jg.fit(b, ZERO_MEAN)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -1,0 +1,103 @@
+import errno
+import json
+import signal
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from reference import B_PARAMS, ZERO_MEAN
+
+import jaxgarch as jg
+from jaxgarch.inference import scope_ranks
+
+KILLED = """
+import os, signal, sys, jaxgarch as jg
+def last(trials):
+    if trials.numbers[0] == 30:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return {"last": trials.returns[:, -1]}
+jg.study(jg.Model(mean="zero"), [0.05, 0.1, 0.85], n=50, methods=last, trials=60, raw=True,
+         chunk_size=10, threads=1, checkpoint=sys.argv[1])
+"""
+RAN = []
+
+
+def last(trials):
+    RAN.append(trials.numbers[0])
+    return {"last": trials.returns[:, -1]}
+
+
+def study(path, **options):
+    return jg.study(
+        ZERO_MEAN,
+        B_PARAMS,
+        **{"n": 50, "methods": last, "trials": 60, "raw": True, "chunk_size": 10, **options},
+        checkpoint=path,
+    )
+
+
+def test_a_killed_study_resumes(tmp_path):
+    path = tmp_path / "study.ckpt"
+    assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == -signal.SIGKILL
+    RAN.clear()
+    resumed = study(path)
+    assert 0 not in RAN
+    assert 30 in RAN
+    pd.testing.assert_frame_equal(resumed, study(None), check_exact=True)
+
+
+def test_an_interrupted_scan_resumes_along_the_same_path(b, tmp_path, monkeypatch):
+    real, calls = scope_ranks._judge_chunk, []
+
+    def counting(*args):
+        calls.append(1)
+        if len(calls) == stop_at:
+            raise KeyboardInterrupt
+        return real(*args)
+
+    def scan(path):
+        return jg.scope(b[:200], ZERO_MEAN, resolution=256, m=10, checkpoint=path).to_frame()
+
+    monkeypatch.setattr(scope_ranks, "_judge_chunk", counting)
+    stop_at = 5
+    with pytest.raises(KeyboardInterrupt):
+        scan(tmp_path / "scan.ckpt")
+    resumed, stop_at = scan(tmp_path / "scan.ckpt"), None
+    pd.testing.assert_frame_equal(resumed, scan(None), check_exact=True)
+    calls.clear()
+    scan(tmp_path / "scan.ckpt")
+    assert not calls
+
+
+def test_unusable_checkpoints_are_refused_and_left_alone(tmp_path):
+    good, cut, newer = (tmp_path / name for name in ("good", "cut", "newer"))
+    study(good)
+    cut.write_bytes(good.read_bytes()[:-40])
+    with zipfile.ZipFile(newer, "w") as archive:
+        archive.writestr("jaxgarch.json", json.dumps({"format_version": 99}))
+    for path, options, message in (
+        (good, {"seed": 1}, "other data or settings"),
+        (cut, {}, "truncated"),
+        (newer, {}, "version 99"),
+    ):
+        before = path.read_bytes()
+        with pytest.raises(jg.InputError, match=message):
+            study(path, **options)
+        assert path.read_bytes() == before
+
+
+def test_a_full_disk_leaves_the_previous_checkpoint_whole(tmp_path, monkeypatch):
+    def full(*args, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = tmp_path / "study.ckpt"
+    study(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(jg.InputError, match="No space left"):
+        study(path, chunk_size=7)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]

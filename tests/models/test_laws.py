@@ -1,0 +1,103 @@
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from arch.univariate import SkewStudent
+from reference import B_PARAMS
+from scipy import stats
+
+import jaxgarch as jg
+
+
+def unit_variance(family, *shape):
+    return family(*shape, scale=1 / family(*shape).std())
+
+
+SCIPY = {
+    "normal": [({}, stats.norm())],
+    "laplace": [({}, unit_variance(stats.laplace))],
+    "logistic": [({}, unit_variance(stats.logistic))],
+    "t": [({"nu": nu}, unit_variance(stats.t, nu)) for nu in (2.05, 3.0, 7.5, 60.0, 500.0)],
+    "ged": [
+        ({"nu": nu}, unit_variance(stats.gennorm, nu))
+        for nu in (0.25, 0.6, 1.0, 1.5, 2.0, 6.0, 20.0)
+    ],
+}
+PROBABILITIES = np.r_[np.geomspace(1e-80, 0.4, 60), 0.4999, 0.6, 0.9, 1 - 2.0**-40]
+
+
+@pytest.mark.parametrize("name", SCIPY)
+def test_laws_match_scipy_far_into_the_tails(name, x64):
+    law = jg.Model(dist=name).dist
+    functions = jax.jit(lambda u, z, p: (law.quantile(u, p), law.cdf(z, p), law.log_density(z, p)))
+    for p, peer in SCIPY[name]:
+        z = np.where(PROBABILITIES < 0.5, -peer.isf(PROBABILITIES), peer.isf(1 - PROBABILITIES))
+        quantile, cdf, log_density = functions(PROBABILITIES, z, p)
+        np.testing.assert_allclose(quantile, z, rtol=1e-9)
+        np.testing.assert_allclose(cdf, PROBABILITIES, rtol=1e-9)
+        np.testing.assert_allclose(log_density, peer.logpdf(z), rtol=1e-9)
+
+
+def test_skewed_t_matches_arch(x64):
+    law, peer = jg.Model(dist="skewt").dist, SkewStudent()
+    functions = jax.jit(
+        lambda u, z, p: (
+            law.quantile(u, p),
+            law.cdf(z, p),
+            law.log_density(z, p),
+            law.expect(lambda x: x * x, p),
+        )
+    )
+    u = np.r_[np.geomspace(1e-40, 0.4, 40), 0.6, 0.95, 1 - 1e-6]
+    for shape in ((3.0, -0.8), (5.0, 0.4), (40.0, 0.0)):
+        z = peer.ppf(u, shape)
+        quantile, cdf, log_density, variance = functions(
+            u, z, dict(zip(("nu", "skew"), shape, strict=True))
+        )
+        np.testing.assert_allclose(quantile, z, rtol=1e-9)
+        np.testing.assert_allclose(cdf, u, rtol=1e-9)
+        np.testing.assert_allclose(
+            log_density, peer.loglikelihood(shape, z, np.ones_like(z), True), rtol=1e-9
+        )
+        assert variance == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(("name", "nu"), [("t", 5.0), ("ged", 1.3)])
+def test_quantiles_are_differentiable_in_the_shape(name, nu, x64):
+    law, family = jg.Model(dist=name).dist, {"t": stats.t, "ged": stats.gennorm}[name]
+    slope = jax.jit(jax.jacfwd(lambda nu: law.quantile(0.01, {"nu": nu})))(nu)
+    above, below = (unit_variance(family, nu + step).ppf(0.01) for step in (1e-5, -1e-5))
+    assert slope == pytest.approx((above - below) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"), [("laplace", {}), ("logistic", {}), ("ged", {"nu": 0.7})]
+)
+def test_simulated_series_have_the_law_and_their_fits_converge(name, shape):
+    model, truth = jg.Model(dist=name), {"mu": 0.1, **B_PARAMS, **shape}
+    panel = jg.simulate(model, truth, 1500, paths=12)
+    peer = unit_variance(stats.gennorm, 0.7) if shape else SCIPY[name][0][1]
+    assert stats.kstest(jg.evaluate(panel[:, 0], model, truth).residuals, peer.cdf).pvalue > 1e-3
+    fits = jg.fit_many(panel, model)
+    assert fits.converged.all()
+    assert (abs(fits.params.median() - list(truth.values())) < 0.03).all()
+    for column in range(3):
+        assert fits.loglik[column] == pytest.approx(
+            jg.evaluate(panel[:, column], model, fits.params.loc[column]).loglik, abs=1e-4
+        )
+        assert fits.loglik[column] >= jg.evaluate(panel[:, column], model, truth).loglik
+
+
+def test_a_law_of_ones_own_needs_only_a_density(b, b_fit):
+    @dataclass(frozen=True)
+    class Gaussian(jg.Law):
+        def log_density(self, z, p):
+            # Arrays inside take the general path of the differentiation.
+            return jnp.array([z * z, np.log(2 * np.pi)]).sum() / -2
+
+    model = jg.Model(mean="zero", dist=Gaussian())
+    np.testing.assert_allclose(jg.fit(b, model).params, b_fit.params, rtol=1e-7)
+    with pytest.raises(jg.InputError, match="quantile"):
+        jg.simulate(model, B_PARAMS, 10)

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from reference import ZERO_MEAN, assert_rate
+from scipy import stats
+from statsmodels.api import OLS
+
+import jaxgarch as jg
+
+
+def test_each_window_equals_its_own_fit(b):
+    result, third = jg.rolling(b[:500], ZERO_MEAN, window=400), jg.fit(b[2:402], ZERO_MEAN)
+    np.testing.assert_allclose(result.params.iloc[2], third.params, rtol=1e-6)
+    risk, row = jg.value_at_risk(third), result.forecasts.loc[402]
+    assert (row["var"], row["es"], row["return"], row["origin"]) == pytest.approx(
+        (risk.var, risk.es, b[402], 401)
+    )
+    assert "violations" in jg.backtest(result).plot().axes[0].get_title()
+
+
+def test_expanding_windows_filter_between_refits(b):
+    result = jg.rolling(
+        b[:500], ZERO_MEAN, window=400, step=30, expanding=True, method="historical"
+    )
+    second = jg.fit(b[:430], ZERO_MEAN)
+    assert (len(result.params), len(result.forecasts)) == (4, 100)
+    np.testing.assert_allclose(
+        result.forecasts.volatility.loc[430:459],
+        second.update(b[430:460]).volatility[430:],
+        rtol=1e-6,
+    )
+    assert result.forecasts["var"][430] == pytest.approx(
+        jg.value_at_risk(second, method="historical").var
+    )
+    with pytest.raises(jg.InputError, match="leaves none"):
+        jg.rolling(b[:400], window=400)
+
+
+def test_backtests_match_independent_formulas():
+    random = np.random.default_rng(0)
+    returns, var = random.standard_normal(1000), random.uniform(1, 2, 1000)
+    tests, hits = (
+        jg.backtest(returns, var, tail=0.05, lags=2).tests.statistic,
+        (returns < -var).astype(int),
+    )
+    counts = np.array([hits.sum(), 1000 - hits.sum()])
+    assert tests["kupiec"] == pytest.approx(
+        stats.power_divergence(counts, [50, 950], lambda_=0).statistic
+    )
+    transitions = np.bincount(2 * hits[:-1] + hits[1:]).reshape(2, 2)
+    assert tests["christoffersen_independence"] == pytest.approx(
+        stats.chi2_contingency(transitions, False, lambda_=0).statistic
+    )
+    fitted = (
+        OLS(hits[2:] - 0.05, np.c_[np.ones(998), hits[1:-1], hits[:-2], var[2:]]).fit().fittedvalues
+    )
+    assert tests["dynamic_quantile"] == pytest.approx(fitted @ fitted / 0.0475)
+
+
+def test_the_shortfall_test_has_size_and_power():
+    noise, ones = np.random.default_rng(0).standard_normal((40, 1500)), np.ones(1500)
+
+    def rejections(es, rows):
+        return np.mean(
+            [
+                jg.backtest(y, 1.645 * ones, es=es * ones, tail=0.05).tests.p_value[
+                    "expected_shortfall"
+                ]
+                < 0.25
+                for y in rows
+            ]
+        )
+
+    assert_rate(rejections(2.0627, noise), 0.25, 40)
+    assert rejections(1.85, noise[:5]) == 1
+    with pytest.raises(jg.InputError, match="positive numbers"):
+        jg.backtest(noise[0], -ones)
