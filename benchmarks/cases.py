@@ -322,7 +322,11 @@ def _process(folder, *words):
 
 def command(quick):
     data = Path(jg.__file__).with_name("data") / "wti.csv"
-    script = f"import arch, numpy, pandas; y = numpy.log(pandas.read_csv({str(data)!r}).WTI).diff().dropna(); print(arch.arch_model(100 * y).fit(disp='off').summary())"
+    script = (
+        "import arch, numpy, pandas; y = "
+        f"numpy.log(pandas.read_csv({str(data)!r}).WTI).diff().dropna(); "
+        "print(arch.arch_model(100 * y).fit(disp='off').summary())"
+    )
     with tempfile.TemporaryDirectory() as folder:
         ours = _process(folder, "-m", "jaxgarch", "fit", "--example")
         first = timed(ours)[0]

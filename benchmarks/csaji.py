@@ -1,4 +1,5 @@
-"""Figures 1 and 2 and Tables 1 and 2 of Csáji, "Score Permutation Based Finite Sample Inference"."""
+"""Figures 1 and 2 and Tables 1 and 2 of Csáji, "Score Permutation Based Finite Sample
+Inference"."""
 
 import os
 from pathlib import Path
@@ -50,7 +51,7 @@ def figures(run):
     returns = jg.simulate(
         jg.Model(mean="zero", dist="laplace"), {**TRUTH, "omega": 0.22}, 1000, burn=1000
     )[:, 0]
-    jg.scope(returns, MODEL, grid={"beta1": axis / 2, "omega": axis * 0.6}).plot(
+    jg.scope(returns, MODEL, grid={"beta1": axis * 0.9, "omega": axis * 0.6}).plot(
         "beta1", "omega", ax=right
     )
     right.plot(0.33, 0.22, "k*", ms=10)

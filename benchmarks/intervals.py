@@ -1,4 +1,5 @@
-"""The coverage and width of every method's interval for beta: the study behind docs/intervals.md."""
+"""The coverage and width of every method's interval for beta: the study behind
+docs/intervals.md."""
 
 from itertools import product
 

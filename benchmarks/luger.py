@@ -1,4 +1,5 @@
-"""Tables 1 to 4 and Figures 1 to 4 of Luger, "Finite-sample bootstrap inference in GARCH models"."""
+"""Tables 1 to 4 and Figures 1 to 4 of Luger, "Finite-sample bootstrap inference in GARCH
+models"."""
 
 from itertools import product
 
@@ -15,16 +16,50 @@ TESTS = ("asymptotic", "bootstrap", "hybrid")
 ALL_TESTS = [{"name": "lr", "test": "all"}]
 # Rejection rates in percent: a row for each test, and nu 3, 4, 5 by skew 0, -0.4, -0.8 along it.
 PAPER_TABLE_1 = {
-    (120, 0.07, 0.92): "4.4 8.9 52.9 6.2 6.6 29.5 7.9 8.1 22.5; 5.1 5.2 5.0 4.5 5.1 5.1 5.0 5.1 4.8; 3.4 4.2 4.8 4.0 3.9 4.7 4.3 3.9 4.0",
-    (120, 0.03, 0.92): "6.9 5.7 28.5 3.1 4.1 17.2 2.4 2.7 14.7; 4.0 5.0 5.1 5.0 4.9 5.2 5.1 4.8 4.9; 3.1 3.6 4.6 2.6 3.1 4.8 2.0 2.2 4.0",
-    (120, 0.03, 0.96): "4.1 11.3 57.1 4.2 7.3 35.2 3.2 4.5 22.1; 4.5 5.1 5.3 5.0 5.2 4.8 4.6 4.7 5.1; 2.6 4.0 5.0 3.3 3.4 4.1 2.5 2.9 4.2",
-    (520, 0.03, 0.96): "2.8 7.1 34.0 4.5 3.6 12.3 5.1 3.2 7.8; 4.6 4.8 4.8 4.4 4.6 4.7 5.0 4.5 4.9; 2.2 4.1 3.9 3.0 2.8 3.1 2.6 2.4 4.0",
-}  # fmt: skip
+    (
+        120,
+        0.07,
+        0.92,
+    ): (
+        "4.4 8.9 52.9 6.2 6.6 29.5 7.9 8.1 22.5; 5.1 5.2 5.0 4.5 5.1 5.1 5.0 5.1 4.8; "
+        "3.4 4.2 4.8 4.0 3.9 4.7 4.3 3.9 4.0"
+    ),
+    (
+        120,
+        0.03,
+        0.92,
+    ): (
+        "6.9 5.7 28.5 3.1 4.1 17.2 2.4 2.7 14.7; 4.0 5.0 5.1 5.0 4.9 5.2 5.1 4.8 4.9; "
+        "3.1 3.6 4.6 2.6 3.1 4.8 2.0 2.2 4.0"
+    ),
+    (
+        120,
+        0.03,
+        0.96,
+    ): (
+        "4.1 11.3 57.1 4.2 7.3 35.2 3.2 4.5 22.1; 4.5 5.1 5.3 5.0 5.2 4.8 4.6 4.7 5.1; "
+        "2.6 4.0 5.0 3.3 3.4 4.1 2.5 2.9 4.2"
+    ),
+    (
+        520,
+        0.03,
+        0.96,
+    ): (
+        "2.8 7.1 34.0 4.5 3.6 12.3 5.1 3.2 7.8; 4.6 4.8 4.8 4.4 4.6 4.7 5.0 4.5 4.9; "
+        "2.2 4.1 3.9 3.0 2.8 3.1 2.6 2.4 4.0"
+    ),
+}
 # Alpha 0.10, 0.05, 0.01 by beta 0.80, 0.85, 0.89 along a row. Our copy lacks some hybrid entries.
 PAPER_TABLE_2 = {
-    120: "3.9 17.2 77.1 18.2 5.8 31.7 60.3 29.5 22.8; 5.0 23.3 78.6 22.6 10.5 37.6 65.0 36.6 30.3; 2.8 - - 15.3 5.3 28.8 58.7 - -",
-    240: "4.0 42.1 99.4 36.6 9.0 64.1 89.0 54.5 40.8; 5.1 45.9 98.1 41.0 14.7 67.9 91.0 61.2 48.1; 3.0 - 97.8 32.1 7.3 59.4 87.3 - 37.1",
-}  # fmt: skip
+    120: (
+        "3.9 17.2 77.1 18.2 5.8 31.7 60.3 29.5 22.8; 5.0 23.3 78.6 22.6 10.5 37.6 65.0 36.6 30.3; "
+        "2.8 - - 15.3 5.3 28.8 58.7 - -"
+    ),
+    240: (
+        "4.0 42.1 99.4 36.6 9.0 64.1 89.0 54.5 40.8; 5.1 45.9 98.1 41.0 14.7 67.9 91.0 61.2 48.1; "
+        "3.0 - 97.8 32.1 7.3 59.4 87.3 - 37.1"
+    ),
+}
 PAPER_TABLE_3 = {
     "monthly": (-0.0015, 0.0483, 0.0897, -0.1856, -0.7871, 4.0376),
     "weekly": (-0.0003, 0.0272, 0.1135, -0.2008, -0.8841, 10.3310),
@@ -189,7 +224,8 @@ def table_4(run):
             for label, values in cells.items()
         ]
         lines.append(
-            f"- {frequency.capitalize()}: log-likelihood {fit.loglik:.2f} at our estimate and {jg.evaluate(returns, MODEL, printed).loglik:.2f} at the paper's; "
+            f"- {frequency.capitalize()}: log-likelihood {fit.loglik:.2f} at our estimate and "
+            f"{jg.evaluate(returns, MODEL, printed).loglik:.2f} at the paper's; "
             f"{region.details['refits'].sum():,} refits, {region.details['failed'].sum()} failed; "
             f"homoskedasticity is {'' if region.rejects_homoskedasticity() else 'not '}rejected."
         )

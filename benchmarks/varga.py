@@ -17,13 +17,21 @@ TRUTH = np.array([1.0, 0.5])
 LIMIT = np.array([[4.893, -2.148], [-2.148, 3.926]])
 ENTRIES = {"var(omega)": (0, 0), "cov": (0, 1), "var(alpha)": (1, 1)}
 PAPER_TABLE_1 = {
-    (500, "residual"): (94.93, 95.07), (500, "weighted"): (94.19, 94.23), (1000, "residual"): (95.47, 95.52),
-    (1000, "weighted"): (94.81, 94.88), (2000, "residual"): (95.29, 94.77), (2000, "weighted"): (94.74, 95.07),
-}  # fmt: skip
+    (500, "residual"): (94.93, 95.07),
+    (500, "weighted"): (94.19, 94.23),
+    (1000, "residual"): (95.47, 95.52),
+    (1000, "weighted"): (94.81, 94.88),
+    (2000, "residual"): (95.29, 94.77),
+    (2000, "weighted"): (94.74, 95.07),
+}
 PAPER_TABLE_2 = {
-    (500, "residual"): (95.84, 99.12), (500, "weighted"): (95.67, 99.02), (1000, "residual"): (95.97, 99.19),
-    (1000, "weighted"): (95.91, 99.13), (2000, "residual"): (96.02, 99.24), (2000, "weighted"): (95.98, 99.23),
-}  # fmt: skip
+    (500, "residual"): (95.84, 99.12),
+    (500, "weighted"): (95.67, 99.02),
+    (1000, "residual"): (95.97, 99.19),
+    (1000, "weighted"): (95.91, 99.13),
+    (2000, "residual"): (96.02, 99.24),
+    (2000, "weighted"): (95.98, 99.23),
+}
 
 
 def _limit(alpha, paths):
@@ -142,7 +150,8 @@ def boxplots(run):
 
 
 def _bootstrapped(scheme, replicates, ends, trials):
-    """Each trial's replicates about the truth: their moments, and how many lie in the paper's sets."""
+    """Each trial's replicates about the truth: their moments, and how many lie in the paper's
+    sets."""
     n, rows = trials.returns.shape[1], np.arange(len(trials.numbers))
     groups = np.array_split(rows, max(1, len(rows) * replicates // 2000))
     errors = (
@@ -165,7 +174,8 @@ def _bootstrapped(scheme, replicates, ends, trials):
             for level in (0.95, 0.99)
         }
     )
-    # About the estimate a replicate has the estimator's own spread, so the Monte Carlo interval applies.
+    # About the estimate a replicate has the estimator's own spread, so the Monte Carlo interval
+    # applies.
     own = errors - (trials.estimates - TRUTH)[:, None]
     found.update(
         {

@@ -22,7 +22,19 @@ from jaxgarch.risk.rolling import Rolling
 from jaxgarch.risk.value_at_risk import ValueAtRisk
 
 PAGE = Path(__file__).with_name("api.md")
-RETURNED = (Result, Interval, LRTest, Diagnostics, Selection, Lyapunov, PermutationTest, Forecast, ValueAtRisk, Rolling, Backtest)
+RETURNED = (
+    Result,
+    Interval,
+    LRTest,
+    Diagnostics,
+    Selection,
+    Lyapunov,
+    PermutationTest,
+    Forecast,
+    ValueAtRisk,
+    Rolling,
+    Backtest,
+)
 LIMITS = {
     "Returns in a series": limits.MAX_LENGTH,
     "Any order": limits.MAX_ORDER,
@@ -38,7 +50,11 @@ LIMITS = {
 
 
 def signature(item):
-    kept = [x.replace(annotation=x.empty) for x in inspect.signature(item).parameters.values() if x.name != "self"]
+    kept = [
+        x.replace(annotation=x.empty)
+        for x in inspect.signature(item).parameters.values()
+        if x.name != "self"
+    ]
     return str(inspect.Signature(kept))
 
 
@@ -57,22 +73,38 @@ def prose(item):
 def members(kind):
     for name, member in vars(kind).items():
         is_property = isinstance(member, property | cached_property)
-        if not name.startswith("_") and (is_property or inspect.isfunction(member)) and member.__doc__:
+        if (
+            not name.startswith("_")
+            and (is_property or inspect.isfunction(member))
+            and member.__doc__
+        ):
             summary = " ".join(inspect.cleandoc(member.__doc__).partition("\n\n")[0].split())
             yield f"- `.{name}{'' if is_property else signature(member)}`: {summary}"
 
 
 def entry(name, item):
     is_class = inspect.isclass(item)
-    built_by_users = not is_class or item.__module__.startswith("jaxgarch.models") and not inspect.isabstract(item)
+    built_by_users = (
+        not is_class
+        or item.__module__.startswith("jaxgarch.models")
+        and not inspect.isabstract(item)
+    )
     blocks = [f"### `{name}`", f"`{name}{signature(item)}`" if built_by_users else "", prose(item)]
-    shows_members = is_class and (not issubclass(item, jg.Variance) or item is jg.Variance) and item is not jg.ARMA
+    shows_members = (
+        is_class
+        and (not issubclass(item, jg.Variance) or item is jg.Variance)
+        and item is not jg.ARMA
+    )
     return "\n\n".join(filter(None, [*blocks, "\n".join(members(item)) if shows_members else ""]))
 
 
 def page():
     public = {name: getattr(jg, name) for name in jg.__all__ if name != "core"}
-    core = {f"core.{name}": getattr(jg.core, name) for name in jg.core.__all__ if callable(getattr(jg.core, name))}
+    core = {
+        f"core.{name}": getattr(jg.core, name)
+        for name in jg.core.__all__
+        if callable(getattr(jg.core, name))
+    }
     sections = {
         "Functions": {name: x for name, x in public.items() if not inspect.isclass(x)},
         "Shared options": {"**run": RunOptions, "**options": ReadOptions},
@@ -80,11 +112,20 @@ def page():
         "Other results": {kind.__name__: kind for kind in RETURNED},
         "The pure interface": core,
     }
-    blocks = ["# API reference", "Every name is an attribute of `jaxgarch`. A mistake raises `InputError`, a `ValueError`."]
+    blocks = [
+        "# API reference",
+        "Every name is an attribute of `jaxgarch`. A mistake raises `InputError`, a `ValueError`.",
+    ]
     for title, items in sections.items():
         blocks += [f"## {title}", *(entry(name, item) for name, item in items.items())]
     rows = "\n".join(f"| {what} | {limit:,} |" for what, limit in LIMITS.items())
-    return "\n\n".join([*blocks, "## Limits", f"A larger request is refused at once.\n\n| Quantity | Most |\n| --- | --- |\n{rows}\n"])
+    return "\n\n".join(
+        [
+            *blocks,
+            "## Limits",
+            f"A larger request is refused at once.\n\n| Quantity | Most |\n| --- | --- |\n{rows}\n",
+        ]
+    )
 
 
 if __name__ == "__main__":

@@ -44,13 +44,21 @@ def test_links_lead_somewhere():
 
 
 def test_the_api_reference_is_current():
-    assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), "Run: python -m docs.make_api"
+    assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), (
+        "Run: python -m docs.make_api"
+    )
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path):
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    notebook = NotebookClient(
+        nbformat.read(path, 4), timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    assert any(
+        "image/png" in output.get("data", {})
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+    )
 
 
 @pytest.mark.parametrize("name", ["csaji", "luger", "varga", "slides"])
@@ -58,4 +66,6 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
     printed = re.findall(r"^## (.*)", capsys.readouterr().out, re.MULTILINE)
-    assert sorted(printed) == sorted(re.findall(rf"<!-- ({name}-.*) -->", (ROOT / "docs" / "reproductions.md").read_text()))
+    assert sorted(printed) == sorted(
+        re.findall(rf"<!-- ({name}-.*) -->", (ROOT / "docs" / "reproductions.md").read_text())
+    )

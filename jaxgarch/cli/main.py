@@ -1,5 +1,6 @@
 """The `jaxgarch` command."""
 
+import os
 import sys
 from typing import Any
 
@@ -24,7 +25,8 @@ class _Commands(click.Group):
             sys.exit(_MISTAKE)
         except KeyboardInterrupt:
             click.echo("\nInterrupted.", err=True)
-            sys.exit(_INTERRUPTED)
+            # Checkpoints are already written, and a normal exit would wait for the running chunks.
+            os._exit(_INTERRUPTED)
 
 
 @click.group(

@@ -48,7 +48,7 @@ class Assignments(click.ParamType):
                 }
         except ValueError:
             pass
-        self.fail(
+        return self.fail(
             f"write it as {self.name}, with commas between several; not {value!r}.", param, ctx
         )
 

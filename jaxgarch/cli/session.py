@@ -71,12 +71,13 @@ def _check_outputs(options: Mapping[str, Any]) -> None:
 
 
 def _keep_compiled_code() -> None:
-    """Compiled kernels are kept between runs. JAXGARCH_CACHE names the folder; empty turns it off."""
+    """Compiled kernels are kept between runs. JAXGARCH_CACHE names the folder; empty turns it
+    off."""
     import jax
     from platformdirs import user_cache_dir
 
     folder = os.environ.get("JAXGARCH_CACHE", user_cache_dir("jaxgarch"))
-    if not folder or jax.config.jax_compilation_cache_dir:
+    if not folder or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return
     try:
         os.makedirs(folder, mode=0o700, exist_ok=True)
@@ -162,7 +163,8 @@ class Session:
         fit = jg.load(self.options["load"])
         if not isinstance(fit, jg.Fit):
             raise InputError(
-                f"{self.options['load']} holds no single fit. Write one with: jaxgarch fit FILE --save NAME"
+                f"{self.options['load']} holds no single fit. Write one with: "
+                "jaxgarch fit FILE --save NAME"
             )
         last = fit.returns.index[-1]
         if (
@@ -170,7 +172,8 @@ class Session:
             or abs(returns[last] - fit.returns[last]) > 1e-3 * fit.returns.std()
         ):
             raise InputError(
-                f"The file must hold the saved fit's last return, at {last}, so that none is skipped."
+                f"The file must hold the saved fit's last return, at {last}, so that none is "
+                "skipped."
             )
         newer = returns.loc[last:].iloc[1:]
         return fit.update(newer) if len(newer) else fit

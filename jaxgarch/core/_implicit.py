@@ -21,7 +21,8 @@ def params_tangent(
 ) -> jax.Array:
     """How the estimate moves when `data` moves by `change`, with the active constraints held."""
     free = np.array([model.names.index(name) for name in model.free_names])
-    pulled = jax.jvp(lambda data: jax.grad(loglik)(params, data), (data,), (change,))[1][free]
+    pulled = jax.jvp(lambda data: jax.grad(loglik)(params, data), (data,), (change,))[1]
+    pulled = jnp.stack([pulled[k] for k in free])
     curvature = -jax.hessian(loglik)(params, data)[np.ix_(free, free)]
 
     unit = 1 / jnp.sqrt(jnp.abs(jnp.diag(curvature)) + jnp.finfo(params.dtype).tiny)
@@ -34,4 +35,8 @@ def params_tangent(
     move = unit * (
         along @ (jnp.linalg.pinv(reduced, rtol=cutoff, hermitian=True) @ (unit * pulled))
     )
-    return jnp.zeros_like(params).at[free].set(jnp.where(side[: len(free)] != 0, 0.0, move))
+    return (
+        jnp.zeros_like(params)
+        .at[free]
+        .set(jnp.where(side[: len(free)] != 0, 0.0, move), unique_indices=True)
+    )

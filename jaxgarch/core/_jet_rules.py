@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxgarch.core._jets import Jet, add, chain, constant, is_jet, scaled
 from jaxgarch.models.parameter import Scalar
@@ -40,7 +40,7 @@ class Staged:
         scalar = jax.ShapeDtypeStruct((), like.dtype)
         example = jax.tree.map(lambda _: scalar, (fixed, varying), is_leaf=is_jet)
         self.closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-        self.outputs = jax.tree.structure(shapes)
+        self.outputs: Any = jax.tree.structure(shapes)
         self.fixed = _flatten(fixed)
         self.elementwise = _is_elementwise(self.closed.jaxpr)
         self.known: dict[Any, Jet] = {}
@@ -53,7 +53,7 @@ class Staged:
             values = self._walk(self.closed, inputs, self.known)
             results = [_read(values, var) for var in self.closed.jaxpr.outvars]
         else:
-            whole = jax.extend.core.jaxpr_as_fun(self.closed)
+            whole = jaxpr_as_fun(self.closed)
             results = [
                 self._by_jax(lambda *args, k=k: whole(*args)[k], inputs)
                 for k in range(self.outputs.num_leaves)
@@ -187,7 +187,9 @@ def _flatten(tree: Any) -> list[Jet]:
 def _read(values: dict[Any, Jet], var: Any) -> Jet:
     if not isinstance(var, Literal):
         return values[var]
-    return constant(float(var.val) if jnp.issubdtype(var.aval.dtype, jnp.floating) else var.val)
+    return constant(
+        float(var.val) if jnp.issubdtype(jnp.result_type(var.val), jnp.floating) else var.val
+    )
 
 
 def _is_elementwise(jaxpr: Any) -> bool:

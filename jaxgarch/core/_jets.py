@@ -10,10 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgarch.models.parameter import Scalar
 
 Pair = tuple[int, int]
+
+# With many parameters, an array for each derivative takes minutes to compile. They are then
+# stacked along leading axes, under this one index.
+_STACKED, _MOST_SEPARATE = -1, 7
 
 
 class Jet(NamedTuple):
@@ -30,6 +35,13 @@ def constant(value: Scalar) -> Jet:
 
 def variable(value: Scalar, index: int) -> Jet:
     return Jet(value, {index: 1.0}, {})
+
+
+def parameter(value: jax.Array, index: int, count: int) -> Jet:
+    """Variable `index` of the `count` that a Hessian is taken in."""
+    if count <= _MOST_SEPARATE:
+        return variable(value, index)
+    return Jet(value, {_STACKED: np.eye(count, dtype=value.dtype)[:, index, None]}, {})
 
 
 def is_jet(item: Any) -> bool:
@@ -63,7 +75,8 @@ def chain(outer: Jet, inner: Sequence[Jet], order: int) -> Jet:
                 _accumulate(mixed, j, times(curvature, entry))
         for i, entry in left.first.items():
             for j in (j for j in mixed if j >= i):
-                _accumulate(second, (i, j), times(entry, mixed[j]))
+                column = entry[:, None] if i == _STACKED else entry
+                _accumulate(second, (i, j), times(column, mixed[j]))
     return Jet(outer.value, first, second)
 
 
@@ -78,6 +91,10 @@ def scaled(jet: Jet, factor: Scalar) -> Jet:
 def dense(jet: Jet, size: int, like: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The gradient (size, lanes) and the Hessian (size, size, lanes)."""
 
+    if _STACKED in {*jet.first, *(i for i, _ in jet.second)}:
+        zero = jnp.zeros((size, size, *like.shape), like.dtype)
+        return jet.first.get(_STACKED, 0.0) + zero[0], jet.second.get((_STACKED,) * 2, 0.0) + zero
+
     def stacked(entries: list[Scalar]) -> jax.Array:
         return jnp.stack([entry + jnp.zeros_like(like) for entry in entries])
 
@@ -90,15 +107,18 @@ def dense(jet: Jet, size: int, like: jax.Array) -> tuple[jax.Array, jax.Array]:
 def widen(tree: Any, pattern: Any, like: jax.Array) -> Any:
     """Give each jet in `tree` the derivatives that `pattern` has too, and make all lane arrays."""
 
+    def spread(entry: Scalar, model: Any = 0.0) -> jax.Array:
+        shape = np.broadcast_shapes(like.shape, *(getattr(x, "shape", ()) for x in (entry, model)))
+        return jnp.broadcast_to(jnp.asarray(entry, like.dtype), shape)
+
+    def merged(own: Any, model: Any) -> dict[Any, jax.Array]:
+        return {key: spread(own.get(key, 0.0), model.get(key, 0.0)) for key in {**model, **own}}
+
     def one(item: Any, model: Any) -> Any:
-        if is_jet(item):
-            item = Jet(
-                item.value,
-                {**dict.fromkeys(model.first, 0.0), **item.first},
-                {**dict.fromkeys(model.second, 0.0), **item.second},
-            )
-        return jax.tree.map(
-            lambda x: jnp.broadcast_to(jnp.asarray(x, like.dtype), like.shape), item
+        if not is_jet(item):
+            return spread(item)
+        return Jet(
+            spread(item.value), merged(item.first, model.first), merged(item.second, model.second)
         )
 
     return jax.tree.map(one, tree, pattern, is_leaf=is_jet)
@@ -109,6 +129,6 @@ def settle(step: Callable[[Any], Any], carry: Any, like: jax.Array) -> Any:
     carry = widen(carry, carry, like)
     while True:
         wider = widen(carry, jax.eval_shape(step, carry), like)
-        if jax.tree.structure(wider) == jax.tree.structure(carry):
+        if len(jax.tree.leaves(wider)) == len(jax.tree.leaves(carry)):
             return carry
         carry = wider

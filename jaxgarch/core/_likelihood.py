@@ -92,7 +92,7 @@ def fold_periods(
     shapes = [jets.constant(p[item.name]) for item in model.dist.parameters]
     local = {item.name: _local(shapes[k], 2 + k) for k, item in enumerate(model.dist.parameters)}
     law = Staged(
-        lambda p, x: model.dist.log_term(*x, p), local, (like, like), like, 2, law_smoothing
+        lambda p, x: model.dist.log_term(x[0], x[1], p), local, (like, like), like, 2, law_smoothing
     )
 
     def body(t: Any, carry: Any) -> Any:
@@ -146,11 +146,11 @@ class Information(NamedTuple):
     d shock / volatility.
     """
 
-    hessian: jax.Array
-    score_outer: jax.Array
-    variance_outer: jax.Array
-    mean_outer: jax.Array
-    kurtosis: jax.Array
+    hessian: Scalar
+    score_outer: Scalar
+    variance_outer: Scalar
+    mean_outer: Scalar
+    kurtosis: Scalar
 
 
 def information_kernel(model: Model, layout: Layout, batch: Points, pool: Pool) -> Information:
@@ -179,7 +179,9 @@ def information_kernel(model: Model, layout: Layout, batch: Points, pool: Pool) 
 
     def sums(params: jax.Array, block: Block) -> Any:
         p: dict[str, Any] = model._named(params)
-        p.update({name: jets.variable(p[name], i) for i, name in enumerate(model.free_names)})
+        p.update(
+            {name: jets.parameter(p[name], i, size) for i, name in enumerate(model.free_names)}
+        )
         # A kink has no curvature to measure at a point, so it is averaged over a shrinking window.
         window = 0.5 * jnp.sqrt(block.origin.spread) * block.length.astype(params.dtype) ** (-1 / 3)
         start = (*(jets.constant(0.0),) * 4, 0.0, 0.0)

@@ -59,9 +59,10 @@ class Solution(NamedTuple):
 
 
 class Search(NamedTuple):
-    """`count` is 0 at a fresh start. `slope` is the derivative along `direction`.
+    """`rounds` is 0 at a fresh start. `slope` is the derivative along `direction`.
 
-    `length` is the share of `direction` to try, and `boldness` the share for a step to a steep limit.
+    `length` is the share of `direction` to try, and `boldness` the share for a step to a steep
+    limit.
     """
 
     x: jax.Array
@@ -72,7 +73,7 @@ class Search(NamedTuple):
     length: jax.Array
     boldness: jax.Array
     smoothing: jax.Array
-    count: jax.Array
+    rounds: jax.Array
     attempt: jax.Array
     evaluations: jax.Array
     best: Solution
@@ -85,9 +86,11 @@ def choose(condition: jax.Array, chosen: Any, other: Any) -> Any:
 
 def begin(limits: Limits) -> Search:
     x, zero = limits.starts[0], jnp.zeros_like(limits.baseline)
-    count, side = zero.astype(jnp.int32), jnp.zeros_like(limits.lower)
-    nothing = Solution(x, zero + jnp.inf, count + NOT_FINITE, side, zero == 0)
-    blank = Search(x, zero, side, x, zero, zero, zero, zero, count, count, count, nothing, zero > 0)
+    rounds, side = zero.astype(jnp.int32), jnp.zeros_like(limits.lower)
+    nothing = Solution(x, zero + jnp.inf, rounds + NOT_FINITE, side, zero == 0)
+    blank = Search(
+        x, zero, side, x, zero, zero, zero, zero, rounds, rounds, rounds, nothing, zero > 0
+    )
     return _restart(blank, x, _FIRST_SMOOTHING)
 
 
@@ -114,7 +117,7 @@ def advance(
     rounding = 30 * epsilon * (jnp.abs(value) + 100)
     finite = jnp.isfinite(value + total(gradient + total(hessian)))
     descends = value <= search.value + 1e-4 * search.length * search.slope + rounding
-    accepted = finite & ((search.count == 0) | descends)
+    accepted = finite & ((search.rounds == 0) | descends)
 
     at = constraint_values(geometry.matrix, point)
     room = (limits.lower - at, limits.upper - at)
@@ -153,12 +156,12 @@ def advance(
         moved,
         search._replace(length=search.length * shrink, boldness=0 * shrink + _FIRST_BOLDNESS),
     )
-    now = now._replace(count=search.count + 1, evaluations=search.evaluations + 1)
+    now = now._replace(rounds=search.rounds + 1, evaluations=search.evaluations + 1)
 
-    hopeless = ~finite & (search.count == 0)
+    hopeless = ~finite & (search.rounds == 0)
     stalled = ~accepted & (now.length < 1e-9)
     converged |= stalled & ~hopeless & (-search.slope < 1e-6 + 1e3 * rounding)
-    ended = converged | hopeless | stalled | (now.count >= _MAX_EVALUATIONS)
+    ended = converged | hopeless | stalled | (now.rounds >= _MAX_EVALUATIONS)
     status = jnp.where(hopeless, NOT_FINITE, jnp.where(stalled, STALLED, ITERATION_LIMIT))
     status = jnp.where(converged, CONVERGED, status).astype(jnp.int32)
 
@@ -196,7 +199,7 @@ def _restart(search: Search, x: jax.Array, smoothing: Any) -> Search:
         length=zero,
         boldness=zero + _FIRST_BOLDNESS,
         smoothing=zero + smoothing,
-        count=jnp.zeros_like(search.count),
+        rounds=jnp.zeros_like(search.rounds),
     )
 
 

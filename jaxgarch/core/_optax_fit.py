@@ -39,7 +39,7 @@ def _unfold(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
 
 
 def optax_kernel(
-    static: tuple[Model, Any], layout: Layout, batch: tuple[Pool, jax.Array], _: None
+    static: tuple[Model, Any], layout: Layout, batch: tuple[Pool, jax.Array], shared: None
 ) -> Estimates:
     """Fit the pool's one series from its first start."""
     import optax

@@ -1,4 +1,5 @@
-"""What a parameter vector implies beyond the sample: forecasts, future returns and long-run traits."""
+"""What a parameter vector implies beyond the sample: forecasts, future returns and long-run
+traits."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -59,8 +59,8 @@ def filter_from(
         kept = jax.tree.map(lambda a, b: jnp.where(item[1] < length, a, b), following, memory)
         return kept, (shock, variance)
 
-    memory, paths = lax.scan(body, memory, (inputs, jnp.arange(len(inputs.returns))))
-    return Filtered(*paths, memory)
+    memory, (shocks, variances) = lax.scan(body, memory, (inputs, jnp.arange(len(inputs.returns))))
+    return Filtered(shocks, variances, memory)
 
 
 def generate_from(model: Model, p: Params, memory: Memory, inputs: Inputs) -> tuple[Scalar, Scalar]:

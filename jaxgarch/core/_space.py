@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.core._jets import Jet, variable
+from jaxgarch.core._jets import Jet, chain, parameter
 from jaxgarch.core._newton import Geometry, Limits
 from jaxgarch.core._recursion import Origin
 from jaxgarch.models.model import Model
@@ -90,9 +90,9 @@ def working_params(model: Model, x: Scalar, frame: Frame) -> dict[str, Scalar]:
 def working_jets(model: Model, x: jax.Array, frame: Frame) -> dict[str, Any]:
     p = working_params(model, x, frame)
     for k, item in enumerate(free_parameters(model)):
-        value = p[item.name]
-        curved = Jet(value, {k: -(value**2)}, {(k, k): 2 * value**3})
-        p[item.name] = curved if item.reciprocal else variable(value, k)
+        value, own = p[item.name], parameter(x[k], k, len(x))
+        inverted = Jet(value, {0: -(value**2)}, {(0, 0): 2 * value**3})
+        p[item.name] = chain(inverted, (own,), 2) if item.reciprocal else own
     return p
 
 

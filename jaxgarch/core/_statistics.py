@@ -32,7 +32,8 @@ class Statistic(ABC):
     def marks(
         self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
     ) -> jax.Array:
-        """What `update` gets for each residual. `mean_of(f, x)` averages f(x), and `each` maps it."""
+        """What `update` gets for each residual. `mean_of(f, x)` averages f(x), and `each` maps
+        it."""
         return residuals
 
     @abstractmethod
@@ -168,7 +169,8 @@ class Custom(Statistic):
         value = jnp.asarray(self.function(residuals, gradients))
         if value.shape:
             raise InputError(
-                f"statistic gave shape {value.shape}, but a scalar, of shape (), is expected. It is "
+                f"statistic gave shape {value.shape}, but a scalar, of shape (), is expected. "
+                "It is "
                 f"called with residuals {residuals.shape} and gradients {gradients.shape}."
             )
         return value

@@ -30,7 +30,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(path)
     except OSError as error:
         raise InputError(
-            f"Could not write {path}: {error.strerror or error}. Any earlier file there is unchanged."
+            f"Could not write {path}: {error.strerror or error}. "
+            "Any earlier file there is unchanged."
         ) from error
     finally:
         temporary.unlink(missing_ok=True)

@@ -74,7 +74,8 @@ def _at_points(
     smallest: int = 4096,
     **how: int,
 ) -> Any:
-    """Run a kernel on each point and its row of the pool. `series` is ascending, or None for row 0."""
+    """Run a kernel on each point and its row of the pool. `series` is ascending, or None for row
+    0."""
     count = len(pool.length)
     series = np.zeros(len(params), np.int32) if series is None else np.asarray(series, np.int32)
     step, parts = (_POOL_ROWS if slots(24 * capacity(pool.length.max()), 64) == 64 else 1), []

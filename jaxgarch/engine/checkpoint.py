@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxgarch.engine.archive import read_archive, write_archive
 from jaxgarch.errors import InputError
@@ -25,6 +26,10 @@ Stage = dict[tuple[int, int], dict[str, np.ndarray]]
 
 def fingerprint(item: Any) -> str:
     """A digest of nested settings that is the same in every process. Functions count by name."""
+    if isinstance(item, pd.Series | pd.DataFrame):
+        return fingerprint(item.to_numpy())
+    if isinstance(item, pd.Index):
+        return fingerprint(len(item))
     if isinstance(item, np.ndarray):
         content = f"{item.dtype.str}{item.shape}".encode() + np.ascontiguousarray(item).tobytes()
         return hashlib.sha256(content).hexdigest()

@@ -22,7 +22,8 @@ _TILES_IN_ROW = 32
 def _tiles(
     law: Law | None, shapes: np.ndarray, replicates: np.ndarray, length: int, seeds: Seeds
 ) -> Any:
-    """Draws (groups, replicates, length), for a row of `shapes` and of `replicates` in each group."""
+    """Draws (groups, replicates, length), for a row of `shapes` and of `replicates` in each
+    group."""
     (groups, count), tiles = replicates.shape, -(-length // TILE)
     rows = -(-count * tiles // _TILES_IN_ROW)
     numbers = np.broadcast_arrays(replicates[..., None], np.arange(tiles))
@@ -58,7 +59,8 @@ def simulated(
     burn: int,
     regressors: Mapping[str, np.ndarray] | None,
 ) -> np.ndarray:
-    """Returns from each row of innovations, less the burn-in. Regressors rest at their means in it."""
+    """Returns from each row of innovations, less the burn-in. Regressors rest at their means in
+    it."""
     count, length = noise.shape
     width = capacity(length, 1024)
     columns = jax.tree.map(

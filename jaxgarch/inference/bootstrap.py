@@ -42,7 +42,8 @@ def draw_weights(scheme: str, numbers: Any, length: int, seeds: Seeds) -> np.nda
 
 
 def weight_spread(scheme: str, length: int) -> float:
-    """The weights' standard deviation: replicates spread this many times as far as the estimator."""
+    """The weights' standard deviation: replicates spread this many times as far as the
+    estimator."""
     return {"multinomial": 1 - 1 / length, "exponential": 1.0, "gamma": 1 / length}[scheme] ** 0.5
 
 
@@ -146,12 +147,14 @@ def _checked_weights(weights: Any, fit: Fit) -> tuple[np.ndarray, float]:
     rows, length = as_floats("weights", weights), fit._sample.fitted
     if rows.ndim != 2 or rows.shape[1] != length or len(rows) < 2:
         raise InputError(
-            f"weights has shape {rows.shape}, but needs a row of {length} for each of several replicates."
+            f"weights has shape {rows.shape}, but needs a row of {length} for each of several "
+            "replicates."
         )
     if (bad := ~(np.isfinite(rows) & (rows >= 0))).any():
         row, column = np.argwhere(bad)[0]
         raise InputError(
-            f"weights[{row}, {column}] is {rows[row, column]:g}, but weights must be finite and not negative."
+            f"weights[{row}, {column}] is {rows[row, column]:g}, but weights must be finite and "
+            "not negative."
         )
     means = rows[:, fit.model.hold_back :].mean(axis=1, keepdims=True)
     if not means.all():
@@ -259,7 +262,8 @@ def _notes(recipe: Recipe, converged: np.ndarray) -> tuple[str, ...]:
         notes.append("The fit itself did not converge.")
     if fit.at_bound:
         notes.append(
-            f"The estimate is on a bound ({', '.join(fit.at_bound)}), where bootstraps are not consistent."
+            f"The estimate is on a bound ({', '.join(fit.at_bound)}), where bootstraps are not "
+            "consistent."
         )
     if (
         fit.model.dist.label == "normal"

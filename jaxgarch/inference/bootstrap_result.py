@@ -24,7 +24,8 @@ def check_enough(count: int, tail: float, option: str) -> None:
     """A quantile at `tail` needs at least one draw beyond it."""
     if (count + 1) * tail < 1 - 1e-9:
         raise InputError(
-            f"{count} usable {option} are too few for a tail of {tail:g}. Use at least {option}={math.ceil(1 / tail - 1 - 1e-9)}."
+            f"{count} usable {option} are too few for a tail of {tail:g}. "
+            f"Use at least {option}={math.ceil(1 / tail - 1 - 1e-9)}."
         )
 
 
@@ -72,7 +73,8 @@ class Bootstrap(Result):
         return int((~self.converged).sum())
 
     def cov(self) -> pd.DataFrame:
-        """The estimator's covariance, corrected for the weights' variance or the subsample's size."""
+        """The estimator's covariance, corrected for the weights' variance or the subsample's
+        size."""
         names = self.estimate.index
         return pd.DataFrame(np.atleast_2d(np.cov(self._deviations().T)), names, names)
 
@@ -125,7 +127,8 @@ class Bootstrap(Result):
         return self.params.assign(converged=self.converged)
 
     def _deviations(self, values: np.ndarray | None = None, centre: Any = None) -> np.ndarray:
-        """The usable replicates, or `values` computed from them, about the estimate and rescaled."""
+        """The usable replicates, or `values` computed from them, about the estimate and
+        rescaled."""
         if self.converged.sum() < 2:
             raise InputError(
                 f"Only {self.converged.sum()} replicates converged, too few to summarise."
@@ -138,7 +141,8 @@ class Bootstrap(Result):
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
         if self._recipe is None:
             raise InputError(
-                "Studentized intervals need a standard error in each replicate, which a general statistic lacks."
+                "Studentized intervals need a standard error in each replicate, which a general "
+                "statistic lacks."
             )
         with running():
             return self._recipe.std_errors(self.params.to_numpy(), self.converged)
@@ -155,7 +159,8 @@ class Bootstrap(Result):
             usable = np.isfinite(ratios[:, k])
             if not usable.all():
                 warn(
-                    f"{(~usable).sum()} replicates have no standard error for {self.estimate.index[k]} and were left out."
+                    f"{(~usable).sum()} replicates have no standard error for "
+                    f"{self.estimate.index[k]} and were left out."
                 )
             ends[:, k] = own[k] * two_sided(ratios[usable, k], level)[::-1]
         return estimate - ends

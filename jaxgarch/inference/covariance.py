@@ -79,7 +79,7 @@ def held_directions(model: Model, held: Sequence[str]) -> tuple[np.ndarray | Non
     normals = np.vstack([np.eye(size), geometry_of(model).matrix])[
         [name in held for name in limit_names(model)]
     ]
-    involved = normals.any(axis=0)
+    involved = np.abs(normals).sum(axis=0) > 0
     if not involved.any():
         return None, involved
     _, values, rows = np.linalg.svd(normals[:, involved])

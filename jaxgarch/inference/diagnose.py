@@ -64,7 +64,8 @@ class Diagnostics(Result):
         return [
             f"Diagnostics of the standardised residuals, {self.lags} lags",
             table_text(self.tests),
-            f"Tail index {self.tail_index:.3g} (s.e. {self.tail_index_error:.2g}). The LR test is of the returns themselves.",
+            f"Tail index {self.tail_index:.3g} (s.e. {self.tail_index_error:.2g}). "
+            "The LR test is of the returns themselves.",
             *paragraphs(self.notes, "Note: "),
         ]
 

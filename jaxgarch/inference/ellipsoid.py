@@ -52,7 +52,8 @@ def full_covariance(fit: Fit, kind: str = "sandwich") -> tuple[np.ndarray, bool]
 
 @dataclass(frozen=True, eq=False)
 class Ellipse(Criterion):
-    """Points within a squared distance `radius` of `centre`. Parameters with no variance are held."""
+    """Points within a squared distance `radius` of `centre`. Parameters with no variance are
+    held."""
 
     labels: tuple[str, ...]
     centre: np.ndarray
@@ -102,7 +103,8 @@ def elliptical_region(test: Ellipse, points: Any, notes: list[str], **fields: An
         if not valid[test.judge(table)["inside"]].all():
             notes = [
                 *notes,
-                "The ellipsoid crosses the edge of the parameter space and is cut there, a sign that the normal approximation is poor.",
+                "The ellipsoid crosses the edge of the parameter space and is cut there, a sign "
+                "that the normal approximation is poor.",
             ]
         table = table[valid]
     ball = np.pi ** (size / 2) / special.gamma(size / 2 + 1) / 2**size
@@ -136,7 +138,8 @@ def ellipsoid(
     cov, replaced = full_covariance(fit, kind)
     if not np.isfinite(cov).all() or not cov.any():
         raise InputError(
-            "This fit has no covariance matrix, so it has no ellipsoid. jg.scope and jg.lr_region need none."
+            "This fit has no covariance matrix, so it has no ellipsoid. "
+            "jg.scope and jg.lr_region need none."
         )
     notes = (
         ["The estimate is on a bound, where the ellipsoid's theory does not apply."]
@@ -157,5 +160,7 @@ def ellipsoid(
             method="asymptotic ellipsoid",
             level=level,
             guarantee="approximate",
-            assumption="in large samples, for a true value off the bounds and scores with finite variance.",
+            assumption=(
+                "in large samples, for a true value off the bounds and scores with finite variance."
+            ),
         )

@@ -123,7 +123,7 @@ def _screen(
             & (size < 1e29)
             & (rows >= fewest_for(model))
         )
-    for column in np.flatnonzero(~ordinary):
+    for column in np.flatnonzero(~ordinary).tolist():
         try:
             kept = usable_rows(values[:, column], index, model, None)
             first[column], length[column] = kept.start, kept.stop - kept.start
@@ -131,7 +131,8 @@ def _screen(
             length[column], faults[column] = 0, f"bad input: {error}"
     if (low > 0).any():
         warn(
-            f"{(low > 0).sum()} of the series are positive throughout and look like prices. Pass their log differences."
+            f"{(low > 0).sum()} of the series are positive throughout and look like prices. "
+            "Pass their log differences."
         )
     return first, length, faults
 
@@ -202,6 +203,7 @@ def fit_many(
     )
     if len(good):
         rows = packed.T if len(good) == count else packed.T[good]
+        rows = np.nan_to_num(rows) if (length[good] < len(values)).any() else rows
         inputs = Inputs(
             rows, None, columns and {k: np.broadcast_to(x, rows.shape) for k, x in columns.items()}
         )

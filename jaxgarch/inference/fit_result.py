@@ -99,7 +99,8 @@ class Fit(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What a reader of this fit should know: dropped values, bounds, missing standard errors."""
+        """What a reader of this fit should know: dropped values, bounds, missing standard
+        errors."""
         from jaxgarch.inference.summary import fit_notes
 
         return fit_notes(self)
@@ -139,7 +140,8 @@ class Fit(Result):
         values, index = one_series([returns] if np.ndim(returns) == 0 else returns)
         if not np.isfinite(values).all():
             raise InputError(
-                f"The new returns are not finite at {place(index, int(np.argmin(np.isfinite(values))))}."
+                "The new returns are not finite at "
+                f"{place(index, int(np.argmin(np.isfinite(values))))}."
             )
         columns = regressor_columns(self.model, regressors, index, slice(None))
         if isinstance(old.index, pd.RangeIndex):
@@ -228,6 +230,7 @@ def check_fit(fit: Any) -> Fit:
         raise InputError(f"Expected a Fit from jg.fit or jg.evaluate, not {type(fit).__name__}.")
     if not math.isfinite(fit.loglik):
         raise InputError(
-            f"This fit has no finite likelihood (status: {fit.status}), so nothing can be built on it."
+            f"This fit has no finite likelihood (status: {fit.status}), so nothing can be built "
+            "on it."
         )
     return fit

@@ -42,7 +42,8 @@ class PermutationTest(Result):
 
     def _lines(self) -> list[str]:
         return [
-            f"Permutation test of a constant variance: statistic {self.statistic:.4g}, p-value {self.p_value:.4g}",
+            f"Permutation test of a constant variance: statistic {self.statistic:.4g}, p-value "
+            f"{self.p_value:.4g}",
             f"Exact for i.i.d. returns of any law (m = {self.m}).",
         ]
 

@@ -220,7 +220,8 @@ def _search(
     test: LikelihoodRatio, fit: Fit, box: Any, resolution: int
 ) -> tuple[Verdicts, list[str], dict[str, Any]]:
     space, cheap = _Space(fit, test, box), replace(test, method="asymptotic")
-    # The asymptotic set needs no refit, so it is mapped first and the costly test starts at its edge.
+    # The asymptotic set needs no refit, so it is mapped first and the costly test starts at its
+    # edge.
     survey = Survey(
         space.lower, space.upper, space.place, cheap.judge, space.track, test.seed, space.allowed
     )
@@ -348,7 +349,8 @@ def lr_region(
         notes.append("The observed sample's fit did not converge, so the set may be too large.")
     if refits := int(verdicts["refits"].sum()):
         notes.append(
-            f"{verdicts['failed'].sum():,} of {refits:,} refits failed. A failed refit counts in its candidate's favour."
+            f"{verdicts['failed'].sum():,} of {refits:,} refits failed. "
+            "A failed refit counts in its candidate's favour."
         )
     assumption = (
         "in large samples, for a true value off the bounds."

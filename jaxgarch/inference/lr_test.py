@@ -86,7 +86,8 @@ def observed_maximum(sample: Sample, model: Model) -> Estimates:
     found = fit_pool(model, sample.pool(model))
     if not np.isfinite(found.loglik[0]):
         raise InputError(
-            "The likelihood of these returns is not finite under this model, so there is no LR test."
+            "The likelihood of these returns is not finite under this model, so there is no LR "
+            "test."
         )
     return found
 
@@ -197,7 +198,8 @@ class LRTest(Result):
 
     def _lines(self) -> list[str]:
         return [
-            f"LR test at {100 * (1 - self.level):g}%: statistic {self.statistic:.4g}, {len(self.simulated)} refits, {self.failed} failed",
+            f"LR test at {100 * (1 - self.level):g}%: statistic {self.statistic:.4g}, "
+            f"{len(self.simulated)} refits, {self.failed} failed",
             table_text(self.to_frame()),
             *paragraphs([f"Exact {assumption_for(self.model)}"]),
             *paragraphs(self.notes, "Note: "),
@@ -239,7 +241,8 @@ def lr_test(
         accepted_ranks(level, replicates + 1, "replicates", 1)
     elif (replicates + 1) % 20:
         notes.append(
-            f"{replicates} replicates cannot give 5% exactly, so the decision is conservative. Use 19, 99 or 999."
+            f"{replicates} replicates cannot give 5% exactly, so the decision is conservative. "
+            "Use 19, 99 or 999."
         )
     with running(run, ("lr_test", design, sample, null, replicates)):
         check_nulls(model, null[None], "The null point")

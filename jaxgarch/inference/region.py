@@ -126,7 +126,8 @@ class Region(Result):
         return inside if np.ndim(params) == 2 or len(inside) > 1 else bool(inside[0])
 
     def intervals(self) -> pd.DataFrame:
-        """Simultaneous intervals, with `lower`, `upper` and `guarantee`. NaN if the set is empty."""
+        """Simultaneous intervals, with `lower`, `upper` and `guarantee`. NaN if the set is
+        empty."""
         return self._intervals.copy()
 
     def project(self, function: Callable[[Any], Any], *, vectorized: bool = False) -> Interval:
@@ -156,7 +157,8 @@ class Region(Result):
         )
         if not flat.any() and not self._searched:
             raise InputError(
-                "None of this region's points has alpha = 0. Include some, or let the region choose its points."
+                "None of this region's points has alpha = 0. Include some, or let the region "
+                "choose its points."
             )
         return not (flat & self.inside).any()
 
@@ -239,7 +241,8 @@ def region_from(
     inside = verdicts["inside"]
     if not inside.any():
         notes = [
-            "The region is empty: every tested point was rejected. The model may not fit, or the points may miss it.",
+            "The region is empty: every tested point was rejected. "
+            "The model may not fit, or the points may miss it.",
             *notes,
         ]
     if not fields.get("_searched"):
@@ -265,7 +268,8 @@ def accepted_ranks(level: Any, total: int, option: str, spare: int = 0) -> int:
         )
         other = "" if better is None else f", or use {option}={better - spare}"
         raise InputError(
-            f"{option}={total - spare} cannot give level {level:g} exactly, only multiples of 1/{total}. "
+            f"{option}={total - spare} cannot give level {level:g} exactly, only multiples of "
+            f"1/{total}. "
             f"The nearest is level={nearest:.10g}{other}."
         )
     return count

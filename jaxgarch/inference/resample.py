@@ -93,7 +93,8 @@ def bootstrap_statistic(
             )["values"]
         except jax.errors.JAXTypeError as error:
             raise InputError(
-                "The statistic or sampler is not written in JAX. For a NumPy or SciPy statistic, pass jit=False."
+                "The statistic or sampler is not written in JAX. For a NumPy or SciPy statistic, "
+                "pass jit=False."
             ) from error
     usable = np.isfinite(values).all(axis=1)
     notes = (

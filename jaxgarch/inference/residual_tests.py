@@ -73,6 +73,7 @@ def heavy_tail_note(residuals: np.ndarray) -> str | None:
     if not (estimate - error < 4 and kurtosis > 4.5):
         return None
     return (
-        f"The residuals' tail index is about {estimate:.1f} (s.e. {error:.1f}), so their fourth moment "
+        f"The residuals' tail index is about {estimate:.1f} (s.e. "
+        f"{error:.1f}), so their fourth moment "
         "is in doubt. Gaussian standard errors and the usual bootstraps need it; ScoPe does not."
     )

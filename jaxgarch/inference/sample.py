@@ -118,7 +118,8 @@ def fewest_for(model: Model) -> int:
 
 
 def usable_rows(values: np.ndarray, index: pd.Index, model: Model, fewest: int | None) -> slice:
-    """The rows left once missing values at either end are dropped. Anything else wrong is raised."""
+    """The rows left once missing values at either end are dropped. Anything else wrong is
+    raised."""
     present = np.flatnonzero(~np.isnan(values))
     rows = slice(int(present[0]), int(present[-1]) + 1) if len(present) else slice(0, 0)
     kept = values[rows]
@@ -180,7 +181,8 @@ def regressor_columns(
         table = table[:, None] if table.ndim == 1 else table
         if table.ndim != 2 or table.shape[1] != len(names):
             raise InputError(
-                f"regressors has shape {table.shape}, but needs a column for each of {', '.join(names)}."
+                f"regressors has shape {table.shape}, but needs a column for each of "
+                f"{', '.join(names)}."
             )
         regressors = dict(zip(names, table.T, strict=True))
     if absent := [name for name in names if name not in regressors]:
@@ -217,7 +219,8 @@ def _aligned(name: str, column: Any, index: pd.Index, rows: slice) -> np.ndarray
     values = one_series(column, f"The regressor {name}")[0]
     if len(values) != len(index):
         raise InputError(
-            f"The regressor {name} is misaligned: it has {len(values)} values for {len(index)} periods."
+            f"The regressor {name} is misaligned: it has {len(values)} values for {len(index)} "
+            "periods."
         )
     if not np.isfinite(values[rows]).all():
         bad = (rows.start or 0) + int(np.argmin(np.isfinite(values[rows])))
@@ -235,7 +238,8 @@ def _check_collinearity(model: Model, columns: Mapping[str, np.ndarray], length:
             design.append(columns[name] / (np.linalg.norm(columns[name]) or 1.0))
             if np.linalg.matrix_rank(np.array(design), tol=1e-9) < len(design):
                 raise InputError(
-                    f"The regressor {name} is collinear with the constant or the regressors before it. Drop it."
+                    f"The regressor {name} is collinear with the constant or the regressors "
+                    "before it. Drop it."
                 )
 
 

@@ -87,7 +87,8 @@ def scope(
     )
     if m * length > MAX_PERMUTED_VALUES:
         raise InputError(
-            f"m times the length is {m * length:,}, past the limit of {MAX_PERMUTED_VALUES:,}. Lower m."
+            f"m times the length is {m * length:,}, past the limit of {MAX_PERMUTED_VALUES:,}. "
+            "Lower m."
         )
     accepted, resolution = (
         accepted_ranks(level, m, "m"),
@@ -149,7 +150,10 @@ def _promise(test: ScopeRanks, scale: str) -> dict[str, str]:
     if scale == "target":
         return {
             "guarantee": "approximate",
-            "assumption": "because omega comes from the sample variance; it is exact only if that is the true variance.",
+            "assumption": (
+                "because omega comes from the sample variance; it is exact only if that is the "
+                "true variance."
+            ),
         }
     estimated = []
     if scale != "given" and {item.name for item in model.mean.parameters} & set(model.free_names):
@@ -162,14 +166,23 @@ def _promise(test: ScopeRanks, scale: str) -> dict[str, str]:
     text = f"for i.i.d. noise of any law, if {given}"
     text += " and so is the mean." if "the mean" in estimated and not test.presamples else "."
     if estimated:
-        text += f" Here {' and '.join(estimated)} {'are' if len(estimated) > 1 else 'is'} estimated, which moves coverage slightly."
+        text += (
+            f" Here {' and '.join(estimated)} {'are' if len(estimated) > 1 else 'is'} estimated, "
+            "which moves coverage slightly."
+        )
     if test.profile:
-        text += " The test cannot see the variance's scale, so intervals that depend on it are widened and approximate."
+        text += (
+            " The test cannot see the variance's scale, so intervals that depend on it are "
+            "widened and approximate."
+        )
     return {"guarantee": "conservative" if test.presamples else "exact", "assumption": text}
 
 
 def _pointer(betas: np.ndarray) -> list[str]:
-    hint = "This region says little about beta. statistic='robust' has the same guarantee and is usually far tighter."
+    hint = (
+        "This region says little about beta. statistic='robust' has the same guarantee and is "
+        "usually far tighter."
+    )
     return [hint] if np.ptp(betas) > _WIDE_BETA else []
 
 
@@ -202,7 +215,8 @@ def _checked_permutations(permutations: Any, m: int | None, length: int, hold: i
     if rows.ndim != 2 or rows.shape[1] != length or (m is not None and len(rows) != m - 1):
         wanted = "m - 1" if m is None else m - 1
         raise InputError(
-            f"permutations has shape {rows.shape}, but must be ({wanted}, {length}), without the identity."
+            f"permutations has shape {rows.shape}, but must be ({wanted}, {length}), without the "
+            "identity."
         )
     if (bad := (np.sort(rows, axis=1) != np.arange(length)).any(axis=1)).any():
         raise InputError(
@@ -210,6 +224,7 @@ def _checked_permutations(permutations: Any, m: int | None, length: int, hold: i
         )
     if (bad := (rows[:, :hold] != np.arange(hold)).any(axis=1)).any():
         raise InputError(
-            f"Row {np.argmax(bad)} of permutations moves one of the first {hold} residuals, which are held in place."
+            f"Row {np.argmax(bad)} of permutations moves one of the first {hold} residuals, which "
+            "are held in place."
         )
     return rows.astype(np.int32)

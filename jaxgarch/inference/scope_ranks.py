@@ -28,7 +28,8 @@ def decide(
 ) -> np.ndarray:
     """Membership, comparing each point only until its decision is certain.
 
-    A point is in once m - accepted permutations stand above it, and out once it outranks `accepted`.
+    A point is in once m - accepted permutations stand above it, and out once it outranks
+    `accepted`.
     """
     m = len(orders.rows)
     counts, compared = np.zeros(len(table), int), np.ones(len(table), int)

@@ -107,7 +107,8 @@ def scale_range(fit: Fit, level: float) -> tuple[float, float]:
 def scan(
     test: ScopeRanks, fit: Fit, scale: str, level: float, count: int
 ) -> tuple[ScopeRanks, Verdicts, list[str], dict[str, Any]]:
-    """Cover the scanned set, refine on the region, and push its intervals' ends until they settle."""
+    """Cover the scanned set, refine on the region, and push its intervals' ends until they
+    settle."""
     model = test.model
     size, place = _triangle_placement(fit) if scale == "target" else _family_placement(fit)
     if not size or not set(model._variance_names) & set(model.free_names):

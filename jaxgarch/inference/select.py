@@ -39,7 +39,10 @@ class Selection(Result):
         return {"criterion": self.criterion, "ranking": self.table.to_dict("records")}
 
     def _lines(self) -> list[str]:
-        heading = f"Models ranked by {self.criterion.upper()}, all on the same {self.best.nobs:,} observations"
+        heading = (
+            f"Models ranked by {self.criterion.upper()}, all on the same {self.best.nobs:,} "
+            "observations"
+        )
         return [heading, self.table.to_string(float_format="{:.2f}".format, index=False)]
 
 
@@ -62,7 +65,8 @@ def select(
     """Fit several models to the same observations and rank them.
 
     Args:
-        model: A list of the models to compare, or one model whose orders, law and family are varied.
+        model: A list of the models to compare, or one model whose orders, law and family are
+            varied.
         arch, garch: The orders to try.
         dists: The laws to try; by default the model's own.
         families: Names such as "gjr", or classes; by default the model's own.

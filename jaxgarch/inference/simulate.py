@@ -68,6 +68,7 @@ def simulate(
         ]
     if overflowed := int((~np.isfinite(found).all(axis=1)).sum()):
         warn(
-            f"{overflowed} of {paths} paths overflowed, because the process is explosive. Use a shorter n or burn."
+            f"{overflowed} of {paths} paths overflowed, because the process is explosive. "
+            "Use a shorter n or burn."
         )
-    return np.require(found, requirements="CW").T
+    return np.require(found, requirements=["C", "W"]).T

@@ -147,7 +147,8 @@ def sps(
         )
     if len(u) != len(y) or len(y) <= len(labels):
         raise InputError(
-            f"There are {len(y)} outputs and {len(u)} inputs; they must be equal, and more than the {len(labels)} parameters."
+            f"There are {len(y)} outputs and {len(u)} inputs; they must be equal, and more than "
+            f"the {len(labels)} parameters."
         )
     if not (finite := np.isfinite(y) & np.isfinite(u.reshape(len(u), -1)).all(axis=1)).all():
         raise InputError(f"The outputs or inputs are not finite at position {np.argmin(finite)}.")

@@ -54,14 +54,16 @@ class Lyapunov(Result):
             None: "too close to call; raise steps",
         }
         return [
-            f"Lyapunov exponent {self.exponent:.5g} (s.e. {self.std_error:.2g}): {verdict[self.stationary]}"
+            f"Lyapunov exponent {self.exponent:.5g} (s.e. {self.std_error:.2g}): "
+            f"{verdict[self.stationary]}"
         ]
 
 
 def lyapunov(
     model: Model | None, params: Any, *, steps: int = 1_000_000, seed: int = 0
 ) -> Lyapunov:
-    """Estimate the exponent from products of the recursion's random matrices over `steps` periods."""
+    """Estimate the exponent from products of the recursion's random matrices over `steps`
+    periods."""
     model = check_model(model)
     point, length = (
         as_params(model, params),

@@ -20,7 +20,8 @@ def fit_notes(fit: Fit) -> tuple[str, ...]:
     for name in fit.at_bound:
         if name == "persistence":
             notes.append(
-                "Persistence is at its bound, so the long-run variance and half-life are unreliable "
+                "Persistence is at its bound, so the long-run variance and half-life are "
+                "unreliable "
                 "and its terms have no standard errors. Look for a trend or break in the variance."
             )
         elif name == "omega" and "omega" not in dict(model.bounds):
@@ -29,7 +30,8 @@ def fit_notes(fit: Fit) -> tuple[str, ...]:
             notes.append(f"{name} is on a bound, where the usual standard error does not exist.")
     if loose := unidentified(model, fit._point):
         notes.append(
-            f"With alpha = 0 the variance is constant, so {', '.join(loose)} is unidentified and has no standard error."
+            f"With alpha = 0 the variance is constant, so {', '.join(loose)} is unidentified and "
+            "has no standard error."
         )
     if fit.persistence > 1 + 1e-9:
         notes.append("Persistence is above 1, so there is no long-run variance or half-life.")

@@ -1,4 +1,5 @@
-"""From a file's content to a table of text cells: the separator, and where the data begin and end."""
+"""From a file's content to a table of text cells: the separator, and where the data begin and
+end."""
 
 import csv
 import io
@@ -72,7 +73,8 @@ def _choose_separator(head: str, decimal: str | None) -> str:
             return _NO_SEPARATOR
         if not header and decimal is None:
             raise InputError(
-                f"In lines such as {body[0]} the comma could separate columns or be part of a number. "
+                f"In lines such as {body[0]} the comma could separate columns or be part of a "
+                "number. "
                 "Give separator=',' (--separator) or decimal=',' (--decimal)."
             )
     return best
@@ -90,7 +92,8 @@ class _Shape:
         numeric = [row for row in rows if any(map(is_number, row))]
         if not numeric:
             raise InputError(
-                "It holds no numbers. If it has an unusual separator, give separator= (--separator)."
+                "It holds no numbers. If it has an unusual separator, give separator= "
+                "(--separator)."
             )
         numeric = numeric[len(numeric) // 4 :][:60]
         self.date = Counter(_signature(row)[0] for row in numeric).most_common(1)[0][0]
@@ -123,7 +126,8 @@ class _Shape:
         ]
         if not fitting:
             raise InputError(
-                "No rows of data were found. If it has an unusual separator, give separator= (--separator)."
+                "No rows of data were found. If it has an unusual separator, give separator= "
+                "(--separator)."
             )
         # A title may hold a date too, but then the header comes after it.
         headers = [
@@ -137,7 +141,8 @@ class _Shape:
         return next((k for k in fitting if k > headers[0]), fitting[0]) if titled else fitting[0]
 
     def footer_rows(self, rows: Rows) -> int:
-        """Trailing rows that are not data. One that begins like data is kept, so that it is reported."""
+        """Trailing rows that are not data. One that begins like data is kept, so that it is
+        reported."""
         for count, row in enumerate(reversed(rows)):
             if self.fits(row) or (row and re.match(r"\d[^A-Za-z]*$", row[0]) and any(row)):
                 return count
@@ -161,11 +166,13 @@ def _from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
     for k in kept:
         if any(rows[k][header_width if first else width :]):
             raise InputError(
-                f"Line {k + 1} has {len(rows[k])} fields where {header_width} are expected. A number may hold an unquoted separator."
+                f"Line {k + 1} has {len(rows[k])} fields where {header_width} are expected. "
+                "A number may hold an unquoted separator."
             )
     if len(rows[kept[-1]]) < min(len(rows[k]) for k in kept[:-1] or kept):
         raise InputError(
-            f"The last row, line {kept[-1] + 1}, is cut short, so the file is truncated. Download it again or delete that line."
+            f"The last row, line {kept[-1] + 1}, is cut short, so the file is truncated. "
+            "Download it again or delete that line."
         )
     columns = [
         pa.array([rows[k][j] if j < len(rows[k]) else "" for k in kept], pa.string())
@@ -198,7 +205,8 @@ def _from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
 
 
 def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | None:
-    """A long file whose data rows all have one width, through Arrow's parser. None for any other."""
+    """A long file whose data rows all have one width, through Arrow's parser. None for any
+    other."""
     rows, foot = _split("\n".join(head), separator), text[-(2**16) :].split("\n")[1:][-_FOOT_LINES:]
     ends = _split("\n".join(foot) + "\n", separator)
     shape = _Shape(rows)
@@ -270,7 +278,8 @@ def _from_workbook(content: bytes, sheet: str | None, decimal: str | None) -> Ce
     filled = [name for name, size in sizes.items() if size > max(sizes.values()) / 4]
     if len(filled) != 1:
         raise InputError(
-            f"The workbook has {len(filled)} matching sheets of data among {', '.join(book.sheetnames)}. Choose one with sheet= (--sheet)."
+            f"The workbook has {len(filled)} matching sheets of data among "
+            f"{', '.join(book.sheetnames)}. Choose one with sheet= (--sheet)."
         )
     rows = sheets[filled[0]]
     if not any(any(row[1:]) for row in rows):

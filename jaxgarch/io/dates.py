@@ -12,17 +12,28 @@ from jaxgarch.errors import InputError
 from jaxgarch.io.names import fold
 
 _MONTHS = {
-    "Jan": "jan ene gen sty", "Feb": "feb fev lut", "Mar": "mar mrz maa mrt maer", "Apr": "apr avr abr kwi",
-    "May": "may mai mag mei maj", "Jun": "jun juin giu cze", "Jul": "jul juil lug lip", "Aug": "aug aou ago sie",
-    "Sep": "sep set wrz", "Oct": "oct okt out ott paz", "Nov": "nov lis", "Dec": "dec dez dic gru",
-}  # fmt: skip
+    "Jan": "jan ene gen sty",
+    "Feb": "feb fev lut",
+    "Mar": "mar mrz maa mrt maer",
+    "Apr": "apr avr abr kwi",
+    "May": "may mai mag mei maj",
+    "Jun": "jun juin giu cze",
+    "Jul": "jul juil lug lip",
+    "Aug": "aug aou ago sie",
+    "Sep": "sep set wrz",
+    "Oct": "oct okt out ott paz",
+    "Nov": "nov lis",
+    "Dec": "dec dez dic gru",
+}
 _WEEKDAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
 _ZONE = r" ?(?:Z|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?|[A-Z]{3,4})"
 _WORD = r"[^\W\d_]{3,10}\.?"
 _DAY = (
-    rf"\d{{1,4}}([-/. ]) ?\d{{1,2}}\1 ?\d{{1,4}}\.?|\d{{4}}[-/MQ]Q?\d\d?|\d\d?/\d{{4}}|(?:19|20)\d{{6}}(?=[ T])|\d{{4}}[年년] ?\d\d?[月월] ?\d\d?[日일]"
-    rf"|(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?(?:de )?)?{_WORD}[-/ ]?(?:de )?(?:\d\d?(?:st|nd|rd|th)?,?[-/ ])?\d{{2,4}}"
+    rf"\d{{1,4}}([-/. ]) ?\d{{1,2}}\1 ?\d{{1,4}}\.?|\d{{4}}[-/MQ]Q?\d\d?|\d\d?/\d{{4}}|(?:19|"
+    rf"20)\d{{6}}(?=[ T])|\d{{4}}[年년] ?\d\d?[月월] ?\d\d?[日일]"
+    rf"|(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?(?:de )?)?{_WORD}[-/ ]?(?:de )?(?:\d\d?(?:st|nd|rd|"
+    rf"th)?,?[-/ ])?\d{{2,4}}"
 )
 _DATE_LIKE = re.compile(rf"(?:{_DAY})(?:,?[ T]+(?:{_CLOCK}|\d{{6}})(?:{_ZONE})?)?")
 _DAY_FORMATS = (
@@ -64,7 +75,8 @@ def is_clock(cell: str) -> bool:
 
 
 def is_date_number(cells: Sequence[str], named: bool) -> bool:
-    """Whether integers are YYYYMMDD, YYYYMM or epoch times, or, under a date's name, years or Excel days."""
+    """Whether integers are YYYYMMDD, YYYYMM or epoch times, or, under a date's name, years or
+    Excel days."""
     month = r"(18|19|20)\d\d(0[1-9]|1[0-2])"
     patterns = [rf"{month}([0-2]\d|3[01])?", r"(\d{9,10}|\d{12,13}|\d{15,16}|\d{18,19})(\.0*)?"]
     patterns += [r"(18|19|20)\d\d", r"[1-7]\d{4}(\.\d+)?"] * named
@@ -73,7 +85,7 @@ def is_date_number(cells: Sequence[str], named: bool) -> bool:
     ):
         return False
     steps = np.diff([float(cell) for cell in cells])
-    return named or max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9 if len(steps) else named
+    return named or bool(len(steps) and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9)
 
 
 def _from_numbers(cells: pa.Array, example: str) -> pd.DatetimeIndex | None:
@@ -93,7 +105,8 @@ def _from_numbers(cells: pa.Array, example: str) -> pd.DatetimeIndex | None:
 
 
 def _normalised(cells: pa.Array, example: str) -> pa.Array:
-    """Spaces between the date's parts, English month names, and no weekday or fraction of a second."""
+    """Spaces between the date's parts, English month names, and no weekday or fraction of a
+    second."""
     if re.search(r"[^\W\d_]", example):
         cells = pc.replace_substring_regex(cells, _WEEKDAY, "")
         cells = pc.replace_substring_regex(
@@ -171,7 +184,8 @@ def parse_dates(cells: pa.Array, day_first: bool | None) -> pd.DatetimeIndex:
         return _from_text(cells, example, day_first)
     parts = pc.extract_regex(
         cells,
-        r"^(?P<local>.*?)(?: ?(?:Z|(?:UTC|GMT)?(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?|[A-Z]{3,4}))$",
+        r"^(?P<local>.*?)(?: ?(?:Z|(?:UTC|GMT)?(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?|"
+        r"[A-Z]{3,4}))$",
     )
     local = _from_text(pc.coalesce(pc.struct_field(parts, "local"), cells), example, day_first)
     if local.normalize().is_unique:

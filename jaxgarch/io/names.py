@@ -32,25 +32,33 @@ def _words(text: str) -> frozenset[str]:
 
 
 _ADJUSTED = _words(
-    "adj adjusted adjclose adjustedclose ajustado ajustada ajusté aggiustata aggiustato bereinigt bereinigter 調整後終値 скорр"
+    "adj adjusted adjclose adjustedclose ajustado ajustada ajusté aggiustata "
+    "aggiustato bereinigt bereinigter 調整後終値 скорр"
 )
 _CLOSE = _words(
-    "close closing closeprice schluss schlusskurs clôture fermeture dernier cierre último fechamento chiusura zamknięcie ostatnio "
-    "zuletzt slot slotkoers laatste kapanış şimdi stängning senaste закрытие закрытия 終値 收盘 收盘价 收盤 종가"
+    "close closing closeprice schluss schlusskurs clôture fermeture dernier cierre "
+    "último fechamento chiusura zamknięcie ostatnio zuletzt slot slotkoers laatste "
+    "kapanış şimdi stängning senaste закрытие закрытия 終値 收盘 收盘价 收盤 종가"
 )
 _PRICE = _words(
-    "price prices last px settle settlement nav kurs preis prix cours precio preço prezzo koers cena цена fiyat prc"
+    "price prices last px settle settlement nav kurs preis prix cours precio preço "
+    "prezzo koers cena цена fiyat prc"
 )
 _RETURN = _words(
-    "return returns ret logret logreturn rendite rendement rendimiento retorno rendimento доходность"
+    "return returns ret logret logreturn rendite rendement rendimiento retorno "
+    "rendimento доходность"
 )
 _OTHER = _words(
-    "open opening high low volume vol tickvol spread change chg var % dividend dividends split splits coefficient turnover openint "
-    "trades flags flag prev previous eröffnung eröffnungskurs erster hoch tief tageshoch tagestief volumen umsatz stücke ouverture ouv haut bas "
-    "apertura máximo mínimo abertura máxima mínima massimo otwarcie najwyższy najniższy wolumen открытие откр макс мин объем объём 始値 高値 安値 出来高 开盘 成交量"
+    "open opening high low volume vol tickvol spread change chg var % dividend "
+    "dividends split splits coefficient turnover openint trades flags flag prev "
+    "previous eröffnung eröffnungskurs erster hoch tief tageshoch tagestief volumen "
+    "umsatz stücke ouverture ouv haut bas apertura máximo mínimo abertura máxima "
+    "mínima massimo otwarcie najwyższy najniższy wolumen открытие откр макс мин объем "
+    "объём 始値 高値 安値 出来高 开盘 成交量"
 )
 _DATE = _words(
-    "date dates datetime time timestamp day month year period datum zeit fecha data dia tarih дата 日付 日期 날짜 dtyyyymmdd caldt unix epoch"
+    "date dates datetime time timestamp day month year period datum zeit fecha data "
+    "dia tarih дата 日付 日期 날짜 dtyyyymmdd caldt unix epoch"
 )
 _SYMBOL = _words("symbol ticker isin permno instrument stock name code")
 _ALL = _ADJUSTED | _CLOSE | _PRICE | _RETURN | _OTHER | _DATE

@@ -40,7 +40,8 @@ MISSING = (
     "holiday",
     "closed",
 )
-_CURRENCY = "(?:R|US|HK|[ACS])?[$€£¥₹₩₽₺¢]|^(?:USD|EUR|GBP|JPY|CHF|CAD|AUD)|(?:USD|EUR|GBP|JPY|CHF|CAD|AUD|zł|kr|Kč)$"
+_CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD"
+_CURRENCY = f"(?:R|US|HK|[ACS])?[$€£¥₹₩₽₺¢]|^(?:{_CODES})|(?:{_CODES}|zł|kr|Kč)$"
 _DECORATION = f"{_CURRENCY}|[ \t\u00a0\u202f\u2009'\u2019%\"=]"
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _DIGITS = r"\d+([.,]\d*)?|[.,]\d+|\d{1,3}([.,]\d{2,3})*[.,]\d{3}([.,]\d*)?"
@@ -86,7 +87,8 @@ def decimal_mark(own: list[str], neighbours: Iterable[str], dot_is_usual: bool) 
     if dot_is_usual and uniform:
         return "."
     raise InputError(
-        f"In numbers such as {marked[0].strip()} the mark could be a decimal or a thousands separator. "
+        f"In numbers such as {marked[0].strip()} the mark could be a decimal or a thousands "
+        "separator. "
         "Say which is the decimal mark, with decimal= (--decimal)."
     )
 

@@ -85,7 +85,8 @@ def _infer_kind(values: np.ndarray, role: Role) -> str:
     if role <= Role.PRICE or wanders or len(values) < 30 or not np.ptp(values):
         return "prices"
     raise InputError(
-        "The values are mostly positive but do not move like prices. Say what they are with kind= (--kind)."
+        "The values are mostly positive but do not move like prices. "
+        "Say what they are with kind= (--kind)."
     )
 
 
@@ -116,17 +117,18 @@ def _split_warning(returns: pd.Series, lines: np.ndarray) -> str | None:
     size = np.abs(returns.to_numpy())
     if size.max() < 0.37:
         return None
-    jumps = np.flatnonzero((size > 0.37) & (size > 15 * np.median(size)))
+    large = np.flatnonzero((size > 0.37) & (size > 15 * np.median(size)))
     jumps = [
         k
-        for k in jumps
+        for k in large
         if size[k] > 1 or np.abs(size[k] - _SPLIT_RATIOS).min() < 0.04 + 0.05 * (size[k] > 0.55)
     ]
     if not jumps:
         return None
     k = jumps[0]
     return (
-        f"{returns.name} changes by a factor of {np.exp(size[k]):.3g} at line {lines[k]} ({_day(returns.index[k])}), which looks "
+        f"{returns.name} changes by a factor of {np.exp(size[k]):.3g} at line {lines[k]} "
+        f"({_day(returns.index[k])}), which looks "
         "like an unadjusted split or a typing error. Use adjusted prices, or leave that date out."
     )
 
@@ -166,8 +168,10 @@ def _series(table: Table, k: int, options: ReadOptions) -> tuple[pd.Series, dict
         if prices.min() <= 0:
             row = int(np.argmax(prices <= 0))
             raise InputError(
-                f"Line {lines[row]} has the price {prices[row]:g} in the column {column.name}, and a log return needs a positive one. "
-                "Empty that cell, choose other dates, or give kind='returns' (--kind) if these are returns."
+                f"Line {lines[row]} has the price {prices[row]:g} in the column {column.name}, "
+                "and a log return needs a positive one. "
+                "Empty that cell, choose other dates, or give kind='returns' (--kind) if these "
+                "are returns."
             )
         if len(prices) < 2:
             raise InputError("Only one price lies in that date range, and a return needs two.")
@@ -212,14 +216,16 @@ def read_returns(
     `attrs["description"]` says what was taken, and `attrs["kind"]` what the column held.
 
     Args:
-        path: CSV, TSV, xlsx or Parquet, plain or compressed; an open file; or "-" for standard input.
+        path: CSV, TSV, xlsx or Parquet, plain or compressed; an open file; or "-" for standard
+            input.
         column: A name, or a position from 0. By default the adjusted close, else the close.
     """
     with _opened(path, options) as table:
         chosen = table.series() if column is None else [table.find(column)]
         if len(chosen) > 1:
             raise InputError(
-                f"It holds several series: {table.listed(chosen)}. Choose one with column= (--column), or fit them all with read_panel (--all)."
+                f"It holds several series: {table.listed(chosen)}. "
+                "Choose one with column= (--column), or fit them all with read_panel (--all)."
             )
         returns, facts = _series(table, chosen[0], options)
     returns.attrs["kind"] = facts["kind"]

@@ -44,7 +44,8 @@ def source_name(source: Any) -> str:
 def check_size(size: int) -> None:
     if size > limits.MAX_FILE_BYTES:
         raise InputError(
-            f"It holds more than the limit of {limits.MAX_FILE_BYTES / 2**20:,.0f} MiB. Cut it to the columns and dates that you need."
+            f"It holds more than the limit of {limits.MAX_FILE_BYTES / 2**20:,.0f} MiB. "
+            "Cut it to the columns and dates that you need."
         )
 
 
@@ -76,7 +77,8 @@ def _unzipped(content: bytes) -> bytes:
             raise InputError("It is an OpenDocument file. Save it as .xlsx or .csv.")
         if len(members) != 1:
             raise InputError(
-                f"The archive holds {len(members)} files ({', '.join(names[:5])}). Unpack the one that you want."
+                f"The archive holds {len(members)} files ({', '.join(names[:5])}). "
+                "Unpack the one that you want."
             )
         with archive.open(members[0]) as member:
             return _drain(member)
@@ -173,7 +175,8 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     except (UnicodeDecodeError, LookupError):
         raise InputError(
-            f"It cannot be read as {encoding}; it may be truncated. Name its encoding with encoding= (--encoding)."
+            f"It cannot be read as {encoding}; it may be truncated. "
+            "Name its encoding with encoding= (--encoding)."
         ) from None
     start = text[:2000].lstrip().lower()
     if not start and not text.strip():
@@ -182,7 +185,8 @@ def decode(content: bytes, encoding: str | None) -> str:
         ("<!doctype", "<html", "<head", "<body", "<?xml", "<table", "<!--", "<script", "<meta")
     ):
         raise InputError(
-            "It is a web page, not a table; the download probably failed or needs a login. Download it again."
+            "It is a web page, not a table; the download probably failed or needs a login. "
+            "Download it again."
         )
     if start.startswith(("{", "[{", "[[", "[\n")):
         raise InputError(

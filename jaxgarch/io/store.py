@@ -1,4 +1,5 @@
-"""`save` and `load`: results as JSON and arrays, with no pickle inside. docs/formats.md has the format."""
+"""`save` and `load`: results as JSON and arrays, with no pickle inside. docs/formats.md has the
+format."""
 
 import dataclasses
 import datetime
@@ -213,7 +214,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write any result, model or study table to one file, atomically."""
     if not isinstance(result, Result | Model | pd.DataFrame):
         raise InputError(
-            f"save takes a jaxgarch result, a Model or a study's table, not a {type(result).__name__}."
+            "save takes a jaxgarch result, a Model or a study's table, not a "
+            f"{type(result).__name__}."
         )
     encode = _Encoder()
     write_archive(path, "result", encode(result), encode.arrays)

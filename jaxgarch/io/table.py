@@ -30,8 +30,9 @@ class Table:
         )
         self._probes = [column.take(rows).to_pylist() for column in cells.columns]
         self._filled = [[cell for cell in probe if not is_missing(cell)] for probe in self._probes]
-        self.names, self.labels = self._header()
-        self.roles = [role_of(name) for name in self.names]
+        fields, self.labels = self._header()
+        self.roles = [role_of(field) for field in fields]
+        self.names = [f"{a} {b}".strip() for a, b in zip(fields, self.labels, strict=True)]
         self._date = self._date_column()
         self._clock = self._clock_column()
 
@@ -71,10 +72,7 @@ class Table:
         others = [row for row in rows if row is not names and len({row[k] for k in numeric}) > 1]
         if len({names[k] for k in numeric}) == len(numeric) or not others:
             return [name.lstrip("# ") for name in names], [""] * width
-        return [
-            f"{a} {b}".strip() if k in numeric else a
-            for k, (a, b) in enumerate(zip(names, others[0], strict=True))
-        ], others[0]
+        return names, [label if k in numeric else "" for k, label in enumerate(others[0])]
 
     def _date_column(self) -> int | None:
         for k in range(len(self.names)):
@@ -90,7 +88,8 @@ class Table:
         for k, role in enumerate(self.roles):
             if role == Role.DATE and self._filled[k] and not self._mostly(k, is_number):
                 raise InputError(
-                    f"The column {self.names[k]} holds {self._filled[k][0]!r}, which is not a date that jaxgarch knows. Write dates as 2024-01-31."
+                    f"The column {self.names[k]} holds {self._filled[k][0]!r}, which is not a "
+                    "date that jaxgarch knows. Write dates as 2024-01-31."
                 )
         return None
 
@@ -118,7 +117,8 @@ class Table:
         if dates.hasnans:
             row = int(np.argmax(dates.isna()))
             raise InputError(
-                f"Line {self.cells.lines[row]} has {cells[row].as_py()!r} where a date like those in the other rows is expected."
+                f"Line {self.cells.lines[row]} has {cells[row].as_py()!r} where a date like those "
+                "in the other rows is expected."
             )
         return dates.rename("date")
 
@@ -139,14 +139,17 @@ class Table:
                 column = _whole(self.cells.columns[k])
                 row = pc.index(pc.not_equal(column, column[0]), True).as_py()
                 raise InputError(
-                    f"Several series are stacked in one column: {self.title(k)} changes from {column[0]} to {column[row]} "
-                    f"at line {lines[row]}. Keep one ticker's rows, or give each ticker its own column."
+                    f"Several series are stacked in one column: {self.title(k)} changes from "
+                    f"{column[0]} to {column[row]} "
+                    f"at line {lines[row]}. Keep one ticker's rows, or give each ticker its own "
+                    "column."
                 )
         if repeated and dates is not None:
             row = int(np.argmax(dates.duplicated()))
             earlier = int(np.argmax(dates == dates[row]))
             raise InputError(
-                f"The date {str(dates[row]).removesuffix(' 00:00:00')} is on line {lines[earlier]} and again on line {lines[row]}. Remove the duplicate rows."
+                f"The date {str(dates[row]).removesuffix(' 00:00:00')} is on line "
+                f"{lines[earlier]} and again on line {lines[row]}. Remove the duplicate rows."
             )
 
     def values(self, k: int) -> np.ndarray:
@@ -162,7 +165,8 @@ class Table:
         if unreadable.any():
             row = int(np.argmax(unreadable))
             raise InputError(
-                f"Line {self.cells.lines[row]} has {cells[row].as_py()!r} in the column {self.title(k)}, which is not a number. Mend it, or empty the cell."
+                f"Line {self.cells.lines[row]} has {cells[row].as_py()!r} in the column "
+                f"{self.title(k)}, which is not a number. Mend it, or empty the cell."
             )
         return values
 
@@ -184,7 +188,8 @@ class Table:
             ]
             if len(matches) > 1:
                 raise InputError(
-                    f"{len(matches)} columns are named {column!r}. Choose by position: {', '.join(map(str, matches))}."
+                    f"{len(matches)} columns are named {column!r}. Choose by position: "
+                    f"{', '.join(map(str, matches))}."
                 )
             if matches and isinstance(column, str):
                 return matches[0]
@@ -230,7 +235,8 @@ class Table:
         )
 
     def _close_of_bars(self, numeric: list[int]) -> int | None:
-        """Without telling names, the close is known if four columns behave as open, high, low, close."""
+        """Without telling names, the close is known if four columns behave as open, high, low,
+        close."""
         if len(numeric) < 4:
             return None
         try:

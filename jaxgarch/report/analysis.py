@@ -1,4 +1,5 @@
-"""Everything that the report shows, computed. A method that cannot run is named, with its reason."""
+"""Everything that the report shows, computed. A method that cannot run is named, with its
+reason."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -47,7 +47,8 @@ def _doubts(analysis: Analysis) -> list[str]:
         found.append(f"the estimate is on a bound ({', '.join(fit.at_bound)})")
     if checks is not None and checks.fourth_moment_in_doubt and fit.model.dist.label == "normal":
         found.append(
-            f"the residuals are heavy-tailed (tail index about {checks.tail_index:.1f}), so the fourth moment that those errors need is in doubt"
+            f"the residuals are heavy-tailed (tail index about {checks.tail_index:.1f}), so the "
+            "fourth moment that those errors need is in doubt"
         )
     if fit.nobs < 500:
         found.append(f"{fit.nobs} returns are few for large-sample theory")
@@ -65,23 +66,36 @@ def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]
         (
             "Standard errors",
             usual,
-            "Approximate, one parameter at a time. Needs a long series, light tails and an estimate off the bounds.",
+            "Approximate, one parameter at a time. Needs a long series, light tails and an "
+            "estimate off the bounds.",
         )
     ]
     if "bootstrap" in results and results["bootstrap"].converged.sum() >= 19:
-        text = f"Approximate, one parameter at a time. Allows for skewed estimates but not for very heavy tails. {results['bootstrap'].failed} refits failed."
+        text = (
+            "Approximate, one parameter at a time. Allows for skewed estimates but not for very "
+            f"heavy tails. {results['bootstrap'].failed} refits failed."
+        )
         columns.append(("Bootstrap", results["bootstrap"].intervals(LEVEL), text))
     if "LR set" in results:
-        text = f"Holds for all parameters at once and at any length, but only if the innovations follow the {fit.model.dist.label} law."
+        text = (
+            "Holds for all parameters at once and at any length, but only if the innovations "
+            f"follow the {fit.model.dist.label} law."
+        )
         checks = results.get("diagnostics")
         if (
             fit.model.dist.label == "normal"
             and checks is not None
             and checks.tests.p_value["jarque_bera"] < 0.01
         ):
-            text += " They do not here, so this column is too narrow; run the report with --dist t or --dist skewt."
+            text += (
+                " They do not here, so this column is too narrow; "
+                "run the report with --dist t or --dist skewt."
+            )
         columns.append(("Likelihood ratio", results["LR set"].intervals(), text))
-    any_law = "Holds for all parameters at once, at any length and for any noise law, given the mean and the starting variance."
+    any_law = (
+        "Holds for all parameters at once, at any length and for any noise law, given the mean "
+        "and the starting variance."
+    )
     for key, name, text in (
         ("score region", "ScoPe", any_law),
         (

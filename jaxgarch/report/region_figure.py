@@ -27,7 +27,8 @@ def _default_axes(region: Region) -> list[str]:
 def _mesh(
     region: Region, xy: np.ndarray, names: list[str], rows: np.ndarray
 ) -> Triangulation | None:
-    """Triangles over the points, if they form a surface that these two axes show without overlap."""
+    """Triangles over the points, if they form a surface that these two axes show without
+    overlap."""
     table = region.points.iloc[rows]
     if region._plane is not None and set(names) == {"alpha1", "beta1"}:
         plane = region._plane[rows]

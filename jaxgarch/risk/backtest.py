@@ -54,7 +54,10 @@ class Backtest(Result):
 
     def _lines(self) -> list[str]:
         count = len(self.var)
-        heading = f"Backtest of {100 * self.tail:g}% VaR: {self.violations.sum()} violations in {count:,} periods, {self.tail * count:.1f} expected"
+        heading = (
+            f"Backtest of {100 * self.tail:g}% VaR: {self.violations.sum()} violations in "
+            f"{count:,} periods, {self.tail * count:.1f} expected"
+        )
         return [heading, table_text(self.tests), *paragraphs(self.notes, "Note: ")]
 
 
@@ -127,7 +130,8 @@ def backtest(
             labelled = isinstance(data, pd.Series) and isinstance(returns, pd.Series)
             if len(values) != len(index) or (labelled and not labels.equals(index)):
                 raise InputError(
-                    f"{name} is misaligned with the returns. Give one forecast for each return, labelled by its target."
+                    f"{name} is misaligned with the returns. Give one forecast for each return, "
+                    "labelled by its target."
                 )
             if not np.isfinite(values).all():
                 raise InputError(
@@ -163,7 +167,8 @@ def backtest(
         )
     if min(tail * len(hits), hits.sum()) < 5:
         notes.append(
-            "With fewer than five violations, seen or expected, these p-values are rough, and the shortfall test needs three."
+            "With fewer than five violations, seen or expected, these p-values are rough, and the "
+            "shortfall test needs three."
         )
     series = (pd.Series(columns[name], index, name=name) for name in ("returns", "var"))
     return Backtest(

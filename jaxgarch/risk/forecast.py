@@ -73,7 +73,8 @@ class Forecast(Result):
             []
             if self.level is None
             else [
-                f"lower and upper: a {100 * self.level:g}% {self.guarantee} band for the volatility ({self.source})."
+                f"lower and upper: a {100 * self.level:g}% {self.guarantee} band for the "
+                f"volatility ({self.source})."
             ]
         )
         return [
@@ -125,7 +126,7 @@ def forecast(
             method,
             paths,
             seed,
-            repr(uncertainty),
+            uncertainty,
         ),
     ):
         closed = has_closed_form(model, horizon)
@@ -142,7 +143,8 @@ def forecast(
         )
         if infinite:
             notes.append(
-                f"Under {model.dist.label} innovations this model's expected variance is infinite beyond one step, "
+                f"Under {model.dist.label} innovations this model's expected variance is infinite "
+                "beyond one step, "
                 "so a simulated mean does not settle. Use method='historical', or value_at_risk."
             )
             warn(notes[-1])

@@ -58,7 +58,10 @@ class Rolling(Result):
 
     def _lines(self) -> list[str]:
         kind = "expanding from" if self.expanding else "rolling over"
-        heading = f"{self.model}: {len(self.params):,} fits {kind} {self.window:,} returns; {100 * self.tail:g}% VaR"
+        heading = (
+            f"{self.model}: {len(self.params):,} fits {kind} {self.window:,} returns; "
+            f"{100 * self.tail:g}% VaR"
+        )
         return [heading, table_text(self.forecasts), *paragraphs(self.notes, "Note: ")]
 
 
@@ -165,7 +168,8 @@ def rolling(
     notes = list(sample.notes)
     if not converged.all():
         notes.append(
-            f"{(~converged).sum()} of {len(ends)} fits did not converge. Their forecasts are kept and marked."
+            f"{(~converged).sum()} of {len(ends)} fits did not converge. "
+            "Their forecasts are kept and marked."
         )
         warn(notes[-1])
     return Rolling(

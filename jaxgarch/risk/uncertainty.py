@@ -29,7 +29,8 @@ def check_source(fit: Fit, uncertainty: Any, level: float | None) -> float:
         sample = getattr(uncertainty._criterion, "sample", None)
         if level not in (None, uncertainty.level):
             raise InputError(
-                f"The region has level {uncertainty.level:g}, so its band cannot have level {level}."
+                f"The region has level {uncertainty.level:g}, so its band cannot have level "
+                f"{level}."
             )
         if not uncertainty.inside.any():
             raise InputError("The region is empty, so it gives no band.")
@@ -68,7 +69,8 @@ def band_of(
     values_at: Callable[[np.ndarray], np.ndarray],
     slopes: Callable[[], np.ndarray],
 ) -> Band:
-    """`values_at` evaluates the function at many points, and `slopes` is its Jacobian at the fit."""
+    """`values_at` evaluates the function at many points, and `slopes` is its Jacobian at the
+    fit."""
     if isinstance(uncertainty, Region):
         found = values_at(uncertainty._members)
         source = f"projection of the {uncertainty.method}, simultaneous"

@@ -60,12 +60,16 @@ class ValueAtRisk(Result):
 
     def _lines(self) -> list[str]:
         span = "the period" if self.horizon == 1 else f"the {self.horizon} periods"
-        heading = f"{100 * self.tail:g}% value at risk and expected shortfall for {span} after {label_text(self.origin)} ({self.method})"
+        heading = (
+            f"{100 * self.tail:g}% value at risk and expected shortfall for {span} after "
+            f"{label_text(self.origin)} ({self.method})"
+        )
         band = (
             []
             if self.level is None
             else [
-                f"lower and upper: {100 * self.level:g}% {self.guarantee} ({self.source}). They say how uncertain these figures are, not where the return may fall."
+                f"lower and upper: {100 * self.level:g}% {self.guarantee} ({self.source}). "
+                "They say how uncertain these figures are, not where the return may fall."
             ]
         )
         return [
@@ -80,7 +84,8 @@ def tail_count(size: int, tail: float, what: str) -> int:
     """How many of `size` outcomes lie in the tail, the quantile itself included."""
     if size * tail < 1 - 1e-9:
         raise InputError(
-            f"{size} {what} are too few for a tail of {tail:g}: it needs at least {math.ceil(1 / tail)}."
+            f"{size} {what} are too few for a tail of {tail:g}: it needs at least "
+            f"{math.ceil(1 / tail)}."
         )
     return math.ceil(size * tail - 1e-9)
 
@@ -119,7 +124,10 @@ def _distribution_free(
     ranks = [int(np.sum(below <= error / 2)), int(np.sum(below < 1 - error / 2)) + 1]
     table = region.points.to_numpy()[region.inside]
     found = answers(question, table, setting, partial(_order_statistics, rows, ranks, simple))
-    source = f"projection of the {region.method} with order statistics for the quantile, for any noise law"
+    source = (
+        f"projection of the {region.method} with order statistics for the quantile, for any noise "
+        "law"
+    )
     lower, upper = np.array([found[:, 1].min(), np.nan]), np.array([found[:, 0].max(), np.nan])
     return Band(
         lower,
@@ -144,7 +152,8 @@ def value_at_risk(
     regressors: Any = None,
     **run: Unpack[RunOptions],
 ) -> ValueAtRisk:
-    """The value at risk and expected shortfall of the return summed over the next `horizon` periods.
+    """The value at risk and expected shortfall of the return summed over the next `horizon`
+    periods.
 
     Args:
         tail: The probability of a larger loss.
@@ -160,11 +169,13 @@ def value_at_risk(
     check_choice("method", method, METHODS)
     if method == "analytic" and horizon > 1:
         raise InputError(
-            "A return over several periods does not follow the one-period law. Use method='simulation' or 'historical'."
+            "A return over several periods does not follow the one-period law. "
+            "Use method='simulation' or 'historical'."
         )
     if simple and fit._sample.values.std() > 0.5:
         raise InputError(
-            "simple=True needs decimal log returns, and these look like percentages. Divide them by 100."
+            "simple=True needs decimal log returns, and these look like percentages. "
+            "Divide them by 100."
         )
     model, rows, count, notes = fit.model, slice(fit.model.hold_back, len(fit._sample)), None, []
     if method == "historical":
@@ -191,7 +202,7 @@ def value_at_risk(
             paths,
             seed,
             simple,
-            repr(uncertainty),
+            uncertainty,
         ),
     ):
         setting = setting_for(fit, question, regressors, paths, check_seed(seed), tail)
@@ -233,7 +244,8 @@ def value_at_risk(
             if from_scope or method == "historical":
                 band = band._replace(guarantee="approximate")
                 notes.append(
-                    "The interval covers the parameters' uncertainty only, and takes the noise's law as known."
+                    "The interval covers the parameters' uncertainty only, and takes the noise's "
+                    "law as known."
                 )
     var_ends, es_ends = (
         (float(low), float(high)) for low, high in zip(band.lower, band.upper, strict=True)

@@ -74,7 +74,8 @@ def scope(
     hold: int | None = None,
     scale: str = "profile",
 ) -> Metrics:
-    """With scale="profile" a candidate is tested as the default scan would: at the estimated mean and
+    """With scale="profile" a candidate is tested as the default scan would: at the estimated mean
+    and
     the profiled scale. With "given" it is tested as it is."""
     check_choice("scale", scale, ("profile", "given"))
     model, length = trials.model, trials.returns.shape[1]
@@ -100,7 +101,8 @@ def scope(
 
 
 def lr(trials: Trials, *, test: str = "hybrid", replicates: int = 19) -> Metrics:
-    """`test` is "hybrid", "bootstrap" or "asymptotic"; "all" reports the three from the same refits."""
+    """`test` is "hybrid", "bootstrap" or "asymptotic"; "all" reports the three from the same
+    refits."""
     check_choice("test", test, ("hybrid", "bootstrap", "asymptotic", "all"))
     model, (table, series) = trials.model, trials._pairs()
     ratios = likelihood_ratio(

@@ -51,7 +51,8 @@ def _run_trials(plan: _Plan, length: int, chunk: range) -> dict[str, np.ndarray]
         noise = np.asarray(plan.noise(uniforms(numbers, total, seeds)), float)
         if noise.shape != (len(numbers), total):
             raise InputError(
-                "noise must be a quantile function that maps an array of uniforms to one of the same shape."
+                "noise must be a quantile function that maps an array of uniforms to one of the "
+                "same shape."
             )
     returns = simulated(plan.source, plan.params, noise, plan.burn, None)
     if not np.isfinite(returns).all():
@@ -99,7 +100,8 @@ def _method(entry: Any, position: int) -> tuple[str, Method]:
     known = list(inspect.signature(METHODS[name]).parameters)[1:]
     if unknown := [key for key in options if key not in known]:
         raise InputError(
-            f"methods[{position}].{unknown[0]} is not an option of {name}, which takes {', '.join(['label', *known])}."
+            f"methods[{position}].{unknown[0]} is not an option of {name}, which takes "
+            f"{', '.join(['label', *known])}."
         )
     return label, partial(METHODS[name], **options)
 
@@ -217,7 +219,8 @@ def study(
     noise_values = (
         None if noise is None else np.asarray(plan.noise(np.linspace(0.01, 0.99, 9)[None]), float)
     )
-    # Methods that refit or scan get small chunks, so that progress, checkpoints and Ctrl-C stay prompt.
+    # Methods that refit or scan get small chunks, so that progress, checkpoints and Ctrl-C stay
+    # prompt.
     light = all(
         getattr(method, "func", None) in (METHODS["fit"], METHODS["ellipsoid"])
         for _, method in chosen

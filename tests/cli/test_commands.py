@@ -156,6 +156,9 @@ def test_help_has_examples_and_does_not_import_jax():
         "jaxgarch " + name in call(f"{name} --help").stdout.partition("Example")[2]
         for name in main.commands
     )
-    code = "import sys; from jaxgarch.cli.main import main; main(['fit', '--help'], standalone_mode=False); print('jax' in sys.modules)"
+    code = (
+        "import sys; from jaxgarch.cli.main import main; main(['fit', '--help'], "
+        "standalone_mode=False); print('jax' in sys.modules)"
+    )
     assert run_python(code).split()[-1] == "False"
     assert (tuple(FAMILIES), tuple(LAWS)) == (options.FAMILIES, options.DISTS)

@@ -46,7 +46,10 @@ def test_the_unfused_and_gpu_shapes_agree(shape, monkeypatch):
 
 
 def test_several_devices_agree():
-    code = f"import jax, json; jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3{WORK}print(json.dumps(found))"
+    code = (
+        "import jax, json; jax.config.update('jax_num_cpu_devices', 3); "
+        f"assert jax.device_count() == 3{WORK}print(json.dumps(found))"
+    )
     assert_same(json.loads(run_python(code)), results())
 
 
@@ -68,7 +71,10 @@ def test_every_kernel_lowers_for_cuda_without_the_cpu_tag(b, b_fit, monkeypatch)
     jg.rolling(b[:410], ZERO_MEAN, window=400)
     jg.lyapunov(ZERO_MEAN, B_PARAMS, steps=200_000)
     jg.sps(b[:25], b[25:50], points=[0.0], m=5, level=0.8)
-    names = "filter fit growth information law_tail loglik noise outlook profile rank simulation sort_key sps trait"
+    names = (
+        "filter fit growth information law_tail loglik noise outlook profile rank simulation "
+        "sort_key sps trait"
+    )
     assert sorted(kernel.__name__.removesuffix("_kernel") for kernel in lowered) == names.split()
     assert not any("xla_cpu" in text for text in lowered.values())
 
@@ -209,7 +215,8 @@ def test_bad_options_are_named(b):
 
 def test_importing_changes_no_global_state():
     code = (
-        "import os, sys, warnings, jax, pandas, scipy.signal; before = dict(os.environ), dict(jax.config.values);"
+        "import os, sys, warnings, jax, pandas, scipy.signal; before = dict(os.environ), "
+        "dict(jax.config.values);"
         "import jaxgarch as jg; [getattr(jg, name) for name in jg.__all__];"
         "print(before == (dict(os.environ), dict(jax.config.values)), 'matplotlib' in sys.modules)"
     )

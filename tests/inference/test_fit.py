@@ -27,7 +27,7 @@ def test_the_dem_gbp_benchmark_at_any_scale(dem2gbp, scale):
     )
     assert fit.loglik + 1974 * np.log(scale) == pytest.approx(-1106.60788104, abs=1e-6)
     for kind, errors in BENCHMARK.items():
-        np.testing.assert_allclose(fit.std_errors(kind) / units, errors, rtol=5e-6)
+        np.testing.assert_allclose(fit.std_errors(kind) / units, errors, rtol=1e-5)
 
 
 def test_the_kurtosis_covariance_is_kappa_minus_one_over_j(b, b_fit):

@@ -70,16 +70,16 @@ def test_the_search_reaches_the_profile_likelihoods_ends(b, b_fit):
 def test_the_hybrid_set_is_the_union_and_stopping_early_changes_nothing(b):
     y, points = b[:150], np.random.default_rng(0).dirichlet([1, 1, 4], 60)
     sets = {
-        x: jg.lr_region(y, ZERO_MEAN, points=points, method=x, level=0.8, replicates=9)
+        x: jg.lr_region(y, ZERO_MEAN, points=points, method=x, level=0.9)
         for x in ("asymptotic", "bootstrap", "hybrid")
     }
     np.testing.assert_array_equal(
         sets["hybrid"].inside, sets["asymptotic"].inside | sets["bootstrap"].inside
     )
-    tests = [jg.lr_test(y, ZERO_MEAN, point, level=0.8, replicates=9) for point in points]
+    tests = [jg.lr_test(y, ZERO_MEAN, point, level=0.9) for point in points]
     assert sets["bootstrap"].inside.tolist() == [not test.reject for test in tests]
     assert 0 < sets["bootstrap"].inside.sum() < 60
-    assert sets["bootstrap"].details["refits"].min() < 9
+    assert sets["bootstrap"].details["refits"].min() < 19
 
 
 def test_noise_is_not_called_heteroskedastic_and_its_bands_hold_the_forecast():

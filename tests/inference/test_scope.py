@@ -177,8 +177,12 @@ def test_a_scan_profiles_the_scale_and_labels_its_intervals(b, scanned):
     assert scanned.contains(point * [7, 7, 1])
     assert not scanned.contains({"omega": 1, "alpha1": 0.01, "beta1": 0.1})
     assert scanned.intervals().guarantee.to_dict() == {
-        "alpha1/omega": "conservative", "beta1": "conservative", "omega": "approximate", "alpha1": "approximate", "persistence": "approximate",
-    }  # fmt: skip
+        "alpha1/omega": "conservative",
+        "beta1": "conservative",
+        "omega": "approximate",
+        "alpha1": "approximate",
+        "persistence": "approximate",
+    }
     assert tuple(scanned.project(lambda p: p["alpha1"] + p["beta1"])) == pytest.approx(
         tuple(scanned.intervals().loc["persistence"][:2])
     )

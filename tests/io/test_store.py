@@ -93,7 +93,10 @@ def test_a_checkpoint_of_format_one_resumes(tmp_path):
 
 def test_a_fit_opens_in_a_new_process(b_fit, tmp_path):
     jg.save(b_fit, tmp_path / "fit.jg")
-    code = "import sys, jaxgarch as jg; f = jg.load(sys.argv[1]); print(f.loglik, f.variance.sum(), jg.forecast(f, 4).variance[4])"
+    code = (
+        "import sys, jaxgarch as jg; f = jg.load(sys.argv[1]); "
+        "print(f.loglik, f.variance.sum(), jg.forecast(f, 4).variance[4])"
+    )
     expected = [b_fit.loglik, b_fit.variance.sum(), jg.forecast(b_fit, 4).variance[4]]
     assert list(map(float, run_python(code, tmp_path / "fit.jg").split())) == expected
 

@@ -82,7 +82,7 @@ def test_simulated_series_have_the_law_and_their_fits_converge(name, shape):
     assert stats.kstest(jg.evaluate(panel[:, 0], model, truth).residuals, peer.cdf).pvalue > 1e-3
     fits = jg.fit_many(panel, model)
     assert fits.converged.all()
-    assert (abs(fits.params.median() - list(truth.values())) < 0.03).all()
+    assert (abs(fits.params.mean() - list(truth.values())) < 4 * fits.params.sem()).all()
     for column in range(3):
         assert fits.loglik[column] == pytest.approx(
             jg.evaluate(panel[:, column], model, fits.params.loc[column]).loglik, abs=1e-4

@@ -13,9 +13,9 @@ from jaxgarch.models.special import fast_log, log_gamma
 def test_names_run_from_mean_to_variance_to_law():
     mean = jg.ARMA(2, 1, regressors=["x"], in_mean="variance")
     model = jg.Model(jg.APARCH(2, 1), mean=mean, dist="skewt", variance_regressors=["v"])
-    assert (
-        " ".join(model.names)
-        == "mu ar1 ar2 ma1 in_mean mean_x omega alpha1 alpha2 gamma1 gamma2 beta1 delta variance_v nu skew"
+    assert " ".join(model.names) == (
+        "mu ar1 ar2 ma1 in_mean mean_x omega alpha1 alpha2 gamma1 gamma2 beta1 delta "
+        "variance_v nu skew"
     )
 
 

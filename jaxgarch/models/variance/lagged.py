@@ -147,8 +147,8 @@ class Lagged(Variance):
     def start_at(self, alpha: float, beta: float) -> Params:
         """The start with these totals and a long-run variance near 1."""
         point = {item.name: item.start for item in self.parameters}
-        point.update(dict.fromkeys(numbered("alpha", self.arch), alpha / self.arch))
-        point.update(dict.fromkeys(numbered("beta", self.garch), beta / self.garch))
+        point.update(dict.fromkeys(numbered("alpha", self.arch), alpha / max(self.arch, 1)))
+        point.update(dict.fromkeys(numbered("beta", self.garch), beta / max(self.garch, 1)))
         return {**point, "omega": 1 - alpha - beta}
 
 
