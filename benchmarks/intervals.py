@@ -141,7 +141,7 @@ def readme_picture(run):
     )
     figure = robust.plot(compare=paper)
     figure.axes[0].set(
-        title="90% regions for ten years of oil prices", xlim=(0, 0.2), ylim=(0.8, 1)
+        title="90% regions for ten years of oil prices", xlim=(0, 0.16), ylim=(0.84, 1)
     )
     run.figure("regions", figure)
 

@@ -92,7 +92,7 @@ class _Shape:
         numeric = [row for row in rows if any(map(is_number, row))]
         if not numeric:
             raise InputError(
-                "It holds no numbers. If it has an unusual separator, give separator= "
+                "It holds no numbers, only text or dates. For an odd separator, give separator= "
                 "(--separator)."
             )
         numeric = numeric[len(numeric) // 4 :][:60]
@@ -138,7 +138,20 @@ class _Shape:
         titled = headers and fitting[0] + 2 > headers[0] - sum(
             not any(row) for row in rows[fitting[0] : headers[0]]
         )
-        return next((k for k in fitting if k > headers[0]), fitting[0]) if titled else fitting[0]
+        first = next((k for k in fitting if k > headers[0]), fitting[0]) if titled else fitting[0]
+        while first > 1 and self._is_faulty_data(rows[first - 1]):
+            first -= 1
+        return first
+
+    def _is_faulty_data(self, row: Sequence[str]) -> bool:
+        """A bad first row must be reported or counted, and not pass for a second header."""
+        cells = [row[k].strip() for k in self.numeric if k < len(row)]
+        if self.date is not None:
+            return bool(cells) and all(is_number(x) and re.search(r"[.,]", x) for x in cells)
+        return any(
+            x and (is_missing(x) or re.search(r"(?i)\d[.,]\d|^[#-]?inf|^#\w+\W*[\d!?]", x))
+            for x in cells
+        )
 
     def footer_rows(self, rows: Rows) -> int:
         """Trailing rows that are not data. One that begins like data is kept, so that it is

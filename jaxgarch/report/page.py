@@ -56,7 +56,7 @@ def _doubts(analysis: Analysis) -> list[str]:
 
 
 def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]:
-    """Each method's name, its intervals, and its guarantee in plain words."""
+    """Each method's name, its intervals, and its guarantee in plain words, the safest first."""
     fit, results = analysis.fit, analysis.results
     reach = ndtri((1 + LEVEL) / 2) * fit.std_errors()
     usual = pd.DataFrame(
@@ -101,12 +101,12 @@ def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]
         (
             "robust region",
             "Robust ScoPe",
-            "The same guarantee as ScoPe, from a statistic that outliers sway less.",
+            "ScoPe's guarantee, below, from a statistic that outliers sway less.",
         ),
     ):
         if key in results:
             columns.append((name, results[key].intervals(), text))
-    return columns
+    return columns[::-1]
 
 
 def render(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import to_rgba
 from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull, QhullError
 
@@ -69,10 +70,11 @@ def _draw(ax: Any, region: Region, names: list[str], colour: str, field: bool) -
                 rasterized=True,
             )
             ax.figure.colorbar(shade, ax=ax, label="rank (darker fits better)").ax.set_ylim(1, top)
-        elif field and inside.any():
-            ax.tricontourf(mesh, inside.astype(float), [0.5, 1.5], colors=[BLUE], alpha=0.3)
-        if inside.any() and not inside.all():
-            ax.tricontour(mesh, inside.astype(float), [0.5], colors=[colour], linewidths=1.4)
+        if inside.any():
+            # A filled contour's edge also runs along the edge of the search, so it is closed.
+            outline = ax.tricontourf(mesh, inside.astype(float), [0.5, 1.5], antialiased=True)
+            tint = to_rgba(colour, 0.0 if field and region.ranks is not None else 0.12)
+            outline.set(facecolor=tint, edgecolor=colour, linewidth=1.3, zorder=2 + field)
     else:
         if field:
             ax.plot(

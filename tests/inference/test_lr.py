@@ -69,6 +69,7 @@ def test_the_search_reaches_the_profile_likelihoods_ends(b, b_fit):
 
 def test_the_hybrid_set_is_the_union_and_stopping_early_changes_nothing(b):
     y, points = b[:150], np.random.default_rng(0).dirichlet([1, 1, 4], 60)
+    points[0] = jg.fit(y, ZERO_MEAN).params
     sets = {
         x: jg.lr_region(y, ZERO_MEAN, points=points, method=x, level=0.9)
         for x in ("asymptotic", "bootstrap", "hybrid")

@@ -147,7 +147,7 @@ def test_ranges_resampling_percentages_and_time_zones():
     assert read(PLAIN, start="2021-02", end="2021-02").sum() == pytest.approx(
         np.log(PRICES["2021-02-26"] / PRICES["2021-01-29"])
     )
-    weekly = np.diff(np.log(PRICES[DATES.dayofweek == 4]))
+    weekly = np.diff(np.log(PRICES[DATES.day_of_week == 4]))
     np.testing.assert_allclose(read(PLAIN, frequency="weekly"), weekly)
     np.testing.assert_allclose(
         read(pd.Series(RETURNS, DATES[1:]).to_csv(), frequency="weekly")[1:], weekly
@@ -207,6 +207,8 @@ BROKEN = {
     ).to_csv(),
     "Line 4 has the price 0": PLAIN.replace(str(PRICES.iloc[2]), "0"),
     "Line 4 has '2021-13-06'": PLAIN.replace("2021-01-06", "2021-13-06"),
+    "Line 2 has 'about 0.1'": "r\nabout 0.1\n" + "0.2\n-0.1\n" * 9,
+    "Line 2 has 'soon'": PLAIN.replace("2021-01-04", "soon"),
     "Line 4 has 3 fields": PLAIN.replace(str(PRICES.iloc[2]), "1,005.5"),
 }
 
