@@ -50,7 +50,8 @@ def test_the_api_reference_is_current():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run(path, tmp_path):
+def test_notebooks_run(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = NotebookClient(
         nbformat.read(path, 4), timeout=600, resources={"metadata": {"path": tmp_path}}
     ).execute()

@@ -75,7 +75,8 @@ def fit(**options: Any) -> None:
     with session(options) as run:
         if options["every"]:
             return _fit_all(run)
-        returns, extras = run.returns(), {}
+        returns = run.returns()
+        extras: dict[str, Any] = {}
         if options["select"]:
             extras["selection"] = jg.select(
                 returns, run.model(), criterion=options["criterion"], **lists

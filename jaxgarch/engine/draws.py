@@ -9,6 +9,7 @@ import numpy as np
 from jaxgarch.core._draws import TILE, noise_kernel, sort_key_kernel
 from jaxgarch.core._paths import simulation_kernel
 from jaxgarch.core._scope import Orders
+from jaxgarch.engine.context import current
 from jaxgarch.engine.launch import capacity, launch, padded, slots
 from jaxgarch.models.laws import Law
 from jaxgarch.models.model import Model
@@ -95,10 +96,14 @@ def tie_breaks(m: int, seeds: Seeds) -> np.ndarray:
 def orders_for(
     length: int, m: int, hold: int, seeds: Seeds, given: np.ndarray | None = None
 ) -> Orders:
-    rows = np.zeros((m, capacity(length, 1024)), np.int32)
-    rows[:, :length] = np.arange(length)
+    # A CPU never visits spare rows, so values of m share a kernel.
+    height = m if current().target.wide or length > 4096 else -(-m // 128) * 128
+    rows = np.zeros((height, capacity(length, 1024)), np.int32)
+    rows[:m, :length] = np.arange(length)
     if given is None:
-        rows[1:, hold:length] = hold + shuffles(range(1, m), length - hold, seeds)
+        rows[1:m, hold:length] = hold + shuffles(range(1, m), length - hold, seeds)
     else:
-        rows[1:, :length] = given
-    return Orders(rows, tie_breaks(m, seeds), np.int32(hold), np.int32(1), np.int32(m))
+        rows[1:m, :length] = given
+    return Orders(
+        rows, padded(tie_breaks(m, seeds), (height,)), np.int32(hold), np.int32(1), np.int32(m)
+    )

@@ -131,7 +131,3 @@ def join(parts: list[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
-
-
-def compiled_count() -> int:
-    return len(_compiled)

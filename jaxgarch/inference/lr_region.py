@@ -1,38 +1,25 @@
-"""Confidence sets by inverting the LR test: Luger's Algorithm 2, with a search that settles."""
+"""Confidence sets by inverting the LR test: Luger's Algorithm 2."""
 
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Unpack
 
 import jax
-import numpy as np
 from scipy import special
 
 from jaxgarch.core._api import DEFAULT_BURN
 from jaxgarch.core._newton import CONVERGED
-from jaxgarch.core._outlook import Question, has_closed_form
-from jaxgarch.core._space import coordinate, free_parameters
-from jaxgarch.engine.batches import loglik_at
-from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.inference.ellipsoid import full_covariance, matrix_root
+from jaxgarch.inference.ellipsoid import full_covariance
 from jaxgarch.inference.fit import labelled_fit
-from jaxgarch.inference.fit_result import Fit
+from jaxgarch.inference.lr_criterion import LikelihoodRatio
+from jaxgarch.inference.lr_search import search
 from jaxgarch.inference.lr_test import (
-    Design,
     assumption_for,
-    check_nulls,
-    count_exceedances,
-    likelihood_ratio,
     observed_maximum,
-    stationary_rows,
 )
-from jaxgarch.inference.outlook import answers, setting_for
-from jaxgarch.inference.points import admissible, as_points, grid_points
-from jaxgarch.inference.region import Criterion, Region, Verdicts, accepted_ranks, region_from
-from jaxgarch.inference.sample import Sample, check_model, prepare
-from jaxgarch.inference.survey import Survey
+from jaxgarch.inference.points import as_points, grid_points
+from jaxgarch.inference.region import Region, accepted_ranks, region_from
+from jaxgarch.inference.sample import check_model, prepare
 from jaxgarch.limits import (
     MAX_LENGTH,
     MAX_POINTS,
@@ -45,236 +32,6 @@ from jaxgarch.limits import (
 from jaxgarch.models.model import Model
 
 _GUARANTEES = {"hybrid": "conservative", "bootstrap": "exact", "asymptotic": "approximate"}
-_BOX_ERRORS, _WIDENINGS, _TRACKED_HORIZON = 6.0, 12, 64
-
-
-def _logliks(model: Model, pool: Any, table: np.ndarray) -> Verdicts:
-    return {"loglik": loglik_at(model, table, pool)}
-
-
-@dataclass(frozen=True, eq=False)
-class LikelihoodRatio(Criterion):
-    """A point is in if its statistic is below `critical`, or `enough` simulated ones reach it."""
-
-    model: Model
-    sample: Sample
-    estimate: np.ndarray
-    cov: np.ndarray
-    maximum: float
-    method: str
-    critical: float
-    enough: int
-    replicates: int
-    burn: int
-    seed: int
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.model.names
-
-    def checked(self, points: Any, what: str = "points") -> np.ndarray:
-        table = as_points(self.model, points, what)
-        check_nulls(self.model, table, what)
-        return table
-
-    def judge(self, table: np.ndarray) -> Verdicts:
-        model, length = self.model, len(self.sample)
-        task = partial(_logliks, model, self.sample.pool(model))
-        ratios = likelihood_ratio(
-            self.maximum, map_chunks(task, table, size=8192, unit="points", least=1024)["loglik"]
-        )
-        inside = (ratios <= self.critical) & (self.method != "bootstrap")
-        refits, failed = np.zeros((2, len(table)), int)
-        if self.method != "asymptotic" and len(
-            rest := np.flatnonzero(~inside & np.isfinite(ratios))
-        ):
-            design = Design(model, length, self.burn, self.sample.regressors, (self.seed, 0))
-            simulate = partial(count_exceedances, design, self.enough, self.replicates)
-            size = max(1, 4096 // self.replicates)
-            found = map_chunks(
-                simulate,
-                (table[rest], ratios[rest], 0 * rest),
-                size=size,
-                unit="candidates",
-                least=8,
-            )
-            inside[rest], refits[rest], failed[rest] = (
-                found["count"] >= self.enough,
-                found["refits"],
-                found["failed"],
-            )
-        return {"params": table, "inside": inside, "lr": ratios, "refits": refits, "failed": failed}
-
-    def reference(self) -> tuple[np.ndarray, np.ndarray | None]:
-        return self.estimate, self.cov
-
-
-class _Space:
-    """The free parameters as search coordinates, with their hard limits and a first box."""
-
-    def __init__(self, fit: Fit, test: LikelihoodRatio, box: Any) -> None:
-        self.fit, self.test, self.free = fit, test, free_parameters(fit.model)
-        model, size = fit.model, fit._sample.values.std()
-        self.columns = [model.names.index(item.name) for item in self.free]
-        self.centre = self.coordinates(fit._point[None])[0]
-        limits = []
-        for item in self.free:
-            pairs = zip(item.box, model._range(item), strict=True)
-            limits.append(
-                [default * size**item.units if given is None else given for default, given in pairs]
-            )
-        ends = np.sort(
-            [
-                [coordinate(item, end) for end in pair]
-                for item, pair in zip(self.free, limits, strict=True)
-            ]
-        )
-        self.lowest, self.highest = (
-            np.minimum(ends[:, 0], self.centre),
-            np.maximum(ends[:, 1], self.centre),
-        )
-
-        slopes = np.where([item.reciprocal for item in self.free], -(self.centre**2), 1.0)
-        cov = test.cov[np.ix_(self.columns, self.columns)] * slopes * slopes[:, None]
-        typical = np.array([size**item.units for item in self.free])
-        if not np.isfinite(cov).all():
-            cov = np.diag((0.05 * typical) ** 2)
-        errors = np.sqrt(np.diag(cov))
-        self.root = matrix_root(cov) * np.minimum(1, 0.3 * typical / errors)[:, None]
-        reach = _BOX_ERRORS * np.minimum(errors, 0.3 * typical)
-        self.lower = np.maximum(self.centre - reach, self.lowest)
-        self.upper = np.minimum(self.centre + reach, self.highest)
-        self.open_low, self.open_high = self.lowest.copy(), self.highest.copy()
-        for name, pair in model._checked_bounds(box):
-            if name not in model.free_names:
-                raise InputError(f"box names {name}, which is fixed.")
-            k = model.free_names.index(name)
-            low, high = sorted(coordinate(self.free[k], np.clip(end, *limits[k])) for end in pair)
-            if not np.isfinite([low, high]).all():
-                raise InputError(f"The box for {name} needs two finite ends.")
-            self.lower[k], self.upper[k] = self.open_low[k], self.open_high[k] = low, high
-
-    def coordinates(self, table: np.ndarray) -> np.ndarray:
-        return np.stack(
-            [
-                coordinate(item, table[:, k])
-                for item, k in zip(self.free, self.columns, strict=True)
-            ],
-            -1,
-        )
-
-    def place(self, coordinates: np.ndarray) -> np.ndarray:
-        table = np.tile(self.fit._point, (len(coordinates), 1))
-        for item, k, x in zip(self.free, self.columns, coordinates.T, strict=True):
-            table[:, k] = coordinate(item, x)
-        return table
-
-    def allowed(self, table: np.ndarray) -> np.ndarray:
-        valid = admissible(self.fit.model, table, searched=True)
-        if valid.any():
-            valid[valid] = stationary_rows(self.fit.model, table[valid])
-        return valid
-
-    def track(self, table: np.ndarray) -> np.ndarray:
-        """The parameters, persistence and two forecasts, so that forecast bands settle too."""
-        model, found = self.fit.model, [*self.coordinates(table).T]
-        found += [x for name, x in self.test.quantities(table).items() if name == "persistence"]
-        if not model._regressors:
-            cheap = has_closed_form(model, 2) and np.isfinite(
-                model.variance.moment_order(self.fit._p)
-            )
-            question = Question(model, _TRACKED_HORIZON if cheap else 1, "analytic", "moments")
-            variances = answers(question, table, setting_for(self.fit, question))[:, 0]
-            found += [*np.sqrt(variances[:, [0, -1] if cheap else [0]]).T]
-        return np.stack(found, axis=-1)
-
-    def homoskedastic(self) -> np.ndarray:
-        """Points with every alpha at zero, which a search in the open would never meet."""
-        model = self.fit.model
-        shocks = [name for name in model.free_names if name.startswith(("alpha", "gamma"))]
-        if "alpha1" not in shocks or not hasattr(model.variance, "start_at"):
-            return np.empty((0, len(self.free)))
-        size, rows = self.fit._sample.values.std(), []
-        for beta in (0.0, 0.3, 0.6, 0.8, 0.9, 0.95, 0.99):
-            point = {
-                **self.fit._p,
-                **model.variance.start_at(0.0, beta * bool(getattr(model.variance, "garch", 0))),
-            }
-            for factor in (0.85, 1.0, 1.15):
-                scaled = model._rescale(point, size * factor)
-                own = {name: scaled[name] for name in model._variance_names}
-                rows.append([{**self.fit._p, **own}[name] for name in model.names])
-        return self.coordinates(np.array(rows, float))
-
-
-def _settle(survey: Survey, space: _Space, each: int, rounds: int, tolerance: float) -> bool:
-    """Push the ends, widening the box for as long as Luger's check (16) finds it too small."""
-    for _ in range(_WIDENINGS):
-        settled = survey.push(each, rounds, tolerance)
-        if not survey.widen(space.open_low, space.open_high):
-            break
-    return settled
-
-
-def _search(
-    test: LikelihoodRatio, fit: Fit, box: Any, resolution: int
-) -> tuple[Verdicts, list[str], dict[str, Any]]:
-    space, cheap = _Space(fit, test, box), replace(test, method="asymptotic")
-    # The asymptotic set needs no refit, so it is mapped first and the costly test starts at its
-    # edge.
-    survey = Survey(
-        space.lower, space.upper, space.place, cheap.judge, space.track, test.seed, space.allowed
-    )
-    survey.surround(space.centre, space.root, 2 * resolution, (0.05, 2.0))
-    settled = _settle(survey, space, 96, 60, 5e-4)
-    if test.method != "asymptotic":
-        known, leaders = survey.results(), survey.leaders(4)
-        survey = Survey(
-            survey.lower,
-            survey.upper,
-            space.place,
-            test.judge,
-            space.track,
-            test.seed,
-            space.allowed,
-        )
-        if test.method == "hybrid":
-            survey.record(*jax.tree.map(lambda x: x[known[1]["inside"]], known))
-        else:
-            survey.test(
-                np.vstack(
-                    [
-                        space.centre,
-                        *(space.centre + s * (leaders - space.centre) for s in (0.5, 1.0)),
-                    ]
-                )
-            )
-        survey.surround(space.centre, space.root, resolution // 8, (0.7, 4.0))
-    flat = space.homoskedastic()
-    if len(flat := flat[((flat >= space.open_low) & (flat <= space.open_high)).all(axis=1)]):
-        verdicts = test.judge(space.place(flat))
-        survey.record(flat, verdicts)
-        survey.lower = np.minimum(survey.lower, survey.members.min(axis=0, initial=np.inf))
-        survey.upper = np.maximum(survey.upper, survey.members.max(axis=0, initial=-np.inf))
-    if test.method == "asymptotic":
-        settled = _settle(survey, space, 96, 60, 5e-4)
-    else:
-        settled = _settle(survey, space, max(2, resolution // 128), 30, 5e-3)
-    outcome = survey.fill(
-        resolution // (1 if test.method == "asymptotic" else 4), survey.lower, survey.upper
-    )[1]
-
-    notes = survey.edge_notes(list(fit.model.free_names), space.lowest, space.highest)
-    if not settled:
-        notes.append(
-            "The intervals' ends were still moving when the search stopped. Raise resolution."
-        )
-    area = float(np.nansum(outcome) / max(1, np.sum(~np.isnan(outcome))))
-    return (
-        survey.results()[1],
-        notes,
-        {"relative_area": area, "relative_to": "the search box", "_searched": True},
-    )
 
 
 def lr_region(
@@ -341,7 +98,7 @@ def lr_region(
         )
         table = table if grid is None else grid_points(model.names, grid, fit._point)
         verdicts, notes, fields = (
-            _search(test, fit, box, resolution)
+            search(test, fit, box, resolution)
             if table is None
             else (test.judge(test.checked(table)), [], {})
         )

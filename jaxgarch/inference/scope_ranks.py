@@ -31,7 +31,7 @@ def decide(
     A point is in once m - accepted permutations stand above it, and out once it outranks
     `accepted`.
     """
-    m = len(orders.rows)
+    m = int(orders.last)
     counts, compared = np.zeros(len(table), int), np.ones(len(table), int)
 
     def compare(chosen: np.ndarray, first: int, last: int) -> None:
@@ -68,7 +68,7 @@ def _judge_chunk(
             rank = 1 + outranked_at(setup, params, pool, None, orders)
         else:
             rank = np.where(
-                decide(setup, params, pool, None, orders, accepted), 1, len(orders.rows)
+                decide(setup, params, pool, None, orders, accepted), 1, int(orders.last)
             )
         better = rank < best.get("rank", np.inf)
         best = {

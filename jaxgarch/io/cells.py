@@ -1,4 +1,4 @@
-"""From a file's content to a table of text cells: the separator, and where the data begin and
+"""From text or rows to a table of cells: the separator, and where the data begin and
 end."""
 
 import csv
@@ -6,7 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +16,10 @@ from jaxgarch.errors import InputError
 from jaxgarch.io.dates import is_clock, is_date
 from jaxgarch.io.names import Role, role_of
 from jaxgarch.io.numbers import is_missing, is_number
-from jaxgarch.io.source import check_size, decode, is_workbook
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NO_SEPARATOR = "\x1f"
-_HEAD_LINES, _FOOT_LINES = 300, 60
+HEAD_LINES, _FOOT_LINES = 300, 60
 
 Rows = Sequence[Sequence[str]]
 
@@ -80,7 +79,7 @@ def _choose_separator(head: str, decimal: str | None) -> str:
     return best
 
 
-def _signature(row: Sequence[str]) -> tuple[int | None, bool]:
+def signature(row: Sequence[str]) -> tuple[int | None, bool]:
     """The position of a row's first date, and whether it holds a number."""
     return next((k for k, cell in enumerate(row) if is_date(cell)), None), any(map(is_number, row))
 
@@ -96,7 +95,7 @@ class _Shape:
                 "(--separator)."
             )
         numeric = numeric[len(numeric) // 4 :][:60]
-        self.date = Counter(_signature(row)[0] for row in numeric).most_common(1)[0][0]
+        self.date = Counter(signature(row)[0] for row in numeric).most_common(1)[0][0]
         self.width = Counter(map(len, numeric)).most_common(1)[0][0]
         counts = Counter(k for row in numeric for k, cell in enumerate(row) if is_number(cell))
         self.numeric = [k for k, count in counts.items() if count > 0.5 * len(numeric)] or list(
@@ -162,9 +161,9 @@ class _Shape:
         return len(rows)
 
 
-def _from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
-    shape = _Shape(rows[:_HEAD_LINES])
-    first = shape.first_row(rows[:_HEAD_LINES])
+def from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
+    shape = _Shape(rows[:HEAD_LINES])
+    first = shape.first_row(rows[:HEAD_LINES])
     last = len(rows) - shape.footer_rows(rows[first:])
     header_width = max(
         (len(row) for row in rows[max(0, first - 3) : first] if len(row) > 1), default=shape.width
@@ -200,10 +199,10 @@ def _from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
     )
 
 
-def _from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
+def from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
     if declared := re.match(r'"?sep=(.)"?.*\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    head = text[: 2**20].split("\n")[:_HEAD_LINES]
+    head = text[: 2**20].split("\n")[:HEAD_LINES]
     separator = separator or _choose_separator("\n".join(head), decimal)
     if text.count('"', text.rfind("\n")) % 2:
         raise InputError(
@@ -214,7 +213,7 @@ def _from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
         if len(text) > 2**18 and separator != " "
         else None
     )
-    return fast or _from_rows(_split(text, separator), separator != ";")
+    return fast or from_rows(_split(text, separator), separator != ";")
 
 
 def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | None:
@@ -261,74 +260,3 @@ def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | No
         sum(map(any, ends[len(ends) - footer :])),
         separator != ";",
     )
-
-
-def _from_workbook(content: bytes, sheet: str | None, decimal: str | None) -> Cells:
-    import openpyxl
-
-    def text(value: Any) -> str:
-        return "" if value is None else str(value)
-
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {}
-        for page in book.worksheets:
-            if sheet == page.title or (sheet is None and page.sheet_state == "visible"):
-                page.reset_dimensions()
-                sheets[page.title] = [
-                    list(map(text, row)) for row in page.iter_rows(values_only=True)
-                ]
-    except Exception as error:
-        raise InputError(f"The workbook is damaged ({error}).") from None
-    sizes = {
-        name: sum(
-            any(map(is_number, row))
-            or any(_signature(re.split("[,;]", x))[0] is not None for x in row[:1])
-            for row in rows[:_HEAD_LINES]
-        )
-        for name, rows in sheets.items()
-    }
-    filled = [name for name, size in sizes.items() if size > max(sizes.values()) / 4]
-    if len(filled) != 1:
-        raise InputError(
-            f"The workbook has {len(filled)} matching sheets of data among "
-            f"{', '.join(book.sheetnames)}. Choose one with sheet= (--sheet)."
-        )
-    rows = sheets[filled[0]]
-    if not any(any(row[1:]) for row in rows):
-        # A CSV opened under another locale lands in the first column.
-        return _from_text("\n".join(row[0] if row else "" for row in rows), None, decimal)
-    width = max(map(len, rows))
-    return _from_rows([row + [""] * (width - len(row)) for row in rows], True)
-
-
-def _from_parquet(content: bytes) -> Cells:
-    from pyarrow import parquet
-
-    try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
-        check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-        table = file.read()
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"The Parquet file is truncated or damaged ({error}).") from None
-    flat = [k for k, field in enumerate(table.schema) if not pa.types.is_nested(field.type)]
-    if not len(table) or not flat:
-        raise InputError("It is empty.")
-    names = [re.sub(r"^__index_level_\d+__$", "", table.column_names[k]) for k in flat]
-    columns = [table.column(k).cast(pa.string()).fill_null("") for k in flat]
-    return Cells([names], columns, 1 + np.arange(len(table)), 0, True)
-
-
-def read_cells(
-    content: bytes,
-    *,
-    separator: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
-) -> Cells:
-    if content.startswith(b"PAR1"):
-        return _from_parquet(content)
-    if is_workbook(content):
-        return _from_workbook(content, sheet, decimal)
-    return _from_text(decode(content, encoding), separator, decimal)

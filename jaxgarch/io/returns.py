@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import InputError, JaxgarchWarning
-from jaxgarch.io.cells import read_cells
+from jaxgarch.io.formats import read_cells
 from jaxgarch.io.names import Role
 from jaxgarch.io.source import read_bytes, source_name
 from jaxgarch.io.table import Table

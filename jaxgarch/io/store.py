@@ -20,7 +20,7 @@ from jaxgarch.inference.ellipsoid import Ellipse
 from jaxgarch.inference.fit_many import Fits
 from jaxgarch.inference.fit_result import Fit
 from jaxgarch.inference.homoskedasticity import PermutationTest
-from jaxgarch.inference.lr_region import LikelihoodRatio
+from jaxgarch.inference.lr_criterion import LikelihoodRatio
 from jaxgarch.inference.lr_test import LRTest
 from jaxgarch.inference.region import Region
 from jaxgarch.inference.result import Result
