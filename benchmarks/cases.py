@@ -121,7 +121,7 @@ def _against(spread, peer, rows, ours, scale):
 
 
 def fit_many(quick):
-    count, sampled = (64, 4) if quick else (2048, 48)
+    count, sampled = (64, 4) if quick else (2048, 32)
     with peers.on_all_cores() as spread:
         for dist in ("normal",) if quick else SHAPES:
             for k, n in enumerate((120,) if quick else (120, 1000, 2500)):
@@ -254,7 +254,7 @@ def lr_set(quick):
     from benchmarks.luger import MODEL, index_returns
 
     returns, model = 100 * index_returns("monthly"), MODEL
-    ours = partial(jg.lr_region, returns, model, resolution=64 if quick else 1024)
+    ours = partial(jg.lr_region, returns, model, resolution=64 if quick else 512)
     mine, region = timed(ours)
     refits = region.details["refits"].sum()
     rows = jg.simulate(model, jg.fit(returns, model).params, 120, paths=32).T

@@ -202,7 +202,7 @@ def table_4(run):
         returns = index_returns(frequency)
         fit, resolution = (
             jg.fit(returns, MODEL),
-            64 if run.quick else 1024 if frequency == "monthly" else 512,
+            64 if run.quick else 256,
         )
         cells = {
             "estimate": [f"{x:.3g}" for x in fit.params],

@@ -105,10 +105,7 @@ def lr_region(
     if best.status[0] != CONVERGED:
         notes.append("The observed sample's fit did not converge, so the set may be too large.")
     if refits := int(verdicts["refits"].sum()):
-        notes.append(
-            f"{verdicts['failed'].sum():,} of {refits:,} refits failed. "
-            "A failed refit counts in its candidate's favour."
-        )
+        notes.append(f"{verdicts['failed'].sum():,} of {refits:,} refits did not converge.")
     assumption = (
         "in large samples, for a true value off the bounds."
         if method == "asymptotic"

@@ -39,8 +39,10 @@ class Design(NamedTuple):
 def simulated_ratios(design: Design, items: tuple[np.ndarray, np.ndarray]) -> dict[str, np.ndarray]:
     """The LR statistics (points, replicates) of samples simulated at each point.
 
-    `items` holds the points and their replicate numbers. A refit that fails gets an infinite
-    statistic, which can only raise the p-value.
+    `items` holds the points and their replicate numbers. A refit that stops short keeps the
+    likelihood
+    that it reached. The observed sample goes through the same function, so the test stays exact.
+    One with no finite likelihood gets an infinite statistic, which can only raise the p-value.
     """
     (table, numbers), model = items, design.model
     noise = innovations(model, table, numbers, design.burn + design.length, design.seeds)
@@ -49,7 +51,8 @@ def simulated_ratios(design: Design, items: tuple[np.ndarray, np.ndarray]) -> di
     pool = pool_of(model, Inputs(samples, None, design.regressors))
     refits = fit_pool(model, pool)
     ratios = likelihood_ratio(refits.loglik, loglik_at(model, nulls, pool, np.arange(len(nulls))))
-    return {"ratios": np.where(refits.status == CONVERGED, ratios, np.inf).reshape(numbers.shape)}
+    ratios = np.where(np.isfinite(refits.loglik), ratios, np.inf).reshape(numbers.shape)
+    return {"ratios": ratios, "failed": (refits.status != CONVERGED).reshape(numbers.shape)}
 
 
 def likelihood_ratio(maximum: Any, at_null: np.ndarray) -> np.ndarray:
@@ -71,11 +74,9 @@ def count_exceedances(
         numbers = np.arange(done, min(replicates, done + min(step, 1024)))
         group = max(1, 4 * fit_slots(design.length) // len(numbers))
         for rows in np.split(pending, range(group, len(pending), group)):
-            ratios = simulated_ratios(design, (table[rows], offsets[rows, None] + numbers))[
-                "ratios"
-            ]
-            counts[rows] += (ratios >= observed[rows, None]).sum(axis=1)
-            failed[rows] += np.isinf(ratios).sum(axis=1)
+            found = simulated_ratios(design, (table[rows], offsets[rows, None] + numbers))
+            counts[rows] += (found["ratios"] >= observed[rows, None]).sum(axis=1)
+            failed[rows] += found["failed"].sum(axis=1)
         refits[pending] += len(numbers)
         done, step = done + len(numbers), replicates
     return {"count": counts, "refits": refits, "failed": failed}
@@ -138,7 +139,8 @@ class LRTest(Result):
         p_value: The Monte Carlo p-value, exact in finite samples.
         p_asymptotic: The chi-square p-value.
         level: Decisions are taken at 1 - level.
-        simulated: The replicates' statistics; infinite where a refit failed.
+        simulated: The replicates' statistics.
+        failed: How many refits did not converge. Each keeps the likelihood that it reached.
     """
 
     model: Model
@@ -149,12 +151,8 @@ class LRTest(Result):
     p_asymptotic: float
     level: float
     simulated: np.ndarray
+    failed: int
     notes: tuple[str, ...]
-
-    @property
-    def failed(self) -> int:
-        """How many refits failed. Each counts as exceeding the observed statistic."""
-        return int(np.isinf(self.simulated).sum())
 
     @property
     def reject(self) -> bool:
@@ -173,7 +171,7 @@ class LRTest(Result):
                 "p_value": [self.p_value, self.p_asymptotic, max(self.p_value, self.p_asymptotic)],
                 "reject": [self.reject, self.p_asymptotic < 1 - self.level, self.reject_hybrid],
                 "guarantee": [
-                    "conservative" if self.failed else "exact",
+                    "exact" if np.isfinite(self.simulated).all() else "conservative",
                     "approximate",
                     "conservative",
                 ],
@@ -251,9 +249,10 @@ def lr_test(
             likelihood_ratio(best.loglik, loglik_at(model, null[None], sample.pool(model)))[0]
         )
         items = (np.broadcast_to(null, (replicates, len(null))), np.arange(replicates)[:, None])
-        ratios = map_chunks(
+        found = map_chunks(
             partial(simulated_ratios, design), items, size=fit_slots(len(sample)), unit="refits"
-        )["ratios"][:, 0]
+        )
+    ratios = found["ratios"][:, 0]
     if best.status[0] != CONVERGED:
         notes.append(
             "The observed sample's fit did not converge, so its statistic may be too small."
@@ -267,5 +266,6 @@ def lr_test(
         float(special.chdtrc(len(model.free_names), statistic)),
         0.95 if level is None else level,
         ratios,
+        int(found["failed"].sum()),
         tuple(notes),
     )

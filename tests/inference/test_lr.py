@@ -98,12 +98,15 @@ def test_failed_refits_are_counted_and_never_reject(b, monkeypatch):
 
     def failing(model, pool):
         found = real(model, pool)
-        return found._replace(status=np.where(np.arange(len(found.status)) > 16, 1, found.status))
+        number = np.arange(len(found.status))
+        return found._replace(
+            status=(number > 14).astype(int), loglik=np.where(number > 16, -np.inf, found.loglik)
+        )
 
     monkeypatch.setattr(lr_module, "fit_pool", failing)
     test = jg.lr_test(b[:200], ZERO_MEAN, [3, 0.1, 0.1])
-    assert (test.failed, test.p_value, test.reject) == (2, 3 / 20, False)
-    assert "2 failed" in repr(test)
+    assert (test.failed, test.p_value, test.reject) == (4, 3 / 20, False)
+    assert "4 failed" in repr(test)
 
 
 @pytest.mark.parametrize(
