@@ -90,7 +90,7 @@ class _Space:
         return valid
 
     def track(self, table: np.ndarray) -> np.ndarray:
-        """The parameters, persistence and two forecasts, so that forecast bands settle too."""
+        """The parameters, persistence and some forecasts, so that forecast bands settle too."""
         model, found = self.fit.model, [*self.coordinates(table).T]
         found += [x for name, x in self.test.quantities(table).items() if name == "persistence"]
         if not model._regressors:
@@ -99,7 +99,7 @@ class _Space:
             )
             question = Question(model, _TRACKED_HORIZON if cheap else 1, "analytic", "moments")
             variances = answers(question, table, setting_for(self.fit, question))[:, 0]
-            found += [*np.sqrt(variances[:, [0, -1] if cheap else [0]]).T]
+            found += [*np.sqrt(variances[:, [0, 3, 15, -1] if cheap else [0]]).T]
         return np.stack(found, axis=-1)
 
     def homoskedastic(self) -> np.ndarray:

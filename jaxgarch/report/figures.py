@@ -62,8 +62,8 @@ def forecast(result: Forecast, ax: Any) -> Any:
         ylabel="volatility",
         xlabel=literal(f"periods after {label_text(result.origin)}"),
     )
-    ax.set_ylim(0, min(ax.get_ylim()[1], 4 * max(past.max(), result.volatility.iloc[0])))
-    ax.legend(frameon=False, ncols=2, loc="best")
+    ax.set_ylim(0, 1.25 * min(ax.get_ylim()[1], 4 * max(past.max(), result.volatility.iloc[0])))
+    ax.legend(frameon=False, ncols=2, loc="upper left")
     return ax.figure
 
 
