@@ -72,9 +72,9 @@ def _draw(ax: Any, region: Region, names: list[str], colour: str, field: bool) -
             ax.figure.colorbar(shade, ax=ax, label="rank (darker fits better)").ax.set_ylim(1, top)
         if inside.any():
             # A filled contour's edge also runs along the edge of the search, so it is closed.
-            outline = ax.tricontourf(mesh, inside.astype(float), [0.5, 1.5], antialiased=True)
             tint = to_rgba(colour, 0.0 if field and region.ranks is not None else 0.12)
-            outline.set(facecolor=tint, edgecolor=colour, linewidth=1.3, zorder=2 + field)
+            outline = ax.tricontourf(mesh, inside.astype(float), [0.5, 1.5], colors=[tint])
+            outline.set(edgecolor=colour, linewidth=1.3, antialiased=True, zorder=1.5 + field / 4)
     else:
         if field:
             ax.plot(
