@@ -17,7 +17,7 @@ from jaxgarch.core._ranking import outranks
 from jaxgarch.core._recursion import observe, with_regressors
 from jaxgarch.core._statistics import Statistic
 from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.parameter import Params, Scalar
 from jaxgarch.models.variance.base import Shock
 
 _PROFILE_ROUNDS = 10
@@ -41,6 +41,21 @@ class Orders(NamedTuple):
     hold: Scalar
     first: Scalar
     last: Scalar
+
+
+class Precision(NamedTuple):
+    """The type that trajectories run in, if not the data's, and a factor on their derivatives."""
+
+    dtype: Any = None
+    seed: float = 1.0
+
+    def cast(self, tree: Any) -> Any:
+        if self.dtype is None:
+            return tree
+        return jax.tree.map(lambda x: x.astype(self.dtype) if hasattr(x, "dtype") else x, tree)
+
+
+_FULL = Precision()
 
 
 def _values(tree: Any) -> Any:
@@ -93,31 +108,54 @@ def _residuals(setup: Setup, p: Any, block: Block, hold: Scalar) -> tuple[Any, .
     return residuals, squares, marks, sound
 
 
-def _statistic_of(
-    setup: Setup, layout: Layout, params: jax.Array, block: Block, hold: Scalar
-) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
-    """The function from a permutation to each lane's statistic, and which lanes are sound."""
-    model, statistic, like = setup.model, setup.statistic, block.origin.level
-    values = model._named(params)
-    residuals, squares, marks, sound = _residuals(setup, values, block, hold)
-
+def _differentiated(setup: Setup, values: Params) -> tuple[list[str], bool]:
+    """The parameters that the score is taken in, and whether the first two form a contrast."""
+    model, omega = setup.model, setup.model.variance.parameters[0]
     names = [name for name in model._variance_names if name in model.free_names]
     names = names or list(model._variance_names)
-    omega = model.variance.parameters[0]
     redundant = names[0] == omega.name and len(names) > 1 and model.variance.amplify(values, 1.0)
-    level = statistic.level if redundant else "keep"
+    level = setup.statistic.level if redundant else "keep"
     contrast = level == "contrast" and omega.strict
-    names = names if level == "keep" or contrast else names[1:]
-    p = {**values, **{name: jets.variable(values[name], i) for i, name in enumerate(names)}}
-    memory, presample = start_memory(model, p, block, 1)
+    return names if level == "keep" or contrast else names[1:], contrast
+
+
+def statistic_of(
+    setup: Setup,
+    layout: Layout,
+    params: jax.Array,
+    block: Block,
+    hold: Scalar,
+    precision: Precision = _FULL,
+) -> tuple[Callable[..., jax.Array], jax.Array]:
+    """The function from a permutation to each lane's statistic, and which lanes are sound."""
+    model, statistic, full = setup.model, setup.statistic, block.origin.level
+    values = model._named(params)
+    names, contrast = _differentiated(setup, values)
+    *filtered, sound = _residuals(setup, values, block, hold)
+    seeded = {name: jets.Jet(values[name], {i: precision.seed}, {}) for i, name in enumerate(names)}
+    memory, presample = start_memory(model, {**values, **seeded}, block, 1)
+
+    size = jnp.sqrt(presample.value + 0 * full)
+    unit = model._rescale(values, 1 / size)
+    unit.update({name: jets.variable(unit[name], i) for i, name in enumerate(names)})
+    restored = Staged(model._rescale, unit, size, full, 1)(size)
+
+    def standardised(gradient: Any) -> list[Scalar]:
+        slopes = {i: entry.astype(full.dtype) / precision.seed for i, entry in enumerate(gradient)}
+        converted = jets.chain(jets.Jet(0.0, slopes, {}), [restored[name] for name in names], 1)
+        return [converted.first[i] for i in range(len(names))]
+
     outside = block.inputs._replace(returns=None, weights=None)
+    p, state, outside, like, (residuals, squares, marks) = precision.cast(
+        ({**values, **seeded}, memory.variance, outside, full, filtered)
+    )
 
     def read(p: Any, x: Any) -> Any:
         state = with_regressors(model, p, *x)
         return state, model.variance.variance(p, state)
 
-    reader = Staged(read, p, (memory.variance, row(outside, 0)), like, 1)
-    example = (memory.variance, Shock(like, like, like))
+    reader = Staged(read, p, (state, row(outside, 0)), like, 1)
+    example = (state, Shock(like, like, like))
     stepper = Staged(lambda p, x: model.variance.step(p, *x), p, example, like, 1)
 
     def period(t: Any, source: Any, state: Any) -> tuple[Any, jets.Jet]:
@@ -127,36 +165,54 @@ def _statistic_of(
         shock = Shock(jnp.sqrt(h) * z, h * row(squares, source), (z < 0).astype(z.dtype))
         return stepper((state, shock)), variance
 
-    state = jets.settle(lambda state: period(0, 0, state)[0], memory.variance, like)
+    state = jets.settle(lambda state: period(0, 0, state)[0], state, like)
     state = over_time(lambda t, s: jets.widen(period(t, t, s)[0], s, like), state, 0, hold, 1)
 
-    size = jnp.sqrt(presample.value + 0 * like)
-    unit = model._rescale(values, 1 / size)
-    unit.update({name: jets.variable(unit[name], i) for i, name in enumerate(names)})
-    restored = Staged(model._rescale, unit, size, like, 1)(size)
-
-    def standardised(gradient: Any) -> list[Scalar]:
-        outer = jets.Jet(0.0, dict(enumerate(gradient)), {})
-        converted = jets.chain(outer, [restored[name] for name in names], 1).first
-        return [converted[i] for i in range(len(names))]
-
-    def statistic_under(order: jax.Array) -> jax.Array:
+    def statistic_under(order: jax.Array, remark: Callable[..., Scalar] = jnp.asarray) -> jax.Array:
         def body(t: Any, carry: Any) -> Any:
             source = row(order, t)
             state, variance = period(t, source, carry[0])
             slopes = [variance.first.get(i, 0.0) for i in range(len(names))]
             if contrast:
-                slopes = [slopes[1] - restored[omega.name].first[0] * slopes[0], *slopes[2:]]
-            sums = statistic.update(carry[1], t, row(marks, source), variance.value, slopes)
+                slopes = [slopes[1] - restored[names[0]].first[0] * slopes[0], *slopes[2:]]
+            mark = remark(row(marks, source))
+            sums = statistic.update(carry[1], t, mark, variance.value, slopes)
             return jets.widen(state, carry[0], like), sums
 
         sums = jax.tree.map(
             lambda x: x + jnp.zeros_like(like), statistic.begin(len(names) - contrast, residuals)
         )
         sums = over_time(body, (state, sums), hold, block.longest, layout.unroll)[1]
-        return statistic.finish(sums, standardised, (hold, block.longest)) + jnp.zeros_like(like)
+        return statistic.finish(sums, standardised, (hold, block.longest)) + jnp.zeros_like(full)
 
     return statistic_under, sound
+
+
+def count_comparisons(
+    layout: Layout,
+    statistic_under: Callable[[jax.Array], jax.Array],
+    orders: Orders,
+    compare: Callable[[Scalar, Scalar, Scalar], Any],
+    like: jax.Array,
+) -> tuple[jax.Array, Any]:
+    """The identity's statistic, and how often each flag of `compare(identity's, other, wins_tie)`
+    is true over the chosen permutations."""
+    if layout.wide:
+        found, index = jax.vmap(statistic_under)(orders.rows), jnp.arange(len(orders.rows))
+        chosen = ((index >= orders.first) & (index < orders.last))[:, None]
+        flags = compare(found[0], found, orders.wins_ties[:, None])
+        return found[0], jax.tree.map(lambda x: (x & chosen).sum(axis=0, dtype=jnp.int32), flags)
+
+    # The identity takes the first turn of the same loop, so rounding cannot favour it.
+    def turn(i: Any, carry: Any) -> Any:
+        reference, counts, identity = *carry, i < orders.first
+        found = statistic_under(row(orders.rows, jnp.where(identity, 0, i)))
+        flags = compare(reference, found, row(orders.wins_ties, i))
+        counts = jax.tree.map(lambda count, flag: count + (flag & ~identity), counts, flags)
+        return jnp.where(identity, found, reference), counts
+
+    none = jax.tree.map(lambda x: jnp.zeros(x.shape, jnp.int32), compare(like, like, False))
+    return over_time(turn, (jnp.zeros_like(like), none), orders.first - 1, orders.last, 1)
 
 
 def outranked(setup: Setup, layout: Layout, params: jax.Array, block: Block, orders: Orders) -> Any:
@@ -164,22 +220,10 @@ def outranked(setup: Setup, layout: Layout, params: jax.Array, block: Block, ord
 
     A point whose own variance overflows or vanishes outranks them all.
     """
-    statistic_under, sound = _statistic_of(setup, layout, params, block, orders.hold)
-    if layout.wide:
-        found, index = jax.vmap(statistic_under)(orders.rows), jnp.arange(len(orders.rows))
-        chosen = ((index >= orders.first) & (index < orders.last))[:, None]
-        wins = outranks(found[0], found, orders.wins_ties[:, None]) & chosen
-        reference, count = found[0], wins.sum(axis=0, dtype=jnp.int32)
-    else:
-        # The identity takes the first turn of the same loop, so rounding cannot favour it.
-        def compare(i: Any, carry: Any) -> Any:
-            identity = i < orders.first
-            found = statistic_under(row(orders.rows, jnp.where(identity, 0, i)))
-            wins = ~identity & outranks(carry[0], found, row(orders.wins_ties, i))
-            return jnp.where(identity, found, carry[0]), carry[1] + wins
-
-        blank = (jnp.zeros_like(block.origin.level), jnp.zeros_like(block.length))
-        reference, count = over_time(compare, blank, orders.first - 1, orders.last, 1)
+    statistic_under, sound = statistic_of(setup, layout, params, block, orders.hold)
+    reference, count = count_comparisons(
+        layout, statistic_under, orders, outranks, block.origin.level
+    )
     return jnp.where(sound & ~jnp.isnan(reference), count, orders.last - orders.first)
 
 

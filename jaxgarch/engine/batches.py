@@ -13,6 +13,7 @@ from jaxgarch.core._outlook import trait_kernel
 from jaxgarch.core._paths import filter_kernel
 from jaxgarch.core._recursion import Inputs, origin_of
 from jaxgarch.core._scope import Orders, Setup, profile_kernel, rank_kernel
+from jaxgarch.core._screen import screen_kernel
 from jaxgarch.engine.context import current
 from jaxgarch.engine.launch import capacity, join, launch, padded, slots
 from jaxgarch.models.model import Model
@@ -104,17 +105,30 @@ def profiled(model: Model, params: np.ndarray, pool: Pool, series: Any = None) -
     return _at_points(profile_kernel, model, params, pool, series, size=slots(4096, 1024))
 
 
-def outranked_at(
-    setup: Setup, params: np.ndarray, pool: Pool, series: Any, orders: Orders
-) -> np.ndarray:
+def _scope_sizes(setup: Setup, orders: Orders) -> dict[str, int]:
     rows, length = orders.rows.shape
     lanes = slots(32 * length, 1024)
     if current().target.wide:
         size = min(lanes, slots(512 * rows * (1 if setup.statistic.elementwise else length), 1024))
     else:
-        size = 1024 if lanes >= 64 else lanes
-    # This kernel fills whole buffers for each block, so short series get short ones.
-    return _at_points(rank_kernel, setup, params, pool, series, orders, 1024, size=size, unroll=2)
+        size = 1024 if lanes >= 128 else lanes
+    # These kernels fill whole buffers for each block, so short series get short ones.
+    return {"smallest": 1024, "size": size, "unroll": 2}
+
+
+def outranked_at(
+    setup: Setup, params: np.ndarray, pool: Pool, series: Any, orders: Orders
+) -> np.ndarray:
+    sizes = _scope_sizes(setup, orders)
+    return _at_points(rank_kernel, setup, params, pool, series, orders, **sizes)
+
+
+def screened_at(setup: Setup, params: np.ndarray, pool: Pool, orders: Orders) -> np.ndarray:
+    """Two rows: the counts of permutations clearly below each point's identity, and above it."""
+    sizes = _scope_sizes(setup, orders)
+    return np.array(
+        _at_points(screen_kernel, setup, params, pool, None, orders, lanes=128, **sizes)
+    )
 
 
 def filtered(model: Model, params: np.ndarray, pool: Pool) -> tuple[np.ndarray, ...]:

@@ -39,12 +39,12 @@ class Target(NamedTuple):
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
         return limit // 4 if limit else _CPU_MEMORY
 
-    def layout(self, size: int, unroll: int = 1) -> Layout:
+    def layout(self, size: int, unroll: int = 1, lanes: int = 64) -> Layout:
         """The shape for a kernel that holds `size` items."""
         if self.wide:
             return Layout(size, 4, wide=True)
         # LLVM vectorises a loop over 64 lanes, but unrolls shorter ones into scalar code.
-        return Layout(min(size, 64), unroll, self.fused)
+        return Layout(min(size, lanes), unroll, self.fused)
 
 
 @cache

@@ -63,7 +63,8 @@ def simulated(
     """Returns from each row of innovations, less the burn-in. Regressors rest at their means in
     it."""
     count, length = noise.shape
-    width = capacity(length, 1024)
+    # This kernel compiles quickly and runs through its padding, so it comes in more widths.
+    width = max(1024, 2 ** (length - 1).bit_length())
     columns = jax.tree.map(
         lambda x: padded(np.r_[np.full(burn, x.mean()), x], (width,)), regressors
     )

@@ -102,6 +102,7 @@ def launch(
     *,
     size: int,
     unroll: int = 1,
+    lanes: int = 64,
     widths: Any = None,
 ) -> Any:
     """Run `kernel` over the rows of `batch`, `size` rows to a device, and gather NumPy results.
@@ -112,7 +113,7 @@ def launch(
     count = len(jax.tree.leaves(batch)[0])
     if count == 1:
         target = target._replace(devices=target.devices[:1])
-    layout, stride, parts = target.layout(size, unroll), size * len(target.devices), []
+    layout, stride, parts = target.layout(size, unroll, lanes), size * len(target.devices), []
     widths = jax.tree.map(lambda _: 0, batch) if widths is None else widths
     for start in range(0, count, stride):
 

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgarch.core._blocks import Pool
 from jaxgarch.core._scope import Orders, Setup
+from jaxgarch.core._screen import can_screen
 from jaxgarch.core._statistics import statistic_for
 from jaxgarch.engine.batches import outranked_at, profiled
 from jaxgarch.engine.chunks import map_chunks
@@ -18,65 +19,42 @@ from jaxgarch.inference.ellipsoid import full_covariance
 from jaxgarch.inference.fit import fit_sample
 from jaxgarch.inference.region import Criterion, Verdicts
 from jaxgarch.inference.sample import Sample, fewest_for
+from jaxgarch.inference.scope_membership import decide, decide_screened
 from jaxgarch.models.model import Model
 
 _STEPS_IN_CHUNK = 2e8
+# Below this much work, compiling the float32 screen takes longer than it saves.
+_STEPS_TO_SCREEN = 1e9
 
 
-def decide(
-    setup: Setup, table: np.ndarray, pool: Pool, series: Any, orders: Orders, accepted: int
-) -> np.ndarray:
-    """Membership, comparing each point only until its decision is certain.
+class _Request(NamedTuple):
+    accepted: int
+    profile: bool
+    ranks: bool
+    screen: bool
 
-    A point is in once m - accepted permutations stand above it, and out once it outranks
-    `accepted`.
-    """
-    m = int(orders.last)
-    counts, compared = np.zeros(len(table), int), np.ones(len(table), int)
 
-    def compare(chosen: np.ndarray, first: int, last: int) -> None:
-        undecided = (counts < accepted) & (compared - 1 - counts < m - accepted)
-        if first < last and len(rows := np.flatnonzero(chosen & undecided & (compared == first))):
-            part = orders._replace(first=np.int32(first), last=np.int32(last))
-            counts[rows] += outranked_at(
-                setup, table[rows], pool, None if series is None else series[rows], part
-            )
-            compared[rows] = last
-
-    # Each stage filters the data again, so there are few: one that admits the clear members, one
-    # just long enough to reject a point that has outranked all so far, and the rest.
-    everyone, early = (
-        np.ones(len(table), bool),
-        m if current().target.wide else min(m, 2 * (m - accepted) + 1),
-    )
-    compare(everyone, 1, early)
-    compare(counts == early - 1, early, accepted + 1)
-    compare(everyone, early, m)
-    compare(everyone, accepted + 1, m)
-    return counts < accepted
+def _ranks(setup: Setup, params: np.ndarray, pool: Pool, orders: Orders, asked: _Request) -> Any:
+    """Each point's rank, or for membership alone 1 inside and m outside."""
+    if asked.ranks:
+        return 1 + outranked_at(setup, params, pool, None, orders)
+    if asked.screen:
+        inside = decide_screened(setup, params, pool, orders, asked.accepted)
+    else:
+        inside = decide(setup, params, pool, None, orders, asked.accepted)
+    return np.where(inside, 1, int(orders.last))
 
 
 def _judge_chunk(
-    setup: Setup, pools: list[Pool], orders: Orders, how: Any, table: np.ndarray
+    setup: Setup, pools: list[Pool], orders: Orders, asked: _Request, table: np.ndarray
 ) -> Verdicts:
     """With several pools, one for each presample, a point keeps its lowest rank."""
-    accepted, profile, ranks = how
-    best: Verdicts = {}
-    for pool in pools:
-        params = profiled(setup.model, table, pool) if profile else table
-        if ranks:
-            rank = 1 + outranked_at(setup, params, pool, None, orders)
-        else:
-            rank = np.where(
-                decide(setup, params, pool, None, orders, accepted), 1, int(orders.last)
-            )
-        better = rank < best.get("rank", np.inf)
-        best = {
-            "params": np.where(better[:, None], params, best.get("params", params)),
-            "rank": np.minimum(rank, best.get("rank", rank)),
-        }
-    inside = best["rank"] <= accepted
-    return {**best, "inside": inside} if ranks else {"params": best["params"], "inside": inside}
+    tables = [profiled(setup.model, table, pool) if asked.profile else table for pool in pools]
+    ranks = [_ranks(setup, x, pool, orders, asked) for x, pool in zip(tables, pools, strict=True)]
+    params = np.array(tables)[np.argmin(ranks, axis=0), np.arange(len(table))]
+    rank = np.min(ranks, axis=0)
+    found = {"params": params, "inside": rank <= asked.accepted}
+    return {**found, "rank": rank} if asked.ranks else found
 
 
 def amplified(model: Model, table: np.ndarray, factor: float) -> np.ndarray:
@@ -121,13 +99,15 @@ class ScopeRanks(Criterion):
         origins = [pool.origin._replace(variance=np.array([value])) for value in self.presamples]
         pools = [pool._replace(origin=origin) for origin in origins] or [pool]
         setup = Setup(model, statistic_for(self.statistic, self.hold, length), self.standardize)
-        task = partial(
-            _judge_chunk, setup, pools, self._orders, (self.accepted, self.profile, self.ranks)
-        )
-        blocks = int(np.clip(_STEPS_IN_CHUNK / (64 * length * self.m * len(pools)), 1, 16))
-        return map_chunks(
-            task, table, size=64 * blocks * (16 if current().target.wide else 1), unit="points"
-        )
+        steps = length * self.m * len(pools)
+        large = steps * len(table) >= _STEPS_TO_SCREEN
+        screen = large and not self.ranks and can_screen(setup, length)
+        asked = _Request(self.accepted, self.profile, self.ranks, screen)
+        size = 64 * int(np.clip(_STEPS_IN_CHUNK / (64 * steps), 1, 16))
+        # The few close calls of a screened chunk cost a whole block, so such chunks are larger.
+        size *= 16 if current().target.wide else 4 if screen else 1
+        task = partial(_judge_chunk, setup, pools, self._orders, asked)
+        return map_chunks(task, table, size=size, unit="points")
 
     def scale_free(self, table: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):

@@ -26,7 +26,7 @@ from jaxgarch.inference.covariance import check_kind, usable_covariances
 from jaxgarch.inference.ellipsoid import squared_distances
 from jaxgarch.inference.lr_test import Design, check_nulls, count_exceedances, likelihood_ratio
 from jaxgarch.inference.region import accepted_ranks
-from jaxgarch.inference.scope_ranks import decide
+from jaxgarch.inference.scope_membership import decide
 from jaxgarch.inference.scope_scan import can_profile
 from jaxgarch.limits import MAX_PERMUTATIONS, MAX_REPLICATES, check_choice, check_count
 from jaxgarch.studies.trials import Trials

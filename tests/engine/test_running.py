@@ -12,6 +12,7 @@ from reference import B_PARAMS, KNOWN_START, ZERO_MEAN, run_python
 
 import jaxgarch as jg
 from jaxgarch.engine import launch
+from jaxgarch.inference import scope_ranks
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 300)
 WORK = """
@@ -66,14 +67,16 @@ def test_every_kernel_lowers_for_cuda_without_the_cpu_tag(b, b_fit, monkeypatch)
 
     monkeypatch.setattr(launch, "_executable", lowering)
     jg.scope(b[:200], ZERO_MEAN, resolution=256, m=10)
+    monkeypatch.setattr(scope_ranks, "_STEPS_TO_SCREEN", 0)
+    jg.scope(b[:200], ZERO_MEAN, points=B_PARAMS, m=10, ranks=False)
     jg.lr_test(b[:200], ZERO_MEAN, B_PARAMS)
     jg.forecast(jg.evaluate(b, ZERO_MEAN, B_PARAMS), 4, uncertainty="delta")
     jg.rolling(b[:410], ZERO_MEAN, window=400)
     jg.lyapunov(ZERO_MEAN, B_PARAMS, steps=200_000)
     jg.sps(b[:25], b[25:50], points=[0.0], m=5, level=0.8)
     names = (
-        "filter fit growth information law_tail loglik noise outlook profile rank simulation "
-        "sort_key sps trait"
+        "filter fit growth information law_tail loglik noise outlook profile rank screen "
+        "simulation sort_key sps trait"
     )
     assert sorted(kernel.__name__.removesuffix("_kernel") for kernel in lowered) == names.split()
     assert not any("xla_cpu" in text for text in lowered.values())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from jaxgarch.models.laws.base import Law
+from jaxgarch.models.laws.normal_quantile import normal_quantile
 from jaxgarch.models.parameter import Params, Scalar
 from jaxgarch.models.special import fast_log
 
@@ -30,7 +31,7 @@ class Normal(Law):
         return special.ndtr(z)
 
     def quantile(self, u: Scalar, p: Params) -> Scalar:
-        return special.ndtri(u)
+        return normal_quantile(u)
 
 
 @dataclass(frozen=True)
