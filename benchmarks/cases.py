@@ -173,7 +173,8 @@ def families(quick):
 
 def one_fit(quick):
     returns = _series(2500)[:, 0]
-    ours, theirs = partial(jg.fit, returns), partial(peers.arch_params, [returns])
+    ours = partial(jg.fit, returns)
+    theirs = partial(peers.arch_params, [returns])
     first, fit = timed(ours)
     assert np.allclose(fit.params, theirs()[0], atol=0.01)
     mine, arch = fastest([ours, theirs], 15)
@@ -184,10 +185,8 @@ def one_fit(quick):
 
 def long_fit(quick):
     returns = _series(10_000 if quick else 1_000_000)[:, 0].copy()
-    ours, theirs = (
-        partial(jg.fit, returns, jg.Model(mean="zero")),
-        partial(peers.scivol_params, [returns], "normal"),
-    )
+    ours = partial(jg.fit, returns, jg.Model(mean="zero"))
+    theirs = partial(peers.scivol_params, [returns], "normal")
     first, fit = timed(ours)
     assert np.allclose(fit.params, theirs()[0], atol=0.01)
     mine, scivol = fastest([ours, theirs])
@@ -223,10 +222,8 @@ def bootstrap(quick):
 def rolling(quick):
     model, sampled = jg.Model(jg.GJR(), dist="t"), 4 if quick else 60
     returns = jg.simulate(model, {**TRUTH, "alpha1": 0.04, "gamma1": 0.12, "nu": 7}, 2000)[:, 0]
-    windows, peer = (
-        np.lib.stride_tricks.sliding_window_view(returns, 1000)[:sampled],
-        partial(peers.arch_rolling, o=1, dist="t"),
-    )
+    windows = np.lib.stride_tricks.sliding_window_view(returns, 1000)[:sampled]
+    peer = partial(peers.arch_rolling, o=1, dist="t")
     ours = partial(jg.rolling, returns, model, window=1000)
     first, result = timed(ours)
     with peers.on_all_cores() as spread:
@@ -276,24 +273,16 @@ def reading(quick):
     count, times = 20_000 if quick else 1_000_000, {}
     with tempfile.TemporaryDirectory() as folder:
         for rows in (count // 10, count):
-            path, close = (
-                Path(folder) / f"{rows}.csv",
-                100 * np.exp(np.cumsum(_series(rows)[:, 0]) / 1000),
-            )
+            path = Path(folder) / f"{rows}.csv"
+            close = 100 * np.exp(np.cumsum(_series(rows)[:, 0]) / 1000)
             table = pd.DataFrame(
                 dict.fromkeys(("Open", "High", "Low", "Close"), close.round(4)),
                 pd.date_range("2000", periods=rows, freq="min", name="Date"),
             )
             table.to_csv(path)
-            ours, theirs = (
-                partial(jg.read_returns, path),
-                partial(
-                    pd.read_csv,
-                    path,
-                    index_col=0,
-                    parse_dates=True,
-                    date_format="%Y-%m-%d %H:%M:%S",
-                ),
+            ours = partial(jg.read_returns, path)
+            theirs = partial(
+                pd.read_csv, path, index_col=0, parse_dates=True, date_format="%Y-%m-%d %H:%M:%S"
             )
             assert np.allclose(ours(), np.diff(np.log(theirs().Close)))
             times[rows] = fastest([ours, theirs])

@@ -1,5 +1,4 @@
-"""Figures 1 and 2 and Tables 1 and 2 of Csáji, "Score Permutation Based Finite Sample
-Inference"."""
+"""Figures and tables of Csáji, "Score Permutation Based Finite Sample Inference"."""
 
 import os
 from pathlib import Path
@@ -60,7 +59,8 @@ def figures(run):
 
 
 def table_1(run):
-    methods, columns = [{**options, "label": label} for label, options in METHODS.items()], {}
+    methods = [{**options, "label": label} for label, options in METHODS.items()]
+    columns = {}
     for dist in ("normal", "logistic"):
         found = jg.study(
             jg.Model(mean="zero", dist=dist),

@@ -1,5 +1,4 @@
-"""The coverage and width of every method's interval for beta: the study behind
-docs/intervals.md."""
+"""The coverage and width of every method's interval for beta, for docs/intervals.md."""
 
 from itertools import product
 
@@ -53,7 +52,8 @@ def _lr_width(model, truth, n, trials):
 
 def _setting(run, n, noise, persistence):
     dist, shapes = NOISES[noise]
-    model, truth = jg.Model(dist=dist), {"mu": 0.0, **PERSISTENCES[persistence], **shapes}
+    model = jg.Model(dist=dist)
+    truth = {"mu": 0.0, **PERSISTENCES[persistence], **shapes}
 
     def study(methods, trials, **options):
         return jg.study(
@@ -109,7 +109,8 @@ def default_call(run):
     """What `jg.scope(returns)` itself gives: its volume, and whether its intervals cover."""
     truth = {"mu": 0.0, "omega": 0.04, "alpha1": 0.13, "beta1": 0.83, "nu": 5}
     panel = jg.simulate(jg.Model(dist="t"), truth, 1000, paths=run.count(50, 1), seed=2)
-    goals, rows = {**truth, "alpha1/omega": 0.13 / 0.04, "persistence": 0.96}, []
+    goals = {**truth, "alpha1/omega": 0.13 / 0.04, "persistence": 0.96}
+    rows = []
     for statistic in ("score", "robust"):
         regions = [
             jg.scope(y, statistic=statistic, resolution=768, seed=k, ranks=False)

@@ -1,5 +1,4 @@
-"""Tables 1 to 4 and Figures 1 to 4 of Luger, "Finite-sample bootstrap inference in GARCH
-models"."""
+"""Figures and tables of Luger, "Finite-sample bootstrap inference in GARCH models"."""
 
 from itertools import product
 
@@ -16,35 +15,19 @@ TESTS = ("asymptotic", "bootstrap", "hybrid")
 ALL_TESTS = [{"name": "lr", "test": "all"}]
 # Rejection rates in percent: a row for each test, and nu 3, 4, 5 by skew 0, -0.4, -0.8 along it.
 PAPER_TABLE_1 = {
-    (
-        120,
-        0.07,
-        0.92,
-    ): (
+    (120, 0.07, 0.92): (
         "4.4 8.9 52.9 6.2 6.6 29.5 7.9 8.1 22.5; 5.1 5.2 5.0 4.5 5.1 5.1 5.0 5.1 4.8; "
         "3.4 4.2 4.8 4.0 3.9 4.7 4.3 3.9 4.0"
     ),
-    (
-        120,
-        0.03,
-        0.92,
-    ): (
+    (120, 0.03, 0.92): (
         "6.9 5.7 28.5 3.1 4.1 17.2 2.4 2.7 14.7; 4.0 5.0 5.1 5.0 4.9 5.2 5.1 4.8 4.9; "
         "3.1 3.6 4.6 2.6 3.1 4.8 2.0 2.2 4.0"
     ),
-    (
-        120,
-        0.03,
-        0.96,
-    ): (
+    (120, 0.03, 0.96): (
         "4.1 11.3 57.1 4.2 7.3 35.2 3.2 4.5 22.1; 4.5 5.1 5.3 5.0 5.2 4.8 4.6 4.7 5.1; "
         "2.6 4.0 5.0 3.3 3.4 4.1 2.5 2.9 4.2"
     ),
-    (
-        520,
-        0.03,
-        0.96,
-    ): (
+    (520, 0.03, 0.96): (
         "2.8 7.1 34.0 4.5 3.6 12.3 5.1 3.2 7.8; 4.6 4.8 4.8 4.4 4.6 4.7 5.0 4.5 4.9; "
         "2.2 4.1 3.9 3.0 2.8 3.1 2.6 2.4 4.0"
     ),
@@ -116,12 +99,10 @@ def _beside(rates, printed, first, columns):
 
 
 def table_1(run):
-    shapes, rows, trials, failed = (
-        list(product((3, 4, 5), (0, -0.4, -0.8)))[: 1 if run.quick else None],
-        [],
-        run.count(1000, 4),
-        0,
-    )
+    shapes = list(product((3, 4, 5), (0, -0.4, -0.8)))[: 1 if run.quick else None]
+    rows = []
+    trials = run.count(1000, 4)
+    failed = 0
     for seed, ((n, alpha, beta), printed) in enumerate(PAPER_TABLE_1.items()):
         found = [
             jg.study(
@@ -150,11 +131,9 @@ def table_1(run):
 
 
 def table_2(run):
-    pairs, rows, trials = (
-        list(product((0.1, 0.05, 0.01), (0.8, 0.85, 0.89))),
-        [],
-        run.count(1000, 2),
-    )
+    pairs = list(product((0.1, 0.05, 0.01), (0.8, 0.85, 0.89)))
+    rows = []
+    trials = run.count(1000, 2)
     nulls = [[0, 0.01, *pair, 5, 0] for pair in pairs]
     for n, printed in PAPER_TABLE_2.items():
         found = jg.study(
@@ -173,7 +152,8 @@ def table_2(run):
 
 def table_3(run):
     figure, axes = plt.subplots(3, 2, figsize=(10, 6), layout="constrained")
-    rows, names = [], ("Mean", "Std. dev.", "Max.", "Min.", "Skewness", "Kurtosis")
+    rows = []
+    names = ("Mean", "Std. dev.", "Max.", "Min.", "Skewness", "Kurtosis")
     for (frequency, printed), (left, right) in zip(PAPER_TABLE_3.items(), axes, strict=True):
         y = index_returns(frequency)
         ours = (y.mean(), y.std(), y.max(), y.min(), stats.skew(y), stats.kurtosis(y, fisher=False))
@@ -200,10 +180,8 @@ def table_4(run):
         : 1 if run.quick else None
     ]:
         returns = index_returns(frequency)
-        fit, resolution = (
-            jg.fit(returns, MODEL),
-            64 if run.quick else 256,
-        )
+        fit = jg.fit(returns, MODEL)
+        resolution = 64 if run.quick else 256
         cells = {
             "estimate": [f"{x:.3g}" for x in fit.params],
             "paper's estimate": [f"{x:.3g}" for x in printed],

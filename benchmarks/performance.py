@@ -58,10 +58,8 @@ def _cells(row):
 def _chart(rows):
     rows = [row for row in rows if row["target"] and "our" not in row["peer"]][::-1]
     figure, ax = plt.subplots(figsize=(9, 1 + 0.24 * len(rows)), layout="constrained")
-    ratios, labels = (
-        [row["peer_seconds"] / row["seconds"] for row in rows],
-        [f"{row['work'].replace('`', '')} vs {row['peer']}" for row in rows],
-    )
+    ratios = [row["peer_seconds"] / row["seconds"] for row in rows]
+    labels = [f"{row['work'].replace('`', '')} vs {row['peer']}" for row in rows]
     ax.barh(
         labels,
         [ratio - 1 for ratio in ratios],

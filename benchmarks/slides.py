@@ -50,12 +50,10 @@ def _intervals(samples, replicates, seed):
 
 
 def uniform(run):
-    random, count, replicates, found = (
-        np.random.default_rng(0),
-        run.count(1000, 4),
-        39 if run.quick else 1000,
-        {},
-    )
+    random = np.random.default_rng(0)
+    count = run.count(1000, 4)
+    replicates = 39 if run.quick else 1000
+    found = {}
     for shape, n in dict.fromkeys((shape, n) for shape, _, n in SLIDES):
         groups = [
             _intervals(random.beta(shape, shape, (n, min(count, 20))), replicates, seed)

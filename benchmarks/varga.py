@@ -52,7 +52,8 @@ def _limit(alpha, paths):
 def limit(run):
     paths = run.count(100_000, 10)
     matrix, error = _limit(0.5, paths)
-    alphas, omegas = np.linspace(0.05, 0.95, 10), np.linspace(0.1, 3, 30)[:, None]
+    alphas = np.linspace(0.05, 0.95, 10)
+    omegas = np.linspace(0.1, 3, 30)[:, None]
     along = np.array([_limit(alpha, max(10, paths // 100))[0] for alpha in alphas])
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
     for ax, (name, (i, j)) in zip(axes, ENTRIES.items(), strict=True):
@@ -91,11 +92,9 @@ def _errors(n, trials, **options):
 
 
 def convergence(run):
-    trials, rows, sizes = (
-        run.count(1_000_000, 64),
-        [],
-        (100,) if run.quick else (100, 250, 500, 1000, 2000, 5000),
-    )
+    trials = run.count(1_000_000, 64)
+    rows = []
+    sizes = (100,) if run.quick else (100, 250, 500, 1000, 2000, 5000)
     figure, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
     curves = []
     for n in sizes:
@@ -150,8 +149,7 @@ def boxplots(run):
 
 
 def _bootstrapped(scheme, replicates, ends, trials):
-    """Each trial's replicates about the truth: their moments, and how many lie in the paper's
-    sets."""
+    """Each trial's replicates: their moments about the truth, and their share in each set."""
     n, rows = trials.returns.shape[1], np.arange(len(trials.numbers))
     groups = np.array_split(rows, max(1, len(rows) * replicates // 2000))
     errors = (
@@ -194,12 +192,14 @@ def _bootstrapped(scheme, replicates, ends, trials):
 
 
 def bootstraps(run):
-    sizes, schemes = (500,) if run.quick else (100, 500, 1000, 2000), ("weighted", "residual")
+    sizes = (500,) if run.quick else (100, 500, 1000, 2000)
+    schemes = ("weighted", "residual")
     designs = (
         (run.count(1000, 4), 20 if run.quick else 1000),
         (run.count(10_000, 8), 20 if run.quick else 100),
     )
-    found, plain = {}, {n: _errors(n, run.count(20_000, 64), seed=1)[0] for n in sizes}
+    found = {}
+    plain = {n: _errors(n, run.count(20_000, 64), seed=1)[0] for n in sizes}
     for n, scheme, (k, (samples, replicates)) in product(sizes, schemes, enumerate(designs)):
         method = partial(
             _bootstrapped, scheme, replicates, np.quantile(plain[n], [0.025, 0.975], axis=0)
@@ -238,7 +238,8 @@ def bootstraps(run):
 
     rows = []
     for n, scheme in (key for key in PAPER_TABLE_1 if key[0] in sizes):
-        table, papers = found[n, scheme, 0], (*PAPER_TABLE_1[n, scheme], *PAPER_TABLE_2[n, scheme])
+        table = found[n, scheme, 0]
+        papers = (*PAPER_TABLE_1[n, scheme], *PAPER_TABLE_2[n, scheme])
         columns = zip(
             ("omega", "alpha", "95% set", "99% set"),
             ("interval 0", "interval 1", "set 0.95", "set 0.99"),

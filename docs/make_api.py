@@ -8,33 +8,11 @@ from pathlib import Path
 import jaxgarch as jg
 from jaxgarch import limits
 from jaxgarch.engine.context import RunOptions
-from jaxgarch.inference.diagnose import Diagnostics
-from jaxgarch.inference.homoskedasticity import PermutationTest
-from jaxgarch.inference.lr_test import LRTest
 from jaxgarch.inference.region import Interval
 from jaxgarch.inference.result import Result
-from jaxgarch.inference.select import Selection
-from jaxgarch.inference.stationarity import Lyapunov
 from jaxgarch.io.returns import ReadOptions
-from jaxgarch.risk.backtest import Backtest
-from jaxgarch.risk.forecast import Forecast
-from jaxgarch.risk.rolling import Rolling
-from jaxgarch.risk.value_at_risk import ValueAtRisk
 
 PAGE = Path(__file__).with_name("api.md")
-RETURNED = (
-    Result,
-    Interval,
-    LRTest,
-    Diagnostics,
-    Selection,
-    Lyapunov,
-    PermutationTest,
-    Forecast,
-    ValueAtRisk,
-    Rolling,
-    Backtest,
-)
 LIMITS = {
     "Returns in a series": limits.MAX_LENGTH,
     "Any order": limits.MAX_ORDER,
@@ -105,11 +83,14 @@ def page():
         for name in jg.core.__all__
         if callable(getattr(jg.core, name))
     }
+    # Fetching the public names has imported every kind of result.
+    returned = [x for x in Result.__subclasses__() if x.__name__ not in public]
+    returned.sort(key=lambda kind: kind.__name__)
     sections = {
         "Functions": {name: x for name, x in public.items() if not inspect.isclass(x)},
         "Shared options": {"**run": RunOptions, "**options": ReadOptions},
         "Classes": {name: x for name, x in public.items() if inspect.isclass(x)},
-        "Other results": {kind.__name__: kind for kind in RETURNED},
+        "Other results": {kind.__name__: kind for kind in (Result, Interval, *returned)},
         "The pure interface": core,
     }
     blocks = [

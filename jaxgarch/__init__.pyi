@@ -8,8 +8,8 @@ from .inference.diagnose import diagnose as diagnose
 from .inference.ellipsoid import ellipsoid as ellipsoid
 from .inference.fit import evaluate as evaluate
 from .inference.fit import fit as fit
-from .inference.fit_many import Fits as Fits
 from .inference.fit_many import fit_many as fit_many
+from .inference.fit_many_result import Fits as Fits
 from .inference.fit_result import Fit as Fit
 from .inference.homoskedasticity import homoskedasticity_test as homoskedasticity_test
 from .inference.lr_region import lr_region as lr_region

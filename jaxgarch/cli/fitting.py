@@ -28,7 +28,7 @@ def _fit_all(run: Session) -> None:
         float_format="{:.6g}".format
     )
     reasons = [f"{name}: {status}" for name, status in fits.status.items() if ":" in status]
-    run.finish(fits, fits.to_dict(), fits.model, brief, *["\n".join(reasons)] * bool(reasons))
+    run.finish(fits, fits.to_dict(), *filter(None, [fits.model, brief, "\n".join(reasons)]))
 
 
 @click.command(cls=shared.Command)
@@ -99,7 +99,7 @@ def fit(**options: Any) -> None:
 @click.option("--window", default=1000, show_default=True, help="Returns in each fit.")
 @click.option("--step", default=1, show_default=True, help="Refit every this many periods.")
 @click.option("--expanding", is_flag=True, help="Keep all earlier returns in each fit.")
-@click.option("--tail", default=0.01, show_default=True, help="The value at risk's probability.")
+@shared.tail
 @click.option(
     "--method",
     type=click.Choice(["analytic", "historical"]),

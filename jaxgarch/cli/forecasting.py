@@ -10,13 +10,11 @@ from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, note, session
 
 _horizon = click.option("--horizon", default=10, show_default=True, help="Periods ahead.")
-_tail = click.option(
-    "--tail", default=0.01, show_default=True, help="The value at risk's probability."
-)
 
 
 def _uncertainty(run: Session, fit: Any) -> Any:
-    source, given = run.options["uncertainty"], {"seed": run.options["seed"], **run.checkpoint}
+    source = run.options["uncertainty"]
+    given = {"seed": run.options["seed"], **run.checkpoint}
     if source == "bootstrap":
         return jg.bootstrap(fit, **given)
     if source == "lr":
@@ -30,7 +28,7 @@ def _uncertainty(run: Session, fit: Any) -> Any:
 
 @click.command(cls=shared.Command)
 @_horizon
-@_tail
+@shared.tail
 @click.option(
     "--uncertainty",
     type=click.Choice(["delta", "bootstrap", "lr", "scope", "none"]),
@@ -90,7 +88,7 @@ def forecast(**options: Any) -> None:
     help="The page to write.",
 )
 @_horizon
-@_tail
+@shared.tail
 @click.option(
     "--lr/--no-lr",
     default=True,
@@ -114,10 +112,8 @@ def report(**options: Any) -> None:
         from jaxgarch.report.analysis import analyse
         from jaxgarch.report.page import render
 
-        horizon, tail = (
-            check_count("horizon", options["horizon"], 1, MAX_HORIZON),
-            check_probability("tail", options["tail"]),
-        )
+        horizon = check_count("horizon", options["horizon"], 1, MAX_HORIZON)
+        tail = check_probability("tail", options["tail"])
         returns = run.returns()
 
         def announce(step: str) -> None:

@@ -135,7 +135,9 @@ def lr(**options: Any) -> None:
             grid=_axes(options["grid"]),
             **given,
         )
-        return _finish(run, jg.fit(returns, model), region)
+        # The set has compiled the kernel for batches, and a single fit would compile another.
+        fits = jg.fit_many(returns.to_frame("returns"), model)
+        return _finish(run, fits["returns"], region)
 
 
 @click.command(cls=shared.Command)
@@ -176,7 +178,8 @@ def bootstrap(**options: Any) -> None:
         from jaxgarch.inference.bootstrap_result import check_enough
         from jaxgarch.limits import check_probability
 
-        level, kind = check_probability("level", options["level"]), options["interval"]
+        level = check_probability("level", options["level"])
+        kind = options["interval"]
         if kind != "normal":
             check_enough(options["replicates"], (1 - level) / 2, "replicates")
         fit = run.fit(run.returns())

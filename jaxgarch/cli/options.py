@@ -140,6 +140,9 @@ drawing = _group(
 seeded = click.option(
     "--seed", default=0, show_default=True, help="The same seed gives the same result."
 )
+tail = click.option(
+    "--tail", default=0.01, show_default=True, help="The value at risk's probability."
+)
 loading = click.option(
     "--load", metavar="FILE", help="Reuse a fit from --save, and filter in the newer returns."
 )

@@ -71,8 +71,7 @@ def _check_outputs(options: Mapping[str, Any]) -> None:
 
 
 def _keep_compiled_code() -> None:
-    """Compiled kernels are kept between runs. JAXGARCH_CACHE names the folder; empty turns it
-    off."""
+    """Keep compiled kernels between runs, in JAXGARCH_CACHE. If that is empty, keep none."""
     import jax
     from platformdirs import user_cache_dir
 
@@ -118,7 +117,8 @@ class Session:
         return self.options["file"]
 
     def returns(self) -> Any:
-        given, source = {name: self.options[name] for name in _READING}, self._source()
+        given = {name: self.options[name] for name in _READING}
+        source = self._source()
         found = (
             jg.example_returns(**given)
             if source is None

@@ -80,7 +80,8 @@ def _inputs(
 
 
 def _filtered(model: Model, params: Any, inputs: Inputs) -> tuple[Any, Filtered]:
-    p, length = model._named(jnp.asarray(params, inputs.returns.dtype)), len(inputs.returns)
+    p = model._named(jnp.asarray(params, inputs.returns.dtype))
+    length = len(inputs.returns)
     memory = initial_memory(model, p, inputs, origin_of(model, inputs.returns), length)
     return p, filter_from(model, p, memory, inputs, length)
 
@@ -139,7 +140,8 @@ def simulate(
     params = _floats(params)
     check_count("n", n, 1, MAX_SIMULATED_VALUES)
     check_count("burn", burn, 0, MAX_SIMULATED_VALUES)
-    p, columns = model._named(params), _columns(model, regressors, n, params.dtype)
+    p = model._named(params)
+    columns = _columns(model, regressors, n, params.dtype)
     columns = jax.tree.map(lambda x: jnp.concatenate([jnp.full(burn, x.mean()), x]), columns)
     noise = model.dist.quantile(uniforms(key, burn + n, params.dtype), p).astype(params.dtype)
     return generate_from(model, p, resting_memory(model, p), Inputs(noise, None, columns))[0][burn:]
@@ -218,7 +220,8 @@ def scope_rank(
 ) -> jax.Array:
     """ScoPe's rank of `params`, from 1 to m. With `jax.random.key(seed)` it equals `jg.scope`'s."""
     inputs = _inputs(model, returns, None, **outside)
-    length, m = len(inputs.returns), check_count("m", m, 2, MAX_PERMUTATIONS)
+    length = len(inputs.returns)
+    m = check_count("m", m, 2, MAX_PERMUTATIONS)
     hold = default_hold(model, statistic, length, hold)
     setup = Setup(model, statistic_for(statistic, hold, length), bool(standardize))
     return _rank(setup, jnp.asarray(params, inputs.returns.dtype), inputs, key, m, hold)

@@ -78,7 +78,8 @@ def block_of(layout: Layout, pool: Pool, series: jax.Array) -> Block:
         # Every lane reads the one series, so a scalar for each period will do.
         return Block(row(pool.inputs, 0), origin, length, pool.length[0])
     if layout.fused:
-        blank, ones = empty_lanes(pool.inputs, len(series)), jnp.ones_like(origin.level)
+        blank = empty_lanes(pool.inputs, len(series))
+        ones = jnp.ones_like(origin.level)
         inputs = load_lanes(blank, pool.inputs, series, length, ones)
     else:
         inputs = jax.tree.map(jnp.transpose, take(pool.inputs, series))

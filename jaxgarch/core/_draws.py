@@ -26,8 +26,7 @@ def uniforms(key: jax.Array, count: int, dtype: Any) -> jax.Array:
 
 
 def stream_key(seeds: Scalar) -> jax.Array:
-    """`seeds` is (seed, stream). Stream 0 is the seed's own key; the others are independent of
-    it."""
+    """`seeds` is (seed, stream). Stream 0 is the seed's own key, and the others are independent."""
     key = jax.random.key(seeds[0], impl="threefry2x32")
     other = jax.random.fold_in(jax.random.fold_in(key, 2**32 - 1), seeds[1])
     words = jnp.where(seeds[1] == 0, jax.random.key_data(key), jax.random.key_data(other))
@@ -35,8 +34,7 @@ def stream_key(seeds: Scalar) -> jax.Array:
 
 
 def noise_kernel(law: Law | None, layout: Layout, batch: Any, seeds: Scalar) -> jax.Array:
-    """Tiles of innovations, or of uniforms if there is no law. A row shares its shape
-    parameters."""
+    """Tiles of innovations, or of uniforms if there is no law. A row shares its shapes."""
     key = stream_key(seeds)
 
     def one_row(shapes: jax.Array, replicates: jax.Array, tiles: jax.Array) -> jax.Array:

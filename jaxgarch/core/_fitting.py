@@ -89,7 +89,9 @@ def _solve_refilling(
         search, series, waiting, inputs, results = carry
         free = search.finished
         series = jnp.where(free, waiting + jnp.cumsum(free, dtype=jnp.int32) - 1, series)
-        idle, own, frame = series >= count, limits_for(series), take(frames, series)
+        idle = series >= count
+        own = limits_for(series)
+        frame = take(frames, series)
         length = jnp.where(idle, 0, frame.length)
         inputs = load_lanes(inputs, pool.inputs, series, length * free, 1 / frame.scale)
         search = choose(free & ~idle, begin(own), search)

@@ -36,7 +36,10 @@ class Staged:
         order: int,
         smoothing: Scalar = None,
     ) -> None:
-        self.like, self.order, self.smoothing, self.kinked = like, order, smoothing, False
+        self.like = like
+        self.order = order
+        self.smoothing = smoothing
+        self.kinked = False
         scalar = jax.ShapeDtypeStruct((), like.dtype)
         example = jax.tree.map(lambda _: scalar, (fixed, varying), is_leaf=is_jet)
         self.closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)

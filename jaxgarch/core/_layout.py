@@ -46,11 +46,16 @@ def fuse(layout: Layout, function: Callable[..., Any], *args: Any) -> Any:
     return lax.optimization_barrier(tagged)[0]
 
 
+def holds_fused_loop(lowered: Any) -> bool:
+    return "xla_cpu_small_call" in lowered.as_text()
+
+
 def over_time(
     body: Callable[[Any, Any], Any], carry: Any, start: Any, stop: Any, unroll: int
 ) -> Any:
     """Loop `carry = body(t, carry)` over bounds that may be traced, so lengths share one kernel."""
-    start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
+    start = jnp.asarray(start, jnp.int32)
+    stop = jnp.asarray(stop, jnp.int32)
     if unroll > 1:
         blocks = lax.div(stop - start, jnp.int32(unroll))
 

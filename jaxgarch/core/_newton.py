@@ -97,7 +97,9 @@ def begin(limits: Limits) -> Search:
 def trial(search: Search, limits: Limits) -> jax.Array:
     """The point to evaluate next. A full step lands exactly on the bounds that it reaches."""
     size = len(search.x)
-    lower, upper, side = limits.lower[:size], limits.upper[:size], search.side[:size]
+    lower = limits.lower[:size]
+    upper = limits.upper[:size]
+    side = search.side[:size]
     point = jnp.clip(search.x + search.length * search.direction, lower, upper)
     return jnp.where((search.length == 1) & (side != 0), jnp.where(side > 0, upper, lower), point)
 
@@ -113,7 +115,8 @@ def advance(
     kinked: bool,
 ) -> Search:
     """Take in the objective and its derivatives at the trial point."""
-    point, epsilon = trial(search, limits), float(jnp.finfo(value.dtype).eps)
+    point = trial(search, limits)
+    epsilon = float(jnp.finfo(value.dtype).eps)
     rounding = 30 * epsilon * (jnp.abs(value) + 100)
     finite = jnp.isfinite(value + total(gradient + total(hessian)))
     descends = value <= search.value + 1e-4 * search.length * search.slope + rounding
@@ -174,7 +177,8 @@ def advance(
         again = _restart(now, now.x, sharper)._replace(side=now.side)
         now = choose(exact, search._replace(value=value), now)
         status = jnp.where(exact, CONVERGED, status)
-        now, ended = choose(converged & ~exact, again, now), exact | (ended & ~converged)
+        now = choose(converged & ~exact, again, now)
+        ended = exact | (ended & ~converged)
 
     doubtful = (status != CONVERGED) | (now.value > limits.baseline)
     doubtful |= _may_have_rivals(now, step.variance, geometry)

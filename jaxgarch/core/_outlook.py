@@ -1,5 +1,4 @@
-"""What a parameter vector implies beyond the sample: forecasts, future returns and long-run
-traits."""
+"""What a parameter vector implies beyond the sample: forecasts, returns and long-run traits."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -84,7 +83,9 @@ def tail_of(
 
 
 def _answer(question: Question, params: jax.Array, setting: Setting) -> Any:
-    model, p, pool = question.model, question.model._named(params), row(setting.pool, 0)
+    model = question.model
+    p = question.model._named(params)
+    pool = row(setting.pool, 0)
     memory = initial_memory(model, p, pool.inputs, pool.origin, pool.length)
     shock, variance, memory = filter_from(model, p, memory, pool.inputs, setting.stop)
     time = jnp.arange(len(shock))

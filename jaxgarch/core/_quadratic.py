@@ -46,7 +46,8 @@ def _convexify(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
     The pivots are those of Gill, Murray and Wright, inside a symmetric sweep.
     """
     size = len(hessian)
-    index, floor = jnp.arange(size)[:, None], float(jnp.finfo(hessian.dtype).eps) ** 0.7
+    index = jnp.arange(size)[:, None]
+    floor = float(jnp.finfo(hessian.dtype).eps) ** 0.7
 
     def sweep(j: Any, carry: Any) -> Any:
         table, added = carry
@@ -89,7 +90,8 @@ def newton_step(
     `side` is the first guess at the active set, and may hold only constraints with no room.
     """
     size, extra, dtype = len(gradient), len(matrix), gradient.dtype
-    eye, rows = np.eye(size, dtype=dtype)[..., None], matrix.astype(dtype)[..., None]
+    eye = np.eye(size, dtype=dtype)[..., None]
+    rows = matrix.astype(dtype)[..., None]
 
     def diagonal(square: jax.Array) -> jax.Array:
         return jnp.abs(jnp.stack([square[j, j] for j in range(size)])) + 1e-6
@@ -118,7 +120,8 @@ def newton_step(
         solved = _eliminate(table, (side == 0) == (index < size))
         move = jnp.where(side[:size] == 0, solved[:size], 0.0)
 
-        rate, used = constraint_values(matrix, move), constraint_values(matrix, direction)
+        rate = constraint_values(matrix, move)
+        used = constraint_values(matrix, direction)
         moving = (side == 0) & (jnp.abs(rate) > 1e-14)
         gap = jnp.where(rate > 0, room[1], room[0]) - used
         reach = jnp.where(moving, jnp.maximum(gap / jnp.where(moving, rate, 1.0), 0.0), jnp.inf)

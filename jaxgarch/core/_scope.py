@@ -128,7 +128,9 @@ def statistic_of(
     precision: Precision = _FULL,
 ) -> tuple[Callable[..., jax.Array], jax.Array]:
     """The function from a permutation to each lane's statistic, and which lanes are sound."""
-    model, statistic, full = setup.model, setup.statistic, block.origin.level
+    model = setup.model
+    statistic = setup.statistic
+    full = block.origin.level
     values = model._named(params)
     names, contrast = _differentiated(setup, values)
     *filtered, sound = _residuals(setup, values, block, hold)
@@ -195,17 +197,17 @@ def count_comparisons(
     compare: Callable[[Scalar, Scalar, Scalar], Any],
     like: jax.Array,
 ) -> tuple[jax.Array, Any]:
-    """The identity's statistic, and how often each flag of `compare(identity's, other, wins_tie)`
-    is true over the chosen permutations."""
+    """The identity's statistic, and the counts of each flag of `compare(it, other, wins_tie)`."""
     if layout.wide:
-        found, index = jax.vmap(statistic_under)(orders.rows), jnp.arange(len(orders.rows))
+        found = jax.vmap(statistic_under)(orders.rows)
+        index = jnp.arange(len(orders.rows))
         chosen = ((index >= orders.first) & (index < orders.last))[:, None]
         flags = compare(found[0], found, orders.wins_ties[:, None])
         return found[0], jax.tree.map(lambda x: (x & chosen).sum(axis=0, dtype=jnp.int32), flags)
 
     # The identity takes the first turn of the same loop, so rounding cannot favour it.
     def turn(i: Any, carry: Any) -> Any:
-        reference, counts, identity = *carry, i < orders.first
+        (reference, counts), identity = carry, i < orders.first
         found = statistic_under(row(orders.rows, jnp.where(identity, 0, i)))
         flags = compare(reference, found, row(orders.wins_ties, i))
         counts = jax.tree.map(lambda count, flag: count + (flag & ~identity), counts, flags)

@@ -15,6 +15,8 @@ from jaxgarch.models.variance import GARCH, GJR
 # The factor makes a derivative overflow, which shows, long before 1 / variance underflows.
 SINGLE = Precision(jnp.float32, 2.0**40)
 _LEAST_OMEGA, _LEAST_MARGIN, _LONGEST = 1e-15, 1e-15, 10_000
+# A period rounds each positive quantity about this often, and at worst the errors all add up.
+_ROUNDINGS = 8
 
 
 def can_screen(setup: Setup, length: int) -> bool:
@@ -25,9 +27,12 @@ def can_screen(setup: Setup, length: int) -> bool:
 
 
 def margin_of(statistic_under: Any, orders: Orders, length: Any) -> jax.Array:
-    """How far apart two scores' norms must be: a rounding a period, on the terms' summed sizes."""
+    """How far apart two scores' norms must be, from the summed sizes of the identity's terms."""
     sizes = statistic_under(row(orders.rows, 0), jnp.negative)
-    return (length + 100) * float(jnp.finfo(jnp.float32).eps) * jnp.sqrt(sizes) + _LEAST_MARGIN
+    return (
+        _ROUNDINGS * (length + 20) * float(jnp.finfo(jnp.float32).eps) * jnp.sqrt(sizes)
+        + _LEAST_MARGIN
+    )
 
 
 def _clear_counts(

@@ -13,8 +13,7 @@ from jaxgarch.models.parameter import Scalar
 
 
 class Experiment(NamedTuple):
-    """The data, and the signs (m, n) with all ones in row 0. A regression's inputs are its
-    matrix."""
+    """The data, and the signs (m, n) with ones in row 0. A regression's inputs are its matrix."""
 
     outputs: Scalar
     inputs: Scalar

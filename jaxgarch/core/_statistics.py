@@ -32,8 +32,7 @@ class Statistic(ABC):
     def marks(
         self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
     ) -> jax.Array:
-        """What `update` gets for each residual. `mean_of(f, x)` averages f(x), and `each` maps
-        it."""
+        """What `update` gets for each residual. `mean_of(f, x)` averages f(x); `each` maps it."""
         return residuals
 
     @abstractmethod

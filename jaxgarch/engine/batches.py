@@ -60,7 +60,8 @@ def fit_pool(
 
 
 def padded_pool(pool: Pool, several: bool = False, smallest: int = 4096) -> Pool:
-    rows, length = _POOL_ROWS if several else 1, pool.inputs.returns.shape[1]
+    rows = _POOL_ROWS if several else 1
+    length = pool.inputs.returns.shape[1]
     inputs = jax.tree.map(lambda x: padded(x, (rows, capacity(length, smallest))), pool.inputs)
     return Pool(inputs, *jax.tree.map(lambda x: padded(x, (rows,)), pool[1:]))
 
@@ -75,11 +76,11 @@ def _at_points(
     smallest: int = 4096,
     **how: int,
 ) -> Any:
-    """Run a kernel on each point and its row of the pool. `series` is ascending, or None for row
-    0."""
+    """Run a kernel on each point and its row of the pool. `series` ascends; None means row 0."""
     count = len(pool.length)
     series = np.zeros(len(params), np.int32) if series is None else np.asarray(series, np.int32)
-    step, parts = (_POOL_ROWS if slots(24 * capacity(pool.length.max()), 64) == 64 else 1), []
+    step = _POOL_ROWS if slots(24 * capacity(pool.length.max()), 64) == 64 else 1
+    parts = []
     for first in range(0, count, step):
         rows = slice(*np.searchsorted(series, [first, first + step]))
         if rows.start < rows.stop:

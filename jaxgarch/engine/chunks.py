@@ -74,8 +74,7 @@ def map_chunks(
 
 
 def _results(run: Run, task: Callable[[Any], Any], pending: Iterator[Any]) -> Iterator[Any]:
-    """Results as they finish. Few chunks are queued, which bounds memory and keeps Ctrl-C
-    prompt."""
+    """Results as they finish. A short queue bounds memory and keeps Ctrl-C prompt."""
     inner = run.inside_chunk()
     if run.executor is None and run.workers == 1:
         yield from ((span, _run_chunk(inner, task, items)) for span, items in pending)

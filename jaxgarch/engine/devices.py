@@ -15,8 +15,12 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-# XLA fuses tiny loops by itself, and aborts the process when one lies inside a loop that we fused.
-_FUSED_OPTIONS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+_FUSED_OPTIONS = {
+    # XLA fuses tiny loops by itself, and aborts when one lies inside a loop that we fused.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+    # The newer emitters gain nothing around a fused loop, and take a third longer to compile.
+    "xla_cpu_use_fusion_emitters": False,
+}
 # Since a failure can be an abort, which nothing catches, only tested releases get fused loops.
 _FUSES = (0, 8) <= jax.__version_info__[:2] <= (0, 10)
 
@@ -28,10 +32,10 @@ class Target(NamedTuple):
     wide: bool
     fused: bool
 
-    def compiler_options(self, layout: Layout) -> dict[str, Any]:
+    def compiler_options(self, fused: bool) -> dict[str, Any]:
         if self.devices[0].platform != "cpu":
             return {}
-        return {**_CPU_OPTIONS, **(_FUSED_OPTIONS if layout.fused else {})}
+        return {**_CPU_OPTIONS, **(_FUSED_OPTIONS if fused else {})}
 
     @property
     def memory(self) -> int:

@@ -23,8 +23,7 @@ _TILES_IN_ROW = 32
 def _tiles(
     law: Law | None, shapes: np.ndarray, replicates: np.ndarray, length: int, seeds: Seeds
 ) -> Any:
-    """Draws (groups, replicates, length), for a row of `shapes` and of `replicates` in each
-    group."""
+    """Draws (groups, replicates, length). A group is a row of `shapes` and of `replicates`."""
     (groups, count), tiles = replicates.shape, -(-length // TILE)
     rows = -(-count * tiles // _TILES_IN_ROW)
     numbers = np.broadcast_arrays(replicates[..., None], np.arange(tiles))
@@ -60,8 +59,7 @@ def simulated(
     burn: int,
     regressors: Mapping[str, np.ndarray] | None,
 ) -> np.ndarray:
-    """Returns from each row of innovations, less the burn-in. Regressors rest at their means in
-    it."""
+    """Returns from each row of innovations, after a burn-in with regressors at their means."""
     count, length = noise.shape
     # This kernel compiles quickly and runs through its padding, so it comes in more widths.
     width = max(1024, 2 ** (length - 1).bit_length())
@@ -77,8 +75,10 @@ def simulated(
 
 def shuffles(replicates: Any, length: int, seeds: Seeds) -> np.ndarray:
     """A uniform random permutation of range(length) for each replicate number."""
-    replicates, width = np.asarray(replicates, np.uint32), capacity(length, 1024)
-    size, found = slots(64 * width, 32), np.empty((len(replicates), length), np.int32)
+    replicates = np.asarray(replicates, np.uint32)
+    width = capacity(length, 1024)
+    size = slots(64 * width, 32)
+    found = np.empty((len(replicates), length), np.int32)
     for first in range(0, len(replicates), size):
         words = launch(
             sort_key_kernel, width, replicates[first : first + size], np.array(seeds), size=size

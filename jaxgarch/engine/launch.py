@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from jaxgarch.core._layout import Layout
+from jaxgarch.core._layout import Layout, holds_fused_loop
 from jaxgarch.engine.context import current
 from jaxgarch.engine.devices import Target
 
@@ -60,20 +60,19 @@ def _compile(
     function: Any = partial(kernel, static, layout)
     shardings: Any = SingleDeviceSharding(target.devices[0])
     if len(target.devices) > 1:
-        mesh, specs = (
-            Mesh(np.array(target.devices), "items"),
-            (PartitionSpec("items"), PartitionSpec()),
-        )
+        mesh = Mesh(np.array(target.devices), "items")
+        specs = (PartitionSpec("items"), PartitionSpec())
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
         )
         shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     lowered = jax.jit(function, in_shardings=shardings).lower(*args)
+    fused = layout.fused and holds_fused_loop(lowered)
     try:
-        return lowered.compile(target.compiler_options(layout))
+        return lowered.compile(target.compiler_options(fused))
     except jax.errors.JaxRuntimeError as error:
         _log.info("The tuned kernel did not compile, so a plainer one is used: %s", error)
-        if layout.fused:
+        if fused:
             return _compile(kernel, static, layout._replace(fused=False), target, args)
         return lowered.compile()
 
@@ -113,7 +112,9 @@ def launch(
     count = len(jax.tree.leaves(batch)[0])
     if count == 1:
         target = target._replace(devices=target.devices[:1])
-    layout, stride, parts = target.layout(size, unroll, lanes), size * len(target.devices), []
+    layout = target.layout(size, unroll, lanes)
+    stride = size * len(target.devices)
+    parts = []
     widths = jax.tree.map(lambda _: 0, batch) if widths is None else widths
     for start in range(0, count, stride):
 

@@ -8,59 +8,29 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.core._api import DEFAULT_BURN
+from jaxgarch.core._blocks import Pool
 from jaxgarch.core._newton import CONVERGED
-from jaxgarch.core._recursion import Inputs
-from jaxgarch.engine.batches import fit_pool, fit_slots, information_at, pool_of
+from jaxgarch.engine.batches import fit_pool, fit_slots, information_at
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.draws import Seeds, innovations, simulated, uniforms
+from jaxgarch.engine.draws import innovations
 from jaxgarch.errors import InputError
 from jaxgarch.inference.bootstrap_result import Bootstrap
 from jaxgarch.inference.covariance import usable_covariances
 from jaxgarch.inference.ellipsoid import full_covariance
 from jaxgarch.inference.fit_result import Fit, check_fit
+from jaxgarch.inference.replicates import (
+    METHODS,
+    WEIGHTS,
+    draw_weights,
+    resampled,
+    simulated_pool,
+    weight_spread,
+    weighted_pool,
+)
 from jaxgarch.inference.residual_tests import heavy_tail_note
 from jaxgarch.inference.sample import as_floats, fewest_for
 from jaxgarch.limits import MAX_LENGTH, MAX_REPLICATES, check_choice, check_count, check_seed
-from jaxgarch.models.model import Model
-
-METHODS = ("residual", "weighted", "parametric")
-WEIGHTS = ("multinomial", "exponential", "gamma")
-
-
-def draw_weights(scheme: str, numbers: Any, length: int, seeds: Seeds) -> np.ndarray:
-    if scheme == "gamma":
-        states = (uniforms(numbers, 1, seeds)[:, 0] * 2**52).astype(np.int64)
-        return np.array(
-            [np.random.default_rng(state).gamma(length, 1 / length, length) for state in states]
-        )
-    u = uniforms(numbers, length, seeds)
-    if scheme == "exponential":
-        return -np.log(u)
-    cells = (u * length).astype(np.int64) + length * np.arange(len(u))[:, None]
-    return np.bincount(cells.ravel(), minlength=u.size).reshape(u.shape).astype(float)
-
-
-def weight_spread(scheme: str, length: int) -> float:
-    """The weights' standard deviation: replicates spread this many times as far as the
-    estimator."""
-    return {"multinomial": 1 - 1 / length, "exponential": 1.0, "gamma": 1 / length}[scheme] ** 0.5
-
-
-def standardised(residuals: np.ndarray) -> np.ndarray:
-    return (residuals - residuals.mean(axis=-1, keepdims=True)) / residuals.std(
-        axis=-1, keepdims=True
-    )
-
-
-def resampled(residuals: np.ndarray, numbers: Any, length: int, seeds: Seeds) -> np.ndarray:
-    """Draws with replacement for each replicate, from one row of residuals or from its own row."""
-    picks = (uniforms(numbers, length, seeds) * residuals.shape[-1]).astype(np.intp)
-    return np.take_along_axis(np.atleast_2d(residuals), picks, axis=1)
-
-
-def with_held_weights(model: Model, weights: np.ndarray) -> np.ndarray:
-    return np.pad(weights, ((0, 0), (model.hold_back, 0))) if model.hold_back else weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,32 +44,20 @@ class Recipe:
     burn: int
     seed: int
 
-    def pool(self, residuals: np.ndarray, numbers: np.ndarray) -> Any:
-        fit, model, seeds = self.fit, self.fit.model, (self.seed, 0)
-        sample = fit._fitted_sample.part(slice(self.length))
+    def pool(self, residuals: np.ndarray, numbers: np.ndarray) -> Pool:
+        model, point, seeds = self.fit.model, self.fit._point[None], (self.seed, 0)
+        sample = self.fit._fitted_sample.part(slice(self.length))
         if self.method == "weighted":
             if isinstance(self.weights, str):
-                weights = with_held_weights(
-                    model, draw_weights(self.weights, numbers, fit.nobs, seeds)
-                )
+                weights = draw_weights(self.weights, numbers, self.fit.nobs, seeds)
             else:
                 weights = self.weights[numbers]
-            return pool_of(
-                model,
-                Inputs(np.broadcast_to(sample.values, weights.shape), weights, sample.regressors),
-            )
+            return weighted_pool(model, sample.values[None], weights, sample.regressors)
         if self.method == "residual":
-            noise = resampled(residuals, numbers, self.burn + self.length, seeds)
+            noise = resampled(residuals[None], numbers[None], self.burn + self.length, seeds)
         else:
-            noise = innovations(model, fit._point[None], numbers, self.burn + self.length, seeds)[0]
-        return pool_of(
-            model,
-            Inputs(
-                simulated(model, fit._point, noise, self.burn, sample.regressors),
-                None,
-                sample.regressors,
-            ),
-        )
+            noise = innovations(model, point, numbers, self.burn + self.length, seeds)
+        return simulated_pool(model, point, noise, self.burn, sample.regressors)
 
     def refit(self, residuals: np.ndarray, numbers: range) -> dict[str, np.ndarray]:
         model, pool = self.fit.model, self.pool(residuals, np.asarray(numbers))
@@ -116,10 +74,8 @@ class Recipe:
         return self.length < self.fit._sample.fitted
 
     def run(self, task: Any, items: Any, unit: str) -> Any:
-        residuals = standardised(self.fit._counted_residuals)
-        return map_chunks(
-            partial(task, residuals), items, size=fit_slots(self.length + self.burn, 2), unit=unit
-        )
+        size = fit_slots(self.length + self.burn, 2)
+        return map_chunks(partial(task, self.fit._counted_residuals), items, size=size, unit=unit)
 
     def _errors_of(self, residuals: np.ndarray, items: tuple[np.ndarray, np.ndarray]) -> Any:
         model = self.fit.model
@@ -194,11 +150,8 @@ def bootstrap(
     model, length, stretch = fit.model, fit._sample.fitted, 1.0
     if not model.free_names:
         raise InputError("Every parameter is fixed, so there is nothing to bootstrap.")
-    if (
-        method != "weighted"
-        and weights is not None
-        and not (isinstance(weights, str) and weights == WEIGHTS[0])
-    ):
+    usual_weights = weights is None or (isinstance(weights, str) and weights == WEIGHTS[0])
+    if method != "weighted" and not usual_weights:
         raise InputError("weights apply to method='weighted' only.")
     if method != "residual" and subsample is not None:
         raise InputError("subsample applies to method='residual' only.")
@@ -206,7 +159,8 @@ def bootstrap(
     if method == "weighted" and (weights is None or isinstance(weights, str)):
         weights = weights or WEIGHTS[0]
         check_choice("weights", weights, WEIGHTS)
-        label, stretch = f"{label} ({weights})", 1 / weight_spread(weights, fit.nobs)
+        label = f"{label} ({weights})"
+        stretch = 1 / weight_spread(weights, fit.nobs)
     elif method == "weighted":
         weights, spread = _checked_weights(weights, fit)
         if replicates not in (None, len(weights)):
@@ -215,30 +169,15 @@ def bootstrap(
     replicates = check_count(
         "replicates", 999 if replicates is None else replicates, 2, MAX_REPLICATES
     )
-    size = (
-        length
-        if subsample is None
-        else check_count("subsample", subsample, fewest_for(model), length)
-    )
+    size = length
+    if subsample is not None:
+        size = check_count("subsample", subsample, fewest_for(model), length)
     recipe = Recipe(
         fit, method, weights, size, check_count("burn", burn, 0, MAX_LENGTH), check_seed(seed)
     )
 
-    with running(
-        run,
-        (
-            "bootstrap",
-            model,
-            fit._point,
-            fit._sample,
-            method,
-            weights,
-            size,
-            burn,
-            seed,
-            replicates,
-        ),
-    ):
+    scheme = (method, weights, size, burn, seed, replicates)
+    with running(run, ("bootstrap", model, fit._point, fit._sample, *scheme)):
         found = recipe.run(recipe.refit, range(replicates), "refits")
         stretches = np.full(replicates, stretch)
         if recipe.subsampled:

@@ -73,8 +73,7 @@ class Bootstrap(Result):
         return int((~self.converged).sum())
 
     def cov(self) -> pd.DataFrame:
-        """The estimator's covariance, corrected for the weights' variance or the subsample's
-        size."""
+        """The estimator's covariance, corrected for the weights' spread or the subsample."""
         names = self.estimate.index
         return pd.DataFrame(np.atleast_2d(np.cov(self._deviations().T)), names, names)
 
@@ -86,7 +85,8 @@ class Bootstrap(Result):
         """One interval at a time: "basic", "percentile", "normal" or "studentized"."""
         kind = "studentized" if kind == "studentised" else kind
         check_choice("kind", kind, KINDS)
-        level, estimate = check_probability("level", level), self.estimate.to_numpy()
+        level = check_probability("level", level)
+        estimate = self.estimate.to_numpy()
         ends = (
             self._studentized(level)
             if kind == "studentized"
@@ -98,11 +98,9 @@ class Bootstrap(Result):
 
     def region(self, level: float = 0.95, *, points: Any = None) -> Region:
         """The ellipsoid shaped by `cov()` that holds `level` of the replicates."""
-        level, cov, deviations = (
-            check_probability("level", level),
-            self.cov().to_numpy(),
-            self._deviations(),
-        )
+        level = check_probability("level", level)
+        cov = self.cov().to_numpy()
+        deviations = self._deviations()
         check_enough(len(deviations), 1 - level, "replicates")
         radius = float(np.quantile(squared_distances(deviations, cov), level, method="weibull"))
         model = None if self._recipe is None else self._recipe.fit.model
@@ -127,14 +125,14 @@ class Bootstrap(Result):
         return self.params.assign(converged=self.converged)
 
     def _deviations(self, values: np.ndarray | None = None, centre: Any = None) -> np.ndarray:
-        """The usable replicates, or `values` computed from them, about the estimate and
-        rescaled."""
+        """The usable replicates, or `values` from them, about the estimate and rescaled."""
         if self.converged.sum() < 2:
             raise InputError(
                 f"Only {self.converged.sum()} replicates converged, too few to summarise."
             )
         if values is None:
-            values, centre = self.params.to_numpy()[self.converged], self.estimate.to_numpy()
+            values = self.params.to_numpy()[self.converged]
+            centre = self.estimate.to_numpy()
         return ((values - centre).T * self._stretch[self.converged]).T
 
     @cached_property

@@ -100,9 +100,8 @@ def _arch_test(fit: Fit, replicates: int, seed: int) -> tuple[tests.Outcome, int
         unit="refits",
     )
     ratios, failed = np.round(found["ratio"], 6), ~found["converged"]
-    return tests.Outcome(
-        float(ratios[0]), np.nan, float(np.mean((ratios >= ratios[0]) | failed))
-    ), int(failed.sum())
+    p_value = float(np.mean((ratios >= ratios[0]) | failed))
+    return tests.Outcome(float(ratios[0]), np.nan, p_value), int(failed.sum())
 
 
 def diagnose(
@@ -129,14 +128,11 @@ def diagnose(
     }
     tails = tests.heavy_tail_note(z)
     notes = [tails] if tails else []
-    if (
-        check_count("replicates", replicates, 0, MAX_REPLICATES)
-        and len(fit.model.variance.parameters) > 1
-    ):
+    replicates = check_count("replicates", replicates, 0, MAX_REPLICATES)
+    if replicates and len(fit.model.variance.parameters) > 1:
         with running(run, ("diagnose", fit.model, fit._point, fit._sample, replicates, seed)):
             found["arch_lr"], failed = _arch_test(fit, replicates, check_seed(seed))
-        notes += [f"{failed} refits of the LR test failed, and count against rejection."] * bool(
-            failed
-        )
+        if failed:
+            notes.append(f"{failed} refits of the LR test failed, and count against rejection.")
     table = pd.DataFrame(list(found.values()), list(found))
     return Diagnostics(fit, table, lags, *tests.tail_index(z), tails is not None, tuple(notes))

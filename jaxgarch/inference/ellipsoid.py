@@ -52,8 +52,7 @@ def full_covariance(fit: Fit, kind: str = "sandwich") -> tuple[np.ndarray, bool]
 
 @dataclass(frozen=True, eq=False)
 class Ellipse(Criterion):
-    """Points within a squared distance `radius` of `centre`. Parameters with no variance are
-    held."""
+    """Points within a squared distance `radius` of `centre`. A zero variance holds a parameter."""
 
     labels: tuple[str, ...]
     centre: np.ndarray

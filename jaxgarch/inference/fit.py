@@ -69,7 +69,8 @@ def fit(
         raise InputError(
             f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {optimizer!r}."
         )
-    sample, first = prepare(returns, model, regressors), as_start(model, start)
+    sample = prepare(returns, model, regressors)
+    first = as_start(model, start)
     with running(run, "fit"):
         result = fit_sample(sample, model, first, optimizer)
     if not result.converged:

@@ -1,7 +1,5 @@
 """Fitting a panel of series as one batch."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
 
@@ -17,15 +15,13 @@ from jaxgarch.engine.batches import fit_pool, fit_slots, pool_of
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.inference.fit_result import Fit
+from jaxgarch.inference.fit_many_result import Fits
 from jaxgarch.inference.points import as_start
-from jaxgarch.inference.result import Result, table_text
 from jaxgarch.inference.sample import (
     as_floats,
     check_model,
     check_order,
     fewest_for,
-    prepare,
     regressor_columns,
     usable_rows,
     warn,
@@ -34,77 +30,10 @@ from jaxgarch.limits import MAX_LENGTH, check_count
 from jaxgarch.models.model import Model
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fits(Result):
-    """The fits of a panel. `fits[column]` is that column's `Fit`.
-
-    Attributes:
-        model: The model.
-        params: A row for each series; NaN where it could not be fitted.
-        loglik: Each series' log-likelihood.
-        status: As in `Fit`, or "bad input: " and the reason.
-        at_bound: Whether each parameter or constraint sits on a limit.
-    """
-
-    model: Model
-    params: pd.DataFrame
-    loglik: pd.Series
-    status: pd.Series
-    at_bound: pd.DataFrame
-    _values: np.ndarray
-    _index: pd.Index
-    _regressors: dict[str, np.ndarray] | None
-
-    @property
-    def converged(self) -> pd.Series:
-        """Whether each fit converged."""
-        return (self.status == "converged").rename("converged")
-
-    def __len__(self) -> int:
-        return len(self.params)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.params.index)
-
-    def __getitem__(self, column: Any) -> Fit:
-        row = self.params.index.get_loc(column)
-        returns = pd.Series(self._values[:, row], self._index, name=column)
-        if self.status.iloc[row].startswith("bad input"):
-            raise InputError(f"{column} was not fitted; {self.status.iloc[row]}")
-        if returns.loc[returns.first_valid_index() : returns.last_valid_index()].hasnans:
-            returns = returns.dropna()
-        sample = prepare(returns, self.model, self._regressors)
-        held = tuple(self.at_bound.columns[self.at_bound.iloc[row]])
-        params = self.params.iloc[row].rename("params")
-        return Fit(
-            self.model, params, float(self.loglik.iloc[row]), self.status.iloc[row], held, sample
-        )
-
-    def to_frame(self) -> pd.DataFrame:
-        """The estimates, log-likelihood, bounds reached and status of each series."""
-        names = self.at_bound.columns.to_numpy()
-        held = [" ".join(names[flags]) for flags in self.at_bound.to_numpy()]
-        return self.params.assign(loglik=self.loglik, at_bound=held, status=self.status)
-
-    def _document(self) -> dict[str, Any]:
-        shown = ("params", "loglik", "converged", "status")
-        return {"model": str(self.model), **{name: getattr(self, name) for name in shown}}
-
-    def _lines(self) -> list[str]:
-        table = self.to_frame()
-        heading = f"{self.model}: {self.converged.sum():,} of {len(self):,} series converged"
-        failures = [f"{name}: {text}" for name, text in self.status.items() if ":" in text][:10]
-        return [
-            heading,
-            table_text(table.assign(status=table.status.str.split(":").str[0])),
-            *failures,
-        ]
-
-
-def fit_rows(
+def _fit_rows(
     model: Model, start: np.ndarray | None, items: tuple[Inputs, np.ndarray | None]
 ) -> dict[str, np.ndarray]:
-    """The chunk task for any batch of fits: rows of series, and their lengths."""
+    """`items` holds rows of series, and their lengths."""
     return fit_pool(model, pool_of(model, *items), start)._asdict()
 
 
@@ -115,7 +44,8 @@ def _screen(
     rows, count = values.shape
     first, length, faults = np.zeros(count, int), np.full(count, rows), {}
     with np.errstate(invalid="ignore"):
-        high, low = values.max(axis=0, initial=-np.inf), values.min(axis=0, initial=np.inf)
+        high = values.max(axis=0, initial=-np.inf)
+        low = values.min(axis=0, initial=np.inf)
         size = np.maximum(high, -low)
         ordinary = (
             (high - low > 1e-12 * size)
@@ -137,6 +67,36 @@ def _screen(
     return first, length, faults
 
 
+def _numeric(panel: Any) -> tuple[Any, dict[int, str]]:
+    """The panel with NaN for each column that does not hold numbers, and why it does not."""
+    if isinstance(panel, dict):
+        panel = pd.DataFrame({name: pd.Series(column) for name, column in panel.items()})
+    if not isinstance(panel, pd.DataFrame):
+        return panel, {}
+    if not panel.columns.is_unique:
+        repeated = panel.columns[panel.columns.duplicated()][0]
+        raise InputError(f"The panel has two columns named {repeated!r}.")
+    panel, faults = panel.copy(deep=False), {}
+    for k, (name, kind) in enumerate(panel.dtypes.items()):
+        if kind.kind not in "fiu":
+            try:
+                panel[name] = as_floats(f"The column {name!r}", panel[name])
+            except InputError as error:
+                panel[name], faults[k] = np.nan, f"bad input: {error}"
+    return panel, faults
+
+
+def _aligned(rows: np.ndarray, first: np.ndarray, length: np.ndarray, columns: Any) -> Inputs:
+    """The series and their regressors, each moved to start at its `first` value."""
+    width = rows.shape[1]
+    rows = np.nan_to_num(rows) if (length < width).any() else rows
+    inputs = Inputs(rows, None, jax.tree.map(lambda x: np.broadcast_to(x, rows.shape), columns))
+    if not first.any():
+        return inputs
+    shifted = np.minimum(first[:, None] + np.arange(width), width - 1)
+    return jax.tree.map(lambda x: np.take_along_axis(x, shifted, axis=1), inputs)
+
+
 def fit_many(
     panel: Any,
     model: Model | None = None,
@@ -155,24 +115,8 @@ def fit_many(
         start: As in `fit`; all series share them.
         skip_missing: Close up NaNs inside a series, as when markets have different holidays.
     """
-    model, faults = check_model(model), {}
-    if isinstance(panel, dict):
-        panel = pd.DataFrame({name: pd.Series(column) for name, column in panel.items()})
-    if isinstance(panel, pd.DataFrame):
-        if not panel.columns.is_unique:
-            raise InputError(
-                f"The panel has two columns named {panel.columns[panel.columns.duplicated()][0]!r}."
-            )
-        text = {
-            k: name for k, (name, kind) in enumerate(panel.dtypes.items()) if kind.kind not in "fiu"
-        }
-        for k, name in text.items():
-            try:
-                column = as_floats(f"The column {name!r}", panel[name])
-            except InputError as error:
-                column, faults[k] = np.full(len(panel), np.nan), f"bad input: {error}"
-            panel = panel.copy(deep=False)
-            panel[name] = column
+    model = check_model(model)
+    panel, unread = _numeric(panel)
     values = as_floats("panel", panel)
     if values.ndim != 2 or not values.size:
         raise InputError(
@@ -183,17 +127,15 @@ def fit_many(
     index, names = (panel.index, panel.columns) if labelled else map(pd.RangeIndex, values.shape)
     check_order(index)
     values = np.array(values, order="F")
-    columns, first_start = (
-        regressor_columns(model, regressors, index, slice(None)),
-        as_start(model, start),
-    )
+    columns = regressor_columns(model, regressors, index, slice(None))
+    first_start = as_start(model, start)
     if skip_missing and columns:
         raise InputError("skip_missing cannot be combined with regressors. Drop those rows first.")
     packed = values
     if skip_missing:
         packed = np.take_along_axis(values, np.argsort(np.isnan(values), axis=0, kind="stable"), 0)
-    first, length, found = _screen(packed, index, model)
-    faults = {**found, **faults}
+    first, length, faults = _screen(packed, index, model)
+    faults.update(unread)
 
     good, count = np.flatnonzero(length), len(length)
     limits = limit_names(model)
@@ -203,18 +145,10 @@ def fit_many(
     )
     if len(good):
         rows = packed.T if len(good) == count else packed.T[good]
-        rows = np.nan_to_num(rows) if (length[good] < len(values)).any() else rows
-        inputs = Inputs(
-            rows, None, columns and {k: np.broadcast_to(x, rows.shape) for k, x in columns.items()}
-        )
-        if first.any():
-            shifted = np.minimum(first[good, None] + np.arange(len(values)), len(values) - 1)
-            inputs = jax.tree.map(lambda x: np.take_along_axis(x, shifted, axis=1), inputs)
+        items = (_aligned(rows, first[good], length[good], columns), length[good])
         with running(run, ("fit_many", model, packed, columns, first_start)):
-            task = partial(fit_rows, model, first_start)
-            done = map_chunks(
-                task, (inputs, length[good]), size=fit_slots(len(values)), unit="fits"
-            )
+            task = partial(_fit_rows, model, first_start)
+            done = map_chunks(task, items, size=fit_slots(len(values)), unit="fits")
         for name in ("params", "loglik", "status", "side"):
             getattr(results, name)[good] = done[name]
 

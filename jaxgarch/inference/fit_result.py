@@ -99,8 +99,7 @@ class Fit(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What a reader of this fit should know: dropped values, bounds, missing standard
-        errors."""
+        """What a reader should know: dropped values, bounds, missing standard errors."""
         from jaxgarch.inference.summary import fit_notes
 
         return fit_notes(self)

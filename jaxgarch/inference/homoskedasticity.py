@@ -69,7 +69,8 @@ def homoskedasticity_test(
     The statistic correlates each bounded squared return with averages of the earlier ones. It
     needs no model, mean, presample or moment.
     """
-    values, m = prepare(returns, Model(), fewest=3).values, check_count("m", m, 2, MAX_PERMUTATIONS)
+    values = prepare(returns, Model(), fewest=3).values
+    m = check_count("m", m, 2, MAX_PERMUTATIONS)
     squares = (values - np.median(values)) ** 2
     marks = squares / (4 * squares.mean() + squares)
     marks = (marks - marks.mean()) / (marks.std() or 1.0)

@@ -8,12 +8,7 @@ import numpy as np
 
 from jaxgarch.engine.batches import loglik_at
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.inference.lr_test import (
-    Design,
-    check_nulls,
-    count_exceedances,
-    likelihood_ratio,
-)
+from jaxgarch.inference.lr_test import Design, check_nulls, count_exceedances, likelihood_ratio
 from jaxgarch.inference.points import as_points
 from jaxgarch.inference.region import Criterion, Verdicts
 from jaxgarch.inference.sample import Sample
@@ -70,11 +65,9 @@ class LikelihoodRatio(Criterion):
                 unit="candidates",
                 least=8,
             )
-            inside[rest], refits[rest], failed[rest] = (
-                found["count"] >= self.enough,
-                found["refits"],
-                found["failed"],
-            )
+            inside[rest] = found["count"] >= self.enough
+            refits[rest] = found["refits"]
+            failed[rest] = found["failed"]
         return {"params": table, "inside": inside, "lr": ratios, "refits": refits, "failed": failed}
 
     def reference(self) -> tuple[np.ndarray, np.ndarray | None]:

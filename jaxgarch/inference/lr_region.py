@@ -13,10 +13,7 @@ from jaxgarch.inference.ellipsoid import full_covariance
 from jaxgarch.inference.fit import labelled_fit
 from jaxgarch.inference.lr_criterion import LikelihoodRatio
 from jaxgarch.inference.lr_search import search
-from jaxgarch.inference.lr_test import (
-    assumption_for,
-    observed_maximum,
-)
+from jaxgarch.inference.lr_test import assumption_for, observed_maximum
 from jaxgarch.inference.points import as_points, grid_points
 from jaxgarch.inference.region import Region, accepted_ranks, region_from
 from jaxgarch.inference.sample import check_model, prepare
@@ -66,14 +63,10 @@ def lr_region(
         raise InputError("Give only one of points, grid and box.")
     if not model.free_names:
         raise InputError("Every parameter is fixed, so there is no confidence set.")
-    sample, replicates = (
-        prepare(returns, model, regressors),
-        check_count("replicates", replicates, 1, MAX_REPLICATES),
-    )
-    level, resolution = (
-        check_probability("level", level),
-        check_count("resolution", resolution, 64, MAX_POINTS),
-    )
+    sample = prepare(returns, model, regressors)
+    replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
+    level = check_probability("level", level)
+    resolution = check_count("resolution", resolution, 64, MAX_POINTS)
     enough = (
         0
         if method == "asymptotic"

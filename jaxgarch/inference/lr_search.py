@@ -12,15 +12,24 @@ from jaxgarch.errors import InputError
 from jaxgarch.inference.ellipsoid import matrix_root
 from jaxgarch.inference.fit_result import Fit
 from jaxgarch.inference.lr_criterion import LikelihoodRatio
-from jaxgarch.inference.lr_test import (
-    stationary_rows,
-)
+from jaxgarch.inference.lr_test import stationary_rows
 from jaxgarch.inference.outlook import answers, setting_for
 from jaxgarch.inference.points import admissible
 from jaxgarch.inference.region import Verdicts
 from jaxgarch.inference.survey import Survey
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Parameter
 
 _BOX_ERRORS, _WIDENINGS, _TRACKED_HORIZON = 6.0, 12, 64
+
+
+def _search_ends(
+    model: Model, item: Parameter, size: float, within: tuple[float, float] = (-np.inf, np.inf)
+) -> list[float]:
+    """The coordinates of `within`, cut to the limits of a fit to returns of this size."""
+    pairs = zip(item.box, model._range(item), strict=True)
+    low, high = (default * size**item.units if given is None else given for default, given in pairs)
+    return sorted(coordinate(item, np.clip(end, low, high)) for end in within)
 
 
 class _Space:
@@ -31,22 +40,9 @@ class _Space:
         model, size = fit.model, fit._sample.values.std()
         self.columns = [model.names.index(item.name) for item in self.free]
         self.centre = self.coordinates(fit._point[None])[0]
-        limits = []
-        for item in self.free:
-            pairs = zip(item.box, model._range(item), strict=True)
-            limits.append(
-                [default * size**item.units if given is None else given for default, given in pairs]
-            )
-        ends = np.sort(
-            [
-                [coordinate(item, end) for end in pair]
-                for item, pair in zip(self.free, limits, strict=True)
-            ]
-        )
-        self.lowest, self.highest = (
-            np.minimum(ends[:, 0], self.centre),
-            np.maximum(ends[:, 1], self.centre),
-        )
+        lowest, highest = np.transpose([_search_ends(model, item, size) for item in self.free])
+        self.lowest = np.minimum(lowest, self.centre)
+        self.highest = np.maximum(highest, self.centre)
 
         slopes = np.where([item.reciprocal for item in self.free], -(self.centre**2), 1.0)
         cov = test.cov[np.ix_(self.columns, self.columns)] * slopes * slopes[:, None]
@@ -63,7 +59,7 @@ class _Space:
             if name not in model.free_names:
                 raise InputError(f"box names {name}, which is fixed.")
             k = model.free_names.index(name)
-            low, high = sorted(coordinate(self.free[k], np.clip(end, *limits[k])) for end in pair)
+            low, high = _search_ends(model, self.free[k], size, pair)
             if not np.isfinite([low, high]).all():
                 raise InputError(f"The box for {name} needs two finite ends.")
             self.lower[k], self.upper[k] = self.open_low[k], self.open_high[k] = low, high
@@ -102,6 +98,9 @@ class _Space:
             found += [*np.sqrt(variances[:, [0, 3, 15, -1] if cheap else [0]]).T]
         return np.stack(found, axis=-1)
 
+    def survey(self, lower: np.ndarray, upper: np.ndarray, test: LikelihoodRatio) -> Survey:
+        return Survey(lower, upper, self.place, test.judge, self.track, test.seed, self.allowed)
+
     def homoskedastic(self) -> np.ndarray:
         """Points with every alpha at zero, which a search in the open would never meet."""
         model = self.fit.model
@@ -130,39 +129,29 @@ def _settle(survey: Survey, space: _Space, each: int, rounds: int, tolerance: fl
     return settled
 
 
+def _continued(mapped: Survey, space: _Space, test: LikelihoodRatio) -> Survey:
+    """A survey with the Monte Carlo test, which starts from what the asymptotic one found."""
+    survey = space.survey(mapped.lower, mapped.upper, test)
+    if test.method == "hybrid":
+        known = mapped.results()
+        survey.record(*jax.tree.map(lambda x: x[known[1]["inside"]], known))
+    else:
+        outward = mapped.leaders(4) - space.centre
+        survey.test(space.centre + np.vstack([np.zeros_like(space.centre), outward / 2, outward]))
+    return survey
+
+
 def search(
     test: LikelihoodRatio, fit: Fit, box: Any, resolution: int
 ) -> tuple[Verdicts, list[str], dict[str, Any]]:
-    space, cheap = _Space(fit, test, box), replace(test, method="asymptotic")
-    # The asymptotic set needs no refit, so it is mapped first and the costly test starts at its
-    # edge.
-    survey = Survey(
-        space.lower, space.upper, space.place, cheap.judge, space.track, test.seed, space.allowed
-    )
+    space = _Space(fit, test, box)
+    cheap = replace(test, method="asymptotic")
+    # The asymptotic set needs no refit, so it is mapped first.
+    survey = space.survey(space.lower, space.upper, cheap)
     survey.surround(space.centre, space.root, 2 * resolution, (0.05, 2.0))
     settled = _settle(survey, space, 96, 60, 5e-4)
     if test.method != "asymptotic":
-        known, leaders = survey.results(), survey.leaders(4)
-        survey = Survey(
-            survey.lower,
-            survey.upper,
-            space.place,
-            test.judge,
-            space.track,
-            test.seed,
-            space.allowed,
-        )
-        if test.method == "hybrid":
-            survey.record(*jax.tree.map(lambda x: x[known[1]["inside"]], known))
-        else:
-            survey.test(
-                np.vstack(
-                    [
-                        space.centre,
-                        *(space.centre + s * (leaders - space.centre) for s in (0.5, 1.0)),
-                    ]
-                )
-            )
+        survey = _continued(survey, space, test)
         survey.surround(space.centre, space.root, resolution // 8, (0.7, 4.0))
     flat = space.homoskedastic()
     if len(flat := flat[((flat >= space.open_low) & (flat <= space.open_high)).all(axis=1)]):

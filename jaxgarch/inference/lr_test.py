@@ -1,5 +1,8 @@
-"""The Monte Carlo likelihood ratio test: Algorithm 1 of Luger, "Finite-sample bootstrap inference
-in GARCH models with heavy-tailed innovations"."""
+"""The Monte Carlo likelihood ratio test.
+
+Algorithm 1 of Luger, "Finite-sample bootstrap inference in GARCH models with heavy-tailed
+innovations".
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +15,14 @@ from scipy import special
 from jaxgarch.core._api import DEFAULT_BURN
 from jaxgarch.core._fitting import Estimates
 from jaxgarch.core._newton import CONVERGED
-from jaxgarch.core._recursion import Inputs
-from jaxgarch.engine.batches import fit_pool, fit_slots, loglik_at, pool_of, trait_at
+from jaxgarch.engine.batches import fit_pool, fit_slots, loglik_at, trait_at
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.draws import Seeds, innovations, simulated
+from jaxgarch.engine.draws import Seeds, innovations
 from jaxgarch.errors import InputError
 from jaxgarch.inference.points import as_params, broken_rules
 from jaxgarch.inference.region import accepted_ranks
+from jaxgarch.inference.replicates import simulated_pool
 from jaxgarch.inference.result import Result, paragraphs, table_text
 from jaxgarch.inference.sample import Sample, check_model, prepare
 from jaxgarch.limits import MAX_LENGTH, MAX_REPLICATES, check_count, check_seed
@@ -40,15 +43,13 @@ def simulated_ratios(design: Design, items: tuple[np.ndarray, np.ndarray]) -> di
     """The LR statistics (points, replicates) of samples simulated at each point.
 
     `items` holds the points and their replicate numbers. A refit that stops short keeps the
-    likelihood
-    that it reached. The observed sample goes through the same function, so the test stays exact.
-    One with no finite likelihood gets an infinite statistic, which can only raise the p-value.
+    likelihood that it reached, as the observed sample's fit does, so the test stays exact. One with
+    no finite likelihood gets an infinite statistic, which can only raise the p-value.
     """
     (table, numbers), model = items, design.model
     noise = innovations(model, table, numbers, design.burn + design.length, design.seeds)
+    pool = simulated_pool(model, table, noise, design.burn, design.regressors)
     nulls = np.repeat(table, numbers.shape[1], axis=0)
-    samples = simulated(model, nulls, noise.reshape(len(nulls), -1), design.burn, design.regressors)
-    pool = pool_of(model, Inputs(samples, None, design.regressors))
     refits = fit_pool(model, pool)
     ratios = likelihood_ratio(refits.loglik, loglik_at(model, nulls, pool, np.arange(len(nulls))))
     ratios = np.where(np.isfinite(refits.loglik), ratios, np.inf).reshape(numbers.shape)
@@ -123,9 +124,9 @@ def check_nulls(model: Model, table: np.ndarray, what: str) -> None:
 
 def assumption_for(model: Model) -> str:
     text = f"if the innovations follow the {model.dist.label} law and the process is stationary."
-    return text + " With regressors, the burn-in holds them at their means." * bool(
-        model._regressors
-    )
+    if model._regressors:
+        text += " With regressors, the burn-in holds them at their means."
+    return text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -225,7 +226,8 @@ def lr_test(
             1 / (B + 1).
     """
     model = check_model(model)
-    sample, null = prepare(returns, model, regressors), as_params(model, params, "The null point")
+    sample = prepare(returns, model, regressors)
+    null = as_params(model, params, "The null point")
     replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
     design = Design(
         model,

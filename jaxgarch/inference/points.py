@@ -18,10 +18,8 @@ def point_table(
     """Points as rows in the order of `names`. Labelled input is matched by name."""
     if isinstance(points, Mapping | pd.Series | pd.DataFrame):
         given = {**(defaults or {}), **dict(points.items())}
-        unknown, absent = (
-            [str(x) for x in given if x not in names],
-            [x for x in names if x not in given],
-        )
+        unknown = [str(x) for x in given if x not in names]
+        absent = [x for x in names if x not in given]
         if unknown or absent:
             fault = (
                 f"has the unknown name {', '.join(unknown)}"

@@ -49,7 +49,8 @@ class Criterion(ABC):
 
     def quantities(self, table: np.ndarray) -> dict[str, np.ndarray]:
         """What `intervals` reports, by name."""
-        columns, model = dict(zip(self.names, table.T, strict=True)), self.model_of
+        columns = dict(zip(self.names, table.T, strict=True))
+        model = self.model_of
         if model is None:
             return columns
         found = {name: columns[name] for name in model.free_names}
@@ -126,8 +127,7 @@ class Region(Result):
         return inside if np.ndim(params) == 2 or len(inside) > 1 else bool(inside[0])
 
     def intervals(self) -> pd.DataFrame:
-        """Simultaneous intervals, with `lower`, `upper` and `guarantee`. NaN if the set is
-        empty."""
+        """Simultaneous intervals, with `lower`, `upper` and `guarantee`. NaN for an empty set."""
         return self._intervals.copy()
 
     def project(self, function: Callable[[Any], Any], *, vectorized: bool = False) -> Interval:

@@ -65,10 +65,8 @@ def bootstrap_statistic(
         names: Labels for the statistic's entries.
         jit: False calls `statistic` on NumPy arrays one at a time, for code that is not JAX.
     """
-    sample, replicates = (
-        as_floats("sample", sample),
-        check_count("replicates", replicates, 2, MAX_REPLICATES),
-    )
+    sample = as_floats("sample", sample)
+    replicates = check_count("replicates", replicates, 2, MAX_REPLICATES)
     if not sample.ndim or len(sample) < 2 or not np.isfinite(sample).all():
         raise InputError("sample must hold at least two observations, all finite.")
     with running(run, ("bootstrap_statistic", sample, statistic, sampler, replicates, seed)):
@@ -80,10 +78,8 @@ def bootstrap_statistic(
             raise InputError(
                 f"The statistic gave {estimate}, but {len(names)} finite values are expected."
             )
-        size, shared = (
-            slots(64 * sample.size, 256),
-            (sample, estimate, np.array([check_seed(seed), 0])),
-        )
+        size = slots(64 * sample.size, 256)
+        shared = (sample, estimate, np.array([check_seed(seed), 0]))
         try:
             values = map_chunks(
                 partial(_replicates, statistic, sampler, jit, shared, size),

@@ -118,8 +118,7 @@ def fewest_for(model: Model) -> int:
 
 
 def usable_rows(values: np.ndarray, index: pd.Index, model: Model, fewest: int | None) -> slice:
-    """The rows left once missing values at either end are dropped. Anything else wrong is
-    raised."""
+    """The rows left once missing values at either end are dropped. Other faults are raised."""
     present = np.flatnonzero(~np.isnan(values))
     rows = slice(int(present[0]), int(present[-1]) + 1) if len(present) else slice(0, 0)
     kept = values[rows]

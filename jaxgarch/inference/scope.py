@@ -8,7 +8,7 @@ from jaxgarch.core._statistics import default_hold, statistic_for
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.inference.fit import fit_sample
-from jaxgarch.inference.fit_result import check_fit
+from jaxgarch.inference.fit_result import Fit, check_fit
 from jaxgarch.inference.points import as_points, grid_points
 from jaxgarch.inference.region import Region, accepted_ranks, region_from
 from jaxgarch.inference.sample import Sample, as_floats, check_model, prepare
@@ -66,7 +66,7 @@ def scope(
         hold: How many first residuals stay in place: by default `model.hold_back`, and for
             "robust" at least 50, or a fifth of a shorter series.
         presample: "union", or a list of variances, takes the union over those presample values.
-        ranks: False finds membership only, stopping each point once its decision is certain.
+        ranks: False finds membership only, which is faster.
         resolution: About how many points the scan spreads before it refines the ends.
     """
     model = check_model(model)
@@ -82,18 +82,16 @@ def scope(
     hold = default_hold(model, statistic, length, hold)
     statistic_for(statistic, hold, length)
     orders = None if permutations is None else _checked_permutations(permutations, m, length, hold)
-    m = check_count(
-        "m", len(orders) + 1 if orders is not None else 100 if m is None else m, 2, MAX_PERMUTATIONS
-    )
+    if orders is not None:
+        m = len(orders) + 1
+    m = check_count("m", 100 if m is None else m, 2, MAX_PERMUTATIONS)
     if m * length > MAX_PERMUTED_VALUES:
         raise InputError(
             f"m times the length is {m * length:,}, past the limit of {MAX_PERMUTED_VALUES:,}. "
             "Lower m."
         )
-    accepted, resolution = (
-        accepted_ranks(level, m, "m"),
-        check_count("resolution", resolution, 256, MAX_POINTS),
-    )
+    accepted = accepted_ranks(level, m, "m")
+    resolution = check_count("resolution", resolution, 256, MAX_POINTS)
     test = ScopeRanks(
         model,
         sample,
@@ -115,15 +113,7 @@ def scope(
         if table is None:
             fit = check_fit(fit_sample(sample, model))
         if grid is not None:
-            table = grid_points(model.names, grid, fit._point)
-            if scale == "target":
-                table = targeted(fit, table)
-                stationary = model._named(table)["omega"] > 0
-                notes += [
-                    f"{(~stationary).sum():,} grid points that are not stationary were left out."
-                ] * (not stationary.all())
-                table = table[stationary]
-            table = as_points(model, table, "grid")
+            table, notes = _grid_table(fit, grid, scale)
         if table is None:
             test, verdicts, notes, fields = scan(test, fit, scale, level, resolution)
         else:
@@ -144,6 +134,17 @@ def scope(
         )
 
 
+def _grid_table(fit: Fit, grid: Any, scale: str) -> tuple[np.ndarray, list[str]]:
+    table, notes = grid_points(fit.model.names, grid, fit._point), []
+    if scale == "target":
+        table = targeted(fit, table)
+        stationary = fit.model._named(table)["omega"] > 0
+        if left_out := (~stationary).sum():
+            notes.append(f"{left_out:,} grid points that are not stationary were left out.")
+        table = table[stationary]
+    return as_points(fit.model, table, "grid"), notes
+
+
 def _promise(test: ScopeRanks, scale: str) -> dict[str, str]:
     """The guarantee, and what it rests on in this call."""
     model = test.model
@@ -162,7 +163,8 @@ def _promise(test: ScopeRanks, scale: str) -> dict[str, str]:
         given = "the true presample is among those searched"
     else:
         given = "the presample is the true one"
-        estimated += ["the presample"] * (model.init in DATA_RULES)
+        if model.init in DATA_RULES:
+            estimated.append("the presample")
     text = f"for i.i.d. noise of any law, if {given}"
     text += " and so is the mean." if "the mean" in estimated and not test.presamples else "."
     if estimated:

@@ -39,7 +39,9 @@ def _table(fit: Fit, columns: dict[str, Any], count: int) -> np.ndarray:
 
 
 def _family_placement(fit: Fit) -> tuple[int, Placement]:
-    model, size, columns = fit.model, np.sqrt(sample_variance(fit)), fit._sample.regressors or {}
+    model = fit.model
+    size = np.sqrt(sample_variance(fit))
+    columns = fit._sample.regressors or {}
     own = model.variance.scan_size
 
     def place(unit: np.ndarray) -> np.ndarray:
@@ -107,8 +109,7 @@ def scale_range(fit: Fit, level: float) -> tuple[float, float]:
 def scan(
     test: ScopeRanks, fit: Fit, scale: str, level: float, count: int
 ) -> tuple[ScopeRanks, Verdicts, list[str], dict[str, Any]]:
-    """Cover the scanned set, refine on the region, and push its intervals' ends until they
-    settle."""
+    """Cover the scanned set, refine on the region, and push its ends until they settle."""
     model = test.model
     size, place = _triangle_placement(fit) if scale == "target" else _family_placement(fit)
     if not size or not set(model._variance_names) & set(model.free_names):

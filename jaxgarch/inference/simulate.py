@@ -44,10 +44,8 @@ def simulate(
     """
     model = check_model(model)
     point, n = as_params(model, params), check_count("n", n, 1, MAX_LENGTH)
-    paths, burn = (
-        check_count("paths", paths, 1, MAX_SIMULATED_VALUES),
-        check_count("burn", burn, 0, MAX_LENGTH),
-    )
+    paths = check_count("paths", paths, 1, MAX_SIMULATED_VALUES)
+    burn = check_count("burn", burn, 0, MAX_LENGTH)
     if n * paths > MAX_SIMULATED_VALUES:
         raise InputError(
             f"n times paths is {n * paths:,}, past the limit of {MAX_SIMULATED_VALUES:,}. "

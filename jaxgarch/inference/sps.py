@@ -123,7 +123,8 @@ def sps(
         system: The orders of a dynamic system. Without it the model is a linear regression.
         points, grid, level, m: As in `scope`.
     """
-    y, m = one_series(outputs, "outputs")[0], check_count("m", m, 2, MAX_PERMUTATIONS)
+    y = one_series(outputs, "outputs")[0]
+    m = check_count("m", m, 2, MAX_PERMUTATIONS)
     if system is not None and not isinstance(system, LinearSystem):
         raise InputError(
             f"system must be a LinearSystem, such as jg.LinearSystem(a=1, b=1), not {system!r}."
@@ -141,10 +142,8 @@ def sps(
             else tuple(f"b{k + 1}" for k in range(u.shape[1]))
         )
     else:
-        u, labels = (
-            np.zeros_like(y) if inputs is None else one_series(inputs, "inputs")[0],
-            system.names,
-        )
+        u = np.zeros_like(y) if inputs is None else one_series(inputs, "inputs")[0]
+        labels = system.names
     if len(u) != len(y) or len(y) <= len(labels):
         raise InputError(
             f"There are {len(y)} outputs and {len(u)} inputs; they must be equal, and more than "

@@ -62,13 +62,10 @@ class Lyapunov(Result):
 def lyapunov(
     model: Model | None, params: Any, *, steps: int = 1_000_000, seed: int = 0
 ) -> Lyapunov:
-    """Estimate the exponent from products of the recursion's random matrices over `steps`
-    periods."""
+    """Estimate the exponent from the product of the recursion's matrices over `steps` periods."""
     model = check_model(model)
-    point, length = (
-        as_params(model, params),
-        check_count("steps", steps, 100 * _CHAINS, MAX_LENGTH) // _CHAINS,
-    )
+    point = as_params(model, params)
+    length = check_count("steps", steps, 100 * _CHAINS, MAX_LENGTH) // _CHAINS
     with running():
         noise = innovations(model, point[None], np.arange(_CHAINS), length, (check_seed(seed), 0))[
             0

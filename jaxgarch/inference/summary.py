@@ -64,7 +64,8 @@ def _coefficients(fit: Fit, kind: str) -> str:
     ratios = fit.params / errors
     p_values = [math.erfc(abs(ratio) / math.sqrt(2)) for ratio in ratios]
     table = pd.DataFrame({"estimate": fit.params, "std. error": errors}).map(number)
-    table["t"], table["p-value"] = [f"{x:.2f}" for x in ratios], [f"{x:.3g}" for x in p_values]
+    table["t"] = [f"{x:.2f}" for x in ratios]
+    table["p-value"] = [f"{x:.3g}" for x in p_values]
     table = table.replace("nan", "NaN")
     table.loc[[name for name, _ in fit.model.fixed], table.columns[1:]] = ["fixed", "", ""]
     return table.to_string(col_space=10)

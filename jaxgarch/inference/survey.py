@@ -34,18 +34,17 @@ def count_pieces(coordinates: np.ndarray, inside: np.ndarray) -> int:
         return 1
     scaled = coordinates[:, varying] / np.ptp(coordinates[:, varying], axis=0)
     near = KDTree(scaled).query(scaled[members], min(len(inside), 3**size + 3 * (size > 1)))[1]
-    sources, linked = np.broadcast_to(members[:, None], near.shape), inside[near]
+    sources = np.broadcast_to(members[:, None], near.shape)
+    linked = inside[near]
     graph = coo_array((np.ones(linked.sum()), (sources[linked], near[linked])), (len(inside),) * 2)
     sizes = np.bincount(csgraph.connected_components(graph, directed=False)[1][members])
     return max(1, int((sizes >= max(4, 0.02 * len(members))).sum()))
 
 
 def pieces_note(pieces: int) -> list[str]:
-    return (
-        [f"The region is disconnected, in {pieces} pieces. Its intervals span the gaps."]
-        if pieces > 1
-        else []
-    )
+    if pieces <= 1:
+        return []
+    return [f"The region is disconnected, in {pieces} pieces. Its intervals span the gaps."]
 
 
 class Survey:
@@ -69,7 +68,10 @@ class Survey:
         allowed: Callable[[np.ndarray], np.ndarray] = lambda table: np.ones(len(table), bool),
     ) -> None:
         self.lower, self.upper = lower.astype(float), upper.astype(float)
-        self.place, self.judge, self.track, self.allowed = place, judge, track, allowed
+        self.place = place
+        self.judge = judge
+        self.track = track
+        self.allowed = allowed
         self.random = np.random.default_rng(seed)
         self.members = np.empty((0, len(lower)))
         self._tracked: Any = None
@@ -130,9 +132,8 @@ class Survey:
         if not len(self.members):
             return np.zeros(len(self.lower), bool), np.zeros(len(self.lower), bool)
         near = 1e-3 * (self.upper - self.lower)
-        return self.members.min(axis=0) <= self.lower + near, self.members.max(
-            axis=0
-        ) >= self.upper - near
+        low, high = self.members.min(axis=0), self.members.max(axis=0)
+        return low <= self.lower + near, high >= self.upper - near
 
     def widen(self, lowest: np.ndarray, highest: np.ndarray) -> bool:
         """Double the box across each face that the set reaches, short of the hard limits."""
@@ -212,17 +213,14 @@ class Survey:
         share = np.prod((high - low) / (self.upper - self.lower))
         area = share * np.nansum(outcome) / count / max(np.mean(~np.isnan(coarse[1])), 1e-9)
         tested = ~np.isnan(outcome)
-        return float(min(area, 1.0)), count_pieces(
-            coordinates[tested], outcome[tested] == 1
-        ) if tested.any() else 1
+        pieces = count_pieces(coordinates[tested], outcome[tested] == 1) if tested.any() else 1
+        return float(min(area, 1.0)), pieces
 
     def edge_notes(self, names: list[str], lowest: np.ndarray, highest: np.ndarray) -> list[str]:
         """A notice of the faces that the set reaches although the parameters could go further."""
         low, high = self.touching()
         reached = (low & (self.lower > lowest)) | (high & (self.upper < highest))
         listed = ", ".join(name for name, flag in zip(names, reached, strict=True) if flag)
-        return (
-            [f"The region touches the edge of the search in {listed}, and may extend beyond it."]
-            if listed
-            else []
-        )
+        if not listed:
+            return []
+        return [f"The region touches the edge of the search in {listed}, and may extend beyond it."]

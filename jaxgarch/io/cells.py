@@ -1,5 +1,4 @@
-"""From text or rows to a table of cells: the separator, and where the data begin and
-end."""
+"""From text or rows to a table of cells: the separator, and where the data lie."""
 
 import csv
 import io
@@ -153,8 +152,7 @@ class _Shape:
         )
 
     def footer_rows(self, rows: Rows) -> int:
-        """Trailing rows that are not data. One that begins like data is kept, so that it is
-        reported."""
+        """A long file whose data rows all have one width, through Arrow's parser; else None."""
         for count, row in enumerate(reversed(rows)):
             if self.fits(row) or (row and re.match(r"\d[^A-Za-z]*$", row[0]) and any(row)):
                 return count
@@ -217,9 +215,9 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
 
 
 def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | None:
-    """A long file whose data rows all have one width, through Arrow's parser. None for any
-    other."""
-    rows, foot = _split("\n".join(head), separator), text[-(2**16) :].split("\n")[1:][-_FOOT_LINES:]
+    """Trailing rows that are not data. One that begins like data is kept, to be reported."""
+    rows = _split("\n".join(head), separator)
+    foot = text[-(2**16) :].split("\n")[1:][-_FOOT_LINES:]
     ends = _split("\n".join(foot) + "\n", separator)
     shape = _Shape(rows)
     first, footer = shape.first_row(rows), shape.footer_rows(ends)
@@ -230,11 +228,10 @@ def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | No
         or (first and len(rows[first - 1]) < shape.width)
     ):
         return None
-    start, stop = (
-        sum(len(line) + 1 for line in head[:first]),
-        len(text) - sum(len(x) + 1 for x in foot[len(foot) - footer :]),
-    )
-    body, names = text[start:stop].encode(), [str(k) for k in range(shape.width)]
+    start = sum(len(line) + 1 for line in head[:first])
+    stop = len(text) - sum(len(x) + 1 for x in foot[len(foot) - footer :])
+    body = text[start:stop].encode()
+    names = [str(k) for k in range(shape.width)]
     if (
         b"\n\n" in body
         or b"\n#" in body

@@ -75,8 +75,7 @@ def is_clock(cell: str) -> bool:
 
 
 def is_date_number(cells: Sequence[str], named: bool) -> bool:
-    """Whether integers are YYYYMMDD, YYYYMM or epoch times, or, under a date's name, years or
-    Excel days."""
+    """Whether integers are YYYYMMDD, YYYYMM or epochs; under a date's name, years or Excel days."""
     month = r"(18|19|20)\d\d(0[1-9]|1[0-2])"
     patterns = [rf"{month}([0-2]\d|3[01])?", r"(\d{9,10}|\d{12,13}|\d{15,16}|\d{18,19})(\.0*)?"]
     patterns += [r"(18|19|20)\d\d", r"[1-7]\d{4}(\.\d+)?"] * named
@@ -105,8 +104,7 @@ def _from_numbers(cells: pa.Array, example: str) -> pd.DatetimeIndex | None:
 
 
 def _normalised(cells: pa.Array, example: str) -> pa.Array:
-    """Spaces between the date's parts, English month names, and no weekday or fraction of a
-    second."""
+    """Spaces between the parts, English month names, and no weekday or fraction of a second."""
     if re.search(r"[^\W\d_]", example):
         cells = pc.replace_substring_regex(cells, _WEEKDAY, "")
         cells = pc.replace_substring_regex(
@@ -145,10 +143,8 @@ def _from_text(cells: pa.Array, example: str, day_first: bool | None) -> pd.Date
         pass
     probe = cells.take(np.unique(np.linspace(0, len(cells) - 1, 200).astype(int)))
     example = max(probe.to_pylist(), key=len)
-    text, has_clock = (
-        _normalised(cells, example).to_pandas(),
-        bool(re.search(r":|[ T]\d{6}$", example)),
-    )
+    text = _normalised(cells, example).to_pandas()
+    has_clock = bool(re.search(r":|[ T]\d{6}$", example))
     few = _normalised(probe, example).to_pandas()
     barred = {None: (), True: ("%m %d",), False: ("%d %m",)}[day_first]
     packed = {6: "%Y%m", 8: "%Y%m%d"}.get(len(few.iloc[0].split(" ")[0]))

@@ -133,10 +133,37 @@ def _split_warning(returns: pd.Series, lines: np.ndarray) -> str | None:
     )
 
 
+def _resampled(
+    column: pd.Series, lines: np.ndarray, kind: str, frequency: str
+) -> tuple[pd.Series, np.ndarray]:
+    """Each period's last price or summed returns, and the line of its last row."""
+    periods = column.index.to_period(_PERIODS[frequency])
+    last = ~periods.duplicated(keep="last")
+    if kind == "prices":
+        return column[last], lines[last]
+    sums = column.groupby(periods).sum().to_numpy()
+    return pd.Series(sums, column.index[last], name=column.name), lines[last]
+
+
+def _log_returns(column: pd.Series, lines: np.ndarray) -> pd.Series:
+    prices = column.to_numpy()
+    if prices.min() <= 0:
+        row = int(np.argmax(prices <= 0))
+        raise InputError(
+            f"Line {lines[row]} has the price {prices[row]:g} in the column {column.name}, and a "
+            "log return needs a positive one. Empty that cell, choose other dates, or give "
+            "kind='returns' (--kind) if these are returns."
+        )
+    if len(prices) < 2:
+        raise InputError("Only one price lies in that date range, and a return needs two.")
+    return pd.Series(np.log(prices[1:] / prices[:-1]), column.index[1:], name=column.name)
+
+
 def _series(table: Table, k: int, options: ReadOptions) -> tuple[pd.Series, dict[str, Any]]:
     """One column's returns, and what was taken."""
     values, lines, dates = table.values(k), table.cells.lines, table.dates
-    column, newest_first = pd.Series(values, dates, name=table.title(k)), False
+    column = pd.Series(values, dates, name=table.title(k))
+    newest_first = False
     if dates is not None and not dates.is_monotonic_increasing:
         order, newest_first = np.argsort(dates.asi8, kind="stable"), True
         column, lines = column.iloc[order], lines[order]
@@ -150,47 +177,27 @@ def _series(table: Table, k: int, options: ReadOptions) -> tuple[pd.Series, dict
     kind = options.get("kind") or _infer_kind(column.to_numpy(), table.roles[k])
     if (frequency := options.get("frequency")) is not None:
         _date_range(column.index, options)
-        periods = column.index.to_period(_PERIODS[frequency])
-        last = ~periods.duplicated(keep="last")
-        sums = column.groupby(periods).sum().to_numpy()
-        column, lines = (
-            column[last]
-            if kind == "prices"
-            else pd.Series(sums, column.index[last], name=column.name),
-            lines[last],
-        )
+        column, lines = _resampled(column, lines, kind, frequency)
     rows = _date_range(column.index, options)
     rows = slice(max(0, rows.start - (kind == "prices")), rows.stop)
     column, lines, warning = column.iloc[rows], lines[rows], None
     returns = column
     if kind == "prices":
-        prices = column.to_numpy()
-        if prices.min() <= 0:
-            row = int(np.argmax(prices <= 0))
-            raise InputError(
-                f"Line {lines[row]} has the price {prices[row]:g} in the column {column.name}, "
-                "and a log return needs a positive one. "
-                "Empty that cell, choose other dates, or give kind='returns' (--kind) if these "
-                "are returns."
-            )
-        if len(prices) < 2:
-            raise InputError("Only one price lies in that date range, and a return needs two.")
-        returns = pd.Series(np.log(prices[1:] / prices[:-1]), column.index[1:], name=column.name)
+        returns = _log_returns(column, lines)
         warning = _split_warning(returns, lines[1:])
     if dates is None:
         returns = returns.reset_index(drop=True)
 
-    parts = [
-        f"{len(column):,} {frequency + ' ' if frequency else ''}{kind} from column {column.name!r}"
-    ]
-    parts += [
-        "no dates, taken as oldest first"
-        if dates is None
-        else f"{_day(column.index[0])} to {_day(column.index[-1])}"
-    ]
-    parts += ["sorted oldest first"] * newest_first + [
-        "percentages as decimals"
-    ] * table.in_percent(k)
+    what = f"{frequency} {kind}" if frequency else kind
+    parts = [f"{len(column):,} {what} from column {column.name!r}"]
+    if dates is None:
+        parts.append("no dates, taken as oldest first")
+    else:
+        parts.append(f"{_day(column.index[0])} to {_day(column.index[-1])}")
+    if newest_first:
+        parts.append("sorted oldest first")
+    if table.in_percent(k):
+        parts.append("percentages as decimals")
     skipped = {"missing": int(missing.sum()), "footer": table.cells.footer_rows}
     parts += [
         f"{count:,} {what} row{'s' * (count > 1)} skipped"
@@ -257,9 +264,8 @@ def read_panel(
         {name: x for name, x in found.items() if x is not None}, axis=1, sort=True
     ).reindex(columns=list(found))
     panel.attrs["faults"] = faults
-    span = f", {_day(panel.index[0])} to {_day(panel.index[-1])}" * isinstance(
-        panel.index, pd.DatetimeIndex
-    )
+    dated = isinstance(panel.index, pd.DatetimeIndex)
+    span = f", {_day(panel.index[0])} to {_day(panel.index[-1])}" if dated else ""
     cautions += [f"The column {name} was not read. {fault}" for name, fault in faults.items()]
     _announce(panel, path, f"{len(found)} series of {' and '.join(sorted(kinds))}{span}", cautions)
     return panel

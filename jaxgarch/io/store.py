@@ -1,5 +1,4 @@
-"""`save` and `load`: results as JSON and arrays, with no pickle inside. docs/formats.md has the
-format."""
+"""`save` and `load`: results as JSON and arrays with no pickle, as docs/formats.md describes."""
 
 import dataclasses
 import datetime
@@ -17,7 +16,7 @@ from jaxgarch.inference.bootstrap import Recipe
 from jaxgarch.inference.bootstrap_result import Bootstrap
 from jaxgarch.inference.diagnose import Diagnostics
 from jaxgarch.inference.ellipsoid import Ellipse
-from jaxgarch.inference.fit_many import Fits
+from jaxgarch.inference.fit_many_result import Fits
 from jaxgarch.inference.fit_result import Fit
 from jaxgarch.inference.homoskedasticity import PermutationTest
 from jaxgarch.inference.lr_criterion import LikelihoodRatio
@@ -40,43 +39,12 @@ from jaxgarch.risk.rolling import Rolling
 from jaxgarch.risk.value_at_risk import ValueAtRisk
 
 # These classes' names and fields are the file format. Renaming one needs a migration in `load`.
-_STORED: tuple[type, ...] = (
-    *(
-        Model,
-        ARMA,
-        GARCH,
-        GJR,
-        EGARCH,
-        APARCH,
-        IGARCH,
-        EWMA,
-        LinearSystem,
-        *map(type, LAWS.values()),
-    ),
-    *(
-        Sample,
-        Fit,
-        Fits,
-        Region,
-        Ellipse,
-        ScopeRanks,
-        LikelihoodRatio,
-        SignRanks,
-        Bootstrap,
-        Recipe,
-    ),
-    *(
-        LRTest,
-        Diagnostics,
-        Selection,
-        Lyapunov,
-        PermutationTest,
-        Forecast,
-        ValueAtRisk,
-        Rolling,
-        Backtest,
-    ),
-)
+_MODELS = (Model, ARMA, GARCH, GJR, EGARCH, APARCH, IGARCH, EWMA, LinearSystem)
+_PARTS = (Sample, Ellipse, ScopeRanks, LikelihoodRatio, SignRanks, Recipe)
+_FITS = (Fit, Fits, Region, Bootstrap, Selection)
+_TESTS = (LRTest, Diagnostics, Lyapunov, PermutationTest, Backtest)
+_RISKS = (Forecast, ValueAtRisk, Rolling)
+_STORED: tuple[type, ...] = (*_MODELS, *map(type, LAWS.values()), *_PARTS, *_FITS, *_TESTS, *_RISKS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,7 +127,8 @@ class _Encoder:
 
 class _Decoder:
     def __init__(self, arrays: Mapping[str, np.ndarray], custom: Iterable[Any]) -> None:
-        self.arrays, self.custom = arrays, {item.__name__: item for item in custom}
+        self.arrays = arrays
+        self.custom = {item.__name__: item for item in custom}
 
     def __call__(self, item: Any) -> Any:
         if not isinstance(item, dict):

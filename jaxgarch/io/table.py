@@ -235,8 +235,7 @@ class Table:
         )
 
     def _close_of_bars(self, numeric: list[int]) -> int | None:
-        """Without telling names, the close is known if four columns behave as open, high, low,
-        close."""
+        """Without telling names, four columns that behave as open, high, low and close will do."""
         if len(numeric) < 4:
             return None
         try:

@@ -1,5 +1,4 @@
-"""Everything that the report shows, computed. A method that cannot run is named, with its
-reason."""
+"""Computes all that the report shows. A method that cannot run is named, with the reason."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -68,10 +68,8 @@ def forecast(result: Forecast, ax: Any) -> Any:
 
 
 def diagnostics(result: Diagnostics) -> Any:
-    fit, (figure, ((series, histogram), (quantiles, correlations))) = (
-        result.fit,
-        canvas(2, 2, (8, 6)),
-    )
+    fit = result.fit
+    (figure, ((series, histogram), (quantiles, correlations))) = canvas(2, 2, (8, 6))
     z, law = fit._counted_residuals, fit.model.dist
     picks = np.unique(np.linspace(0, len(z) - 1, _MOST_DOTS).astype(int))
     grid = np.linspace(z.min(), z.max(), 300)
@@ -123,7 +121,9 @@ def bootstrap(result: Bootstrap) -> Any:
 
 
 def violations(returns: pd.Series, var: pd.Series, tail: float, ax: Any) -> Any:
-    ax, time, hits = axes_or_new(ax), _time(returns.index), (returns < -var).to_numpy()
+    ax = axes_or_new(ax)
+    time = _time(returns.index)
+    hits = (returns < -var).to_numpy()
     ax.plot(time, returns, color=GREY, lw=0.5, label="return")
     ax.plot(time, -var, color=BLUE, lw=1, label=f"minus the {100 * tail:g}% VaR")
     ax.plot(time[hits], returns[hits], "o", color=RED, ms=4, label="violation")

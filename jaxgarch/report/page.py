@@ -40,7 +40,9 @@ def _number(value: float, digits: int = 3) -> str:
 
 def _doubts(analysis: Analysis) -> list[str]:
     """Reasons not to trust the usual standard errors here."""
-    fit, checks, found = analysis.fit, analysis.results.get("diagnostics"), []
+    fit = analysis.fit
+    checks = analysis.results.get("diagnostics")
+    found = []
     if not fit.converged:
         found.append(f"the fit did not converge ({fit.status})")
     if fit.at_bound:

@@ -28,8 +28,7 @@ def _default_axes(region: Region) -> list[str]:
 def _mesh(
     region: Region, xy: np.ndarray, names: list[str], rows: np.ndarray
 ) -> Triangulation | None:
-    """Triangles over the points, if they form a surface that these two axes show without
-    overlap."""
+    """Triangles over the points, if these two axes show them as a surface without overlap."""
     table = region.points.iloc[rows]
     if region._plane is not None and set(names) == {"alpha1", "beta1"}:
         plane = region._plane[rows]
@@ -52,10 +51,8 @@ def _draw(ax: Any, region: Region, names: list[str], colour: str, field: bool) -
     """Draw one region, and give its inside points."""
     rows = np.unique(np.linspace(0, len(region.inside) - 1, _MOST_POINTS).astype(int))
     xy, inside = region.points[names].to_numpy()[rows], region.inside[rows]
-    mesh, label = (
-        _mesh(region, xy, names, rows),
-        f"{100 * region.level:g}% {region.method.partition(', m =')[0]}",
-    )
+    mesh = _mesh(region, xy, names, rows)
+    label = f"{100 * region.level:g}% {region.method.partition(', m =')[0]}"
     label += ")" * (label.count("(") - label.count(")"))
     if mesh is not None:
         if field and region.ranks is not None:
@@ -109,7 +106,8 @@ def _draw_estimate(ax: Any, region: Region, names: list[str]) -> np.ndarray:
     ax.plot(*centre, "+", color=INK, ms=11, mew=2, label="estimate", zorder=5)
     if cov is None or isinstance(region._criterion, Ellipse) or not np.isfinite(cov).all():
         return centre[None]
-    angles, radius = np.linspace(0, 2 * np.pi, 200), np.sqrt(-2 * np.log(1 - region.level))
+    angles = np.linspace(0, 2 * np.pi, 200)
+    radius = np.sqrt(-2 * np.log(1 - region.level))
     ellipse = (
         centre
         + radius * np.c_[np.cos(angles), np.sin(angles)] @ matrix_root(cov[np.ix_(picks, picks)]).T
@@ -122,10 +120,8 @@ def _draw_estimate(ax: Any, region: Region, names: list[str]) -> np.ndarray:
 
 def _draw_line(ax: Any, region: Region, name: str) -> None:
     """One varying parameter: its rank or membership along a line."""
-    x, y = (
-        region.points[name].to_numpy(),
-        region.inside.astype(int) if region.ranks is None else region.ranks,
-    )
+    x = region.points[name].to_numpy()
+    y = region.inside.astype(int) if region.ranks is None else region.ranks
     for chosen, colour, label in (
         (~region.inside, GREY, "rejected"),
         (region.inside, BLUE, "inside"),
@@ -150,13 +146,12 @@ def draw_region(
     else:
         shown = [_draw(ax, region, names, RED, True)]
         shown += [] if compare is None else [_draw(ax, compare, names, ORANGE, False)]
-        marks, tested = _draw_estimate(ax, region, names), region.points[names].to_numpy()
+        marks = _draw_estimate(ax, region, names)
+        tested = region.points[names].to_numpy()
         focus = np.vstack([*shown, marks]) if region._searched and len(shown[0]) else tested
         pad = 0.15 * np.ptp(focus, axis=0)
-        low, high = (
-            np.maximum(focus.min(0) - pad, tested.min(0)),
-            np.minimum(focus.max(0) + pad, tested.max(0)),
-        )
+        low = np.maximum(focus.min(0) - pad, tested.min(0))
+        high = np.minimum(focus.max(0) + pad, tested.max(0))
         for k, (name, setter) in enumerate(zip(names, (ax.set_xlim, ax.set_ylim), strict=True)):
             # Where the variance can vanish, a scan reaches huge alphas that would flatten the rest.
             if region._searched and name.startswith("alpha") and high[k] > 1.2:

@@ -85,11 +85,43 @@ def _shortfall(excess: np.ndarray, seed: int) -> Outcome:
     def t_ratio(x: np.ndarray) -> float:
         return float(np.sqrt(len(x)) * x.mean() / (x.std(ddof=1) + 1e-300))
 
-    random, centred, observed = np.random.default_rng(seed), excess - excess.mean(), t_ratio(excess)
+    random = np.random.default_rng(seed)
+    centred = excess - excess.mean()
+    observed = t_ratio(excess)
     larger = sum(
         t_ratio(random.choice(centred, len(centred))) >= observed for _ in range(_SHORTFALL_DRAWS)
     )
     return Outcome(observed, np.nan, (1 + larger) / (1 + _SHORTFALL_DRAWS))
+
+
+def _aligned(**series: Any) -> pd.DataFrame:
+    """The series that were given, on the returns' labels."""
+    index, columns = one_series(series["returns"])[1], {}
+    for name, data in series.items():
+        if data is None:
+            continue
+        values, labels = one_series(data, name)
+        labelled = isinstance(data, pd.Series) and isinstance(series["returns"], pd.Series)
+        if len(values) != len(index) or (labelled and not labels.equals(index)):
+            raise InputError(
+                f"{name} is misaligned with the returns. Give one forecast for each return, "
+                "labelled by its target."
+            )
+        if not (finite := np.isfinite(values)).all():
+            raise InputError(f"{name} is not finite at {place(index, int(np.argmin(finite)))}.")
+        columns[name] = values
+    return pd.DataFrame(columns, index)
+
+
+def _hit_tests(hits: np.ndarray, tail: float) -> dict[str, Outcome]:
+    coverage = 2 * (_bernoulli_loglik(hits) - _bernoulli_loglik(hits, tail))
+    markov = _bernoulli_loglik(hits[1:][hits[:-1]]) + _bernoulli_loglik(hits[1:][~hits[:-1]])
+    clustering = max(0.0, 2 * (markov - _bernoulli_loglik(hits[1:])))
+    return {
+        "kupiec": chi_square(max(coverage, 0.0), 1),
+        "christoffersen_independence": chi_square(clustering, 1),
+        "christoffersen_conditional": chi_square(coverage + clustering, 2),
+    }
 
 
 def backtest(
@@ -113,68 +145,32 @@ def backtest(
     if isinstance(returns, Rolling):
         if var is not None or es is not None or tail not in (None, returns.tail):
             raise InputError("A Rolling result brings its own var, es and tail.")
-        notes, tail, table = list(returns.notes), returns.tail, returns.forecasts
+        notes = list(returns.notes)
+        tail = returns.tail
+        table = returns.forecasts
         returns, var, es = table["return"], table["var"], table["es"]
     if var is None:
         raise InputError(
             "backtest needs the result of jg.rolling, or returns and their var forecasts."
         )
-    tail, lags = (
-        check_probability("tail", 0.01 if tail is None else tail),
-        check_count("lags", lags, 0, 100),
-    )
-    index, columns = one_series(returns)[1], {}
-    for name, data in (("returns", returns), ("var", var), ("es", es)):
-        if data is not None:
-            values, labels = one_series(data, name)
-            labelled = isinstance(data, pd.Series) and isinstance(returns, pd.Series)
-            if len(values) != len(index) or (labelled and not labels.equals(index)):
-                raise InputError(
-                    f"{name} is misaligned with the returns. Give one forecast for each return, "
-                    "labelled by its target."
-                )
-            if not np.isfinite(values).all():
-                raise InputError(
-                    f"{name} is not finite at {place(index, int(np.argmin(np.isfinite(values))))}."
-                )
-            columns[name] = values
-    if len(index) < 2 * lags + 4:
-        raise InputError(f"{len(index)} periods are too few for a backtest with {lags} lags.")
-    if tail < 0.3 and np.median(columns["var"]) <= 0:
+    tail = check_probability("tail", 0.01 if tail is None else tail)
+    lags = check_count("lags", lags, 0, 100)
+    table = _aligned(returns=returns, var=var, es=es)
+    if len(table) < 2 * lags + 4:
+        raise InputError(f"{len(table)} periods are too few for a backtest with {lags} lags.")
+    if tail < 0.3 and table["var"].median() <= 0:
         raise InputError("var must hold losses as positive numbers. Change its sign.")
 
-    hits = columns["returns"] < -columns["var"]
-    coverage = 2 * (_bernoulli_loglik(hits) - _bernoulli_loglik(hits, tail))
-    after_hit, after_none = hits[1:][hits[:-1]], hits[1:][~hits[:-1]]
-    clustering = max(
-        0.0,
-        2
-        * (
-            _bernoulli_loglik(after_hit)
-            + _bernoulli_loglik(after_none)
-            - _bernoulli_loglik(hits[1:])
-        ),
-    )
-    tests = {
-        "kupiec": chi_square(max(coverage, 0.0), 1),
-        "christoffersen_independence": chi_square(clustering, 1),
-        "christoffersen_conditional": chi_square(coverage + clustering, 2),
-        "dynamic_quantile": _dynamic_quantile(hits, columns["var"], tail, lags),
-    }
+    hits = (table["returns"] < -table["var"]).to_numpy()
+    tests = _hit_tests(hits, tail)
+    tests["dynamic_quantile"] = _dynamic_quantile(hits, table["var"].to_numpy(), tail, lags)
     if es is not None:
-        tests["expected_shortfall"] = _shortfall(
-            (-columns["returns"] / columns["es"] - 1)[hits], check_seed(seed)
-        )
+        excess = (-table["returns"] / table["es"] - 1).to_numpy()[hits]
+        tests["expected_shortfall"] = _shortfall(excess, check_seed(seed))
     if min(tail * len(hits), hits.sum()) < 5:
         notes.append(
             "With fewer than five violations, seen or expected, these p-values are rough, and the "
             "shortfall test needs three."
         )
-    series = (pd.Series(columns[name], index, name=name) for name in ("returns", "var"))
-    return Backtest(
-        tail,
-        pd.DataFrame(list(tests.values()), list(tests)),
-        next(series),
-        next(series),
-        tuple(notes),
-    )
+    outcomes = pd.DataFrame(list(tests.values()), list(tests))
+    return Backtest(tail, outcomes, table["returns"], table["var"], tuple(notes))

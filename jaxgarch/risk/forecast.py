@@ -69,20 +69,15 @@ class Forecast(Result):
         }
 
     def _lines(self) -> list[str]:
-        band = (
-            []
-            if self.level is None
-            else [
+        heading = f"Forecast from {label_text(self.origin)} ({self.method})"
+        lines = [heading, table_text(self.to_frame())]
+        if self.level is not None:
+            band = (
                 f"lower and upper: a {100 * self.level:g}% {self.guarantee} band for the "
                 f"volatility ({self.source})."
-            ]
-        )
-        return [
-            f"Forecast from {label_text(self.origin)} ({self.method})",
-            table_text(self.to_frame()),
-            *paragraphs(band),
-            *paragraphs(self.notes, "Note: "),
-        ]
+            )
+            lines += paragraphs([band])
+        return lines + paragraphs(self.notes, "Note: ")
 
 
 def checked_paths(paths: int, horizon: int) -> int:
@@ -113,22 +108,13 @@ def forecast(
         paths: The number of simulated paths.
         regressors: The regressors' values over the horizon.
     """
-    fit, horizon = check_fit(fit), check_count("horizon", horizon, 1, MAX_HORIZON)
-    model, level, notes = fit.model, check_source(fit, uncertainty, level), []
-    with running(
-        run,
-        (
-            "forecast",
-            model,
-            fit._point,
-            fit._sample,
-            horizon,
-            method,
-            paths,
-            seed,
-            uncertainty,
-        ),
-    ):
+    fit = check_fit(fit)
+    horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
+    model = fit.model
+    level = check_source(fit, uncertainty, level)
+    notes = []
+    asked = (horizon, method, paths, seed, uncertainty, regressors)
+    with running(run, ("forecast", model, fit._point, fit._sample, *asked)):
         closed = has_closed_form(model, horizon)
         method = ("analytic" if closed else "simulation") if method is None else method
         check_choice("method", method, METHODS)
@@ -144,8 +130,8 @@ def forecast(
         if infinite:
             notes.append(
                 f"Under {model.dist.label} innovations this model's expected variance is infinite "
-                "beyond one step, "
-                "so a simulated mean does not settle. Use method='historical', or value_at_risk."
+                "beyond one step, so a simulated mean does not settle. Use method='historical', "
+                "or value_at_risk."
             )
             warn(notes[-1])
         question = Question(model, horizon, method, "moments")
@@ -171,10 +157,8 @@ def forecast(
             return Forecast(*result)
 
         def slopes() -> np.ndarray:
-            jacobian = answers(question._replace(differentiate=True), fit._point[None], setting)[
-                0, 0
-            ]
-            return jacobian / (2 * np.sqrt(variance)[:, None])
+            found = answers(question._replace(differentiate=True), fit._point[None], setting)
+            return found[0, 0] / (2 * np.sqrt(variance)[:, None])
 
         with np.errstate(invalid="ignore"):
             band = band_of(
@@ -185,8 +169,6 @@ def forecast(
                 lambda table: np.sqrt(moments(table)[:, 0]),
                 slopes,
             )
-    lower, upper = (
-        pd.Series(band.lower, steps, name="lower"),
-        pd.Series(band.upper, steps, name="upper"),
-    )
+    lower = pd.Series(band.lower, steps, name="lower")
+    upper = pd.Series(band.upper, steps, name="upper")
     return Forecast(*result, lower, upper, band.level, band.guarantee, band.source)

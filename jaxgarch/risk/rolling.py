@@ -95,7 +95,8 @@ def _refit(plan: _Plan, ends: np.ndarray) -> dict[str, np.ndarray]:
             )
         else:
             tails = launch(law_tail_kernel, model, found.params, np.float64(plan.tail), size=64)
-        mean, volatility = (pool.inputs.returns - shock)[ahead], np.sqrt(variance[ahead])
+        mean = (pool.inputs.returns - shock)[ahead]
+        volatility = np.sqrt(variance[ahead])
     losses = {name: -mean - volatility * tails[:, k, None] for k, name in enumerate(("var", "es"))}
     return {
         "params": found.params,
@@ -129,8 +130,10 @@ def rolling(
     """
     model = check_model(model)
     check_choice("method", method, ("analytic", "historical"))
-    sample, tail = prepare(returns, model, regressors), check_probability("tail", tail)
-    window, total = check_count("window", window, fewest_for(model), MAX_LENGTH), len(sample)
+    sample = prepare(returns, model, regressors)
+    tail = check_probability("tail", tail)
+    window = check_count("window", window, fewest_for(model), MAX_LENGTH)
+    total = len(sample)
     if window >= total:
         raise InputError(
             f"window is {window}, which leaves none of the {total} returns to forecast."
@@ -156,7 +159,8 @@ def rolling(
             unit="windows",
         )
 
-    converged, origins = found["status"] == CONVERGED, sample.index[ends - 1].rename("origin")
+    converged = found["status"] == CONVERGED
+    origins = sample.index[ends - 1].rename("origin")
     columns = {
         name: found[name].ravel()[: total - window] for name in ("mean", "volatility", "var", "es")
     }

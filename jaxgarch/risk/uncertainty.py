@@ -25,7 +25,8 @@ class Band(NamedTuple):
 def check_source(fit: Fit, uncertainty: Any, level: float | None) -> float:
     """Check that `uncertainty` is about this model, and give the level of its band."""
     if isinstance(uncertainty, Region):
-        model, names = uncertainty._criterion.model_of, tuple(uncertainty.points.columns)
+        model = uncertainty._criterion.model_of
+        names = tuple(uncertainty.points.columns)
         sample = getattr(uncertainty._criterion, "sample", None)
         if level not in (None, uncertainty.level):
             raise InputError(
@@ -37,11 +38,9 @@ def check_source(fit: Fit, uncertainty: Any, level: float | None) -> float:
         level = uncertainty.level
     elif isinstance(uncertainty, Bootstrap):
         source = uncertainty._recipe and uncertainty._recipe.fit
-        model, names, sample = (
-            source and source.model,
-            tuple(uncertainty.estimate.index),
-            source and source._fitted_sample,
-        )
+        model = source and source.model
+        names = tuple(uncertainty.estimate.index)
+        sample = source and source._fitted_sample
     elif uncertainty is None or (isinstance(uncertainty, str) and uncertainty == "delta"):
         model, names, sample = fit.model, fit.model.names, None
     else:
@@ -69,8 +68,7 @@ def band_of(
     values_at: Callable[[np.ndarray], np.ndarray],
     slopes: Callable[[], np.ndarray],
 ) -> Band:
-    """`values_at` evaluates the function at many points, and `slopes` is its Jacobian at the
-    fit."""
+    """`values_at` evaluates the function at many points; `slopes` is its Jacobian at the fit."""
     if isinstance(uncertainty, Region):
         found = values_at(uncertainty._members)
         source = f"projection of the {uncertainty.method}, simultaneous"

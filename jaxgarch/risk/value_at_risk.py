@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -64,20 +64,14 @@ class ValueAtRisk(Result):
             f"{100 * self.tail:g}% value at risk and expected shortfall for {span} after "
             f"{label_text(self.origin)} ({self.method})"
         )
-        band = (
-            []
-            if self.level is None
-            else [
+        lines = [heading, table_text(self.to_frame())]
+        if self.level is not None:
+            band = (
                 f"lower and upper: {100 * self.level:g}% {self.guarantee} ({self.source}). "
                 "They say how uncertain these figures are, not where the return may fall."
-            ]
-        )
-        return [
-            heading,
-            table_text(self.to_frame()),
-            *paragraphs(band),
-            *paragraphs(self.notes, "Note: "),
-        ]
+            )
+            lines += paragraphs([band])
+        return lines + paragraphs(self.notes, "Note: ")
 
 
 def tail_count(size: int, tail: float, what: str) -> int:
@@ -96,39 +90,76 @@ def empirical_tail(count: int, outcomes: np.ndarray) -> np.ndarray:
     return np.stack([worst[..., -1], worst.mean(axis=-1)], axis=-1)
 
 
-def _losses(rows: slice, count: int | None, simple: bool, found: np.ndarray) -> np.ndarray:
-    if count is None:
-        return -found
-    outcomes = found[:, rows]
-    return -empirical_tail(count, np.expm1(outcomes) if simple else outcomes)
+class _Tail(NamedTuple):
+    """How losses are read from the core's answers.
+
+    `beyond` of the outcomes in `rows` lie in the tail, or None if the core gives the tail itself.
+    """
+
+    probability: float
+    simple: bool
+    rows: slice
+    beyond: int | None
+
+    def losses(self, found: np.ndarray) -> np.ndarray:
+        if self.beyond is None:
+            return -found
+        outcomes = found[:, self.rows]
+        return -empirical_tail(self.beyond, np.expm1(outcomes) if self.simple else outcomes)
+
+    def order_statistics(self, ranks: list[int], found: np.ndarray) -> np.ndarray:
+        """Losses at these 1-based ranks, where rank 0 and rank n + 1 are infinite."""
+        ordered = np.sort(found[:, self.rows], axis=1)
+        chosen = np.pad(ordered, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))[:, ranks]
+        return -(np.expm1(chosen) if self.simple else chosen)
+
+    def slopes(self, question: Question, setting: Setting, point: np.ndarray) -> np.ndarray:
+        """The two losses' derivatives in the parameters."""
+        jacobian = answers(question._replace(differentiate=True), point[None], setting)[0]
+        if (count := self.beyond) is None:
+            return -jacobian
+        outcomes = answers(question, point[None], setting)[0, self.rows]
+        jacobian = jacobian[self.rows] * (np.exp(outcomes)[:, None] if self.simple else 1.0)
+        ordered = jacobian[np.argsort(outcomes)]
+        # One order statistic's derivative is noisy, so its neighbours' are averaged.
+        near = ordered[count - 1 - count // 3 : count + count // 3]
+        return -np.stack([near.mean(axis=0), ordered[:count].mean(axis=0)])
 
 
-def _order_statistics(rows: slice, ranks: list[int], simple: bool, found: np.ndarray) -> np.ndarray:
-    """Losses at these 1-based ranks, where rank 0 and rank n + 1 are infinite."""
-    ordered = np.pad(
-        np.sort(found[:, rows], axis=1), ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf)
-    )
-    return -(np.expm1(ordered[:, ranks]) if simple else ordered[:, ranks])
+def _question_for(
+    fit: Fit, method: str, horizon: int, tail: float, paths: int, simple: bool
+) -> tuple[Question, _Tail]:
+    model, rows, count = fit.model, slice(fit.model.hold_back, len(fit._sample)), None
+    if method == "historical":
+        count = tail_count(rows.stop - rows.start, tail, "residuals")
+    if method == "analytic":
+        question = Question(model, 1, method, "simple tail" if simple else "tail")
+    elif method == "historical" and horizon == 1:
+        question = Question(model, 1, "analytic", "residuals")
+    else:
+        question = Question(model, horizon, method, "totals")
+        rows = slice(0, checked_paths(paths, horizon))
+        count = tail_count(paths, tail, "paths")
+    return question, _Tail(tail, simple, rows, count)
 
 
-def _distribution_free(
-    region: Region, question: Question, setting: Setting, rows: slice, tail: float, simple: bool
-) -> Band:
+def _distribution_free(region: Region, question: Question, setting: Setting, tail: _Tail) -> Band:
     """Over a ScoPe region, with the noise's quantile bounded by the residuals' order statistics.
 
     Volatility times a residual does not depend on the scale that ScoPe cannot see. The order
     statistics add half of the region's error rate, by Bonferroni's inequality.
     """
-    size, error = rows.stop - rows.start, (1 - region.level) / 2
-    below = special.bdtr(np.arange(size + 1), size, tail)
+    size, error = tail.rows.stop - tail.rows.start, (1 - region.level) / 2
+    below = special.bdtr(np.arange(size + 1), size, tail.probability)
     ranks = [int(np.sum(below <= error / 2)), int(np.sum(below < 1 - error / 2)) + 1]
     table = region.points.to_numpy()[region.inside]
-    found = answers(question, table, setting, partial(_order_statistics, rows, ranks, simple))
+    found = answers(question, table, setting, partial(tail.order_statistics, ranks))
     source = (
         f"projection of the {region.method} with order statistics for the quantile, for any noise "
         "law"
     )
-    lower, upper = np.array([found[:, 1].min(), np.nan]), np.array([found[:, 0].max(), np.nan])
+    lower = np.array([found[:, 1].min(), np.nan])
+    upper = np.array([found[:, 0].max(), np.nan])
     return Band(
         lower,
         upper,
@@ -152,8 +183,7 @@ def value_at_risk(
     regressors: Any = None,
     **run: Unpack[RunOptions],
 ) -> ValueAtRisk:
-    """The value at risk and expected shortfall of the return summed over the next `horizon`
-    periods.
+    """The value at risk and expected shortfall of the return over the next `horizon` periods.
 
     Args:
         tail: The probability of a larger loss.
@@ -163,8 +193,10 @@ def value_at_risk(
             ScoPe region, the VaR interval holds for any noise law.
         simple: Report 1 - exp(return), the share of value lost, for decimal log returns.
     """
-    fit, horizon = check_fit(fit), check_count("horizon", horizon, 1, MAX_HORIZON)
-    tail, level = check_probability("tail", tail), check_source(fit, uncertainty, level)
+    fit = check_fit(fit)
+    horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
+    tail = check_probability("tail", tail)
+    level = check_source(fit, uncertainty, level)
     method = ("analytic" if horizon == 1 else "simulation") if method is None else method
     check_choice("method", method, METHODS)
     if method == "analytic" and horizon > 1:
@@ -177,69 +209,26 @@ def value_at_risk(
             "simple=True needs decimal log returns, and these look like percentages. "
             "Divide them by 100."
         )
-    model, rows, count, notes = fit.model, slice(fit.model.hold_back, len(fit._sample)), None, []
-    if method == "historical":
-        count = tail_count(rows.stop - rows.start, tail, "residuals")
-    if method == "analytic":
-        question = Question(model, 1, method, "simple tail" if simple else "tail")
-    elif method == "historical" and horizon == 1:
-        question = Question(model, 1, "analytic", "residuals")
-    else:
-        question, rows = (
-            Question(model, horizon, method, "totals"),
-            slice(0, checked_paths(paths, horizon)),
-        )
-        count = tail_count(paths, tail, "paths")
-
-    with running(
-        run,
-        (
-            "value_at_risk",
-            question,
-            fit._point,
-            fit._sample,
-            tail,
-            paths,
-            seed,
-            simple,
-            uncertainty,
-        ),
-    ):
+    question, reading = _question_for(fit, method, horizon, tail, paths, simple)
+    notes = []
+    asked = (question, tail, paths, seed, simple, uncertainty, regressors)
+    with running(run, ("value_at_risk", fit._point, fit._sample, *asked)):
         setting = setting_for(fit, question, regressors, paths, check_seed(seed), tail)
-        losses_at = partial(
-            answers, question, setting=setting, reduce=partial(_losses, rows, count, simple)
-        )
+        losses_at = partial(answers, question, setting=setting, reduce=reading.losses)
         losses = losses_at(fit._point[None])[0]
         figures = (float(losses[0]), float(losses[1]), tail, horizon, method, fit._sample.index[-1])
         if uncertainty is None:
             return ValueAtRisk(*figures)
-
-        def slopes() -> np.ndarray:
-            jacobian = answers(question._replace(differentiate=True), fit._point[None], setting)[0]
-            if count is None:
-                return -jacobian
-            outcomes = answers(question, fit._point[None], setting)[0, rows]
-            ordered = (jacobian[rows] * (np.exp(outcomes)[:, None] if simple else 1.0))[
-                np.argsort(outcomes)
-            ]
-            # One order statistic's derivative is noisy, so its neighbours' are averaged.
-            return -np.stack(
-                [
-                    ordered[count - 1 - count // 3 : count + count // 3].mean(axis=0),
-                    ordered[:count].mean(axis=0),
-                ]
-            )
-
-        from_scope = isinstance(uncertainty, Region) and isinstance(
-            uncertainty._criterion, ScopeRanks
-        )
+        from_scope = isinstance(getattr(uncertainty, "_criterion", None), ScopeRanks)
         if from_scope and question.output == "residuals":
-            band = _distribution_free(uncertainty, question, setting, rows, tail, simple)
+            band = _distribution_free(uncertainty, question, setting, reading)
             notes.append("Expected shortfall has no interval that holds for every noise law.")
-            notes += [
-                "The series is too short to bound this quantile from above for every law."
-            ] * bool(np.isinf(band.upper[0]))
+            if np.isinf(band.upper[0]):
+                notes.append(
+                    "The series is too short to bound this quantile from above for every law."
+                )
         else:
+            slopes = partial(reading.slopes, question, setting, fit._point)
             band = band_of(fit, uncertainty, level, losses, losses_at, slopes)
             if from_scope or method == "historical":
                 band = band._replace(guarantee="approximate")

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from jaxgarch.core._newton import CONVERGED
-from jaxgarch.core._recursion import Inputs
 from jaxgarch.core._scope import Setup
 from jaxgarch.core._statistics import default_hold, statistic_for
 from jaxgarch.engine.batches import (
@@ -16,16 +15,23 @@ from jaxgarch.engine.batches import (
     fit_slots,
     information_at,
     loglik_at,
-    pool_of,
     profiled,
 )
-from jaxgarch.engine.draws import innovations, orders_for, simulated
-from jaxgarch.inference import bootstrap as resampling
+from jaxgarch.engine.draws import innovations, orders_for
 from jaxgarch.inference.bootstrap_result import KINDS, check_enough, interval_ends
 from jaxgarch.inference.covariance import check_kind, usable_covariances
 from jaxgarch.inference.ellipsoid import squared_distances
 from jaxgarch.inference.lr_test import Design, check_nulls, count_exceedances, likelihood_ratio
 from jaxgarch.inference.region import accepted_ranks
+from jaxgarch.inference.replicates import METHODS as SCHEMES
+from jaxgarch.inference.replicates import (
+    WEIGHTS,
+    draw_weights,
+    resampled,
+    simulated_pool,
+    weight_spread,
+    weighted_pool,
+)
 from jaxgarch.inference.scope_membership import decide
 from jaxgarch.inference.scope_scan import can_profile
 from jaxgarch.limits import MAX_PERMUTATIONS, MAX_REPLICATES, check_choice, check_count
@@ -47,10 +53,8 @@ def fit(trials: Trials) -> Metrics:
 def ellipsoid(trials: Trials, *, kind: str = "sandwich") -> Metrics:
     model, estimates = trials.model, trials.estimates
     check_kind(model, kind)
-    sums, free = (
-        information_at(model, estimates, trials._pool, np.arange(len(estimates))),
-        np.isin(model.names, model.free_names),
-    )
+    sums = information_at(model, estimates, trials._pool, np.arange(len(estimates)))
+    free = np.isin(model.names, model.free_names)
     cov = usable_covariances(model, sums, kind)[0]
     distances = squared_distances((trials._candidates - estimates[:, None])[..., free], cov)
     reach = np.zeros_like(estimates)
@@ -74,23 +78,24 @@ def scope(
     hold: int | None = None,
     scale: str = "profile",
 ) -> Metrics:
-    """With scale="profile" a candidate is tested as the default scan would: at the estimated mean
-    and
-    the profiled scale. With "given" it is tested as it is."""
+    """ScoPe's coverage, power and area.
+
+    With scale="profile" a candidate is tested as the default scan would: at the estimated mean and
+    the profiled scale. With "given" it is tested as it is.
+    """
     check_choice("scale", scale, ("profile", "given"))
     model, length = trials.model, trials.returns.shape[1]
     accepted = accepted_ranks(trials.level, check_count("m", m, 2, MAX_PERMUTATIONS), "m")
     hold = default_hold(model, statistic, length, hold)
-    setup, (table, series) = (
-        Setup(model, statistic_for(statistic, hold, length), standardize),
-        trials._pairs(),
-    )
+    setup = Setup(model, statistic_for(statistic, hold, length), standardize)
+    table, series = trials._pairs()
     if scale == "profile":
         if means := len(model.mean.parameters):
             table[:, :means] = trials.estimates[series, :means]
         table = profiled(model, table, trials._pool, series) if can_profile(model) else table
     # Drawing permutations costs more than testing a point, so fixed groups of trials share them.
-    inside, groups = np.zeros(len(table), bool), trials.numbers // _SHARING_TRIALS
+    inside = np.zeros(len(table), bool)
+    groups = trials.numbers // _SHARING_TRIALS
     for group in np.unique(groups):
         rows = np.flatnonzero(groups[series] == group)
         orders = orders_for(
@@ -101,8 +106,7 @@ def scope(
 
 
 def lr(trials: Trials, *, test: str = "hybrid", replicates: int = 19) -> Metrics:
-    """`test` is "hybrid", "bootstrap" or "asymptotic"; "all" reports the three from the same
-    refits."""
+    """`test` is "hybrid", "bootstrap", "asymptotic", or "all" three from the same refits."""
     check_choice("test", test, ("hybrid", "bootstrap", "asymptotic", "all"))
     model, (table, series) = trials.model, trials._pairs()
     ratios = likelihood_ratio(
@@ -112,16 +116,8 @@ def lr(trials: Trials, *, test: str = "hybrid", replicates: int = 19) -> Metrics
     if test == "asymptotic":
         return trials._region_metrics(passes[test])
     check_nulls(model, trials._candidates, "the study's true, null and area points")
-    enough = (
-        replicates
-        + 1
-        - accepted_ranks(
-            trials.level,
-            check_count("replicates", replicates, 1, MAX_REPLICATES) + 1,
-            "replicates",
-            1,
-        )
-    )
+    replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
+    enough = replicates + 1 - accepted_ranks(trials.level, replicates + 1, "replicates", 1)
     rows = np.flatnonzero(~passes["asymptotic"] | (test != "hybrid"))
     design = Design(model, trials.returns.shape[1], trials._burn, None, trials._seeds(2))
     found = count_exceedances(
@@ -149,31 +145,26 @@ def replicated_estimates(
     trials: Trials, rows: np.ndarray, scheme: str, weights: str, replicates: int
 ) -> np.ndarray:
     """Bootstrap estimates (rows, replicates, parameters), with NaN where a refit failed."""
-    model, length, seeds = trials.model, trials.returns.shape[1], trials._seeds(3)
+    model = trials.model
+    length = trials.returns.shape[1]
+    seeds = trials._seeds(3)
     numbers = trials.numbers[rows, None] * replicates + np.arange(replicates)
-    starts, total = np.repeat(trials.estimates[rows], replicates, axis=0), trials._burn + length
+    estimates, total = trials.estimates[rows], trials._burn + length
     if scheme == "weighted":
-        drawn = resampling.draw_weights(weights, numbers.ravel(), length - model.hold_back, seeds)
-        inputs = Inputs(
-            np.repeat(trials.returns[rows], replicates, axis=0),
-            resampling.with_held_weights(model, drawn),
-        )
-    elif scheme == "parametric":
-        noise = innovations(model, trials.estimates[rows], numbers, total, seeds).reshape(-1, total)
-        inputs = Inputs(simulated(model, starts, noise, trials._burn, None))
+        drawn = draw_weights(weights, numbers, length - model.hold_back, seeds)
+        pool = weighted_pool(model, trials.returns[rows], drawn)
     else:
-        shock, variance, _ = filtered(
-            model, trials.estimates[rows], jax.tree.map(lambda x: x[rows], trials._pool)
-        )
-        residuals = resampling.standardised((shock / np.sqrt(variance))[:, model.hold_back :])
-        noise = resampling.resampled(
-            np.repeat(residuals, replicates, axis=0), numbers.ravel(), total, seeds
-        )
-        inputs = Inputs(simulated(model, starts, noise, trials._burn, None))
-    found = fit_pool(model, pool_of(model, inputs), starts)
-    return np.where((found.status == CONVERGED)[:, None], found.params, np.nan).reshape(
-        len(rows), replicates, -1
-    )
+        if scheme == "parametric":
+            noise = innovations(model, estimates, numbers, total, seeds)
+        else:
+            own = jax.tree.map(lambda x: x[rows], trials._pool)
+            shock, variance, _ = filtered(model, estimates, own)
+            residuals = (shock / np.sqrt(variance))[:, model.hold_back :]
+            noise = resampled(residuals, numbers, total, seeds)
+        pool = simulated_pool(model, estimates, noise, trials._burn)
+    found = fit_pool(model, pool, np.repeat(estimates, replicates, axis=0))
+    params = np.where((found.status == CONVERGED)[:, None], found.params, np.nan)
+    return params.reshape(len(rows), replicates, -1)
 
 
 def bootstrap(
@@ -184,27 +175,21 @@ def bootstrap(
     replicates: int = 199,
     kind: str = "percentile",
 ) -> Metrics:
-    check_choice("scheme", scheme, resampling.METHODS)
-    check_choice("weights", weights, resampling.WEIGHTS)
+    check_choice("scheme", scheme, SCHEMES)
+    check_choice("weights", weights, WEIGHTS)
     check_choice("kind", kind, KINDS[:3])
     check_enough(
         check_count("replicates", replicates, 2, 100_000), (1 - trials.level) / 2, "replicates"
     )
-    (count, length), candidates, estimates = (
-        trials.returns.shape,
-        trials._candidates,
-        trials.estimates,
-    )
+    count, length = trials.returns.shape
+    candidates = trials._candidates
+    estimates = trials.estimates
     spread = (
-        resampling.weight_spread(weights, length - trials.model.hold_back)
-        if scheme == "weighted"
-        else 1.0
+        weight_spread(weights, length - trials.model.hold_back) if scheme == "weighted" else 1.0
     )
-    inside, ends, failed = (
-        np.zeros((count, len(candidates)), bool),
-        np.full((2, *estimates.shape), np.nan),
-        np.zeros(count),
-    )
+    inside = np.zeros((count, len(candidates)), bool)
+    ends = np.full((2, *estimates.shape), np.nan)
+    failed = np.zeros(count)
     group = max(1, 2 * fit_slots(length, 2) // replicates)
     for rows in np.split(np.arange(count), range(group, count, group)):
         for row, draws in zip(

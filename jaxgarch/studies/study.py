@@ -26,6 +26,7 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.studies.methods import METHODS
+from jaxgarch.studies.summary import tidy_table
 from jaxgarch.studies.trials import Method, Trials
 
 
@@ -44,7 +45,9 @@ class _Plan(NamedTuple):
 
 
 def _run_trials(plan: _Plan, length: int, chunk: range) -> dict[str, np.ndarray]:
-    numbers, seeds, total = np.asarray(chunk), (plan.seed, 16 * length), plan.burn + length
+    numbers = np.asarray(chunk)
+    seeds = (plan.seed, 16 * length)
+    total = plan.burn + length
     if plan.noise is None:
         noise = innovations(plan.source, plan.params[None], numbers, total, seeds)[0]
     else:
@@ -106,28 +109,34 @@ def _method(entry: Any, position: int) -> tuple[str, Method]:
     return label, partial(METHODS[name], **options)
 
 
-def _summary(values: np.ndarray, metric: str) -> Iterable[tuple[str, float, float, int]]:
-    """(metric, value, Monte Carlo standard error, trials with a finite value)."""
-    x = values[np.isfinite(values)].astype(float)
-
-    def mean(x: np.ndarray) -> tuple[float, float, int]:
-        error = x.std(ddof=1) / np.sqrt(len(x)) if len(x) > 1 else np.nan
-        return x.mean() if len(x) else np.nan, error, len(x)
-
-    yield metric, *mean(x)
-    if metric == "bias":
-        square, error, count = mean(x * x)
-        yield "rmse", np.sqrt(square), error / (2 * np.sqrt(square) + 1e-300), count
-    if metric.endswith("width") and len(x):
-        # Half the distance between the order statistics one binomial deviation from the middle.
-        low, middle, high = np.quantile(x, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(x)))
-        yield f"median_{metric}", middle, (high - low) / 2, len(x)
+def _labelled_methods(methods: Any) -> list[tuple[str, Method]]:
+    single = isinstance(methods, str | Mapping) or callable(methods)
+    chosen = [_method(entry, k) for k, entry in enumerate([methods] if single else methods)]
+    if len({label for label, _ in chosen}) != len(chosen) or not chosen:
+        raise InputError("methods must list at least one method, each with its own label.")
+    return chosen
 
 
-def _in_order(keys: Iterable[str], labels: list[str]) -> list[str]:
-    """Keys such as "lr/hybrid/size", grouped by method in the caller's order."""
-    by_name = sorted(keys, key=lambda key: key.rpartition("/"))
-    return [key for label in labels for key in by_name if key.startswith(f"{label}/")]
+def _truth(fitted: Model, given: dict[str, float]) -> np.ndarray:
+    """The true point in the fitted model, where coefficients that the true one lacks are zero."""
+    vanishing = ("mu", "ar", "ma", "alpha", "beta", "gamma", "skew")
+    if absent := [x for x in fitted.free_names if x not in given and not x.startswith(vanishing)]:
+        raise InputError(
+            f"fit_model has {', '.join(absent)}, for which params gives no true value."
+        )
+    known = {**given, **dict(fitted.fixed)}
+    return np.array([known.get(name, 0.0) for name in fitted.names])
+
+
+def _run_length(plan: _Plan, length: int, trials: int) -> dict[str, np.ndarray]:
+    # Methods that refit or scan get small chunks, which keeps checkpoints and Ctrl-C prompt.
+    light = (METHODS["fit"], METHODS["ellipsoid"])
+    if all(getattr(method, "func", None) in light for _, method in plan.methods):
+        size, least = fit_slots(length + plan.burn), 64
+    else:
+        size, least = 64 if len(plan.points) else 256, 16
+    task = partial(_run_trials, plan, length)
+    return map_chunks(task, range(trials), size=size, unit="trials", least=min(size, least))
 
 
 def study(
@@ -162,96 +171,41 @@ def study(
         raw: Give each trial's values, a column for each, in place of the summary.
     """
     source = check_model(model)
-    fitted, point = (
-        source if fit_model is None else check_model(fit_model),
-        as_params(source, params),
-    )
+    fitted = source if fit_model is None else check_model(fit_model)
+    point = as_params(source, params)
     if source._regressors or fitted._regressors:
         raise InputError(
             "A study cannot simulate regressors. Use jg.simulate and jg.fit_many for such a model."
         )
-    given = dict(zip(source.names, point, strict=True))
-    if absent := [
-        name
-        for name in fitted.free_names
-        if name not in given
-        and not name.startswith(("mu", "ar", "ma", "alpha", "beta", "gamma", "skew"))
-    ]:
-        raise InputError(
-            f"fit_model has {', '.join(absent)}, for which params gives no true value."
-        )
-    truth = np.array([{**given, **dict(fitted.fixed)}.get(name, 0.0) for name in fitted.names])
-    tables = [
-        np.empty((0, len(truth))) if x is None else as_points(fitted, x, name)
-        for name, x in (("null", null), ("points", points))
-    ]
-    chosen = [
-        _method(entry, k)
-        for k, entry in enumerate(
-            [methods] if isinstance(methods, str | Mapping) or callable(methods) else methods
-        )
-    ]
-    if len({label for label, _ in chosen}) != len(chosen) or not chosen:
-        raise InputError("methods must list at least one method, each with its own label.")
-    if noise is not None and not callable(getattr(noise, "ppf", noise)):
+    quantile = getattr(noise, "ppf", noise)
+    if quantile is not None and not callable(quantile):
         raise InputError("noise must be a quantile function or a SciPy distribution.")
-    lengths = [
-        check_count("n", x, fewest_for(fitted), MAX_LENGTH)
-        for x in (n if isinstance(n, Iterable) else [n])
-    ]
-    trials, burn = (
-        check_count("trials", trials, 1, MAX_TRIALS),
-        check_count("burn", burn, 0, MAX_LENGTH),
-    )
+    no_points = np.empty((0, len(fitted.names)))
     plan = _Plan(
-        source,
-        point,
-        getattr(noise, "ppf", noise),
-        burn,
-        check_seed(seed),
-        fitted,
-        truth,
-        tables[0],
-        tables[1],
-        check_probability("level", level),
-        chosen,
+        source=source,
+        params=point,
+        noise=quantile,
+        burn=check_count("burn", burn, 0, MAX_LENGTH),
+        seed=check_seed(seed),
+        model=fitted,
+        truth=_truth(fitted, dict(zip(source.names, point, strict=True))),
+        nulls=no_points if null is None else as_points(fitted, null, "null"),
+        points=no_points if points is None else as_points(fitted, points, "points"),
+        level=check_probability("level", level),
+        methods=_labelled_methods(methods),
     )
-    noise_values = (
-        None if noise is None else np.asarray(plan.noise(np.linspace(0.01, 0.99, 9)[None]), float)
-    )
-    # Methods that refit or scan get small chunks, so that progress, checkpoints and Ctrl-C stay
-    # prompt.
-    light = all(
-        getattr(method, "func", None) in (METHODS["fit"], METHODS["ellipsoid"])
-        for _, method in chosen
-    )
+    sizes = n if isinstance(n, Iterable) else [n]
+    lengths = [check_count("n", size, fewest_for(fitted), MAX_LENGTH) for size in sizes]
+    trials = check_count("trials", trials, 1, MAX_TRIALS)
+    # Two laws can share a function's name, so a checkpoint tells them apart by their values.
+    quantiles = quantile and np.asarray(quantile(np.linspace(0.01, 0.99, 9)[None]), float)
 
     frames = []
-    with running(run, ("study", plan, noise_values, lengths, trials)):
+    with running(run, ("study", plan, quantiles, lengths, trials)):
         for length in lengths:
-            size = fit_slots(length + burn) if light else 64 if len(plan.points) else 256
-            found = map_chunks(
-                partial(_run_trials, plan, length),
-                range(trials),
-                size=size,
-                unit="trials",
-                least=min(size, 64 if light else 16),
-            )
+            found = _run_length(plan, length, trials)
             if raw:
                 frames.append(pd.DataFrame({"n": length, "trial": np.arange(trials), **found}))
-                continue
-            rows = []
-            for key in _in_order(found, [label for label, _ in chosen]):
-                label, _, rest = key.rpartition("/")
-                metric, _, parameter = rest.partition(":")
-                rows += [
-                    (length, label.replace("/", " "), name, parameter, *figures)
-                    for name, *figures in _summary(found[key], metric)
-                ]
-            frames.append(
-                pd.DataFrame(
-                    rows,
-                    columns=["n", "method", "metric", "parameter", "value", "std_error", "trials"],
-                )
-            )
+            else:
+                frames.append(tidy_table(found, [label for label, _ in plan.methods], length))
     return pd.concat(frames, ignore_index=True)

@@ -76,21 +76,17 @@ class Trials:
     def _region_metrics(self, inside: np.ndarray) -> dict[str, np.ndarray]:
         """Coverage, size, power, relative area and widths, from each pair's membership."""
         inside = inside.reshape(len(self.numbers), -1)
-        covered, accepted, members = (
-            inside[:, 0],
-            inside[:, 1 : 1 + len(self.nulls)],
-            inside[:, 1 + len(self.nulls) :],
-        )
+        covered = inside[:, 0]
+        accepted = inside[:, 1 : 1 + len(self.nulls)]
+        members = inside[:, 1 + len(self.nulls) :]
         found = {"coverage": covered, "size": ~covered}
         found.update({f"power:null {k}": ~column for k, column in enumerate(accepted.T)})
         if len(self.points):
             found["relative_area"] = members.mean(axis=1)
             for name, values in zip(self.model.names, self.points.T, strict=True):
                 if np.ptp(values):
-                    high, low = (
-                        np.where(members, values, -np.inf).max(axis=1),
-                        np.where(members, values, np.inf).min(axis=1),
-                    )
+                    high = np.where(members, values, -np.inf).max(axis=1)
+                    low = np.where(members, values, np.inf).min(axis=1)
                     found[f"width:{name}"] = np.maximum(high - low, 0.0)
         return found
 

@@ -43,10 +43,8 @@ def test_jets_match_jax(function):
 def test_the_newton_step_solves_its_quadratic_programme():
     random, matrix, lanes = np.random.default_rng(0), np.array([[0, 1, 1, 0.5], [0, 1, 0, 1.0]]), 40
     roots, gradient = random.normal(size=(lanes, 4, 6)), 3 * random.normal(size=(4, lanes))
-    hessians, room = (
-        roots @ roots.swapaxes(1, 2),
-        (-random.uniform(0, 1, (6, lanes)), random.uniform(0, 1, (6, lanes))),
-    )
+    hessians = roots @ roots.swapaxes(1, 2)
+    room = (-random.uniform(0, 1, (6, lanes)), random.uniform(0, 1, (6, lanes)))
     step = jax.jit(lambda g, h: newton_step(g, h, matrix, room, jnp.zeros((6, lanes))))(
         gradient, hessians.transpose(1, 2, 0)
     )

@@ -89,6 +89,15 @@ def test_unusable_checkpoints_are_refused_and_left_alone(tmp_path):
         assert path.read_bytes() == before
 
 
+@pytest.mark.parametrize("method", [jg.forecast, jg.value_at_risk])
+def test_a_checkpoint_knows_the_future_regressors(b, method, tmp_path):
+    model = jg.Model(mean="zero", variance_regressors=["x"])
+    fit = jg.evaluate(b[:50], model, {**B_PARAMS, "variance_x": 0.1}, regressors={"x": np.ones(50)})
+    method(fit, regressors={"x": [1.0]}, checkpoint=tmp_path / "run")
+    with pytest.raises(jg.InputError, match="other data or settings"):
+        method(fit, regressors={"x": [2.0]}, checkpoint=tmp_path / "run")
+
+
 def test_a_full_disk_leaves_the_previous_checkpoint_whole(tmp_path, monkeypatch):
     def full(*args, **options):
         raise OSError(errno.ENOSPC, "No space left on device")

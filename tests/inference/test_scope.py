@@ -78,10 +78,8 @@ def test_robust_ranks_equal_a_plain_version(b):
         slopes = central_differences(
             lambda p: np.log(garch_variances(path, p[0], p[1:2], p[2:], 1.0, 1.0)), point, 1e-7
         )[:, 10:]
-        x, u = (
-            np.array([slopes[1] - slopes[0], slopes[2]]),
-            z[10:] ** 2 / ((settings.nu - 2) * np.mean(z[10:] ** 2) + z[10:] ** 2),
-        )
+        x = np.array([slopes[1] - slopes[0], slopes[2]])
+        u = z[10:] ** 2 / ((settings.nu - 2) * np.mean(z[10:] ** 2) + z[10:] ** 2)
         x, u = x - x.mean(axis=1, keepdims=True), u - u.mean()
         past = np.array([u[:t] @ settings.memory ** np.arange(t)[::-1] for t in range(len(u))])
         return max(
@@ -153,10 +151,8 @@ def test_coverage_holds_with_the_mean_and_presample_estimated():
 
 def test_the_default_intervals_cover():
     truth = pd.Series({"mu": 0.03, **B_PARAMS, "nu": 6})
-    panel, goals = (
-        jg.simulate(jg.Model(dist="t"), truth, 400, paths=12),
-        {**truth, "alpha1/omega": 2, "persistence": 0.95},
-    )
+    panel = jg.simulate(jg.Model(dist="t"), truth, 400, paths=12)
+    goals = {**truth, "alpha1/omega": 2, "persistence": 0.95}
     ends = pd.concat(
         [jg.scope(y, m=20, resolution=256, seed=k).intervals() for k, y in enumerate(panel.T)]
     )

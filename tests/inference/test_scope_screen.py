@@ -38,10 +38,8 @@ def test_most_calls_are_clear(b):
 
 def test_near_ties_are_left_to_float64(b):
     # Swapping two neighbours that differ by a part in a billion moves the score by about as much.
-    returns, orders = (
-        np.repeat(b[:100], 2) * np.tile([1, 1 + 1e-9], 100),
-        np.tile(np.arange(200), (M - 1, 1)),
-    )
+    returns = np.repeat(b[:100], 2) * np.tile([1, 1 + 1e-9], 100)
+    orders = np.tile(np.arange(200), (M - 1, 1))
     for k, order in enumerate(orders):
         order[[2 * k, 2 * k + 1]] = 2 * k + 1, 2 * k
     flat = POINTS * [1, 1e-9, 0]

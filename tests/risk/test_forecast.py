@@ -63,10 +63,8 @@ def test_historical_and_simple_var(b, b_fit):
 
 def test_a_shock_moves_only_the_next_days_var(b):
     days = pd.bdate_range("2020", periods=460)
-    calm, shocked = (
-        pd.Series(b[:460], days),
-        pd.Series(np.where(np.arange(460) == 450, -10, b[:460]), days),
-    )
+    calm = pd.Series(b[:460], days)
+    shocked = pd.Series(np.where(np.arange(460) == 450, -10, b[:460]), days)
     before, after = (jg.rolling(y, ZERO_MEAN, window=400).forecasts for y in (calm, shocked))
     assert after["var"][days[450]] == before["var"][days[450]]
     assert after["var"][days[451]] > 1.5 * before["var"][days[451]]

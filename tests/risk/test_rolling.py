@@ -38,10 +38,8 @@ def test_expanding_windows_filter_between_refits(b):
 def test_backtests_match_independent_formulas():
     random = np.random.default_rng(0)
     returns, var = random.standard_normal(1000), random.uniform(1, 2, 1000)
-    tests, hits = (
-        jg.backtest(returns, var, tail=0.05, lags=2).tests.statistic,
-        (returns < -var).astype(int),
-    )
+    tests = jg.backtest(returns, var, tail=0.05, lags=2).tests.statistic
+    hits = (returns < -var).astype(int)
     counts = np.array([hits.sum(), 1000 - hits.sum()])
     assert tests["kupiec"] == pytest.approx(
         stats.power_divergence(counts, [50, 950], lambda_=0).statistic

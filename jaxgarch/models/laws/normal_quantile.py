@@ -1,5 +1,7 @@
-"""The normal quantile, by Wichura's "Algorithm AS 241: The Percentage Points of the Normal
-Distribution". JAX's own calls libm for each element, and takes several times as long on a CPU."""
+"""The normal quantile, in a form that vectorises on a CPU as JAX's own does not.
+
+From Wichura, "Algorithm AS 241: The Percentage Points of the Normal Distribution".
+"""
 
 import jax.numpy as jnp
 

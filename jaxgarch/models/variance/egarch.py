@@ -108,7 +108,8 @@ class EGARCH(Lagged):
         return math.inf
 
     def amplify(self, p: Params, factor: Scalar) -> Params | None:
-        root, names = jnp.sqrt(factor), numbered("alpha", self.arch) + numbered("gamma", self.arch)
+        root = jnp.sqrt(factor)
+        names = numbered("alpha", self.arch) + numbered("gamma", self.arch)
         recentring = _NORMAL_SIZE * (root - 1) * sum(p[name] for name in names[: self.arch])
         omega = self.rescale(p, root)["omega"] + recentring
         return {**p, **{name: p[name] * root for name in names}, "omega": omega}
