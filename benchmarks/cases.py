@@ -148,6 +148,20 @@ def fit_many(quick):
                     )
 
 
+def fit_scaling(quick):
+    base = {"n": 250 if quick else 2500, "paths": 16 if quick else 2048}
+    small = partial(jg.fit_many, _series(**base, dist="normal"))
+    small()
+    for name, label in (("n", "n"), ("paths", "series")):
+        panel = _series(**{**base, name: 10 * base[name]}, dist="normal")
+        large = partial(jg.fit_many, panel)
+        assert large().converged.mean() > 0.995
+        one, ten = fastest([small, large], 2)
+        work = f"Fits with ten times the {label} ({panel.nbytes / 2**20:.0f} MB of returns)"
+        yield work, ten, "ten base runs", 10 * one, None, None
+        del panel, large
+
+
 def families(quick):
     count, sampled = (64, 4) if quick else (1024, 24)
     asymmetric = {**TRUTH, "alpha1": 0.04, "gamma1": 0.12}
@@ -357,6 +371,7 @@ CASES = (
     scope_scaling,
     scope_million,
     fit_many,
+    fit_scaling,
     families,
     one_fit,
     long_fit,

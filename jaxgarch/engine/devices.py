@@ -15,14 +15,15 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-_FUSED_OPTIONS = {
-    # XLA fuses tiny loops by itself, and aborts when one lies inside a loop that we fused.
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+_JAX = jax.__version_info__[:2]
+# XLA fuses tiny loops by itself, and aborts when one lies inside a loop that we fused.
+_FUSED_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+if _JAX <= (0, 10):
     # The newer emitters gain nothing around a fused loop, and take a third longer to compile.
-    "xla_cpu_use_fusion_emitters": False,
-}
-# Since a failure can be an abort, which nothing catches, only tested releases get fused loops.
-_FUSES = (0, 8) <= jax.__version_info__[:2] <= (0, 10)
+    _FUSED_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# A failure can be an abort, which nothing catches, so only tested releases get fused loops.
+# From 0.12, plain loops are as fast.
+_FUSES = (0, 8) <= _JAX <= (0, 11)
 
 
 class Target(NamedTuple):

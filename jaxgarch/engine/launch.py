@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxgarch.core._layout import Layout, holds_fused_loop
 from jaxgarch.engine.context import current
@@ -58,14 +58,14 @@ def _compile(
     kernel: Callable[..., Any], static: Hashable, layout: Layout, target: Target, args: Any
 ) -> Any:
     function: Any = partial(kernel, static, layout)
-    shardings: Any = SingleDeviceSharding(target.devices[0])
+    mesh = Mesh(np.array(target.devices), "items")
+    specs = (PartitionSpec(), PartitionSpec())
     if len(target.devices) > 1:
-        mesh = Mesh(np.array(target.devices), "items")
         specs = (PartitionSpec("items"), PartitionSpec())
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
         )
-        shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     lowered = jax.jit(function, in_shardings=shardings).lower(*args)
     fused = layout.fused and holds_fused_loop(lowered)
     try:

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from reference import B_PARAMS, KNOWN_START, ZERO_MEAN, run_python
 
 import jaxgarch as jg
-from jaxgarch.engine import launch
+from jaxgarch.engine import devices, launch
 from jaxgarch.inference import scope_ranks
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 300)
@@ -82,6 +82,7 @@ def test_every_kernel_lowers_for_cuda_without_the_cpu_tag(b, b_fit, monkeypatch)
     assert not any("xla_cpu" in text for text in lowered.values())
 
 
+@pytest.mark.skipif(not devices._FUSES, reason="this JAX gets no fused loops")
 def test_a_fused_loop_that_fails_to_compile_falls_back(b, monkeypatch):
     real, refused = jax.stages.Lowered.compile, []
 
