@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxgarch.engine.context import Run, current, using
-from jaxgarch.engine.launch import join
 
 _REMOTE_BACKLOG = 512
 
@@ -62,15 +61,34 @@ def map_chunks(
         return _run_chunk(run.inside_chunk(), task, items)
 
     done = {} if run.checkpoint is None else run.checkpoint.next_stage()
+    whole = None
     with _progress(run, count, unit) as advance:
-        advance(sum(stop - start for start, stop in spans if (start, stop) in done))
+        for span in filter(done.__contains__, spans):
+            whole = _placed(whole, done[span], span, count)
+            advance(span[1] - span[0])
         pending = ((span, part(span)) for span in spans if span not in done)
         for span, result in _results(run, task, pending):
-            done[span] = jax.tree.map(np.array, result)
+            whole = _placed(whole, result, span, count)
             advance(span[1] - span[0])
             if run.checkpoint is not None:
+                done[span] = jax.tree.map(np.array, result)
                 run.checkpoint.note_progress()
-    return join([done[span] for span in spans])
+    return whole
+
+
+def _placed(whole: Any, result: Any, span: tuple[int, int], count: int) -> Any:
+    """`whole` with a chunk's rows filled in. Joining at the end would hold every row twice."""
+    result = jax.tree.map(np.asarray, result)
+    if whole is None:
+        whole = jax.tree.map(lambda x: np.zeros((count, *x.shape[1:]), x.dtype), result)
+
+    def fill(rows: np.ndarray, piece: np.ndarray) -> np.ndarray:
+        # A user's method may give integers for one chunk and floats for the next.
+        rows = rows.astype(np.result_type(rows, piece), copy=False)
+        rows[slice(*span)] = piece
+        return rows
+
+    return jax.tree.map(fill, whole, result)
 
 
 def _results(run: Run, task: Callable[[Any], Any], pending: Iterator[Any]) -> Iterator[Any]:

@@ -225,3 +225,14 @@ def test_importing_changes_no_global_state():
         "print(before == (dict(os.environ), dict(jax.config.values)), 'matplotlib' in sys.modules)"
     )
     assert run_python(code).split() == ["True", "False"]
+
+
+def test_a_chunk_of_integers_does_not_truncate_the_next_chunk():
+    def halves(trials):
+        numbers = np.asarray(trials.numbers)
+        return {"half": numbers // 2 if numbers[0] == 0 else numbers / 2}
+
+    table = jg.study(
+        ZERO_MEAN, B_PARAMS, n=50, trials=128, methods=[halves], raw=True, chunk_size=64, threads=1
+    )
+    assert table["halves/half"].tolist() == [*np.arange(64) // 2, *np.arange(64, 128) / 2]
