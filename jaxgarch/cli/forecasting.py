@@ -42,6 +42,11 @@ def _uncertainty(run: Session, fit: Any) -> Any:
     type=click.Choice(["simulation", "historical"]),
     help="By default closed forms are used where they exist.",
 )
+@click.option(
+    "--paths",
+    type=int,
+    help="Simulated paths; by default 10,000 for volatility and 20,000 for value at risk.",
+)
 @shared.loading
 @shared.seeded
 @shared.on_series
@@ -64,6 +69,8 @@ def forecast(**options: Any) -> None:
             "uncertainty": _uncertainty(run, fit),
             **{x: options[x] for x in ("level", "method", "seed")},
         }
+        if options["paths"] is not None:
+            given["paths"] = options["paths"]
         ahead = jg.forecast(fit, options["horizon"], **given)
         risks = [
             jg.value_at_risk(fit, tail=options["tail"], horizon=h, **given)

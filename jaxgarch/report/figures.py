@@ -43,8 +43,12 @@ def forecast(result: Forecast, ax: Any) -> Any:
     ax, fit, steps = axes_or_new(ax), result.fit, result.variance.index
     past = fit.volatility.to_numpy()[-max(60, 4 * len(steps)) :]
     ax.plot(np.arange(1 - len(past), 1), past, color=INK, lw=1, label="fitted")
-    if result.lower is not None:
+    # A very wide band would flatten the rest, so it is cut off and the legend gives its top.
+    ceiling = 4 * max(past.max(), result.volatility.iloc[0])
+    if result.lower is not None and result.upper is not None:
         label = f"{100 * (result.level or 0):g}% band ({result.guarantee})"
+        if (top := result.upper.max()) > 1.25 * ceiling:
+            label += f", off the chart up to {top:.3g}"
         ax.fill_between(
             steps, result.lower, result.upper, color=BLUE, alpha=0.22, lw=1, label=label
         )
@@ -62,7 +66,7 @@ def forecast(result: Forecast, ax: Any) -> Any:
         ylabel="volatility",
         xlabel=literal(f"periods after {label_text(result.origin)}"),
     )
-    ax.set_ylim(0, 1.25 * min(ax.get_ylim()[1], 4 * max(past.max(), result.volatility.iloc[0])))
+    ax.set_ylim(0, 1.25 * min(ax.get_ylim()[1], ceiling))
     ax.legend(frameon=False, ncols=2, loc="upper left")
     return ax.figure
 

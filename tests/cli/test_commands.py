@@ -162,3 +162,7 @@ def test_help_has_examples_and_does_not_import_jax():
     )
     assert run_python(code).split()[-1] == "False"
     assert (tuple(FAMILIES), tuple(LAWS)) == (options.FAMILIES, options.DISTS)
+
+
+def test_forecast_takes_the_number_of_paths():
+    assert "50 paths are too few" in call("forecast prices.csv --paths 50", 2).output

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,3 +146,10 @@ def test_uncertainty_must_come_from_the_same_data(b, b_fit):
         jg.forecast(
             jg.evaluate(b[::-1], ZERO_MEAN, B_PARAMS), uncertainty=jg.bootstrap(b_fit, replicates=2)
         )
+
+
+def test_the_fan_chart_says_when_a_band_is_cut_off(b_fit):
+    narrow = jg.forecast(b_fit, 5, uncertainty="delta")
+    wide = replace(narrow, upper=narrow.upper * 0 + 123)
+    labels = [x.plot().axes[0].collections[0].get_label() for x in (narrow, wide)]
+    assert labels == ["95% band (approximate)", "95% band (approximate), off the chart up to 123"]
