@@ -344,6 +344,12 @@ def report(quick):
     yield "`jaxgarch report --example`, whole process", again, None, None, None, first
 
 
+def _growth(work, calls):
+    before = peak_megabytes()
+    seconds = timed(calls)[0]
+    return f"{work}; the peak grew by {peak_megabytes() - before:.0f} MB", seconds, *[None] * 4
+
+
 def repeated_calls(quick):
     panel = _series(600, 50)
 
@@ -353,16 +359,18 @@ def repeated_calls(quick):
             jg.scope(fit.returns, points=fit.params, m=20)
 
     calls(50)
-    before = peak_megabytes()
-    seconds = timed(partial(calls, 20 if quick else 500))[0]
-    yield (
-        f"1,000 calls at 100 lengths; the peak grew by {peak_megabytes() - before:.0f} MB",
-        seconds,
-        None,
-        None,
-        None,
-        None,
-    )
+    yield _growth("1,000 calls at 100 lengths", partial(calls, 20 if quick else 500))
+
+
+def repeated_batches(quick):
+    panel = _series(250 if quick else 2500, 128 if quick else 2048, "normal")
+
+    def calls(count):
+        for _ in range(count):
+            jg.fit_many(panel)
+
+    calls(2)
+    yield _growth("200 calls of 2,048 fits, n = 2500", partial(calls, 2 if quick else 200))
 
 
 CASES = (
@@ -383,5 +391,6 @@ CASES = (
     command,
     report,
     repeated_calls,
+    repeated_batches,
 )
 WHOLE_PROCESS = (command, report)

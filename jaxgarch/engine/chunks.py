@@ -12,6 +12,8 @@ import numpy as np
 from jaxgarch.engine.context import Run, current, using
 
 _REMOTE_BACKLOG = 512
+# malloc keeps freed buffers for each new thread, so fresh threads on every call would hoard memory.
+_idle_pools: dict[int, ThreadPoolExecutor] = {}
 
 
 def _run_chunk(run: Run, task: Callable[[Any], Any], items: Any) -> Any:
@@ -97,7 +99,8 @@ def _results(run: Run, task: Callable[[Any], Any], pending: Iterator[Any]) -> It
     if run.executor is None and run.workers == 1:
         yield from ((span, _run_chunk(inner, task, items)) for span, items in pending)
         return
-    executor = run.executor or ThreadPoolExecutor(run.workers)
+    # A call has its pool to itself, so nested and concurrent calls cannot block each other.
+    executor = run.executor or _idle_pools.pop(run.workers, None) or ThreadPoolExecutor(run.workers)
     backlog = 2 * run.workers if run.executor is None else _REMOTE_BACKLOG
     futures: dict[Future[Any], Any] = {}
     try:
@@ -112,4 +115,6 @@ def _results(run: Run, task: Callable[[Any], Any], pending: Iterator[Any]) -> It
         for future in futures:
             future.cancel()
         if run.executor is None:
-            executor.shutdown(wait=False)
+            kept = not futures and _idle_pools.setdefault(run.workers, executor) is executor
+            if not kept:
+                executor.shutdown(wait=False)

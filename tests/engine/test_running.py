@@ -1,5 +1,6 @@
 import json
 import os
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -236,3 +237,25 @@ def test_a_chunk_of_integers_does_not_truncate_the_next_chunk():
         ZERO_MEAN, B_PARAMS, n=50, trials=128, methods=[halves], raw=True, chunk_size=64, threads=1
     )
     assert table["halves/half"].tolist() == [*np.arange(64) // 2, *np.arange(64, 128) / 2]
+
+
+def test_calls_reuse_their_threads():
+    seen = set()
+
+    def watched(trials):
+        seen.add(threading.current_thread())
+        return {"number": np.asarray(trials.numbers)}
+
+    for _ in range(5):
+        jg.study(ZERO_MEAN, B_PARAMS, n=50, trials=256, methods=[watched], threads=3)
+    assert threading.current_thread() not in seen
+    assert 1 <= len(seen) <= 3
+
+
+def test_a_threaded_call_can_run_inside_another():
+    def nested(trials):
+        inner = jg.simulate(ZERO_MEAN, B_PARAMS, 10, paths=128, threads=2)
+        return {"paths": np.full(len(trials.numbers), inner.shape[1])}
+
+    table = jg.study(ZERO_MEAN, B_PARAMS, n=50, trials=256, methods=[nested], threads=2)
+    assert table.value.tolist() == [128]
