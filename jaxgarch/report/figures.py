@@ -15,6 +15,7 @@ from jaxgarch.inference.result import label_text
 from jaxgarch.report.style import BLUE, GREY, INK, ORANGE, RED, axes_or_new, canvas, literal
 from jaxgarch.risk.forecast import Forecast
 
+_HEADROOM = 1.25
 _MOST_DOTS = 5000
 
 
@@ -47,7 +48,7 @@ def forecast(result: Forecast, ax: Any) -> Any:
     ceiling = 4 * max(past.max(), result.volatility.iloc[0])
     if result.lower is not None and result.upper is not None:
         label = f"{100 * (result.level or 0):g}% band ({result.guarantee})"
-        if (top := result.upper.max()) > 1.25 * ceiling:
+        if (top := result.upper.max()) > _HEADROOM * ceiling:
             label += f", off the chart up to {top:.3g}"
         ax.fill_between(
             steps, result.lower, result.upper, color=BLUE, alpha=0.22, lw=1, label=label
@@ -66,7 +67,7 @@ def forecast(result: Forecast, ax: Any) -> Any:
         ylabel="volatility",
         xlabel=literal(f"periods after {label_text(result.origin)}"),
     )
-    ax.set_ylim(0, 1.25 * min(ax.get_ylim()[1], ceiling))
+    ax.set_ylim(0, _HEADROOM * min(ax.get_ylim()[1], ceiling))
     ax.legend(frameon=False, ncols=2, loc="upper left")
     return ax.figure
 
