@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxgarch.core._jets import Jet, add, chain, constant, is_jet, scaled
+from jaxgarch.core._layout import stored
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.special import fast_log
 
@@ -96,7 +97,7 @@ class Staged:
             return self._power(a, eqn.params.get("y", 2))
         if name == "log":
             inverse = 1 / x
-            return self._unary(a, fast_log(x), inverse, -inverse * inverse)
+            return self._unary(a, stored(fast_log(x)), inverse, -inverse * inverse)
         if name == "exp":
             value = jnp.exp(x)
             return self._unary(a, value, value, value)

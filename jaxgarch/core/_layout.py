@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -48,6 +49,19 @@ def fuse(layout: Layout, function: Callable[..., Any], *args: Any) -> Any:
 
 def holds_fused_loop(lowered: Any) -> bool:
     return "xla_cpu_small_call" in lowered.as_text()
+
+
+def stored(x: Any) -> Any:
+    """`x`, which XLA then computes once, and not again for each output that reads it.
+
+    XLA repeats cheap operations but never a division. This one is by a 1 that XLA cannot
+    recognise and LLVM can, so it is gone from the machine code.
+    """
+    if jax.typeof(x).weak_type:
+        return x
+    one = np.ones((), x.dtype).view(f"i{x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, one.dtype)
+    return x / lax.bitcast_convert_type((bits | one) & one, x.dtype)
 
 
 def over_time(

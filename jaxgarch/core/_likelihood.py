@@ -14,7 +14,7 @@ from jaxgarch.core import _jets as jets
 from jaxgarch.core._blocks import Block, Points, Pool, per_block
 from jaxgarch.core._jet_rules import Staged
 from jaxgarch.core._jets import Jet
-from jaxgarch.core._layout import Layout, fuse, over_time, row
+from jaxgarch.core._layout import Layout, fuse, over_time, row, stored
 from jaxgarch.core._recursion import (
     Memory,
     first_memory,
@@ -102,7 +102,7 @@ def fold_periods(
         density = law((_local(shock, 0), _local(variance, 1)))
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
-        density = jax.tree.map(lambda entry: jnp.where(counted, entry, 0.0), density)
+        density = jax.tree.map(lambda entry: stored(jnp.where(counted, entry, 0.0)), density)
         term = jets.chain(density, (shock, variance, *shapes), 2)
         return memory, combine(carry[1], Period(term, shock, variance, counted, now.weights))
 

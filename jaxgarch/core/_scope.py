@@ -11,7 +11,7 @@ from jax import lax
 from jaxgarch.core import _jets as jets
 from jaxgarch.core._blocks import Block, Points, Pool, per_block
 from jaxgarch.core._jet_rules import Staged
-from jaxgarch.core._layout import Layout, fuse, over_time, row, set_row
+from jaxgarch.core._layout import Layout, fuse, over_time, row, set_row, stored
 from jaxgarch.core._likelihood import start_memory
 from jaxgarch.core._ranking import outranks
 from jaxgarch.core._recursion import observe, with_regressors
@@ -60,6 +60,10 @@ _FULL = Precision()
 
 def _values(tree: Any) -> Any:
     return jax.tree.map(lambda jet: jet.value, tree, is_leaf=jets.is_jet)
+
+
+def _with_stored_values(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x._replace(value=stored(x.value)), tree, is_leaf=jets.is_jet)
 
 
 def _filter(model: Model, p: Any, block: Block, use: Callable[..., Any], carry: Any) -> Any:
@@ -179,7 +183,7 @@ def statistic_of(
                 slopes = [slopes[1] - restored[names[0]].first[0] * slopes[0], *slopes[2:]]
             mark = remark(row(marks, source))
             sums = statistic.update(carry[1], t, mark, variance.value, slopes)
-            return jets.widen(state, carry[0], like), sums
+            return _with_stored_values(jets.widen(state, carry[0], like)), sums
 
         sums = jax.tree.map(
             lambda x: x + jnp.zeros_like(like), statistic.begin(len(names) - contrast, residuals)

@@ -114,7 +114,7 @@ def _scope_sizes(setup: Setup, orders: Orders) -> dict[str, int]:
     else:
         size = 1024 if lanes >= 128 else lanes
     # These kernels fill whole buffers for each block, so short series get short ones.
-    return {"smallest": 1024, "size": size, "unroll": 2}
+    return {"smallest": 1024, "size": size, "unroll": 3}
 
 
 def outranked_at(

@@ -6,6 +6,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 from jaxgarch.core import _jets as jets
 from jaxgarch.core._jet_rules import Staged
+from jaxgarch.core._layout import stored
 from jaxgarch.core._quadratic import newton_step
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -59,3 +60,13 @@ def test_the_newton_step_solves_its_quadratic_programme():
             tol=1e-13,
         )
         np.testing.assert_allclose(step.direction[:, k], best.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_storing_changes_no_value_type_or_derivative(dtype):
+    random = np.random.default_rng(0)
+    ordinary = random.normal(size=200) * 10.0 ** random.integers(-30, 30, 200)
+    x = np.array([*ordinary, 0.0, -0.0, np.inf, -np.inf, np.nan], dtype)
+    np.testing.assert_array_equal(jax.jit(stored)(x), x, strict=True)
+    np.testing.assert_array_equal(jax.grad(lambda x: stored(x).sum())(x), 1)
+    assert (stored(jnp.asarray(2.0)) * x).dtype == dtype
