@@ -312,7 +312,8 @@ def reading(quick):
 
 
 def _process(folder, *words):
-    environment = {**os.environ, "JAXGARCH_CACHE": folder}
+    # Without cached bytecode, both sides would mostly time Python's compiler.
+    environment = {**os.environ, "JAXGARCH_CACHE": folder, "PYTHONDONTWRITEBYTECODE": ""}
     return partial(
         subprocess.run,
         [sys.executable, *words],
