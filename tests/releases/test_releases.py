@@ -1,0 +1,86 @@
+"""Every release still holds: its interface, its numbers, its saved results and its checkpoints."""
+
+import json
+import shutil
+from functools import cache
+from pathlib import Path
+
+import pytest
+from releases import program, surface
+from releases.readings import readings
+
+import jaxgarch as jg
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.txt"))
+
+
+@cache
+def numbers(release):
+    return json.loads((release / "numbers.json").read_text())
+
+
+def each(names_in):
+    cases = [
+        pytest.param(x, name, id=f"{x.name}-{name}")
+        for x in RELEASES
+        for name in sorted(names_in(x))
+    ]
+    return pytest.mark.parametrize(("release", "name"), cases)
+
+
+def stored(release, name):
+    return jg.load(release / "results" / f"{name}.jg", custom=program.CUSTOM)
+
+
+def assert_pinned(result, pinned):
+    """Within what another processor's rounding does to an optimum. New numbers may join."""
+    found = readings(result)
+    assert pinned
+    assert {path: found.get(path) for path in pinned} == pytest.approx(pinned, rel=1e-5, abs=1e-12)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_the_interface_is_kept(release):
+    lost = set((release / "surface.txt").read_text().splitlines()) - set(surface.facts())
+    assert sorted(lost) == []
+
+
+@each(lambda release: [name for name in numbers(release) if not name.startswith("resumed-")])
+def test_the_seeded_program_gives_the_same_numbers(release, name):
+    assert_pinned(program.result(name), numbers(release)[name])
+
+
+@each(lambda release: [path.stem for path in release.glob("results/*")])
+def test_saved_results_open_whole(release, name):
+    assert_pinned(stored(release, name), numbers(release)[name])
+
+
+@each(lambda release: [path.stem for path in release.glob("checkpoints/*")])
+def test_half_finished_checkpoints_resume(release, name, tmp_path):
+    def run(**options):
+        executor = program.Rationed()
+        found = program.RESUMABLE[name](lambda x: stored(release, x), executor=executor, **options)
+        assert_pinned(found, numbers(release)[f"resumed-{name}"])
+        return executor.count
+
+    checkpoint = shutil.copy(release / "checkpoints" / f"{name}.ckpt", tmp_path)
+    assert 0 < run(checkpoint=checkpoint) < run()
+
+
+@pytest.mark.parametrize(
+    ("later", "kept"),
+    [
+        (lambda a, b=1, *, c=2, d=3: None, True),
+        (lambda a, b=1, c=2: None, True),
+        (lambda a, b=1: None, False),
+        (lambda a, b=0, *, c=2: None, False),
+        (lambda a, *, b=1, c=2: None, False),
+        (lambda a, d=3, b=1, *, c=2: None, False),
+        (lambda x, b=1, *, c=2: None, False),
+        (lambda a, /, b=1, *, c=2: None, False),
+        (lambda a, b=1, *, c=2, d: None, False),
+    ],
+)
+def test_an_addition_passes_and_a_change_fails(later, kept):
+    released = set(surface.call_facts("f", lambda a, b=1, *, c=2: None))
+    assert (released <= set(surface.call_facts("f", later))) == kept
