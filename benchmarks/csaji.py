@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxgarch as jg
 from benchmarks.common import ROOT, Run
-from jaxgarch.inference.survey import spread_points
+from jaxgarch.inference.regions.search import spread_points
 
 MODEL = jg.Model(mean="zero", init="unconditional")
 TRUTH = {"omega": 0.23, "alpha1": 0.44, "beta1": 0.33}

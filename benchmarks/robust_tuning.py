@@ -7,8 +7,8 @@ import pandas as pd
 
 import jaxgarch as jg
 from benchmarks.common import Run
-from jaxgarch.core._statistics import Robust
-from jaxgarch.inference.survey import spread_points
+from jaxgarch.inference.regions.search import spread_points
+from jaxgarch.kernels.scope.alternatives import Robust
 
 SETTINGS = (
     (500, "t", {"omega": 0.05, "alpha1": 0.1, "beta1": 0.85, "nu": 6}),

@@ -8,9 +8,9 @@ from pathlib import Path
 import jaxgarch as jg
 from jaxgarch import limits
 from jaxgarch.engine.context import RunOptions
-from jaxgarch.inference.region import Interval
-from jaxgarch.inference.result import Result
+from jaxgarch.inference.regions.region import Interval
 from jaxgarch.io.returns import ReadOptions
+from jaxgarch.results.result import Result
 
 PAGE = Path(__file__).with_name("api.md")
 LIMITS = {

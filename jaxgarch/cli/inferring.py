@@ -175,7 +175,7 @@ def bootstrap(**options: Any) -> None:
       jaxgarch bootstrap prices.csv --method weighted --interval basic
     """
     with session(options) as run:
-        from jaxgarch.inference.bootstrap_result import check_enough
+        from jaxgarch.inference.bootstrap.result import check_enough
         from jaxgarch.limits import check_probability
 
         level = check_probability("level", options["level"])

@@ -207,7 +207,7 @@ class Session:
     def finish(self, main: Any, document: Mapping[str, Any], *shown: Any, plot: Any = None) -> None:
         """Print `shown` or `document`, and write the files that were asked for from `main`."""
         from jaxgarch.engine.archive import replacing
-        from jaxgarch.inference.result import json_text, write_csv
+        from jaxgarch.results.result import json_text, write_csv
 
         options = self.options
         click.echo(json_text(document) if options["as_json"] else "\n\n".join(map(str, shown)))

@@ -5,7 +5,7 @@ dtype and check shapes only.
 """
 
 from jaxgarch.core._api import Estimate, fit, hessian, loglik, scope_rank, score, simulate, variance
-from jaxgarch.core._newton import STATUS_NAMES
+from jaxgarch.kernels.solver.newton import STATUS_NAMES
 
 __all__ = [
     "STATUS_NAMES",

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgarch.core._blocks import Block, Pool
-from jaxgarch.core._draws import uniforms
-from jaxgarch.core._fitting import fit_kernel
-from jaxgarch.core._implicit import params_tangent
-from jaxgarch.core._layout import Layout
-from jaxgarch.core._paths import Filtered, filter_from, generate_from, initial_memory
-from jaxgarch.core._ranking import sort_keys
-from jaxgarch.core._recursion import Inputs, origin_of, resting_memory
-from jaxgarch.core._scope import Orders, Setup, outranked
-from jaxgarch.core._statistics import default_hold, statistic_for
 from jaxgarch.errors import InputError
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.batch import Block, Pool
+from jaxgarch.kernels.draws import uniforms
+from jaxgarch.kernels.paths import Filtered, filter_from, generate_from, initial_memory
+from jaxgarch.kernels.ranking import sort_keys
+from jaxgarch.kernels.recursion import Inputs, origin_of, resting_memory
+from jaxgarch.kernels.scope.alternatives import default_hold, statistic_for
+from jaxgarch.kernels.scope.trajectory import Orders, Setup, outranked
+from jaxgarch.kernels.solver.fitting import fit_kernel
+from jaxgarch.kernels.solver.implicit import params_tangent
 from jaxgarch.limits import MAX_PERMUTATIONS, MAX_SIMULATED_VALUES, check_count
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar

@@ -5,17 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgarch.core._blocks import Points, Pool
-from jaxgarch.core._fitting import Estimates, fit_kernel
-from jaxgarch.core._likelihood import Information, information_kernel, loglik_kernel
-from jaxgarch.core._newton import CONVERGED, NOT_FINITE
-from jaxgarch.core._outlook import trait_kernel
-from jaxgarch.core._paths import filter_kernel
-from jaxgarch.core._recursion import Inputs, origin_of
-from jaxgarch.core._scope import Orders, Setup, profile_kernel, rank_kernel
-from jaxgarch.core._screen import screen_kernel
 from jaxgarch.engine.context import current
 from jaxgarch.engine.launch import capacity, join, launch, padded, slots
+from jaxgarch.kernels.batch import Points, Pool
+from jaxgarch.kernels.forecast import trait_kernel
+from jaxgarch.kernels.likelihood import Information, information_kernel, loglik_kernel
+from jaxgarch.kernels.paths import filter_kernel
+from jaxgarch.kernels.recursion import Inputs, origin_of
+from jaxgarch.kernels.scope.screen import screen_kernel
+from jaxgarch.kernels.scope.trajectory import Orders, Setup, profile_kernel, rank_kernel
+from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
+from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
 from jaxgarch.models.model import Model
 
 _POOL_ROWS = 64

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxgarch.core._layout import Layout
 from jaxgarch.errors import InputError
+from jaxgarch.kernels.backend import Layout
 
 _CPU_MEMORY = 256 * 2**20
 _CPU_OPTIONS = {

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgarch.core._draws import TILE, noise_kernel, sort_key_kernel
-from jaxgarch.core._paths import simulation_kernel
-from jaxgarch.core._scope import Orders
 from jaxgarch.engine.context import current
 from jaxgarch.engine.launch import capacity, launch, padded, slots
+from jaxgarch.kernels.draws import TILE, noise_kernel, sort_key_kernel
+from jaxgarch.kernels.paths import simulation_kernel
+from jaxgarch.kernels.scope.trajectory import Orders
 from jaxgarch.models.laws import Law
 from jaxgarch.models.model import Model
 

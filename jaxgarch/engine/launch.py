@@ -17,9 +17,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxgarch.core._layout import Layout, holds_fused_loop
 from jaxgarch.engine.context import current
 from jaxgarch.engine.devices import Target
+from jaxgarch.kernels.backend import Layout, holds_fused_loop
 
 _KEPT_KERNELS = 256
 _compiled: OrderedDict[Hashable, Any] = OrderedDict()

@@ -1,1 +1,1 @@
-"""One method to a file: validate, run the core through the engine, label the result."""
+"""Confidence sets, tests and bootstraps: a folder for each method."""

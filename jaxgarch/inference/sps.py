@@ -7,19 +7,25 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxgarch.core._sps import Experiment, errors_kernel, sps_kernel
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import tie_breaks, uniforms
 from jaxgarch.engine.launch import launch, slots
 from jaxgarch.errors import InputError
-from jaxgarch.inference.ellipsoid import matrix_root
-from jaxgarch.inference.points import grid_points
-from jaxgarch.inference.region import Criterion, Region, Verdicts, accepted_ranks, region_from
-from jaxgarch.inference.sample import as_floats, one_series
-from jaxgarch.inference.survey import Survey, pieces_note
+from jaxgarch.inference.regions.ellipsoid import matrix_root
+from jaxgarch.inference.regions.region import (
+    Criterion,
+    Region,
+    Verdicts,
+    accepted_ranks,
+    region_from,
+)
+from jaxgarch.inference.regions.search import Survey, pieces_note
+from jaxgarch.kernels.sps import Experiment, errors_kernel, sps_kernel
 from jaxgarch.limits import MAX_PERMUTATIONS, MAX_PERMUTED_VALUES, check_count, check_seed
 from jaxgarch.models.linear_system import LinearSystem
+from jaxgarch.series.points import grid_points
+from jaxgarch.series.sample import as_floats, one_series
 
 _BOX_ERRORS, _WIDENINGS = 5.0, 5
 

@@ -1,1 +1,1 @@
-"""Reading series from files, and saving results."""
+"""Reading series from files."""

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from jaxgarch.diagnostics.diagnose import diagnose
 from jaxgarch.errors import InputError
-from jaxgarch.inference.bootstrap import bootstrap
-from jaxgarch.inference.diagnose import diagnose
-from jaxgarch.inference.fit import fit
-from jaxgarch.inference.fit_result import Fit, check_fit
-from jaxgarch.inference.lr_region import lr_region
-from jaxgarch.inference.scope import scope
+from jaxgarch.fitting.fit import fit
+from jaxgarch.fitting.fit_result import Fit, check_fit
+from jaxgarch.inference.bootstrap.of_fit import bootstrap
+from jaxgarch.inference.lr.region import lr_region
+from jaxgarch.inference.scope.region import scope
 from jaxgarch.models.model import Model
 from jaxgarch.risk.forecast import forecast
 from jaxgarch.risk.value_at_risk import value_at_risk

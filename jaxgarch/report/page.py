@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxgarch import __version__
-from jaxgarch.inference.result import label_text
 from jaxgarch.report.analysis import LEVEL, Analysis
+from jaxgarch.results.result import label_text
 
 _TEST_NAMES = {
     "ljung_box": "Residuals are uncorrelated (Ljung-Box)",

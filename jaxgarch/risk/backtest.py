@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import special
 
 from jaxgarch.errors import InputError
-from jaxgarch.inference.residual_tests import Outcome, chi_square
-from jaxgarch.inference.result import Result, figures, paragraphs, table_text
-from jaxgarch.inference.sample import one_series, place
+from jaxgarch.fitting.residual_tests import Outcome, chi_square
 from jaxgarch.limits import check_count, check_probability, check_seed
+from jaxgarch.results.result import Result, figures, paragraphs, table_text
 from jaxgarch.risk.rolling import Rolling
+from jaxgarch.series.sample import one_series, place
 
 _SHORTFALL_DRAWS = 1999
 

@@ -6,15 +6,15 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxgarch.core._outlook import Question, has_closed_form
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.inference.fit_result import Fit, check_fit
-from jaxgarch.inference.outlook import answers, setting_for
-from jaxgarch.inference.result import Result, figures, label_text, paragraphs, table_text
-from jaxgarch.inference.sample import warn
+from jaxgarch.fitting.fit_result import Fit, check_fit
+from jaxgarch.fitting.prediction import answers, setting_for
+from jaxgarch.kernels.forecast import Question, has_closed_form
 from jaxgarch.limits import MAX_HORIZON, MAX_SIMULATED_VALUES, check_choice, check_count, check_seed
+from jaxgarch.results.result import Result, figures, label_text, paragraphs, table_text
 from jaxgarch.risk.uncertainty import band_of, check_source
+from jaxgarch.series.sample import warn
 
 METHODS = ("analytic", "simulation", "historical")
 

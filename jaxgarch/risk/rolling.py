@@ -8,19 +8,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgarch.core._newton import CONVERGED, STATUS_NAMES
-from jaxgarch.core._outlook import law_tail_kernel
-from jaxgarch.core._recursion import Inputs
 from jaxgarch.engine.batches import filtered, fit_pool, fit_slots, pool_of
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import launch
 from jaxgarch.errors import InputError
-from jaxgarch.inference.result import Result, figures, paragraphs, table_text
-from jaxgarch.inference.sample import check_model, fewest_for, prepare, warn
+from jaxgarch.kernels.forecast import law_tail_kernel
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
 from jaxgarch.models.model import Model
+from jaxgarch.results.result import Result, figures, paragraphs, table_text
 from jaxgarch.risk.value_at_risk import empirical_tail, tail_count
+from jaxgarch.series.sample import check_model, fewest_for, prepare, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxgarch.errors import InputError
-from jaxgarch.inference.bootstrap_result import Bootstrap, interval_ends
-from jaxgarch.inference.ellipsoid import full_covariance
-from jaxgarch.inference.fit_result import Fit
-from jaxgarch.inference.region import Region
+from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.inference.bootstrap.result import Bootstrap, interval_ends
+from jaxgarch.inference.regions.ellipsoid import full_covariance
+from jaxgarch.inference.regions.region import Region
 from jaxgarch.limits import check_probability
 
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxgarch.core._outlook import Question, Setting
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.inference.fit_result import Fit, check_fit
-from jaxgarch.inference.outlook import answers, setting_for
-from jaxgarch.inference.region import Region
-from jaxgarch.inference.result import Result, label_text, paragraphs, table_text
-from jaxgarch.inference.scope_ranks import ScopeRanks
+from jaxgarch.fitting.fit_result import Fit, check_fit
+from jaxgarch.fitting.prediction import answers, setting_for
+from jaxgarch.inference.regions.region import Region
+from jaxgarch.inference.scope.criterion import ScopeRanks
+from jaxgarch.kernels.forecast import Question, Setting
 from jaxgarch.limits import MAX_HORIZON, check_choice, check_count, check_probability, check_seed
+from jaxgarch.results.result import Result, label_text, paragraphs, table_text
 from jaxgarch.risk.forecast import METHODS, checked_paths
 from jaxgarch.risk.uncertainty import Band, band_of, check_source
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxgarch.errors import InputError
-from jaxgarch.inference.points import admissible, as_params, grid_points
 from jaxgarch.limits import check_choice
 from jaxgarch.models.mean import ARMA
 from jaxgarch.models.model import Model
 from jaxgarch.models.variance import FAMILIES
+from jaxgarch.series.points import admissible, as_params, grid_points
 
 _STUDY_KEYS = {
     "model": dict,

@@ -6,9 +6,6 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxgarch.core._newton import CONVERGED
-from jaxgarch.core._scope import Setup
-from jaxgarch.core._statistics import default_hold, statistic_for
 from jaxgarch.engine.batches import (
     filtered,
     fit_pool,
@@ -18,13 +15,10 @@ from jaxgarch.engine.batches import (
     profiled,
 )
 from jaxgarch.engine.draws import innovations, orders_for
-from jaxgarch.inference.bootstrap_result import KINDS, check_enough, interval_ends
-from jaxgarch.inference.covariance import check_kind, usable_covariances
-from jaxgarch.inference.ellipsoid import squared_distances
-from jaxgarch.inference.lr_test import Design, check_nulls, count_exceedances, likelihood_ratio
-from jaxgarch.inference.region import accepted_ranks
-from jaxgarch.inference.replicates import METHODS as SCHEMES
-from jaxgarch.inference.replicates import (
+from jaxgarch.fitting.covariance import check_kind, usable_covariances
+from jaxgarch.inference.bootstrap.result import KINDS, check_enough, interval_ends
+from jaxgarch.inference.bootstrap.samples import METHODS as SCHEMES
+from jaxgarch.inference.bootstrap.samples import (
     WEIGHTS,
     draw_weights,
     resampled,
@@ -32,8 +26,19 @@ from jaxgarch.inference.replicates import (
     weight_spread,
     weighted_pool,
 )
-from jaxgarch.inference.scope_membership import decide
-from jaxgarch.inference.scope_scan import can_profile
+from jaxgarch.inference.lr.point_test import (
+    Design,
+    check_nulls,
+    count_exceedances,
+    likelihood_ratio,
+)
+from jaxgarch.inference.regions.ellipsoid import squared_distances
+from jaxgarch.inference.regions.region import accepted_ranks
+from jaxgarch.inference.scope.membership import decide
+from jaxgarch.inference.scope.scan import can_profile
+from jaxgarch.kernels.scope.alternatives import default_hold, statistic_for
+from jaxgarch.kernels.scope.trajectory import Setup
+from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.limits import MAX_PERMUTATIONS, MAX_REPLICATES, check_choice, check_count
 from jaxgarch.studies.trials import Trials
 

@@ -14,8 +14,6 @@ from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import innovations, simulated, uniforms
 from jaxgarch.errors import InputError
-from jaxgarch.inference.points import as_params, as_points
-from jaxgarch.inference.sample import check_model, fewest_for
 from jaxgarch.limits import (
     MAX_LENGTH,
     MAX_TRIALS,
@@ -25,6 +23,8 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
+from jaxgarch.series.points import as_params, as_points
+from jaxgarch.series.sample import check_model, fewest_for
 from jaxgarch.studies.methods import METHODS
 from jaxgarch.studies.summary import tidy_table
 from jaxgarch.studies.trials import Method, Trials

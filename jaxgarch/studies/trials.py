@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxgarch.core._blocks import Pool
-from jaxgarch.core._fitting import Estimates
-from jaxgarch.core._newton import CONVERGED
-from jaxgarch.core._recursion import Inputs
 from jaxgarch.engine.batches import fit_pool, pool_of
 from jaxgarch.engine.draws import Seeds
+from jaxgarch.kernels.batch import Pool
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.solver.fitting import Estimates
+from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.models.model import Model
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
-from jaxgarch.core import _jets as jets
-from jaxgarch.core._jet_rules import Staged
-from jaxgarch.core._layout import stored
-from jaxgarch.core._quadratic import newton_step
+from jaxgarch.kernels.autodiff import jets
+from jaxgarch.kernels.autodiff.rules import Staged
+from jaxgarch.kernels.backend import stored
+from jaxgarch.kernels.solver.quadratic import newton_step
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -11,7 +11,7 @@ import pytest
 from reference import B_PARAMS, ZERO_MEAN
 
 import jaxgarch as jg
-from jaxgarch.inference import scope_ranks
+from jaxgarch.inference.scope import criterion as scope_ranks
 
 KILLED = """
 import os, signal, sys, jaxgarch as jg

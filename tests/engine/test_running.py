@@ -13,7 +13,7 @@ from reference import B_PARAMS, KNOWN_START, ZERO_MEAN, run_python
 
 import jaxgarch as jg
 from jaxgarch.engine import devices, launch
-from jaxgarch.inference import scope_ranks
+from jaxgarch.inference.scope import criterion as scope_ranks
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 300)
 WORK = """

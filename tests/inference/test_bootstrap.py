@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxgarch as jg
 from benchmarks.varga import LIMIT, MODEL, TRUTH
-from jaxgarch.inference import bootstrap as bootstrap_module
+from jaxgarch.inference.bootstrap import of_fit as bootstrap_module
 
 N = 4000
 

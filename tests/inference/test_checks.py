@@ -7,7 +7,7 @@ from scipy import signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import jaxgarch as jg
-from jaxgarch.inference.residual_tests import robust_jarque_bera, tail_index
+from jaxgarch.fitting.residual_tests import robust_jarque_bera, tail_index
 
 
 def test_diagnostics_match_statsmodels_and_scipy(b_fit):

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import jaxgarch as jg
 from benchmarks import luger
-from jaxgarch.inference import lr_test as lr_module
+from jaxgarch.inference.lr import point_test as lr_module
 
 
 def test_the_test_is_algorithm_one_step_by_step(b):

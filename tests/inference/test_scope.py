@@ -18,8 +18,8 @@ from reference import (
 from scipy import stats
 
 import jaxgarch as jg
-from jaxgarch.core._statistics import Robust
-from jaxgarch.inference.survey import count_pieces, spread_points
+from jaxgarch.inference.regions.search import count_pieces, spread_points
+from jaxgarch.kernels.scope.alternatives import Robust
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 200)
 

@@ -7,14 +7,15 @@ from hypothesis import strategies as st
 from reference import ZERO_MEAN
 
 import jaxgarch as jg
-from jaxgarch.core._recursion import Inputs
-from jaxgarch.core._scope import Setup
-from jaxgarch.core._screen import can_screen
-from jaxgarch.core._statistics import Robust, Score
 from jaxgarch.engine.batches import outranked_at, pool_of, screened_at
 from jaxgarch.engine.context import running
 from jaxgarch.engine.draws import orders_for
-from jaxgarch.inference import scope_membership, scope_ranks
+from jaxgarch.inference.scope import criterion as scope_ranks
+from jaxgarch.inference.scope import membership as scope_membership
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.scope.alternatives import Robust, Score
+from jaxgarch.kernels.scope.screen import can_screen
+from jaxgarch.kernels.scope.trajectory import Setup
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 256)
 M = 40

@@ -1,0 +1,1 @@
+"""Checks of a fit's residuals, of a constant variance and of stationarity."""

@@ -1,0 +1,138 @@
+"""Checks of a fit's standardised residuals."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.engine.batches import fit_pool, fit_slots, pool_of
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.draws import shuffles
+from jaxgarch.errors import InputError
+from jaxgarch.fitting import residual_tests as tests
+from jaxgarch.fitting.fit_result import Fit, check_fit
+from jaxgarch.inference.lr.point_test import likelihood_ratio
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.solver.newton import CONVERGED
+from jaxgarch.limits import MAX_REPLICATES, check_count, check_seed
+from jaxgarch.models.model import Model
+from jaxgarch.results.result import Result, figures, paragraphs, table_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Result):
+    """Residual tests.
+
+    Attributes:
+        tests: A row for each test, with `statistic`, `df` and `p_value`.
+        tail_index: Hill's estimate; moments of lower order are finite.
+        tail_index_error: Its standard error.
+        fourth_moment_in_doubt: Whether the tails are too heavy to trust Gaussian standard errors.
+    """
+
+    fit: Fit
+    tests: pd.DataFrame
+    lags: int
+    tail_index: float
+    tail_index_error: float
+    fourth_moment_in_doubt: bool
+    notes: tuple[str, ...]
+
+    def plot(self) -> Any:
+        """Draw the residuals, their histogram, a QQ plot and autocorrelations."""
+        return figures().diagnostics(self)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of tests."""
+        return self.tests.copy()
+
+    def _document(self) -> dict[str, Any]:
+        shown = (
+            "tests",
+            "lags",
+            "tail_index",
+            "tail_index_error",
+            "fourth_moment_in_doubt",
+            "notes",
+        )
+        return {name: getattr(self, name) for name in shown}
+
+    def _lines(self) -> list[str]:
+        return [
+            f"Diagnostics of the standardised residuals, {self.lags} lags",
+            table_text(self.tests),
+            f"Tail index {self.tail_index:.3g} (s.e. {self.tail_index_error:.2g}). "
+            "The LR test is of the returns themselves.",
+            *paragraphs(self.notes, "Note: "),
+        ]
+
+
+def _arch_ratios(
+    model: Model, shocks: np.ndarray, seed: int, numbers: range
+) -> dict[str, np.ndarray]:
+    rows = shocks[shuffles(numbers, len(shocks), (seed, 0))]
+    if numbers[0] == 0:
+        rows[0] = shocks
+    found = fit_pool(model, pool_of(model, Inputs(rows)))
+    counted = rows[:, model.hold_back :]
+    constant = -counted.shape[1] / 2 * (np.log(2 * np.pi * np.mean(counted**2, axis=1)) + 1)
+    return {
+        "ratio": likelihood_ratio(found.loglik, constant),
+        "converged": found.status == CONVERGED,
+    }
+
+
+def _arch_test(fit: Fit, replicates: int, seed: int) -> tuple[tests.Outcome, int]:
+    """The Gaussian LR test of a constant variance, and how many refits failed.
+
+    Under the null alpha is on its bound and beta is unidentified, so no chi-square law applies.
+    Shuffling the shocks gives the null law as it is, whatever their tails.
+    """
+    model = Model(fit.model.variance, mean="zero", hold_back=fit.model.hold_back)
+    shocks = fit._paths[0][: fit._sample.fitted]
+    found = map_chunks(
+        partial(_arch_ratios, model, shocks, seed),
+        range(replicates + 1),
+        size=fit_slots(len(shocks)),
+        unit="refits",
+    )
+    ratios, failed = np.round(found["ratio"], 6), ~found["converged"]
+    p_value = float(np.mean((ratios >= ratios[0]) | failed))
+    return tests.Outcome(float(ratios[0]), np.nan, p_value), int(failed.sum())
+
+
+def diagnose(
+    fit: Fit, *, lags: int = 10, replicates: int = 199, seed: int = 0, **run: Unpack[RunOptions]
+) -> Diagnostics:
+    """Test a fit's residuals for correlation, leftover ARCH, normality and heavy tails.
+
+    Args:
+        lags: For the Ljung-Box and Engle tests.
+        replicates: Shuffled refits behind the LR test for ARCH; 0 leaves that test out.
+    """
+    fit, lags = check_fit(fit), check_count("lags", lags, 1, 1000)
+    z, mean = fit._counted_residuals, fit.model.mean
+    if len(z) < 2 * lags + 2:
+        raise InputError(
+            f"{len(z)} residuals are too few for {lags} lags. Use lags={max(1, len(z) // 5)}."
+        )
+    found = {
+        "ljung_box": tests.ljung_box(z, lags, mean.ar + mean.ma),
+        "ljung_box_squares": tests.ljung_box(z * z, lags),
+        "engle_lm": tests.engle_lm(z, lags),
+        "jarque_bera": tests.jarque_bera(z),
+        "robust_jarque_bera": tests.robust_jarque_bera(z),
+    }
+    tails = tests.heavy_tail_note(z)
+    notes = [tails] if tails else []
+    replicates = check_count("replicates", replicates, 0, MAX_REPLICATES)
+    if replicates and len(fit.model.variance.parameters) > 1:
+        with running(run, ("diagnose", fit.model, fit._point, fit._sample, replicates, seed)):
+            found["arch_lr"], failed = _arch_test(fit, replicates, check_seed(seed))
+        if failed:
+            notes.append(f"{failed} refits of the LR test failed, and count against rejection.")
+    table = pd.DataFrame(list(found.values()), list(found))
+    return Diagnostics(fit, table, lags, *tests.tail_index(z), tails is not None, tuple(notes))

@@ -1,0 +1,83 @@
+"""An exact permutation test of a constant variance."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.draws import shuffles, tie_breaks
+from jaxgarch.engine.launch import slots
+from jaxgarch.limits import MAX_PERMUTATIONS, check_count, check_seed
+from jaxgarch.models.model import Model
+from jaxgarch.results.result import Result
+from jaxgarch.series.sample import prepare
+
+_MEMORIES = (0.0, 0.7, 0.93)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PermutationTest(Result):
+    """A test that is exact whenever the returns are independent and identically distributed."""
+
+    statistic: float
+    p_value: float
+    m: int
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as one row."""
+        return pd.DataFrame([self._document()])
+
+    def _document(self) -> dict[str, Any]:
+        return {
+            "statistic": self.statistic,
+            "p_value": self.p_value,
+            "m": self.m,
+            "guarantee": "exact",
+        }
+
+    def _lines(self) -> list[str]:
+        return [
+            f"Permutation test of a constant variance: statistic {self.statistic:.4g}, p-value "
+            f"{self.p_value:.4g}",
+            f"Exact for i.i.d. returns of any law (m = {self.m}).",
+        ]
+
+
+def _clustering(marks: np.ndarray, seed: int, numbers: range) -> dict[str, np.ndarray]:
+    rows = marks[shuffles(numbers, len(marks), (seed, 0))]
+    if numbers[0] == 0:
+        rows[0] = marks
+    best = np.full(len(rows), -np.inf)
+    for memory in _MEMORIES:
+        past = signal.lfilter([0.0, 1.0], [1.0, -memory], rows)
+        best = np.maximum(
+            best, np.sum(rows * past, axis=1) / np.sqrt(np.sum(past * past, axis=1) + 1e-300)
+        )
+    return {"statistic": best}
+
+
+def homoskedasticity_test(
+    returns: Any, *, m: int = 1000, seed: int = 0, **run: Unpack[RunOptions]
+) -> PermutationTest:
+    """Test for volatility clustering by comparing the series with m - 1 shuffles of itself.
+
+    The statistic correlates each bounded squared return with averages of the earlier ones. It
+    needs no model, mean, presample or moment.
+    """
+    values = prepare(returns, Model(), fewest=3).values
+    m = check_count("m", m, 2, MAX_PERMUTATIONS)
+    squares = (values - np.median(values)) ** 2
+    marks = squares / (4 * squares.mean() + squares)
+    marks = (marks - marks.mean()) / (marks.std() or 1.0)
+    with running(run, ("homoskedasticity", values, m, seed)):
+        task = partial(_clustering, marks, check_seed(seed))
+        found = map_chunks(task, range(m), size=slots(64 * len(values), 512), unit="permutations")[
+            "statistic"
+        ]
+        above = (found > found[0]) | ((found == found[0]) & ~tie_breaks(m, (seed, 0)))
+    return PermutationTest(float(found[0]), float(above.sum() / m), m)

@@ -1,0 +1,1 @@
+"""Fits of one series or many, what follows from a fit, selection and simulation."""

@@ -1,0 +1,120 @@
+"""Choosing among models by AIC or BIC."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Unpack
+
+import pandas as pd
+
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.errors import InputError
+from jaxgarch.fitting.fit import fit_sample
+from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.limits import check_choice
+from jaxgarch.models.model import Model
+from jaxgarch.models.variance import FAMILIES
+from jaxgarch.results.result import Result
+from jaxgarch.series.sample import check_model, prepare
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection(Result):
+    """Fits ranked by a criterion, with those that failed last. `fits[i]` is row i of `table`."""
+
+    criterion: str
+    table: pd.DataFrame
+    fits: tuple[Fit, ...]
+
+    @property
+    def best(self) -> Fit:
+        """The first fit in the ranking."""
+        return self.fits[0]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The ranked table."""
+        return self.table.copy()
+
+    def _document(self) -> dict[str, Any]:
+        return {"criterion": self.criterion, "ranking": self.table.to_dict("records")}
+
+    def _lines(self) -> list[str]:
+        heading = (
+            f"Models ranked by {self.criterion.upper()}, all on the same {self.best.nobs:,} "
+            "observations"
+        )
+        return [heading, self.table.to_string(float_format="{:.2f}".format, index=False)]
+
+
+def _listed(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
+def select(
+    returns: Any,
+    model: Model | Iterable[Model] | None = None,
+    *,
+    arch: Any = (1, 2),
+    garch: Any = (0, 1, 2),
+    dists: Any = None,
+    families: Any = None,
+    criterion: str = "bic",
+    regressors: Any = None,
+    **run: Unpack[RunOptions],
+) -> Selection:
+    """Fit several models to the same observations and rank them.
+
+    Args:
+        model: A list of the models to compare, or one model whose orders, law and family are
+            varied.
+        arch, garch: The orders to try.
+        dists: The laws to try; by default the model's own.
+        families: Names such as "gjr", or classes; by default the model's own.
+        criterion: "bic" or "aic".
+    """
+    check_choice("criterion", criterion, ("aic", "bic"))
+    if isinstance(model, Iterable):
+        models = [check_model(item) for item in model]
+    else:
+        base, models = check_model(model), []
+        kinds = _listed(type(base.variance) if families is None else families)
+        for kind, q, p, dist in product(
+            kinds, _listed(arch), _listed(garch), _listed(dists or base.dist)
+        ):
+            if isinstance(kind, str):
+                check_choice("families", kind, FAMILIES)
+            family = FAMILIES.get(kind, kind)
+            if (q or not p) and (p or family not in (FAMILIES["igarch"], FAMILIES["ewma"])):
+                extra = (
+                    {"power": base.variance.power}
+                    if family is type(base.variance) and hasattr(base.variance, "power")
+                    else {}
+                )
+                bare = base._with(
+                    variance=family(q, p, **extra), dist=dist, fixed=None, bounds=None
+                )
+                limits = {
+                    k: [pair for pair in getattr(base, k) if pair[0] in bare.names]
+                    for k in ("fixed", "bounds")
+                }
+                models.append(bare._with(**limits))
+    if not models:
+        raise InputError("There is no model to compare.")
+    held = max(item.hold_back for item in models)
+    models = list(dict.fromkeys(item._with(hold_back=held) for item in models))
+    samples = [prepare(returns, item, regressors if item._regressors else None) for item in models]
+    with running(run, "select"):
+        fits = [fit_sample(sample, item) for sample, item in zip(samples, models, strict=True)]
+    fits.sort(key=lambda fit: (not fit.converged, getattr(fit, criterion)))
+    rows = [
+        {
+            "variance": fit.model.variance.label,
+            "mean": fit.model.mean.label.replace(" mean", ""),
+            "dist": fit.model.dist.label,
+            "parameters": len(fit.model.free_names),
+            **{name: getattr(fit, name) for name in ("loglik", "aic", "bic", "status")},
+            "at_bound": " ".join(fit.at_bound),
+        }
+        for fit in fits
+    ]
+    return Selection(criterion, pd.DataFrame(rows), tuple(fits))

@@ -1,0 +1,1 @@
+"""Bootstraps of a fit, and of any statistic."""

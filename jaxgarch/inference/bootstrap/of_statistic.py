@@ -1,0 +1,109 @@
+"""The bootstrap for any statistic of an independent sample."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.launch import launch, slots
+from jaxgarch.errors import InputError
+from jaxgarch.inference.bootstrap.result import Bootstrap
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.draws import stream_key, uniforms
+from jaxgarch.limits import MAX_REPLICATES, check_count, check_seed
+from jaxgarch.series.sample import as_floats
+
+
+def _replicate_kernel(static: Any, layout: Layout, numbers: jax.Array, shared: Any) -> jax.Array:
+    (statistic, sampler), (sample, estimate, seeds) = static, shared
+
+    def one(number: jax.Array) -> jax.Array:
+        key, count = jax.random.fold_in(stream_key(seeds), number), len(sample)
+        if sampler is None:
+            drawn = sample[(uniforms(key, count, float) * count).astype(int)]
+        else:
+            drawn = sampler(key, estimate, count)
+        return drawn if statistic is None else jnp.asarray(statistic(drawn), float).ravel()
+
+    return jax.vmap(one)(numbers)
+
+
+def _replicates(
+    statistic: Any, sampler: Any, jit: bool, shared: Any, size: int, numbers: range
+) -> Any:
+    static = (statistic if jit else None, sampler)
+    found = launch(_replicate_kernel, static, np.asarray(numbers, np.uint32), shared, size=size)
+    return {
+        "values": found if jit else np.array([np.ravel(statistic(drawn)) for drawn in found], float)
+    }
+
+
+def bootstrap_statistic(
+    sample: Any,
+    statistic: Callable[[Any], Any],
+    *,
+    sampler: Callable[[jax.Array, jax.Array, int], jax.Array] | None = None,
+    replicates: int = 999,
+    seed: int = 0,
+    names: Any = None,
+    jit: bool = True,
+    **run: Unpack[RunOptions],
+) -> Bootstrap:
+    """Bootstrap a statistic of independent observations.
+
+    Args:
+        sample: An array with a row for each observation.
+        statistic: Maps such an array to a number or a vector.
+        sampler: `sampler(key, estimate, n)` draws a sample in JAX, for a parametric bootstrap.
+            By default rows are drawn with replacement.
+        names: Labels for the statistic's entries.
+        jit: False calls `statistic` on NumPy arrays one at a time, for code that is not JAX.
+    """
+    sample = as_floats("sample", sample)
+    replicates = check_count("replicates", replicates, 2, MAX_REPLICATES)
+    if not sample.ndim or len(sample) < 2 or not np.isfinite(sample).all():
+        raise InputError("sample must hold at least two observations, all finite.")
+    with running(run, ("bootstrap_statistic", sample, statistic, sampler, replicates, seed)):
+        estimate = np.asarray(statistic(jnp.asarray(sample) if jit else sample), float)
+        names = (
+            [f"statistic{k + 1}" for k in range(estimate.size)] if names is None else list(names)
+        )
+        if len(names) != estimate.size or not np.isfinite(estimate).all():
+            raise InputError(
+                f"The statistic gave {estimate}, but {len(names)} finite values are expected."
+            )
+        size = slots(64 * sample.size, 256)
+        shared = (sample, estimate, np.array([check_seed(seed), 0]))
+        try:
+            values = map_chunks(
+                partial(_replicates, statistic, sampler, jit, shared, size),
+                range(replicates),
+                size=size,
+                unit="replicates",
+            )["values"]
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "The statistic or sampler is not written in JAX. For a NumPy or SciPy statistic, "
+                "pass jit=False."
+            ) from error
+    usable = np.isfinite(values).all(axis=1)
+    notes = (
+        []
+        if usable.all()
+        else [f"{(~usable).sum()} replicates gave a value that is not finite and are left out."]
+    )
+    method = "parametric bootstrap" if sampler else "nonparametric bootstrap"
+    return Bootstrap(
+        method,
+        pd.Series(estimate.ravel(), names),
+        pd.DataFrame(values, columns=names),
+        usable,
+        tuple(notes),
+        np.ones(replicates),
+    )

@@ -1,0 +1,1 @@
+"""Monte Carlo likelihood ratio tests and sets. `algorithms` is the paper."""

@@ -1,0 +1,1 @@
+"""ScoPe regions. The method itself is in `kernels.scope.method`."""

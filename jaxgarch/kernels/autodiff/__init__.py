@@ -1,0 +1,1 @@
+"""Gradients and Hessians carried forward through a recursion, from its step alone."""

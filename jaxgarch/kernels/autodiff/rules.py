@@ -1,0 +1,209 @@
+"""Runs a scalar JAX function on jets, by walking its jaxpr."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxpr_as_fun
+
+from jaxgarch.kernels.autodiff.jets import Jet, add, chain, constant, is_jet, scaled
+from jaxgarch.kernels.backend import stored
+from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.special import fast_log
+
+_CALLS = {"jit", "pjit"}
+_FLAT = {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "sign", "stop_gradient"}
+_RULED = {"add", "sub", "neg", "mul", "div", "square", "integer_pow", "log", "exp", "sqrt", "rsqrt"}
+_RULED |= {"abs", "select_n", "convert_element_type"}
+_GENERIC = {"log1p", "expm1", "pow", "max", "min", "tanh", "logistic", "lgamma", "erf", "erfc"}
+
+
+class Staged:
+    """`function(fixed, varying)` on jets over lanes, with the work on `fixed` alone done once.
+
+    Given `smoothing`, |x| becomes sqrt(x^2 + smoothing^2) wherever x depends on a parameter, and
+    `kinked` records that this happened. A function with arrays or control flow inside is
+    differentiated as a whole by JAX instead, which is slower and is not smoothed.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        fixed: Any,
+        varying: Any,
+        like: jax.Array,
+        order: int,
+        smoothing: Scalar = None,
+    ) -> None:
+        self.like = like
+        self.order = order
+        self.smoothing = smoothing
+        self.kinked = False
+        scalar = jax.ShapeDtypeStruct((), like.dtype)
+        example = jax.tree.map(lambda _: scalar, (fixed, varying), is_leaf=is_jet)
+        self.closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+        self.outputs: Any = jax.tree.structure(shapes)
+        self.fixed = _flatten(fixed)
+        self.elementwise = _is_elementwise(self.closed.jaxpr)
+        self.known: dict[Any, Jet] = {}
+        if self.elementwise:
+            self.known = self._walk(self.closed, self.fixed, {})
+
+    def __call__(self, varying: Any) -> Any:
+        inputs = self.fixed + _flatten(varying)
+        if self.elementwise:
+            values = self._walk(self.closed, inputs, self.known)
+            results = [_read(values, var) for var in self.closed.jaxpr.outvars]
+        else:
+            whole = jaxpr_as_fun(self.closed)
+            results = [
+                self._by_jax(lambda *args, k=k: whole(*args)[k], inputs)
+                for k in range(self.outputs.num_leaves)
+            ]
+        return jax.tree.unflatten(self.outputs, results)
+
+    def _walk(self, closed: Any, inputs: Sequence[Jet], known: dict[Any, Jet]) -> dict[Any, Jet]:
+        """Evaluate every equation that is not yet known and whose inputs are."""
+        values = {**known, **dict(zip(closed.jaxpr.invars, inputs, strict=False))}
+        values.update(zip(closed.jaxpr.constvars, map(constant, closed.consts), strict=True))
+        for eqn in closed.jaxpr.eqns:
+            ready = all(isinstance(var, Literal) or var in values for var in eqn.invars)
+            if ready and eqn.outvars[0] not in values:
+                args = [_read(values, var) for var in eqn.invars]
+                if eqn.primitive.name in _CALLS:
+                    inner = eqn.params["jaxpr"]
+                    found = self._walk(inner, args, {})
+                    results = [_read(found, var) for var in inner.jaxpr.outvars]
+                else:
+                    results = [self._apply(eqn, args)]
+                values.update(zip(eqn.outvars, results, strict=True))
+        return values
+
+    def _apply(self, eqn: Any, args: list[Jet]) -> Jet:
+        name, a, x = eqn.primitive.name, args[0], args[0].value
+        if name == "add":
+            return add(*args)
+        if name == "sub":
+            return add(a, scaled(args[1], -1.0))
+        if name == "neg":
+            return scaled(a, -1.0)
+        if name == "mul":
+            return self._product(*args)
+        if name == "div":
+            return self._product(a, self._power(args[1], -1))
+        if name in ("square", "integer_pow"):
+            return self._power(a, eqn.params.get("y", 2))
+        if name == "log":
+            inverse = 1 / x
+            return self._unary(a, stored(fast_log(x)), inverse, -inverse * inverse)
+        if name == "exp":
+            value = jnp.exp(x)
+            return self._unary(a, value, value, value)
+        if name in ("sqrt", "rsqrt"):
+            root, inverse = jnp.sqrt(x), 1 / x
+            value, exponent = (root, 0.5) if name == "sqrt" else (root * inverse, -0.5)
+            slope = exponent * value * inverse
+            return self._unary(a, value, slope, (exponent - 1) * slope * inverse)
+        if name == "abs":
+            return self._absolute(a)
+        if name == "select_n":
+            return _select(x, args[2], args[1])
+        if name == "convert_element_type":
+            dtype = eqn.params["new_dtype"]
+            smooth = a.first and jnp.issubdtype(dtype, jnp.floating)
+            return a if smooth else constant(jnp.asarray(x).astype(dtype))
+        bound = partial(eqn.primitive.bind, **eqn.params)
+        if name in _FLAT:
+            typed = [
+                jnp.asarray(j.value, v.aval.dtype) for j, v in zip(args, eqn.invars, strict=True)
+            ]
+            return constant(bound(*jnp.broadcast_arrays(*typed)))
+        return self._by_jax(bound, args)
+
+    def _unary(self, a: Jet, value: Scalar, slope: Scalar, curvature: Scalar) -> Jet:
+        return chain(Jet(value, {0: slope}, {(0, 0): curvature}), (a,), self.order)
+
+    def _product(self, a: Jet, b: Jet) -> Jet:
+        outer = Jet(a.value * b.value, {0: b.value, 1: a.value}, {(0, 1): 1.0})
+        return chain(outer, (a, b), self.order)
+
+    def _power(self, a: Jet, exponent: int) -> Jet:
+        if exponent == -1:
+            inverse = 1 / a.value
+            slope = -inverse * inverse
+            return self._unary(a, inverse, slope, -2 * slope * inverse)
+        if exponent < 0:
+            return self._power(self._power(a, -1), -exponent)
+        if exponent < 2:
+            return a if exponent else constant(1.0)
+        x = a.value
+        curvature = 2.0 if exponent == 2 else exponent * (exponent - 1) * x ** (exponent - 2)
+        return self._unary(a, x**exponent, exponent * x ** (exponent - 1), curvature)
+
+    def _absolute(self, a: Jet) -> Jet:
+        x = a.value
+        if self.smoothing is None or not a.first:
+            return chain(Jet(jnp.abs(x), {0: jnp.sign(x)}, {}), (a,), self.order)
+        self.kinked = True
+        value = jnp.sqrt(x * x + self.smoothing**2)
+        inverse = 1 / value
+        return self._unary(a, value, x * inverse, self.smoothing**2 * inverse**3)
+
+    def _by_jax(self, function: Callable[..., Scalar], args: Sequence[Jet]) -> Jet:
+        moving = [k for k, jet in enumerate(args) if jet.first]
+
+        def local(*values: Scalar) -> Jet:
+            if not moving:
+                return constant(function(*values))
+            value, slopes = jax.value_and_grad(function, moving)(*values)
+            rows = jax.hessian(function, moving)(*values) if self.order == 2 else ()
+            second = {
+                (moving[i], moving[j]): row[j]
+                for i, row in enumerate(rows)
+                for j in range(i, len(moving))
+            }
+            return Jet(value, dict(zip(moving, slopes, strict=True)), second)
+
+        lanes = [jet.value + jnp.zeros_like(self.like) for jet in args]
+        return chain(_over(local, lanes), args, self.order)
+
+
+def _over(function: Callable[..., Jet], lanes: list[jax.Array]) -> Jet:
+    for _ in range(lanes[0].ndim):
+        function = jax.vmap(function)
+    return function(*lanes)
+
+
+def _select(condition: Scalar, chosen: Jet, other: Jet) -> Jet:
+    def merged(a: Any, b: Any) -> dict[Any, Scalar]:
+        return {key: jnp.where(condition, a.get(key, 0.0), b.get(key, 0.0)) for key in {**a, **b}}
+
+    value = jnp.where(condition, chosen.value, other.value)
+    return Jet(value, merged(chosen.first, other.first), merged(chosen.second, other.second))
+
+
+def _flatten(tree: Any) -> list[Jet]:
+    return [constant(leaf) for leaf in jax.tree.leaves(tree, is_leaf=is_jet)]
+
+
+def _read(values: dict[Any, Jet], var: Any) -> Jet:
+    if not isinstance(var, Literal):
+        return values[var]
+    return constant(
+        float(var.val) if jnp.issubdtype(jnp.result_type(var.val), jnp.floating) else var.val
+    )
+
+
+def _is_elementwise(jaxpr: Any) -> bool:
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        if any(var.aval.shape for var in (*eqn.invars, *eqn.outvars)):
+            return False
+        if name in _CALLS:
+            if not _is_elementwise(eqn.params["jaxpr"].jaxpr):
+                return False
+        elif name not in _FLAT | _RULED | _GENERIC or (name == "select_n" and len(eqn.invars) != 3):
+            return False
+    return True

@@ -1,0 +1,50 @@
+"""Random draws in tiles, so that one compiled kernel serves every length and every batch size.
+
+Tile j of replicate i comes from fold_in(fold_in(key, i), j).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.ranking import sort_keys
+from jaxgarch.models.laws.base import Law, open_uniform
+from jaxgarch.models.parameter import Scalar
+
+TILE = 128
+
+
+def uniform_tile(key: jax.Array, tile: Scalar, dtype: Any = float) -> jax.Array:
+    return open_uniform(jax.random.fold_in(key, tile), (TILE,), dtype)
+
+
+def uniforms(key: jax.Array, count: int, dtype: Any) -> jax.Array:
+    tiles = jax.vmap(lambda tile: uniform_tile(key, tile, dtype))(jnp.arange(-(-count // TILE)))
+    return tiles.reshape(-1)[:count]
+
+
+def stream_key(seeds: Scalar) -> jax.Array:
+    """`seeds` is (seed, stream). Stream 0 is the seed's own key, and the others are independent."""
+    key = jax.random.key(seeds[0], impl="threefry2x32")
+    other = jax.random.fold_in(jax.random.fold_in(key, 2**32 - 1), seeds[1])
+    words = jnp.where(seeds[1] == 0, jax.random.key_data(key), jax.random.key_data(other))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def noise_kernel(law: Law | None, layout: Layout, batch: Any, seeds: Scalar) -> jax.Array:
+    """Tiles of innovations, or of uniforms if there is no law. A row shares its shapes."""
+    key = stream_key(seeds)
+
+    def one_row(shapes: jax.Array, replicates: jax.Array, tiles: jax.Array) -> jax.Array:
+        u = jax.vmap(lambda i, j: uniform_tile(jax.random.fold_in(key, i), j))(replicates, tiles)
+        if law is None:
+            return u
+        return law.quantile(u, {item.name: shapes[k] for k, item in enumerate(law.parameters)})
+
+    return jax.vmap(one_row)(*batch)
+
+
+def sort_key_kernel(size: int, layout: Layout, replicates: Scalar, seeds: Scalar) -> jax.Array:
+    return jax.vmap(lambda i: sort_keys(stream_key(seeds), i, size))(replicates)

@@ -1,0 +1,1 @@
+"""ScoPe's kernels. `method` is the paper; the other files serve it or tune it."""

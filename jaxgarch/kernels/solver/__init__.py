@@ -1,0 +1,1 @@
+"""Bounded maximum likelihood, for many series at once."""

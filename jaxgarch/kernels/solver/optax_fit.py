@@ -1,0 +1,134 @@
+"""Maximum likelihood with an optax optimiser, which needs gradients only.
+
+Smooth folds (a square, a sine) map free coordinates onto the box and still reach its ends. The
+linear constraints are met by an augmented Lagrangian.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgarch.kernels.backend import Layout, row
+from jaxgarch.kernels.batch import Pool
+from jaxgarch.kernels.paths import filter_from, initial_memory
+from jaxgarch.kernels.solver.fitting import Estimates
+from jaxgarch.kernels.solver.newton import CONVERGED, ITERATION_LIMIT, NOT_FINITE
+from jaxgarch.kernels.solver.space import (
+    caller_params,
+    frame_of,
+    geometry_of,
+    limits_of,
+    made_feasible,
+)
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Scalar
+
+_ROUNDS, _STEPS, _PENALTY = 8, 1000, 100.0
+_GRADIENT_TOLERANCE, _BOUND_TOLERANCE = 1e-7, 1e-7
+
+
+def _fold(u: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    low = jnp.nan_to_num(lower, neginf=0.0)
+    high = jnp.nan_to_num(upper, posinf=0.0)
+    floored, capped = jnp.isfinite(lower), jnp.isfinite(upper)
+    one_sided = jnp.where(floored, low + u * u, jnp.where(capped, high - u * u, u))
+    return jnp.where(floored & capped, low + (high - low) * jnp.sin(u) ** 2, one_sided)
+
+
+def _unfold(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    floored, capped = jnp.isfinite(lower), jnp.isfinite(upper)
+    # A start on a bound is moved off it, since the fold has no slope there.
+    gap = jnp.sqrt(jnp.maximum(jnp.where(floored, x - lower, upper - x), 1e-3))
+    angle = jnp.arcsin(jnp.sqrt(jnp.clip((x - lower) / (upper - lower), 1e-3, 1 - 1e-3)))
+    return jnp.where(floored & capped, angle, jnp.where(floored | capped, gap, x))
+
+
+class _Round(NamedTuple):
+    """`shift` holds the constraints' scaled multipliers, and `gap` how far they last moved."""
+
+    u: jax.Array
+    shift: jax.Array
+    steepness: Scalar
+    gap: Scalar
+    number: Scalar
+
+    def settled(self, slack: float = 1.0) -> jax.Array:
+        flat = self.steepness <= slack**2 * _GRADIENT_TOLERANCE
+        return flat & (self.gap <= slack * _BOUND_TOLERANCE)
+
+
+def _descend(
+    optimizer: Any, loss: Callable[[jax.Array], jax.Array], u: jax.Array
+) -> tuple[jax.Array, Scalar]:
+    """The point that the optimiser reaches from u, and the largest entry of its gradient."""
+
+    def step(carry: Any) -> Any:
+        u, state, _, count = carry
+        value, gradient = jax.value_and_grad(loss)(u)
+        change, state = optimizer.update(
+            gradient, state, u, value=value, grad=gradient, value_fn=loss
+        )
+        steepness = jnp.abs(gradient).max()
+        following = jnp.where(steepness > _GRADIENT_TOLERANCE, u + change, u)
+        return following, state, steepness, count + 1
+
+    def unfinished(carry: Any) -> jax.Array:
+        _, _, steepness, count = carry
+        return (steepness > _GRADIENT_TOLERANCE) & (count < _STEPS)
+
+    u, _, steepness, _ = lax.while_loop(unfinished, step, (u, optimizer.init(u), jnp.inf, 0))
+    return u, steepness
+
+
+def optax_kernel(
+    static: tuple[Model, Any], layout: Layout, batch: tuple[Pool, jax.Array], shared: None
+) -> Estimates:
+    """Fit the pool's one series from its first start."""
+    import optax
+
+    (model, optimizer), (pool, start) = static, batch
+    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer == "lbfgs" else optimizer)
+    frame, series = frame_of(model, pool.origin, pool.length), row(pool, 0)
+    limits = limits_of(model, frame, start)
+    matrix = geometry_of(model).matrix
+    size = len(model.free_names)
+    lower, upper = limits.lower[:, 0], limits.upper[:, 0]
+    time = jnp.arange(len(series.inputs.returns))
+
+    def loglik(x: jax.Array) -> jax.Array:
+        p = model._named(caller_params(model, x[:, None], frame)[0])
+        memory = initial_memory(model, p, series.inputs, series.origin, series.length)
+        shock, variance, _ = filter_from(model, p, memory, series.inputs, series.length)
+        counted = (time >= model.hold_back) & (time < series.length)
+        return jnp.where(counted, model.dist.log_term(shock, variance, p), 0.0).sum()
+
+    def excess(x: jax.Array, shift: jax.Array) -> jax.Array:
+        at = matrix @ x + shift
+        return at - jnp.clip(at, lower[size:], upper[size:])
+
+    def boxed(u: jax.Array) -> jax.Array:
+        return _fold(u, lower[:size], upper[:size])
+
+    def solve(last: _Round) -> _Round:
+        def loss(u: jax.Array) -> jax.Array:
+            penalty = _PENALTY / 2 * jnp.sum(excess(boxed(u), last.shift) ** 2)
+            return penalty - loglik(boxed(u)) / series.length
+
+        u, steepness = _descend(optimizer, loss, last.u)
+        shift = excess(boxed(u), last.shift)
+        return _Round(u, shift, steepness, jnp.abs(shift - last.shift).sum(), last.number + 1)
+
+    u = _unfold(limits.starts[0, :, 0], lower[:size], upper[:size])
+    first = _Round(u, jnp.zeros(len(matrix)), jnp.inf, jnp.inf, 0)
+    end = lax.while_loop(lambda now: ~now.settled() & (now.number < _ROUNDS), solve, first)
+    x = made_feasible(boxed(end.u)[None, :, None], matrix, limits.lower, limits.upper)[0]
+    at, value = np.vstack([np.eye(size), matrix]) @ x[:, 0], loglik(x[:, 0])
+    at_upper, at_lower = upper - at < 10 * _BOUND_TOLERANCE, at - lower < _BOUND_TOLERANCE
+    side = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
+    status = jnp.where(end.settled(10.0), CONVERGED, ITERATION_LIMIT)
+    status = jnp.where(jnp.isfinite(value), status, NOT_FINITE)[None]
+    return Estimates(caller_params(model, x, frame), value[None], status, side[None], 0 * status)

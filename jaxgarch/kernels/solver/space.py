@@ -1,0 +1,162 @@
+"""The solver's view of a model: free parameters on rescaled data, with their starts and limits."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgarch.kernels.autodiff.jets import Jet, chain, parameter
+from jaxgarch.kernels.recursion import Origin
+from jaxgarch.kernels.solver.newton import Geometry, Limits
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar
+from jaxgarch.models.variance.base import Variance
+
+
+class Frame(NamedTuple):
+    """A series as the solver sees it: divided by `scale`, which leaves it with this `origin`."""
+
+    scale: jax.Array
+    origin: Origin
+    length: jax.Array
+
+
+def free_parameters(model: Model) -> list[Parameter]:
+    return [item for item in model._parameters if item.name in model.free_names]
+
+
+def binding_constraints(model: Model) -> list[Constraint]:
+    """The constraints that involve a free parameter, with the fixed ones moved into their ends."""
+    found, fixed = [], dict(model.fixed)
+    for rule in model._constraints:
+        if any(name not in fixed for name in rule.weights):
+            known = sum(weight * fixed.get(name, 0.0) for name, weight in rule.weights.items())
+            found.append(rule._replace(lower=rule.lower - known, upper=rule.upper - known))
+    return found
+
+
+def limit_names(model: Model) -> list[str]:
+    """What each entry of a solution's `side` refers to."""
+    return [*model.free_names, *(rule.label for rule in binding_constraints(model))]
+
+
+def geometry_of(model: Model) -> Geometry:
+    names = model.free_names
+    rows = [[rule.weights.get(name, 0.0) for name in names] for rule in binding_constraints(model)]
+    lagged = [item.name for item in model.mean.parameters if item.search] if model.mean.ma else []
+    shapes = [item.name for item in model.variance.parameters[1:] if item.search is None] + lagged
+    watched = tuple(i for i, name in enumerate(names) if name in shapes)
+    news = tuple(i for i in watched if names[i].startswith(("alpha", "gamma")))
+    steep = [i for i, item in enumerate(free_parameters(model)) if item.strict]
+    steep += [
+        len(names) + k for k, rule in enumerate(binding_constraints(model)) if rule.stationarity
+    ]
+    return Geometry(
+        np.array(rows, float).reshape(len(rows), len(names)), watched, news, tuple(steep)
+    )
+
+
+def frame_of(model: Model, origin: Origin, length: jax.Array) -> Frame:
+    spread = origin.spread + (0.0 if model.mean.constant else origin.level**2)
+    scale = jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
+    limited = {name for name, _ in model.fixed + model.bounds}
+    levels = {model._variance_names[0], *(f"variance_{x}" for x in model.variance_regressors)}
+    if type(model.variance).rescale is not Variance.rescale and limited & levels:
+        # The limit would move with the other parameters, so the data keep their units.
+        scale = jnp.ones_like(scale)
+    scaled = Origin(origin.level / scale, spread / scale**2, origin.variance / scale**2)
+    return Frame(scale, scaled._replace(spread=origin.spread / scale**2), length)
+
+
+def coordinate(item: Parameter, value: Scalar) -> Scalar:
+    """Between a parameter and its coordinate, in either direction."""
+    return 1 / value if item.reciprocal else value
+
+
+def _in_frame(item: Parameter, value: Scalar, frame: Frame) -> Scalar:
+    return value / frame.scale**item.units if item.units else value
+
+
+def working_params(model: Model, x: Scalar, frame: Frame) -> dict[str, Scalar]:
+    fixed = dict(model.fixed)
+    p = {i.name: _in_frame(i, fixed[i.name], frame) for i in model._parameters if i.name in fixed}
+    free = {item.name: coordinate(item, x[k]) for k, item in enumerate(free_parameters(model))}
+    return {**p, **free}
+
+
+def working_jets(model: Model, x: jax.Array, frame: Frame) -> dict[str, Any]:
+    p = working_params(model, x, frame)
+    for k, item in enumerate(free_parameters(model)):
+        value, own = p[item.name], parameter(x[k], k, len(x))
+        inverted = Jet(value, {0: -(value**2)}, {(0, 0): 2 * value**3})
+        p[item.name] = chain(inverted, (own,), 2) if item.reciprocal else own
+    return p
+
+
+def caller_params(model: Model, x: jax.Array, frame: Frame) -> jax.Array:
+    """Coordinates (free, lanes) as parameters (lanes, all) in the caller's units."""
+    p = {**model._rescale(working_params(model, x, frame), frame.scale), **dict(model.fixed)}
+    return jnp.stack([p[name] + jnp.zeros_like(frame.scale) for name in model.names], axis=-1)
+
+
+def limits_of(model: Model, frame: Frame, start: jax.Array | None) -> Limits:
+    """`start` is (lanes, all) in the caller's units, and is tried first wherever it is not NaN."""
+    free, zero = free_parameters(model), jnp.zeros_like(frame.scale)
+    spread = frame.origin.spread + (0.0 if model.mean.constant else frame.origin.level**2)
+    size = jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
+
+    ends = []
+    for item in free:
+        pair = [
+            default * size**item.units if given is None else _in_frame(item, given, frame)
+            for default, given in zip(item.box, model._range(item), strict=True)
+        ]
+        # A caller's bound wins over a default on the other side of it.
+        if model._range(item)[0] is not None:
+            pair[1] = jnp.maximum(*pair)
+        pair[0] = jnp.minimum(*pair)
+        ends.append([1 / pair[1], 1 / pair[0]] if item.reciprocal else pair)
+    ends += [[rule.lower, rule.upper] for rule in binding_constraints(model)]
+    lower, upper = (jnp.stack([pair[k] + zero for pair in ends]) for k in (0, 1))
+
+    def coordinates(p: Params) -> jax.Array:
+        return jnp.stack([coordinate(item, p[item.name]) + zero for item in free])
+
+    usual = {item.name: item.start for item in model._parameters}
+    centre = {"mu": frame.origin.level} if model.mean.constant else {}
+    points = [
+        {**model._rescale({**usual, **own}, size), **centre} for own in model.variance.starts()
+    ]
+    starts = jnp.stack([coordinates(point) for point in points])
+    if start is not None:
+        given = coordinates(model._rescale(model._named(start), 1 / frame.scale))
+        unset = jnp.isnan(given).all(axis=0)
+        first = jnp.where(jnp.isnan(given), starts[0], given)[None]
+        starts = jnp.where(
+            unset, jnp.concatenate([starts, starts[-1:]]), jnp.concatenate([first, starts])
+        )
+    starts = made_feasible(starts, geometry_of(model).matrix, lower, upper)
+
+    counted = (frame.length - model.hold_back).astype(zero.dtype)
+    constant_variance = counted / 2 * (math.log(2 * math.pi) + 1 + 2 * jnp.log(size))
+    return Limits(starts, lower, upper, constant_variance)
+
+
+def made_feasible(starts: Scalar, matrix: np.ndarray, lower: Scalar, upper: Scalar) -> Scalar:
+    """Alternate projections onto the box and onto each constraint."""
+    size = starts.shape[1]
+
+    def project(_: int, x: Scalar) -> Scalar:
+        for k, weights in enumerate(matrix.astype(starts.dtype)[..., None]):
+            at = (weights * x).sum(axis=1, keepdims=True)
+            excess = at - jnp.clip(at, lower[size + k], upper[size + k])
+            pushed = weights * excess
+            movable = jnp.where(pushed > 0, x > lower[:size], x < upper[:size]) * weights
+            share = movable / jnp.maximum((movable**2).sum(axis=1, keepdims=True), 1e-9)
+            x = jnp.clip(x - share * excess, lower[:size], upper[:size])
+        return x
+
+    return lax.fori_loop(0, size, project, jnp.clip(starts, lower[:size], upper[:size]))

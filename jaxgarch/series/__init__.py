@@ -1,0 +1,1 @@
+"""Checking and aligning the caller's returns, regressors and parameter vectors."""

@@ -1,0 +1,134 @@
+"""Checking the caller's parameter vectors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.errors import InputError
+from jaxgarch.limits import MAX_POINTS
+from jaxgarch.models.model import Model, domain_rule, within_domain
+from jaxgarch.series.sample import as_floats
+
+
+def point_table(
+    names: Sequence[str], points: Any, what: str, defaults: Mapping[str, float] | None = None
+) -> np.ndarray:
+    """Points as rows in the order of `names`. Labelled input is matched by name."""
+    if isinstance(points, Mapping | pd.Series | pd.DataFrame):
+        given = {**(defaults or {}), **dict(points.items())}
+        unknown = [str(x) for x in given if x not in names]
+        absent = [x for x in names if x not in given]
+        if unknown or absent:
+            fault = (
+                f"has the unknown name {', '.join(unknown)}"
+                if unknown
+                else f"lacks {', '.join(absent)}"
+            )
+            raise InputError(f"{what} {fault}. The parameters are {', '.join(names)}.")
+        columns = [np.atleast_1d(as_floats(what, given[name])) for name in names]
+        if len({len(column) for column in columns} - {1}) > 1:
+            raise InputError(f"The entries of {what} differ in length.")
+        points = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    if hasattr(points, "__len__") and not isinstance(points, str) and len(points) > MAX_POINTS:
+        raise InputError(f"{what} has {len(points):,} rows, past the limit of {MAX_POINTS:,}.")
+    table = np.atleast_2d(as_floats(what, points))
+    if table.ndim != 2 or table.shape[1] != len(names) or not len(table):
+        raise InputError(
+            f"{what} has shape {np.shape(points)}, but each point needs the {len(names)} values "
+            f"{', '.join(names)}."
+        )
+    return table
+
+
+def broken_rules(
+    model: Model, table: np.ndarray, *, searched: bool
+) -> list[tuple[str, np.ndarray]]:
+    """Each rule with the rows that break it. `searched` adds the cap and the caller's limits.
+
+    NaN breaks only the first kind of rule, the parameter's own range.
+    """
+    p = model._named(table)
+    rules = [(domain_rule(item), ~within_domain(item, p[item.name])) for item in model._parameters]
+    for rule in model._constraints:
+        if searched or not rule.stationarity:
+            value = sum(weight * p[name] for name, weight in rule.weights.items())
+            bound = (
+                "below 1 for stationarity"
+                if rule.stationarity
+                else f"in [{rule.lower:g}, {rule.upper:g}]"
+            )
+            rules.append(
+                (
+                    f"{rule.label} must be {bound}",
+                    (value < rule.lower - 1e-12) | (value > rule.upper + 1e-12),
+                )
+            )
+    for name, (low, high) in model.bounds if searched else ():
+        rules.append(
+            (f"{name} is bounded to [{low:g}, {high:g}]", (p[name] < low) | (p[name] > high))
+        )
+    for name, value in model.fixed if searched else ():
+        rules.append(
+            (f"{name} is fixed at {value:g}", np.abs(p[name] - value) > 1e-12 * abs(value))
+        )
+    return rules
+
+
+def admissible(model: Model, table: np.ndarray, *, searched: bool) -> np.ndarray:
+    return ~np.any([rows for _, rows in broken_rules(model, table, searched=searched)], axis=0)
+
+
+def as_points(
+    model: Model, points: Any, what: str = "points", *, searched: bool = False
+) -> np.ndarray:
+    table = point_table(model.names, points, what, dict(model.fixed))
+    valid = admissible(model, table, searched=searched)
+    if not valid.all():
+        row = int(np.argmin(valid))
+        faults = [rule for rule, rows in broken_rules(model, table[row], searched=searched) if rows]
+        shown = ", ".join(
+            f"{name}={value:g}" for name, value in zip(model.names, table[row], strict=True)
+        )
+        where = what if len(table) == 1 else f"Row {row} of {what}"
+        raise InputError(f"{where} ({shown}) is outside the parameter space: {'; '.join(faults)}.")
+    return table
+
+
+def as_params(
+    model: Model, params: Any, what: str = "params", *, searched: bool = False
+) -> np.ndarray:
+    table = as_points(model, params, what, searched=searched)
+    if len(table) != 1:
+        raise InputError(f"{what} must be one point, but has {len(table)} rows.")
+    return table[0].copy()
+
+
+def as_start(model: Model, start: Any) -> np.ndarray | None:
+    """Start values, with NaN for each that is left to the solver."""
+    if start is None:
+        return None
+    point = point_table(model.names, start, "start", dict.fromkeys(model.names, np.nan))[0]
+    rules = broken_rules(model, point, searched=True)
+    unset = [*np.isnan(point), *[False] * (len(rules) - len(point))]
+    if faults := [
+        rule for (rule, broken), skip in zip(rules, unset, strict=True) if broken and not skip
+    ]:
+        raise InputError(f"The start values are outside the parameter space: {'; '.join(faults)}.")
+    return point
+
+
+def grid_points(names: Sequence[str], grid: Any, centre: np.ndarray) -> np.ndarray:
+    """Every combination of the grid's values, with the other parameters at `centre`."""
+    if not isinstance(grid, Mapping) or not grid:
+        raise InputError(
+            "grid must map parameter names to values, as in {'beta1': np.linspace(0, 1, 50)}."
+        )
+    axes = {name: as_floats("grid", values).ravel() for name, values in grid.items()}
+    if (count := np.prod([float(len(axis)) for axis in axes.values()])) > MAX_POINTS:
+        raise InputError(f"The grid has {count:,.0f} points, past the limit of {MAX_POINTS:,}.")
+    mesh = [axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij")]
+    return point_table(
+        names, dict(zip(axes, mesh, strict=True)), "grid", dict(zip(names, centre, strict=True))
+    )

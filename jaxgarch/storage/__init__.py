@@ -1,0 +1,1 @@
+"""`save` and `load`, the stored schema and its migrations."""
