@@ -11,6 +11,7 @@ from jaxgarch.engine.context import RunOptions
 from jaxgarch.inference.regions.region import Interval
 from jaxgarch.io.returns import ReadOptions
 from jaxgarch.results.result import Result
+from jaxgarch.storage.schema import RESULTS
 
 PAGE = Path(__file__).with_name("api.md")
 LIMITS = {
@@ -83,8 +84,7 @@ def page():
         for name in jg.core.__all__
         if callable(getattr(jg.core, name))
     }
-    # Fetching the public names has imported every kind of result.
-    returned = [x for x in Result.__subclasses__() if x.__name__ not in public]
+    returned = [record.kind for record in RESULTS if record.kind.__name__ not in public]
     returned.sort(key=lambda kind: kind.__name__)
     sections = {
         "Functions": {name: x for name, x in public.items() if not inspect.isclass(x)},

@@ -42,8 +42,8 @@ from .risk.backtest import backtest as backtest
 from .risk.forecast import forecast as forecast
 from .risk.rolling import rolling as rolling
 from .risk.value_at_risk import value_at_risk as value_at_risk
-from .storage.codec import load as load
-from .storage.codec import save as save
+from .storage.files import load as load
+from .storage.files import save as save
 from .studies.study import study as study
 from .studies.trials import Trials as Trials
 

@@ -1,7 +1,7 @@
 """The largest requests that jaxgarch accepts, and the checks that refuse the rest at once."""
 
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any
 
 from jaxgarch.errors import InputError
 
@@ -17,18 +17,23 @@ MAX_SIMULATED_VALUES = 500_000_000
 MAX_FILE_BYTES = 2**31
 
 
-def check_count(name: str, value: Any, low: int, high: int) -> int:
+def check_limit(request: str, size: float, most: int, remedy: str = "") -> None:
+    """Refuse a `size` above `most`. `request` describes it, as in "The grid has 9 points"."""
+    if size > most:
+        raise InputError(f"{request}, past the limit of {most:,}. {remedy}".rstrip())
+
+
+def check_count(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int, or say why it is not a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < low:
         raise InputError(f"{name} must be at least {low}, not {value}.")
-    if int(value) > high:
-        raise InputError(f"{name} is {int(value):,}, past the limit of {high:,}.")
+    check_limit(f"{name} is {int(value):,}", int(value), high)
     return int(value)
 
 
-def check_probability(name: str, value: Any) -> float:
+def check_probability(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(
             f"{name} must lie strictly between 0 and 1, not {value!r}. Write 5% as 0.05."
@@ -36,11 +41,33 @@ def check_probability(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_choice(name: str, value: Any, choices: Any) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)
         raise InputError(f"{name} must be one of {listed}, not {value!r}.")
 
 
-def check_seed(seed: Any) -> int:
+def check_seed(seed: object) -> int:
     return check_count("seed", seed, 0, 2**63 - 1)
+
+
+def check_burn(burn: object) -> int:
+    return check_count("burn", burn, 0, MAX_LENGTH)
+
+
+def check_horizon(horizon: object) -> int:
+    return check_count("horizon", horizon, 1, MAX_HORIZON)
+
+
+def check_permutations(m: object) -> int:
+    return check_count("m", m, 2, MAX_PERMUTATIONS)
+
+
+def check_replicates(replicates: object, fewest: int) -> int:
+    return check_count("replicates", replicates, fewest, MAX_REPLICATES)
+
+
+def check_keywords(given: Iterable[str], options: type) -> None:
+    """Refuse a keyword that the TypedDict `options` lacks, as Python itself would."""
+    if unknown := [name for name in given if name not in options.__annotations__]:
+        raise TypeError(f"Unexpected keyword argument {unknown[0]!r}.")

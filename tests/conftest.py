@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from commands import HOSTILE
 from hypothesis import settings
 from reference import B_PARAMS, ZERO_MEAN
 
@@ -69,3 +70,15 @@ def _close_figures():
 
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def prices(b, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    series = pd.Series(
+        100 * np.exp(np.cumsum(b[:601]) / 100),
+        pd.bdate_range("2020", periods=601, name="Date"),
+        name=HOSTILE,
+    )
+    series.to_csv("prices.csv")
+    return series

@@ -28,7 +28,8 @@ def _fit_all(run: Session) -> None:
         float_format="{:.6g}".format
     )
     reasons = [f"{name}: {status}" for name, status in fits.status.items() if ":" in status]
-    run.finish(fits, fits.to_dict(), *filter(None, [fits.model, brief, "\n".join(reasons)]))
+    run.show(fits.to_dict(), *filter(None, [fits.model, brief, "\n".join(reasons)]))
+    run.write(fits)
 
 
 @click.command(cls=shared.Command)
@@ -74,25 +75,22 @@ def fit(**options: Any) -> None:
         )
     with session(options) as run:
         if options["every"]:
-            return _fit_all(run)
-        returns = run.returns()
-        extras: dict[str, Any] = {}
+            _fit_all(run)
+            return
+        returns, selection, checks = run.returns(), None, None
         if options["select"]:
-            extras["selection"] = jg.select(
-                returns, run.model(), criterion=options["criterion"], **lists
-            )
-        result = extras["selection"].best if options["select"] else run.fit(returns)
+            selection = jg.select(returns, run.model(), criterion=options["criterion"], **lists)
+        result = run.fit(returns) if selection is None else selection.best
         if options["diagnose"]:
-            extras["diagnostics"] = jg.diagnose(result, seed=options["seed"], **run.checkpoint)
+            checks = jg.diagnose(result, seed=options["seed"], **run.checkpoint)
+        extras = {"selection": selection, "diagnostics": checks}
         document = {
             **result.to_dict(),
             "std_errors": result.std_errors(options["cov"]),
-            **{k: x.to_dict() for k, x in extras.items()},
+            **{name: x.to_dict() for name, x in extras.items() if x is not None},
         }
-        shown = [extras.get("selection"), result.summary(options["cov"]), extras.get("diagnostics")]
-        return run.finish(
-            result, document, *filter(None, shown), plot=extras.get("diagnostics", result).plot
-        )
+        run.show(document, *filter(None, [selection, result.summary(options["cov"]), checks]))
+        run.write(result, result.plot if checks is None else checks.plot)
 
 
 @click.command(cls=shared.Command)
@@ -122,7 +120,8 @@ def rolling(**options: Any) -> None:
         given = {name: options[name] for name in ("window", "step", "expanding", "tail", "method")}
         result = jg.rolling(run.returns(), run.model(), **given, **run.checkpoint)
         tests = jg.backtest(result, seed=options["seed"])
-        run.finish(result, {**result.to_dict(), "backtest": tests.to_dict()}, result, tests)
+        run.show({**result.to_dict(), "backtest": tests.to_dict()}, result, tests)
+        run.write(result, result.plot)
 
 
 @click.command(cls=shared.Command)
@@ -149,8 +148,8 @@ def study(**options: Any) -> None:
         from jaxgarch.studies.description import read_description
 
         table = jg.study(**read_description(options["file"]), **run.checkpoint)
-        run.finish(
-            table,
+        run.show(
             {"results": table.to_dict("records")},
             table.to_string(index=False, float_format="{:.4g}".format),
         )
+        run.write(table)

@@ -9,10 +9,8 @@ import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, note, session
 
-_horizon = click.option("--horizon", default=10, show_default=True, help="Periods ahead.")
 
-
-def _uncertainty(run: Session, fit: Any) -> Any:
+def _uncertainty(run: Session, fit: "jg.Fit") -> "jg.Region | jg.Bootstrap | str | None":
     source = run.options["uncertainty"]
     given = {"seed": run.options["seed"], **run.checkpoint}
     if source == "bootstrap":
@@ -27,7 +25,7 @@ def _uncertainty(run: Session, fit: Any) -> Any:
 
 
 @click.command(cls=shared.Command)
-@_horizon
+@shared.horizon
 @shared.tail
 @click.option(
     "--uncertainty",
@@ -60,10 +58,6 @@ def forecast(**options: Any) -> None:
       jaxgarch forecast prices.csv --uncertainty scope --method historical
     """
     with session(options) as run:
-        from jaxgarch.limits import MAX_HORIZON, check_count, check_probability
-
-        check_count("horizon", options["horizon"], 1, MAX_HORIZON)
-        check_probability("tail", options["tail"])
         fit = run.fit(run.returns())
         given = {
             "uncertainty": _uncertainty(run, fit),
@@ -82,7 +76,8 @@ def forecast(**options: Any) -> None:
             "forecast": ahead.to_dict(),
             "value_at_risk": [x.to_dict() for x in risks],
         }
-        run.finish(ahead, document, fit, ahead, *risks)
+        run.show(document, fit, ahead, *risks)
+        run.write(ahead, ahead.plot)
 
 
 @click.command(cls=shared.Command)
@@ -94,7 +89,7 @@ def forecast(**options: Any) -> None:
     metavar="FILE",
     help="The page to write.",
 )
-@_horizon
+@shared.horizon
 @shared.tail
 @click.option(
     "--lr/--no-lr",
@@ -115,12 +110,9 @@ def report(**options: Any) -> None:
     """
     with session(options) as run:
         from jaxgarch.engine.archive import replacing
-        from jaxgarch.limits import MAX_HORIZON, check_count, check_probability
         from jaxgarch.report.analysis import analyse
         from jaxgarch.report.page import render
 
-        horizon = check_count("horizon", options["horizon"], 1, MAX_HORIZON)
-        tail = check_probability("tail", options["tail"])
         returns = run.returns()
 
         def announce(step: str) -> None:
@@ -130,8 +122,8 @@ def report(**options: Any) -> None:
         analysis = analyse(
             returns,
             run.model(),
-            tail=tail,
-            horizon=horizon,
+            tail=options["tail"],
+            horizon=options["horizon"],
             seed=options["seed"],
             with_lr=options["lr"],
             announce=announce,
@@ -155,8 +147,7 @@ def report(**options: Any) -> None:
             name.lower().replace(" ", "_").replace("-", "_"): x.to_dict()
             for name, x in analysis.results.items()
         }
-        run.finish(
-            None,
+        run.show(
             {
                 **analysis.fit.to_dict(),
                 **results,

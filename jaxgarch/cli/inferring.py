@@ -1,6 +1,6 @@
 """The commands that say how far a fit can be trusted: scope, lr and bootstrap."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -8,6 +8,10 @@ import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, session
 from jaxgarch.errors import InputError
+from jaxgarch.limits import MAX_POINTS, check_count, check_probability
+
+if TYPE_CHECKING:
+    from jaxgarch.series.points import Grid
 
 _grid = click.option(
     "--grid",
@@ -16,21 +20,25 @@ _grid = click.option(
 )
 
 
-def _axes(grid: dict[str, Any] | None) -> dict[str, Any] | None:
+def _axes(grid: dict[str, tuple[float, ...]] | None) -> "Grid | None":
     import numpy as np
 
-    from jaxgarch.limits import MAX_POINTS, check_count
-
-    return grid and {
+    if grid is None:
+        return None
+    return {
         name: np.linspace(a, b, check_count("COUNT", int(n) if n % 1 == 0 else n, 1, MAX_POINTS))
         for name, (a, b, n) in grid.items()
     }
 
 
-def _finish(run: Session, fit: Any, region: Any) -> None:
-    run.finish(
-        region, {"model": str(fit.model), "params": fit.params, **region.to_dict()}, fit, region
-    )
+def _finish(run: Session, region: "jg.Region") -> None:
+    from jaxgarch.fitting.fit import warn_if_failed
+    from jaxgarch.inference.regions.region import fit_behind
+
+    fit = fit_behind(region)
+    warn_if_failed(fit)
+    run.show({"model": str(fit.model), "params": fit.params, **region.to_dict()}, fit, region)
+    run.write(region, region.plot)
 
 
 @click.command(cls=shared.Command)
@@ -78,7 +86,7 @@ def scope(**options: Any) -> None:
             for x in ("level", "m", "statistic", "scale", "hold", "presample", "resolution", "seed")
         }
         region = jg.scope(returns, model, grid=_axes(options["grid"]), **given, **run.checkpoint)
-        _finish(run, jg.fit(returns, model), region)
+        _finish(run, region)
 
 
 @click.command(cls=shared.Command)
@@ -126,7 +134,9 @@ def lr(**options: Any) -> None:
         }
         if options["null"]:
             test = jg.lr_test(returns, model, options["null"], **given)
-            return run.finish(test, test.to_dict(), test)
+            run.show(test.to_dict(), test)
+            run.write(test)
+            return
         region = jg.lr_region(
             returns,
             model,
@@ -135,9 +145,7 @@ def lr(**options: Any) -> None:
             grid=_axes(options["grid"]),
             **given,
         )
-        # The set has compiled the kernel for batches, and a single fit would compile another.
-        fits = jg.fit_many(returns.to_frame("returns"), model)
-        return _finish(run, fits["returns"], region)
+        _finish(run, region)
 
 
 @click.command(cls=shared.Command)
@@ -175,13 +183,13 @@ def bootstrap(**options: Any) -> None:
       jaxgarch bootstrap prices.csv --method weighted --interval basic
     """
     with session(options) as run:
-        from jaxgarch.inference.bootstrap.result import check_enough
-        from jaxgarch.limits import check_probability
+        from jaxgarch.inference.bootstrap.intervals import check_enough
+        from jaxgarch.inference.bootstrap.result import bootstrap_lines
 
         level = check_probability("level", options["level"])
         kind = options["interval"]
         if kind != "normal":
-            check_enough(options["replicates"], (1 - level) / 2, "replicates")
+            check_enough(options["replicates"], (1 - level) / 2)
         fit = run.fit(run.returns())
         result = jg.bootstrap(
             fit,
@@ -194,4 +202,5 @@ def bootstrap(**options: Any) -> None:
             "level": level,
             "intervals": result.intervals(level, kind),
         }
-        run.finish(result, document, fit.model, "\n".join(result._lines(level, kind)))
+        run.show(document, fit.model, "\n".join(bootstrap_lines(result, level, kind)))
+        run.write(result, result.plot)

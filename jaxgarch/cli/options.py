@@ -1,15 +1,20 @@
 """The options that the commands share, in groups."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import click
+
+from jaxgarch.defaults import DEFAULT_TAIL
+from jaxgarch.limits import check_horizon, check_probability
+
+_Function = TypeVar("_Function", bound=Callable[..., None])
 
 FAMILIES = ("garch", "gjr", "egarch", "aparch", "tarch", "igarch", "ewma")
 DISTS = ("normal", "t", "skewt", "laplace", "ged", "logistic")
 
 
-class Grouped(click.Option):
+class HeadedOption(click.Option):
     """An option that is listed under its own heading in the help."""
 
     def __init__(self, *args: Any, heading: str, **kwargs: Any) -> None:
@@ -37,7 +42,9 @@ class Assignments(click.ParamType):
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
         return self.name
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> dict[str, Any]:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> dict[str, float | tuple[float, ...]]:
         try:
             pairs = [item.split("=") for item in value.split(",")]
             found = {name.strip(): tuple(map(float, numbers.split(":"))) for name, numbers in pairs}
@@ -53,18 +60,26 @@ class Assignments(click.ParamType):
         )
 
 
-def _group(heading: str, *specs: tuple[str, dict[str, Any]]) -> Callable[[Any], Any]:
-    def decorate(command: Any) -> Any:
-        for names, settings in reversed(specs):
+class OptionGroup:
+    """A decorator that adds options under one heading. `names` are their keys in a command."""
+
+    def __init__(self, heading: str, *specs: tuple[str, dict[str, Any]]) -> None:
+        self.heading, self.specs = heading, specs
+        self.names = [str(click.Option(flags.split()).name) for flags, _ in specs]
+
+    def __call__(self, command: _Function) -> _Function:
+        for flags, settings in reversed(self.specs):
             command = click.option(
-                *names.split(), cls=Grouped, heading=heading, show_default=True, **settings
+                *flags.split(),
+                cls=HeadedOption,
+                heading=self.heading,
+                show_default=True,
+                **settings,
             )(command)
         return command
 
-    return decorate
 
-
-reading = _group(
+reading = OptionGroup(
     "Input",
     ("--example", {"is_flag": True, "help": "Use ten years of WTI oil prices in place of FILE."}),
     ("--column", {"help": "A name, or a position from 0. By default the adjusted close."}),
@@ -81,7 +96,7 @@ reading = _group(
     ("--encoding", {"help": "The text encoding, such as cp1252."}),
     ("--sheet", {"help": "A workbook's sheet."}),
 )
-modelling = _group(
+modelling = OptionGroup(
     "Model",
     (
         "--family",
@@ -116,14 +131,14 @@ modelling = _group(
     ("--bounds", {"type": Assignments("NAME=LOW:HIGH", 2), "help": "Limits on parameters."}),
     ("--stationary/--no-stationary", {"default": True, "help": "Keep persistence below 1."}),
 )
-computing = _group(
+computing = OptionGroup(
     "Computing",
     ("--device", {"help": "cpu, gpu, or one such as gpu:1."}),
     ("--threads", {"type": int, "help": "By default one for each core."}),
     ("--scheduler", {"metavar": "ADDRESS", "help": "Run on the Dask cluster at this address."}),
     ("--quiet", {"is_flag": True, "help": "No progress bar."}),
 )
-resuming = _group(
+resuming = OptionGroup(
     "Computing",
     ("--checkpoint", {"metavar": "FILE", "help": "Keep progress here, and resume from it."}),
 )
@@ -132,26 +147,37 @@ _FILES = (
     ("--csv", {"metavar": "FILE", "help": "Write the main table."}),
     ("--save", {"metavar": "FILE", "help": "Write the whole result, for jaxgarch.load."}),
 )
-writing = _group("Output", _JSON, *_FILES)
-printing = _group("Output", _JSON)
-drawing = _group(
+writing = OptionGroup("Output", _JSON, *_FILES)
+printing = OptionGroup("Output", _JSON)
+drawing = OptionGroup(
     "Output", ("--plot", {"metavar": "FILE", "help": "Draw to a .png, .svg or .pdf file."})
 )
 seeded = click.option(
     "--seed", default=0, show_default=True, help="The same seed gives the same result."
 )
 tail = click.option(
-    "--tail", default=0.01, show_default=True, help="The value at risk's probability."
+    "--tail",
+    default=DEFAULT_TAIL,
+    show_default=True,
+    callback=lambda _, __, value: check_probability("tail", value),
+    help="The value at risk's probability.",
+)
+horizon = click.option(
+    "--horizon",
+    default=10,
+    show_default=True,
+    callback=lambda _, __, value: check_horizon(value),
+    help="Periods ahead.",
 )
 loading = click.option(
     "--load", metavar="FILE", help="Reuse a fit from --save, and filter in the newer returns."
 )
 
 
-def on_series(command: Any) -> Any:
+def on_series(command: _Function) -> _Function:
     """FILE, and the options for reading it, modelling it and computing."""
     return click.argument("file", required=False)(reading(modelling(computing(command))))
 
 
-def with_outputs(command: Any) -> Any:
+def with_outputs(command: _Function) -> _Function:
     return resuming(writing(drawing(command)))

@@ -4,42 +4,29 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxgarch as jg
+from jaxgarch.cli.options import modelling, reading
 from jaxgarch.errors import InputError, JaxgarchWarning
 
-_READING = (
-    "kind",
-    "start",
-    "end",
-    "frequency",
-    "separator",
-    "decimal",
-    "day_first",
-    "encoding",
-    "sheet",
-)
-_MODELLING = (
-    "family",
-    "arch",
-    "garch",
-    "dist",
-    "mean",
-    "ar",
-    "ma",
-    "in_mean",
-    "init",
-    "hold_back",
-    "fixed",
-    "bounds",
-    "stationary",
-)
+if TYPE_CHECKING:
+    import pandas as pd
+    from distributed import Client
+    from matplotlib.figure import Figure
+
+    from jaxgarch.engine.context import RunOptions
+    from jaxgarch.results.result import Result
+
+Options = Mapping[str, Any]
+"""A command's parsed options, by name."""
+
+_READING = [name for name in reading.names if name not in ("example", "column")]
 _OUTPUTS = ("plot", "csv", "save", "output", "checkpoint")
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -53,7 +40,7 @@ def _same_file(a: str, b: str) -> bool:
     return os.path.samefile(a, b) if both_exist else os.path.realpath(a) == os.path.realpath(b)
 
 
-def _check_outputs(options: Mapping[str, Any]) -> None:
+def _check_outputs(options: Options) -> None:
     """Before any work: no output may replace an input or another output."""
     taken = {"the input": options.get("file"), "the loaded fit": options.get("load")}
     if options.get("file") == "-":
@@ -87,7 +74,7 @@ def _keep_compiled_code() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-def _cluster(address: str) -> Any:
+def _cluster(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -103,22 +90,22 @@ def _cluster(address: str) -> Any:
 
 
 class Session:
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Options) -> None:
         self.options = options
         self.cautions: list[str] = []
 
     @property
-    def checkpoint(self) -> dict[str, Any]:
+    def checkpoint(self) -> "RunOptions":
         return {"checkpoint": self.options.get("checkpoint")}
 
-    def _source(self) -> Any:
+    def source(self) -> str | None:
         if (self.options["file"] is None) != self.options["example"]:
             raise InputError("Give one FILE of prices or returns, or try --example.")
         return self.options["file"]
 
-    def returns(self) -> Any:
+    def returns(self) -> "pd.Series":
         given = {name: self.options[name] for name in _READING}
-        source = self._source()
+        source = self.source()
         found = (
             jg.example_returns(**given)
             if source is None
@@ -127,17 +114,17 @@ class Session:
         note(found.attrs["description"])
         return found
 
-    def panel(self) -> Any:
-        if self._source() is None or self.options["column"] is not None:
+    def panel(self) -> "pd.DataFrame":
+        if (source := self.source()) is None or self.options["column"] is not None:
             return self.returns().to_frame()
-        found = jg.read_panel(self._source(), **{name: self.options[name] for name in _READING})
+        found = jg.read_panel(source, **{name: self.options[name] for name in _READING})
         note(found.attrs["description"])
         return found
 
-    def model(self) -> Any:
+    def model(self) -> "jg.Model":
         from jaxgarch.studies.description import build_model
 
-        given = {name: self.options[name] for name in _MODELLING}
+        given = {name: self.options[name] for name in modelling.names}
         if given["init"][:1] in "0123456789.-":
             try:
                 given["init"] = float(given["init"])
@@ -147,14 +134,14 @@ class Session:
                 ) from None
         return build_model(**given)
 
-    def fit(self, returns: Any) -> Any:
+    def fit(self, returns: "pd.Series") -> "jg.Fit":
         """A new fit, or the one in --load with the returns that follow it."""
         if self.options.get("load") is None:
             return jg.fit(returns, self.model())
         context = click.get_current_context()
         if given := [
             name
-            for name in _MODELLING
+            for name in modelling.names
             if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
         ]:
             raise InputError(
@@ -204,37 +191,47 @@ class Session:
                 )
         return shlex.join(words)
 
-    def finish(self, main: Any, document: Mapping[str, Any], *shown: Any, plot: Any = None) -> None:
-        """Print `shown` or `document`, and write the files that were asked for from `main`."""
+    def show(self, document: Mapping[str, object], *shown: object) -> None:
+        """Print `shown`, or with --json the document."""
+        from jaxgarch.results.export import json_text
+
+        click.echo(json_text(document) if self.options["as_json"] else "\n\n".join(map(str, shown)))
+
+    def write(
+        self, main: "Result | pd.DataFrame", plot: "Callable[[], Figure] | None" = None
+    ) -> None:
+        """Write the files that were asked for."""
         from jaxgarch.engine.archive import replacing
-        from jaxgarch.results.result import json_text, write_csv
+        from jaxgarch.results.export import write_csv
+        from jaxgarch.results.result import Result
 
         options = self.options
-        click.echo(json_text(document) if options["as_json"] else "\n\n".join(map(str, shown)))
         if options.get("csv"):
-            is_table = not hasattr(main, "to_frame")
-            write_csv(main if is_table else main.to_frame(), options["csv"], index=not is_table)
+            if isinstance(main, Result):
+                main.to_csv(options["csv"])
+            else:
+                write_csv(main, options["csv"], index=False)
         if options.get("save"):
             jg.save(main, options["save"])
-        if options.get("plot"):
+        if options.get("plot") and plot is not None:
             with replacing(options["plot"]) as temporary:
-                (plot or main.plot)().savefig(temporary, dpi=150)
+                plot().savefig(temporary, dpi=150)
         for name in ("csv", "save", "plot"):
             if options.get(name):
                 note(f"Wrote {options[name]}")
 
 
 @contextmanager
-def session(options: Mapping[str, Any]) -> Iterator[Session]:
+def session(options: Options) -> Iterator[Session]:
     _check_outputs(options)
     current = Session(options)
     if "example" in options:
-        current._source()
+        current.source()
     os.environ["MPLBACKEND"] = "agg"
     _keep_compiled_code()
     from jaxgarch.engine.context import running
 
-    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, JaxgarchWarning) and str(message) not in current.cautions:
             current.cautions.append(str(message))
             note(f"Warning: {message}")

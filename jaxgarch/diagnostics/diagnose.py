@@ -2,24 +2,31 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.batches import fit_pool, fit_slots, pool_of
+from jaxgarch.engine.batches import fit_batch, fit_slots, series_batch
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.draws import shuffles
+from jaxgarch.engine.draws import shuffled
 from jaxgarch.errors import InputError
 from jaxgarch.fitting import residual_tests as tests
-from jaxgarch.fitting.fit_result import Fit, check_fit
-from jaxgarch.inference.lr.point_test import likelihood_ratio
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.inference.lr.algorithms import likelihood_ratio
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED
-from jaxgarch.limits import MAX_REPLICATES, check_count, check_seed
+from jaxgarch.limits import check_count, check_replicates, check_seed
 from jaxgarch.models.model import Model
-from jaxgarch.results.result import Result, figures, paragraphs, table_text
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs, table_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,24 +48,37 @@ class Diagnostics(Result):
     fourth_moment_in_doubt: bool
     notes: tuple[str, ...]
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the residuals, their histogram, a QQ plot and autocorrelations."""
-        return figures().diagnostics(self)
+        from jaxgarch.plots.residuals import LawCurves, draw_residuals
+        from jaxgarch.plots.style import MOST_DOTS
+
+        fitted, law = evaluation_of(self.fit), self.fit.model.dist
+        z, p = fitted.counted_residuals, fitted.named
+        picks = np.unique(np.linspace(0, len(z) - 1, MOST_DOTS).astype(int))
+        grid = np.linspace(z.min(), z.max(), 300)
+        with running():
+            at = jax.jit(lambda x, u: (law.log_density(x, p), law.quantile(u, p)))
+            log_density, expected = map(np.asarray, at(grid, (picks + 0.5) / len(z)))
+        curves = LawCurves(law.label, grid, np.exp(log_density), expected, np.sort(z)[picks])
+        lags = min(len(z) // 2, 2 * self.lags)
+        correlations = pd.DataFrame(
+            {
+                "residuals": tests.autocorrelations(z, lags),
+                "squares": tests.autocorrelations(z * z, lags),
+            },
+            np.arange(1, lags + 1),
+        )
+        return draw_residuals(self.fit.residuals, z, curves, correlations)
 
     def to_frame(self) -> pd.DataFrame:
         """The table of tests."""
         return self.tests.copy()
 
-    def _document(self) -> dict[str, Any]:
-        shown = (
-            "tests",
-            "lags",
-            "tail_index",
-            "tail_index_error",
-            "fourth_moment_in_doubt",
-            "notes",
+    def _document(self) -> dict[str, object]:
+        return self._attributes(
+            "tests", "lags", "tail_index", "tail_index_error", "fourth_moment_in_doubt", "notes"
         )
-        return {name: getattr(self, name) for name in shown}
 
     def _lines(self) -> list[str]:
         return [
@@ -70,13 +90,9 @@ class Diagnostics(Result):
         ]
 
 
-def _arch_ratios(
-    model: Model, shocks: np.ndarray, seed: int, numbers: range
-) -> dict[str, np.ndarray]:
-    rows = shocks[shuffles(numbers, len(shocks), (seed, 0))]
-    if numbers[0] == 0:
-        rows[0] = shocks
-    found = fit_pool(model, pool_of(model, Inputs(rows)))
+def _arch_ratios(model: Model, shocks: np.ndarray, seed: int, numbers: range) -> Outputs:
+    rows = shuffled(shocks, numbers, seed)
+    found = fit_batch(model, series_batch(model, Inputs(rows)))
     counted = rows[:, model.hold_back :]
     constant = -counted.shape[1] / 2 * (np.log(2 * np.pi * np.mean(counted**2, axis=1)) + 1)
     return {
@@ -85,14 +101,14 @@ def _arch_ratios(
     }
 
 
-def _arch_test(fit: Fit, replicates: int, seed: int) -> tuple[tests.Outcome, int]:
+def _arch_test(fitted: Evaluation, replicates: int, seed: int) -> tuple[tests.Outcome, int]:
     """The Gaussian LR test of a constant variance, and how many refits failed.
 
     Under the null alpha is on its bound and beta is unidentified, so no chi-square law applies.
     Shuffling the shocks gives the null law as it is, whatever their tails.
     """
-    model = Model(fit.model.variance, mean="zero", hold_back=fit.model.hold_back)
-    shocks = fit._paths[0][: fit._sample.fitted]
+    model = Model(fitted.model.variance, mean="zero", hold_back=fitted.model.hold_back)
+    shocks = fitted.paths.shock[: fitted.sample.fitted]
     found = map_chunks(
         partial(_arch_ratios, model, shocks, seed),
         range(replicates + 1),
@@ -114,7 +130,8 @@ def diagnose(
         replicates: Shuffled refits behind the LR test for ARCH; 0 leaves that test out.
     """
     fit, lags = check_fit(fit), check_count("lags", lags, 1, 1000)
-    z, mean = fit._counted_residuals, fit.model.mean
+    fitted = evaluation_of(fit)
+    z, mean = fitted.counted_residuals, fit.model.mean
     if len(z) < 2 * lags + 2:
         raise InputError(
             f"{len(z)} residuals are too few for {lags} lags. Use lags={max(1, len(z) // 5)}."
@@ -128,11 +145,13 @@ def diagnose(
     }
     tails = tests.heavy_tail_note(z)
     notes = [tails] if tails else []
-    replicates = check_count("replicates", replicates, 0, MAX_REPLICATES)
+    replicates = check_replicates(replicates, 0)
     if replicates and len(fit.model.variance.parameters) > 1:
-        with running(run, ("diagnose", fit.model, fit._point, fit._sample, replicates, seed)):
-            found["arch_lr"], failed = _arch_test(fit, replicates, check_seed(seed))
+        with running(
+            run, ("diagnose", fit.model, fitted.point, fitted.sample.identity(), replicates, seed)
+        ):
+            found["arch_lr"], failed = _arch_test(fitted, replicates, check_seed(seed))
         if failed:
             notes.append(f"{failed} refits of the LR test failed, and count against rejection.")
-    table = pd.DataFrame(list(found.values()), list(found))
+    table = tests.outcome_table(found)
     return Diagnostics(fit, table, lags, *tests.tail_index(z), tails is not None, tuple(notes))

@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import signal
 
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.draws import shuffles, tie_breaks
+from jaxgarch.engine.draws import shuffled, tie_breaks
 from jaxgarch.engine.launch import slots
-from jaxgarch.limits import MAX_PERMUTATIONS, check_count, check_seed
+from jaxgarch.limits import check_permutations, check_seed
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.series.sample import prepare
@@ -32,7 +34,7 @@ class PermutationTest(Result):
         """The result as one row."""
         return pd.DataFrame([self._document()])
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, object]:
         return {
             "statistic": self.statistic,
             "p_value": self.p_value,
@@ -48,10 +50,8 @@ class PermutationTest(Result):
         ]
 
 
-def _clustering(marks: np.ndarray, seed: int, numbers: range) -> dict[str, np.ndarray]:
-    rows = marks[shuffles(numbers, len(marks), (seed, 0))]
-    if numbers[0] == 0:
-        rows[0] = marks
+def _clustering(marks: np.ndarray, seed: int, numbers: range) -> Outputs:
+    rows = shuffled(marks, numbers, seed)
     best = np.full(len(rows), -np.inf)
     for memory in _MEMORIES:
         past = signal.lfilter([0.0, 1.0], [1.0, -memory], rows)
@@ -62,7 +62,7 @@ def _clustering(marks: np.ndarray, seed: int, numbers: range) -> dict[str, np.nd
 
 
 def homoskedasticity_test(
-    returns: Any, *, m: int = 1000, seed: int = 0, **run: Unpack[RunOptions]
+    returns: ArrayLike, *, m: int = 1000, seed: int = 0, **run: Unpack[RunOptions]
 ) -> PermutationTest:
     """Test for volatility clustering by comparing the series with m - 1 shuffles of itself.
 
@@ -70,14 +70,13 @@ def homoskedasticity_test(
     needs no model, mean, presample or moment.
     """
     values = prepare(returns, Model(), fewest=3).values
-    m = check_count("m", m, 2, MAX_PERMUTATIONS)
+    m = check_permutations(m)
     squares = (values - np.median(values)) ** 2
     marks = squares / (4 * squares.mean() + squares)
     marks = (marks - marks.mean()) / (marks.std() or 1.0)
     with running(run, ("homoskedasticity", values, m, seed)):
         task = partial(_clustering, marks, check_seed(seed))
-        found = map_chunks(task, range(m), size=slots(64 * len(values), 512), unit="permutations")[
-            "statistic"
-        ]
+        size = slots(64 * len(values), 512)
+        found = map_chunks(task, range(m), size=size, unit="permutations")["statistic"]
         above = (found > found[0]) | ((found == found[0]) & ~tie_breaks(m, (seed, 0)))
     return PermutationTest(float(found[0]), float(above.sum() / m), m)

@@ -1,7 +1,6 @@
 """Strict stationarity, from the top Lyapunov exponent."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,11 @@ from jaxgarch.engine.batches import trait_at
 from jaxgarch.engine.context import running
 from jaxgarch.engine.draws import innovations
 from jaxgarch.engine.launch import launch
-from jaxgarch.kernels.forecast import growth_kernel
+from jaxgarch.kernels.traits import growth_kernel
 from jaxgarch.limits import MAX_LENGTH, check_count, check_seed
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
-from jaxgarch.series.points import as_params
+from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.sample import check_model
 
 _CHAINS = 64
@@ -41,11 +40,8 @@ class Lyapunov(Result):
         """The result as one row."""
         return pd.DataFrame([self._document()])
 
-    def _document(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in ("exponent", "std_error", "persistence", "stationary")
-        }
+    def _document(self) -> dict[str, object]:
+        return self._attributes("exponent", "std_error", "persistence", "stationary")
 
     def _lines(self) -> list[str]:
         verdict = {
@@ -60,17 +56,16 @@ class Lyapunov(Result):
 
 
 def lyapunov(
-    model: Model | None, params: Any, *, steps: int = 1_000_000, seed: int = 0
+    model: Model | None, params: PointsLike, *, steps: int = 1_000_000, seed: int = 0
 ) -> Lyapunov:
     """Estimate the exponent from the product of the recursion's matrices over `steps` periods."""
     model = check_model(model)
     point = as_params(model, params)
     length = check_count("steps", steps, 100 * _CHAINS, MAX_LENGTH) // _CHAINS
     with running():
-        noise = innovations(model, point[None], np.arange(_CHAINS), length, (check_seed(seed), 0))[
-            0
-        ]
-        rates = launch(growth_kernel, model, noise, point, size=_CHAINS)
+        seeds = (check_seed(seed), 0)
+        noise = innovations(model, point[None], np.arange(_CHAINS), length, seeds)[0]
+        rates = np.asarray(launch(growth_kernel, model, noise, point, size=_CHAINS))
         persistence = float(trait_at(model, "persistence", point[None])[0])
     error = rates.std(ddof=1) / np.sqrt(_CHAINS) if np.isfinite(rates).all() else 0.0
     return Lyapunov(float(rates.mean()), float(error), persistence)

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,17 @@ from jaxgarch.errors import InputError
 
 FORMAT_VERSION = 1
 _MANIFEST = "jaxgarch.json"
+
+Json = Any
+"""Whatever `json.loads` gives."""
+
+
+class Archive(NamedTuple):
+    """A file as it was written. `content` is JSON, and refers to `arrays` by name."""
+
+    version: int
+    content: Json
+    arrays: dict[str, np.ndarray]
 
 
 @contextmanager
@@ -38,7 +49,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_archive(
-    path: str | os.PathLike[str], kind: str, content: Any, arrays: Mapping[str, np.ndarray]
+    path: str | os.PathLike[str], kind: str, content: Json, arrays: Mapping[str, np.ndarray]
 ) -> None:
     manifest = {"format_version": FORMAT_VERSION, "kind": kind, "content": content}
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
@@ -48,7 +59,7 @@ def write_archive(
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike[str], kind: str) -> tuple[Any, dict[str, np.ndarray]]:
+def read_archive(path: str | os.PathLike[str], kind: str) -> Archive:
     try:
         with zipfile.ZipFile(path) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
@@ -63,7 +74,7 @@ def read_archive(path: str | os.PathLike[str], kind: str) -> tuple[Any, dict[str
             for name in set(archive.namelist()) - {_MANIFEST}:
                 with archive.open(name) as member:
                     arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-            return manifest["content"], arrays
+            return Archive(manifest["format_version"], manifest["content"], arrays)
     except InputError:
         raise
     except OSError as error:

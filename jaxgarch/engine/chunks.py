@@ -1,28 +1,33 @@
 """Running a task over chunks of items, on threads or an executor, with progress and checkpoints."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.context import Run, current, using
+from jaxgarch.kernels.loops import rows_of
+
+_Items = TypeVar("_Items")
+_Span = tuple[int, int]
 
 _REMOTE_BACKLOG = 512
 # malloc keeps freed buffers for each new thread, so fresh threads on every call would hoard memory.
-_idle_pools: dict[int, ThreadPoolExecutor] = {}
+_idle_pools: dict[int, Executor] = {}
 
 
-def _run_chunk(run: Run, task: Callable[[Any], Any], items: Any) -> Any:
+def _run_chunk(run: Run, task: Callable[[_Items], Outputs], items: _Items) -> Outputs:
     with using(run):
         return task(items)
 
 
 @contextmanager
-def _progress(run: Run, total: int, unit: str) -> Iterator[Callable[[int], Any]]:
+def _progress(run: Run, total: int, unit: str) -> Iterator[Callable[[int], object]]:
     if run.progress is False:
         yield lambda _: None
         return
@@ -36,15 +41,15 @@ def _progress(run: Run, total: int, unit: str) -> Iterator[Callable[[int], Any]]
 
 
 def map_chunks(
-    task: Callable[[Any], Any], items: Any, *, size: int, unit: str, least: int = 64
-) -> Any:
+    task: Callable[[_Items], Outputs], items: _Items, *, size: int, unit: str, least: int = 64
+) -> Outputs:
     """Apply `task` to slices of `items` and join the results, which have a row for each item.
 
     `items` is a range or a tree of arrays. `size` is the most items in a chunk; it shrinks towards
     `least` until every thread has work. For an executor, `task` must pickle.
     """
     run = current()
-    count = len(items) if isinstance(items, range) else len(jax.tree.leaves(items)[0])
+    count = len(jax.tree.leaves(items)[0])
     size = size * len(run.target.devices) if run.executor is None else size
     if run.checkpoint is None and size > least:
         rounds = -(-count // (size * run.workers)) * run.workers
@@ -52,23 +57,16 @@ def map_chunks(
     size = min(size, run.chunk_size or size)
     spans = [(start, min(start + size, count)) for start in range(0, count, size)]
 
-    def part(span: tuple[int, int]) -> Any:
-        return (
-            items[slice(*span)]
-            if isinstance(items, range)
-            else jax.tree.map(lambda x: x[slice(*span)], items)
-        )
-
     if len(spans) == 1 and run.executor is None and run.checkpoint is None:
         return _run_chunk(run.inside_chunk(), task, items)
 
     done = {} if run.checkpoint is None else run.checkpoint.next_stage()
-    whole = None
+    whole: Outputs = {}
     with _progress(run, count, unit) as advance:
         for span in filter(done.__contains__, spans):
             whole = _placed(whole, done[span], span, count)
             advance(span[1] - span[0])
-        pending = ((span, part(span)) for span in spans if span not in done)
+        pending = ((span, rows_of(items, slice(*span))) for span in spans if span not in done)
         for span, result in _results(run, task, pending):
             whole = _placed(whole, result, span, count)
             advance(span[1] - span[0])
@@ -78,10 +76,10 @@ def map_chunks(
     return whole
 
 
-def _placed(whole: Any, result: Any, span: tuple[int, int], count: int) -> Any:
+def _placed(whole: Outputs, result: Outputs, span: _Span, count: int) -> Outputs:
     """`whole` with a chunk's rows filled in. Joining at the end would hold every row twice."""
     result = jax.tree.map(np.asarray, result)
-    if whole is None:
+    if not whole:
         whole = jax.tree.map(lambda x: np.zeros((count, *x.shape[1:]), x.dtype), result)
 
     def fill(rows: np.ndarray, piece: np.ndarray) -> np.ndarray:
@@ -93,7 +91,9 @@ def _placed(whole: Any, result: Any, span: tuple[int, int], count: int) -> Any:
     return jax.tree.map(fill, whole, result)
 
 
-def _results(run: Run, task: Callable[[Any], Any], pending: Iterator[Any]) -> Iterator[Any]:
+def _results(
+    run: Run, task: Callable[[_Items], Outputs], pending: Iterator[tuple[_Span, _Items]]
+) -> Iterator[tuple[_Span, Outputs]]:
     """Results as they finish. A short queue bounds memory and keeps Ctrl-C prompt."""
     inner = run.inside_chunk()
     if run.executor is None and run.workers == 1:
@@ -102,7 +102,7 @@ def _results(run: Run, task: Callable[[Any], Any], pending: Iterator[Any]) -> It
     # A call has its pool to itself, so nested and concurrent calls cannot block each other.
     executor = run.executor or _idle_pools.pop(run.workers, None) or ThreadPoolExecutor(run.workers)
     backlog = 2 * run.workers if run.executor is None else _REMOTE_BACKLOG
-    futures: dict[Future[Any], Any] = {}
+    futures: dict[Future[Outputs], _Span] = {}
     try:
         while True:
             for span, items in islice(pending, backlog - len(futures)):

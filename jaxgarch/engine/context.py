@@ -1,18 +1,23 @@
 """The options of the call in progress, and the float64 scope that it computes in."""
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import jax
 
 from jaxgarch.engine.checkpoint import Checkpoint
 from jaxgarch.engine.devices import Target, core_count, target_for
 from jaxgarch.errors import InputError
-from jaxgarch.limits import check_count
+from jaxgarch.limits import check_count, check_keywords
+
+
+class DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> Executor: ...
 
 
 class RunOptions(TypedDict, total=False):
@@ -29,7 +34,7 @@ class RunOptions(TypedDict, total=False):
     """
 
     device: str | None
-    executor: Any
+    executor: Executor | DaskClient | None
     checkpoint: str | PathLike[str] | None
     threads: int | None
     memory: int | None
@@ -40,7 +45,7 @@ class RunOptions(TypedDict, total=False):
 @dataclass(frozen=True)
 class Run:
     device: str | None = None
-    executor: Any = None
+    executor: Executor | None = None
     checkpoint: Checkpoint | None = None
     threads: int | None = None
     budget: int | None = None
@@ -84,11 +89,10 @@ def using(run: Run) -> Iterator[None]:
 
 
 @contextmanager
-def running(options: RunOptions | None = None, settings: Any = None) -> Iterator[None]:
+def running(options: RunOptions | None = None, settings: object = None) -> Iterator[None]:
     """Enter a call. `settings` is all that decides its result, and identifies its checkpoint."""
     given: dict[str, Any] = {k: v for k, v in (options or {}).items() if v is not None}
-    if unknown := [name for name in options or {} if name not in RunOptions.__annotations__]:
-        raise TypeError(f"Unexpected keyword argument {unknown[0]!r}.")
+    check_keywords(options or {}, RunOptions)
     for name, low in (("threads", 1), ("chunk_size", 1), ("memory", 2**20)):
         if name in given:
             given[name] = check_count(name, given[name], low, 2**50)

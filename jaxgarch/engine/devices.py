@@ -2,41 +2,22 @@
 
 import os
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, Layout
 
 _CPU_MEMORY = 256 * 2**20
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-}
-_JAX = jax.__version_info__[:2]
-# XLA fuses tiny loops by itself, and aborts when one lies inside a loop that we fused.
-_FUSED_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
-if _JAX <= (0, 10):
-    # The newer emitters gain nothing around a fused loop, and take a third longer to compile.
-    _FUSED_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# A failure can be an abort, which nothing catches, so only tested releases get fused loops.
-# From 0.12, plain loops are as fast.
-_FUSES = (0, 8) <= _JAX <= (0, 11)
 
 
 class Target(NamedTuple):
     """Where kernels run. `wide` is the GPU shape, and `fused` allows the CPU's fused loops."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     wide: bool
     fused: bool
-
-    def compiler_options(self, fused: bool) -> dict[str, Any]:
-        if self.devices[0].platform != "cpu":
-            return {}
-        return {**_CPU_OPTIONS, **(_FUSED_OPTIONS if fused else {})}
 
     @property
     def memory(self) -> int:
@@ -44,16 +25,15 @@ class Target(NamedTuple):
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
         return limit // 4 if limit else _CPU_MEMORY
 
-    def layout(self, size: int, unroll: int = 1, lanes: int = 64) -> Layout:
+    def layout(self, size: int, unroll: int = 1, lanes: int = CPU_LANES) -> Layout:
         """The shape for a kernel that holds `size` items."""
         if self.wide:
             return Layout(size, 4, wide=True)
-        # LLVM vectorises a loop over 64 lanes, but unrolls shorter ones into scalar code.
         return Layout(min(size, lanes), unroll, self.fused)
 
 
 @cache
-def _devices(name: str | None) -> tuple[Any, ...]:
+def _devices(name: str | None) -> tuple[jax.Device, ...]:
     platform, _, index = (name or "").partition(":")
     try:
         found = jax.local_devices(backend=platform or None)
@@ -81,7 +61,7 @@ def target_for(name: str | None) -> Target:
     if shape not in ("", "plain", "wide"):
         raise InputError(f"JAXGARCH_KERNELS must be 'plain' or 'wide', not {shape!r}.")
     wide = shape == "wide" or devices[0].platform != "cpu"
-    return Target(devices, wide, fused=_FUSES and not wide and shape != "plain")
+    return Target(devices, wide, fused=CAN_FUSE and not wide and shape != "plain")
 
 
 def core_count() -> int:

@@ -1,18 +1,22 @@
 """Seeded draws as NumPy arrays. A draw depends on its seed, stream and replicate number alone."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxgarch.engine.batches import series_batch
 from jaxgarch.engine.context import current
 from jaxgarch.engine.launch import capacity, launch, padded, slots
+from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.draws import TILE, noise_kernel, sort_key_kernel
 from jaxgarch.kernels.paths import simulation_kernel
-from jaxgarch.kernels.scope.trajectory import Orders
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.scope.comparisons import Permutations
 from jaxgarch.models.laws import Law
 from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Params
 
 Seeds = tuple[int, int]
 """A seed and a stream."""
@@ -22,7 +26,7 @@ _TILES_IN_ROW = 32
 
 def _tiles(
     law: Law | None, shapes: np.ndarray, replicates: np.ndarray, length: int, seeds: Seeds
-) -> Any:
+) -> np.ndarray:
     """Draws (groups, replicates, length). A group is a row of `shapes` and of `replicates`."""
     (groups, count), tiles = replicates.shape, -(-length // TILE)
     rows = -(-count * tiles // _TILES_IN_ROW)
@@ -31,19 +35,19 @@ def _tiles(
         padded(x.reshape(groups, -1).astype(np.uint32), (groups, rows * _TILES_IN_ROW))
         for x in numbers
     ]
-    batch = (np.repeat(shapes, rows, axis=0), *(x.reshape(-1, _TILES_IN_ROW) for x in flat))
-    found = launch(noise_kernel, law, batch, np.array(seeds), size=slots(2**20, 16))
+    items = (np.repeat(shapes, rows, axis=0), *(x.reshape(-1, _TILES_IN_ROW) for x in flat))
+    found = np.asarray(launch(noise_kernel, law, items, np.array(seeds), size=slots(2**20, 16)))
     found = found.reshape(groups, -1)[:, : count * tiles * TILE]
     return found.reshape(groups, count, -1)[..., :length]
 
 
-def uniforms(replicates: Any, length: int, seeds: Seeds) -> np.ndarray:
+def uniforms(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
     """A row of uniforms for each replicate number."""
     return _tiles(None, np.zeros((1, 1)), np.asarray(replicates)[None], length, seeds)[0]
 
 
 def innovations(
-    model: Model, params: np.ndarray, replicates: Any, length: int, seeds: Seeds
+    model: Model, params: np.ndarray, replicates: ArrayLike, length: int, seeds: Seeds
 ) -> np.ndarray:
     """Innovations (points, replicates, length). Equal replicate numbers share their uniforms."""
     replicates = np.broadcast_to(replicates, (len(params), np.shape(replicates)[-1]))
@@ -66,14 +70,13 @@ def simulated(
     columns = jax.tree.map(
         lambda x: padded(np.r_[np.full(burn, x.mean()), x], (width,)), regressors
     )
-    batch = (np.broadcast_to(params, (count, params.shape[-1])), noise)
+    items = (np.broadcast_to(params, (count, params.shape[-1])), noise)
     size = 1 if width > 2**16 and count < 8 else slots(32 * width, 64)
-    return launch(simulation_kernel, model, batch, columns, size=size, widths=(0, width))[
-        :, burn:length
-    ]
+    found = launch(simulation_kernel, model, items, columns, size=size, widths=(0, width))
+    return np.asarray(found)[:, burn:length]
 
 
-def shuffles(replicates: Any, length: int, seeds: Seeds) -> np.ndarray:
+def shuffles(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
     """A uniform random permutation of range(length) for each replicate number."""
     replicates = np.asarray(replicates, np.uint32)
     width = capacity(length, 1024)
@@ -88,15 +91,23 @@ def shuffles(replicates: Any, length: int, seeds: Seeds) -> np.ndarray:
     return found
 
 
+def shuffled(values: np.ndarray, numbers: range, seed: int) -> np.ndarray:
+    """A row for each replicate of a permutation test. Replicate 0 is `values` as they are."""
+    rows = values[shuffles(numbers, len(values), (seed, 0))]
+    if numbers[0] == 0:
+        rows[0] = values
+    return rows
+
+
 def tie_breaks(m: int, seeds: Seeds) -> np.ndarray:
     """Whether the reference outranks each of the m statistics in a tie."""
     priority = shuffles([0], m, seeds)[0]
     return priority[0] > priority
 
 
-def orders_for(
+def permutations_for(
     length: int, m: int, hold: int, seeds: Seeds, given: np.ndarray | None = None
-) -> Orders:
+) -> Permutations:
     # A CPU never visits spare rows, so values of m share a kernel.
     height = m if current().target.wide or length > 4096 else -(-m // 128) * 128
     rows = np.zeros((height, capacity(length, 1024)), np.int32)
@@ -105,6 +116,15 @@ def orders_for(
         rows[1:m, hold:length] = hold + shuffles(range(1, m), length - hold, seeds)
     else:
         rows[1:m, :length] = given
-    return Orders(
+    return Permutations(
         rows, padded(tie_breaks(m, seeds), (height,)), np.int32(hold), np.int32(1), np.int32(m)
     )
+
+
+def simulated_batch(
+    model: Model, params: np.ndarray, noise: np.ndarray, burn: int, regressors: Params | None = None
+) -> SeriesBatch:
+    """Samples from each row of `params` and its noise (fits, replicates, length)."""
+    points = np.repeat(params, noise.shape[1], axis=0)
+    returns = simulated(model, points, noise.reshape(len(points), -1), burn, regressors)
+    return series_batch(model, Inputs(returns, None, regressors))

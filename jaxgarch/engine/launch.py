@@ -1,30 +1,35 @@
 """Compiling kernels once and running them on fixed-size batches.
 
-A kernel is `kernel(static, layout, batch, shared)`. Every array of `batch` and of the result has
+A kernel is `kernel(static, layout, items, shared)`. Every array of `items` and of the result has
 a row for each item. Batches are padded with zeros to a few sizes, so that neither a new count nor
 a new length compiles again.
 """
 
-import logging
 import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled, Lowered
+from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import current
 from jaxgarch.engine.devices import Target
-from jaxgarch.kernels.backend import Layout, holds_fused_loop
+from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Layout, compile_kernel
+from jaxgarch.kernels.loops import Tree
+
+Static = TypeVar("Static", bound=Hashable)
+Kernel = Callable[[Static, Layout, Any, Any], Tree]
+_Arguments = tuple[object, object]
 
 _KEPT_KERNELS = 256
-_compiled: OrderedDict[Hashable, Any] = OrderedDict()
+_compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
 _compiling = threading.RLock()
-_log = logging.getLogger("jaxgarch")
 
 
 def capacity(length: int, smallest: int = 4096) -> int:
@@ -42,44 +47,39 @@ def slots(bytes_each: int, most: int) -> int:
     return min(most, 2 ** int(math.log2(max(1, run.memory // bytes_each))))
 
 
-def padded(array: Any, shape: tuple[int, ...]) -> np.ndarray:
+def padded(array: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """`array` in the corner of zeros, aligned so that a CPU kernel reads it without a copy."""
     array = np.asarray(array)
     if array.shape == shape:
         return array
-    raw = np.zeros(math.prod(shape) * array.itemsize + 64, np.uint8)
-    offset = -raw.ctypes.data % 64
-    result = raw[offset : offset + len(raw) - 64].view(array.dtype).reshape(shape)
+    raw = np.zeros(math.prod(shape) * array.itemsize + ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % ALIGNMENT
+    result = raw[offset : offset + len(raw) - ALIGNMENT].view(array.dtype).reshape(shape)
     result[tuple(slice(size) for size in array.shape)] = array
     return result
 
 
 def _compile(
-    kernel: Callable[..., Any], static: Hashable, layout: Layout, target: Target, args: Any
-) -> Any:
-    function: Any = partial(kernel, static, layout)
-    mesh = Mesh(np.array(target.devices), "items")
-    specs = (PartitionSpec(), PartitionSpec())
-    if len(target.devices) > 1:
-        specs = (PartitionSpec("items"), PartitionSpec())
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
-        )
-    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-    lowered = jax.jit(function, in_shardings=shardings).lower(*args)
-    fused = layout.fused and holds_fused_loop(lowered)
-    try:
-        return lowered.compile(target.compiler_options(fused))
-    except jax.errors.JaxRuntimeError as error:
-        _log.info("The tuned kernel did not compile, so a plainer one is used: %s", error)
-        if fused:
-            return _compile(kernel, static, layout._replace(fused=False), target, args)
-        return lowered.compile()
+    kernel: Kernel[Static, Tree], static: Static, layout: Layout, target: Target, args: _Arguments
+) -> Compiled:
+    mesh, several = Mesh(np.array(target.devices), "items"), len(target.devices) > 1
+    specs = (PartitionSpec("items") if several else PartitionSpec(), PartitionSpec())
+
+    def lower(layout: Layout) -> Lowered:
+        function: Callable[..., Tree] = partial(kernel, static, layout)
+        if several:
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
+            )
+        shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+        return jax.jit(function, in_shardings=shardings).lower(*args)
+
+    return compile_kernel(lower, layout, target.devices[0].platform)
 
 
 def _executable(
-    kernel: Callable[..., Any], static: Hashable, layout: Layout, target: Target, args: Any
-) -> Any:
+    kernel: Kernel[Static, Tree], static: Static, layout: Layout, target: Target, args: _Arguments
+) -> Compiled:
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
     key = (kernel, static, layout, target.devices, structure, shapes)
@@ -94,28 +94,28 @@ def _executable(
 
 
 def launch(
-    kernel: Callable[..., Any],
-    static: Hashable,
-    batch: Any,
-    shared: Any = None,
+    kernel: Kernel[Static, Tree],
+    static: Static,
+    items: object,
+    shared: object = None,
     *,
     size: int,
     unroll: int = 1,
-    lanes: int = 64,
-    widths: Any = None,
-) -> Any:
-    """Run `kernel` over the rows of `batch`, `size` rows to a device, and gather NumPy results.
+    lanes: int = CPU_LANES,
+    widths: object = None,
+) -> Tree:
+    """Run `kernel` over the rows of `items`, `size` rows to a device, and gather NumPy results.
 
-    `widths`, a tree like `batch`, gives the padded length of each array's second axis, or 0.
+    `widths`, a tree like `items`, gives the padded length of each array's second axis, or 0.
     """
     target = current().target
-    count = len(jax.tree.leaves(batch)[0])
+    count = len(jax.tree.leaves(items)[0])
     if count == 1:
         target = target._replace(devices=target.devices[:1])
     layout = target.layout(size, unroll, lanes)
     stride = size * len(target.devices)
     parts = []
-    widths = jax.tree.map(lambda _: 0, batch) if widths is None else widths
+    widths = jax.tree.map(lambda _: 0, items) if widths is None else widths
     for start in range(0, count, stride):
 
         def piece(x: np.ndarray, width: int, start: int = start) -> np.ndarray:
@@ -123,13 +123,13 @@ def launch(
                 x[start : start + stride], (stride, width) if width else (stride, *x.shape[1:])
             )
 
-        args = (jax.tree.map(piece, batch, widths), shared)
+        args = (jax.tree.map(piece, items, widths), shared)
         found = _executable(kernel, static, layout, target, args)(*args)
         parts.append(jax.tree.map(lambda x, start=start: np.asarray(x)[: count - start], found))
     return join(parts)
 
 
-def join(parts: list[Any]) -> Any:
+def join(parts: list[Tree]) -> Tree:
     if len(parts) == 1:
         return parts[0]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

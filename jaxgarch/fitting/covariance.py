@@ -10,6 +10,7 @@ from jaxgarch.kernels.solver.space import geometry_of, limit_names
 from jaxgarch.limits import check_choice
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import by_name, gammas_act_through_alphas
 
 KINDS = ("sandwich", "hessian", "opg", "kurtosis")
 
@@ -61,12 +62,11 @@ def usable_covariances(model: Model, sums: Information, kind: str) -> tuple[np.n
 
 def unidentified(model: Model, params: np.ndarray) -> list[str]:
     """The free parameters that drop out of the model when no shock reaches the variance."""
-    p = model._named(params)
+    p = by_name(model, params)
     alphas = [p[name] for name in model.names if name.startswith("alpha")]
     if not alphas or any(alphas):
         return []
-    # In APARCH the gammas act through the alphas; elsewhere they act on their own.
-    through_alpha = hasattr(model.variance, "power")
+    through_alpha = gammas_act_through_alphas(model)
     if not through_alpha and any(p[name] for name in model.names if name.startswith("gamma")):
         return []
     stems = ("beta", "gamma", "delta") if through_alpha else ("beta",)

@@ -1,28 +1,35 @@
 """Fitting one series, and evaluating a model at given parameters."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxgarch.engine.batches import fit_pool, pool_widths
+from jaxgarch.engine.batches import batch_widths, fit_batch
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import launch
-from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.errors import InputError, warn
+from jaxgarch.fitting.fit_result import Fit, evaluation_of
+from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.fitting import Estimates
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
 from jaxgarch.kernels.solver.optax_fit import optax_kernel
 from jaxgarch.kernels.solver.space import limit_names
 from jaxgarch.models.model import Model
-from jaxgarch.series.points import as_params, as_start
-from jaxgarch.series.sample import Sample, check_model, place, prepare, warn
+from jaxgarch.series.arrays import place
+from jaxgarch.series.points import PointsLike, as_params, as_start
+from jaxgarch.series.regressors import Regressors
+from jaxgarch.series.sample import Sample, check_model, prepare
+
+if TYPE_CHECKING:
+    import optax
 
 
-def labelled_fit(model: Model, sample: Sample, estimate: Estimates) -> Fit:
-    """A `Fit` from one row of estimates."""
+def labelled_fit(model: Model, sample: Sample, found: Estimates) -> Fit:
+    """A `Fit` from the estimates for a batch of one."""
+    estimate = rows_of(found, 0)
     at_bound = tuple(
         name for name, side in zip(limit_names(model), estimate.side, strict=True) if side
     )
@@ -33,26 +40,34 @@ def labelled_fit(model: Model, sample: Sample, estimate: Estimates) -> Fit:
 
 
 def fit_sample(
-    sample: Sample, model: Model, start: np.ndarray | None = None, optimizer: Any = "newton"
+    sample: Sample,
+    model: Model,
+    start: np.ndarray | None = None,
+    optimizer: "str | optax.GradientTransformation" = "newton",
 ) -> Fit:
-    pool = sample.pool(model)
+    batch = sample.batch(model)
     if optimizer == "newton" or not model.free_names:
-        found = fit_pool(model, pool, start, alone=True)
+        found = fit_batch(model, batch, start, alone=True)
     else:
-        batch = (pool, np.broadcast_to(np.nan if start is None else start, (1, len(model.names))))
+        items = (batch, np.broadcast_to(np.nan if start is None else start, (1, len(model.names))))
         found = launch(
-            optax_kernel, (model, optimizer), batch, size=1, widths=(pool_widths(pool, 256), 0)
+            optax_kernel, (model, optimizer), items, size=1, widths=(batch_widths(batch, 256), 0)
         )
-    return labelled_fit(model, sample, jax.tree.map(lambda x: x[0], found))
+    return labelled_fit(model, sample, found)
+
+
+def warn_if_failed(result: Fit) -> None:
+    if not result.converged:
+        warn(f"The fit did not converge ({result.status}). Do not rely on its estimates.")
 
 
 def fit(
-    returns: Any,
+    returns: ArrayLike,
     model: Model | None = None,
     *,
-    regressors: Any = None,
-    start: Any = None,
-    optimizer: Any = "newton",
+    regressors: Regressors | None = None,
+    start: PointsLike | None = None,
+    optimizer: "str | optax.GradientTransformation" = "newton",
     **run: Unpack[RunOptions],
 ) -> Fit:
     """Fit a model by maximum likelihood. A fit that does not converge warns and says so.
@@ -73,18 +88,23 @@ def fit(
     first = as_start(model, start)
     with running(run, "fit"):
         result = fit_sample(sample, model, first, optimizer)
-    if not result.converged:
-        warn(f"The fit did not converge ({result.status}). Do not rely on its estimates.")
+    warn_if_failed(result)
     return result
 
 
-def evaluate(returns: Any, model: Model | None, params: Any, *, regressors: Any = None) -> Fit:
+def evaluate(
+    returns: ArrayLike,
+    model: Model | None,
+    params: PointsLike,
+    *,
+    regressors: Regressors | None = None,
+) -> Fit:
     """A `Fit` at the given parameters, with no optimisation."""
     model = check_model(model)
     sample = prepare(returns, model, regressors, fewest=model.hold_back + 1)
     point = pd.Series(as_params(model, params), model.names, name="params")
     result = Fit(model, point, np.nan, "evaluated", (), sample)
-    _, variance, terms = result._paths
+    _, variance, terms = evaluation_of(result).paths
     if not (sound := np.isfinite(variance) & (variance > 0)).all():
         bad = int(np.argmin(sound))
         raise InputError(

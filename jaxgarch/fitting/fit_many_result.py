@@ -1,8 +1,7 @@
 """`Fits`: the estimates for a panel of series."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,10 @@ import pandas as pd
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.models.model import Model
-from jaxgarch.results.result import Result, table_text
-from jaxgarch.series.sample import (
-    prepare,
-)
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import table_text
+from jaxgarch.series.regressors import Columns
+from jaxgarch.series.sample import prepare
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +34,7 @@ class Fits(Result):
     at_bound: pd.DataFrame
     _values: np.ndarray
     _index: pd.Index
-    _regressors: dict[str, np.ndarray] | None
+    _regressors: Columns | None
 
     @property
     def converged(self) -> pd.Series:
@@ -45,10 +44,10 @@ class Fits(Result):
     def __len__(self) -> int:
         return len(self.params)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self.params.index)
 
-    def __getitem__(self, column: Any) -> Fit:
+    def __getitem__(self, column: Hashable) -> Fit:
         row = self.params.index.get_loc(column)
         returns = pd.Series(self._values[:, row], self._index, name=column)
         if self.status.iloc[row].startswith("bad input"):
@@ -68,9 +67,11 @@ class Fits(Result):
         held = [" ".join(names[flags]) for flags in self.at_bound.to_numpy()]
         return self.params.assign(loglik=self.loglik, at_bound=held, status=self.status)
 
-    def _document(self) -> dict[str, Any]:
-        shown = ("params", "loglik", "converged", "status")
-        return {"model": str(self.model), **{name: getattr(self, name) for name in shown}}
+    def _document(self) -> dict[str, object]:
+        return {
+            "model": str(self.model),
+            **self._attributes("params", "loglik", "converged", "status"),
+        }
 
     def _lines(self) -> list[str]:
         table = self.to_frame()

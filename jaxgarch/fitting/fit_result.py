@@ -3,19 +3,28 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxgarch.engine.batches import filtered, information_at, trait_at
-from jaxgarch.engine.context import running
+from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.covariance import check_kind, covariances, held_directions, unidentified
-from jaxgarch.kernels.likelihood import Information
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.summary import fit_notes, short_lines, summary_lines
+from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
-from jaxgarch.results.result import Result, Text, figures, label_text
-from jaxgarch.series.sample import Sample, one_series, place, regressor_columns
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import Text
+from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.regressors import Regressors, regressor_columns
+from jaxgarch.series.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,29 +75,33 @@ class Fit(Result):
     @property
     def variance(self) -> pd.Series:
         """Each return's conditional variance, given the returns before it."""
-        return self._sample.series(self._paths[1], "variance")
+        return self._sample.series(self._evaluation.paths.variance, "variance")
 
     @property
     def volatility(self) -> pd.Series:
         """Each return's conditional standard deviation."""
-        return self._sample.series(np.sqrt(self._paths[1]), "volatility")
+        return self._sample.series(np.sqrt(self._evaluation.paths.variance), "volatility")
 
     @property
     def residuals(self) -> pd.Series:
         """The standardised residuals: each shock over its volatility."""
-        return self._sample.series(self._paths[0] / np.sqrt(self._paths[1]), "residuals")
+        return self._sample.series(self._evaluation.residuals, "residuals")
 
     @cached_property
     def persistence(self) -> float:
         """The share of a shock to the variance that is left one period on, under the fitted law."""
-        return self._trait("persistence")
+        return self._evaluation.trait("persistence")
 
     @cached_property
     def long_run_variance(self) -> float:
         """What variance forecasts tend to. It is infinite when persistence is 1 or more."""
-        if self.model.variance.moment_order(self._p) > self.model.dist.tail_order(self._p):
+        if self._evaluation.lacks_moment:
             return math.inf
-        return math.nan if self.model.variance_regressors else self._trait("long_run_variance")
+        return (
+            math.nan
+            if self.model.variance_regressors
+            else self._evaluation.trait("long_run_variance")
+        )
 
     @property
     def half_life(self) -> float:
@@ -100,9 +113,7 @@ class Fit(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader should know: dropped values, bounds, missing standard errors."""
-        from jaxgarch.fitting.summary import fit_notes
-
-        return fit_notes(self)
+        return fit_notes(self, self._evaluation)
 
     def cov(self, kind: str = "sandwich") -> pd.DataFrame:
         """The estimates' asymptotic covariance: "sandwich", "hessian", "opg" or "kurtosis".
@@ -114,8 +125,9 @@ class Fit(Result):
         free, names = self.model.free_names, self.model.names
         if not free:
             return pd.DataFrame(np.nan, names, names)
-        basis, involved = held_directions(self.model, self._held)
-        matrix = covariances(self._information, kind, basis)[0]
+        held = [*self.at_bound, *unidentified(self.model, self._evaluation.point)]
+        basis, involved = held_directions(self.model, held)
+        matrix = covariances(self._evaluation.information, kind, basis)[0]
         matrix[involved], matrix[:, involved] = np.nan, np.nan
         return pd.DataFrame(matrix, free, free).reindex(index=names, columns=names)
 
@@ -125,15 +137,16 @@ class Fit(Result):
 
     def summary(self, kind: str = "sandwich") -> Text:
         """Estimates with their errors, the fit's criteria, residual tests and notes."""
-        from jaxgarch.fitting.summary import summary_lines
+        return Text("\n".join(summary_lines(self, self._evaluation, kind)))
 
-        return Text("\n".join(summary_lines(self, kind)))
-
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the returns with their volatility, and return the matplotlib figure."""
-        return figures().volatility(self, ax)
+        from jaxgarch.plots.series import draw_volatility
 
-    def update(self, returns: Any, *, regressors: Any = None) -> "Fit":
+        mean = self._sample.values - self._evaluation.paths.shock
+        return draw_volatility(self.returns, mean, self.volatility, str(self.model), ax)
+
+    def update(self, returns: ArrayLike, *, regressors: Regressors | None = None) -> "Fit":
         """This fit with new returns filtered in. The estimates and earlier variances stay."""
         old = self._sample
         values, index = one_series([returns] if np.ndim(returns) == 0 else returns)
@@ -162,69 +175,34 @@ class Fit(Result):
         """The estimates and their sandwich standard errors."""
         return pd.DataFrame({"estimate": self.params, "std_error": self.std_errors()})
 
-    @property
-    def _point(self) -> np.ndarray:
-        return self.params.to_numpy()
-
-    @property
-    def _p(self) -> dict[str, Any]:
-        return self.model._named(self._point)
-
-    @property
-    def _fitted_sample(self) -> Sample:
-        return self._sample.part(slice(self._sample.fitted))
-
-    @property
-    def _counted_residuals(self) -> np.ndarray:
-        return self.residuals.to_numpy()[self.model.hold_back : self._sample.fitted]
-
-    @property
-    def _held(self) -> list[str]:
-        return [*self.at_bound, *unidentified(self.model, self._point)]
-
     @cached_property
-    def _paths(self) -> list[np.ndarray]:
-        with running():
-            return [
-                path[0]
-                for path in filtered(self.model, self._point[None], self._sample.pool(self.model))
-            ]
+    def _evaluation(self) -> Evaluation:
+        return Evaluation(self.model, self.params, self._sample)
 
-    @cached_property
-    def _information(self) -> Information:
-        with running():
-            return information_at(
-                self.model, self._point[None], self._fitted_sample.pool(self.model)
-            )
-
-    def _trait(self, name: str) -> float:
-        with running():
-            return float(trait_at(self.model, name, self._point[None])[0])
-
-    def _document(self) -> dict[str, Any]:
-        shown = (
-            "loglik",
-            "aic",
-            "bic",
-            "nobs",
-            "converged",
-            "status",
-            "at_bound",
-            "persistence",
-            "long_run_variance",
-            "half_life",
-            "notes",
-        )
+    def _document(self) -> dict[str, object]:
         head = {"model": str(self.model), "params": self.params, "std_errors": self.std_errors()}
-        return {**head, **{name: getattr(self, name) for name in shown}}
+        return {
+            **head,
+            **self._attributes(
+                "loglik",
+                "aic",
+                "bic",
+                "nobs",
+                "converged",
+                "status",
+                "at_bound",
+                "persistence",
+                "long_run_variance",
+                "half_life",
+                "notes",
+            ),
+        }
 
     def _lines(self) -> list[str]:
-        from jaxgarch.fitting.summary import short_lines
-
-        return short_lines(self)
+        return short_lines(self, self._evaluation)
 
 
-def check_fit(fit: Any) -> Fit:
+def check_fit(fit: object) -> Fit:
     if not isinstance(fit, Fit):
         raise InputError(f"Expected a Fit from jg.fit or jg.evaluate, not {type(fit).__name__}.")
     if not math.isfinite(fit.loglik):
@@ -233,3 +211,15 @@ def check_fit(fit: Any) -> Fit:
             "on it."
         )
     return fit
+
+
+def evaluation_of(fit: Fit) -> Evaluation:
+    """The other layers' way to a fit's workings, which stay out of its public members."""
+    return fit._evaluation  # noqa: SLF001
+
+
+def fit_identity(fit: Fit) -> Identity:
+    fields = {
+        name: getattr(fit, name) for name in ("model", "params", "loglik", "status", "at_bound")
+    }
+    return identity("Fit", {**fields, "_sample": evaluation_of(fit).sample.identity()})

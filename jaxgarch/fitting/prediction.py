@@ -1,66 +1,71 @@
-"""Asking the core what many parameter vectors imply beyond one sample."""
+"""What many parameter vectors imply beyond one fit's sample."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.batches import padded_pool
+from jaxgarch.engine.batches import padded_batch
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.draws import uniforms
 from jaxgarch.engine.launch import capacity, launch, slots
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.kernels.forecast import Question, Setting, outlook_kernel
-from jaxgarch.series.sample import regressor_columns
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel
+from jaxgarch.models.structure import regressors_of
+from jaxgarch.series.regressors import Regressors, regressor_columns
+
+Reduction = Callable[[np.ndarray], np.ndarray]
 
 
-def setting_for(
-    fit: Fit,
-    question: Question,
-    regressors: Any = None,
+def forecast_data(
+    fitted: Evaluation,
+    spec: ForecastSpec,
+    regressors: Regressors | None = None,
     paths: int = 0,
     seed: int = 0,
     tail: float = 0.5,
-) -> Setting:
-    """Every point gets the same uniforms, so simulated answers are smooth in the parameters."""
-    model, horizon = fit.model, question.horizon
-    if model._regressors and regressors is None:
+) -> ForecastData:
+    """Every point gets the same uniforms, so simulated forecasts are smooth in the parameters."""
+    model, horizon = fitted.model, spec.horizon
+    if regressors_of(model) and regressors is None:
         raise InputError(
-            f"The regressors {', '.join(model._regressors)} are absent for the forecast horizon. "
-            f"Pass their next {horizon} values as regressors=."
+            f"The regressors {', '.join(regressors_of(model))} are absent for the forecast "
+            f"horizon. Pass their next {horizon} values as regressors=."
         )
     future = regressor_columns(model, regressors, pd.RangeIndex(horizon), slice(None))
-    draws = None if question.source == "analytic" else uniforms(range(horizon), paths, (seed, 0))
-    return Setting(
-        padded_pool(fit._sample.pool(model)),
-        np.int32(len(fit._sample)),
+    draws = None if spec.source == "analytic" else uniforms(range(horizon), paths, (seed, 0))
+    return ForecastData(
+        padded_batch(fitted.sample.batch(model)),
+        np.int32(len(fitted.sample)),
         future,
         draws,
         np.float64(tail),
     )
 
 
-def _chunk(question: Question, setting: Setting, size: int, reduce: Any, table: np.ndarray) -> Any:
-    found = launch(outlook_kernel, question, table, setting, size=size)
+def _chunk(
+    spec: ForecastSpec, data: ForecastData, size: int, reduce: Reduction | None, table: np.ndarray
+) -> Outputs:
+    found = np.asarray(launch(forecast_kernel, spec, table, data, size=size))
     return {"answer": found if reduce is None else reduce(found)}
 
 
-def answers(
-    question: Question,
+def forecasts_at(
+    spec: ForecastSpec,
     table: np.ndarray,
-    setting: Setting,
-    reduce: Callable[[np.ndarray], np.ndarray] | None = None,
+    data: ForecastData,
+    reduce: Reduction | None = None,
 ) -> np.ndarray:
-    """The answer at each point. `reduce` shrinks each chunk's answers before they are gathered."""
-    values = capacity(int(setting.stop)) + (
-        question.horizon if setting.uniforms is None else setting.uniforms.size
+    """The forecast at each point. `reduce` shrinks each chunk's before they are gathered."""
+    values = capacity(int(data.stop)) + (
+        spec.horizon if data.uniforms is None else data.uniforms.size
     )
     size = 1 if len(table) == 1 else slots(96 * values, 256)
     return map_chunks(
-        partial(_chunk, question, setting, size, reduce),
+        partial(_chunk, spec, data, size, reduce),
         table,
         size=size,
         unit="points",

@@ -1,9 +1,8 @@
 """The Gaussian GARCH(1,1) likelihood with omega profiled out."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import signal
 
 from jaxgarch.errors import InputError
@@ -14,7 +13,7 @@ from jaxgarch.series.sample import prepare
 
 
 def profile_likelihood(
-    returns: Any, *, eta: Any, beta: Any, init: str = "truncated"
+    returns: ArrayLike, *, eta: ArrayLike, beta: ArrayLike, init: str = "truncated"
 ) -> pd.DataFrame:
     """The zero-mean normal likelihood on a grid of eta = alpha / omega and beta, best over omega.
 

@@ -1,9 +1,11 @@
 """Classical tests on a series of residuals."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 
@@ -11,6 +13,10 @@ class Outcome(NamedTuple):
     statistic: float
     df: float
     p_value: float
+
+
+def outcome_table(outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
+    return pd.DataFrame(list(outcomes.values()), list(outcomes))
 
 
 def chi_square(statistic: float, df: int) -> Outcome:

@@ -1,20 +1,25 @@
 """Choosing among models by AIC or BIC."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Unpack
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.limits import check_choice
+from jaxgarch.models.laws.base import Law
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import regressors_of, with_changes
 from jaxgarch.models.variance import FAMILIES
+from jaxgarch.models.variance.base import Variance
 from jaxgarch.results.result import Result
+from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, prepare
 
 
@@ -35,7 +40,7 @@ class Selection(Result):
         """The ranked table."""
         return self.table.copy()
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, object]:
         return {"criterion": self.criterion, "ranking": self.table.to_dict("records")}
 
     def _lines(self) -> list[str]:
@@ -46,20 +51,51 @@ class Selection(Result):
         return [heading, self.table.to_string(float_format="{:.2f}".format, index=False)]
 
 
-def _listed(items: Any) -> list[Any]:
+Orders = int | Iterable[int]
+Laws = str | Law | Iterable[str | Law]
+Families = str | type[Variance] | Iterable[str | type[Variance]]
+
+
+def _listed(items: object) -> list[Any]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
+def _variants(
+    base: Model,
+    arch: Orders,
+    garch: Orders,
+    dists: Laws | None,
+    families: Families | None,
+) -> Iterator[Model]:
+    """`base` in each combination that is a model, keeping the limits on parameters that it has."""
+    kinds = _listed(type(base.variance) if families is None else families)
+    for kind, q, p, dist in product(
+        kinds, _listed(arch), _listed(garch), _listed(dists or base.dist)
+    ):
+        if isinstance(kind, str):
+            check_choice("families", kind, FAMILIES)
+        family = FAMILIES.get(kind, kind)
+        if (q or not p) and (p or family not in (FAMILIES["igarch"], FAMILIES["ewma"])):
+            extra = {}
+            if family is type(base.variance) and hasattr(base.variance, "power"):
+                extra["power"] = base.variance.power
+            variance = family(q, p, **extra)
+            bare = with_changes(base, variance=variance, dist=dist, fixed=None, bounds=None)
+            fixed = [pair for pair in base.fixed if pair[0] in bare.names]
+            bounds = [pair for pair in base.bounds if pair[0] in bare.names]
+            yield with_changes(bare, fixed=fixed, bounds=bounds)
+
+
 def select(
-    returns: Any,
+    returns: ArrayLike,
     model: Model | Iterable[Model] | None = None,
     *,
-    arch: Any = (1, 2),
-    garch: Any = (0, 1, 2),
-    dists: Any = None,
-    families: Any = None,
+    arch: Orders = (1, 2),
+    garch: Orders = (0, 1, 2),
+    dists: Laws | None = None,
+    families: Families | None = None,
     criterion: str = "bic",
-    regressors: Any = None,
+    regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> Selection:
     """Fit several models to the same observations and rank them.
@@ -76,33 +112,14 @@ def select(
     if isinstance(model, Iterable):
         models = [check_model(item) for item in model]
     else:
-        base, models = check_model(model), []
-        kinds = _listed(type(base.variance) if families is None else families)
-        for kind, q, p, dist in product(
-            kinds, _listed(arch), _listed(garch), _listed(dists or base.dist)
-        ):
-            if isinstance(kind, str):
-                check_choice("families", kind, FAMILIES)
-            family = FAMILIES.get(kind, kind)
-            if (q or not p) and (p or family not in (FAMILIES["igarch"], FAMILIES["ewma"])):
-                extra = (
-                    {"power": base.variance.power}
-                    if family is type(base.variance) and hasattr(base.variance, "power")
-                    else {}
-                )
-                bare = base._with(
-                    variance=family(q, p, **extra), dist=dist, fixed=None, bounds=None
-                )
-                limits = {
-                    k: [pair for pair in getattr(base, k) if pair[0] in bare.names]
-                    for k in ("fixed", "bounds")
-                }
-                models.append(bare._with(**limits))
+        models = list(_variants(check_model(model), arch, garch, dists, families))
     if not models:
         raise InputError("There is no model to compare.")
     held = max(item.hold_back for item in models)
-    models = list(dict.fromkeys(item._with(hold_back=held) for item in models))
-    samples = [prepare(returns, item, regressors if item._regressors else None) for item in models]
+    models = list(dict.fromkeys(with_changes(item, hold_back=held) for item in models))
+    samples = [
+        prepare(returns, item, regressors if regressors_of(item) else None) for item in models
+    ]
     with running(run, "select"):
         fits = [fit_sample(sample, item) for sample, item in zip(samples, models, strict=True)]
     fits.sort(key=lambda fit: (not fit.converged, getattr(fit, criterion)))

@@ -1,39 +1,54 @@
 """Simulating returns."""
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxgarch.core._api import DEFAULT_BURN
+from jaxgarch.defaults import DEFAULT_BURN
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import innovations, simulated
 from jaxgarch.engine.launch import slots
-from jaxgarch.errors import InputError
-from jaxgarch.limits import MAX_LENGTH, MAX_SIMULATED_VALUES, check_count, check_seed
+from jaxgarch.errors import warn
+from jaxgarch.limits import (
+    MAX_LENGTH,
+    MAX_SIMULATED_VALUES,
+    check_burn,
+    check_count,
+    check_limit,
+    check_seed,
+)
 from jaxgarch.models.model import Model
-from jaxgarch.series.points import as_params
-from jaxgarch.series.sample import check_model, regressor_columns, warn
+from jaxgarch.series.points import PointsLike, as_params
+from jaxgarch.series.regressors import Columns, Regressors, regressor_columns
+from jaxgarch.series.sample import check_model
 
 
 def _paths(
-    model: Model, point: np.ndarray, n: int, burn: int, columns: Any, seed: int, numbers: range
-) -> Any:
+    model: Model,
+    point: np.ndarray,
+    n: int,
+    burn: int,
+    columns: Columns | None,
+    seed: int,
+    numbers: range,
+) -> Outputs:
     noise = innovations(model, point[None], np.asarray(numbers), burn + n, (seed, 0))[0]
     return {"returns": simulated(model, point, noise, burn, columns)}
 
 
 def simulate(
     model: Model | None,
-    params: Any,
+    params: PointsLike,
     n: int,
     *,
     paths: int = 1,
     burn: int = DEFAULT_BURN,
     seed: int = 0,
-    regressors: Any = None,
+    regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> np.ndarray:
     """Simulate returns, as an array (n, paths). Path i is the same however many are drawn.
@@ -45,12 +60,9 @@ def simulate(
     model = check_model(model)
     point, n = as_params(model, params), check_count("n", n, 1, MAX_LENGTH)
     paths = check_count("paths", paths, 1, MAX_SIMULATED_VALUES)
-    burn = check_count("burn", burn, 0, MAX_LENGTH)
-    if n * paths > MAX_SIMULATED_VALUES:
-        raise InputError(
-            f"n times paths is {n * paths:,}, past the limit of {MAX_SIMULATED_VALUES:,}. "
-            "jg.study simulates in chunks and has no such limit."
-        )
+    burn = check_burn(burn)
+    remedy = "jg.study simulates in chunks and has no such limit."
+    check_limit(f"n times paths is {n * paths:,}", n * paths, MAX_SIMULATED_VALUES, remedy)
     settings = (
         model,
         point,

@@ -2,40 +2,48 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import tie_breaks, uniforms
+from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.engine.launch import launch, slots
 from jaxgarch.errors import InputError
-from jaxgarch.inference.regions.ellipsoid import matrix_root
-from jaxgarch.inference.regions.region import (
+from jaxgarch.inference.regions.criterion import (
     Criterion,
-    Region,
+    Findings,
+    Promise,
     Verdicts,
     accepted_ranks,
-    region_from,
 )
-from jaxgarch.inference.regions.search import Survey, pieces_note
-from jaxgarch.kernels.sps import Experiment, errors_kernel, sps_kernel
-from jaxgarch.limits import MAX_PERMUTATIONS, MAX_PERMUTED_VALUES, check_count, check_seed
+from jaxgarch.inference.regions.geometry import matrix_root
+from jaxgarch.inference.regions.region import Region, region_from
+from jaxgarch.inference.regions.search import RegionSearch, pieces_note
+from jaxgarch.kernels.sps import SignedData, errors_kernel, sps_kernel
+from jaxgarch.limits import (
+    MAX_PERMUTED_VALUES,
+    check_count,
+    check_permutations,
+    check_seed,
+)
 from jaxgarch.models.linear_system import LinearSystem
-from jaxgarch.series.points import grid_points
-from jaxgarch.series.sample import as_floats, one_series
+from jaxgarch.series.arrays import as_floats, one_series
+from jaxgarch.series.points import Grid, PointsLike, grid_points
 
 _BOX_ERRORS, _WIDENINGS = 5.0, 5
 
 
-def _ranks(system: LinearSystem | None, data: Experiment, size: int, table: np.ndarray) -> Verdicts:
-    return {"rank": launch(sps_kernel, system, table, data, size=size)}
+def _ranks(system: LinearSystem | None, data: SignedData, size: int, table: np.ndarray) -> Verdicts:
+    return {"rank": np.asarray(launch(sps_kernel, system, table, data, size=size))}
 
 
 @dataclass(frozen=True, eq=False)
-class SignRanks(Criterion):
+class SpsCriterion(Criterion):
     labels: tuple[str, ...]
     system: LinearSystem | None
     outputs: np.ndarray
@@ -48,18 +56,34 @@ class SignRanks(Criterion):
     def names(self) -> tuple[str, ...]:
         return self.labels
 
+    @property
+    def top_rank(self) -> int:
+        return self.m
+
+    def identity(self) -> Identity:
+        fields = {
+            "labels": self.labels,
+            "system": self.system,
+            "outputs": self.outputs,
+            "inputs": self.inputs,
+            "m": self.m,
+            "accepted": self.accepted,
+            "seed": self.seed,
+        }
+        return identity("SignRanks", fields)
+
     @cached_property
-    def _experiment(self) -> Experiment:
+    def _signed(self) -> SignedData:
         signs = np.where(
             uniforms(range(self.m), len(self.outputs), (self.seed, 1)) < 0.5, -1.0, 1.0
         )
         signs[0] = 1.0
-        return Experiment(self.outputs, self.inputs, signs, tie_breaks(self.m, (self.seed, 0)))
+        return SignedData(self.outputs, self.inputs, signs, tie_breaks(self.m, (self.seed, 0)))
 
     def judge(self, table: np.ndarray) -> Verdicts:
         size = slots(64 * self.m * len(self.outputs) * len(self.labels), 32)
         rank = map_chunks(
-            partial(_ranks, self.system, self._experiment, size),
+            partial(_ranks, self.system, self._signed, size),
             table,
             size=8 * size,
             unit="points",
@@ -89,32 +113,28 @@ class SignRanks(Criterion):
         return found.x, np.mean(found.fun**2) * slopes @ slopes.T
 
 
-def _search(test: SignRanks) -> tuple[Verdicts, list[str], dict[str, Any]]:
+def _search(test: SpsCriterion) -> Findings:
     centre, cov = test.reference()
     reach = _BOX_ERRORS * np.sqrt(np.diag(cov)) + 1e-9 * (np.abs(centre) + 1e-9)
     unbounded = np.full(len(centre), np.inf)
-    survey = Survey(centre - reach, centre + reach, np.copy, test.judge, np.copy, test.seed)
-    survey.surround(centre, matrix_root(cov), 512, (0.3, 3.0))
+    search = RegionSearch(centre - reach, centre + reach, np.copy, test.judge, np.copy, test.seed)
+    search.surround(centre, matrix_root(cov), 512, (0.3, 3.0))
     for _ in range(_WIDENINGS):
-        survey.push(16, 25, 2e-3)
-        if not survey.widen(-unbounded, unbounded):
+        search.push(16, 25, 2e-3)
+        if not search.widen(-unbounded, unbounded):
             break
-    area, pieces = survey.measure(1024, survey.fill(256, survey.lower, survey.upper))
-    notes = pieces_note(pieces) + survey.edge_notes(list(test.labels), -unbounded, unbounded)
-    return (
-        survey.results()[1],
-        notes,
-        {"relative_area": area, "relative_to": "the search box", "_searched": True},
-    )
+    area, pieces = search.measure(1024, search.fill(256, search.lower, search.upper))
+    notes = pieces_note(pieces) + search.edge_notes(list(test.labels), -unbounded, unbounded)
+    return Findings(search.results()[1], tuple(notes), area, "the search box")
 
 
 def sps(
-    outputs: Any,
-    inputs: Any = None,
+    outputs: ArrayLike,
+    inputs: ArrayLike | None = None,
     system: LinearSystem | None = None,
     *,
-    points: Any = None,
-    grid: Any = None,
+    points: PointsLike | None = None,
+    grid: Grid | None = None,
     level: float = 0.9,
     m: int = 100,
     seed: int = 0,
@@ -130,7 +150,7 @@ def sps(
         points, grid, level, m: As in `scope`.
     """
     y = one_series(outputs, "outputs")[0]
-    m = check_count("m", m, 2, MAX_PERMUTATIONS)
+    m = check_permutations(m)
     if system is not None and not isinstance(system, LinearSystem):
         raise InputError(
             f"system must be a LinearSystem, such as jg.LinearSystem(a=1, b=1), not {system!r}."
@@ -162,20 +182,11 @@ def sps(
     ):
         raise InputError("The columns of inputs are collinear. Drop one.")
     check_count("m times the length", m * len(y), 1, MAX_PERMUTED_VALUES // 10)
-    test = SignRanks(labels, system, y, u, m, accepted_ranks(level, m, "m"), check_seed(seed))
+    test = SpsCriterion(labels, system, y, u, m, accepted_ranks(level, m, "m"), check_seed(seed))
     table = None if points is None else test.checked(points)
-    with running(run, ("sps", test, table, grid)):
+    with running(run, ("sps", test.identity(), table, grid)):
         table = table if grid is None else grid_points(labels, grid, test.reference()[0])
-        verdicts, notes, fields = _search(test) if table is None else (test.judge(table), [], {})
+        findings = _search(test) if table is None else Findings(test.judge(table))
     assumption = "for independent noise that is symmetric about zero and independent of the inputs"
     assumption += "." if system is None else ", in a system that starts at rest."
-    return region_from(
-        test,
-        verdicts,
-        notes,
-        method=f"SPS region (m = {m})",
-        level=level,
-        guarantee="exact",
-        assumption=assumption,
-        **fields,
-    )
+    return region_from(test, findings, Promise(f"SPS region (m = {m})", level, "exact", assumption))

@@ -152,7 +152,7 @@ class _Shape:
         )
 
     def footer_rows(self, rows: Rows) -> int:
-        """A long file whose data rows all have one width, through Arrow's parser; else None."""
+        """Trailing rows that are not data. One that begins like data is kept, to be reported."""
         for count, row in enumerate(reversed(rows)):
             if self.fits(row) or (row and re.match(r"\d[^A-Za-z]*$", row[0]) and any(row)):
                 return count
@@ -215,7 +215,7 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
 
 
 def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | None:
-    """Trailing rows that are not data. One that begins like data is kept, to be reported."""
+    """A long file whose data rows all have one width, through Arrow's parser; else None."""
     rows = _split("\n".join(head), separator)
     foot = text[-(2**16) :].split("\n")[1:][-_FOOT_LINES:]
     ends = _split("\n".join(foot) + "\n", separator)

@@ -2,7 +2,6 @@
 
 import io
 import re
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +15,7 @@ from jaxgarch.io.source import check_size, decode, is_workbook
 def _from_workbook(content: bytes, sheet: str | None, decimal: str | None) -> Cells:
     import openpyxl
 
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         return "" if value is None else str(value)
 
     try:

@@ -1,21 +1,22 @@
 """Reading returns from the files that people download."""
 
+import datetime
 import logging
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.resources import files
-from typing import Any, TypedDict, Unpack
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxgarch.errors import InputError, JaxgarchWarning
+from jaxgarch.errors import InputError, warn
 from jaxgarch.io.formats import read_cells
 from jaxgarch.io.names import Role
-from jaxgarch.io.source import read_bytes, source_name
+from jaxgarch.io.source import Source, read_bytes, source_name
 from jaxgarch.io.table import Table
-from jaxgarch.limits import check_choice
+from jaxgarch.labels import label_text
+from jaxgarch.limits import check_choice, check_keywords
 
 _PERIODS = {"daily": "D", "weekly": "W", "monthly": "M"}
 _SPLIT_RATIOS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100])
@@ -37,8 +38,8 @@ class ReadOptions(TypedDict, total=False):
     """
 
     kind: str | None
-    start: Any
-    end: Any
+    start: str | datetime.date | None
+    end: str | datetime.date | None
     frequency: str | None
     separator: str | None
     decimal: str | None
@@ -48,10 +49,9 @@ class ReadOptions(TypedDict, total=False):
 
 
 @contextmanager
-def _opened(source: Any, options: ReadOptions) -> Iterator[Table]:
+def _opened(source: Source, options: ReadOptions) -> Iterator[Table]:
     """The file's table. Any mistake is reported under the file's name."""
-    if unknown := [name for name in options if name not in ReadOptions.__annotations__]:
-        raise TypeError(f"Unexpected keyword argument {unknown[0]!r}.")
+    check_keywords(options, ReadOptions)
     given: dict[str, Any] = dict(options)
     for name, choices in (
         ("kind", ("prices", "returns")),
@@ -104,13 +104,10 @@ def _date_range(index: pd.Index, options: ReadOptions) -> slice:
         ) from None
     if rows.start >= rows.stop:
         raise InputError(
-            f"No row lies in that date range; it runs from {_day(index[0])} to {_day(index[-1])}."
+            f"No row lies in that date range; it runs from {label_text(index[0])} to "
+            f"{label_text(index[-1])}."
         )
     return rows
-
-
-def _day(label: Any) -> str:
-    return str(label).removesuffix(" 00:00:00")
 
 
 def _split_warning(returns: pd.Series, lines: np.ndarray) -> str | None:
@@ -128,7 +125,7 @@ def _split_warning(returns: pd.Series, lines: np.ndarray) -> str | None:
     k = jumps[0]
     return (
         f"{returns.name} changes by a factor of {np.exp(size[k]):.3g} at line {lines[k]} "
-        f"({_day(returns.index[k])}), which looks "
+        f"({label_text(returns.index[k])}), which looks "
         "like an unadjusted split or a typing error. Use adjusted prices, or leave that date out."
     )
 
@@ -159,7 +156,13 @@ def _log_returns(column: pd.Series, lines: np.ndarray) -> pd.Series:
     return pd.Series(np.log(prices[1:] / prices[:-1]), column.index[1:], name=column.name)
 
 
-def _series(table: Table, k: int, options: ReadOptions) -> tuple[pd.Series, dict[str, Any]]:
+class _Taken(NamedTuple):
+    kind: str
+    description: str
+    cautions: list[str]
+
+
+def _series(table: Table, k: int, options: ReadOptions) -> tuple[pd.Series, _Taken]:
     """One column's returns, and what was taken."""
     values, lines, dates = table.values(k), table.cells.lines, table.dates
     column = pd.Series(values, dates, name=table.title(k))
@@ -193,7 +196,7 @@ def _series(table: Table, k: int, options: ReadOptions) -> tuple[pd.Series, dict
     if dates is None:
         parts.append("no dates, taken as oldest first")
     else:
-        parts.append(f"{_day(column.index[0])} to {_day(column.index[-1])}")
+        parts.append(f"{label_text(column.index[0])} to {label_text(column.index[-1])}")
     if newest_first:
         parts.append("sorted oldest first")
     if table.in_percent(k):
@@ -204,18 +207,20 @@ def _series(table: Table, k: int, options: ReadOptions) -> tuple[pd.Series, dict
         for what, count in skipped.items()
         if count
     ]
-    return returns, {"kind": kind, "description": ", ".join(parts), "warning": warning}
+    return returns, _Taken(kind, ", ".join(parts), [warning] if warning else [])
 
 
-def _announce(result: Any, source: Any, description: str, cautions: list[str]) -> None:
+def _announce(
+    result: pd.Series | pd.DataFrame, source: Source, description: str, cautions: list[str]
+) -> None:
     result.attrs["description"] = f"Read {source_name(source)}: {description}."
     logging.getLogger("jaxgarch").info(result.attrs["description"])
     for caution in cautions:
-        warnings.warn(caution, JaxgarchWarning, stacklevel=3)
+        warn(caution)
 
 
 def read_returns(
-    path: Any, *, column: str | int | None = None, **options: Unpack[ReadOptions]
+    path: Source, *, column: str | int | None = None, **options: Unpack[ReadOptions]
 ) -> pd.Series:
     """Read a file of prices or returns, as a Series of returns, oldest first.
 
@@ -234,14 +239,14 @@ def read_returns(
                 f"It holds several series: {table.listed(chosen)}. "
                 "Choose one with column= (--column), or fit them all with read_panel (--all)."
             )
-        returns, facts = _series(table, chosen[0], options)
-    returns.attrs["kind"] = facts["kind"]
-    _announce(returns, path, facts["description"], [facts["warning"]] if facts["warning"] else [])
+        returns, taken = _series(table, chosen[0], options)
+    returns.attrs["kind"] = taken.kind
+    _announce(returns, path, taken.description, taken.cautions)
     return returns
 
 
 def read_panel(
-    path: Any, *, columns: Sequence[str | int] | None = None, **options: Unpack[ReadOptions]
+    path: Source, *, columns: Sequence[str | int] | None = None, **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
     """Read every series of a file, as a DataFrame of returns with NaN where one has no value.
 
@@ -253,9 +258,9 @@ def read_panel(
             name = (table.labels[k] if columns is None else "") or table.title(k)
             name = f"{name} ({k})" if name in found else name
             try:
-                found[name], facts = _series(table, k, options)
-                cautions += [facts["warning"]] if facts["warning"] else []
-                kinds.add(facts["kind"])
+                found[name], taken = _series(table, k, options)
+                cautions += taken.cautions
+                kinds.add(taken.kind)
             except InputError as error:
                 found[name], faults[name] = None, str(error)
         if len(faults) == len(found):
@@ -265,7 +270,7 @@ def read_panel(
     ).reindex(columns=list(found))
     panel.attrs["faults"] = faults
     dated = isinstance(panel.index, pd.DatetimeIndex)
-    span = f", {_day(panel.index[0])} to {_day(panel.index[-1])}" if dated else ""
+    span = f", {label_text(panel.index[0])} to {label_text(panel.index[-1])}" if dated else ""
     cautions += [f"The column {name} was not read. {fault}" for name, fault in faults.items()]
     _announce(panel, path, f"{len(found)} series of {' and '.join(sorted(kinds))}{span}", cautions)
     return panel

@@ -10,13 +10,15 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from jaxgarch import limits
 from jaxgarch.errors import InputError
 from jaxgarch.io.names import known_words
 
-_OPENERS: dict[bytes, Callable[[Any], Any]] = {
+Source = str | os.PathLike[str] | IO[bytes] | IO[str]
+
+_OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -31,7 +33,7 @@ _MARKS = (
 _PIECE = 2**24
 
 
-def source_name(source: Any) -> str:
+def source_name(source: Source) -> str:
     if isinstance(source, str | os.PathLike):
         return (
             "standard input"
@@ -49,7 +51,7 @@ def check_size(size: int) -> None:
         )
 
 
-def _drain(stream: IO[Any]) -> bytes:
+def _drain(stream: IO[bytes] | IO[str]) -> bytes:
     pieces, size = [], 0
     while piece := stream.read(_PIECE):
         pieces.append(piece.encode() if isinstance(piece, str) else piece)
@@ -84,10 +86,12 @@ def _unzipped(content: bytes) -> bytes:
             return _drain(member)
 
 
-def read_bytes(source: Any) -> bytes:
+def read_bytes(source: Source) -> bytes:
     """The content, unpacked. The kind of compression is taken from the content, not the name."""
-    if hasattr(source, "read") or (isinstance(source, str) and source == "-"):
-        content = _drain(source if hasattr(source, "read") else sys.stdin.buffer)
+    if hasattr(source, "read"):
+        content = _drain(cast(IO[bytes], source))
+    elif isinstance(source, str) and source == "-":
+        content = _drain(sys.stdin.buffer)
     elif not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected a path or an open file, not a {type(source).__name__}.")
     elif "://" in os.fspath(source):

@@ -1,7 +1,7 @@
 """A table of cells understood: its column names, its dates, and which columns are series."""
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from jaxgarch.io.cells import Cells
 from jaxgarch.io.dates import is_clock, is_date, is_date_number, parse_dates
 from jaxgarch.io.names import Role, fold, role_of
 from jaxgarch.io.numbers import decimal_mark, is_missing, is_number, parse_numbers
+from jaxgarch.labels import label_text
 
 _PROBED_ROWS = 150
 
 
-def _whole(column: Any) -> pa.Array:
+def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
@@ -36,7 +37,7 @@ class Table:
         self._date = self._date_column()
         self._clock = self._clock_column()
 
-    def _mostly(self, k: int, test: Any) -> bool:
+    def _mostly(self, k: int, test: Callable[[str], bool]) -> bool:
         some = self._filled[k][:: 1 + len(self._filled[k]) // 20]
         return sum(map(test, some)) > 0.6 * len(some)
 
@@ -148,7 +149,7 @@ class Table:
             row = int(np.argmax(dates.duplicated()))
             earlier = int(np.argmax(dates == dates[row]))
             raise InputError(
-                f"The date {str(dates[row]).removesuffix(' 00:00:00')} is on line "
+                f"The date {label_text(dates[row])} is on line "
                 f"{lines[earlier]} and again on line {lines[row]}. Remove the duplicate rows."
             )
 
@@ -173,7 +174,7 @@ class Table:
     def in_percent(self, k: int) -> bool:
         return any("%" in cell for cell in self._filled[k])
 
-    def find(self, column: Any) -> int:
+    def find(self, column: str | int) -> int:
         """A column by its name, loosely matched, or by its position from 0."""
         for spelling in (str, fold):
             matches = [
@@ -199,7 +200,7 @@ class Table:
             f"It has no column {column!r}. Its columns are {self.listed(range(len(self.names)))}."
         )
 
-    def listed(self, columns: Any) -> str:
+    def listed(self, columns: Iterable[int]) -> str:
         titles = [str(self.title(k)) for k in columns]
         return ", ".join(titles[:12]) + (
             f" and {len(titles) - 12} more" if len(titles) > 12 else ""

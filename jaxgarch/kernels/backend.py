@@ -1,13 +1,45 @@
-"""The shape that a kernel takes on a back end, and the one place that tags fused loops."""
+"""Everything that leans on undocumented behaviour of XLA and LLVM, and the way back from it.
 
+None of it changes a result beyond rounding. With `Layout.fused` off a kernel is plain JAX, and
+`compile_kernel` falls back to that, and then to no compiler options, by itself.
+"""
+
+import logging
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.stages import Compiled, Lowered
+
+from jaxgarch.models.parameter import Scalar
+
+_Result = TypeVar("_Result")
+
+CPU_LANES = 64
+"""LLVM vectorises a loop over this many lanes, but unrolls shorter ones into scalar code."""
+
+ALIGNMENT = 64
+"""A CPU kernel reads a NumPy array without a copy if its address is a multiple of this."""
+
+_JAX = jax.__version_info__[:2]
+# A failure can be an abort, which nothing catches, so only tested releases get fused loops.
+# From 0.12, plain loops are as fast.
+CAN_FUSE = (0, 8) <= _JAX <= (0, 11)
+
+_FUSING_TAG = "xla_cpu_small_call"
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+# XLA fuses tiny loops by itself, and aborts when one lies inside a loop that we fused.
+_FUSED_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+if _JAX <= (0, 10):
+    # The newer emitters gain nothing around a fused loop, and take a third longer to compile.
+    _FUSED_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 class Layout(NamedTuple):
@@ -26,36 +58,32 @@ class Layout(NamedTuple):
     wide: bool = False
 
 
-def fuse(layout: Layout, function: Callable[..., Any], *args: Any) -> Any:
+def fuse(layout: Layout, function: Callable[..., _Result], *args: object) -> _Result:
     """Call `function`, as one compiled function if the layout asks for it.
 
     Every traced value that it reads must be among `args`.
 
     XLA's CPU runtime otherwise dispatches each operation of a loop's body separately. The
-    attribute is undocumented and fails on long reductions, so tagged bodies stay elementwise and
-    the engine falls back to an untagged layout when compilation fails.
+    tag fails on long reductions, so tagged bodies stay elementwise. A tagged call copies any array
+    that it updates, so large buffers are filled outside it.
     """
     if not layout.fused:
         return function(*args)
 
     @jax.jit
-    def fused(*args: Any) -> tuple[Any, list[jax.Array]]:
+    def fused(*args: object) -> tuple[_Result, list[jax.Array]]:
         # XLA aborts on a tagged call with an unused argument, so each one leaves a trace.
         return function(*args), [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(args)]
 
-    tagged = set_xla_metadata(fused(*args), xla_cpu_small_call="true", inlineable="false")
+    tagged = set_xla_metadata(fused(*args), **{_FUSING_TAG: "true", "inlineable": "false"})
     return lax.optimization_barrier(tagged)[0]
 
 
-def holds_fused_loop(lowered: Any) -> bool:
-    return "xla_cpu_small_call" in lowered.as_text()
-
-
-def stored(x: Any) -> Any:
+def computed_once(x: Scalar) -> Scalar:
     """`x`, which XLA then computes once, and not again for each output that reads it.
 
     XLA repeats cheap operations but never a division. This one is by a 1 that XLA cannot
-    recognise and LLVM can, so it is gone from the machine code.
+    recognise and LLVM can, so it is gone from the machine code. Elsewhere it is a plain x / 1.
     """
     if jax.typeof(x).weak_type:
         return x
@@ -64,35 +92,24 @@ def stored(x: Any) -> Any:
     return x / lax.bitcast_convert_type((bits | one) & one, x.dtype)
 
 
-def over_time(
-    body: Callable[[Any, Any], Any], carry: Any, start: Any, stop: Any, unroll: int
-) -> Any:
-    """Loop `carry = body(t, carry)` over bounds that may be traced, so lengths share one kernel."""
-    start = jnp.asarray(start, jnp.int32)
-    stop = jnp.asarray(stop, jnp.int32)
-    if unroll > 1:
-        blocks = lax.div(stop - start, jnp.int32(unroll))
-
-        def block(k: Any, carry: Any) -> Any:
-            for offset in range(unroll):
-                carry = body(start + k * unroll + offset, carry)
-            return carry
-
-        carry = lax.fori_loop(jnp.int32(0), blocks, block, carry)
-        return lax.fori_loop(start + blocks * unroll, stop, body, carry)
-    return lax.fori_loop(start, stop, body, carry)
+def any_lane(flags: jax.Array) -> jax.Array:
+    """`flags.any()` by halving, since a fused loop cannot hold a long reduction."""
+    while len(flags) > 16 and len(flags) % 2 == 0:
+        flags = flags[: len(flags) // 2] | flags[len(flags) // 2 :]
+    return flags.any()
 
 
-def row(tree: Any, t: Any) -> Any:
-    """Row t of every array. t is known to be in range, so no index is wrapped."""
-    return jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False), tree
-    )
-
-
-def set_row(tree: Any, t: Any, values: Any) -> Any:
-    return jax.tree.map(
-        lambda x, v: lax.dynamic_update_index_in_dim(x, v, t, 0, allow_negative_indices=False),
-        tree,
-        values,
-    )
+def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform: str) -> Compiled:
+    """Compile what `lower` gives, with as much of the tuning as the compiler accepts."""
+    lowered = lower(layout)
+    fused = layout.fused and _FUSING_TAG in lowered.as_text()
+    options = {**_CPU_OPTIONS, **(_FUSED_OPTIONS if fused else {})} if platform == "cpu" else {}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        logging.getLogger("jaxgarch").info(
+            "The tuned kernel did not compile, so a plainer one is used: %s", error
+        )
+        if fused:
+            return compile_kernel(lower, layout._replace(fused=False), platform)
+        return lowered.compile()

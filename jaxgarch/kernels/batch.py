@@ -1,50 +1,54 @@
-"""How batches of series and points are laid out for the kernels.
-
-A pool has a row for each series, padded to a shared capacity so that lengths share a kernel.
-A kernel copies the rows it needs into a block, with time first and lanes last.
-"""
+"""How many series, and the points to try on them, are laid out for the kernels."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgarch.kernels.backend import Layout, row, set_row
-from jaxgarch.kernels.recursion import Inputs, Origin
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.loops import Index, row, set_row, take
+from jaxgarch.kernels.recursion import Inputs, SeriesMoments
 from jaxgarch.models.parameter import Scalar
 
 _COPY_ROWS = 512
+_Result = TypeVar("_Result")
 
 
-class Pool(NamedTuple):
+class SeriesBatch(NamedTuple):
+    """A row for each series, padded to a shared capacity so that lengths share a kernel."""
+
     inputs: Inputs
-    origin: Origin
+    moments: SeriesMoments
     length: Scalar
 
 
-class Block(NamedTuple):
-    """Series side by side. `longest` bounds the loops; rows past a lane's `length` are padding."""
+class SeriesLanes(NamedTuple):
+    """The series that a kernel advances together, with time first and a lane for each, last.
+
+    `longest` bounds the loops. Rows past a lane's `length` are padding.
+    """
 
     inputs: Inputs
-    origin: Origin
+    moments: SeriesMoments
     length: jax.Array
-    longest: Scalar
+    longest: Index
+
+    @property
+    def like(self) -> jax.Array:
+        """An array with the shape and type of one value in each lane."""
+        return self.moments.mean
 
 
 class Points(NamedTuple):
-    """Parameter vectors, each with the row of its series in a pool, counted from 1.
+    """Parameter vectors, each with the row of its series in a `SeriesBatch`, counted from 1.
 
     Zero marks padding, which follows all real points.
     """
 
     params: Scalar
     series: Scalar
-
-
-def take(tree: Any, index: Scalar) -> Any:
-    return jax.tree.map(lambda x: x.at[index].get(mode="clip"), tree)
 
 
 def empty_lanes(inputs: Inputs, lanes: int) -> Inputs:
@@ -61,7 +65,7 @@ def load_lanes(
     size = min(_COPY_ROWS, source.returns.shape[1])
     ends = jnp.cumsum((length + size - 1) // size, dtype=jnp.int32)
 
-    def one_piece(piece: Any, lanes: Inputs) -> Inputs:
+    def one_piece(piece: jax.Array, lanes: Inputs) -> Inputs:
         lane = (ends <= piece).sum(dtype=jnp.int32)
         first = (row(ends, lane) - 1 - piece) * size
         at = (row(series, lane).astype(jnp.int32), first)
@@ -72,42 +76,39 @@ def load_lanes(
     return lax.fori_loop(jnp.int32(0), ends[-1], one_piece, lanes)
 
 
-def block_of(layout: Layout, pool: Pool, series: jax.Array) -> Block:
-    origin, length = take((pool.origin, pool.length), series)
-    if len(pool.length) == 1:
+def _lanes_of(layout: Layout, batch: SeriesBatch, series: jax.Array) -> SeriesLanes:
+    moments, length = take((batch.moments, batch.length), series)
+    if len(batch.length) == 1:
         # Every lane reads the one series, so a scalar for each period will do.
-        return Block(row(pool.inputs, 0), origin, length, pool.length[0])
+        return SeriesLanes(row(batch.inputs, 0), moments, length, batch.length[0])
     if layout.fused:
-        blank = empty_lanes(pool.inputs, len(series))
-        ones = jnp.ones_like(origin.level)
-        inputs = load_lanes(blank, pool.inputs, series, length, ones)
+        blank = empty_lanes(batch.inputs, len(series))
+        inputs = load_lanes(blank, batch.inputs, series, length, jnp.ones_like(moments.mean))
     else:
-        inputs = jax.tree.map(jnp.transpose, take(pool.inputs, series))
-    return Block(inputs, origin, length, length.max())
+        inputs = jax.tree.map(jnp.transpose, take(batch.inputs, series))
+    return SeriesLanes(inputs, moments, length, length.max())
 
 
-def per_block(
-    function: Callable[[jax.Array, Block], Any], layout: Layout, points: Points, pool: Pool
-) -> Any:
-    """Apply `function(params, block)` to the points, a block of lanes at a time."""
+def map_lanes(
+    function: Callable[[jax.Array, SeriesLanes], _Result],
+    layout: Layout,
+    points: Points,
+    batch: SeriesBatch,
+) -> _Result:
+    """Apply `function(params, lanes)` to `layout.lanes` points at a time, skipping the padding."""
 
-    def one(points: Points) -> Any:
-        return function(points.params, block_of(layout, pool, jnp.maximum(points.series - 1, 0)))
+    def one(points: Points) -> _Result:
+        return function(points.params, _lanes_of(layout, batch, jnp.maximum(points.series - 1, 0)))
 
-    return map_blocks(one, points, (points.series > 0).sum(), layout.lanes)
-
-
-def map_blocks(function: Callable[[Any], Any], batch: Any, count: Scalar, lanes: int) -> Any:
-    """Map over blocks of the leading axis, skipping those past the first `count` items."""
-    size = len(jax.tree.leaves(batch)[0])
-    if size <= lanes:
-        return function(batch)
-    blocks = jax.tree.map(lambda x: x.reshape(size // lanes, lanes, *x.shape[1:]), batch)
-    traced_once = jax.jit(function)
-    shapes = jax.eval_shape(traced_once, row(blocks, 0))
-    blank = jax.tree.map(lambda x: jnp.zeros((size // lanes, *x.shape), x.dtype), shapes)
-    needed = (count + lanes - 1) // lanes
+    count, size, width = (points.series > 0).sum(), len(points.series), layout.lanes
+    if size <= width:
+        return one(points)
+    groups = jax.tree.map(lambda x: x.reshape(size // width, width, *x.shape[1:]), points)
+    traced_once = jax.jit(one)
+    shapes = jax.eval_shape(traced_once, row(groups, 0))
+    blank = jax.tree.map(lambda x: jnp.zeros((size // width, *x.shape), x.dtype), shapes)
+    needed = (count + width - 1) // width
     found = lax.fori_loop(
-        0, needed, lambda k, out: set_row(out, k, traced_once(row(blocks, k))), blank
+        0, needed, lambda k, out: set_row(out, k, traced_once(row(groups, k))), blank
     )
     return jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), found)

@@ -3,10 +3,12 @@
 Tile j of replicate i comes from fold_in(fold_in(key, i), j).
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.ranking import sort_keys
@@ -16,11 +18,11 @@ from jaxgarch.models.parameter import Scalar
 TILE = 128
 
 
-def uniform_tile(key: jax.Array, tile: Scalar, dtype: Any = float) -> jax.Array:
+def uniform_tile(key: jax.Array, tile: Scalar, dtype: DTypeLike = float) -> jax.Array:
     return open_uniform(jax.random.fold_in(key, tile), (TILE,), dtype)
 
 
-def uniforms(key: jax.Array, count: int, dtype: Any) -> jax.Array:
+def uniforms_from(key: jax.Array, count: int, dtype: DTypeLike) -> jax.Array:
     tiles = jax.vmap(lambda tile: uniform_tile(key, tile, dtype))(jnp.arange(-(-count // TILE)))
     return tiles.reshape(-1)[:count]
 
@@ -33,7 +35,9 @@ def stream_key(seeds: Scalar) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def noise_kernel(law: Law | None, layout: Layout, batch: Any, seeds: Scalar) -> jax.Array:
+def noise_kernel(
+    law: Law | None, layout: Layout, items: tuple[jax.Array, ...], seeds: Scalar
+) -> jax.Array:
     """Tiles of innovations, or of uniforms if there is no law. A row shares its shapes."""
     key = stream_key(seeds)
 
@@ -43,8 +47,32 @@ def noise_kernel(law: Law | None, layout: Layout, batch: Any, seeds: Scalar) -> 
             return u
         return law.quantile(u, {item.name: shapes[k] for k, item in enumerate(law.parameters)})
 
-    return jax.vmap(one_row)(*batch)
+    return jax.vmap(one_row)(*items)
 
 
 def sort_key_kernel(size: int, layout: Layout, replicates: Scalar, seeds: Scalar) -> jax.Array:
     return jax.vmap(lambda i: sort_keys(stream_key(seeds), i, size))(replicates)
+
+
+SampleStatistic = Callable[[Scalar], ArrayLike]
+Sampler = Callable[[jax.Array, jax.Array, int], jax.Array]
+
+
+def resample_kernel(
+    static: tuple[SampleStatistic | None, Sampler | None],
+    layout: Layout,
+    numbers: jax.Array,
+    shared: tuple[jax.Array, ...],
+) -> jax.Array:
+    """A statistic of each resample of independent observations, or the resample itself."""
+    (statistic, sampler), (sample, estimate, seeds) = static, shared
+
+    def one(number: jax.Array) -> jax.Array:
+        key, count = jax.random.fold_in(stream_key(seeds), number), len(sample)
+        if sampler is None:
+            drawn = sample[(uniforms_from(key, count, float) * count).astype(int)]
+        else:
+            drawn = sampler(key, estimate, count)
+        return drawn if statistic is None else jnp.asarray(statistic(drawn), float).ravel()
+
+    return jax.vmap(one)(numbers)

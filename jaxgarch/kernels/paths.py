@@ -1,27 +1,31 @@
 """Whole paths by `lax.scan`: the filter and the simulator. Both are differentiable in reverse."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from numpy.typing import ArrayLike
 
 from jaxgarch.kernels.backend import Layout, fuse
-from jaxgarch.kernels.batch import Pool
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.recursion import (
     Inputs,
     Memory,
-    Origin,
+    SeriesMoments,
     first_memory,
     generate,
+    moments_of,
     needs_presample_pass,
     observe,
     presample_terms,
     resting_memory,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import Params, Scalar
+from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.structure import by_name
 
 
 class Filtered(NamedTuple):
@@ -32,21 +36,29 @@ class Filtered(NamedTuple):
     memory: Memory
 
 
-def _shaped(tree: Any, like: Scalar) -> Any:
+class Paths(NamedTuple):
+    """Each period's shock, variance and log-likelihood term."""
+
+    shock: Scalar
+    variance: Scalar
+    log_term: Scalar
+
+
+def _shaped(tree: Tree, like: Scalar) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, like.dtype) + jnp.zeros_like(like), tree)
 
 
 def initial_memory(
-    model: Model, p: Params, inputs: Inputs, origin: Origin, length: Scalar
+    model: Model, p: Params, inputs: Inputs, moments: SeriesMoments, length: Scalar
 ) -> Memory:
-    like, averages = origin.level, None
+    like, averages = moments.mean, None
     if needs_presample_pass(model):
-        state = _shaped(model.mean.start(p, origin.level), like)
+        state = _shaped(model.mean.start(p, moments.mean), like)
         terms = lax.scan(partial(presample_terms, model, p), state, inputs)[1]
         count = 1 if model.init == "first" else length
         used = jnp.arange(len(inputs.returns)) < count
         averages = tuple(jnp.where(used, term, 0.0).sum() / count for term in terms)
-    return _shaped(first_memory(model, p, origin, averages)[0], like)
+    return _shaped(first_memory(model, p, moments, averages)[0], like)
 
 
 def filter_from(
@@ -54,7 +66,7 @@ def filter_from(
 ) -> Filtered:
     """Filter one series. The memory stops changing after `length` periods."""
 
-    def body(memory: Memory, item: Any) -> tuple[Memory, Any]:
+    def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, State]:
         following, shock, variance = observe(model, p, memory, item[0])
         kept = jax.tree.map(lambda a, b: jnp.where(item[1] < length, a, b), following, memory)
         return kept, (shock, variance)
@@ -63,39 +75,61 @@ def filter_from(
     return Filtered(shocks, variances, memory)
 
 
+def filter_series(model: Model, p: Params, inputs: Inputs) -> Filtered:
+    """Filter one series that has no padding, from its own presample."""
+    length = len(inputs.returns)
+    memory = initial_memory(model, p, inputs, moments_of(model, inputs.returns), length)
+    return filter_from(model, p, memory, inputs, length)
+
+
+def series_loglik(model: Model, params: ArrayLike, inputs: Inputs) -> jax.Array:
+    p = by_name(model, jnp.asarray(params, inputs.returns.dtype))
+    (shock, variance, _), kept = filter_series(model, p, inputs), slice(model.hold_back, None)
+    terms = model.dist.log_term(shock[kept], variance[kept], p)
+    return jnp.sum(terms if inputs.weights is None else terms * inputs.weights[kept])
+
+
 def generate_from(model: Model, p: Params, memory: Memory, inputs: Inputs) -> tuple[Scalar, Scalar]:
     """Returns and variances from the innovations in `inputs.returns`, time first."""
     like = inputs.returns[0]
 
-    def body(memory: Memory, now: Inputs) -> tuple[Memory, Any]:
+    def body(memory: Memory, now: Inputs) -> tuple[Memory, State]:
         following, value, variance = generate(model, p, memory, now)
         return _shaped(following, like), (value, variance)
 
     return lax.scan(body, _shaped(memory, like), inputs)[1]
 
 
-def filter_kernel(model: Model, layout: Layout, batch: tuple[Scalar, Pool], _: None) -> Any:
-    """Each row's shocks, variances and log-likelihood terms.
+def simulate_series(
+    model: Model, p: Params, noise: jax.Array, regressors: Params | None
+) -> jax.Array:
+    """Returns from innovations, time first, starting at rest."""
+    return generate_from(model, p, resting_memory(model, p), Inputs(noise, None, regressors))[0]
+
+
+def filter_kernel(
+    model: Model, layout: Layout, items: tuple[Scalar, SeriesBatch], _: None
+) -> Paths:
+    """Each row's paths, at that row's parameters.
 
     The presample comes from the first `length` values, and the filter runs on through the rest.
     """
 
-    def one(params: jax.Array, pool: Pool) -> Any:
-        p = model._named(params)
-        memory = initial_memory(model, p, pool.inputs, pool.origin, pool.length)
-        shock, variance, _ = filter_from(model, p, memory, pool.inputs, len(pool.inputs.returns))
-        return shock, variance, model.dist.log_term(shock, variance, p)
+    def one(params: jax.Array, batch: SeriesBatch) -> Paths:
+        p = by_name(model, params)
+        memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length)
+        shock, variance, _ = filter_from(model, p, memory, batch.inputs, len(batch.inputs.returns))
+        return Paths(shock, variance, model.dist.log_term(shock, variance, p))
 
-    return jax.vmap(one)(*batch)
+    return jax.vmap(one)(*items)
 
 
 def simulation_kernel(
-    model: Model, layout: Layout, batch: tuple[Scalar, Scalar], regressors: Any
-) -> Any:
+    model: Model, layout: Layout, items: tuple[Scalar, Scalar], regressors: Params | None
+) -> jax.Array:
     """Each row's returns, from its parameters and its innovations."""
 
-    def run(params: jax.Array, noise: jax.Array, regressors: Any) -> jax.Array:
-        p = model._named(params)
-        return generate_from(model, p, resting_memory(model, p), Inputs(noise, None, regressors))[0]
+    def run(params: jax.Array, noise: jax.Array, regressors: Params | None) -> jax.Array:
+        return simulate_series(model, by_name(model, params), noise, regressors)
 
-    return fuse(layout, run, batch[0], batch[1].T, regressors).T
+    return fuse(layout, run, items[0], items[1].T, regressors).T

@@ -1,7 +1,5 @@
 """Random orderings and the rank with its tie-break, shared by ScoPe and SPS."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -17,7 +15,7 @@ def sort_keys(key: jax.Array, index: Scalar, size: int) -> jax.Array:
         return jax.random.bits(jax.random.fold_in(key, index), (size, 2), jnp.uint32)
 
 
-def outranks(reference: Scalar, other: Scalar, wins_ties: Any) -> Scalar:
+def outranks(reference: Scalar, other: Scalar, wins_ties: Scalar) -> Scalar:
     """Csáji's strict total order. NaN counts as infinite, so the order is always defined."""
     reference, other = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (reference, other))
     return (reference > other) | ((reference == other) & wins_ties)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.structure import init_rule, start_values
 from jaxgarch.models.variance.base import DATA_RULES, Presample, Shock
 
 _BACKCAST_SPAN, _BACKCAST_DECAY = 75, 0.94
@@ -22,32 +23,33 @@ class Inputs(NamedTuple):
     variance_term: Scalar = None
 
 
-class Origin(NamedTuple):
+class SeriesMoments(NamedTuple):
     """What the presample takes from a series whatever the parameters are.
 
-    `level` is the mean return and `spread` the variance about it. `variance` is the presample
-    variance under "backcast" or a number.
+    `presample` is the presample variance under "backcast" or a number.
     """
 
-    level: Scalar
-    spread: Scalar
+    mean: Scalar
     variance: Scalar
+    presample: Scalar
 
 
-def origin_of(model: Model, returns: Scalar) -> Origin:
-    """The origins of series along the last axis, for NumPy and JAX arrays alike."""
+def moments_of(model: Model, returns: Scalar) -> SeriesMoments:
+    """The moments of series along the last axis, for NumPy and JAX arrays alike."""
     level = returns.mean(axis=-1)
     centred = returns - level[..., None]
     spread = (centred * centred).mean(axis=-1)
     if model.init != "backcast":
         known = 0.0 if isinstance(model.init, str) else model.init
-        return Origin(level, spread, 0 * level + known)
+        return SeriesMoments(level, spread, 0 * level + known)
     early = (centred if model.mean.constant else returns)[..., :_BACKCAST_SPAN]
     decay = _BACKCAST_DECAY ** np.arange(early.shape[-1], dtype=early.dtype)
-    return Origin(level, spread, (early * early * (decay / decay.sum())).sum(axis=-1))
+    return SeriesMoments(level, spread, (early * early * (decay / decay.sum())).sum(axis=-1))
 
 
 class Memory(NamedTuple):
+    """What the mean and the variance carry from one period to the next."""
+
     mean: State
     variance: State
 
@@ -96,7 +98,7 @@ def presample_terms(model: Model, p: Params, state: State, now: Inputs) -> tuple
 def needs_presample_pass(model: Model) -> bool:
     """Whether the presample needs its own pass over the data, for want of a closed form."""
     plain_mean = len(model.mean.parameters) == model.mean.constant + bool(model.mean.in_mean)
-    probe = {item.name: item.start for item in model._parameters}
+    probe = start_values(model)
     extra_terms = model.variance.averaged(probe, Shock(1.0, 1.0, 0.0))
     return model.init == "first" or (
         model.init == "sample" and (not plain_mean or bool(extra_terms))
@@ -104,20 +106,20 @@ def needs_presample_pass(model: Model) -> bool:
 
 
 def first_memory(
-    model: Model, p: Params, origin: Origin, averages: State | None
+    model: Model, p: Params, moments: SeriesMoments, averages: State | None
 ) -> tuple[Memory, Scalar]:
     """The memory at the first observation, and the presample variance.
 
     `averages` comes from the presample pass, if the model needs one.
     """
     if averages is not None:
-        presample = Presample(model._rule, averages[0], averages[1:])
+        presample = Presample(init_rule(model), averages[0], averages[1:])
     elif model.init == "sample":
-        presample = Presample("sample", origin.spread + (origin.level - p.get("mu", 0.0)) ** 2)
+        presample = Presample("sample", moments.variance + (moments.mean - p.get("mu", 0.0)) ** 2)
     else:
-        known = model._rule in ("backcast", "number")
-        presample = Presample(model._rule, origin.variance if known else None)
-    memory = Memory(model.mean.start(p, origin.level), model.variance.start(p, presample))
+        known = init_rule(model) in ("backcast", "number")
+        presample = Presample(init_rule(model), moments.presample if known else None)
+    memory = Memory(model.mean.start(p, moments.mean), model.variance.start(p, presample))
     return memory, model.variance.presample_variance(p, presample)
 
 
@@ -127,6 +129,6 @@ def resting_memory(model: Model, p: Params) -> Memory:
         state = model.variance.resting_state(p)
     else:
         known = None if isinstance(model.init, str) else model.init
-        state = model.variance.start(p, Presample(model._rule, known))
+        state = model.variance.start(p, Presample(init_rule(model), known))
     gap = 1 - sum(p[f"ar{lag}"] for lag in range(1, model.mean.ar + 1))
     return Memory(model.mean.start(p, p.get("mu", 0.0) / jnp.where(gap > 0, gap, 1.0)), state)

@@ -1,6 +1,6 @@
 """The kernel of Sign-Perturbed Sums, as section 5 of Csáji's ScoPe paper states it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxgarch.models.linear_system import LinearSystem
 from jaxgarch.models.parameter import Scalar
 
 
-class Experiment(NamedTuple):
+class SignedData(NamedTuple):
     """The data, and the signs (m, n) with ones in row 0. A regression's inputs are its matrix."""
 
     outputs: Scalar
@@ -60,7 +60,9 @@ def _outputs(
     return _through(jnp.ones(1), a, _through(b, f, inputs) + _through(c, d, noise))
 
 
-def errors_kernel(system: LinearSystem | None, layout: Layout, table: jax.Array, data: Any) -> Any:
+def errors_kernel(
+    system: LinearSystem | None, layout: Layout, table: jax.Array, data: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     """The prediction errors at each point, and their Jacobian."""
 
     def errors(theta: jax.Array) -> jax.Array:
@@ -70,7 +72,7 @@ def errors_kernel(system: LinearSystem | None, layout: Layout, table: jax.Array,
 
 
 def sps_kernel(
-    system: LinearSystem | None, layout: Layout, table: jax.Array, data: Experiment
+    system: LinearSystem | None, layout: Layout, table: jax.Array, data: SignedData
 ) -> jax.Array:
     """Each point's rank. As in ScoPe, a perturbed trajectory is data when it is differentiated."""
 

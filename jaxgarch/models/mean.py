@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax.numpy as jnp
 
@@ -14,7 +13,7 @@ from jaxgarch.models.parameter import PERSISTENCE_CAP, Parameter, Params, Scalar
 _IN_MEAN_UNITS = {"volatility": 0, "variance": -1}
 
 
-def regressor_names(option: str, names: Any) -> tuple[str, ...]:
+def regressor_names(option: str, names: Sequence[str]) -> tuple[str, ...]:
     listed = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
     if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
         raise InputError(

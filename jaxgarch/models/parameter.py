@@ -66,3 +66,17 @@ PERSISTENCE_CAP = 1 - 1e-6
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:
     return tuple(f"{stem}{lag}" for lag in range(1, count + 1))
+
+
+def within_domain(item: Parameter, value: Scalar) -> Scalar:
+    finite = (value > -math.inf) & (value < math.inf)
+    if item.strict:
+        return finite & (value > item.lower) & (value < item.upper)
+    return finite & (value >= item.lower) & (value <= item.upper)
+
+
+def domain_rule(item: Parameter) -> str:
+    above, below = ("above", "below") if item.strict else ("at least", "at most")
+    ends = ((above, item.lower), (below, item.upper))
+    rules = [f"{word} {end:g}" for word, end in ends if math.isfinite(end)]
+    return f"{item.name} must be {' and '.join(rules) or 'a finite number'}"

@@ -1,23 +1,48 @@
 """The picture of a region: its field, its outline, the estimate and the asymptotic ellipse."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull, QhullError
 
-from jaxgarch.engine.context import running
 from jaxgarch.errors import InputError
-from jaxgarch.inference.regions.ellipsoid import Ellipse, matrix_root
-from jaxgarch.inference.regions.region import Region
-from jaxgarch.plots.style import BLUE, GREY, INK, ORANGE, RED, axes_or_new, literal
+from jaxgarch.plots.style import BLUE, GREY, INK, ORANGE, RED, axes_or_new, figure_of, literal
 
 _MOST_POINTS = 60_000
 
 
-def _default_axes(region: Region) -> list[str]:
-    table = region.points
+class RegionLayer(NamedTuple):
+    """One region, as it is drawn.
+
+    Attributes:
+        top_rank: The highest rank that a point could have, if there are `ranks`.
+        searched: Whether a search chose the points, so that the view may close in on the set.
+        plane: Two coordinates in which the points were spread evenly, if there are any.
+    """
+
+    points: pd.DataFrame
+    inside: np.ndarray
+    ranks: np.ndarray | None
+    top_rank: int
+    level: float
+    method: str
+    searched: bool
+    plane: np.ndarray | None
+
+
+class EstimateMarks(NamedTuple):
+    """The estimate on the two axes, and points along its asymptotic ellipse."""
+
+    centre: np.ndarray
+    ellipse: np.ndarray | None
+
+
+def _default_axes(table: pd.DataFrame) -> list[str]:
     varying = [name for name in table if table[name].nunique() > 1]
     if {"alpha1", "beta1"} <= set(varying):
         return ["alpha1", "beta1"]
@@ -25,13 +50,23 @@ def _default_axes(region: Region) -> list[str]:
     return list(dict.fromkeys([*(varying if len(varying) == 2 else shapes), *varying, *table]))[:2]
 
 
+def choose_axes(points: pd.DataFrame, x: str | None, y: str | None) -> list[str]:
+    """Two parameters to draw over, or one if no second varies."""
+    for name in (x, y):
+        if name is not None and name not in points:
+            raise InputError(f"There is no parameter {name!r}. Choose from {', '.join(points)}.")
+    defaults = [name for name in _default_axes(points) if name not in (x, y)]
+    names = [name or (defaults.pop(0) if defaults else "") for name in (x, y)]
+    return names if names[1] and points[names[1]].nunique() != 1 else names[:1]
+
+
 def _mesh(
-    region: Region, xy: np.ndarray, names: list[str], rows: np.ndarray
+    region: RegionLayer, xy: np.ndarray, names: list[str], rows: np.ndarray
 ) -> Triangulation | None:
     """Triangles over the points, if these two axes show them as a surface without overlap."""
     table = region.points.iloc[rows]
-    if region._plane is not None and set(names) == {"alpha1", "beta1"}:
-        plane = region._plane[rows]
+    if region.plane is not None and set(names) == {"alpha1", "beta1"}:
+        plane = region.plane[rows]
     else:
         varying = table.loc[:, table.nunique() > 1].to_numpy()
         if (
@@ -47,7 +82,7 @@ def _mesh(
         return None
 
 
-def _draw(ax: Any, region: Region, names: list[str], colour: str, field: bool) -> np.ndarray:
+def _draw(ax: Axes, region: RegionLayer, names: list[str], colour: str, field: bool) -> np.ndarray:
     """Draw one region, and give its inside points."""
     rows = np.unique(np.linspace(0, len(region.inside) - 1, _MOST_POINTS).astype(int))
     xy, inside = region.points[names].to_numpy()[rows], region.inside[rows]
@@ -56,7 +91,7 @@ def _draw(ax: Any, region: Region, names: list[str], colour: str, field: bool) -
     label += ")" * (label.count("(") - label.count(")"))
     if mesh is not None:
         if field and region.ranks is not None:
-            top = getattr(region._criterion, "m", region.ranks.max())
+            top = region.top_rank
             shade = ax.tripcolor(
                 mesh,
                 region.ranks[rows],
@@ -96,29 +131,18 @@ def _draw(ax: Any, region: Region, names: list[str], colour: str, field: bool) -
     return xy[inside]
 
 
-def _draw_estimate(ax: Any, region: Region, names: list[str]) -> np.ndarray:
-    with running():
-        reference = region._criterion.reference()
-    if reference is None:
+def _draw_estimate(ax: Axes, marks: EstimateMarks | None, level: float) -> np.ndarray:
+    if marks is None:
         return np.empty((0, 2))
-    picks = [list(region.points).index(name) for name in names]
-    centre, cov = reference[0][picks], reference[1]
-    ax.plot(*centre, "+", color=INK, ms=11, mew=2, label="estimate", zorder=5)
-    if cov is None or isinstance(region._criterion, Ellipse) or not np.isfinite(cov).all():
-        return centre[None]
-    angles = np.linspace(0, 2 * np.pi, 200)
-    radius = np.sqrt(-2 * np.log(1 - region.level))
-    ellipse = (
-        centre
-        + radius * np.c_[np.cos(angles), np.sin(angles)] @ matrix_root(cov[np.ix_(picks, picks)]).T
-    )
-    ax.plot(
-        *ellipse.T, color=INK, lw=1.2, ls="--", label=f"{100 * region.level:g}% asymptotic ellipse"
-    )
-    return ellipse
+    ax.plot(*marks.centre, "+", color=INK, ms=11, mew=2, label="estimate", zorder=5)
+    if marks.ellipse is None:
+        return marks.centre[None]
+    label = f"{100 * level:g}% asymptotic ellipse"
+    ax.plot(*marks.ellipse.T, color=INK, lw=1.2, ls="--", label=label)
+    return marks.ellipse
 
 
-def _draw_line(ax: Any, region: Region, name: str) -> None:
+def _draw_line(ax: Axes, region: RegionLayer, name: str) -> None:
     """One varying parameter: its rank or membership along a line."""
     x = region.points[name].to_numpy()
     y = region.inside.astype(int) if region.ranks is None else region.ranks
@@ -131,33 +155,30 @@ def _draw_line(ax: Any, region: Region, name: str) -> None:
 
 
 def draw_region(
-    region: Region, x: str | None, y: str | None, compare: Region | None, ax: Any
-) -> Any:
-    for name in (x, y):
-        if name is not None and name not in region.points:
-            raise InputError(
-                f"There is no parameter {name!r}. Choose from {', '.join(region.points)}."
-            )
-    defaults = [name for name in _default_axes(region) if name not in (x, y)]
-    names = [name or (defaults.pop(0) if defaults else "") for name in (x, y)]
+    region: RegionLayer,
+    names: list[str],
+    compare: RegionLayer | None,
+    estimate: EstimateMarks | None,
+    ax: Axes | None,
+) -> Figure:
     ax = axes_or_new(ax, (7, 5.6))
-    if not names[1] or region.points[names[1]].nunique() == 1:
+    if len(names) == 1:
         _draw_line(ax, region, names[0])
     else:
         shown = [_draw(ax, region, names, RED, True)]
         shown += [] if compare is None else [_draw(ax, compare, names, ORANGE, False)]
-        marks = _draw_estimate(ax, region, names)
+        marks = _draw_estimate(ax, estimate, region.level)
         tested = region.points[names].to_numpy()
-        focus = np.vstack([*shown, marks]) if region._searched and len(shown[0]) else tested
+        focus = np.vstack([*shown, marks]) if region.searched and len(shown[0]) else tested
         pad = 0.15 * np.ptp(focus, axis=0)
         low = np.maximum(focus.min(0) - pad, tested.min(0))
         high = np.minimum(focus.max(0) + pad, tested.max(0))
-        for k, (name, setter) in enumerate(zip(names, (ax.set_xlim, ax.set_ylim), strict=True)):
+        for k, (name, limits) in enumerate(zip(names, ("xlim", "ylim"), strict=True)):
             # Where the variance can vanish, a scan reaches huge alphas that would flatten the rest.
-            if region._searched and name.startswith("alpha") and high[k] > 1.2:
+            if region.searched and name.startswith("alpha") and high[k] > 1.2:
                 low[k], high[k] = 0.0, max(1.0, marks[:, k].mean() * 1.2 if len(marks) else 0)
             if low[k] < high[k]:
-                setter(low[k], high[k])
+                ax.set(**{limits: (low[k], high[k])})
         ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     ax.set_title(
         literal(f"{100 * region.level:g}% {region.method}")
@@ -171,4 +192,4 @@ def draw_region(
         markerscale=1.2,
         fontsize=9,
     )
-    return ax.figure
+    return figure_of(ax)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import pandas as pd
 
@@ -11,21 +11,29 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit
 from jaxgarch.fitting.fit_result import Fit, check_fit
 from jaxgarch.inference.bootstrap.of_fit import bootstrap
+from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.lr.region import lr_region
+from jaxgarch.inference.regions.region import Region
 from jaxgarch.inference.scope.region import scope
 from jaxgarch.models.model import Model
+from jaxgarch.results.result import Result
 from jaxgarch.risk.forecast import forecast
 from jaxgarch.risk.value_at_risk import value_at_risk
 
 LEVEL = 0.9
 _LR_RESOLUTION = 256
+_Kind = TypeVar("_Kind", bound=Result)
 
 
 @dataclass
 class Analysis:
     fit: Fit
-    results: dict[str, Any] = field(default_factory=dict)
+    results: dict[str, Result] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
+
+    def get(self, name: str, kind: type[_Kind]) -> _Kind | None:
+        found = self.results.get(name)
+        return found if isinstance(found, kind) else None
 
 
 def analyse(
@@ -42,7 +50,9 @@ def analyse(
     analysis = Analysis(check_fit(fit(returns, model)))
     fitted, results = analysis.fit, analysis.results
 
-    def attempt(name: str, method: Callable[..., Any], /, *args: Any, **options: Any) -> None:
+    def attempt(
+        name: str, method: Callable[..., Result], /, *args: object, **options: object
+    ) -> None:
         announce(f"the {name}")
         try:
             results[name] = method(*args, seed=seed, **options)
@@ -56,9 +66,9 @@ def analyse(
     if with_lr:
         attempt("LR set", lr_region, returns, model, level=LEVEL, resolution=_LR_RESOLUTION)
 
-    region = results.get("robust region")
+    region = analysis.get("robust region", Region)
     region = region if region is not None and region.inside.any() else None
-    refits = results.get("bootstrap")
+    refits = analysis.get("bootstrap", Bootstrap)
     attempt("forecast", forecast, fitted, horizon, uncertainty=region or refits, level=LEVEL)
     # Historical VaR needs no law, but does need a few residuals in the tail.
     method = "historical" if fitted.nobs * tail >= 5 else None

@@ -4,16 +4,20 @@ import base64
 import io
 import math
 from importlib.resources import files
-from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from jaxgarch import __version__
+from jaxgarch.diagnostics.diagnose import Diagnostics
+from jaxgarch.inference.bootstrap.result import Bootstrap
+from jaxgarch.inference.regions.region import Region
+from jaxgarch.labels import label_text
 from jaxgarch.report.analysis import LEVEL, Analysis
-from jaxgarch.results.result import label_text
+from jaxgarch.risk.forecast import Forecast
 
 _TEST_NAMES = {
     "ljung_box": "Residuals are uncorrelated (Ljung-Box)",
@@ -25,7 +29,7 @@ _TEST_NAMES = {
 }
 
 
-def _picture(figure: Any) -> str:
+def _picture(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)
     plt.close(figure)
@@ -41,7 +45,7 @@ def _number(value: float, digits: int = 3) -> str:
 def _doubts(analysis: Analysis) -> list[str]:
     """Reasons not to trust the usual standard errors here."""
     fit = analysis.fit
-    checks = analysis.results.get("diagnostics")
+    checks = analysis.get("diagnostics", Diagnostics)
     found = []
     if not fit.converged:
         found.append(f"the fit did not converge ({fit.status})")
@@ -59,7 +63,7 @@ def _doubts(analysis: Analysis) -> list[str]:
 
 def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]:
     """Each method's name, its intervals, and its guarantee in plain words, the safest first."""
-    fit, results = analysis.fit, analysis.results
+    fit, refits = analysis.fit, analysis.get("bootstrap", Bootstrap)
     reach = ndtri((1 + LEVEL) / 2) * fit.std_errors()
     usual = pd.DataFrame(
         {"lower": fit.params - reach, "upper": fit.params + reach, "guarantee": "approximate"}
@@ -72,18 +76,18 @@ def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]
             "estimate off the bounds.",
         )
     ]
-    if "bootstrap" in results and results["bootstrap"].converged.sum() >= 19:
+    if refits is not None and refits.converged.sum() >= 19:
         text = (
             "Approximate, one parameter at a time. Allows for skewed estimates but not for very "
-            f"heavy tails. {results['bootstrap'].failed} refits failed."
+            f"heavy tails. {refits.failed} refits failed."
         )
-        columns.append(("Bootstrap", results["bootstrap"].intervals(LEVEL), text))
-    if "LR set" in results:
+        columns.append(("Bootstrap", refits.intervals(LEVEL), text))
+    if (lr_set := analysis.get("LR set", Region)) is not None:
         text = (
             "Holds for all parameters at once and at any length, but only if the innovations "
             f"follow the {fit.model.dist.label} law."
         )
-        checks = results.get("diagnostics")
+        checks = analysis.get("diagnostics", Diagnostics)
         if (
             fit.model.dist.label == "normal"
             and checks is not None
@@ -93,7 +97,7 @@ def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]
                 " They do not here, so this column is too narrow; "
                 "run the report with --dist t or --dist skewt."
             )
-        columns.append(("Likelihood ratio", results["LR set"].intervals(), text))
+        columns.append(("Likelihood ratio", lr_set.intervals(), text))
     any_law = (
         "Holds for all parameters at once, at any length and for any noise law, given the mean "
         "and the starting variance."
@@ -106,8 +110,8 @@ def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]
             "ScoPe's guarantee, below, from a statistic that outliers sway less.",
         ),
     ):
-        if key in results:
-            columns.append((name, results[key].intervals(), text))
+        if (region := analysis.get(key, Region)) is not None:
+            columns.append((name, region.intervals(), text))
     return columns[::-1]
 
 
@@ -128,9 +132,9 @@ def render(
 
     regions = [name for name in ("robust region", "score region", "LR set") if name in results]
     pictures = {
-        name: _picture(results[name].plot())
-        for name in (*regions, "diagnostics", "forecast")
-        if name in results
+        name: _picture(result.plot())
+        for name, result in results.items()
+        if isinstance(result, Region | Diagnostics | Forecast)
     }
     estimates = {**fit.params[list(fit.model.free_names)], "persistence": fit.persistence}
     environment = jinja2.Environment(

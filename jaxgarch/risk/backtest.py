@@ -1,18 +1,26 @@
 """Backtests of value at risk and expected shortfall forecasts."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.residual_tests import Outcome, chi_square
+from jaxgarch.fitting.residual_tests import Outcome, chi_square, outcome_table
 from jaxgarch.limits import check_count, check_probability, check_seed
-from jaxgarch.results.result import Result, figures, paragraphs, table_text
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.rolling import Rolling
-from jaxgarch.series.sample import one_series, place
+from jaxgarch.series.arrays import one_series, place
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 _SHORTFALL_DRAWS = 1999
 
@@ -36,15 +44,17 @@ class Backtest(Result):
     def violations(self) -> pd.Series:
         return (self.returns < -self.var).rename("violation")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the returns against the value at risk, and return the figure."""
-        return figures().violations(self.returns, self.var, self.tail, ax)
+        from jaxgarch.plots.series import draw_violations
+
+        return draw_violations(self.returns, self.var, self.tail, ax)
 
     def to_frame(self) -> pd.DataFrame:
         """The table of tests."""
         return self.tests.copy()
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, object]:
         counts = {
             "periods": len(self.var),
             "violations": self.violations.sum(),
@@ -94,14 +104,14 @@ def _shortfall(excess: np.ndarray, seed: int) -> Outcome:
     return Outcome(observed, np.nan, (1 + larger) / (1 + _SHORTFALL_DRAWS))
 
 
-def _aligned(**series: Any) -> pd.DataFrame:
+def _aligned(returns: object, **forecasts: ArrayLike | None) -> pd.DataFrame:
     """The series that were given, on the returns' labels."""
-    index, columns = one_series(series["returns"])[1], {}
-    for name, data in series.items():
+    index, columns = one_series(returns)[1], {}
+    for name, data in {"returns": returns, **forecasts}.items():
         if data is None:
             continue
         values, labels = one_series(data, name)
-        labelled = isinstance(data, pd.Series) and isinstance(series["returns"], pd.Series)
+        labelled = isinstance(data, pd.Series) and isinstance(returns, pd.Series)
         if len(values) != len(index) or (labelled and not labels.equals(index)):
             raise InputError(
                 f"{name} is misaligned with the returns. Give one forecast for each return, "
@@ -125,10 +135,10 @@ def _hit_tests(hits: np.ndarray, tail: float) -> dict[str, Outcome]:
 
 
 def backtest(
-    returns: Any,
-    var: Any = None,
+    returns: ArrayLike | Rolling,
+    var: ArrayLike | None = None,
     *,
-    es: Any = None,
+    es: ArrayLike | None = None,
     tail: float | None = None,
     lags: int = 4,
     seed: int = 0,
@@ -153,9 +163,9 @@ def backtest(
         raise InputError(
             "backtest needs the result of jg.rolling, or returns and their var forecasts."
         )
-    tail = check_probability("tail", 0.01 if tail is None else tail)
+    tail = check_probability("tail", DEFAULT_TAIL if tail is None else tail)
     lags = check_count("lags", lags, 0, 100)
-    table = _aligned(returns=returns, var=var, es=es)
+    table = _aligned(returns, var=var, es=es)
     if len(table) < 2 * lags + 4:
         raise InputError(f"{len(table)} periods are too few for a backtest with {lags} lags.")
     if tail < 0.3 and table["var"].median() <= 0:
@@ -172,5 +182,5 @@ def backtest(
             "With fewer than five violations, seen or expected, these p-values are rough, and the "
             "shortfall test needs three."
         )
-    outcomes = pd.DataFrame(list(tests.values()), list(tests))
+    outcomes = outcome_table(tests)
     return Backtest(tail, outcomes, table["returns"], table["var"], tuple(notes))

@@ -1,20 +1,34 @@
 """Forecasts of the variance and the mean, with bands for the parameters' uncertainty."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit, check_fit
-from jaxgarch.fitting.prediction import answers, setting_for
-from jaxgarch.kernels.forecast import Question, has_closed_form
-from jaxgarch.limits import MAX_HORIZON, MAX_SIMULATED_VALUES, check_choice, check_count, check_seed
-from jaxgarch.results.result import Result, figures, label_text, paragraphs, table_text
-from jaxgarch.risk.uncertainty import band_of, check_source
-from jaxgarch.series.sample import warn
+from jaxgarch.errors import InputError, warn
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.fitting.prediction import forecast_data, forecasts_at
+from jaxgarch.kernels.forecast import ForecastSpec, has_closed_form
+from jaxgarch.labels import label_text
+from jaxgarch.limits import (
+    MAX_SIMULATED_VALUES,
+    check_choice,
+    check_count,
+    check_horizon,
+    check_seed,
+)
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.risk.uncertainty import Uncertainty, band_of, check_source, source_identity
+from jaxgarch.series.regressors import Regressors
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 METHODS = ("analytic", "simulation", "historical")
 
@@ -48,23 +62,29 @@ class Forecast(Result):
         return (self.variance**0.5).rename("volatility")
 
     @property
-    def origin(self) -> Any:
+    def origin(self) -> Hashable:
         """The label of the last observation."""
-        return self.fit._sample.index[-1]
+        return evaluation_of(self.fit).sample.index[-1]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the recent volatility and the forecast with its band, and return the figure."""
-        return figures().forecast(self, ax)
+        from jaxgarch.plots.series import draw_forecast
+
+        fit, band = self.fit, f"{100 * (self.level or 0):g}% band ({self.guarantee})"
+        settles = np.isfinite(fit.long_run_variance) and "persistence" not in fit.at_bound
+        long_run = fit.long_run_variance**0.5 if settles else None
+        return draw_forecast(
+            fit.volatility.rename(fit.returns.name), self.to_frame(), band, long_run, ax
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each step ahead."""
         columns = (self.mean, self.variance, self.volatility, self.lower, self.upper)
         return pd.concat([column for column in columns if column is not None], axis=1)
 
-    def _document(self) -> dict[str, Any]:
-        shown = ("origin", "method", "level", "guarantee", "source", "notes")
+    def _document(self) -> dict[str, object]:
         return {
-            **{name: getattr(self, name) for name in shown},
+            **self._attributes("origin", "method", "level", "guarantee", "source", "notes"),
             **self.to_frame().reset_index().to_dict("list"),
         }
 
@@ -91,11 +111,11 @@ def forecast(
     horizon: int = 1,
     *,
     method: str | None = None,
-    uncertainty: Any = None,
+    uncertainty: Uncertainty = None,
     level: float | None = None,
     paths: int = 10_000,
     seed: int = 0,
-    regressors: Any = None,
+    regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> Forecast:
     """Forecast 1 to `horizon` steps beyond the sample.
@@ -109,12 +129,12 @@ def forecast(
         regressors: The regressors' values over the horizon.
     """
     fit = check_fit(fit)
-    horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
-    model = fit.model
+    horizon = check_horizon(horizon)
+    model, fitted = fit.model, evaluation_of(fit)
     level = check_source(fit, uncertainty, level)
     notes = []
-    asked = (horizon, method, paths, seed, uncertainty, regressors)
-    with running(run, ("forecast", model, fit._point, fit._sample, *asked)):
+    asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
+    with running(run, ("forecast", model, fitted.point, fitted.sample.identity(), *asked)):
         closed = has_closed_form(model, horizon)
         method = ("analytic" if closed else "simulation") if method is None else method
         check_choice("method", method, METHODS)
@@ -122,11 +142,7 @@ def forecast(
             raise InputError(
                 f"{model} has no closed-form forecast beyond one step. Use method='simulation'."
             )
-        infinite = (
-            horizon > 1
-            and method != "historical"
-            and model.variance.moment_order(fit._p) > model.dist.tail_order(fit._p)
-        )
+        infinite = horizon > 1 and method != "historical" and fitted.lacks_moment
         if infinite:
             notes.append(
                 f"Under {model.dist.label} innovations this model's expected variance is infinite "
@@ -134,17 +150,17 @@ def forecast(
                 "or value_at_risk."
             )
             warn(notes[-1])
-        question = Question(model, horizon, method, "moments")
+        spec = ForecastSpec(model, horizon, method, "moments")
         paths = 0 if method == "analytic" else checked_paths(paths, horizon)
-        setting = setting_for(fit, question, regressors, paths, check_seed(seed))
+        data = forecast_data(fitted, spec, regressors, paths, check_seed(seed))
 
         def moments(table: np.ndarray) -> np.ndarray:
-            found = np.array(answers(question, table, setting))
+            found = np.array(forecasts_at(spec, table, data))
             if infinite and method == "analytic":
                 found[:, 0, 1:] = np.inf
             return found
 
-        variance, mean = moments(fit._point[None])[0]
+        variance, mean = moments(fitted.point[None])[0]
         steps = pd.RangeIndex(1, horizon + 1, name="step")
         result = (
             fit,
@@ -157,7 +173,7 @@ def forecast(
             return Forecast(*result)
 
         def slopes() -> np.ndarray:
-            found = answers(question._replace(differentiate=True), fit._point[None], setting)
+            found = forecasts_at(spec._replace(differentiate=True), fitted.point[None], data)
             return found[0, 0] / (2 * np.sqrt(variance)[:, None])
 
         with np.errstate(invalid="ignore"):

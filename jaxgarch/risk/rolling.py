@@ -2,25 +2,32 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxgarch.engine.batches import filtered, fit_pool, fit_slots, pool_of
+from jaxgarch.defaults import DEFAULT_TAIL
+from jaxgarch.engine.batches import filtered, fit_batch, fit_slots, law_tails_at, series_batch
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.launch import launch
-from jaxgarch.errors import InputError
-from jaxgarch.kernels.forecast import law_tail_kernel
+from jaxgarch.errors import InputError, warn
+from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
 from jaxgarch.models.model import Model
-from jaxgarch.results.result import Result, figures, paragraphs, table_text
-from jaxgarch.risk.value_at_risk import empirical_tail, tail_count
-from jaxgarch.series.sample import check_model, fewest_for, prepare, warn
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.risk.tails import empirical_tail, tail_count
+from jaxgarch.series.regressors import Regressors
+from jaxgarch.series.sample import check_model, fewest_for, prepare
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,17 +51,23 @@ class Rolling(Result):
     forecasts: pd.DataFrame
     notes: tuple[str, ...]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the returns against the value at risk, and return the figure."""
-        return figures().violations(self.forecasts["return"], self.forecasts["var"], self.tail, ax)
+        from jaxgarch.plots.series import draw_violations
+
+        return draw_violations(self.forecasts["return"], self.forecasts["var"], self.tail, ax)
 
     def to_frame(self) -> pd.DataFrame:
         """The forecasts."""
         return self.forecasts.copy()
 
-    def _document(self) -> dict[str, Any]:
-        shown = ("window", "expanding", "tail", "notes", "params", "status", "forecasts")
-        return {"model": str(self.model), **{name: getattr(self, name) for name in shown}}
+    def _document(self) -> dict[str, object]:
+        return {
+            "model": str(self.model),
+            **self._attributes(
+                "window", "expanding", "tail", "notes", "params", "status", "forecasts"
+            ),
+        }
 
     def _lines(self) -> list[str]:
         kind = "expanding from" if self.expanding else "rolling over"
@@ -65,7 +78,7 @@ class Rolling(Result):
         return [heading, table_text(self.forecasts), *paragraphs(self.notes, "Note: ")]
 
 
-class _Plan(NamedTuple):
+class _Windows(NamedTuple):
     model: Model
     inputs: Inputs
     window: int
@@ -75,14 +88,14 @@ class _Plan(NamedTuple):
     historical: bool
 
 
-def _refit(plan: _Plan, ends: np.ndarray) -> dict[str, np.ndarray]:
+def _refit(plan: _Windows, ends: np.ndarray) -> Outputs:
     """Fit the windows that stop before `ends`, and filter on through the periods that follow."""
     model, total = plan.model, len(plan.inputs.returns)
     length = ends if plan.expanding else np.full_like(ends, plan.window)
     periods = np.minimum((ends - length)[:, None] + np.arange(length.max() + plan.step), total - 1)
-    pool = pool_of(model, jax.tree.map(lambda x: x[periods], plan.inputs), length)
-    found = fit_pool(model, pool)
-    shock, variance, _ = filtered(model, found.params, pool)
+    batch = series_batch(model, rows_of(plan.inputs, periods), length)
+    found = fit_batch(model, batch)
+    shock, variance, _ = filtered(model, found.params, batch)
     ahead = (np.arange(len(ends))[:, None], length[:, None] + np.arange(plan.step))
     with np.errstate(all="ignore"):
         if plan.historical:
@@ -94,8 +107,8 @@ def _refit(plan: _Plan, ends: np.ndarray) -> dict[str, np.ndarray]:
                 [empirical_tail(tail_count(len(z), plan.tail, "residuals"), z) for z in rows]
             )
         else:
-            tails = launch(law_tail_kernel, model, found.params, np.float64(plan.tail), size=64)
-        mean = (pool.inputs.returns - shock)[ahead]
+            tails = law_tails_at(model, found.params, plan.tail)
+        mean = (batch.inputs.returns - shock)[ahead]
         volatility = np.sqrt(variance[ahead])
     losses = {name: -mean - volatility * tails[:, k, None] for k, name in enumerate(("var", "es"))}
     return {
@@ -109,15 +122,15 @@ def _refit(plan: _Plan, ends: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def rolling(
-    returns: Any,
+    returns: ArrayLike,
     model: Model | None = None,
     *,
     window: int,
     step: int = 1,
     expanding: bool = False,
-    tail: float = 0.01,
+    tail: float = DEFAULT_TAIL,
     method: str = "analytic",
-    regressors: Any = None,
+    regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> Rolling:
     """Refit on moving windows, and forecast each later period from the data before it alone.
@@ -141,7 +154,7 @@ def rolling(
     step = min(check_count("step", step, 1, MAX_LENGTH), total - window)
     if method == "historical":
         tail_count(window - model.hold_back, tail, "residuals")
-    plan = _Plan(
+    plan = _Windows(
         model,
         Inputs(sample.values, None, sample.regressors),
         window,
@@ -151,7 +164,10 @@ def rolling(
         method == "historical",
     )
     ends = np.arange(window, total, step)
-    with running(run, ("rolling", plan)):
+    data = (sample.values, None, sample.regressors, None)
+    with running(
+        run, ("rolling", (model, data, window, step, plan.expanding, tail, plan.historical))
+    ):
         found = map_chunks(
             partial(_refit, plan),
             ends,

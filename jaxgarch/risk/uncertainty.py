@@ -1,17 +1,26 @@
 """Carrying the uncertainty of the parameters over to a function of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from jaxgarch.engine.fingerprint import Identity
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.inference.bootstrap.result import Bootstrap, interval_ends
-from jaxgarch.inference.regions.ellipsoid import full_covariance
-from jaxgarch.inference.regions.region import Region
+from jaxgarch.fitting.fit_result import Fit, evaluation_of
+from jaxgarch.inference.bootstrap.intervals import interval_ends
+from jaxgarch.inference.bootstrap.result import (
+    Bootstrap,
+    bootstrap_identity,
+    deviations_of,
+    resampling_of,
+)
+from jaxgarch.inference.regions.criterion import SampleCriterion
+from jaxgarch.inference.regions.region import Region, projection_of, region_identity
 from jaxgarch.limits import check_probability
+
+Uncertainty = Region | Bootstrap | str | None
 
 
 class Band(NamedTuple):
@@ -22,12 +31,13 @@ class Band(NamedTuple):
     source: str
 
 
-def check_source(fit: Fit, uncertainty: Any, level: float | None) -> float:
+def check_source(fit: Fit, uncertainty: Uncertainty, level: float | None) -> float:
     """Check that `uncertainty` is about this model, and give the level of its band."""
     if isinstance(uncertainty, Region):
-        model = uncertainty._criterion.model_of
+        criterion = projection_of(uncertainty).criterion
+        model = criterion.tested_model
         names = tuple(uncertainty.points.columns)
-        sample = getattr(uncertainty._criterion, "sample", None)
+        sample = criterion.sample if isinstance(criterion, SampleCriterion) else None
         if level not in (None, uncertainty.level):
             raise InputError(
                 f"The region has level {uncertainty.level:g}, so its band cannot have level "
@@ -37,10 +47,9 @@ def check_source(fit: Fit, uncertainty: Any, level: float | None) -> float:
             raise InputError("The region is empty, so it gives no band.")
         level = uncertainty.level
     elif isinstance(uncertainty, Bootstrap):
-        source = uncertainty._recipe and uncertainty._recipe.fit
-        model = source and source.model
-        names = tuple(uncertainty.estimate.index)
-        sample = source and source._fitted_sample
+        model, names, sample = None, tuple(uncertainty.estimate.index), None
+        if (resampling := resampling_of(uncertainty)) is not None:
+            model, sample = resampling.fit.model, evaluation_of(resampling.fit).fitted_sample
     elif uncertainty is None or (isinstance(uncertainty, str) and uncertainty == "delta"):
         model, names, sample = fit.model, fit.model.names, None
     else:
@@ -55,14 +64,21 @@ def check_source(fit: Fit, uncertainty: Any, level: float | None) -> float:
         raise InputError(
             f"uncertainty comes from another model than this fit's, which is {fit.model}."
         )
-    if sample is not None and not np.array_equal(sample.values, fit._sample.values[: len(sample)]):
+    returns = evaluation_of(fit).sample.values
+    if sample is not None and not np.array_equal(sample.values, returns[: len(sample)]):
         raise InputError("uncertainty comes from other returns than this fit's.")
     return check_probability("level", 0.95 if level is None else level)
 
 
+def source_identity(uncertainty: Uncertainty) -> Identity | str | None:
+    if isinstance(uncertainty, Region):
+        return region_identity(uncertainty)
+    return bootstrap_identity(uncertainty) if isinstance(uncertainty, Bootstrap) else uncertainty
+
+
 def band_of(
     fit: Fit,
-    uncertainty: Any,
+    uncertainty: Uncertainty,
     level: float,
     value: np.ndarray,
     values_at: Callable[[np.ndarray], np.ndarray],
@@ -70,18 +86,19 @@ def band_of(
 ) -> Band:
     """`values_at` evaluates the function at many points; `slopes` is its Jacobian at the fit."""
     if isinstance(uncertainty, Region):
-        found = values_at(uncertainty._members)
+        projection = projection_of(uncertainty)
+        found = values_at(projection.members)
         source = f"projection of the {uncertainty.method}, simultaneous"
         return Band(
-            found.min(axis=0), found.max(axis=0), level, uncertainty._guarantee_for(None), source
+            found.min(axis=0), found.max(axis=0), level, projection.guarantee_for(None), source
         )
     if isinstance(uncertainty, Bootstrap):
         found = values_at(uncertainty.params.to_numpy()[uncertainty.converged])
         lower, upper = interval_ends(
-            value, uncertainty._deviations(found, value), level, "percentile"
+            value, deviations_of(uncertainty, found - value), level, "percentile"
         )
         return Band(lower, upper, level, "approximate", f"{uncertainty.method}, pointwise")
-    cov, jacobian = full_covariance(fit)[0], slopes()
+    cov, jacobian = evaluation_of(fit).full_covariance()[0], slopes()
     if not np.isfinite(cov).all():
         raise InputError(
             "This fit has no covariance matrix for the delta method. Use a Region or a Bootstrap."

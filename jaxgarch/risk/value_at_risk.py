@@ -1,25 +1,35 @@
 """Value at risk and expected shortfall, with intervals for their own uncertainty."""
 
-import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit, check_fit
-from jaxgarch.fitting.prediction import answers, setting_for
-from jaxgarch.inference.regions.region import Region
-from jaxgarch.inference.scope.criterion import ScopeRanks
-from jaxgarch.kernels.forecast import Question, Setting
-from jaxgarch.limits import MAX_HORIZON, check_choice, check_count, check_probability, check_seed
-from jaxgarch.results.result import Result, label_text, paragraphs, table_text
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.fitting.prediction import forecast_data, forecasts_at
+from jaxgarch.inference.regions.region import Region, projection_of
+from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
+from jaxgarch.labels import label_text
+from jaxgarch.limits import (
+    check_choice,
+    check_horizon,
+    check_probability,
+    check_seed,
+)
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.forecast import METHODS, checked_paths
-from jaxgarch.risk.uncertainty import Band, band_of, check_source
+from jaxgarch.risk.tails import empirical_tail, tail_count
+from jaxgarch.risk.uncertainty import Band, Uncertainty, band_of, check_source, source_identity
+from jaxgarch.series.regressors import Regressors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +50,7 @@ class ValueAtRisk(Result):
     tail: float
     horizon: int
     method: str
-    origin: Any
+    origin: Hashable
     notes: tuple[str, ...] = ()
     var_interval: tuple[float, float] | None = None
     es_interval: tuple[float, float] | None = None
@@ -55,8 +65,8 @@ class ValueAtRisk(Result):
             table["lower"], table["upper"] = zip(self.var_interval, self.es_interval, strict=True)
         return table
 
-    def _document(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    def _document(self) -> dict[str, object]:
+        return self._attributes(*self.__dataclass_fields__)
 
     def _lines(self) -> list[str]:
         span = "the period" if self.horizon == 1 else f"the {self.horizon} periods"
@@ -74,26 +84,10 @@ class ValueAtRisk(Result):
         return lines + paragraphs(self.notes, "Note: ")
 
 
-def tail_count(size: int, tail: float, what: str) -> int:
-    """How many of `size` outcomes lie in the tail, the quantile itself included."""
-    if size * tail < 1 - 1e-9:
-        raise InputError(
-            f"{size} {what} are too few for a tail of {tail:g}: it needs at least "
-            f"{math.ceil(1 / tail)}."
-        )
-    return math.ceil(size * tail - 1e-9)
+class _TailReader(NamedTuple):
+    """How losses are read from the kernel's forecasts.
 
-
-def empirical_tail(count: int, outcomes: np.ndarray) -> np.ndarray:
-    """The quantile and the tail mean along the last axis, as (..., 2)."""
-    worst = np.partition(outcomes, count - 1, axis=-1)[..., :count]
-    return np.stack([worst[..., -1], worst.mean(axis=-1)], axis=-1)
-
-
-class _Tail(NamedTuple):
-    """How losses are read from the core's answers.
-
-    `beyond` of the outcomes in `rows` lie in the tail, or None if the core gives the tail itself.
+    `beyond` of the outcomes in `rows` lie in the tail, or None if the kernel gives the tail itself.
     """
 
     probability: float
@@ -113,12 +107,12 @@ class _Tail(NamedTuple):
         chosen = np.pad(ordered, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))[:, ranks]
         return -(np.expm1(chosen) if self.simple else chosen)
 
-    def slopes(self, question: Question, setting: Setting, point: np.ndarray) -> np.ndarray:
+    def slopes(self, spec: ForecastSpec, data: ForecastData, point: np.ndarray) -> np.ndarray:
         """The two losses' derivatives in the parameters."""
-        jacobian = answers(question._replace(differentiate=True), point[None], setting)[0]
+        jacobian = forecasts_at(spec._replace(differentiate=True), point[None], data)[0]
         if (count := self.beyond) is None:
             return -jacobian
-        outcomes = answers(question, point[None], setting)[0, self.rows]
+        outcomes = forecasts_at(spec, point[None], data)[0, self.rows]
         jacobian = jacobian[self.rows] * (np.exp(outcomes)[:, None] if self.simple else 1.0)
         ordered = jacobian[np.argsort(outcomes)]
         # One order statistic's derivative is noisy, so its neighbours' are averaged.
@@ -126,24 +120,32 @@ class _Tail(NamedTuple):
         return -np.stack([near.mean(axis=0), ordered[:count].mean(axis=0)])
 
 
-def _question_for(
-    fit: Fit, method: str, horizon: int, tail: float, paths: int, simple: bool
-) -> tuple[Question, _Tail]:
-    model, rows, count = fit.model, slice(fit.model.hold_back, len(fit._sample)), None
+def _spec_for(
+    fitted: Evaluation, method: str, horizon: int, tail: float, paths: int, simple: bool
+) -> tuple[ForecastSpec, _TailReader]:
+    model, rows, count = fitted.model, slice(fitted.model.hold_back, len(fitted.sample)), None
     if method == "historical":
         count = tail_count(rows.stop - rows.start, tail, "residuals")
     if method == "analytic":
-        question = Question(model, 1, method, "simple tail" if simple else "tail")
+        spec = ForecastSpec(model, 1, method, "simple tail" if simple else "tail")
     elif method == "historical" and horizon == 1:
-        question = Question(model, 1, "analytic", "residuals")
+        spec = ForecastSpec(model, 1, "analytic", "residuals")
     else:
-        question = Question(model, horizon, method, "totals")
+        spec = ForecastSpec(model, horizon, method, "totals")
         rows = slice(0, checked_paths(paths, horizon))
         count = tail_count(paths, tail, "paths")
-    return question, _Tail(tail, simple, rows, count)
+    return spec, _TailReader(tail, simple, rows, count)
 
 
-def _distribution_free(region: Region, question: Question, setting: Setting, tail: _Tail) -> Band:
+def _region_for_any_law(uncertainty: Uncertainty) -> Region | None:
+    if isinstance(uncertainty, Region) and projection_of(uncertainty).criterion.holds_for_any_law:
+        return uncertainty
+    return None
+
+
+def _distribution_free(
+    region: Region, spec: ForecastSpec, data: ForecastData, tail: _TailReader
+) -> Band:
     """Over a ScoPe region, with the noise's quantile bounded by the residuals' order statistics.
 
     Volatility times a residual does not depend on the scale that ScoPe cannot see. The order
@@ -152,8 +154,8 @@ def _distribution_free(region: Region, question: Question, setting: Setting, tai
     size, error = tail.rows.stop - tail.rows.start, (1 - region.level) / 2
     below = special.bdtr(np.arange(size + 1), size, tail.probability)
     ranks = [int(np.sum(below <= error / 2)), int(np.sum(below < 1 - error / 2)) + 1]
-    table = region.points.to_numpy()[region.inside]
-    found = answers(question, table, setting, partial(tail.order_statistics, ranks))
+    projection = projection_of(region)
+    found = forecasts_at(spec, projection.inside, data, partial(tail.order_statistics, ranks))
     source = (
         f"projection of the {region.method} with order statistics for the quantile, for any noise "
         "law"
@@ -164,7 +166,7 @@ def _distribution_free(region: Region, question: Question, setting: Setting, tai
         lower,
         upper,
         round(region.level - error, 12),
-        region._guarantee_for("beta1" if "beta1" in region.points else "alpha1/omega"),
+        projection.guarantee_for("beta1" if "beta1" in region.points else "alpha1/omega"),
         source,
     )
 
@@ -172,15 +174,15 @@ def _distribution_free(region: Region, question: Question, setting: Setting, tai
 def value_at_risk(
     fit: Fit,
     *,
-    tail: float = 0.01,
+    tail: float = DEFAULT_TAIL,
     horizon: int = 1,
     method: str | None = None,
-    uncertainty: Any = None,
+    uncertainty: Uncertainty = None,
     level: float | None = None,
     paths: int = 20_000,
     seed: int = 0,
     simple: bool = False,
-    regressors: Any = None,
+    regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> ValueAtRisk:
     """The value at risk and expected shortfall of the return over the next `horizon` periods.
@@ -193,8 +195,8 @@ def value_at_risk(
             ScoPe region, the VaR interval holds for any noise law.
         simple: Report 1 - exp(return), the share of value lost, for decimal log returns.
     """
-    fit = check_fit(fit)
-    horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
+    fitted = evaluation_of(check_fit(fit))
+    horizon = check_horizon(horizon)
     tail = check_probability("tail", tail)
     level = check_source(fit, uncertainty, level)
     method = ("analytic" if horizon == 1 else "simulation") if method is None else method
@@ -204,33 +206,41 @@ def value_at_risk(
             "A return over several periods does not follow the one-period law. "
             "Use method='simulation' or 'historical'."
         )
-    if simple and fit._sample.values.std() > 0.5:
+    if simple and fitted.sample.values.std() > 0.5:
         raise InputError(
             "simple=True needs decimal log returns, and these look like percentages. "
             "Divide them by 100."
         )
-    question, reading = _question_for(fit, method, horizon, tail, paths, simple)
+    spec, reading = _spec_for(fitted, method, horizon, tail, paths, simple)
     notes = []
-    asked = (question, tail, paths, seed, simple, uncertainty, regressors)
-    with running(run, ("value_at_risk", fit._point, fit._sample, *asked)):
-        setting = setting_for(fit, question, regressors, paths, check_seed(seed), tail)
-        losses_at = partial(answers, question, setting=setting, reduce=reading.losses)
-        losses = losses_at(fit._point[None])[0]
-        figures = (float(losses[0]), float(losses[1]), tail, horizon, method, fit._sample.index[-1])
+    computed = (fit.model, spec.horizon, spec.source, spec.output, False)
+    asked = (computed, tail, paths, seed, simple, source_identity(uncertainty), regressors)
+    with running(run, ("value_at_risk", fitted.point, fitted.sample.identity(), *asked)):
+        data = forecast_data(fitted, spec, regressors, paths, check_seed(seed), tail)
+        losses_at = partial(forecasts_at, spec, data=data, reduce=reading.losses)
+        losses = losses_at(fitted.point[None])[0]
+        figures = (
+            float(losses[0]),
+            float(losses[1]),
+            tail,
+            horizon,
+            method,
+            fitted.sample.index[-1],
+        )
         if uncertainty is None:
             return ValueAtRisk(*figures)
-        from_scope = isinstance(getattr(uncertainty, "_criterion", None), ScopeRanks)
-        if from_scope and question.output == "residuals":
-            band = _distribution_free(uncertainty, question, setting, reading)
+        free_of_law = _region_for_any_law(uncertainty)
+        if free_of_law is not None and spec.output == "residuals":
+            band = _distribution_free(free_of_law, spec, data, reading)
             notes.append("Expected shortfall has no interval that holds for every noise law.")
             if np.isinf(band.upper[0]):
                 notes.append(
                     "The series is too short to bound this quantile from above for every law."
                 )
         else:
-            slopes = partial(reading.slopes, question, setting, fit._point)
+            slopes = partial(reading.slopes, spec, data, fitted.point)
             band = band_of(fit, uncertainty, level, losses, losses_at, slopes)
-            if from_scope or method == "historical":
+            if free_of_law is not None or method == "historical":
                 band = band._replace(guarantee="approximate")
                 notes.append(
                     "The interval covers the parameters' uncertainty only, and takes the noise's "

@@ -1,19 +1,27 @@
 """Checking the caller's parameter vectors."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError
-from jaxgarch.limits import MAX_POINTS
-from jaxgarch.models.model import Model, domain_rule, within_domain
-from jaxgarch.series.sample import as_floats
+from jaxgarch.limits import MAX_POINTS, check_limit
+from jaxgarch.models.model import Model, constraints_of, parameters_of
+from jaxgarch.models.parameter import domain_rule, within_domain
+from jaxgarch.models.structure import by_name
+from jaxgarch.series.arrays import as_floats
+
+PointsLike = ArrayLike | Mapping[str, ArrayLike]
+"""One parameter vector or a table of them, by position or by name."""
+
+Grid = Mapping[str, ArrayLike]
 
 
 def point_table(
-    names: Sequence[str], points: Any, what: str, defaults: Mapping[str, float] | None = None
+    names: Sequence[str], points: PointsLike, what: str, defaults: Mapping[str, float] | None = None
 ) -> np.ndarray:
     """Points as rows in the order of `names`. Labelled input is matched by name."""
     if isinstance(points, Mapping | pd.Series | pd.DataFrame):
@@ -31,8 +39,8 @@ def point_table(
         if len({len(column) for column in columns} - {1}) > 1:
             raise InputError(f"The entries of {what} differ in length.")
         points = np.stack(np.broadcast_arrays(*columns), axis=-1)
-    if hasattr(points, "__len__") and not isinstance(points, str) and len(points) > MAX_POINTS:
-        raise InputError(f"{what} has {len(points):,} rows, past the limit of {MAX_POINTS:,}.")
+    if isinstance(points, Sized) and not isinstance(points, str):
+        check_limit(f"{what} has {len(points):,} rows", len(points), MAX_POINTS)
     table = np.atleast_2d(as_floats(what, points))
     if table.ndim != 2 or table.shape[1] != len(names) or not len(table):
         raise InputError(
@@ -49,9 +57,11 @@ def broken_rules(
 
     NaN breaks only the first kind of rule, the parameter's own range.
     """
-    p = model._named(table)
-    rules = [(domain_rule(item), ~within_domain(item, p[item.name])) for item in model._parameters]
-    for rule in model._constraints:
+    p = by_name(model, table)
+    rules = [
+        (domain_rule(item), ~within_domain(item, p[item.name])) for item in parameters_of(model)
+    ]
+    for rule in constraints_of(model):
         if searched or not rule.stationarity:
             value = sum(weight * p[name] for name, weight in rule.weights.items())
             bound = (
@@ -81,7 +91,7 @@ def admissible(model: Model, table: np.ndarray, *, searched: bool) -> np.ndarray
 
 
 def as_points(
-    model: Model, points: Any, what: str = "points", *, searched: bool = False
+    model: Model, points: PointsLike, what: str = "points", *, searched: bool = False
 ) -> np.ndarray:
     table = point_table(model.names, points, what, dict(model.fixed))
     valid = admissible(model, table, searched=searched)
@@ -97,7 +107,7 @@ def as_points(
 
 
 def as_params(
-    model: Model, params: Any, what: str = "params", *, searched: bool = False
+    model: Model, params: PointsLike, what: str = "params", *, searched: bool = False
 ) -> np.ndarray:
     table = as_points(model, params, what, searched=searched)
     if len(table) != 1:
@@ -105,7 +115,7 @@ def as_params(
     return table[0].copy()
 
 
-def as_start(model: Model, start: Any) -> np.ndarray | None:
+def as_start(model: Model, start: PointsLike | None) -> np.ndarray | None:
     """Start values, with NaN for each that is left to the solver."""
     if start is None:
         return None
@@ -119,15 +129,15 @@ def as_start(model: Model, start: Any) -> np.ndarray | None:
     return point
 
 
-def grid_points(names: Sequence[str], grid: Any, centre: np.ndarray) -> np.ndarray:
+def grid_points(names: Sequence[str], grid: Grid, centre: np.ndarray) -> np.ndarray:
     """Every combination of the grid's values, with the other parameters at `centre`."""
     if not isinstance(grid, Mapping) or not grid:
         raise InputError(
             "grid must map parameter names to values, as in {'beta1': np.linspace(0, 1, 50)}."
         )
     axes = {name: as_floats("grid", values).ravel() for name, values in grid.items()}
-    if (count := np.prod([float(len(axis)) for axis in axes.values()])) > MAX_POINTS:
-        raise InputError(f"The grid has {count:,.0f} points, past the limit of {MAX_POINTS:,}.")
+    count = math.prod(float(len(axis)) for axis in axes.values())
+    check_limit(f"The grid has {count:,.0f} points", count, MAX_POINTS)
     mesh = [axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij")]
     return point_table(
         names, dict(zip(axes, mesh, strict=True)), "grid", dict(zip(names, centre, strict=True))

@@ -1,25 +1,22 @@
-"""Checking the caller's returns and regressors."""
+"""`Sample`: a series of returns that has passed every check, with its regressors."""
 
-import inspect
-import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxgarch.engine.batches import pool_of
-from jaxgarch.errors import InputError, JaxgarchWarning
-from jaxgarch.kernels.batch import Pool
+from jaxgarch.engine.batches import series_batch
+from jaxgarch.engine.fingerprint import Identity, identity
+from jaxgarch.errors import InputError, warn
+from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.limits import MAX_LENGTH
 from jaxgarch.models.model import Model
-from jaxgarch.results.result import label_text
+from jaxgarch.series.arrays import check_order, one_series, place
+from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
 
 _LARGEST_SCALE = 1e30
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +25,31 @@ class Sample:
 
     values: np.ndarray
     index: pd.Index
-    name: Any
-    regressors: dict[str, np.ndarray] | None
+    name: Hashable
+    regressors: Columns | None
     fitted: int
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def series(self, values: np.ndarray, name: Any) -> pd.Series:
+    def identity(self) -> Identity:
+        fields = {
+            "values": self.values,
+            "index": self.index,
+            "name": self.name,
+            "regressors": self.regressors,
+            "fitted": self.fitted,
+        }
+        return identity("Sample", fields, notes=self.notes)
+
+    def series(self, values: np.ndarray, name: Hashable) -> pd.Series:
         return pd.Series(values, self.index, name=name)
 
-    def pool(self, model: Model) -> Pool:
-        return pool_of(model, Inputs(self.values, None, self.regressors), np.array([self.fitted]))
+    def batch(self, model: Model) -> SeriesBatch:
+        return series_batch(
+            model, Inputs(self.values, None, self.regressors), np.array([self.fitted])
+        )
 
     def part(self, rows: slice) -> "Sample":
         columns = self.regressors and {name: x[rows] for name, x in self.regressors.items()}
@@ -50,67 +59,10 @@ class Sample:
         )
 
 
-def warn(message: str) -> None:
-    """Warn, pointing at the caller's own line."""
-
-    frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, JaxgarchWarning, stacklevel=depth)
-
-
-def check_model(model: Any) -> Model:
+def check_model(model: object) -> Model:
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a Model, such as jg.Model(jg.GARCH(1, 1)), not {model!r}.")
     return Model() if model is None else model
-
-
-def as_floats(name: str, data: Any) -> np.ndarray:
-    if isinstance(data, str | Path):
-        raise InputError(f"{name} must be numbers. To read a file, call jg.read_returns first.")
-    try:
-        if isinstance(data, pd.Series | pd.DataFrame):
-            kinds = [data.dtype] if isinstance(data, pd.Series) else set(data.dtypes)
-            if any(kind.kind in "Mmc" for kind in kinds):
-                raise TypeError
-            return data.to_numpy(float, na_value=np.nan)
-        if np.asarray(data).dtype.kind in "Mmc":
-            raise TypeError
-        return (
-            np.ma.filled(data.astype(float), np.nan)
-            if np.ma.isMaskedArray(data)
-            else np.asarray(data, float)
-        )
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold real numbers only, with no text or dates.") from None
-
-
-def one_series(data: Any, name: str = "returns") -> tuple[np.ndarray, pd.Index]:
-    if hasattr(data, "shape") and data.shape and data.shape[0] > MAX_LENGTH:
-        raise InputError(f"{name} has {data.shape[0]:,} values, past the limit of {MAX_LENGTH:,}.")
-    values = as_floats(name, data)
-    if values.ndim == 2 and values.shape[1] == 1:
-        values = values[:, 0]
-    if values.ndim != 1:
-        raise InputError(
-            f"{name} has shape {values.shape}, but must be one series. Choose a column, or use "
-            "jg.fit_many for a panel."
-        )
-    labelled = isinstance(data, pd.Series | pd.DataFrame)
-    return values.copy(), data.index if labelled else pd.RangeIndex(len(values))
-
-
-def place(index: pd.Index, position: int) -> str:
-    if isinstance(index, pd.RangeIndex):
-        return f"position {index[position]}"
-    return f"{label_text(index[position])} (position {position})"
-
-
-def check_order(index: pd.Index) -> None:
-    if isinstance(index, pd.DatetimeIndex) and not index.is_monotonic_increasing:
-        raise InputError(
-            "The returns' dates are not in increasing order. Sort them with sort_index()."
-        )
 
 
 def fewest_for(model: Model) -> int:
@@ -157,93 +109,12 @@ def suspicions(values: np.ndarray) -> list[str]:
     return found
 
 
-def regressor_columns(
-    model: Model, regressors: Any, index: pd.Index, rows: slice
-) -> dict[str, np.ndarray] | None:
-    """The model's regressors on `index[rows]`. A labelled table is matched by label."""
-    names = model._regressors
-    if regressors is None and not names:
-        return None
-    if not names:
-        raise InputError(
-            "regressors were given, but the model names none. Use mean=jg.ARMA(regressors=[...]) "
-            "or variance_regressors=[...]."
-        )
-    if regressors is None:
-        raise InputError(
-            f"The model needs the regressors {', '.join(names)}. Pass them as regressors=."
-        )
-    if isinstance(regressors, pd.Series) and len(names) == 1:
-        regressors = {names[0]: regressors}
-    if not isinstance(regressors, Mapping | pd.DataFrame):
-        table = as_floats("regressors", regressors)
-        table = table[:, None] if table.ndim == 1 else table
-        if table.ndim != 2 or table.shape[1] != len(names):
-            raise InputError(
-                f"regressors has shape {table.shape}, but needs a column for each of "
-                f"{', '.join(names)}."
-            )
-        regressors = dict(zip(names, table.T, strict=True))
-    if absent := [name for name in names if name not in regressors]:
-        raise InputError(f"regressors has no column {', '.join(absent)}.")
-    columns = {name: _aligned(name, regressors[name], index, rows) for name in names}
-    for item in model._parameters:
-        name = item.name.removeprefix("variance_")
-        if (
-            name in model.variance_regressors
-            and item.name != name
-            and item.lower == 0
-            and columns[name].min() < 0
-        ):
-            raise InputError(
-                f"The variance regressor {name} has negative values, which could make the variance "
-                "negative. Square or shift it, or use EGARCH."
-            )
-    return columns
-
-
-def _aligned(name: str, column: Any, index: pd.Index, rows: slice) -> np.ndarray:
-    if (
-        isinstance(column, pd.Series)
-        and not isinstance(index, pd.RangeIndex)
-        and not column.index.equals(index)
-    ):
-        absent = index[rows].difference(column.index)
-        if len(absent) or not column.index.is_unique:
-            cause = (
-                f"it has no row for {label_text(absent[0])}" if len(absent) else "its index repeats"
-            )
-            raise InputError(f"The regressor {name} is misaligned with the returns: {cause}.")
-        column = column.reindex(index)
-    values = one_series(column, f"The regressor {name}")[0]
-    if len(values) != len(index):
-        raise InputError(
-            f"The regressor {name} is misaligned: it has {len(values)} values for {len(index)} "
-            "periods."
-        )
-    if not np.isfinite(values[rows]).all():
-        bad = (rows.start or 0) + int(np.argmin(np.isfinite(values[rows])))
-        raise InputError(f"The regressor {name} is missing or infinite at {place(index, bad)}.")
-    return values[rows]
-
-
-def _check_collinearity(model: Model, columns: Mapping[str, np.ndarray], length: int) -> None:
-    for names, constant in (
-        (model.mean.regressors, model.mean.constant),
-        (model.variance_regressors, True),
-    ):
-        design = [np.full(length, length**-0.5)] if constant else []
-        for name in names:
-            design.append(columns[name] / (np.linalg.norm(columns[name]) or 1.0))
-            if np.linalg.matrix_rank(np.array(design), tol=1e-9) < len(design):
-                raise InputError(
-                    f"The regressor {name} is collinear with the constant or the regressors "
-                    "before it. Drop it."
-                )
-
-
 def prepare(
-    returns: Any, model: Model, regressors: Any = None, *, fewest: int | None = None
+    returns: ArrayLike,
+    model: Model,
+    regressors: Regressors | None = None,
+    *,
+    fewest: int | None = None,
 ) -> Sample:
     """Check a series. `fewest` replaces the length that a fit needs."""
     values, index = one_series(returns)
@@ -251,7 +122,7 @@ def prepare(
     check_order(index)
     columns = regressor_columns(model, regressors, index, rows)
     if columns and fewest is None:
-        _check_collinearity(model, columns, rows.stop - rows.start)
+        check_collinearity(model, columns, rows.stop - rows.start)
     notes = suspicions(values[rows])
     for note in notes:
         warn(note)

@@ -1,50 +1,17 @@
-"""`save` and `load`: results as JSON and arrays with no pickle, as docs/formats.md describes."""
+"""Results to and from JSON and arrays, with no pickle, as docs/formats.md describes."""
 
 import dataclasses
 import datetime
 import math
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgarch.diagnostics.diagnose import Diagnostics
-from jaxgarch.diagnostics.homoskedasticity import PermutationTest
-from jaxgarch.diagnostics.stationarity import Lyapunov
-from jaxgarch.engine.archive import read_archive, write_archive
+from jaxgarch.engine.archive import Json
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_many_result import Fits
-from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.fitting.select import Selection
-from jaxgarch.inference.bootstrap.of_fit import Recipe
-from jaxgarch.inference.bootstrap.result import Bootstrap
-from jaxgarch.inference.lr.criterion import LikelihoodRatio
-from jaxgarch.inference.lr.point_test import LRTest
-from jaxgarch.inference.regions.ellipsoid import Ellipse
-from jaxgarch.inference.regions.region import Region
-from jaxgarch.inference.scope.criterion import ScopeRanks
-from jaxgarch.inference.sps import SignRanks
-from jaxgarch.models.laws import LAWS
-from jaxgarch.models.linear_system import LinearSystem
-from jaxgarch.models.mean import ARMA
-from jaxgarch.models.model import Model
-from jaxgarch.models.variance import APARCH, EGARCH, EWMA, GARCH, GJR, IGARCH
-from jaxgarch.results.result import Result
-from jaxgarch.risk.backtest import Backtest
-from jaxgarch.risk.forecast import Forecast
-from jaxgarch.risk.rolling import Rolling
-from jaxgarch.risk.value_at_risk import ValueAtRisk
-from jaxgarch.series.sample import Sample
-
-# These classes' names and fields are the file format. Renaming one needs a migration in `load`.
-_MODELS = (Model, ARMA, GARCH, GJR, EGARCH, APARCH, IGARCH, EWMA, LinearSystem)
-_PARTS = (Sample, Ellipse, ScopeRanks, LikelihoodRatio, SignRanks, Recipe)
-_FITS = (Fit, Fits, Region, Bootstrap, Selection)
-_TESTS = (LRTest, Diagnostics, Lyapunov, PermutationTest, Backtest)
-_RISKS = (Forecast, ValueAtRisk, Rolling)
-_STORED: tuple[type, ...] = (*_MODELS, *map(type, LAWS.values()), *_PARTS, *_FITS, *_TESTS, *_RISKS)
+from jaxgarch.storage.schema import record_for, record_named
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,17 +20,17 @@ class _AbsentFunction:
 
     name: str
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> None:
         raise InputError(
             f"This needs your function {self.name}. Load the file with custom=[{self.name}]."
         )
 
 
-class _Encoder:
+class Encoder:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
 
-    def __call__(self, item: Any) -> Any:
+    def __call__(self, item: object) -> Json:
         item = item.item() if isinstance(item, np.generic) else item
         if isinstance(item, float) and not math.isfinite(item):
             return {"float": str(item)}
@@ -93,22 +60,16 @@ class _Encoder:
             return {"date": item.isoformat()}
         if isinstance(item, _AbsentFunction):
             return {"function": item.name}
-        if dataclasses.is_dataclass(item) and not isinstance(item, type):
-            fields = {
-                field.name: self(getattr(item, field.name)) for field in dataclasses.fields(item)
-            }
-            return {
-                "class": type(item).__name__,
-                "own": type(item) not in _STORED,
-                "fields": fields,
-            }
+        if (record := record_for(item)) is not None:
+            fields = {name: self(getattr(item, x)) for name, x in record.attributes.items()}
+            return {"class": record.name, "own": record.own, "fields": fields}
         if callable(item):
             return {"function": getattr(item, "__name__", type(item).__name__)}
         raise InputError(
             f"A {type(item).__name__} cannot be saved. Use labels that are text, numbers or dates."
         )
 
-    def _index(self, index: pd.Index) -> dict[str, Any]:
+    def _index(self, index: pd.Index) -> dict[str, Json]:
         if isinstance(index, pd.RangeIndex):
             return {"range": [index.start, index.stop, index.step]}
         if isinstance(index, pd.MultiIndex):
@@ -125,12 +86,14 @@ class _Encoder:
         return {"values": self(index.to_numpy())}
 
 
-class _Decoder:
-    def __init__(self, arrays: Mapping[str, np.ndarray], custom: Iterable[Any]) -> None:
+class Decoder:
+    def __init__(
+        self, arrays: Mapping[str, np.ndarray], custom: Iterable[Callable[..., object]]
+    ) -> None:
         self.arrays = arrays
         self.custom = {item.__name__: item for item in custom}
 
-    def __call__(self, item: Any) -> Any:
+    def __call__(self, item: Json) -> Any:
         if not isinstance(item, dict):
             return item
         match item:
@@ -159,10 +122,10 @@ class _Decoder:
         name = item["class"]
         if item["own"] and name not in self.custom:
             raise InputError(f"This file uses your own class {name}. Load it with custom=[{name}].")
-        kind = self.custom[name] if item["own"] else {kind.__name__: kind for kind in _STORED}[name]
-        return kind(**{field: self(value) for field, value in item["fields"].items()})
+        fields = {field: self(value) for field, value in item["fields"].items()}
+        return self.custom[name](**fields) if item["own"] else record_named(name).build(fields)
 
-    def _index(self, content: dict[str, Any]) -> pd.Index:
+    def _index(self, content: dict[str, Json]) -> pd.Index:
         match content:
             case {"range": ends}:
                 return pd.RangeIndex(*ends)
@@ -177,29 +140,3 @@ class _Decoder:
                 return pd.DatetimeIndex(index, freq=freq) if freq and "C" not in freq else index
         values = self(content["values"])
         return pd.Index(list(values) if isinstance(values, tuple) else values, tupleize_cols=False)
-
-
-def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write any result, model or study table to one file, atomically."""
-    if not isinstance(result, Result | Model | pd.DataFrame):
-        raise InputError(
-            "save takes a jaxgarch result, a Model or a study's table, not a "
-            f"{type(result).__name__}."
-        )
-    encode = _Encoder()
-    write_archive(path, "result", encode(result), encode.arrays)
-
-
-def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = ()) -> Any:
-    """Read what `save` wrote. Nothing is refitted, and no code in the file is run.
-
-    Args:
-        custom: Your own families, laws or statistics that the result uses.
-    """
-    content, arrays = read_archive(path, "result")
-    try:
-        return _Decoder(arrays, custom)(content)
-    except (KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is damaged: its content is not a whole result ({error!r})."
-        ) from error

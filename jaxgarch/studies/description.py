@@ -14,7 +14,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.variance import FAMILIES
 from jaxgarch.series.points import admissible, as_params, grid_points
 
-_STUDY_KEYS = {
+_STUDY_KEYS: dict[str, type | tuple[type, ...]] = {
     "model": dict,
     "params": dict,
     "n": (int, list),
@@ -27,7 +27,7 @@ _STUDY_KEYS = {
     "burn": int,
     "seed": int,
 }
-_MODEL_KEYS = {
+_MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "family": str,
     "arch": int,
     "garch": int,
@@ -64,7 +64,9 @@ def build_model(
     )
 
 
-def _check_keys(table: Mapping[str, Any], known: Mapping[str, Any], prefix: str) -> None:
+def _check_keys(
+    table: Mapping[str, object], known: Mapping[str, type | tuple[type, ...]], prefix: str
+) -> None:
     for key, value in table.items():
         if key not in known:
             raise InputError(

@@ -1,48 +1,68 @@
 """The built-in methods of a study. Each handles a whole batch of trials at once."""
 
-from typing import Any
+from collections.abc import Callable
 
-import jax
 import numpy as np
 from scipy import special
 
 from jaxgarch.engine.batches import (
     filtered,
-    fit_pool,
+    fit_batch,
     fit_slots,
     information_at,
     loglik_at,
     profiled,
 )
-from jaxgarch.engine.draws import innovations, orders_for
+from jaxgarch.engine.draws import permutations_for
 from jaxgarch.fitting.covariance import check_kind, usable_covariances
-from jaxgarch.inference.bootstrap.result import KINDS, check_enough, interval_ends
-from jaxgarch.inference.bootstrap.samples import METHODS as SCHEMES
-from jaxgarch.inference.bootstrap.samples import (
-    WEIGHTS,
-    draw_weights,
-    resampled,
-    simulated_pool,
-    weight_spread,
-    weighted_pool,
+from jaxgarch.inference.bootstrap.intervals import (
+    INTERVAL_KINDS,
+    check_enough,
+    ellipsoid_of,
+    has_enough,
+    interval_ends,
 )
-from jaxgarch.inference.lr.point_test import (
-    Design,
-    check_nulls,
-    count_exceedances,
+from jaxgarch.inference.bootstrap.samples import (
+    SCHEMES,
+    WEIGHTS,
+    Originals,
+    Scheme,
+    bootstrap_samples,
+    weight_spread,
+)
+from jaxgarch.inference.lr.algorithms import (
+    NullSimulation,
+    confidence_set,
+    critical_value,
+    exceedances_needed,
     likelihood_ratio,
 )
-from jaxgarch.inference.regions.ellipsoid import squared_distances
-from jaxgarch.inference.regions.region import accepted_ranks
+from jaxgarch.inference.lr.early_stopping import count_exceedances
+from jaxgarch.inference.lr.nulls import check_nulls
+from jaxgarch.inference.regions.criterion import accepted_ranks
+from jaxgarch.inference.regions.geometry import squared_distances
 from jaxgarch.inference.scope.membership import decide
-from jaxgarch.inference.scope.scan import can_profile
-from jaxgarch.kernels.scope.alternatives import default_hold, statistic_for
-from jaxgarch.kernels.scope.trajectory import Setup
+from jaxgarch.kernels.loops import rows_of
+from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
+from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.kernels.solver.newton import CONVERGED
-from jaxgarch.limits import MAX_PERMUTATIONS, MAX_REPLICATES, check_choice, check_count
-from jaxgarch.studies.trials import Trials
+from jaxgarch.limits import (
+    check_choice,
+    check_count,
+    check_permutations,
+    check_replicates,
+)
+from jaxgarch.models.scale import can_profile
+from jaxgarch.models.structure import free_mask
+from jaxgarch.studies.metrics import (
+    Metrics,
+    candidates_of,
+    interval_metrics,
+    pairs_of,
+    region_metrics,
+)
+from jaxgarch.studies.trials import Stream, Trials, samples_of
 
-Metrics = dict[str, np.ndarray]
 _SHARING_TRIALS = 64
 
 
@@ -58,26 +78,26 @@ def fit(trials: Trials) -> Metrics:
 def ellipsoid(trials: Trials, *, kind: str = "sandwich") -> Metrics:
     model, estimates = trials.model, trials.estimates
     check_kind(model, kind)
-    sums = information_at(model, estimates, trials._pool, np.arange(len(estimates)))
-    free = np.isin(model.names, model.free_names)
+    sums = information_at(model, estimates, samples_of(trials).batch, np.arange(len(estimates)))
+    free = free_mask(model)
     cov = usable_covariances(model, sums, kind)[0]
-    distances = squared_distances((trials._candidates - estimates[:, None])[..., free], cov)
+    distances = squared_distances((candidates_of(trials) - estimates[:, None])[..., free], cov)
     reach = np.zeros_like(estimates)
     with np.errstate(invalid="ignore"):
         reach[:, free] = special.ndtri((1 + trials.level) / 2) * np.sqrt(
             np.diagonal(cov, axis1=1, axis2=2)
         )
-    inside = distances <= special.chdtri(free.sum(), 1 - trials.level)
+    inside = distances <= critical_value(model, trials.level)
     return {
-        **trials._region_metrics(inside),
-        **trials._interval_metrics(estimates - reach, estimates + reach),
+        **region_metrics(trials, inside),
+        **interval_metrics(trials, estimates - reach, estimates + reach),
     }
 
 
 def scope(
     trials: Trials,
     *,
-    statistic: Any = "score",
+    statistic: StatisticChoice = "score",
     m: int = 100,
     standardize: bool = True,
     hold: int | None = None,
@@ -90,84 +110,83 @@ def scope(
     """
     check_choice("scale", scale, ("profile", "given"))
     model, length = trials.model, trials.returns.shape[1]
-    accepted = accepted_ranks(trials.level, check_count("m", m, 2, MAX_PERMUTATIONS), "m")
+    accepted = accepted_ranks(trials.level, check_permutations(m), "m")
     hold = default_hold(model, statistic, length, hold)
-    setup = Setup(model, statistic_for(statistic, hold, length), standardize)
-    table, series = trials._pairs()
+    spec = ScopeSpec(model, statistic_for(statistic, hold, length), standardize)
+    table, series = pairs_of(trials)
     if scale == "profile":
         if means := len(model.mean.parameters):
             table[:, :means] = trials.estimates[series, :means]
-        table = profiled(model, table, trials._pool, series) if can_profile(model) else table
+        table = (
+            profiled(model, table, samples_of(trials).batch, series)
+            if can_profile(model)
+            else table
+        )
     # Drawing permutations costs more than testing a point, so fixed groups of trials share them.
     inside = np.zeros(len(table), bool)
     groups = trials.numbers // _SHARING_TRIALS
     for group in np.unique(groups):
         rows = np.flatnonzero(groups[series] == group)
-        orders = orders_for(
-            length, m, hold, (trials.seed ^ (int(group) << 32), trials._seeds(1)[1])
+        permutations = permutations_for(
+            length,
+            m,
+            hold,
+            (trials.seed ^ (int(group) << 32), samples_of(trials).seeds(Stream.SCOPE)[1]),
         )
-        inside[rows] = decide(setup, table[rows], trials._pool, series[rows], orders, accepted)
-    return trials._region_metrics(inside)
+        inside[rows] = decide(
+            spec, table[rows], samples_of(trials).batch, series[rows], permutations, accepted
+        )
+    return region_metrics(trials, inside)
 
 
 def lr(trials: Trials, *, test: str = "hybrid", replicates: int = 19) -> Metrics:
     """`test` is "hybrid", "bootstrap", "asymptotic", or "all" three from the same refits."""
     check_choice("test", test, ("hybrid", "bootstrap", "asymptotic", "all"))
-    model, (table, series) = trials.model, trials._pairs()
-    ratios = likelihood_ratio(
-        trials._fits.loglik[series], loglik_at(model, table, trials._pool, series)
-    )
-    passes = {"asymptotic": ratios <= special.chdtri(len(model.free_names), 1 - trials.level)}
-    if test == "asymptotic":
-        return trials._region_metrics(passes[test])
-    check_nulls(model, trials._candidates, "the study's true, null and area points")
-    replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
-    enough = replicates + 1 - accepted_ranks(trials.level, replicates + 1, "replicates", 1)
-    rows = np.flatnonzero(~passes["asymptotic"] | (test != "hybrid"))
-    design = Design(model, trials.returns.shape[1], trials._burn, None, trials._seeds(2))
-    found = count_exceedances(
-        design,
-        enough,
-        replicates,
-        (table[rows], ratios[rows], trials.numbers[series[rows]] * replicates),
-    )
-    passes["bootstrap"] = np.isin(np.arange(len(table)), rows[found["count"] >= enough])
-    passes["hybrid"] = passes["asymptotic"] | passes["bootstrap"]
-    failed = {"failed_refits": np.bincount(series[rows], found["failed"], len(trials.numbers))}
+    model, samples, (table, series) = trials.model, samples_of(trials), pairs_of(trials)
+    at_null = loglik_at(model, table, samples.batch, series)
+    ratios = likelihood_ratio(samples.fits.loglik[series], at_null)
+    failed: Metrics = {}
+
+    def passes_monte_carlo(rows: np.ndarray) -> np.ndarray:
+        check_nulls(model, candidates_of(trials), "the study's true, null and area points")
+        enough = exceedances_needed(trials.level, check_replicates(replicates, 1))
+        length, seeds = trials.returns.shape[1], samples.seeds(Stream.LR)
+        simulation = NullSimulation(model, length, samples.burn, None, seeds)
+        items = (table[rows], ratios[rows], trials.numbers[series[rows]] * replicates)
+        found = count_exceedances(simulation, enough, replicates, items)
+        failed["failed_refits"] = np.bincount(series[rows], found["failed"], len(trials.numbers))
+        return found["count"] >= enough
+
+    def inside(method: str) -> np.ndarray:
+        critical = critical_value(model, trials.level)
+        return confidence_set(ratios, critical, method, passes_monte_carlo)
+
     if test != "all":
-        return {**trials._region_metrics(passes[test]), **failed}
+        return region_metrics(trials, inside(test)) | failed
+    sets = {method: inside(method) for method in ("asymptotic", "bootstrap")}
+    sets["hybrid"] = sets["asymptotic"] | sets["bootstrap"]
     return {
-        **{
-            f"{name}/{key}": x
-            for name in passes
-            for key, x in trials._region_metrics(passes[name]).items()
-        },
-        **failed,
-    }
+        f"{method}/{key}": x
+        for method, members in sets.items()
+        for key, x in region_metrics(trials, members).items()
+    } | failed
 
 
 def replicated_estimates(
     trials: Trials, rows: np.ndarray, scheme: str, weights: str, replicates: int
 ) -> np.ndarray:
     """Bootstrap estimates (rows, replicates, parameters), with NaN where a refit failed."""
-    model = trials.model
-    length = trials.returns.shape[1]
-    seeds = trials._seeds(3)
-    numbers = trials.numbers[rows, None] * replicates + np.arange(replicates)
-    estimates, total = trials.estimates[rows], trials._burn + length
-    if scheme == "weighted":
-        drawn = draw_weights(weights, numbers, length - model.hold_back, seeds)
-        pool = weighted_pool(model, trials.returns[rows], drawn)
-    else:
-        if scheme == "parametric":
-            noise = innovations(model, estimates, numbers, total, seeds)
-        else:
-            own = jax.tree.map(lambda x: x[rows], trials._pool)
-            shock, variance, _ = filtered(model, estimates, own)
-            residuals = (shock / np.sqrt(variance))[:, model.hold_back :]
-            noise = resampled(residuals, numbers, total, seeds)
-        pool = simulated_pool(model, estimates, noise, trials._burn)
-    found = fit_pool(model, pool, np.repeat(estimates, replicates, axis=0))
+    model, samples, estimates = trials.model, samples_of(trials), trials.estimates[rows]
+    residuals = None
+    if scheme == "residual":
+        paths = filtered(model, estimates, rows_of(samples.batch, rows))
+        residuals = (paths.shock / np.sqrt(paths.variance))[:, model.hold_back :]
+    batch = bootstrap_samples(
+        Scheme(scheme, weights, samples.burn, samples.seeds(Stream.BOOTSTRAP)),
+        Originals(model, estimates, trials.returns[rows], residuals),
+        trials.numbers[rows, None] * replicates + np.arange(replicates),
+    )
+    found = fit_batch(model, batch, np.repeat(estimates, replicates, axis=0))
     params = np.where((found.status == CONVERGED)[:, None], found.params, np.nan)
     return params.reshape(len(rows), replicates, -1)
 
@@ -182,12 +201,10 @@ def bootstrap(
 ) -> Metrics:
     check_choice("scheme", scheme, SCHEMES)
     check_choice("weights", weights, WEIGHTS)
-    check_choice("kind", kind, KINDS[:3])
-    check_enough(
-        check_count("replicates", replicates, 2, 100_000), (1 - trials.level) / 2, "replicates"
-    )
+    check_choice("kind", kind, INTERVAL_KINDS[:3])
+    check_enough(check_count("replicates", replicates, 2, 100_000), (1 - trials.level) / 2)
     count, length = trials.returns.shape
-    candidates = trials._candidates
+    candidates = candidates_of(trials)
     estimates = trials.estimates
     spread = (
         weight_spread(weights, length - trials.model.hold_back) if scheme == "weighted" else 1.0
@@ -202,21 +219,18 @@ def bootstrap(
         ):
             deviations = (draws[~np.isnan(draws).any(axis=1)] - estimates[row]) / spread
             failed[row] = replicates - len(deviations)
-            if (len(deviations) + 1) * (1 - trials.level) / 2 >= 1 - 1e-9:
-                cov = np.atleast_2d(np.cov(deviations.T))
-                radius = np.quantile(
-                    squared_distances(deviations, cov), trials.level, method="weibull"
-                )
+            if has_enough(len(deviations), (1 - trials.level) / 2):
+                cov, radius = ellipsoid_of(deviations, trials.level)
                 inside[row] = squared_distances(candidates - estimates[row], cov) <= radius
                 ends[:, row] = interval_ends(estimates[row], deviations, trials.level, kind)
     return {
-        **trials._region_metrics(inside),
-        **trials._interval_metrics(*ends),
+        **region_metrics(trials, inside),
+        **interval_metrics(trials, *ends),
         "failed_refits": failed,
     }
 
 
-METHODS: dict[str, Any] = {
+METHODS: dict[str, Callable[..., Metrics]] = {
     "fit": fit,
     "ellipsoid": ellipsoid,
     "scope": scope,

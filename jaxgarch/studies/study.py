@@ -1,15 +1,17 @@
 """`study`: simulate many samples, apply methods to them, and summarise."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, Protocol, Unpack, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxgarch.core._api import DEFAULT_BURN
+from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.batches import fit_slots
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import innovations, simulated, uniforms
@@ -17,23 +19,32 @@ from jaxgarch.errors import InputError
 from jaxgarch.limits import (
     MAX_LENGTH,
     MAX_TRIALS,
+    check_burn,
     check_choice,
     check_count,
     check_probability,
     check_seed,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.series.points import as_params, as_points
+from jaxgarch.models.structure import regressors_of
+from jaxgarch.series.points import PointsLike, as_params, as_points
 from jaxgarch.series.sample import check_model, fewest_for
 from jaxgarch.studies.methods import METHODS
 from jaxgarch.studies.summary import tidy_table
-from jaxgarch.studies.trials import Method, Trials
+from jaxgarch.studies.trials import Method, Stream, Trials, stream_seeds
+
+Quantile = Callable[[np.ndarray], ArrayLike]
+MethodChoice = str | Mapping[str, object] | Method
 
 
-class _Plan(NamedTuple):
+class Distribution(Protocol):
+    def ppf(self, q: np.ndarray, /) -> ArrayLike: ...
+
+
+class _StudyPlan(NamedTuple):
     source: Model
     params: np.ndarray
-    noise: Any
+    noise: Quantile | None
     burn: int
     seed: int
     model: Model
@@ -43,10 +54,22 @@ class _Plan(NamedTuple):
     level: float
     methods: list[tuple[str, Method]]
 
+    def identity(self) -> tuple[object, ...]:
+        simulation = (self.source, self.params, self.noise, self.burn, self.seed)
+        return (
+            *simulation,
+            self.model,
+            self.truth,
+            self.nulls,
+            self.points,
+            self.level,
+            self.methods,
+        )
 
-def _run_trials(plan: _Plan, length: int, chunk: range) -> dict[str, np.ndarray]:
+
+def _run_trials(plan: _StudyPlan, length: int, chunk: range) -> Outputs:
     numbers = np.asarray(chunk)
-    seeds = (plan.seed, 16 * length)
+    seeds = stream_seeds(plan.seed, length, Stream.RETURNS)
     total = plan.burn + length
     if plan.noise is None:
         noise = innovations(plan.source, plan.params[None], numbers, total, seeds)[0]
@@ -86,14 +109,14 @@ def _run_trials(plan: _Plan, length: int, chunk: range) -> dict[str, np.ndarray]
     return found
 
 
-def _method(entry: Any, position: int) -> tuple[str, Method]:
+def _method(entry: object, position: int) -> tuple[str, Method]:
     if callable(entry):
         return getattr(entry, "__name__", f"method{position}"), entry
     if not isinstance(entry, str | Mapping):
         raise InputError(
             f"methods[{position}] must be a name, a mapping with `name`, or a function."
         )
-    options = {"name": entry} if isinstance(entry, str) else dict(entry)
+    options: dict[str, Any] = {"name": entry} if isinstance(entry, str) else dict(entry)
     name = options.pop("name", None)
     check_choice(f"methods[{position}].name", name, METHODS)
     label = options.pop(
@@ -109,9 +132,10 @@ def _method(entry: Any, position: int) -> tuple[str, Method]:
     return label, partial(METHODS[name], **options)
 
 
-def _labelled_methods(methods: Any) -> list[tuple[str, Method]]:
+def _labelled_methods(methods: object) -> list[tuple[str, Method]]:
     single = isinstance(methods, str | Mapping) or callable(methods)
-    chosen = [_method(entry, k) for k, entry in enumerate([methods] if single else methods)]
+    entries = [methods] if single else cast(Iterable[object], methods)
+    chosen = [_method(entry, k) for k, entry in enumerate(entries)]
     if len({label for label, _ in chosen}) != len(chosen) or not chosen:
         raise InputError("methods must list at least one method, each with its own label.")
     return chosen
@@ -128,7 +152,7 @@ def _truth(fitted: Model, given: dict[str, float]) -> np.ndarray:
     return np.array([known.get(name, 0.0) for name in fitted.names])
 
 
-def _run_length(plan: _Plan, length: int, trials: int) -> dict[str, np.ndarray]:
+def _run_length(plan: _StudyPlan, length: int, trials: int) -> Outputs:
     # Methods that refit or scan get small chunks, which keeps checkpoints and Ctrl-C prompt.
     light = (METHODS["fit"], METHODS["ellipsoid"])
     if all(getattr(method, "func", None) in light for _, method in plan.methods):
@@ -141,16 +165,16 @@ def _run_length(plan: _Plan, length: int, trials: int) -> dict[str, np.ndarray]:
 
 def study(
     model: Model | None,
-    params: Any,
+    params: PointsLike,
     *,
     n: int | Iterable[int],
-    methods: Any = ("fit",),
+    methods: MethodChoice | Iterable[MethodChoice] = ("fit",),
     trials: int = 1000,
     level: float = 0.9,
     fit_model: Model | None = None,
-    noise: Any = None,
-    null: Any = None,
-    points: Any = None,
+    noise: Quantile | Distribution | None = None,
+    null: PointsLike | None = None,
+    points: PointsLike | None = None,
     burn: int = DEFAULT_BURN,
     seed: int = 0,
     raw: bool = False,
@@ -173,7 +197,7 @@ def study(
     source = check_model(model)
     fitted = source if fit_model is None else check_model(fit_model)
     point = as_params(source, params)
-    if source._regressors or fitted._regressors:
+    if regressors_of(source) or regressors_of(fitted):
         raise InputError(
             "A study cannot simulate regressors. Use jg.simulate and jg.fit_many for such a model."
         )
@@ -181,11 +205,11 @@ def study(
     if quantile is not None and not callable(quantile):
         raise InputError("noise must be a quantile function or a SciPy distribution.")
     no_points = np.empty((0, len(fitted.names)))
-    plan = _Plan(
+    plan = _StudyPlan(
         source=source,
         params=point,
         noise=quantile,
-        burn=check_count("burn", burn, 0, MAX_LENGTH),
+        burn=check_burn(burn),
         seed=check_seed(seed),
         model=fitted,
         truth=_truth(fitted, dict(zip(source.names, point, strict=True))),
@@ -201,7 +225,7 @@ def study(
     quantiles = quantile and np.asarray(quantile(np.linspace(0.01, 0.99, 9)[None]), float)
 
     frames = []
-    with running(run, ("study", plan, quantiles, lengths, trials)):
+    with running(run, ("study", plan.identity(), quantiles, lengths, trials)):
         for length in lengths:
             found = _run_length(plan, length, trials)
             if raw:

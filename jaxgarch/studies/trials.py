@@ -1,19 +1,51 @@
 """A batch of simulated samples, as each method of a study sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxgarch.engine.batches import fit_pool, pool_of
+from jaxgarch.engine.batches import fit_batch, series_batch
 from jaxgarch.engine.draws import Seeds
-from jaxgarch.kernels.batch import Pool
+from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import Estimates
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.models.model import Model
+
+
+class Stream(IntEnum):
+    """What a stream of random numbers is for."""
+
+    RETURNS = 0
+    SCOPE = 1
+    LR = 2
+    BOOTSTRAP = 3
+
+
+def stream_seeds(seed: int, length: int, purpose: Stream) -> Seeds:
+    """Each sample size has its own streams, so that its results are independent of the others'."""
+    return seed, 16 * length + purpose
+
+
+@dataclass(frozen=True, eq=False)
+class TrialSamples:
+    """The trials as the kernels take them, with the fits that all methods share."""
+
+    model: Model
+    batch: SeriesBatch
+    burn: int
+    seed: int
+
+    @cached_property
+    def fits(self) -> Estimates:
+        return fit_batch(self.model, self.batch)
+
+    def seeds(self, purpose: Stream) -> Seeds:
+        return stream_seeds(self.seed, self.batch.inputs.returns.shape[1], purpose)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,61 +76,22 @@ class Trials:
     @property
     def estimates(self) -> np.ndarray:
         """Each trial's maximum likelihood estimate. All methods share the one batch of fits."""
-        return self._fits.params
+        return self._samples.fits.params
 
     @property
     def converged(self) -> np.ndarray:
         """Whether each of those fits converged."""
-        return self._fits.status == CONVERGED
+        return self._samples.fits.status == CONVERGED
 
     @cached_property
-    def _pool(self) -> Pool:
-        return pool_of(self.model, Inputs(self.returns))
-
-    @cached_property
-    def _fits(self) -> Estimates:
-        return fit_pool(self.model, self._pool)
-
-    @property
-    def _candidates(self) -> np.ndarray:
-        return np.vstack([self.truth, self.nulls, self.points])
-
-    def _seeds(self, purpose: int) -> Seeds:
-        return self.seed, 16 * self.returns.shape[1] + purpose
-
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every (trial, candidate) pair: the candidates repeated, and each row's trial."""
-        candidates = self._candidates
-        return np.tile(candidates, (len(self.numbers), 1)), np.repeat(
-            np.arange(len(self.numbers)), len(candidates)
-        )
-
-    def _region_metrics(self, inside: np.ndarray) -> dict[str, np.ndarray]:
-        """Coverage, size, power, relative area and widths, from each pair's membership."""
-        inside = inside.reshape(len(self.numbers), -1)
-        covered = inside[:, 0]
-        accepted = inside[:, 1 : 1 + len(self.nulls)]
-        members = inside[:, 1 + len(self.nulls) :]
-        found = {"coverage": covered, "size": ~covered}
-        found.update({f"power:null {k}": ~column for k, column in enumerate(accepted.T)})
-        if len(self.points):
-            found["relative_area"] = members.mean(axis=1)
-            for name, values in zip(self.model.names, self.points.T, strict=True):
-                if np.ptp(values):
-                    high = np.where(members, values, -np.inf).max(axis=1)
-                    low = np.where(members, values, np.inf).min(axis=1)
-                    found[f"width:{name}"] = np.maximum(high - low, 0.0)
-        return found
-
-    def _interval_metrics(self, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
-        found = {}
-        for k, name in enumerate(self.model.names):
-            if name in self.model.free_names:
-                found[f"interval_coverage:{name}"] = (lower[:, k] <= self.truth[k]) & (
-                    self.truth[k] <= upper[:, k]
-                )
-                found[f"interval_width:{name}"] = upper[:, k] - lower[:, k]
-        return found
+    def _samples(self) -> TrialSamples:
+        batch = series_batch(self.model, Inputs(self.returns))
+        return TrialSamples(self.model, batch, self._burn, self.seed)
 
 
-Method = Callable[[Trials], dict[str, Any]]
+def samples_of(trials: Trials) -> TrialSamples:
+    """The built-in methods' way to the trials' workings, which stay out of their public members."""
+    return trials._samples  # noqa: SLF001
+
+
+Method = Callable[[Trials], Mapping[str, ArrayLike]]

@@ -1,39 +1,19 @@
 import json
-import re
-import shlex
-from html import unescape
 
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from commands import HOSTILE, call
 from reference import ZERO_MEAN, run_python
 
 import jaxgarch as jg
 from jaxgarch.cli import options
 from jaxgarch.cli.main import main
+from jaxgarch.engine import launch
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.variance import FAMILIES
 
-HOSTILE = "=<b>$x^$</b>"
-
-
-@pytest.fixture(autouse=True)
-def prices(b, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    series = pd.Series(
-        100 * np.exp(np.cumsum(b[:601]) / 100),
-        pd.bdate_range("2020", periods=601, name="Date"),
-        name=HOSTILE,
-    )
-    series.to_csv("prices.csv")
-    return series
-
-
-def call(line, status=0, **options):
-    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False, **options)
-    assert result.exit_code == status, result.output
-    return result
+pytestmark = pytest.mark.usefixtures("prices")
 
 
 @pytest.mark.parametrize(
@@ -106,24 +86,6 @@ def test_all_columns_are_fitted_and_a_bad_one_fails_alone(prices):
     assert "does not vary" in status["flat"]
 
 
-def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
-    (tmp_path / "prices.csv").rename(tmp_path / "<i>$a.csv")
-    call("report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr")
-    page = (tmp_path / "report.html").read_text()
-    assert HOSTILE in unescape(page)
-    assert "<b>$x" not in page
-    assert "<i>" not in page
-    assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {
-        "data:image/png;"
-    }
-    command = shlex.split(unescape(re.search("<pre>(.*)</pre>", page)[1]))
-    assert sorted(command) == sorted(
-        shlex.split("jaxgarch report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr")
-    )
-    assert page.index("value at risk") < page.index("Robust ScoPe")
-    assert "is left out" not in page
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -140,6 +102,9 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
         ("fit prices.csv --dist t --fixed nu=2", "above 2"),
         ("scope prices.csv --level 0.999", "nearest is level=0.99"),
         ("forecast prices.csv --tail 5", "between 0 and 1"),
+        ("report prices.csv --tail 0", "between 0 and 1"),
+        ("rolling prices.csv --tail 1", "between 0 and 1"),
+        ("report prices.csv --horizon 0", "horizon must be at least 1"),
         ("bootstrap prices.csv --replicates 10", "at least replicates=39"),
     ],
 )
@@ -166,3 +131,16 @@ def test_help_has_examples_and_does_not_import_jax():
 
 def test_forecast_takes_the_number_of_paths():
     assert "50 paths are too few" in call("forecast prices.csv --paths 50", 2).output
+
+
+@pytest.mark.parametrize("line", ["scope --m 10", "lr --method asymptotic"])
+def test_a_region_and_its_picture_share_one_fit(line, monkeypatch):
+    fits, real = [], launch._executable
+
+    def counting(kernel, *rest):
+        fits.append(kernel.__name__ == "fit_kernel")
+        return real(kernel, *rest)
+
+    monkeypatch.setattr(launch, "_executable", counting)
+    call(f"{line} prices.csv --mean zero --grid alpha1=0:0.1:3,beta1=0.5:0.8:3 --plot set.png")
+    assert sum(fits) == 1

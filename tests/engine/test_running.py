@@ -12,8 +12,9 @@ from distributed import Client, LocalCluster
 from reference import B_PARAMS, KNOWN_START, ZERO_MEAN, run_python
 
 import jaxgarch as jg
-from jaxgarch.engine import devices, launch
+from jaxgarch.engine import launch
 from jaxgarch.inference.scope import criterion as scope_ranks
+from jaxgarch.kernels.backend import CAN_FUSE
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 300)
 WORK = """
@@ -76,14 +77,14 @@ def test_every_kernel_lowers_for_cuda_without_the_cpu_tag(b, b_fit, monkeypatch)
     jg.lyapunov(ZERO_MEAN, B_PARAMS, steps=200_000)
     jg.sps(b[:25], b[25:50], points=[0.0], m=5, level=0.8)
     names = (
-        "filter fit growth information law_tail loglik noise outlook profile rank screen "
+        "filter fit forecast growth information law_tail loglik noise profile rank screen "
         "simulation sort_key sps trait"
     )
     assert sorted(kernel.__name__.removesuffix("_kernel") for kernel in lowered) == names.split()
     assert not any("xla_cpu" in text for text in lowered.values())
 
 
-@pytest.mark.skipif(not devices._FUSES, reason="this JAX gets no fused loops")
+@pytest.mark.skipif(not CAN_FUSE, reason="this JAX gets no fused loops")
 def test_a_fused_loop_that_fails_to_compile_falls_back(b, monkeypatch):
     real, refused = jax.stages.Lowered.compile, []
 

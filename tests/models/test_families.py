@@ -11,6 +11,8 @@ from arch import arch_model
 from reference import assert_rate, assert_uniform, central_differences
 
 import jaxgarch as jg
+from jaxgarch.fitting.fit_result import evaluation_of
+from jaxgarch.models.scale import rescale
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def test_derivatives_match_finite_differences(case, x64):
     np.testing.assert_allclose(
         score(truth), central_differences(loglik, truth, 1e-6), rtol=1e-5, atol=1e-5
     )
-    carried = jg.evaluate(y, model, truth)._information.hessian[0]
+    carried = evaluation_of(jg.evaluate(y, model, truth)).information.hessian[0]
     np.testing.assert_allclose(
         carried, central_differences(score, truth, 1e-6), rtol=1e-5, atol=1e-3
     )
@@ -143,7 +145,7 @@ def test_nothing_depends_on_the_units(case):
         fit.params.to_numpy() * np.random.default_rng(0).uniform(0.9, 1, (20, len(fit.params))),
         columns=model.names,
     )
-    scaled = pd.DataFrame(model._rescale({name: x.to_numpy() for name, x in points.items()}, 0.01))
+    scaled = pd.DataFrame(rescale(model, {name: x.to_numpy() for name, x in points.items()}, 0.01))
     ranks = jg.scope(y, model, points=points, m=5, level=0.8).ranks
     np.testing.assert_array_equal(
         jg.scope(y / 100, small_model, points=scaled, m=5, level=0.8).ranks, ranks

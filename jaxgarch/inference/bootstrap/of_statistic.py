@@ -1,57 +1,51 @@
 """The bootstrap for any statistic of an independent sample."""
 
-from collections.abc import Callable
+from collections.abc import Hashable, Iterable
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import launch, slots
 from jaxgarch.errors import InputError
 from jaxgarch.inference.bootstrap.result import Bootstrap
-from jaxgarch.kernels.backend import Layout
-from jaxgarch.kernels.draws import stream_key, uniforms
-from jaxgarch.limits import MAX_REPLICATES, check_count, check_seed
-from jaxgarch.series.sample import as_floats
-
-
-def _replicate_kernel(static: Any, layout: Layout, numbers: jax.Array, shared: Any) -> jax.Array:
-    (statistic, sampler), (sample, estimate, seeds) = static, shared
-
-    def one(number: jax.Array) -> jax.Array:
-        key, count = jax.random.fold_in(stream_key(seeds), number), len(sample)
-        if sampler is None:
-            drawn = sample[(uniforms(key, count, float) * count).astype(int)]
-        else:
-            drawn = sampler(key, estimate, count)
-        return drawn if statistic is None else jnp.asarray(statistic(drawn), float).ravel()
-
-    return jax.vmap(one)(numbers)
+from jaxgarch.kernels.draws import Sampler, SampleStatistic, resample_kernel
+from jaxgarch.limits import check_replicates, check_seed
+from jaxgarch.series.arrays import as_floats
 
 
 def _replicates(
-    statistic: Any, sampler: Any, jit: bool, shared: Any, size: int, numbers: range
-) -> Any:
+    statistic: SampleStatistic,
+    sampler: Sampler | None,
+    jit: bool,
+    shared: tuple[np.ndarray, ...],
+    size: int,
+    numbers: range,
+) -> Outputs:
     static = (statistic if jit else None, sampler)
-    found = launch(_replicate_kernel, static, np.asarray(numbers, np.uint32), shared, size=size)
+    found = np.asarray(
+        launch(resample_kernel, static, np.asarray(numbers, np.uint32), shared, size=size)
+    )
     return {
         "values": found if jit else np.array([np.ravel(statistic(drawn)) for drawn in found], float)
     }
 
 
 def bootstrap_statistic(
-    sample: Any,
-    statistic: Callable[[Any], Any],
+    sample: ArrayLike,
+    statistic: SampleStatistic,
     *,
-    sampler: Callable[[jax.Array, jax.Array, int], jax.Array] | None = None,
+    sampler: Sampler | None = None,
     replicates: int = 999,
     seed: int = 0,
-    names: Any = None,
+    names: Iterable[Hashable] | None = None,
     jit: bool = True,
     **run: Unpack[RunOptions],
 ) -> Bootstrap:
@@ -66,7 +60,7 @@ def bootstrap_statistic(
         jit: False calls `statistic` on NumPy arrays one at a time, for code that is not JAX.
     """
     sample = as_floats("sample", sample)
-    replicates = check_count("replicates", replicates, 2, MAX_REPLICATES)
+    replicates = check_replicates(replicates, 2)
     if not sample.ndim or len(sample) < 2 or not np.isfinite(sample).all():
         raise InputError("sample must hold at least two observations, all finite.")
     with running(run, ("bootstrap_statistic", sample, statistic, sampler, replicates, seed)):
@@ -92,7 +86,7 @@ def bootstrap_statistic(
                 "The statistic or sampler is not written in JAX. For a NumPy or SciPy statistic, "
                 "pass jit=False."
             ) from error
-    usable = np.isfinite(values).all(axis=1)
+    usable = np.asarray(np.isfinite(values).all(axis=1))
     notes = (
         []
         if usable.all()

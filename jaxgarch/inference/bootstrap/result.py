@@ -1,50 +1,33 @@
 """`Bootstrap`: replicated estimates, and the intervals and regions made from them."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxgarch.engine.context import running
-from jaxgarch.errors import InputError
-from jaxgarch.inference.regions.ellipsoid import Ellipse, elliptical_region, squared_distances
+from jaxgarch.engine.fingerprint import Identity, identity
+from jaxgarch.errors import InputError, warn
+from jaxgarch.inference.bootstrap.intervals import (
+    INTERVAL_KINDS,
+    ellipsoid_of,
+    has_enough,
+    interval_ends,
+    two_sided,
+)
+from jaxgarch.inference.bootstrap.resampling import Resampling
+from jaxgarch.inference.regions.criterion import Promise
+from jaxgarch.inference.regions.ellipsoid import Ellipse, elliptical_region
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.limits import check_choice, check_probability
-from jaxgarch.results.result import Result, figures, paragraphs, table_text
-from jaxgarch.series.sample import warn
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.series.points import PointsLike
 
-KINDS = ("basic", "percentile", "normal", "studentized")
-
-
-def check_enough(count: int, tail: float, option: str) -> None:
-    """A quantile at `tail` needs at least one draw beyond it."""
-    if (count + 1) * tail < 1 - 1e-9:
-        raise InputError(
-            f"{count} usable {option} are too few for a tail of {tail:g}. "
-            f"Use at least {option}={math.ceil(1 / tail - 1 - 1e-9)}."
-        )
-
-
-def two_sided(draws: np.ndarray, level: float) -> np.ndarray:
-    """The lower and upper quantiles along the first axis, at the (B + 1) p order statistics."""
-    tail = (1 - level) / 2
-    check_enough(len(draws), tail, "replicates")
-    return np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
-
-
-def interval_ends(
-    estimate: np.ndarray, deviations: np.ndarray, level: float, kind: str
-) -> np.ndarray:
-    """(lower, upper) from deviations that have the estimator's own spread, replicates first."""
-    if kind == "normal":
-        reach = ndtri((1 + level) / 2) * deviations.std(axis=0, ddof=1)
-        return np.array([estimate - reach, estimate + reach])
-    ends = two_sided(deviations, level)
-    return estimate + ends if kind == "percentile" else estimate - ends[::-1]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +48,7 @@ class Bootstrap(Result):
     converged: np.ndarray
     notes: tuple[str, ...]
     _stretch: np.ndarray
-    _recipe: Any = None
+    _recipe: Resampling | None = None
 
     @property
     def failed(self) -> int:
@@ -75,7 +58,7 @@ class Bootstrap(Result):
     def cov(self) -> pd.DataFrame:
         """The estimator's covariance, corrected for the weights' spread or the subsample."""
         names = self.estimate.index
-        return pd.DataFrame(np.atleast_2d(np.cov(self._deviations().T)), names, names)
+        return pd.DataFrame(np.atleast_2d(np.cov(deviations_of(self).T)), names, names)
 
     def std_errors(self) -> pd.Series:
         """The square roots of the diagonal of `cov()`."""
@@ -84,56 +67,39 @@ class Bootstrap(Result):
     def intervals(self, level: float = 0.95, kind: str = "percentile") -> pd.DataFrame:
         """One interval at a time: "basic", "percentile", "normal" or "studentized"."""
         kind = "studentized" if kind == "studentised" else kind
-        check_choice("kind", kind, KINDS)
+        check_choice("kind", kind, INTERVAL_KINDS)
         level = check_probability("level", level)
         estimate = self.estimate.to_numpy()
         ends = (
             self._studentized(level)
             if kind == "studentized"
-            else interval_ends(estimate, self._deviations(), level, kind)
+            else interval_ends(estimate, deviations_of(self), level, kind)
         )
         return pd.DataFrame(ends.T, self.estimate.index, ["lower", "upper"]).assign(
             guarantee="approximate"
         )
 
-    def region(self, level: float = 0.95, *, points: Any = None) -> Region:
+    def region(self, level: float = 0.95, *, points: PointsLike | None = None) -> Region:
         """The ellipsoid shaped by `cov()` that holds `level` of the replicates."""
         level = check_probability("level", level)
-        cov = self.cov().to_numpy()
-        deviations = self._deviations()
-        check_enough(len(deviations), 1 - level, "replicates")
-        radius = float(np.quantile(squared_distances(deviations, cov), level, method="weibull"))
+        cov, radius = ellipsoid_of(deviations_of(self), level)
         model = None if self._recipe is None else self._recipe.fit.model
         test = Ellipse(tuple(self.estimate.index), self.estimate.to_numpy(), cov, radius, model)
+        assumption = "in large samples, where the estimator is asymptotically normal."
+        promise = Promise(f"{self.method} ellipsoid", level, "approximate", assumption)
         with running():
-            return elliptical_region(
-                test,
-                points,
-                list(self.notes),
-                method=f"{self.method} ellipsoid",
-                level=level,
-                guarantee="approximate",
-                assumption="in large samples, where the estimator is asymptotically normal.",
-            )
+            return elliptical_region(test, points, self.notes, promise)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw each parameter's histogram and each pair's scatter, and return the figure."""
-        return figures().bootstrap(self)
+        from jaxgarch.plots.replicates import draw_replicates
+
+        draws = self.estimate + pd.DataFrame(deviations_of(self), columns=self.estimate.index)
+        return draw_replicates(draws, self.estimate, self.method)
 
     def to_frame(self) -> pd.DataFrame:
         """The replicates, with `converged`."""
         return self.params.assign(converged=self.converged)
-
-    def _deviations(self, values: np.ndarray | None = None, centre: Any = None) -> np.ndarray:
-        """The usable replicates, or `values` from them, about the estimate and rescaled."""
-        if self.converged.sum() < 2:
-            raise InputError(
-                f"Only {self.converged.sum()} replicates converged, too few to summarise."
-            )
-        if values is None:
-            values = self.params.to_numpy()[self.converged]
-            centre = self.estimate.to_numpy()
-        return ((values - centre).T * self._stretch[self.converged]).T
 
     @cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -143,16 +109,14 @@ class Bootstrap(Result):
                 "statistic lacks."
             )
         with running():
-            return self._recipe.std_errors(self.params.to_numpy(), self.converged)
+            own, replicated = self._recipe.std_errors(self.params.to_numpy(), self.converged)
+        return own, (replicated.T * self._recipe.error_stretch(self._stretch[self.converged])).T
 
     def _studentized(self, level: float) -> np.ndarray:
         own, replicated = self._errors
         estimate, ends = self.estimate.to_numpy(), np.zeros((2, len(own)))
         with np.errstate(all="ignore"):
-            ratios = (
-                self._deviations()
-                / (replicated.T * self._recipe.error_stretch(self._stretch[self.converged])).T
-            )
+            ratios = deviations_of(self) / replicated
         for k in np.flatnonzero(own != 0):
             usable = np.isfinite(ratios[:, k])
             if not usable.all():
@@ -163,7 +127,7 @@ class Bootstrap(Result):
             ends[:, k] = own[k] * two_sided(ratios[usable, k], level)[::-1]
         return estimate - ends
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, object]:
         counts = {"replicates": len(self.params), "failed": self.failed}
         return {
             "method": self.method,
@@ -173,12 +137,42 @@ class Bootstrap(Result):
             "notes": self.notes,
         }
 
-    def _lines(self, level: float = 0.95, kind: str = "percentile") -> list[str]:
-        heading = (
-            f"{self.method.capitalize()}: {len(self.params):,} replicates, {self.failed} failed"
-        )
-        table = pd.DataFrame({"estimate": self.estimate, "std_error": self.std_errors()})
-        if kind == "normal" or (self.converged.sum() + 1) * (1 - level) > 2 - 1e-9:
-            heading += f"; {100 * level:g}% {kind} intervals"
-            table = table.join(self.intervals(level, kind))
-        return [heading, table_text(table), *paragraphs(self.notes, "Note: ")]
+    def _lines(self) -> list[str]:
+        return bootstrap_lines(self)
+
+
+def bootstrap_lines(result: Bootstrap, level: float = 0.95, kind: str = "percentile") -> list[str]:
+    heading = (
+        f"{result.method.capitalize()}: {len(result.params):,} replicates, {result.failed} failed"
+    )
+    table = pd.DataFrame({"estimate": result.estimate, "std_error": result.std_errors()})
+    if kind == "normal" or has_enough(result.converged.sum(), (1 - level) / 2):
+        heading += f"; {100 * level:g}% {kind} intervals"
+        table = table.join(result.intervals(level, kind))
+    return [heading, table_text(table), *paragraphs(result.notes, "Note: ")]
+
+
+def resampling_of(result: Bootstrap) -> Resampling | None:
+    """How a fit's replicates were made. A general statistic's have no such record."""
+    return result._recipe  # noqa: SLF001
+
+
+def deviations_of(result: Bootstrap, offsets: np.ndarray | None = None) -> np.ndarray:
+    """The usable replicates about the estimate, rescaled to the estimator's own spread.
+
+    `offsets` replaces them with those of a function of the parameters.
+    """
+    usable = result.converged
+    if usable.sum() < 2:
+        raise InputError(f"Only {usable.sum()} replicates converged, too few to summarise.")
+    if offsets is None:
+        offsets = result.params.to_numpy()[usable] - result.estimate.to_numpy()
+    return (offsets.T * result._stretch[usable]).T  # noqa: SLF001
+
+
+def bootstrap_identity(result: Bootstrap) -> Identity:
+    names = ("method", "estimate", "params", "converged", "notes")
+    fields = {name: getattr(result, name) for name in names}
+    fields["_stretch"] = result._stretch  # noqa: SLF001
+    resampling = resampling_of(result)
+    return identity("Bootstrap", fields, _recipe=resampling and resampling.identity())

@@ -1,45 +1,78 @@
-"""The samples that the bootstraps refit, for one fit or for many at once.
+"""The samples that the bootstraps refit, for one fit or for a study's many."""
 
-`numbers` holds replicate numbers, with a row for each fit. Pools have a row for each replicate.
-"""
-
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgarch.engine.batches import pool_of
-from jaxgarch.engine.draws import Seeds, simulated, uniforms
-from jaxgarch.kernels.batch import Pool
+from jaxgarch.engine.batches import series_batch
+from jaxgarch.engine.draws import Seeds, innovations, simulated_batch, uniforms
+from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
+from jaxgarch.series.regressors import Columns
 
-METHODS = ("residual", "weighted", "parametric")
+SCHEMES = ("residual", "weighted", "parametric")
 WEIGHTS = ("multinomial", "exponential", "gamma")
 
 
-def draw_weights(scheme: str, numbers: Any, length: int, seeds: Seeds) -> np.ndarray:
+class Scheme(NamedTuple):
+    """One of `SCHEMES`. `weights` is one of `WEIGHTS`, or has a row for each replicate number."""
+
+    name: str
+    weights: str | np.ndarray | None
+    burn: int
+    seeds: Seeds
+
+
+class Originals(NamedTuple):
+    """The fits to bootstrap, a row each. Only the residual scheme needs `residuals`."""
+
+    model: Model
+    params: np.ndarray
+    returns: np.ndarray
+    residuals: np.ndarray | None
+    regressors: Columns | None = None
+
+
+def bootstrap_samples(scheme: Scheme, fits: Originals, numbers: np.ndarray) -> SeriesBatch:
+    """A series like the fit's own for each replicate number. `numbers` has a row for each fit."""
+    model, length = fits.model, fits.returns.shape[1]
+    if scheme.name == "weighted":
+        if isinstance(scheme.weights, str):
+            counted = length - model.hold_back
+            weights = _drawn_weights(scheme.weights, numbers.ravel(), counted, scheme.seeds)
+        else:
+            weights = np.asarray(scheme.weights)[numbers.ravel()]
+        return _weighted(model, fits.returns, weights, fits.regressors)
+    if scheme.name == "residual":
+        noise = _resampled(np.asarray(fits.residuals), numbers, scheme.burn + length, scheme.seeds)
+    else:
+        noise = innovations(model, fits.params, numbers, scheme.burn + length, scheme.seeds)
+    return simulated_batch(model, fits.params, noise, scheme.burn, fits.regressors)
+
+
+def _drawn_weights(law: str, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
     """A row of weights for each replicate."""
-    numbers = np.ravel(numbers)
-    if scheme == "gamma":
+    if law == "gamma":
         states = (uniforms(numbers, 1, seeds)[:, 0] * 2**52).astype(np.int64)
         return np.array(
             [np.random.default_rng(state).gamma(length, 1 / length, length) for state in states]
         )
     u = uniforms(numbers, length, seeds)
-    if scheme == "exponential":
+    if law == "exponential":
         return -np.log(u)
     cells = (u * length).astype(np.int64) + length * np.arange(len(u))[:, None]
     return np.bincount(cells.ravel(), minlength=u.size).reshape(u.shape).astype(float)
 
 
-def weight_spread(scheme: str, length: int) -> float:
+def weight_spread(law: str, length: int) -> float:
     """The weights' standard deviation, which is the replicates' spread over the estimator's."""
-    return {"multinomial": 1 - 1 / length, "exponential": 1.0, "gamma": 1 / length}[scheme] ** 0.5
+    return {"multinomial": 1 - 1 / length, "exponential": 1.0, "gamma": 1 / length}[law] ** 0.5
 
 
-def weighted_pool(
-    model: Model, returns: np.ndarray, weights: np.ndarray, regressors: Any = None
-) -> Pool:
+def _weighted(
+    model: Model, returns: np.ndarray, weights: np.ndarray, regressors: Columns | None
+) -> SeriesBatch:
     """Each row of `returns` under its share of the rows of `weights`.
 
     Weights for the terms that are held back may be left out.
@@ -48,22 +81,13 @@ def weighted_pool(
     if weights.shape[1] < length:
         weights = np.pad(weights, ((0, 0), (model.hold_back, 0)))
     copies = np.broadcast_to(returns[:, None], (count, len(weights) // count, length))
-    return pool_of(model, Inputs(copies.reshape(weights.shape), weights, regressors))
+    return series_batch(model, Inputs(copies.reshape(weights.shape), weights, regressors))
 
 
-def resampled(residuals: np.ndarray, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
+def _resampled(residuals: np.ndarray, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
     """Noise (fits, replicates, length), drawn from each fit's standardised residuals."""
     centred = residuals - residuals.mean(axis=1, keepdims=True)
     standard = centred / residuals.std(axis=1, keepdims=True)
     picks = (uniforms(numbers.ravel(), length, seeds) * residuals.shape[1]).astype(np.intp)
     drawn = np.take_along_axis(standard, picks.reshape(len(numbers), -1), axis=1)
     return drawn.reshape(*numbers.shape, length)
-
-
-def simulated_pool(
-    model: Model, params: np.ndarray, noise: np.ndarray, burn: int, regressors: Any = None
-) -> Pool:
-    """Samples from each row of `params` and its noise (fits, replicates, length)."""
-    points = np.repeat(params, noise.shape[1], axis=0)
-    returns = simulated(model, points, noise.reshape(len(points), -1), burn, regressors)
-    return pool_of(model, Inputs(returns, None, regressors))

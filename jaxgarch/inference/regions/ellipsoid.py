@@ -1,53 +1,26 @@
 """The asymptotic confidence ellipsoid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 from jaxgarch.engine.context import running
+from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.covariance import check_kind, usable_covariances
-from jaxgarch.fitting.fit_result import Fit, check_fit
-from jaxgarch.inference.regions.region import Criterion, Region, Verdicts, region_from
+from jaxgarch.fitting.covariance import check_kind
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.inference.regions.criterion import Criterion, Findings, Promise, Verdicts
+from jaxgarch.inference.regions.geometry import matrix_root, squared_distances
+from jaxgarch.inference.regions.region import Region, region_from
 from jaxgarch.inference.regions.search import spread_points
 from jaxgarch.limits import check_probability
 from jaxgarch.models.model import Model
-from jaxgarch.series.points import admissible, grid_points
+from jaxgarch.series.points import Grid, PointsLike, admissible, grid_points
 
 _POINTS = 4096
-
-
-def squared_distances(offsets: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """Mahalanobis distances of offsets (..., points, size) under covariances (..., size, size)."""
-    with np.errstate(all="ignore"):
-        unit = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))[..., None, :]
-        unit = np.where(unit == 0, 1e-150, unit)
-        correlation = np.nan_to_num(cov / unit / unit.swapaxes(-1, -2)) + 1e-13 * np.eye(
-            cov.shape[-1]
-        )
-        scaled = offsets / unit
-        return np.sum(scaled @ np.linalg.inv(correlation) * scaled, axis=-1)
-
-
-def matrix_root(cov: np.ndarray) -> np.ndarray:
-    unit = np.sqrt(np.diag(cov))
-    safe = np.where(unit > 0, unit, 1.0)
-    values, vectors = np.linalg.eigh(cov / safe / safe[:, None])
-    return unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-
-
-def full_covariance(fit: Fit, kind: str = "sandwich") -> tuple[np.ndarray, bool]:
-    """The covariance over all parameters, ignoring bounds, and whether another kind stood in."""
-    model = fit.model
-    full = np.zeros((len(model.names),) * 2)
-    if not model.free_names:
-        return full, False
-    found, replaced = usable_covariances(model, fit._information, kind)
-    free = np.isin(model.names, model.free_names)
-    full[np.ix_(free, free)] = found[0]
-    return full, bool(replaced[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,21 +33,39 @@ class Ellipse(Criterion):
     radius: float
     model: Model | None
 
+    is_ellipsoid: ClassVar[bool] = True
+
     @property
     def names(self) -> tuple[str, ...]:
         return self.labels
+
+    @property
+    def tested_model(self) -> Model | None:
+        return self.model
+
+    def identity(self) -> Identity:
+        fields = {
+            "labels": self.labels,
+            "centre": self.centre,
+            "cov": self.cov,
+            "radius": self.radius,
+            "model": self.model,
+        }
+        return identity("Ellipse", fields)
 
     def judge(self, table: np.ndarray) -> Verdicts:
         distance = squared_distances(table - self.centre, self.cov)
         return {"params": table, "inside": distance <= self.radius, "distance": distance}
 
-    def reference(self) -> tuple[np.ndarray, np.ndarray | None]:
+    def reference(self) -> tuple[np.ndarray, np.ndarray]:
         return self.centre, self.cov
 
 
-def elliptical_region(test: Ellipse, points: Any, notes: list[str], **fields: Any) -> Region:
+def elliptical_region(
+    test: Ellipse, points: PointsLike | None, notes: Sequence[str], promise: Promise
+) -> Region:
     if points is not None:
-        return region_from(test, test.judge(test.checked(points)), notes, **fields)
+        return region_from(test, Findings(test.judge(test.checked(points)), tuple(notes)), promise)
     moving = np.diag(test.cov) > 0
     size, reach = int(moving.sum()), np.sqrt(test.radius) * (1 - 1e-9)
     root = np.zeros((len(moving), size))
@@ -108,15 +99,8 @@ def elliptical_region(test: Ellipse, points: Any, notes: list[str], **fields: An
         table = table[valid]
     ball = np.pi ** (size / 2) / special.gamma(size / 2 + 1) / 2**size
     area = ball * abs(np.linalg.det(root[moving] / np.sqrt(np.diag(test.cov))[moving, None]))
-    return region_from(
-        test,
-        test.judge(table),
-        notes,
-        relative_area=float(area),
-        relative_to="the box that encloses it",
-        _searched=True,
-        **fields,
-    )
+    findings = Findings(test.judge(table), tuple(notes), float(area), "the box that encloses it")
+    return region_from(test, findings, promise)
 
 
 def _persistence_terms(model: Model | None) -> list[list[str]]:
@@ -124,7 +108,12 @@ def _persistence_terms(model: Model | None) -> list[list[str]]:
 
 
 def ellipsoid(
-    fit: Fit, *, level: float = 0.9, points: Any = None, grid: Any = None, kind: str = "sandwich"
+    fit: Fit,
+    *,
+    level: float = 0.9,
+    points: PointsLike | None = None,
+    grid: Grid | None = None,
+    kind: str = "sandwich",
 ) -> Region:
     """The asymptotic confidence ellipsoid for all the free parameters.
 
@@ -134,7 +123,7 @@ def ellipsoid(
     """
     fit, level = check_fit(fit), check_probability("level", level)
     check_kind(fit.model, kind)
-    cov, replaced = full_covariance(fit, kind)
+    cov, replaced = evaluation_of(fit).full_covariance(kind)
     if not np.isfinite(cov).all() or not cov.any():
         raise InputError(
             "This fit has no covariance matrix, so it has no ellipsoid. "
@@ -150,16 +139,11 @@ def ellipsoid(
             f"The {kind} covariance does not exist here, so an outer-product form stands in for it."
         )
     radius = float(special.chdtri(len(fit.model.free_names), 1 - level))
-    points = points if grid is None else grid_points(fit.model.names, grid, fit._point)
+    points = points if grid is None else grid_points(fit.model.names, grid, fit.params.to_numpy())
+    assumption = (
+        "in large samples, for a true value off the bounds and scores with finite variance."
+    )
+    promise = Promise("asymptotic ellipsoid", level, "approximate", assumption)
+    test = Ellipse(fit.model.names, fit.params.to_numpy(), cov, radius, fit.model)
     with running():
-        return elliptical_region(
-            Ellipse(fit.model.names, fit._point, cov, radius, fit.model),
-            points,
-            notes,
-            method="asymptotic ellipsoid",
-            level=level,
-            guarantee="approximate",
-            assumption=(
-                "in large samples, for a true value off the bounds and scores with finite variance."
-            ),
-        )
+        return elliptical_region(test, points, notes, promise)

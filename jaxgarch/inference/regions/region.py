@@ -1,86 +1,41 @@
 """`Region`: the one type for every confidence set."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxgarch.engine.batches import trait_at
 from jaxgarch.engine.context import running
+from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.errors import InputError
-from jaxgarch.limits import check_probability
-from jaxgarch.models.model import Model
-from jaxgarch.results.result import Result, paragraphs, table_text
-from jaxgarch.series.points import as_points, point_table
+from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.inference.regions.criterion import Criterion, Findings, Promise, SampleCriterion
+from jaxgarch.inference.regions.geometry import outline
+from jaxgarch.inference.regions.projection import Projection
+from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.structure import gammas_act_through_alphas
+from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.series.points import PointsLike
 
-Verdicts = dict[str, np.ndarray]
-"""For each point: "inside", "params" as they were tested, and whatever else the method reports."""
-
-
-@dataclass(frozen=True, eq=False)
-class Criterion(ABC):
-    """The test that a region inverts, with all that it needs to run again."""
-
-    @property
-    @abstractmethod
-    def names(self) -> tuple[str, ...]: ...
-
-    @abstractmethod
-    def judge(self, table: np.ndarray) -> Verdicts:
-        """Test each row."""
-
-    @property
-    def model_of(self) -> Model | None:
-        return getattr(self, "model", None)
-
-    def checked(self, points: Any, what: str = "points") -> np.ndarray:
-        if self.model_of is not None:
-            return as_points(self.model_of, points, what)
-        table = point_table(self.names, points, what)
-        if not np.isfinite(table).all():
-            raise InputError(
-                f"Row {np.argmin(np.isfinite(table).all(axis=1))} of {what} is not finite."
-            )
-        return table
-
-    def quantities(self, table: np.ndarray) -> dict[str, np.ndarray]:
-        """What `intervals` reports, by name."""
-        columns = dict(zip(self.names, table.T, strict=True))
-        model = self.model_of
-        if model is None:
-            return columns
-        found = {name: columns[name] for name in model.free_names}
-        if len(table) and any(rule.stationarity for rule in model.variance.constraints()):
-            persistence = trait_at(model, "persistence", table)
-            found.update({"persistence": persistence} if np.isfinite(persistence).all() else {})
-        return found
-
-    def widened(self, table: np.ndarray) -> np.ndarray:
-        """The points that projections range over, given those inside."""
-        return table
-
-    def bounds_exactly(self, quantity: str | None) -> bool:
-        """Whether the region's guarantee carries over to this quantity, or to any (None)."""
-        return True
-
-    def reference(self) -> tuple[np.ndarray, np.ndarray | None] | None:
-        """An estimate and its covariance over `names`, for the picture."""
-        return None
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
 class Interval:
     """The range of a function over a region. It unpacks as `lower, upper`."""
 
-    lower: Any
-    upper: Any
+    lower: Scalar
+    upper: Scalar
     guarantee: str
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Scalar]:
         return iter((self.lower, self.upper))
 
 
@@ -120,36 +75,39 @@ class Region(Result):
         """Each point's rank from 1 to m, for ScoPe and SPS. None if only membership was asked."""
         return self.details.get("rank")
 
-    def contains(self, params: Any) -> Any:
+    def contains(self, params: PointsLike) -> bool | np.ndarray:
         """Run the test itself at `params`: a bool, or an array for a table of points."""
         with running():
             inside = self._criterion.judge(self._criterion.checked(params, "params"))["inside"]
-        return inside if np.ndim(params) == 2 or len(inside) > 1 else bool(inside[0])
+        is_table = not isinstance(params, Mapping) and np.ndim(params) == 2
+        return inside if is_table or len(inside) > 1 else bool(inside[0])
 
     def intervals(self) -> pd.DataFrame:
         """Simultaneous intervals, with `lower`, `upper` and `guarantee`. NaN for an empty set."""
         return self._intervals.copy()
 
-    def project(self, function: Callable[[Any], Any], *, vectorized: bool = False) -> Interval:
+    def project(self, function: Callable[..., ArrayLike], *, vectorized: bool = False) -> Interval:
         """The range of `function(params)` over the set. All projections hold simultaneously.
 
         Args:
             function: Maps a Series of parameters to a number or an array.
             vectorized: Call it once, with a DataFrame of points, for a row of results each.
         """
-        table = pd.DataFrame(self._members, columns=self.points.columns)
+        table = pd.DataFrame(self._projection.members, columns=self.points.columns)
         if table.empty:
-            return Interval(np.nan, np.nan, self._guarantee_for(None))
+            return Interval(np.nan, np.nan, self._projection.guarantee_for(None))
         found = function(table) if vectorized else [function(row) for _, row in table.iterrows()]
         values = np.asarray(found, float)
-        return Interval(values.min(axis=0), values.max(axis=0), self._guarantee_for(None))
+        return Interval(
+            values.min(axis=0), values.max(axis=0), self._projection.guarantee_for(None)
+        )
 
     def rejects_homoskedasticity(self) -> bool:
         """Luger's conservative test at 1 - level: true if no point inside has every alpha at 0."""
-        model = self._criterion.model_of
+        model = self._criterion.tested_model
         if model is None or "alpha1" not in model.names:
             raise InputError("This region has no ARCH coefficient to test.")
-        stems = ("alpha",) if hasattr(model.variance, "power") else ("alpha", "gamma")
+        stems = ("alpha",) if gammas_act_through_alphas(model) else ("alpha", "gamma")
         flat = (
             (self.points[[x for x in model.names if x.startswith(stems)]] == 0)
             .all(axis=1)
@@ -168,55 +126,72 @@ class Region(Result):
         y: str | None = None,
         *,
         compare: "Region | None" = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: "Axes | None" = None,
+    ) -> "Figure":
         """Draw the set over two parameters, with the estimate and its asymptotic ellipse.
 
         `compare` adds a second region's outline. Returns the matplotlib figure.
         """
-        from jaxgarch.plots.region import draw_region
+        from jaxgarch.plots.region import EstimateMarks, RegionLayer, choose_axes, draw_region
 
-        return draw_region(self, x, y, compare, ax)
+        def layer(region: Region) -> RegionLayer:
+            projection = projection_of(region)
+            return RegionLayer(
+                region.points,
+                region.inside,
+                region.ranks,
+                projection.criterion.top_rank,
+                region.level,
+                region.method,
+                projection.searched,
+                region._plane,  # noqa: SLF001
+            )
+
+        names, marks = choose_axes(self.points, x, y), None
+        if len(names) == 2:
+            with running():
+                reference = self._criterion.reference()
+            if reference is not None:
+                picks = [list(self.points).index(name) for name in names]
+                centre, cov = reference[0][picks], reference[1][np.ix_(picks, picks)]
+                drawn = np.isfinite(reference[1]).all() and not self._criterion.is_ellipsoid
+                marks = EstimateMarks(centre, outline(centre, cov, self.level) if drawn else None)
+        return draw_region(
+            layer(self), names, None if compare is None else layer(compare), marks, ax
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The points, with `inside` and the details."""
         return self.points.assign(inside=self.inside, **self.details)
 
     @cached_property
-    def _members(self) -> np.ndarray:
-        with running():
-            return self._criterion.widened(self.points.to_numpy()[self.inside])
+    def _projection(self) -> Projection:
+        inside = self.points.to_numpy()[self.inside]
+        return Projection(self._criterion, inside, self.guarantee, self._searched)
 
     @cached_property
     def _intervals(self) -> pd.DataFrame:
         empty = not self.inside.any()
         with running():
             found = self._criterion.quantities(
-                self.points.to_numpy()[:1] if empty else self._members
+                self.points.to_numpy()[:1] if empty else self._projection.members
             )
         ends = [(np.nan, np.nan) if empty else (x.min(), x.max()) for x in found.values()]
         table = pd.DataFrame(ends, list(found), ["lower", "upper"])
-        return table.assign(guarantee=[self._guarantee_for(name) for name in found])
+        return table.assign(guarantee=[self._projection.guarantee_for(name) for name in found])
 
-    def _guarantee_for(self, quantity: str | None) -> str:
-        holds = self.guarantee != "approximate" and self._searched
-        return (
-            "conservative" if holds and self._criterion.bounds_exactly(quantity) else "approximate"
-        )
-
-    def _document(self) -> dict[str, Any]:
-        shown = (
-            "method",
-            "level",
-            "guarantee",
-            "assumption",
-            "relative_area",
-            "relative_to",
-            "notes",
-        )
+    def _document(self) -> dict[str, object]:
         counts = {"points_tested": len(self.inside), "points_inside": int(self.inside.sum())}
         return {
-            **{name: getattr(self, name) for name in shown},
+            **self._attributes(
+                "method",
+                "level",
+                "guarantee",
+                "assumption",
+                "relative_area",
+                "relative_to",
+                "notes",
+            ),
             **counts,
             "intervals": self._intervals,
         }
@@ -234,42 +209,62 @@ class Region(Result):
         ]
 
 
-def region_from(
-    criterion: Criterion, verdicts: Verdicts, notes: list[str], **fields: Any
-) -> Region:
-    """Label a set of verdicts. Without an area in `fields`, it is the share of the points."""
-    inside = verdicts["inside"]
-    if not inside.any():
-        notes = [
-            "The region is empty: every tested point was rejected. "
-            "The model may not fit, or the points may miss it.",
-            *notes,
-        ]
-    if not fields.get("_searched"):
-        notes = [*notes, "Intervals cover the given points only, so they may be too short."]
-    return Region(
-        points=pd.DataFrame(verdicts["params"], columns=list(criterion.names)),
-        inside=inside,
-        notes=tuple(notes),
-        details={name: x for name, x in verdicts.items() if name not in ("params", "inside")},
-        _criterion=criterion,
-        **{"relative_area": float(inside.mean()), "relative_to": "the given points", **fields},
+def projection_of(region: Region) -> Projection:
+    """The other layers' way to a region's workings, which stay out of its public members."""
+    return region._projection  # noqa: SLF001
+
+
+def fit_behind(region: Region) -> Fit:
+    """The fit that a ScoPe or LR region was built around."""
+    criterion = projection_of(region).criterion
+    assert isinstance(criterion, SampleCriterion)
+    return criterion.fit
+
+
+def region_identity(region: Region) -> Identity:
+    names = (
+        "method",
+        "level",
+        "guarantee",
+        "assumption",
+        "points",
+        "inside",
+        "relative_area",
+        "relative_to",
+        "notes",
+        "details",
+    )
+    fields, projection = {name: getattr(region, name) for name in names}, projection_of(region)
+    return identity(
+        "Region",
+        {**fields, "_criterion": projection.criterion.identity()},
+        _searched=projection.searched,
+        _plane=region._plane,  # noqa: SLF001
     )
 
 
-def accepted_ranks(level: Any, total: int, option: str, spare: int = 0) -> int:
-    """level times `total`, which must be whole. The caller's `option` is `total` - `spare`."""
-    level = check_probability("level", level)
-    count = round(level * total)
-    if abs(count - level * total) > 1e-8 or not 0 < count < total:
-        nearest = min(max(count, 1), total - 1) / total
-        better = next(
-            (k for k in range(total + 1, 10**5) if abs(round(level * k) - level * k) < 1e-8), None
+def region_from(criterion: Criterion, findings: Findings, promise: Promise) -> Region:
+    verdicts, area = findings.verdicts, findings.relative_area
+    inside = verdicts["inside"]
+    if not inside.any():
+        empty = (
+            "The region is empty: every tested point was rejected. "
+            "The model may not fit, or the points may miss it."
         )
-        other = "" if better is None else f", or use {option}={better - spare}"
-        raise InputError(
-            f"{option}={total - spare} cannot give level {level:g} exactly, only multiples of "
-            f"1/{total}. "
-            f"The nearest is level={nearest:.10g}{other}."
+        findings = findings.noting(first=[empty])
+    if not findings.searched:
+        findings = findings.noting(
+            "Intervals cover the given points only, so they may be too short."
         )
-    return count
+    return Region(
+        **promise._asdict(),
+        points=pd.DataFrame(verdicts["params"], columns=list(criterion.names)),
+        inside=inside,
+        relative_area=float(inside.mean()) if area is None else area,
+        relative_to=findings.relative_to,
+        notes=findings.notes,
+        details={name: x for name, x in verdicts.items() if name not in ("params", "inside")},
+        _criterion=criterion,
+        _searched=findings.searched,
+        _plane=findings.plane,
+    )

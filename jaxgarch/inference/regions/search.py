@@ -1,14 +1,17 @@
 """A self-refining search for a set that is known only through a test of single points."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jaxgarch.engine.launch import join
-from jaxgarch.inference.regions.region import Verdicts
+from jaxgarch.inference.regions.criterion import Verdicts
 
 _SETTLED_ROUNDS = 3
+UNSETTLED = "The intervals' ends were still moving when the search stopped. Raise resolution."
+
+_End = tuple[int, float]
+"""A tracked quantity's column, and -1 for its lower end or 1 for its upper."""
 
 
 def spread_points(count: int, size: int) -> np.ndarray:
@@ -47,7 +50,7 @@ def pieces_note(pieces: int) -> list[str]:
     return [f"The region is disconnected, in {pieces} pieces. Its intervals span the gaps."]
 
 
-class Survey:
+class RegionSearch:
     """Tested points within a box of coordinates.
 
     Args:
@@ -74,7 +77,7 @@ class Survey:
         self.allowed = allowed
         self.random = np.random.default_rng(seed)
         self.members = np.empty((0, len(lower)))
-        self._tracked: Any = None
+        self._tracked = np.empty((0, 0))
         self._parts: list[tuple[np.ndarray, Verdicts]] = []
 
     def results(self) -> tuple[np.ndarray, Verdicts]:
@@ -95,9 +98,7 @@ class Survey:
         self._parts.append((coordinates, verdicts))
         if len(found := coordinates[verdicts["inside"]]):
             tracked = self.track(self.place(found))
-            self._tracked = (
-                tracked if self._tracked is None else np.vstack([self._tracked, tracked])
-            )
+            self._tracked = np.vstack([self._tracked, tracked]) if len(self.members) else tracked
             self.members = np.vstack([self.members, found])
 
     def fill(
@@ -166,9 +167,7 @@ class Survey:
     def _log_uniform(self, count: int, low: float, high: float) -> np.ndarray:
         return np.exp(self.random.uniform(np.log(low), np.log(high), (count, 1)))
 
-    def _proposals(
-        self, ends: list[tuple[int, float]], each: int, records: dict[Any, float]
-    ) -> np.ndarray:
+    def _proposals(self, ends: list[_End], each: int, records: Mapping[_End, float]) -> np.ndarray:
         """Up to `each` points beyond each end's record.
 
         Steps are differences between members, so they follow the set's shape: those between the
@@ -176,8 +175,8 @@ class Survey:
         """
         count, size, clouds = 3 * each, len(self.lower), []
 
-        def differences(pool: np.ndarray) -> np.ndarray:
-            pairs = pool[self.random.integers(len(pool), size=(2, count))]
+        def differences(points: np.ndarray) -> np.ndarray:
+            pairs = points[self.random.integers(len(points), size=(2, count))]
             return pairs[0] - pairs[1]
 
         for k, sign in ends:

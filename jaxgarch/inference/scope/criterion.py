@@ -2,25 +2,29 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxgarch.engine.batches import outranked_at, profiled
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import current
-from jaxgarch.engine.draws import orders_for
+from jaxgarch.engine.draws import permutations_for
+from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.engine.launch import join
-from jaxgarch.fitting.fit import fit_sample
-from jaxgarch.inference.regions.ellipsoid import full_covariance
-from jaxgarch.inference.regions.region import Criterion, Verdicts
+from jaxgarch.fitting.fit_result import evaluation_of
+from jaxgarch.inference.regions.criterion import SampleCriterion, Verdicts
 from jaxgarch.inference.scope.membership import decide, decide_screened
-from jaxgarch.kernels.batch import Pool
-from jaxgarch.kernels.scope.alternatives import statistic_for
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.scope.alternatives import StatisticChoice, statistic_for
+from jaxgarch.kernels.scope.comparisons import Permutations
+from jaxgarch.kernels.scope.method import in_region, rank
 from jaxgarch.kernels.scope.screen import can_screen
-from jaxgarch.kernels.scope.trajectory import Orders, Setup
+from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.models.model import Model
-from jaxgarch.series.sample import Sample, fewest_for
+from jaxgarch.models.scale import amplify
+from jaxgarch.models.structure import by_name, variance_names, with_changes
+from jaxgarch.series.sample import fewest_for
 
 _STEPS_IN_CHUNK = 2e8
 # Below this much work, compiling the float32 screen takes longer than it saves.
@@ -34,46 +38,57 @@ class _Request(NamedTuple):
     screen: bool
 
 
-def _ranks(setup: Setup, params: np.ndarray, pool: Pool, orders: Orders, asked: _Request) -> Any:
+def _ranks(
+    spec: ScopeSpec,
+    params: np.ndarray,
+    batch: SeriesBatch,
+    permutations: Permutations,
+    asked: _Request,
+) -> np.ndarray:
     """Each point's rank, or for membership alone 1 inside and m outside."""
     if asked.ranks:
-        return 1 + outranked_at(setup, params, pool, None, orders)
+        return rank(outranked_at(spec, params, batch, None, permutations))
     if asked.screen:
-        inside = decide_screened(setup, params, pool, orders, asked.accepted)
+        inside = decide_screened(spec, params, batch, permutations, asked.accepted)
     else:
-        inside = decide(setup, params, pool, None, orders, asked.accepted)
-    return np.where(inside, 1, int(orders.last))
+        inside = decide(spec, params, batch, None, permutations, asked.accepted)
+    return np.where(inside, 1, int(permutations.last))
 
 
 def _judge_chunk(
-    setup: Setup, pools: list[Pool], orders: Orders, asked: _Request, table: np.ndarray
+    spec: ScopeSpec,
+    batches: list[SeriesBatch],
+    permutations: Permutations,
+    asked: _Request,
+    table: np.ndarray,
 ) -> Verdicts:
-    """With several pools, one for each presample, a point keeps its lowest rank."""
-    tables = [profiled(setup.model, table, pool) if asked.profile else table for pool in pools]
-    ranks = [_ranks(setup, x, pool, orders, asked) for x, pool in zip(tables, pools, strict=True)]
+    """With several batches, one for each presample, a point keeps its lowest rank."""
+    tables = [profiled(spec.model, table, batch) if asked.profile else table for batch in batches]
+    ranks = [
+        _ranks(spec, x, batch, permutations, asked)
+        for x, batch in zip(tables, batches, strict=True)
+    ]
     params = np.array(tables)[np.argmin(ranks, axis=0), np.arange(len(table))]
-    rank = np.min(ranks, axis=0)
-    found = {"params": params, "inside": rank <= asked.accepted}
-    return {**found, "rank": rank} if asked.ranks else found
+    lowest = np.min(ranks, axis=0)
+    found = {"params": params, "inside": in_region(lowest, asked.accepted)}
+    return {**found, "rank": lowest} if asked.ranks else found
 
 
-def amplified(model: Model, table: np.ndarray, factor: float) -> np.ndarray:
+def _amplified(model: Model, table: np.ndarray, factor: float) -> np.ndarray:
     """The points that give `factor` times the variance on the same returns."""
-    p = model._amplify(model._named(table), factor)
+    p = amplify(model, by_name(model, table), factor)
     return np.stack([np.asarray(p[name]) for name in model.names], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
-class ScopeRanks(Criterion):
+class ScopeCriterion(SampleCriterion):
     """`accepted` is the highest rank inside. With `profile`, a point stands for its whole ray.
 
     `scale_range` holds the factors by which a profiled point is moved along that ray for
     quantities that depend on the scale.
     """
 
-    model: Model
-    sample: Sample
-    statistic: Any
+    statistic: StatisticChoice
     standardize: bool
     m: int
     accepted: int
@@ -85,53 +100,75 @@ class ScopeRanks(Criterion):
     profile: bool = False
     scale_range: tuple[float, ...] = ()
 
+    holds_for_any_law: ClassVar[bool] = True
+
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.model.names
+    def top_rank(self) -> int:
+        return self.m
+
+    def identity(self) -> Identity:
+        fields = {
+            "model": self.model,
+            "sample": self.sample.identity(),
+            "statistic": self.statistic,
+            "standardize": self.standardize,
+            "m": self.m,
+            "accepted": self.accepted,
+            "hold": self.hold,
+            "seed": self.seed,
+            "permutations": self.permutations,
+            "presamples": self.presamples,
+            "ranks": self.ranks,
+        }
+        return identity("ScopeRanks", fields, profile=self.profile, scale_range=self.scale_range)
 
     @cached_property
-    def _orders(self) -> Orders:
-        return orders_for(len(self.sample), self.m, self.hold, (self.seed, 0), self.permutations)
+    def _drawn(self) -> Permutations:
+        return permutations_for(
+            len(self.sample), self.m, self.hold, (self.seed, 0), self.permutations
+        )
 
     def judge(self, table: np.ndarray) -> Verdicts:
-        model = self.model._with(init=1.0) if self.presamples else self.model
-        pool, length = self.sample.pool(model), len(self.sample)
-        origins = [pool.origin._replace(variance=np.array([value])) for value in self.presamples]
-        pools = [pool._replace(origin=origin) for origin in origins] or [pool]
-        setup = Setup(model, statistic_for(self.statistic, self.hold, length), self.standardize)
-        steps = length * self.m * len(pools)
+        model = with_changes(self.model, init=1.0) if self.presamples else self.model
+        batch, length = self.sample.batch(model), len(self.sample)
+        presampled = [
+            batch.moments._replace(presample=np.array([value])) for value in self.presamples
+        ]
+        batches = [batch._replace(moments=moments) for moments in presampled] or [batch]
+        spec = ScopeSpec(model, statistic_for(self.statistic, self.hold, length), self.standardize)
+        steps = length * self.m * len(batches)
         large = steps * len(table) >= _STEPS_TO_SCREEN
-        screen = large and not self.ranks and can_screen(setup, length)
+        screen = large and not self.ranks and can_screen(spec, length)
         asked = _Request(self.accepted, self.profile, self.ranks, screen)
         size = 64 * int(np.clip(_STEPS_IN_CHUNK / (64 * steps), 1, 16))
-        # The few close calls of a screened chunk cost a whole block, so such chunks are larger.
+        # The few close calls of a screened chunk fill all the lanes, so such chunks are larger.
         size *= 16 if current().target.wide else 4 if screen else 1
-        task = partial(_judge_chunk, setup, pools, self._orders, asked)
+        task = partial(_judge_chunk, spec, batches, self._drawn, asked)
         return map_chunks(task, table, size=size, unit="points")
 
     def scale_free(self, table: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
-            found = self.model.variance.scale_free(self.model._named(table))
+            found = self.model.variance.scale_free(by_name(self.model, table))
         return {name: x for name, x in found.items() if name not in dict(self.model.fixed)}
 
     def quantities(self, table: np.ndarray) -> dict[str, np.ndarray]:
         found = super().quantities(table)
         found = {
-            k: x for k, x in found.items() if k in (*self.model._variance_names, "persistence")
+            k: x for k, x in found.items() if k in (*variance_names(self.model), "persistence")
         }
         exact = self.scale_free(table) if self.profile else {}
         return {**exact, **found}
 
     def widened(self, table: np.ndarray) -> np.ndarray:
         return join(
-            [amplified(self.model, table, factor) for factor in self.scale_range] or [table]
+            [_amplified(self.model, table, factor) for factor in self.scale_range] or [table]
         )
 
     def bounds_exactly(self, quantity: str | None) -> bool:
         return not self.profile or quantity in self.scale_free(np.ones((1, len(self.names))))
 
-    def reference(self) -> tuple[np.ndarray, np.ndarray | None] | None:
+    def reference(self) -> tuple[np.ndarray, np.ndarray] | None:
         if len(self.sample) < fewest_for(self.model):
             return None
-        fit = fit_sample(self.sample, self.model)
-        return fit._point, full_covariance(fit)[0]
+        fitted = evaluation_of(self.fit)
+        return fitted.point, fitted.full_covariance()[0]

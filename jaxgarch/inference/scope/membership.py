@@ -4,32 +4,39 @@ Of m - 1 comparisons, a point is in once it has lost m - accepted, and out once 
 `accepted`. Each stage filters the data again, so there are few stages.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxgarch.engine.batches import outranked_at, screened_at
 from jaxgarch.engine.context import current
-from jaxgarch.kernels.batch import Pool
-from jaxgarch.kernels.scope.trajectory import Orders, Setup
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.scope.comparisons import Permutations
+from jaxgarch.kernels.scope.method import in_region, rank
+from jaxgarch.kernels.scope.statistic import ScopeSpec
 
 
-def _between(orders: Orders, first: int, last: int) -> Orders:
-    return orders._replace(first=np.int32(first), last=np.int32(last))
+def _between(permutations: Permutations, first: int, last: int) -> Permutations:
+    return permutations._replace(first=np.int32(first), last=np.int32(last))
 
 
 def decide(
-    setup: Setup, table: np.ndarray, pool: Pool, series: Any, orders: Orders, accepted: int
+    spec: ScopeSpec,
+    table: np.ndarray,
+    batch: SeriesBatch,
+    series: np.ndarray | None,
+    permutations: Permutations,
+    accepted: int,
 ) -> np.ndarray:
     """Whether each point is inside, comparing it only until that is certain."""
-    m = int(orders.last)
+    m = int(permutations.last)
     wins, compared = np.zeros(len(table), int), np.ones(len(table), int)
 
-    def compare(chosen: Any, first: int, last: int) -> None:
+    def compare(chosen: bool | np.ndarray, first: int, last: int) -> None:
         undecided = (wins < accepted) & (compared - 1 - wins < m - accepted)
         if first < last and len(rows := np.flatnonzero(chosen & undecided & (compared == first))):
             own = None if series is None else series[rows]
-            wins[rows] += outranked_at(setup, table[rows], pool, own, _between(orders, first, last))
+            wins[rows] += outranked_at(
+                spec, table[rows], batch, own, _between(permutations, first, last)
+            )
             compared[rows] = last
 
     # One stage admits the clear members, one is just long enough to reject a point that has won
@@ -39,21 +46,28 @@ def decide(
     compare(wins == early - 1, early, accepted + 1)
     compare(True, early, m)
     compare(True, accepted + 1, m)
-    return wins < accepted
+    return in_region(rank(wins), accepted)
 
 
 def decide_screened(
-    setup: Setup, table: np.ndarray, pool: Pool, orders: Orders, accepted: int
+    spec: ScopeSpec,
+    table: np.ndarray,
+    batch: SeriesBatch,
+    permutations: Permutations,
+    accepted: int,
 ) -> np.ndarray:
     """The same answer from float32, with float64 for each point that a close call could turn."""
-    m = int(orders.last)
+    m = int(permutations.last)
     enough = np.array([[accepted], [m - accepted]])
     split = m if current().target.wide else accepted + 1
     counts = np.zeros((2, len(table)), int)
     for first, last in ((1, split), (split, m)):
         if first < last and len(rows := np.flatnonzero((counts < enough).all(axis=0))):
-            counts[:, rows] += screened_at(setup, table[rows], pool, _between(orders, first, last))
+            counts[:, rows] += screened_at(
+                spec, table[rows], batch, _between(permutations, first, last)
+            )
     inside = (counts >= enough)[1]
     if len(rows := np.flatnonzero((counts < enough).all(axis=0))):
-        inside[rows] = outranked_at(setup, table[rows], pool, None, orders) < accepted
+        wins = outranked_at(spec, table[rows], batch, None, permutations)
+        inside[rows] = in_region(rank(wins), accepted)
     return inside

@@ -1,53 +1,60 @@
 """ScoPe: exact, distribution-free confidence regions, after Csáji."""
 
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
-from jaxgarch.fitting.fit_result import Fit, check_fit
-from jaxgarch.inference.regions.region import Region, accepted_ranks, region_from
+from jaxgarch.fitting.fit_result import check_fit, evaluation_of
+from jaxgarch.inference.regions.criterion import Findings, Promise, accepted_ranks
+from jaxgarch.inference.regions.region import Region, region_from
 from jaxgarch.inference.regions.search import count_pieces, pieces_note
-from jaxgarch.inference.scope.criterion import ScopeRanks
-from jaxgarch.inference.scope.scan import scan, targeted
-from jaxgarch.kernels.scope.alternatives import default_hold, statistic_for
+from jaxgarch.inference.scope.criterion import ScopeCriterion
+from jaxgarch.inference.scope.scan import scan, targeted, with_profile
+from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
 from jaxgarch.limits import (
-    MAX_PERMUTATIONS,
     MAX_PERMUTED_VALUES,
     MAX_POINTS,
     check_choice,
     check_count,
+    check_limit,
+    check_permutations,
     check_seed,
 )
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import by_name
 from jaxgarch.models.variance.base import DATA_RULES
-from jaxgarch.series.points import as_points, grid_points
-from jaxgarch.series.sample import Sample, as_floats, check_model, prepare
+from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
+from jaxgarch.series.regressors import Regressors
+from jaxgarch.series.sample import Sample, check_model, prepare
 
 _UNION_FACTORS = np.geomspace(1 / 16, 16, 13)
 _WIDE_BETA = 0.4
 
 
 def scope(
-    returns: Any,
+    returns: ArrayLike,
     model: Model | None = None,
     *,
-    points: Any = None,
-    grid: Any = None,
+    points: PointsLike | None = None,
+    grid: Grid | None = None,
     level: float = 0.9,
     m: int | None = None,
     seed: int = 0,
     standardize: bool = True,
-    statistic: Any = "score",
-    permutations: Any = None,
+    statistic: StatisticChoice = "score",
+    permutations: ArrayLike | None = None,
     scale: str = "profile",
     hold: int | None = None,
-    presample: Any = None,
+    presample: ArrayLike | None = None,
     ranks: bool = True,
     resolution: int = 4096,
-    regressors: Any = None,
+    regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> Region:
     """A permutation confidence region for the variance parameters, whatever the noise's law.
@@ -84,15 +91,13 @@ def scope(
     orders = None if permutations is None else _checked_permutations(permutations, m, length, hold)
     if orders is not None:
         m = len(orders) + 1
-    m = check_count("m", 100 if m is None else m, 2, MAX_PERMUTATIONS)
-    if m * length > MAX_PERMUTED_VALUES:
-        raise InputError(
-            f"m times the length is {m * length:,}, past the limit of {MAX_PERMUTED_VALUES:,}. "
-            "Lower m."
-        )
+    m = check_permutations(100 if m is None else m)
+    check_limit(
+        f"m times the length is {m * length:,}", m * length, MAX_PERMUTED_VALUES, "Lower m."
+    )
     accepted = accepted_ranks(level, m, "m")
     resolution = check_count("resolution", resolution, 256, MAX_POINTS)
-    test = ScopeRanks(
+    test = ScopeCriterion(
         model,
         sample,
         statistic,
@@ -107,55 +112,55 @@ def scope(
     )
     table = None if points is None else as_points(model, points)
 
-    notes: list[str] = []
-    fields: dict[str, Any] = {}
-    with running(run, ("scope", test, table, grid, scale, resolution)):
-        if table is None:
-            fit = check_fit(fit_sample(sample, model))
-        if grid is not None:
-            table, notes = _grid_table(fit, grid, scale)
-        if table is None:
-            test, verdicts, notes, fields = scan(test, fit, scale, level, resolution)
+    with running(run, ("scope", test.identity(), table, grid, scale, resolution)):
+        if table is not None:
+            findings = Findings(test.judge(table))
         else:
-            verdicts = test.judge(table)
-            notes += [] if grid is None else _grid_notes(model, grid, table, verdicts["inside"])
-        if fields and statistic == "score" and "beta1" in model.names and verdicts["inside"].any():
-            notes += _pointer(model._named(verdicts["params"])["beta1"][verdicts["inside"]])
-        name = statistic if isinstance(statistic, str) else "custom"
-        promise = _promise(test, scale if points is None else "given")
-        return region_from(
-            test,
-            verdicts,
-            [*sample.notes, *notes],
-            method=f"ScoPe region ({name} statistic, m = {m})",
-            level=level,
-            **promise,
-            **fields,
-        )
+            test = replace(test, known_fit=check_fit(fit_sample(sample, model)))
+            if grid is not None:
+                findings = _on_grid(test, grid, scale)
+            else:
+                test = with_profile(test, level) if scale == "profile" else test
+                findings = _with_hint(test, scan(test, scale, resolution))
+    promise = _promise(test, level, scale if points is None else "given")
+    return region_from(test, findings.noting(first=sample.notes), promise)
 
 
-def _grid_table(fit: Fit, grid: Any, scale: str) -> tuple[np.ndarray, list[str]]:
-    table, notes = grid_points(fit.model.names, grid, fit._point), []
+def _on_grid(test: ScopeCriterion, grid: Grid, scale: str) -> Findings:
+    model, fitted, notes = test.model, evaluation_of(test.fit), []
+    table = grid_points(model.names, grid, fitted.point)
     if scale == "target":
-        table = targeted(fit, table)
-        stationary = fit.model._named(table)["omega"] > 0
+        table = targeted(fitted, table)
+        stationary = by_name(model, table)["omega"] > 0
         if left_out := (~stationary).sum():
             notes.append(f"{left_out:,} grid points that are not stationary were left out.")
         table = table[stationary]
-    return as_points(fit.model, table, "grid"), notes
+    table = as_points(model, table, "grid")
+    verdicts = test.judge(table)
+    return Findings(verdicts, (*notes, *_grid_notes(model, grid, table, verdicts["inside"])))
 
 
-def _promise(test: ScopeRanks, scale: str) -> dict[str, str]:
+def _with_hint(test: ScopeCriterion, findings: Findings) -> Findings:
+    inside = findings.verdicts["params"][findings.verdicts["inside"]]
+    betas = by_name(test.model, inside).get("beta1", ())
+    if test.statistic == "score" and len(betas) and np.ptp(betas) > _WIDE_BETA:
+        return findings.noting(
+            "This region says little about beta. statistic='robust' has the same guarantee and is "
+            "usually far tighter."
+        )
+    return findings
+
+
+def _promise(test: ScopeCriterion, level: float, scale: str) -> Promise:
     """The guarantee, and what it rests on in this call."""
-    model = test.model
+    model, name = test.model, test.statistic if isinstance(test.statistic, str) else "custom"
+    method = f"ScoPe region ({name} statistic, m = {test.m})"
     if scale == "target":
-        return {
-            "guarantee": "approximate",
-            "assumption": (
-                "because omega comes from the sample variance; it is exact only if that is the "
-                "true variance."
-            ),
-        }
+        text = (
+            "because omega comes from the sample variance; it is exact only if that is the "
+            "true variance."
+        )
+        return Promise(method, level, "approximate", text)
     estimated = []
     if scale != "given" and {item.name for item in model.mean.parameters} & set(model.free_names):
         estimated.append("the mean")
@@ -177,19 +182,11 @@ def _promise(test: ScopeRanks, scale: str) -> dict[str, str]:
             " The test cannot see the variance's scale, so intervals that depend on it are "
             "widened and approximate."
         )
-    return {"guarantee": "conservative" if test.presamples else "exact", "assumption": text}
+    return Promise(method, level, "conservative" if test.presamples else "exact", text)
 
 
-def _pointer(betas: np.ndarray) -> list[str]:
-    hint = (
-        "This region says little about beta. statistic='robust' has the same guarantee and is "
-        "usually far tighter."
-    )
-    return [hint] if np.ptp(betas) > _WIDE_BETA else []
-
-
-def _grid_notes(model: Model, grid: Any, table: np.ndarray, inside: np.ndarray) -> list[str]:
-    columns = {name: model._named(table)[name] for name in grid}
+def _grid_notes(model: Model, grid: Grid, table: np.ndarray, inside: np.ndarray) -> list[str]:
+    columns = {name: by_name(model, table)[name] for name in grid}
     reached = [
         name
         for name, x in columns.items()
@@ -200,7 +197,7 @@ def _grid_notes(model: Model, grid: Any, table: np.ndarray, inside: np.ndarray) 
     return pieces_note(count_pieces(steps.astype(float), inside)) + edge
 
 
-def _presamples(presample: Any, sample: Sample) -> tuple[float, ...]:
+def _presamples(presample: ArrayLike | None, sample: Sample) -> tuple[float, ...]:
     if presample is None:
         return ()
     if isinstance(presample, str):
@@ -212,7 +209,9 @@ def _presamples(presample: Any, sample: Sample) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _checked_permutations(permutations: Any, m: int | None, length: int, hold: int) -> np.ndarray:
+def _checked_permutations(
+    permutations: ArrayLike, m: int | None, length: int, hold: int
+) -> np.ndarray:
     rows = as_floats("permutations", permutations)
     if rows.ndim != 2 or rows.shape[1] != length or (m is not None and len(rows) != m - 1):
         wanted = "m - 1" if m is None else m - 1

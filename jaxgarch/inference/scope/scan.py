@@ -2,46 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.inference.regions.region import Verdicts
-from jaxgarch.inference.regions.search import Survey, pieces_note, spread_points
-from jaxgarch.inference.scope.criterion import ScopeRanks
-from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import PERSISTENCE_CAP
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.fit_result import evaluation_of
+from jaxgarch.inference.regions.criterion import Findings
+from jaxgarch.inference.regions.search import UNSETTLED, RegionSearch, pieces_note, spread_points
+from jaxgarch.inference.scope.criterion import ScopeCriterion
+from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
+from jaxgarch.models.scale import can_profile, rescale
+from jaxgarch.models.structure import by_name, variance_names
 from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.series.points import admissible
 
 Placement = Callable[[np.ndarray], np.ndarray]
 
 
-def sample_variance(fit: Fit) -> float:
-    return float(np.mean(fit._paths[0] ** 2))
+def _sample_variance(fitted: Evaluation) -> float:
+    return float(np.mean(fitted.paths.shock**2))
 
 
-def can_profile(model: Model) -> bool:
-    """Whether the family has a direction that ScoPe cannot see, and no fixed value pins it."""
-    p = {item.name: 0.5 for item in model._parameters}
-    if model.variance.amplify(p, 2.0) is None:
-        return False
-    moved = model._amplify(p, 2.0)
-    return all(moved[name] == p[name] for name, _ in model.fixed)
+def _table(fitted: Evaluation, columns: Params, count: int) -> np.ndarray:
+    p = {**fitted.named, **columns, **dict(fitted.model.fixed)}
+    return np.stack([np.broadcast_to(p[name], count) for name in fitted.model.names], axis=-1)
 
 
-def _table(fit: Fit, columns: dict[str, Any], count: int) -> np.ndarray:
-    p = {**fit._p, **columns, **dict(fit.model.fixed)}
-    return np.stack([np.broadcast_to(p[name], count) for name in fit.model.names], axis=-1)
-
-
-def _family_placement(fit: Fit) -> tuple[int, Placement]:
-    model = fit.model
-    size = np.sqrt(sample_variance(fit))
-    columns = fit._sample.regressors or {}
+def _family_placement(fitted: Evaluation) -> tuple[int, Placement]:
+    model = fitted.model
+    size = np.sqrt(_sample_variance(fitted))
+    columns = fitted.sample.regressors or {}
     own = model.variance.scan_size
 
     def place(unit: np.ndarray) -> np.ndarray:
@@ -49,15 +41,15 @@ def _family_placement(fit: Fit) -> tuple[int, Placement]:
         for name, u in zip(model.variance_regressors, unit.T[own:], strict=True):
             signed = u if model.variance.parameters[0].lower == 0 else 2 * u - 1
             point[f"variance_{name}"] = signed * np.abs(u) / np.sqrt(np.mean(columns[name] ** 2))
-        scaled = model._rescale({**fit._p, **point}, size)
-        return _table(fit, {name: scaled[name] for name in point}, len(unit))
+        scaled = rescale(model, {**fitted.named, **point}, size)
+        return _table(fitted, {name: scaled[name] for name in point}, len(unit))
 
     return own + len(model.variance_regressors), place
 
 
-def targeted(fit: Fit, table: np.ndarray) -> np.ndarray:
+def targeted(fitted: Evaluation, table: np.ndarray) -> np.ndarray:
     """Set omega so that each point's long-run variance is the sample variance."""
-    model = fit.model
+    model = fitted.model
     if (
         type(model.variance) is not GARCH
         or model.variance_regressors
@@ -66,13 +58,13 @@ def targeted(fit: Fit, table: np.ndarray) -> np.ndarray:
         raise InputError(
             "scale='target' is defined for plain GARCH with omega free. Use scale='profile'."
         )
-    p = model._named(table)
-    omega = (1 - sum(p[name] for name in model._variance_names[1:])) * sample_variance(fit)
-    return _table(fit, {**p, "omega": omega}, len(table))
+    p = by_name(model, table)
+    omega = (1 - sum(p[name] for name in variance_names(model)[1:])) * _sample_variance(fitted)
+    return _table(fitted, {**p, "omega": omega}, len(table))
 
 
-def _triangle_placement(fit: Fit) -> tuple[int, Placement]:
-    names = fit.model._variance_names[1:]
+def _triangle_placement(fitted: Evaluation) -> tuple[int, Placement]:
+    names = variance_names(fitted.model)[1:]
 
     def place(unit: np.ndarray) -> np.ndarray:
         # Beta quantiles break the stick so that even coordinates give an even triangle.
@@ -80,7 +72,7 @@ def _triangle_placement(fit: Fit) -> tuple[int, Placement]:
         for k, name in reversed(list(enumerate(names))):
             point[name] = left * (1 - (1 - unit[:, k]) ** (1 / (k + 1)))
             left = left - point[name]
-        return targeted(fit, _table(fit, point, len(unit)))
+        return targeted(fitted, _table(fitted, point, len(unit)))
 
     return len(names), place
 
@@ -97,31 +89,36 @@ def _locate(estimate: np.ndarray, place: Placement, describe: Placement, size: i
     return best
 
 
-def scale_range(fit: Fit, level: float) -> tuple[float, float]:
+def _scale_range(fitted: Evaluation, level: float) -> tuple[float, float]:
     """An interval for the true mean square of residuals whose sample mean square is 1."""
-    squares = fit._counted_residuals**2
+    squares = fitted.counted_residuals**2
     reach = (
         special.ndtri(1 - (1 - level) / 4) * squares.std() / squares.mean() / np.sqrt(len(squares))
     )
     return float(np.exp(-reach)), float(np.exp(reach))
 
 
-def scan(
-    test: ScopeRanks, fit: Fit, scale: str, level: float, count: int
-) -> tuple[ScopeRanks, Verdicts, list[str], dict[str, Any]]:
+def with_profile(test: ScopeCriterion, level: float) -> ScopeCriterion:
+    """The test in which each point stands for its ray, if the model has such rays."""
+    if not can_profile(test.model):
+        return test
+    return replace(test, profile=True, scale_range=_scale_range(evaluation_of(test.fit), level))
+
+
+def scan(test: ScopeCriterion, scale: str, count: int) -> Findings:
     """Cover the scanned set, refine on the region, and push its ends until they settle."""
-    model = test.model
-    size, place = _triangle_placement(fit) if scale == "target" else _family_placement(fit)
-    if not size or not set(model._variance_names) & set(model.free_names):
+    model, fitted = test.model, evaluation_of(test.fit)
+    size, place = _triangle_placement(fitted) if scale == "target" else _family_placement(fitted)
+    if not size or not set(variance_names(model)) & set(model.free_names):
         raise InputError(
             "ScoPe cannot see the variance's scale, and this model has no other free variance "
             "parameter. To test a constant variance, use jg.homoskedasticity_test."
         )
-    if scale == "profile" and can_profile(model):
-        test = replace(test, profile=True, scale_range=scale_range(fit, level))
 
     def describe(table: np.ndarray) -> np.ndarray:
-        shapes = [model._named(table)[name] for name in model._variance_names[scale == "target" :]]
+        shapes = [
+            by_name(model, table)[name] for name in variance_names(model)[scale == "target" :]
+        ]
         return np.stack(list(test.scale_free(table).values()) if test.profile else shapes, axis=-1)
 
     def track(table: np.ndarray) -> np.ndarray:
@@ -129,50 +126,43 @@ def scan(
         return np.arcsinh(np.nan_to_num(found))
 
     def allowed(table: np.ndarray) -> np.ndarray:
-        p, valid = model._named(table), admissible(model, table, searched=False)
+        p, valid = by_name(model, table), admissible(model, table, searched=False)
         for name, (low, high) in model.bounds:
             if test.bounds_exactly(name):
                 valid &= (p[name] >= low) & (p[name] <= high)
         return valid
 
     zeros, ones = np.zeros(size), np.ones(size)
-    survey = Survey(zeros, ones, place, test.judge, track, test.seed, allowed)
-    coarse = survey.fill(count // 3, zeros, ones)
+    search = RegionSearch(zeros, ones, place, test.judge, track, test.seed, allowed)
+    coarse = search.fill(count // 3, zeros, ones)
     faces = spread_points(32 * size, size)
     faces[np.arange(len(faces)), np.arange(len(faces)) % size] = np.arange(len(faces)) // size % 2
-    survey.test(faces)
-    survey.surround(
-        _locate(fit._point, place, describe, size), np.eye(size), count // 12, (1e-3, 0.2)
+    search.test(faces)
+    search.surround(
+        _locate(fitted.point, place, describe, size), np.eye(size), count // 12, (1e-3, 0.2)
     )
-    survey.push(16, 4, 2e-3)
-    area, pieces = survey.measure(count * 2 // 3, coarse)
-    settled = survey.push(16 * size, 25, 2e-3)
+    search.push(16, 4, 2e-3)
+    area, pieces = search.measure(count * 2 // 3, coarse)
+    settled = search.push(16 * size, 25, 2e-3)
 
-    coordinates, verdicts = survey.results()
-    notes = pieces_note(pieces) + _edge_notes(survey, place, test)
+    coordinates, verdicts = search.results()
+    notes = pieces_note(pieces) + _edge_notes(search, place, test)
     if not settled:
-        notes.append(
-            "The intervals' ends were still moving when the search stopped. Raise resolution."
-        )
+        notes.append(UNSETTLED)
     triangle = "the triangle of stationary models"
     cube = f"the scanned cube, which maps onto {', '.join(test.scale_free(place(ones[None] / 2)))}"
-    fields = {"relative_area": area, "relative_to": triangle if scale == "target" else cube}
-    return (
-        test,
-        verdicts,
-        notes,
-        {**fields, "_searched": True, "_plane": coordinates if size == 2 else None},
-    )
+    whole = triangle if scale == "target" else cube
+    return Findings(verdicts, tuple(notes), area, whole, coordinates if size == 2 else None)
 
 
-def _edge_notes(survey: Survey, place: Placement, test: ScopeRanks) -> list[str]:
+def _edge_notes(search: RegionSearch, place: Placement, test: ScopeCriterion) -> list[str]:
     """Name the quantities whose ranges run to the limits of the scan."""
-    if not len(survey.members) or not np.any(survey.touching()):
+    if not len(search.members) or not np.any(search.touching()):
         return []
-    size = len(survey.lower)
+    size = len(search.lower)
     corners = test.scale_free(place(np.round(spread_points(256, size))))
     reached = []
-    for name, values in test.scale_free(place(survey.members)).items():
+    for name, values in test.scale_free(place(search.members)).items():
         low, high = np.nanmin(corners[name]), np.nanmax(corners[name])
         near = 2e-3 * (np.median(np.abs(values)) if "/" in name else high - low)
         if np.nanmin(values) <= low + near:

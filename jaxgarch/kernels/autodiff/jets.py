@@ -5,16 +5,19 @@ array over the lanes of a batch. A recursion that carries jets gets its gradient
 one pass with no stored history, which nested `jax.jvp` calls achieve only with much repeated work.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgarch.kernels.loops import Index, Tree, over_time
 from jaxgarch.models.parameter import Scalar
 
 Pair = tuple[int, int]
+Key = TypeVar("Key", int, Pair)
 
 # With many parameters, an array for each derivative takes minutes to compile. They are then
 # stacked along leading axes, under this one index.
@@ -44,7 +47,7 @@ def parameter(value: jax.Array, index: int, count: int) -> Jet:
     return Jet(value, {_STACKED: np.eye(count, dtype=value.dtype)[:, index, None]}, {})
 
 
-def is_jet(item: Any) -> bool:
+def is_jet(item: object) -> bool:
     return isinstance(item, Jet)
 
 
@@ -54,7 +57,7 @@ def times(a: Scalar, b: Scalar) -> Scalar:
     return a if isinstance(b, float) and b == 1.0 else a * b
 
 
-def _accumulate(sums: dict[Any, Scalar], key: Hashable, term: Scalar) -> None:
+def _accumulate(sums: dict[Key, Scalar], key: Key, term: Scalar) -> None:
     sums[key] = sums[key] + term if key in sums else term
 
 
@@ -104,18 +107,18 @@ def dense(jet: Jet, size: int, like: jax.Array) -> tuple[jax.Array, jax.Array]:
     return gradient, hessian.reshape(size, size, *like.shape)
 
 
-def widen(tree: Any, pattern: Any, like: jax.Array) -> Any:
+def widen(tree: Tree, pattern: Tree, like: jax.Array) -> Tree:
     """Give each jet in `tree` the derivatives that `pattern` has too, and make all lane arrays."""
 
-    def spread(entry: Scalar, model: Any = 0.0) -> jax.Array:
+    def spread(entry: Scalar, model: Scalar = 0.0) -> jax.Array:
         shape = np.broadcast_shapes(like.shape, *(getattr(x, "shape", ()) for x in (entry, model)))
         return jnp.broadcast_to(jnp.asarray(entry, like.dtype), shape)
 
-    def merged(own: Any, model: Any) -> dict[Any, jax.Array]:
+    def merged(own: Mapping[Key, Scalar], model: Mapping[Key, Scalar]) -> dict[Key, jax.Array]:
         return {key: spread(own.get(key, 0.0), model.get(key, 0.0)) for key in {**model, **own}}
 
-    def one(item: Any, model: Any) -> Any:
-        if not is_jet(item):
+    def one(item: Jet | jax.Array, model: Jet) -> Jet | jax.Array:
+        if not isinstance(item, Jet):
             return spread(item)
         return Jet(
             spread(item.value), merged(item.first, model.first), merged(item.second, model.second)
@@ -124,7 +127,7 @@ def widen(tree: Any, pattern: Any, like: jax.Array) -> Any:
     return jax.tree.map(one, tree, pattern, is_leaf=is_jet)
 
 
-def settle(step: Callable[[Any], Any], carry: Any, like: jax.Array) -> Any:
+def settle(step: Callable[[Tree], Tree], carry: Tree, like: jax.Array) -> Tree:
     """Widen a loop's carry until `step` makes no derivative that it lacks."""
     carry = widen(carry, carry, like)
     while True:
@@ -132,3 +135,15 @@ def settle(step: Callable[[Any], Any], carry: Any, like: jax.Array) -> Any:
         if len(jax.tree.leaves(wider)) == len(jax.tree.leaves(carry)):
             return carry
         carry = wider
+
+
+def values_of(tree: Tree) -> Tree:
+    return jax.tree.map(lambda jet: jet.value, tree, is_leaf=is_jet)
+
+
+def loop(
+    body: Callable[[jax.Array, Tree], Tree], carry: Tree, stop: Index, like: jax.Array, unroll: int
+) -> Tree:
+    """`over_time` for a carry of jets, whose derivatives fill in as the recursion runs."""
+    carry = settle(partial(body, jnp.int32(0)), carry, like)
+    return over_time(lambda t, now: widen(body(t, now), now, like), carry, 0, stop, unroll)

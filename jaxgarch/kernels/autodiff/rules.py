@@ -1,17 +1,23 @@
 """Runs a scalar JAX function on jets, by walking its jaxpr."""
 
-from collections.abc import Callable, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxpr_as_fun
 
-from jaxgarch.kernels.autodiff.jets import Jet, add, chain, constant, is_jet, scaled
-from jaxgarch.kernels.backend import stored
+from jaxgarch.kernels.autodiff.jets import Jet, Key, add, chain, constant, is_jet, scaled
+from jaxgarch.kernels.backend import computed_once
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.special import fast_log
+
+if TYPE_CHECKING:
+    from jax.core import ShapedArray
+    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 _CALLS = {"jit", "pjit"}
 _FLAT = {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "sign", "stop_gradient"}
@@ -20,7 +26,7 @@ _RULED |= {"abs", "select_n", "convert_element_type"}
 _GENERIC = {"log1p", "expm1", "pow", "max", "min", "tanh", "logistic", "lgamma", "erf", "erfc"}
 
 
-class Staged:
+class JetFunction:
     """`function(fixed, varying)` on jets over lanes, with the work on `fixed` alone done once.
 
     Given `smoothing`, |x| becomes sqrt(x^2 + smoothing^2) wherever x depends on a parameter, and
@@ -30,9 +36,9 @@ class Staged:
 
     def __init__(
         self,
-        function: Callable[[Any, Any], Any],
-        fixed: Any,
-        varying: Any,
+        function: Callable[..., object],
+        fixed: object,
+        varying: object,
         like: jax.Array,
         order: int,
         smoothing: Scalar = None,
@@ -47,11 +53,11 @@ class Staged:
         self.outputs: Any = jax.tree.structure(shapes)
         self.fixed = _flatten(fixed)
         self.elementwise = _is_elementwise(self.closed.jaxpr)
-        self.known: dict[Any, Jet] = {}
+        self.known: dict[Var, Jet] = {}
         if self.elementwise:
             self.known = self._walk(self.closed, self.fixed, {})
 
-    def __call__(self, varying: Any) -> Any:
+    def __call__(self, varying: object) -> Any:
         inputs = self.fixed + _flatten(varying)
         if self.elementwise:
             values = self._walk(self.closed, inputs, self.known)
@@ -64,7 +70,9 @@ class Staged:
             ]
         return jax.tree.unflatten(self.outputs, results)
 
-    def _walk(self, closed: Any, inputs: Sequence[Jet], known: dict[Any, Jet]) -> dict[Any, Jet]:
+    def _walk(
+        self, closed: ClosedJaxpr, inputs: Sequence[Jet], known: dict[Var, Jet]
+    ) -> dict[Var, Jet]:
         """Evaluate every equation that is not yet known and whose inputs are."""
         values = {**known, **dict(zip(closed.jaxpr.invars, inputs, strict=False))}
         values.update(zip(closed.jaxpr.constvars, map(constant, closed.consts), strict=True))
@@ -81,7 +89,7 @@ class Staged:
                 values.update(zip(eqn.outvars, results, strict=True))
         return values
 
-    def _apply(self, eqn: Any, args: list[Jet]) -> Jet:
+    def _apply(self, eqn: JaxprEqn, args: list[Jet]) -> Jet:
         name, a, x = eqn.primitive.name, args[0], args[0].value
         if name == "add":
             return add(*args)
@@ -97,7 +105,7 @@ class Staged:
             return self._power(a, eqn.params.get("y", 2))
         if name == "log":
             inverse = 1 / x
-            return self._unary(a, stored(fast_log(x)), inverse, -inverse * inverse)
+            return self._unary(a, computed_once(fast_log(x)), inverse, -inverse * inverse)
         if name == "exp":
             value = jnp.exp(x)
             return self._unary(a, value, value, value)
@@ -117,7 +125,8 @@ class Staged:
         bound = partial(eqn.primitive.bind, **eqn.params)
         if name in _FLAT:
             typed = [
-                jnp.asarray(j.value, v.aval.dtype) for j, v in zip(args, eqn.invars, strict=True)
+                jnp.asarray(j.value, _type_of(v).dtype)
+                for j, v in zip(args, eqn.invars, strict=True)
             ]
             return constant(bound(*jnp.broadcast_arrays(*typed)))
         return self._by_jax(bound, args)
@@ -177,18 +186,22 @@ def _over(function: Callable[..., Jet], lanes: list[jax.Array]) -> Jet:
 
 
 def _select(condition: Scalar, chosen: Jet, other: Jet) -> Jet:
-    def merged(a: Any, b: Any) -> dict[Any, Scalar]:
+    def merged(a: Mapping[Key, Scalar], b: Mapping[Key, Scalar]) -> dict[Key, Scalar]:
         return {key: jnp.where(condition, a.get(key, 0.0), b.get(key, 0.0)) for key in {**a, **b}}
 
     value = jnp.where(condition, chosen.value, other.value)
     return Jet(value, merged(chosen.first, other.first), merged(chosen.second, other.second))
 
 
-def _flatten(tree: Any) -> list[Jet]:
+def _flatten(tree: object) -> list[Jet]:
     return [constant(leaf) for leaf in jax.tree.leaves(tree, is_leaf=is_jet)]
 
 
-def _read(values: dict[Any, Jet], var: Any) -> Jet:
+def _type_of(var: Var | Literal) -> ShapedArray:
+    return cast("ShapedArray", var.aval)
+
+
+def _read(values: dict[Var, Jet], var: Var | Literal) -> Jet:
     if not isinstance(var, Literal):
         return values[var]
     return constant(
@@ -196,10 +209,10 @@ def _read(values: dict[Any, Jet], var: Any) -> Jet:
     )
 
 
-def _is_elementwise(jaxpr: Any) -> bool:
+def _is_elementwise(jaxpr: Jaxpr) -> bool:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
-        if any(var.aval.shape for var in (*eqn.invars, *eqn.outvars)):
+        if any(_type_of(var).shape for var in (*eqn.invars, *eqn.outvars)):
             return False
         if name in _CALLS:
             if not _is_elementwise(eqn.params["jaxpr"].jaxpr):

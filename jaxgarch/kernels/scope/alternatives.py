@@ -1,83 +1,35 @@
-"""The statistics that ScoPe ranks. Each is folded over a trajectory, one period at a time.
+"""The statistics other than the paper's, and the choice among them all."""
 
-Any statistic keeps the theorem, provided that all m trajectories get the same one.
-"""
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.backend import set_row
+from jaxgarch.kernels.loops import Index, set_row
+from jaxgarch.kernels.scope.method import Score
+from jaxgarch.kernels.scope.statistic import Periods, Statistic, UnitConversion
 from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.parameter import Scalar, State
 
-Mapper = Callable[[Callable[[Scalar], Scalar], jax.Array], jax.Array]
+StatisticFunction = Callable[[jax.Array, jax.Array], Scalar]
+StatisticChoice = str | StatisticFunction | Statistic
 
 
-@dataclass(frozen=True)
-class Statistic(ABC):
-    """Arrays have lanes last. `slopes` holds d variance / d parameter for the trajectory."""
+class _RobustSums(NamedTuple):
+    """`outer` is a lower triangle. `clustering` holds E, and the sums of u E and E^2."""
 
-    elementwise = True
-    level = "keep"
-    """What becomes of omega's slope where ScoPe cannot see the scale: "keep", "drop", or "contrast"
-    with the next parameter's, which stays informative as either of the two goes to zero."""
-
-    def marks(
-        self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
-    ) -> jax.Array:
-        """What `update` gets for each residual. `mean_of(f, x)` averages f(x); `each` maps it."""
-        return residuals
-
-    @abstractmethod
-    def begin(self, size: int, residuals: jax.Array) -> Any:
-        """The sums before the first period, for `size` parameters."""
-
-    @abstractmethod
-    def update(
-        self, sums: Any, t: Any, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
-    ) -> Any:
-        """The sums after one more period."""
-
-    @abstractmethod
-    def finish(
-        self, sums: Any, standardised: Callable[[Any], Any], span: tuple[Any, Any]
-    ) -> Scalar:
-        """The statistic. `standardised` converts a gradient to unit presample variance."""
+    score: State
+    totals: State
+    outer: tuple[State, ...]
+    clustering: State
 
 
 @dataclass(frozen=True)
-class Score(Statistic):
-    """Csáji's statistic: the squared norm of the Gaussian score."""
-
-    def marks(
-        self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
-    ) -> jax.Array:
-        return squares
-
-    def begin(self, size: int, residuals: jax.Array) -> Any:
-        return (0.0,) * size
-
-    def update(
-        self, sums: Any, t: Any, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
-    ) -> Any:
-        weight = (1 - mark) / variance
-        return tuple(total + weight * slope for total, slope in zip(sums, slopes, strict=True))
-
-    def finish(
-        self, sums: Any, standardised: Callable[[Any], Any], span: tuple[Any, Any]
-    ) -> Scalar:
-        return sum(entry * entry for entry in standardised(sums))
-
-
-@dataclass(frozen=True)
-class Robust(Statistic):
+class Robust(Statistic[_RobustSums]):
     """The larger of a studentised score with bounded weights and a test for leftover clustering.
 
     The weight is the score of a Student t with `nu` degrees of freedom, centred and scaled.
@@ -90,25 +42,23 @@ class Robust(Statistic):
     balance: float = 1.0
     level: str = "contrast"
 
-    def marks(
-        self, residuals: jax.Array, squares: jax.Array, mean_of: Mapper, each: Mapper
-    ) -> jax.Array:
-        knee = (self.nu - 2) * mean_of(lambda x: x, squares)
-        bounded = each(lambda x: x / (knee + x), squares)
-        centre = mean_of(lambda x: x, bounded)
-        return each(lambda x: x - centre, bounded)
+    def marks(self, residuals: jax.Array, squares: jax.Array, periods: Periods) -> jax.Array:
+        knee = (self.nu - 2) * periods.mean(lambda x: x, squares)
+        bounded = periods.map(lambda x: x / (knee + x), squares)
+        centre = periods.mean(lambda x: x, bounded)
+        return periods.map(lambda x: x - centre, bounded)
 
-    def begin(self, size: int, residuals: jax.Array) -> Any:
+    def begin(self, size: int, residuals: jax.Array) -> _RobustSums:
         outer = tuple((0.0,) * (i + 1) for i in range(size))
-        return (0.0,) * size, (0.0,) * size, outer, (0.0, 0.0, 0.0)
+        return _RobustSums((0.0,) * size, (0.0,) * size, outer, (0.0, 0.0, 0.0))
 
     def update(
-        self, sums: Any, t: Any, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
-    ) -> Any:
+        self, sums: _RobustSums, t: Index, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
+    ) -> _RobustSums:
         score, totals, outer, (past, cross, square) = sums
         inverse = 1 / variance
         x = [slope * inverse for slope in slopes]
-        return (
+        return _RobustSums(
             tuple(entry + mark * x[i] for i, entry in enumerate(score)),
             tuple(entry + x[i] for i, entry in enumerate(totals)),
             tuple(
@@ -117,11 +67,9 @@ class Robust(Statistic):
             (self.memory * past + mark, cross + mark * past, square + past * past),
         )
 
-    def finish(
-        self, sums: Any, standardised: Callable[[Any], Any], span: tuple[Any, Any]
-    ) -> Scalar:
-        score, totals, outer, (_, cross, square) = sums
-        count, score = (span[1] - span[0]).astype(cross.dtype), list(score)
+    def finish(self, sums: _RobustSums, in_unit_scale: UnitConversion, periods: Periods) -> Scalar:
+        _, totals, outer, (_, cross, square) = sums
+        count, score = jnp.asarray(periods.stop - periods.hold, cross.dtype), list(sums.score)
         table = [
             [e - totals[i] * totals[j] / count for j, e in enumerate(line)]
             for i, line in enumerate(outer)
@@ -141,27 +89,25 @@ class Robust(Statistic):
 
 
 @dataclass(frozen=True)
-class Custom(Statistic):
+class Custom(Statistic[State]):
     """A caller's `function(residuals, gradients)`, which needs the whole trajectory kept."""
 
-    function: Callable[[jax.Array, jax.Array], Scalar]
+    function: StatisticFunction
     first: int
     last: int
     elementwise = False
 
-    def begin(self, size: int, residuals: jax.Array) -> Any:
+    def begin(self, size: int, residuals: jax.Array) -> State:
         return (jnp.zeros_like(residuals),) * (size + 1)
 
     def update(
-        self, sums: Any, t: Any, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
-    ) -> Any:
+        self, sums: State, t: Index, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
+    ) -> State:
         return set_row(sums, t, (mark, *(slope / variance for slope in slopes)))
 
-    def finish(
-        self, sums: Any, standardised: Callable[[Any], Any], span: tuple[Any, Any]
-    ) -> Scalar:
+    def finish(self, sums: State, in_unit_scale: UnitConversion, periods: Periods) -> Scalar:
         residuals, *gradients = (path[self.first : self.last] for path in sums)
-        stacked = jnp.stack(standardised(gradients), axis=1)
+        stacked = jnp.stack(in_unit_scale(gradients), axis=1)
         return jax.vmap(self._checked, in_axes=-1)(residuals, stacked).astype(residuals.dtype)
 
     def _checked(self, residuals: jax.Array, gradients: jax.Array) -> jax.Array:
@@ -169,17 +115,16 @@ class Custom(Statistic):
         if value.shape:
             raise InputError(
                 f"statistic gave shape {value.shape}, but a scalar, of shape (), is expected. "
-                "It is "
-                f"called with residuals {residuals.shape} and gradients {gradients.shape}."
+                f"It is called with residuals {residuals.shape} and gradients {gradients.shape}."
             )
         return value
 
 
-_NAMED = {"score": Score(), "robust": Robust()}
+_NAMED: dict[str, Statistic] = {"score": Score(), "robust": Robust()}
 _ROBUST_HOLD = 50
 
 
-def statistic_for(statistic: Any, hold: int, length: int) -> Statistic:
+def statistic_for(statistic: StatisticChoice, hold: int, length: int) -> Statistic:
     if isinstance(statistic, Statistic):
         return statistic
     if callable(statistic):
@@ -188,7 +133,7 @@ def statistic_for(statistic: Any, hold: int, length: int) -> Statistic:
     return _NAMED[statistic]
 
 
-def default_hold(model: Model, statistic: Any, length: int, hold: int | None) -> int:
+def default_hold(model: Model, statistic: StatisticChoice, length: int, hold: int | None) -> int:
     """How many first residuals stay in place. Studentising magnifies a wrong presample."""
     if hold is None:
         hold = min(_ROBUST_HOLD, length // 5) if statistic == "robust" else 0

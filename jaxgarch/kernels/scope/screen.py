@@ -1,21 +1,20 @@
 """ScoPe's comparisons in float32, counting only those that rounding cannot have decided."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxgarch.kernels.backend import Layout, fuse, row
-from jaxgarch.kernels.batch import Block, Points, Pool, per_block
-from jaxgarch.kernels.scope.alternatives import Score
-from jaxgarch.kernels.scope.trajectory import (
-    Orders,
-    Precision,
-    Setup,
-    count_comparisons,
-    statistic_of,
-)
+from jaxgarch.kernels.backend import Layout, fuse
+from jaxgarch.kernels.batch import Points, SeriesBatch, SeriesLanes, map_lanes
+from jaxgarch.kernels.loops import Index, row
+from jaxgarch.kernels.scope.comparisons import Permutations, count_comparisons
+from jaxgarch.kernels.scope.method import Score, statistic_at
+from jaxgarch.kernels.scope.statistic import ScopeSpec
+from jaxgarch.kernels.scope.trajectory import Precision
+from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.models.structure import by_name
 from jaxgarch.models.variance import GARCH, GJR
 
 # The factor makes a derivative overflow, which shows, long before 1 / variance underflows.
@@ -25,16 +24,27 @@ _LEAST_OMEGA, _LEAST_MARGIN, _LONGEST = 1e-15, 1e-15, 10_000
 _ROUNDINGS = 8
 
 
-def can_screen(setup: Setup, length: int) -> bool:
+def can_screen(spec: ScopeSpec, length: int) -> bool:
     """The margin needs a recursion that only adds positive terms, and grows with the length."""
-    model = setup.model
+    model = spec.model
     positive = type(model.variance) in (GARCH, GJR) and not model.variance_regressors
-    return positive and type(setup.statistic) is Score and length <= _LONGEST
+    return positive and type(spec.statistic) is Score and length <= _LONGEST
 
 
-def margin_of(statistic_under: Any, orders: Orders, length: Any) -> jax.Array:
+class _TermSizes(Score):
+    """The score with 1 + e^2 in place of 1 - e^2, so that nothing cancels."""
+
+    def update(
+        self, sums: State, t: Index, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
+    ) -> State:
+        return super().update(sums, t, -mark, variance, slopes)
+
+
+def _margin(
+    statistic_under: Callable[..., jax.Array], permutations: Permutations, length: Index
+) -> jax.Array:
     """How far apart two scores' norms must be, from the summed sizes of the identity's terms."""
-    sizes = statistic_under(row(orders.rows, 0), jnp.negative)
+    sizes = statistic_under(row(permutations.rows, 0), _TermSizes())
     return (
         _ROUNDINGS * (length + 20) * float(jnp.finfo(jnp.float32).eps) * jnp.sqrt(sizes)
         + _LEAST_MARGIN
@@ -42,24 +52,30 @@ def margin_of(statistic_under: Any, orders: Orders, length: Any) -> jax.Array:
 
 
 def _clear_counts(
-    setup: Setup, layout: Layout, params: jax.Array, block: Block, orders: Orders
-) -> Any:
-    statistic_under, sound = statistic_of(setup, layout, params, block, orders.hold, SINGLE)
-    trusted = sound & (setup.model._named(params)["omega"] > _LEAST_OMEGA)
-    margin = jnp.where(trusted, margin_of(statistic_under, orders, block.longest), jnp.inf)
+    spec: ScopeSpec,
+    layout: Layout,
+    params: jax.Array,
+    lanes: SeriesLanes,
+    permutations: Permutations,
+) -> tuple[jax.Array, jax.Array]:
+    statistic_under, sound = statistic_at(spec, layout, params, lanes, permutations.hold, SINGLE)
+    trusted = sound & (by_name(spec.model, params)["omega"] > _LEAST_OMEGA)
+    margin = jnp.where(trusted, _margin(statistic_under, permutations, lanes.longest), jnp.inf)
 
-    def compare(reference: jax.Array, other: jax.Array, _: Any) -> Any:
+    def compare(reference: jax.Array, other: jax.Array, _: Scalar) -> tuple[jax.Array, jax.Array]:
         lead = jnp.sqrt(reference) - jnp.sqrt(other)
         clear = jnp.isfinite(lead) & (jnp.abs(lead) > margin)
         return clear & (lead > 0), clear & (lead < 0)
 
-    return count_comparisons(layout, statistic_under, orders, compare, margin)[1]
+    return count_comparisons(layout, statistic_under, permutations, compare, margin)[1]
 
 
-def screen_kernel(setup: Setup, layout: Layout, points: Points, shared: tuple[Pool, Orders]) -> Any:
+def screen_kernel(
+    spec: ScopeSpec, layout: Layout, points: Points, shared: tuple[SeriesBatch, Permutations]
+) -> tuple[jax.Array, jax.Array]:
     """For each point, how many chosen permutations are clearly below the identity, and above it."""
 
-    def of_block(params: jax.Array, block: Block) -> Any:
-        return fuse(layout, partial(_clear_counts, setup, layout), params, block, shared[1])
+    def of_lanes(params: jax.Array, lanes: SeriesLanes) -> tuple[jax.Array, jax.Array]:
+        return fuse(layout, partial(_clear_counts, spec, layout), params, lanes, shared[1])
 
-    return per_block(of_block, layout, points, shared[0])
+    return map_lanes(of_lanes, layout, points, shared[0])

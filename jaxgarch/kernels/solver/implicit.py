@@ -1,25 +1,50 @@
-"""The derivative of a constrained maximum, by the implicit function theorem."""
+"""The maximum for one series, differentiable in the data by the implicit function theorem."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.loops import rows_of
+from jaxgarch.kernels.paths import series_loglik
+from jaxgarch.kernels.recursion import Inputs, moments_of
+from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
 from jaxgarch.kernels.solver.space import geometry_of
 from jaxgarch.models.model import Model
 
 
-def params_tangent(
-    model: Model,
-    loglik: Callable[[jax.Array, Any], jax.Array],
-    params: jax.Array,
-    side: jax.Array,
-    data: Any,
-    change: Any,
+def _solve(model: Model, inputs: Inputs) -> Estimates:
+    length = len(inputs.returns)
+    rows = jax.tree.map(lambda x: x[None], inputs)
+    batch = SeriesBatch(rows, moments_of(model, rows.returns), jnp.full(1, length, jnp.int32))
+    return rows_of(fit_kernel(model, Layout(), (batch, None), length), 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def maximum(model: Model, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
+    """The estimate, and the solver's status as a float."""
+    found = _solve(model, inputs)
+    return found.params, found.status.astype(found.params.dtype)
+
+
+@maximum.defjvp
+def _maximum_jvp(
+    model: Model, primals: tuple[Inputs], tangents: tuple[Inputs]
+) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+    found = _solve(model, jax.lax.stop_gradient(primals[0]))
+    status = found.status.astype(found.params.dtype)
+    moved = _params_tangent(model, found.params, found.side, *primals, *tangents)
+    return (found.params, status), (moved, jnp.zeros_like(status))
+
+
+def _params_tangent(
+    model: Model, params: jax.Array, side: jax.Array, data: Inputs, change: Inputs
 ) -> jax.Array:
     """How the estimate moves when `data` moves by `change`, with the active constraints held."""
+    loglik = partial(series_loglik, model)
     free = np.array([model.names.index(name) for name in model.free_names])
     pulled = jax.jvp(lambda data: jax.grad(loglik)(params, data), (data,), (change,))[1]
     pulled = jnp.stack([pulled[k] for k in free])

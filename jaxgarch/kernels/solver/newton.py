@@ -4,13 +4,15 @@ Each round evaluates every lane at its `trial` point, once, and `advance` decide
 a new Newton step, a shorter one, less smoothing, another start, or the end.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgarch.kernels.loops import choose
 from jaxgarch.kernels.solver.quadratic import constraint_values, largest, newton_step, total
+from jaxgarch.models.parameter import Scalar
 
 CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE = range(4)
 STATUS_NAMES = ("converged", "iteration limit", "stalled", "not finite")
@@ -23,7 +25,7 @@ _FIRST_SMOOTHING, _LAST_SMOOTHING, _NO_SMOOTHING = 3e-2, 1e-6, 1e-15
 _DOUBTFUL_ERROR, _CLEAR_EFFECT = 0.08, 3.0
 
 
-class Limits(NamedTuple):
+class SearchLimits(NamedTuple):
     """Each lane's search space, lanes last.
 
     `lower` and `upper` bound the coordinates and then the matrix's rows. `baseline` is a value that
@@ -58,7 +60,7 @@ class Solution(NamedTuple):
     doubtful: jax.Array
 
 
-class Search(NamedTuple):
+class NewtonState(NamedTuple):
     """`rounds` is 0 at a fresh start. `slope` is the derivative along `direction`.
 
     `length` is the share of `direction` to try, and `boldness` the share for a step to a steep
@@ -80,52 +82,48 @@ class Search(NamedTuple):
     finished: jax.Array
 
 
-def choose(condition: jax.Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def begin(limits: Limits) -> Search:
+def begin(limits: SearchLimits) -> NewtonState:
     x, zero = limits.starts[0], jnp.zeros_like(limits.baseline)
     rounds, side = zero.astype(jnp.int32), jnp.zeros_like(limits.lower)
     nothing = Solution(x, zero + jnp.inf, rounds + NOT_FINITE, side, zero == 0)
-    blank = Search(
+    blank = NewtonState(
         x, zero, side, x, zero, zero, zero, zero, rounds, rounds, rounds, nothing, zero > 0
     )
     return _restart(blank, x, _FIRST_SMOOTHING)
 
 
-def trial(search: Search, limits: Limits) -> jax.Array:
+def trial(state: NewtonState, limits: SearchLimits) -> jax.Array:
     """The point to evaluate next. A full step lands exactly on the bounds that it reaches."""
-    size = len(search.x)
+    size = len(state.x)
     lower = limits.lower[:size]
     upper = limits.upper[:size]
-    side = search.side[:size]
-    point = jnp.clip(search.x + search.length * search.direction, lower, upper)
-    return jnp.where((search.length == 1) & (side != 0), jnp.where(side > 0, upper, lower), point)
+    side = state.side[:size]
+    point = jnp.clip(state.x + state.length * state.direction, lower, upper)
+    return jnp.where((state.length == 1) & (side != 0), jnp.where(side > 0, upper, lower), point)
 
 
 def advance(
-    search: Search,
-    limits: Limits,
+    state: NewtonState,
+    limits: SearchLimits,
     value: jax.Array,
     gradient: jax.Array,
     hessian: jax.Array,
     *,
     geometry: Geometry,
     kinked: bool,
-) -> Search:
+) -> NewtonState:
     """Take in the objective and its derivatives at the trial point."""
-    point = trial(search, limits)
+    point = trial(state, limits)
     epsilon = float(jnp.finfo(value.dtype).eps)
     rounding = 30 * epsilon * (jnp.abs(value) + 100)
     finite = jnp.isfinite(value + total(gradient + total(hessian)))
-    descends = value <= search.value + 1e-4 * search.length * search.slope + rounding
-    accepted = finite & ((search.rounds == 0) | descends)
+    descends = value <= state.value + 1e-4 * state.length * state.slope + rounding
+    accepted = finite & ((state.rounds == 0) | descends)
 
     at = constraint_values(geometry.matrix, point)
     room = (limits.lower - at, limits.upper - at)
-    touching = jnp.abs(jnp.where(search.side > 0, room[1], room[0])) < 100 * epsilon
-    held = jnp.where(touching, search.side, 0.0)
+    touching = jnp.abs(jnp.where(state.side > 0, room[1], room[0])) < 100 * epsilon
+    held = jnp.where(touching, state.side, 0.0)
     step = newton_step(jnp.where(accepted, gradient, jnp.nan), hessian, geometry.matrix, room, held)
     slope = total(gradient * step.direction)
 
@@ -137,45 +135,43 @@ def advance(
     converged = accepted & ((same_set & quadratic) | (kept & (-slope < 1e-7 + 2 * rounding)))
     reached = (held == 0) & (step.side != 0)
     steep = largest([jnp.zeros_like(accepted), *(reached[i] for i in geometry.steep)])
-    moved = search._replace(
+    moved = state._replace(
         x=point,
         value=value,
         side=step.side,
         direction=step.direction,
         slope=slope,
-        length=jnp.where(steep, jnp.minimum(search.boldness, 1.0), 1.0),
-        boldness=search.boldness + _BOLDNESS_GAIN * steep,
+        length=jnp.where(steep, jnp.minimum(state.boldness, 1.0), 1.0),
+        boldness=state.boldness + _BOLDNESS_GAIN * steep,
     )
     polished = (trial(moved, limits), value + slope / 2, step.side)
     final = choose(same_set & quadratic, polished, (point, value, held))
     moved = choose(converged, moved._replace(x=final[0], value=final[1], side=final[2]), moved)
 
-    drop = -search.length * search.slope
+    drop = -state.length * state.slope
     shrink = jnp.where(
-        finite, jnp.clip(drop / (2 * (value - search.value + drop)), _LEAST_SHRINK, 0.5), 0.2
+        finite, jnp.clip(drop / (2 * (value - state.value + drop)), _LEAST_SHRINK, 0.5), 0.2
     )
     now = choose(
         accepted,
         moved,
-        search._replace(length=search.length * shrink, boldness=0 * shrink + _FIRST_BOLDNESS),
+        state._replace(length=state.length * shrink, boldness=0 * shrink + _FIRST_BOLDNESS),
     )
-    now = now._replace(rounds=search.rounds + 1, evaluations=search.evaluations + 1)
+    now = now._replace(rounds=state.rounds + 1, evaluations=state.evaluations + 1)
 
-    hopeless = ~finite & (search.rounds == 0)
+    hopeless = ~finite & (state.rounds == 0)
     stalled = ~accepted & (now.length < 1e-9)
-    converged |= stalled & ~hopeless & (-search.slope < 1e-6 + 1e3 * rounding)
+    converged |= stalled & ~hopeless & (-state.slope < 1e-6 + 1e3 * rounding)
     ended = converged | hopeless | stalled | (now.rounds >= _MAX_EVALUATIONS)
     status = jnp.where(hopeless, NOT_FINITE, jnp.where(stalled, STALLED, ITERATION_LIMIT))
     status = jnp.where(converged, CONVERGED, status).astype(jnp.int32)
 
     if kinked:
         # After the last smoothed problem, one evaluation gives the exact objective at its solution.
-        exact = search.smoothing < 2 * _NO_SMOOTHING
-        sharper = jnp.where(
-            search.smoothing < _LAST_SMOOTHING, _NO_SMOOTHING, search.smoothing / 10
-        )
+        exact = state.smoothing < 2 * _NO_SMOOTHING
+        sharper = jnp.where(state.smoothing < _LAST_SMOOTHING, _NO_SMOOTHING, state.smoothing / 10)
         again = _restart(now, now.x, sharper)._replace(side=now.side)
-        now = choose(exact, search._replace(value=value), now)
+        now = choose(exact, state._replace(value=value), now)
         status = jnp.where(exact, CONVERGED, status)
         now = choose(converged & ~exact, again, now)
         ended = exact | (ended & ~converged)
@@ -186,37 +182,37 @@ def advance(
     return choose(ended, _conclude(now, limits, found), now)
 
 
-def _may_have_rivals(search: Search, variance: jax.Array, geometry: Geometry) -> jax.Array:
-    firm = {*geometry.watched, *range(len(search.x), len(search.side))} - set(geometry.news)
-    signs = [search.side[i] != 0 for i in sorted(firm)]
+def _may_have_rivals(state: NewtonState, variance: jax.Array, geometry: Geometry) -> jax.Array:
+    firm = {*geometry.watched, *range(len(state.x), len(state.side))} - set(geometry.news)
+    signs = [state.side[i] != 0 for i in sorted(firm)]
     signs += [variance[i] > _DOUBTFUL_ERROR**2 for i in geometry.watched]
-    clear = [search.x[i] ** 2 > _CLEAR_EFFECT**2 * variance[i] for i in geometry.news]
-    return largest([~largest(clear) if clear else search.finished, *signs])
+    clear = [state.x[i] ** 2 > _CLEAR_EFFECT**2 * variance[i] for i in geometry.news]
+    return largest([~largest(clear) if clear else state.finished, *signs])
 
 
-def _restart(search: Search, x: jax.Array, smoothing: Any) -> Search:
-    zero = jnp.zeros_like(search.value)
-    return search._replace(
+def _restart(state: NewtonState, x: jax.Array, smoothing: Scalar) -> NewtonState:
+    zero = jnp.zeros_like(state.value)
+    return state._replace(
         x=x,
-        side=jnp.zeros_like(search.side),
+        side=jnp.zeros_like(state.side),
         direction=jnp.zeros_like(x),
         length=zero,
         boldness=zero + _FIRST_BOLDNESS,
         smoothing=zero + smoothing,
-        rounds=jnp.zeros_like(search.rounds),
+        rounds=jnp.zeros_like(state.rounds),
     )
 
 
-def _conclude(search: Search, limits: Limits, found: Solution) -> Search:
+def _conclude(state: NewtonState, limits: SearchLimits, found: Solution) -> NewtonState:
     """Keep the better solution, and go on to the next start while the best one is in doubt."""
 
     def merit(solution: Solution) -> jax.Array:
         return solution.value + jnp.where(solution.status == CONVERGED, 0.0, 1e-4)
 
-    best = choose(merit(found) < merit(search.best) - 1e-7, found, search.best)
-    attempt, start = search.attempt + 1, limits.starts[-1]
+    best = choose(merit(found) < merit(state.best) - 1e-7, found, state.best)
+    attempt, start = state.attempt + 1, limits.starts[-1]
     for k in range(1, len(limits.starts) - 1):
         start = jnp.where(attempt == k, limits.starts[k], start)
     finished = ~best.doubtful | (attempt >= len(limits.starts))
-    following = _restart(search, start, _FIRST_SMOOTHING)
+    following = _restart(state, start, _FIRST_SMOOTHING)
     return following._replace(attempt=attempt, best=best, finished=finished)

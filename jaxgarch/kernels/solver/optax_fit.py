@@ -5,27 +5,32 @@ linear constraints are met by an augmented Lagrangian.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.backend import Layout, row
-from jaxgarch.kernels.batch import Pool
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.loops import Index, row
 from jaxgarch.kernels.paths import filter_from, initial_memory
 from jaxgarch.kernels.solver.fitting import Estimates
 from jaxgarch.kernels.solver.newton import CONVERGED, ITERATION_LIMIT, NOT_FINITE
 from jaxgarch.kernels.solver.space import (
     caller_params,
-    frame_of,
     geometry_of,
     limits_of,
     made_feasible,
+    scaling_of,
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.structure import by_name
+
+if TYPE_CHECKING:
+    import optax
 
 _ROUNDS, _STEPS, _PENALTY = 8, 1000, 100.0
 _GRADIENT_TOLERANCE, _BOUND_TOLERANCE = 1e-7, 1e-7
@@ -61,12 +66,21 @@ class _Round(NamedTuple):
         return flat & (self.gap <= slack * _BOUND_TOLERANCE)
 
 
+class _Descent(NamedTuple):
+    u: jax.Array
+    state: "optax.OptState"
+    steepness: Scalar
+    steps: Index
+
+
 def _descend(
-    optimizer: Any, loss: Callable[[jax.Array], jax.Array], u: jax.Array
+    optimizer: "optax.GradientTransformationExtraArgs",
+    loss: Callable[[jax.Array], jax.Array],
+    u: jax.Array,
 ) -> tuple[jax.Array, Scalar]:
     """The point that the optimiser reaches from u, and the largest entry of its gradient."""
 
-    def step(carry: Any) -> Any:
+    def step(carry: _Descent) -> _Descent:
         u, state, _, count = carry
         value, gradient = jax.value_and_grad(loss)(u)
         change, state = optimizer.update(
@@ -74,34 +88,38 @@ def _descend(
         )
         steepness = jnp.abs(gradient).max()
         following = jnp.where(steepness > _GRADIENT_TOLERANCE, u + change, u)
-        return following, state, steepness, count + 1
+        return _Descent(following, state, steepness, count + 1)
 
-    def unfinished(carry: Any) -> jax.Array:
-        _, _, steepness, count = carry
-        return (steepness > _GRADIENT_TOLERANCE) & (count < _STEPS)
+    def unfinished(carry: _Descent) -> jax.Array:
+        return (carry.steepness > _GRADIENT_TOLERANCE) & (carry.steps < _STEPS)
 
-    u, _, steepness, _ = lax.while_loop(unfinished, step, (u, optimizer.init(u), jnp.inf, 0))
+    u, _, steepness, _ = lax.while_loop(
+        unfinished, step, _Descent(u, optimizer.init(u), jnp.inf, 0)
+    )
     return u, steepness
 
 
 def optax_kernel(
-    static: tuple[Model, Any], layout: Layout, batch: tuple[Pool, jax.Array], shared: None
+    static: tuple[Model, "str | optax.GradientTransformation"],
+    layout: Layout,
+    items: tuple[SeriesBatch, jax.Array],
+    shared: None,
 ) -> Estimates:
-    """Fit the pool's one series from its first start."""
+    """Fit the batch's one series from its first start."""
     import optax
 
-    (model, optimizer), (pool, start) = static, batch
+    (model, optimizer), (batch, start) = static, items
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer == "lbfgs" else optimizer)
-    frame, series = frame_of(model, pool.origin, pool.length), row(pool, 0)
-    limits = limits_of(model, frame, start)
+    scaling, series = scaling_of(model, batch.moments, batch.length), row(batch, 0)
+    limits = limits_of(model, scaling, start)
     matrix = geometry_of(model).matrix
     size = len(model.free_names)
     lower, upper = limits.lower[:, 0], limits.upper[:, 0]
     time = jnp.arange(len(series.inputs.returns))
 
     def loglik(x: jax.Array) -> jax.Array:
-        p = model._named(caller_params(model, x[:, None], frame)[0])
-        memory = initial_memory(model, p, series.inputs, series.origin, series.length)
+        p = by_name(model, caller_params(model, x[:, None], scaling)[0])
+        memory = initial_memory(model, p, series.inputs, series.moments, series.length)
         shock, variance, _ = filter_from(model, p, memory, series.inputs, series.length)
         counted = (time >= model.hold_back) & (time < series.length)
         return jnp.where(counted, model.dist.log_term(shock, variance, p), 0.0).sum()
@@ -131,4 +149,4 @@ def optax_kernel(
     side = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
     status = jnp.where(end.settled(10.0), CONVERGED, ITERATION_LIMIT)
     status = jnp.where(jnp.isfinite(value), status, NOT_FINITE)[None]
-    return Estimates(caller_params(model, x, frame), value[None], status, side[None], 0 * status)
+    return Estimates(caller_params(model, x, scaling), value[None], status, side[None], 0 * status)

@@ -4,15 +4,17 @@ Arrays have lanes last. The constraints are the k coordinates' own bounds follow
 a fixed matrix. `side` is -1 or 1 for a constraint held at its lower or upper end, and else 0.
 """
 
+from collections.abc import Iterable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.backend import row
+from jaxgarch.kernels.backend import any_lane
+from jaxgarch.kernels.loops import Index, row
 
 _STIFFNESS = 1e3
 
@@ -26,12 +28,19 @@ class Step(NamedTuple):
     variance: jax.Array
 
 
-def total(x: Any) -> Any:
+class _ActiveSet(NamedTuple):
+    direction: jax.Array
+    side: jax.Array
+    busy: jax.Array
+    rounds: Index
+
+
+def total(x: Iterable[jax.Array]) -> jax.Array:
     """The sum over a short first axis, unrolled so that it stays elementwise."""
     return reduce(jnp.add, list(x))
 
 
-def largest(x: Any) -> Any:
+def largest(x: Iterable[jax.Array]) -> jax.Array:
     return reduce(jnp.maximum, list(x))
 
 
@@ -49,7 +58,7 @@ def _convexify(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
     index = jnp.arange(size)[:, None]
     floor = float(jnp.finfo(hessian.dtype).eps) ** 0.7
 
-    def sweep(j: Any, carry: Any) -> Any:
+    def sweep(j: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         table, added = carry
         column, here = row(table, j), index == j
         own = row(column, j)
@@ -67,7 +76,7 @@ def _eliminate(table: jax.Array, used: jax.Array) -> jax.Array:
     """Gauss-Jordan on the used rows. Gives their solution, and the other rows' residuals."""
     index = jnp.arange(len(table))[:, None, None]
 
-    def pivot_on(j: Any, table: jax.Array) -> jax.Array:
+    def pivot_on(j: jax.Array, table: jax.Array) -> jax.Array:
         line = row(table, j)
         pivot = row(line, j)
         usable = row(used, j) & (jnp.abs(pivot) > 1e-30)
@@ -112,7 +121,7 @@ def newton_step(
     corner = jnp.zeros((extra, extra + 1, gradient.shape[1]), dtype)
     index = jnp.arange(size + extra, dtype=dtype)[:, None]
 
-    def improve(carry: Any) -> Any:
+    def improve(carry: _ActiveSet) -> _ActiveSet:
         direction, side, busy, rounds = carry
         slope = gradient + total(hessian * direction[:, None])
         top = jnp.concatenate([hessian, border.swapaxes(0, 1), -slope[:, None]], axis=1)
@@ -134,18 +143,11 @@ def newton_step(
         chosen = index == largest(jnp.where(chosen, index, -1.0))
         side = jnp.where(busy & chosen, jnp.where(blocked, jnp.sign(rate), 0.0), side)
         direction = jnp.where(busy, direction + jnp.minimum(nearest, 1.0) * move, direction)
-        return direction, side, busy & (blocked | released), rounds + 1
+        return _ActiveSet(direction, side, busy & (blocked | released), rounds + 1)
 
-    def unfinished(carry: Any) -> Any:
-        return _any(carry[2]) & (carry[3] < 3 * size + 3)
+    def unfinished(carry: _ActiveSet) -> jax.Array:
+        return any_lane(carry.busy) & (carry.rounds < 3 * size + 3)
 
-    start = (jnp.zeros_like(gradient), side, jnp.isfinite(total(gradient + added)), 0)
+    start = _ActiveSet(jnp.zeros_like(gradient), side, jnp.isfinite(total(gradient + added)), 0)
     direction, side, _, _ = lax.while_loop(unfinished, improve, start)
     return Step(direction, side, largest(added) == 0, inverse / own)
-
-
-def _any(flags: jax.Array) -> jax.Array:
-    """By halving, since a fused loop cannot hold a long reduction."""
-    while len(flags) > 16 and len(flags) % 2 == 0:
-        flags = flags[: len(flags) // 2] | flags[len(flags) // 2 :]
-    return flags.any()

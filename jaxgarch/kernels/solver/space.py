@@ -1,7 +1,7 @@
 """The solver's view of a model: free parameters on rescaled data, with their starts and limits."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +9,31 @@ import numpy as np
 from jax import lax
 
 from jaxgarch.kernels.autodiff.jets import Jet, chain, parameter
-from jaxgarch.kernels.recursion import Origin
-from jaxgarch.kernels.solver.newton import Geometry, Limits
-from jaxgarch.models.model import Model
+from jaxgarch.kernels.recursion import SeriesMoments
+from jaxgarch.kernels.solver.newton import Geometry, SearchLimits
+from jaxgarch.models.model import Model, constraints_of, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar
+from jaxgarch.models.scale import rescale
+from jaxgarch.models.structure import by_name, start_values, variance_names
 from jaxgarch.models.variance.base import Variance
 
 
-class Frame(NamedTuple):
-    """A series as the solver sees it: divided by `scale`, which leaves it with this `origin`."""
+class Scaling(NamedTuple):
+    """A series as the solver sees it: divided by `scale`, which leaves it with these `moments`."""
 
     scale: jax.Array
-    origin: Origin
+    moments: SeriesMoments
     length: jax.Array
 
 
 def free_parameters(model: Model) -> list[Parameter]:
-    return [item for item in model._parameters if item.name in model.free_names]
+    return [item for item in parameters_of(model) if item.name in model.free_names]
 
 
 def binding_constraints(model: Model) -> list[Constraint]:
     """The constraints that involve a free parameter, with the fixed ones moved into their ends."""
     found, fixed = [], dict(model.fixed)
-    for rule in model._constraints:
+    for rule in constraints_of(model):
         if any(name not in fixed for name in rule.weights):
             known = sum(weight * fixed.get(name, 0.0) for name, weight in rule.weights.items())
             found.append(rule._replace(lower=rule.lower - known, upper=rule.upper - known))
@@ -59,16 +61,18 @@ def geometry_of(model: Model) -> Geometry:
     )
 
 
-def frame_of(model: Model, origin: Origin, length: jax.Array) -> Frame:
-    spread = origin.spread + (0.0 if model.mean.constant else origin.level**2)
+def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scaling:
+    spread = moments.variance + (0.0 if model.mean.constant else moments.mean**2)
     scale = jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
     limited = {name for name, _ in model.fixed + model.bounds}
-    levels = {model._variance_names[0], *(f"variance_{x}" for x in model.variance_regressors)}
+    levels = {variance_names(model)[0], *(f"variance_{x}" for x in model.variance_regressors)}
     if type(model.variance).rescale is not Variance.rescale and limited & levels:
         # The limit would move with the other parameters, so the data keep their units.
         scale = jnp.ones_like(scale)
-    scaled = Origin(origin.level / scale, spread / scale**2, origin.variance / scale**2)
-    return Frame(scale, scaled._replace(spread=origin.spread / scale**2), length)
+    scaled = SeriesMoments(
+        moments.mean / scale, moments.variance / scale**2, moments.presample / scale**2
+    )
+    return Scaling(scale, scaled, length)
 
 
 def coordinate(item: Parameter, value: Scalar) -> Scalar:
@@ -76,19 +80,21 @@ def coordinate(item: Parameter, value: Scalar) -> Scalar:
     return 1 / value if item.reciprocal else value
 
 
-def _in_frame(item: Parameter, value: Scalar, frame: Frame) -> Scalar:
-    return value / frame.scale**item.units if item.units else value
+def _scaled(item: Parameter, value: Scalar, scaling: Scaling) -> Scalar:
+    return value / scaling.scale**item.units if item.units else value
 
 
-def working_params(model: Model, x: Scalar, frame: Frame) -> dict[str, Scalar]:
+def working_params(model: Model, x: Scalar, scaling: Scaling) -> dict[str, Scalar]:
     fixed = dict(model.fixed)
-    p = {i.name: _in_frame(i, fixed[i.name], frame) for i in model._parameters if i.name in fixed}
+    p = {
+        i.name: _scaled(i, fixed[i.name], scaling) for i in parameters_of(model) if i.name in fixed
+    }
     free = {item.name: coordinate(item, x[k]) for k, item in enumerate(free_parameters(model))}
     return {**p, **free}
 
 
-def working_jets(model: Model, x: jax.Array, frame: Frame) -> dict[str, Any]:
-    p = working_params(model, x, frame)
+def working_jets(model: Model, x: jax.Array, scaling: Scaling) -> Params:
+    p = working_params(model, x, scaling)
     for k, item in enumerate(free_parameters(model)):
         value, own = p[item.name], parameter(x[k], k, len(x))
         inverted = Jet(value, {0: -(value**2)}, {(0, 0): 2 * value**3})
@@ -96,26 +102,26 @@ def working_jets(model: Model, x: jax.Array, frame: Frame) -> dict[str, Any]:
     return p
 
 
-def caller_params(model: Model, x: jax.Array, frame: Frame) -> jax.Array:
+def caller_params(model: Model, x: jax.Array, scaling: Scaling) -> jax.Array:
     """Coordinates (free, lanes) as parameters (lanes, all) in the caller's units."""
-    p = {**model._rescale(working_params(model, x, frame), frame.scale), **dict(model.fixed)}
-    return jnp.stack([p[name] + jnp.zeros_like(frame.scale) for name in model.names], axis=-1)
+    p = {**rescale(model, working_params(model, x, scaling), scaling.scale), **dict(model.fixed)}
+    return jnp.stack([p[name] + jnp.zeros_like(scaling.scale) for name in model.names], axis=-1)
 
 
-def limits_of(model: Model, frame: Frame, start: jax.Array | None) -> Limits:
+def limits_of(model: Model, scaling: Scaling, start: jax.Array | None) -> SearchLimits:
     """`start` is (lanes, all) in the caller's units, and is tried first wherever it is not NaN."""
-    free, zero = free_parameters(model), jnp.zeros_like(frame.scale)
-    spread = frame.origin.spread + (0.0 if model.mean.constant else frame.origin.level**2)
+    free, zero = free_parameters(model), jnp.zeros_like(scaling.scale)
+    spread = scaling.moments.variance + (0.0 if model.mean.constant else scaling.moments.mean**2)
     size = jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
 
     ends = []
     for item in free:
         pair = [
-            default * size**item.units if given is None else _in_frame(item, given, frame)
-            for default, given in zip(item.box, model._range(item), strict=True)
+            default * size**item.units if given is None else _scaled(item, given, scaling)
+            for default, given in zip(item.box, given_range(model, item), strict=True)
         ]
         # A caller's bound wins over a default on the other side of it.
-        if model._range(item)[0] is not None:
+        if given_range(model, item)[0] is not None:
             pair[1] = jnp.maximum(*pair)
         pair[0] = jnp.minimum(*pair)
         ends.append([1 / pair[1], 1 / pair[0]] if item.reciprocal else pair)
@@ -125,14 +131,14 @@ def limits_of(model: Model, frame: Frame, start: jax.Array | None) -> Limits:
     def coordinates(p: Params) -> jax.Array:
         return jnp.stack([coordinate(item, p[item.name]) + zero for item in free])
 
-    usual = {item.name: item.start for item in model._parameters}
-    centre = {"mu": frame.origin.level} if model.mean.constant else {}
+    usual = start_values(model)
+    centre = {"mu": scaling.moments.mean} if model.mean.constant else {}
     points = [
-        {**model._rescale({**usual, **own}, size), **centre} for own in model.variance.starts()
+        {**rescale(model, {**usual, **own}, size), **centre} for own in model.variance.starts()
     ]
     starts = jnp.stack([coordinates(point) for point in points])
     if start is not None:
-        given = coordinates(model._rescale(model._named(start), 1 / frame.scale))
+        given = coordinates(rescale(model, by_name(model, start), 1 / scaling.scale))
         unset = jnp.isnan(given).all(axis=0)
         first = jnp.where(jnp.isnan(given), starts[0], given)[None]
         starts = jnp.where(
@@ -140,9 +146,9 @@ def limits_of(model: Model, frame: Frame, start: jax.Array | None) -> Limits:
         )
     starts = made_feasible(starts, geometry_of(model).matrix, lower, upper)
 
-    counted = (frame.length - model.hold_back).astype(zero.dtype)
+    counted = (scaling.length - model.hold_back).astype(zero.dtype)
     constant_variance = counted / 2 * (math.log(2 * math.pi) + 1 + 2 * jnp.log(size))
-    return Limits(starts, lower, upper, constant_variance)
+    return SearchLimits(starts, lower, upper, constant_variance)
 
 
 def made_feasible(starts: Scalar, matrix: np.ndarray, lower: Scalar, upper: Scalar) -> Scalar:

@@ -18,7 +18,7 @@ from reference import (
 from scipy import stats
 
 import jaxgarch as jg
-from jaxgarch.inference.regions.search import count_pieces, spread_points
+from jaxgarch.inference.regions.search import spread_points
 from jaxgarch.kernels.scope.alternatives import Robust
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 200)
@@ -264,12 +264,6 @@ def test_grids_and_the_papers_triangle(b, b_fit):
     ]
 
 
-def test_separate_pieces_are_counted():
-    square = spread_points(2000, 2)
-    discs = [np.hypot(*(square - centre).T) < 0.15 for centre in (0.2, 0.8)]
-    assert (count_pieces(square, discs[0]), count_pieces(square, discs[0] | discs[1])) == (1, 2)
-
-
 def test_a_statistic_of_ones_own(b):
     def score(residuals, gradients):
         return jnp.sum(((1 - residuals**2) @ gradients) ** 2)
@@ -305,22 +299,3 @@ def test_a_statistic_of_ones_own(b):
 def test_bad_requests_are_named(b, options, message):
     with pytest.raises(jg.InputError, match=message):
         jg.scope(b[:50], ZERO_MEAN, **options)
-
-
-def test_the_ellipsoid_has_its_closed_form(b_fit):
-    region = jg.ellipsoid(b_fit, level=0.9)
-    reach = np.sqrt(stats.chi2.ppf(0.9, 3)) * b_fit.std_errors()
-    np.testing.assert_allclose(region.intervals().upper[:3], b_fit.params + reach, rtol=1e-7)
-    offsets = b_fit.std_errors().to_numpy() * np.random.default_rng(0).uniform(-1, 1, (200, 3))
-    distances = np.sum(offsets @ np.linalg.inv(b_fit.cov()) * offsets, axis=1)
-    given_points = jg.ellipsoid(b_fit, points=b_fit.params.to_numpy() + offsets)
-    np.testing.assert_array_equal(given_points.inside, distances <= stats.chi2.ppf(0.9, 3))
-
-
-def test_the_permutation_test_is_exact_and_has_power(b):
-    noise = np.random.default_rng(0).standard_cauchy((300, 40))
-    assert_uniform(
-        [round(5 * jg.homoskedasticity_test(y, m=5, seed=k).p_value) for k, y in enumerate(noise)],
-        5,
-    )
-    assert jg.homoskedasticity_test(b, m=200).p_value == 1 / 200

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import jaxgarch as jg
 from benchmarks import luger
-from jaxgarch.inference.lr import point_test as lr_module
+from jaxgarch.inference.lr import algorithms
 
 
 def test_the_test_is_algorithm_one_step_by_step(b):
@@ -94,16 +94,16 @@ def test_noise_is_not_called_heteroskedastic_and_its_bands_hold_the_forecast():
 
 
 def test_failed_refits_are_counted_and_never_reject(b, monkeypatch):
-    real = lr_module.fit_pool
+    real = algorithms.fit_batch
 
-    def failing(model, pool):
-        found = real(model, pool)
+    def failing(model, batch):
+        found = real(model, batch)
         number = np.arange(len(found.status))
         return found._replace(
             status=(number > 14).astype(int), loglik=np.where(number > 16, -np.inf, found.loglik)
         )
 
-    monkeypatch.setattr(lr_module, "fit_pool", failing)
+    monkeypatch.setattr(algorithms, "fit_batch", failing)
     test = jg.lr_test(b[:200], ZERO_MEAN, [3, 0.1, 0.1])
     assert (test.failed, test.p_value, test.reject) == (4, 3 / 20, False)
     assert "4 failed" in repr(test)

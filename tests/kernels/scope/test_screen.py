@@ -7,15 +7,16 @@ from hypothesis import strategies as st
 from reference import ZERO_MEAN
 
 import jaxgarch as jg
-from jaxgarch.engine.batches import outranked_at, pool_of, screened_at
+from jaxgarch.engine.batches import outranked_at, screened_at, series_batch
 from jaxgarch.engine.context import running
-from jaxgarch.engine.draws import orders_for
+from jaxgarch.engine.draws import permutations_for
 from jaxgarch.inference.scope import criterion as scope_ranks
 from jaxgarch.inference.scope import membership as scope_membership
 from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.kernels.scope.alternatives import Robust, Score
+from jaxgarch.kernels.scope.alternatives import Robust
+from jaxgarch.kernels.scope.method import Score
 from jaxgarch.kernels.scope.screen import can_screen
-from jaxgarch.kernels.scope.trajectory import Setup
+from jaxgarch.kernels.scope.statistic import ScopeSpec
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 256)
 M = 40
@@ -24,8 +25,8 @@ M = 40
 def screened_share(returns, points, model=ZERO_MEAN, standardize=True, permutations=None):
     """Checks that every clear call is float64's, and gives the share of calls that were clear."""
     with running():
-        setup, pool = Setup(model, Score(), standardize), pool_of(model, Inputs(returns))
-        orders = orders_for(len(returns), M, 0, (0, 0), permutations)
+        setup, pool = ScopeSpec(model, Score(), standardize), series_batch(model, Inputs(returns))
+        orders = permutations_for(len(returns), M, 0, (0, 0), permutations)
         wins = outranked_at(setup, points, pool, None, orders)
         below, above = screened_at(setup, points, pool, orders)
     assert (below <= wins).all()
@@ -64,9 +65,9 @@ def test_no_call_is_wrong_at_extreme_points(standardize, seed):
 
 
 def test_only_sums_of_positive_terms_are_screened():
-    assert can_screen(Setup(jg.Model(jg.GJR()), Score(), True), 1000)
-    assert not can_screen(Setup(jg.Model(jg.EGARCH()), Score(), True), 1000)
-    assert not can_screen(Setup(ZERO_MEAN, Robust(), True), 1000)
+    assert can_screen(ScopeSpec(jg.Model(jg.GJR()), Score(), True), 1000)
+    assert not can_screen(ScopeSpec(jg.Model(jg.EGARCH()), Score(), True), 1000)
+    assert not can_screen(ScopeSpec(ZERO_MEAN, Robust(), True), 1000)
 
 
 @pytest.mark.parametrize("shape", ["", "wide"])

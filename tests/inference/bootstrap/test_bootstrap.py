@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxgarch as jg
 from benchmarks.varga import LIMIT, MODEL, TRUTH
-from jaxgarch.inference.bootstrap import of_fit as bootstrap_module
+from jaxgarch.inference.bootstrap import resampling
 
 N = 4000
 
@@ -74,7 +74,7 @@ def test_all_kinds_of_interval_agree_in_a_long_sample(fits):
 
 
 def test_failed_replicates_are_counted_and_left_out(b_fit, monkeypatch):
-    real = bootstrap_module.fit_pool
+    real = resampling.fit_batch
 
     def failing(*args):
         found = real(*args)
@@ -83,7 +83,7 @@ def test_failed_replicates_are_counted_and_left_out(b_fit, monkeypatch):
             status=bad.astype(int), params=np.where(bad[:, None], 1e9, found.params)
         )
 
-    monkeypatch.setattr(bootstrap_module, "fit_pool", failing)
+    monkeypatch.setattr(resampling, "fit_batch", failing)
     result = jg.bootstrap(b_fit, replicates=50)
     assert result.failed == 3
     assert "3 of 50 refits failed" in repr(result)

@@ -1,0 +1,4 @@
+"""Defaults that several calls and commands share."""
+
+DEFAULT_BURN = 500
+DEFAULT_TAIL = 0.01

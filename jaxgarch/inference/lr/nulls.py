@@ -1,0 +1,44 @@
+"""Which points the Monte Carlo test can take as its null, and what it assumes of them."""
+
+import numpy as np
+
+from jaxgarch.engine.batches import trait_at
+from jaxgarch.errors import InputError
+from jaxgarch.models.model import Model
+from jaxgarch.models.structure import can_explode, regressors_of
+from jaxgarch.series.points import broken_rules
+
+
+def stationary_rows(model: Model, table: np.ndarray) -> np.ndarray:
+    """Luger's simulated samples must reach their stationary law during the burn-in."""
+    if not can_explode(model):
+        return np.ones(len(table), bool)
+    stable = ~(trait_at(model, "persistence", table) >= 1)
+    if model.mean.ar:
+        companion = np.tile(np.eye(model.mean.ar, k=-1), (len(table), 1, 1))
+        companion[:, 0] = table[:, [model.names.index(f"ar{k + 1}") for k in range(model.mean.ar)]]
+        stable &= np.abs(np.linalg.eigvals(companion)).max(axis=1) < 1
+    return stable
+
+
+def check_nulls(model: Model, table: np.ndarray, what: str) -> None:
+    faults = [
+        *broken_rules(model, table, searched=True),
+        (
+            "the process must be stationary: lower the alphas or betas",
+            ~stationary_rows(model, table),
+        ),
+    ]
+    for rule, rows in faults:
+        if rows.any():
+            where = what if len(table) == 1 else f"Row {np.argmax(rows)} of {what}"
+            raise InputError(
+                f"{where} cannot be tested: {rule}. Choose a point inside the parameter space."
+            )
+
+
+def assumption_for(model: Model) -> str:
+    text = f"if the innovations follow the {model.dist.label} law and the process is stationary."
+    if regressors_of(model):
+        text += " With regressors, the burn-in holds them at their means."
+    return text

@@ -1,0 +1,153 @@
+"""What a method gives to make a region: a test of single points, and what it found."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxgarch.engine.batches import trait_at
+from jaxgarch.engine.fingerprint import Identity
+from jaxgarch.errors import InputError
+from jaxgarch.fitting.fit import fit_sample
+from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.limits import check_probability
+from jaxgarch.models.model import Model
+from jaxgarch.models.structure import can_explode
+from jaxgarch.series.points import PointsLike, as_points, point_table
+from jaxgarch.series.sample import Sample
+
+Verdicts = dict[str, np.ndarray]
+"""For each point: "inside", "params" as they were tested, and whatever else the method reports."""
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion(ABC):
+    """The test that a region inverts, with all that it needs to run again."""
+
+    is_ellipsoid: ClassVar[bool] = False
+    holds_for_any_law: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def judge(self, table: np.ndarray) -> Verdicts:
+        """Test each row."""
+
+    @abstractmethod
+    def identity(self) -> Identity: ...
+
+    @abstractmethod
+    def reference(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """An estimate and its covariance over `names`, for the picture."""
+
+    @property
+    def tested_model(self) -> Model | None:
+        return None
+
+    @property
+    def top_rank(self) -> int:
+        """The highest rank that a point can have, or 0 if the test has no ranks."""
+        return 0
+
+    def checked(self, points: PointsLike, what: str = "points") -> np.ndarray:
+        if self.tested_model is not None:
+            return as_points(self.tested_model, points, what)
+        table = point_table(self.names, points, what)
+        if not np.isfinite(table).all():
+            raise InputError(
+                f"Row {np.argmin(np.isfinite(table).all(axis=1))} of {what} is not finite."
+            )
+        return table
+
+    def quantities(self, table: np.ndarray) -> dict[str, np.ndarray]:
+        """What `intervals` reports, by name."""
+        columns = dict(zip(self.names, table.T, strict=True))
+        model = self.tested_model
+        if model is None:
+            return columns
+        found = {name: columns[name] for name in model.free_names}
+        if len(table) and can_explode(model):
+            persistence = trait_at(model, "persistence", table)
+            found.update({"persistence": persistence} if np.isfinite(persistence).all() else {})
+        return found
+
+    def widened(self, table: np.ndarray) -> np.ndarray:
+        """The points that projections range over, given those inside."""
+        return table
+
+    def bounds_exactly(self, quantity: str | None) -> bool:
+        """Whether the region's guarantee carries over to this quantity, or to any (None)."""
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class SampleCriterion(Criterion):
+    """A test of a model's parameters on one sample. `known_fit` saves fitting it again."""
+
+    model: Model
+    sample: Sample
+    known_fit: Fit | None = field(default=None, kw_only=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.model.names
+
+    @property
+    def tested_model(self) -> Model:
+        return self.model
+
+    @cached_property
+    def fit(self) -> Fit:
+        return self.known_fit or fit_sample(self.sample, self.model)
+
+
+class Findings(NamedTuple):
+    """The tested points. A search, unlike given points, also measures the set's area.
+
+    `plane` holds the points' coordinates in a search that had just two.
+    """
+
+    verdicts: Verdicts
+    notes: tuple[str, ...] = ()
+    relative_area: float | None = None
+    relative_to: str = "the given points"
+    plane: np.ndarray | None = None
+
+    @property
+    def searched(self) -> bool:
+        return self.relative_area is not None
+
+    def noting(self, *notes: str, first: Sequence[str] = ()) -> "Findings":
+        return self._replace(notes=(*first, *self.notes, *notes))
+
+
+class Promise(NamedTuple):
+    """A region's method and coverage, with the guarantee and what it rests on."""
+
+    method: str
+    level: float
+    guarantee: str
+    assumption: str
+
+
+def accepted_ranks(level: float, total: int, option: str, spare: int = 0) -> int:
+    """level times `total`, which must be whole. The caller's `option` is `total` - `spare`."""
+    level = check_probability("level", level)
+    count = round(level * total)
+    if abs(count - level * total) > 1e-8 or not 0 < count < total:
+        nearest = min(max(count, 1), total - 1) / total
+        better = next(
+            (k for k in range(total + 1, 10**5) if abs(round(level * k) - level * k) < 1e-8), None
+        )
+        other = "" if better is None else f", or use {option}={better - spare}"
+        raise InputError(
+            f"{option}={total - spare} cannot give level {level:g} exactly, only multiples of "
+            f"1/{total}. "
+            f"The nearest is level={nearest:.10g}{other}."
+        )
+    return count

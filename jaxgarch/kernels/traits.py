@@ -1,0 +1,44 @@
+"""What a parameter vector implies whatever the data: persistence, the long run and growth."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.recursion import shock_of
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.models.structure import by_name, expectation_of
+
+
+def trait_kernel(
+    static: tuple[Model, str], layout: Layout, params: jax.Array, _: None
+) -> jax.Array:
+    """The family's "persistence" or "long_run_variance" at each point."""
+    model, trait = static
+
+    def one(params: jax.Array) -> Scalar:
+        p = by_name(model, params)
+        return getattr(model.variance, trait)(p, expectation_of(model, p)) + 0 * params[0]
+
+    return jax.vmap(one)(params)
+
+
+def growth_kernel(model: Model, layout: Layout, noise: jax.Array, params: jax.Array) -> jax.Array:
+    """The mean log growth of a perturbation of the state, along each row of innovations.
+
+    The first tenth of a row only turns the perturbation towards the fastest direction.
+    """
+    p, family = by_name(model, params), model.variance
+    state = (jnp.ones(()),) * family.state_size
+
+    def stretch(direction: State, z: jax.Array) -> tuple[State, jax.Array]:
+        def advance(state: State) -> State:
+            following = family.step(p, state, shock_of(jnp.sqrt(family.variance(p, state)) * z))
+            return tuple(x + 0 * z for x in following)
+
+        moved = jax.jvp(advance, (state,), (direction,))[1]
+        size = sum(map(jnp.abs, moved))
+        return tuple(jnp.where(size > 0, x / size, 1.0) for x in moved), jnp.log(size)
+
+    return jax.vmap(lambda z: lax.scan(stretch, state, z)[1][len(z) // 10 :].mean())(noise)

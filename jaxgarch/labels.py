@@ -1,0 +1,10 @@
+"""How a row's label is written in messages, tables and figures."""
+
+import pandas as pd
+
+
+def label_text(label: object) -> str:
+    """A date without its midnight, or any other label as it is."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return label.strftime("%Y-%m-%d")
+    return str(label)

@@ -1,0 +1,56 @@
+"""Results as JSON and CSV, for other programs."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.engine.archive import FORMAT_VERSION, Json, replacing
+from jaxgarch.labels import label_text
+
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def plain(item: object) -> Json:
+    """`item` in JSON's types, with null for a number that is not finite."""
+    if isinstance(item, pd.DataFrame):
+        return {
+            label_text(key): plain(row)
+            for key, row in zip(item.index, item.to_dict("records"), strict=True)
+        }
+    if isinstance(item, Mapping | pd.Series):
+        return {label_text(key): plain(value) for key, value in item.items()}
+    if isinstance(item, np.ndarray | np.generic):
+        return plain(item.tolist())
+    if isinstance(item, list | tuple):
+        return [plain(entry) for entry in item]
+    if isinstance(item, float):
+        return item if math.isfinite(item) else None
+    return item if item is None or isinstance(item, bool | int | str) else label_text(item)
+
+
+def json_text(document: Mapping[str, object]) -> str:
+    return json.dumps(
+        {"format_version": FORMAT_VERSION, **plain(document)}, indent=2, allow_nan=False
+    )
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: object) -> object:
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS)
+            else cell
+        )
+
+    table = table.rename(columns=inert)
+    table = table.rename(index=inert) if table.index.dtype.kind == "O" else table
+    table = table.rename_axis([inert(name) for name in table.index.names])
+    table = table.apply(lambda column: column.map(inert) if column.dtype.kind == "O" else column)
+    with replacing(path) as temporary:
+        table.to_csv(temporary, index=index)

@@ -1,0 +1,58 @@
+"""The caller's numbers as arrays, with their labels."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.errors import InputError
+from jaxgarch.labels import label_text
+from jaxgarch.limits import MAX_LENGTH, check_limit
+
+
+def as_floats(name: str, data: object) -> np.ndarray:
+    if isinstance(data, str | Path):
+        raise InputError(f"{name} must be numbers. To read a file, call jg.read_returns first.")
+    try:
+        if isinstance(data, pd.Series | pd.DataFrame):
+            kinds = [data.dtype] if isinstance(data, pd.Series) else set(data.dtypes)
+            if any(kind.kind in "Mmc" for kind in kinds):
+                raise TypeError
+            return data.to_numpy(float, na_value=np.nan)
+        if np.asarray(data).dtype.kind in "Mmc":
+            raise TypeError
+        return (
+            np.ma.filled(data.astype(float), np.nan)
+            if isinstance(data, np.ma.MaskedArray)
+            else np.asarray(data, float)
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold real numbers only, with no text or dates.") from None
+
+
+def one_series(data: object, name: str = "returns") -> tuple[np.ndarray, pd.Index]:
+    if shape := getattr(data, "shape", ()):
+        check_limit(f"{name} has {shape[0]:,} values", shape[0], MAX_LENGTH)
+    values = as_floats(name, data)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise InputError(
+            f"{name} has shape {values.shape}, but must be one series. Choose a column, or use "
+            "jg.fit_many for a panel."
+        )
+    index = data.index if isinstance(data, pd.Series | pd.DataFrame) else pd.RangeIndex(len(values))
+    return values.copy(), index
+
+
+def place(index: pd.Index, position: int) -> str:
+    if isinstance(index, pd.RangeIndex):
+        return f"position {index[position]}"
+    return f"{label_text(index[position])} (position {position})"
+
+
+def check_order(index: pd.Index) -> None:
+    if isinstance(index, pd.DatetimeIndex) and not index.is_monotonic_increasing:
+        raise InputError(
+            "The returns' dates are not in increasing order. Sort them with sort_index()."
+        )

@@ -1,0 +1,80 @@
+"""Checking a panel of series, in which a bad column fails alone."""
+
+from collections.abc import Hashable, Mapping
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxgarch.errors import InputError, warn
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.models.model import Model
+from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.regressors import Columns
+from jaxgarch.series.sample import fewest_for, usable_rows
+
+Panel = ArrayLike | Mapping[Hashable, ArrayLike]
+
+
+def numeric_panel(panel: Panel) -> tuple[Panel, dict[int, str]]:
+    """The panel with NaN for each column that does not hold numbers, and why it does not."""
+    if isinstance(panel, dict):
+        panel = pd.DataFrame({name: pd.Series(column) for name, column in panel.items()})
+    if not isinstance(panel, pd.DataFrame):
+        return panel, {}
+    if not panel.columns.is_unique:
+        repeated = panel.columns[panel.columns.duplicated()][0]
+        raise InputError(f"The panel has two columns named {repeated!r}.")
+    table: pd.DataFrame = panel.copy(deep=False)
+    faults = {}
+    for k, (name, kind) in enumerate(table.dtypes.items()):
+        if kind.kind not in "fiu":
+            try:
+                table[name] = as_floats(f"The column {name!r}", table[name])
+            except InputError as error:
+                table[name], faults[k] = np.nan, f"bad input: {error}"
+    return table, faults
+
+
+def screen_columns(
+    values: np.ndarray, index: pd.Index, model: Model
+) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
+    """Each column's first row and length, and the reasons for which some cannot be fitted."""
+    rows, count = values.shape
+    first, length, faults = np.zeros(count, int), np.full(count, rows), {}
+    with np.errstate(invalid="ignore"):
+        high = values.max(axis=0, initial=-np.inf)
+        low = values.min(axis=0, initial=np.inf)
+        size = np.maximum(high, -low)
+        ordinary = (
+            (high - low > 1e-12 * size)
+            & (size > 1e-29)
+            & (size < 1e29)
+            & (rows >= fewest_for(model))
+        )
+    for column in np.flatnonzero(~ordinary).tolist():
+        try:
+            kept = usable_rows(values[:, column], index, model, None)
+            first[column], length[column] = kept.start, kept.stop - kept.start
+        except InputError as error:
+            length[column], faults[column] = 0, f"bad input: {error}"
+    if (low > 0).any():
+        warn(
+            f"{(low > 0).sum()} of the series are positive throughout and look like prices. "
+            "Pass their log differences."
+        )
+    return first, length, faults
+
+
+def aligned_rows(
+    rows: np.ndarray, first: np.ndarray, length: np.ndarray, columns: Columns | None
+) -> Inputs:
+    """The series and their regressors, each moved to start at its `first` value."""
+    width = rows.shape[1]
+    rows = np.nan_to_num(rows) if (length < width).any() else rows
+    inputs = Inputs(rows, None, jax.tree.map(lambda x: np.broadcast_to(x, rows.shape), columns))
+    if not first.any():
+        return inputs
+    shifted = np.minimum(first[:, None] + np.arange(width), width - 1)
+    return jax.tree.map(lambda x: np.take_along_axis(x, shifted, axis=1), inputs)

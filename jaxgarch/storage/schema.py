@@ -1,0 +1,149 @@
+"""The stored schema: the name of each record and of its fields, as files hold them.
+
+The strings here are the file format. A class or an attribute may be renamed freely, by pointing its
+entry at the new name. A change to the strings themselves needs a step in `migrations`.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jaxgarch.diagnostics.diagnose import Diagnostics
+from jaxgarch.diagnostics.homoskedasticity import PermutationTest
+from jaxgarch.diagnostics.stationarity import Lyapunov
+from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.fitting.select import Selection
+from jaxgarch.inference.bootstrap.resampling import Resampling
+from jaxgarch.inference.bootstrap.result import Bootstrap
+from jaxgarch.inference.lr.criterion import LRCriterion
+from jaxgarch.inference.lr.point_test import LRTest
+from jaxgarch.inference.regions.ellipsoid import Ellipse
+from jaxgarch.inference.regions.region import Region
+from jaxgarch.inference.scope.criterion import ScopeCriterion
+from jaxgarch.inference.sps import SpsCriterion
+from jaxgarch.models.laws.ged import GED
+from jaxgarch.models.laws.simple import Laplace, Logistic, Normal
+from jaxgarch.models.laws.student import SkewT, StudentT
+from jaxgarch.models.linear_system import LinearSystem
+from jaxgarch.models.mean import ARMA
+from jaxgarch.models.model import Model
+from jaxgarch.models.variance.aparch import APARCH
+from jaxgarch.models.variance.egarch import EGARCH
+from jaxgarch.models.variance.garch import GARCH
+from jaxgarch.models.variance.gjr import GJR
+from jaxgarch.models.variance.igarch import EWMA, IGARCH
+from jaxgarch.risk.backtest import Backtest
+from jaxgarch.risk.forecast import Forecast
+from jaxgarch.risk.rolling import Rolling
+from jaxgarch.risk.value_at_risk import ValueAtRisk
+from jaxgarch.series.sample import Sample
+
+
+class Record(NamedTuple):
+    """`attributes` maps each stored field to the attribute, and argument, that holds it."""
+
+    name: str
+    kind: type
+    attributes: Mapping[str, str]
+    own: bool = False
+
+    def build(self, fields: Mapping[str, object]) -> object:
+        return self.kind(**{self.attributes[name]: value for name, value in fields.items()})
+
+
+def _record(name: str, kind: type, fields: str = "", /, **renamed: str) -> Record:
+    return Record(name, kind, {field: renamed.get(field, field) for field in fields.split()})
+
+
+_MODELS = (
+    _record(
+        "Model",
+        Model,
+        "variance mean dist init hold_back fixed bounds stationary variance_regressors",
+    ),
+    _record("ARMA", ARMA, "ar ma constant regressors in_mean"),
+    _record("GARCH", GARCH, "arch garch"),
+    _record("GJR", GJR, "arch garch"),
+    _record("EGARCH", EGARCH, "arch garch"),
+    _record("APARCH", APARCH, "arch garch power"),
+    _record("IGARCH", IGARCH, "arch garch"),
+    _record("EWMA", EWMA, "arch garch"),
+    _record("Normal", Normal),
+    _record("StudentT", StudentT),
+    _record("SkewT", SkewT),
+    _record("Laplace", Laplace),
+    _record("GED", GED),
+    _record("Logistic", Logistic),
+    _record("LinearSystem", LinearSystem, "a b c d f"),
+)
+
+_PARTS = (
+    _record("Sample", Sample, "values index name regressors fitted notes"),
+    _record("Ellipse", Ellipse, "labels centre cov radius model"),
+    _record(
+        "ScopeRanks",
+        ScopeCriterion,
+        "model sample statistic standardize m accepted hold seed permutations presamples ranks "
+        "profile scale_range",
+    ),
+    _record(
+        "LikelihoodRatio",
+        LRCriterion,
+        "model sample estimate cov maximum method critical enough replicates burn seed",
+    ),
+    _record("SignRanks", SpsCriterion, "labels system outputs inputs m accepted seed"),
+    _record("Recipe", Resampling, "fit method weights length burn seed", method="scheme"),
+)
+
+RESULTS = (
+    _record("Fit", Fit, "model params loglik status at_bound _sample"),
+    _record("Fits", Fits, "model params loglik status at_bound _values _index _regressors"),
+    _record("Selection", Selection, "criterion table fits"),
+    _record(
+        "Region",
+        Region,
+        "method level guarantee assumption points inside relative_area relative_to notes details "
+        "_criterion _searched _plane",
+    ),
+    _record("Bootstrap", Bootstrap, "method estimate params converged notes _stretch _recipe"),
+    _record(
+        "LRTest",
+        LRTest,
+        "model null params statistic p_value p_asymptotic level simulated failed notes",
+    ),
+    _record(
+        "Diagnostics",
+        Diagnostics,
+        "fit tests lags tail_index tail_index_error fourth_moment_in_doubt notes",
+    ),
+    _record("Lyapunov", Lyapunov, "exponent std_error persistence"),
+    _record("PermutationTest", PermutationTest, "statistic p_value m"),
+    _record(
+        "Forecast", Forecast, "fit method variance mean notes lower upper level guarantee source"
+    ),
+    _record(
+        "ValueAtRisk",
+        ValueAtRisk,
+        "var es tail horizon method origin notes var_interval es_interval level guarantee source",
+    ),
+    _record("Rolling", Rolling, "model window expanding tail params loglik status forecasts notes"),
+    _record("Backtest", Backtest, "tail tests returns var notes"),
+)
+
+RECORDS = (*_MODELS, *_PARTS, *RESULTS)
+_BY_NAME = {record.name: record for record in RECORDS}
+_BY_KIND = {record.kind: record for record in RECORDS}
+
+
+def record_named(name: str) -> Record:
+    return _BY_NAME[name]
+
+
+def record_for(item: object) -> Record | None:
+    """How `item` is stored, if it is one of ours or a dataclass of the caller's own."""
+    kind = type(item)
+    if kind in _BY_KIND or not dataclasses.is_dataclass(kind):
+        return _BY_KIND.get(kind)
+    attributes = {field.name: field.name for field in dataclasses.fields(kind)}
+    return Record(kind.__name__, kind, attributes, own=True)
