@@ -98,9 +98,20 @@ class Model:
         return partial(Model, **fields_of(self)), ()
 
     @cached_property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        # A regressor enters with omega, so it has omega's units and sign.
+        omega = self.variance.parameters[0]
+        lower = 0 if omega.lower == 0 else -math.inf
+        extra = [
+            Parameter(f"variance_{name}", 0.0, lower=lower, units=omega.units)
+            for name in self.variance_regressors
+        ]
+        return *self.mean.parameters, *self.variance.parameters, *extra, *self.dist.parameters
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """Every parameter's name: the mean's, then the variance's, then the law's."""
-        return tuple(item.name for item in parameters_of(self))
+        return tuple(item.name for item in self._parameters)
 
     @cached_property
     def free_names(self) -> tuple[str, ...]:
@@ -118,14 +129,7 @@ def fields_of(model: Model) -> dict[str, Any]:
 
 def parameters_of(model: Model) -> tuple[Parameter, ...]:
     """Every parameter, in the order of `model.names`."""
-    # A regressor enters with omega, so it has omega's units and sign.
-    omega = model.variance.parameters[0]
-    lower = 0 if omega.lower == 0 else -math.inf
-    extra = [
-        Parameter(f"variance_{name}", 0.0, lower=lower, units=omega.units)
-        for name in model.variance_regressors
-    ]
-    return *model.mean.parameters, *model.variance.parameters, *extra, *model.dist.parameters
+    return model._parameters  # noqa: SLF001
 
 
 def constraints_of(model: Model) -> tuple[Constraint, ...]:

@@ -17,6 +17,7 @@ from jaxgarch.series.arrays import check_order, one_series, place
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
 
 _LARGEST_SCALE = 1e30
+_DEFAULT_MODEL = Model()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Sample:
 def check_model(model: object) -> Model:
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a Model, such as jg.Model(jg.GARCH(1, 1)), not {model!r}.")
-    return Model() if model is None else model
+    return _DEFAULT_MODEL if model is None else model
 
 
 def fewest_for(model: Model) -> int:
