@@ -43,6 +43,13 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def test_the_architecture_page_names_every_layer_and_only_real_files():
+    named = re.findall(r"`([\w/]+(?:/|\.pyi?))`", (ROOT / "docs" / "architecture.md").read_text())
+    package = ROOT / "jaxgarch"
+    assert {f"{path.parent.name}/" for path in package.glob("*/__init__.py")} <= set(named)
+    assert [x for x in named if not (ROOT / x).exists() and not any(package.rglob(x))] == []
+
+
 def test_the_api_reference_is_current():
     assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), (
         "Run: python -m docs.make_api"

@@ -25,10 +25,10 @@ M = 40
 def screened_share(returns, points, model=ZERO_MEAN, standardize=True, permutations=None):
     """Checks that every clear call is float64's, and gives the share of calls that were clear."""
     with running():
-        setup, pool = ScopeSpec(model, Score(), standardize), series_batch(model, Inputs(returns))
+        spec, batch = ScopeSpec(model, Score(), standardize), series_batch(model, Inputs(returns))
         orders = permutations_for(len(returns), M, 0, (0, 0), permutations)
-        wins = outranked_at(setup, points, pool, None, orders)
-        below, above = screened_at(setup, points, pool, orders)
+        wins = outranked_at(spec, points, batch, None, orders)
+        below, above = screened_at(spec, points, batch, orders)
     assert (below <= wins).all()
     assert (above <= M - 1 - wins).all()
     return (below + above).mean() / (M - 1)
