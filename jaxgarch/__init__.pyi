@@ -41,6 +41,8 @@ from .models.variance import Variance as Variance
 from .risk.backtest import backtest as backtest
 from .risk.forecast import forecast as forecast
 from .risk.rolling import rolling as rolling
+from .risk.scenarios import Scenarios as Scenarios
+from .risk.scenarios import simulate_ahead as simulate_ahead
 from .risk.value_at_risk import value_at_risk as value_at_risk
 from .storage.files import load as load
 from .storage.files import save as save

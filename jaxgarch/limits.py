@@ -71,3 +71,9 @@ def check_keywords(given: Iterable[str], options: type) -> None:
     """Refuse a keyword that the TypedDict `options` lacks, as Python itself would."""
     if unknown := [name for name in given if name not in options.__annotations__]:
         raise TypeError(f"Unexpected keyword argument {unknown[0]!r}.")
+
+
+def check_permuted_values(m: int, length: int) -> None:
+    check_limit(
+        f"m times the length is {m * length:,}", m * length, MAX_PERMUTED_VALUES, "Lower m."
+    )

@@ -14,8 +14,10 @@ from jaxgarch.errors import InputError
 def _fit_all(run: Session) -> None:
     if clash := [name for name in ("select", "diagnose", "plot", "load") if run.options[name]]:
         raise InputError(f"--{clash[0]} needs one series. Use --column in place of --all.")
-    panel = run.panel()
-    fits = jg.fit_many(panel, run.model(), skip_missing=True, **run.checkpoint)
+    panel, model = run.panel(), run.model()
+    past = run.outside(panel, model).past
+    panel = panel.drop(columns=[] if past is None else past.columns, errors="ignore")
+    fits = jg.fit_many(panel, model, regressors=past, skip_missing=past is None, **run.checkpoint)
     unread = {name: f"bad input: {fault}" for name, fault in panel.attrs.get("faults", {}).items()}
     fits = replace(
         fits,
@@ -74,19 +76,24 @@ def fit(**options: Any) -> None:
             "--families and --dists need --select, which cannot be combined with --load."
         )
     with session(options) as run:
+        from jaxgarch.fitting.fit_result import error_fields
+
         if options["every"]:
             _fit_all(run)
             return
         returns, selection, checks = run.returns(), None, None
         if options["select"]:
-            selection = jg.select(returns, run.model(), criterion=options["criterion"], **lists)
+            past = run.outside(returns, model := run.model()).past
+            selection = jg.select(
+                returns, model, criterion=options["criterion"], regressors=past, **lists
+            )
         result = run.fit(returns) if selection is None else selection.best
         if options["diagnose"]:
             checks = jg.diagnose(result, seed=options["seed"], **run.checkpoint)
         extras = {"selection": selection, "diagnostics": checks}
         document = {
             **result.to_dict(),
-            "std_errors": result.std_errors(options["cov"]),
+            **error_fields(result, options["cov"]),
             **{name: x.to_dict() for name, x in extras.items() if x is not None},
         }
         run.show(document, *filter(None, [selection, result.summary(options["cov"]), checks]))
@@ -97,6 +104,7 @@ def fit(**options: Any) -> None:
 @click.option("--window", default=1000, show_default=True, help="Returns in each fit.")
 @click.option("--step", default=1, show_default=True, help="Refit every this many periods.")
 @click.option("--expanding", is_flag=True, help="Keep all earlier returns in each fit.")
+@click.option("--horizon", default=1, show_default=True, help="Periods that each forecast spans.")
 @shared.tail
 @click.option(
     "--method",
@@ -117,8 +125,10 @@ def rolling(**options: Any) -> None:
       jaxgarch rolling prices.csv --window 500 --step 5 --csv forecasts.csv
     """
     with session(options) as run:
-        given = {name: options[name] for name in ("window", "step", "expanding", "tail", "method")}
-        result = jg.rolling(run.returns(), run.model(), **given, **run.checkpoint)
+        names = ("window", "step", "expanding", "tail", "method", "horizon", "seed")
+        given = {name: options[name] for name in names}
+        returns, model, past = run.problem()
+        result = jg.rolling(returns, model, regressors=past, **given, **run.checkpoint)
         tests = jg.backtest(result, seed=options["seed"])
         run.show({**result.to_dict(), "backtest": tests.to_dict()}, result, tests)
         run.write(result, result.plot)

@@ -1,7 +1,7 @@
 """The commands that look ahead: forecast and report."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,12 +9,18 @@ import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, note, session
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _uncertainty(run: Session, fit: "jg.Fit") -> "jg.Region | jg.Bootstrap | str | None":
+
+def _uncertainty(
+    run: Session, fit: "jg.Fit", past: "pd.DataFrame | None"
+) -> "jg.Region | jg.Bootstrap | str | None":
     source = run.options["uncertainty"]
     given = {"seed": run.options["seed"], **run.checkpoint}
     if source == "bootstrap":
         return jg.bootstrap(fit, **given)
+    given["regressors"] = past
     if source == "lr":
         return jg.lr_region(fit.returns, fit.model, level=run.options["level"], **given)
     if source == "scope":
@@ -58,16 +64,20 @@ def forecast(**options: Any) -> None:
       jaxgarch forecast prices.csv --uncertainty scope --method historical
     """
     with session(options) as run:
-        fit = run.fit(run.returns())
+        fit = run.fit(returns := run.returns())
+        outside = run.outside(returns, fit.model)
+        future = outside.ahead(options["horizon"])
         given = {
-            "uncertainty": _uncertainty(run, fit),
+            "uncertainty": _uncertainty(run, fit, outside.past),
             **{x: options[x] for x in ("level", "method", "seed")},
         }
         if options["paths"] is not None:
             given["paths"] = options["paths"]
-        ahead = jg.forecast(fit, options["horizon"], **given)
+        ahead = jg.forecast(fit, options["horizon"], regressors=future, **given)
         risks = [
-            jg.value_at_risk(fit, tail=options["tail"], horizon=h, **given)
+            jg.value_at_risk(
+                fit, tail=options["tail"], horizon=h, regressors=outside.ahead(h), **given
+            )
             for h in sorted({1, options["horizon"]})
         ]
         document = {
@@ -113,7 +123,8 @@ def report(**options: Any) -> None:
         from jaxgarch.report.analysis import analyse
         from jaxgarch.report.page import render
 
-        returns = run.returns()
+        returns, model = run.returns(), run.model()
+        outside = run.outside(returns, model)
 
         def announce(step: str) -> None:
             if not options["quiet"]:
@@ -121,7 +132,9 @@ def report(**options: Any) -> None:
 
         analysis = analyse(
             returns,
-            run.model(),
+            model,
+            past=outside.past,
+            future=outside.ahead,
             tail=options["tail"],
             horizon=options["horizon"],
             seed=options["seed"],

@@ -80,12 +80,14 @@ def scope(**options: Any) -> None:
       jaxgarch scope prices.csv --start 2020-01-01 --level 0.95 --json
     """
     with session(options) as run:
-        returns, model = run.returns(), run.model()
+        returns, model, past = run.problem()
         given = {
             x: options[x]
             for x in ("level", "m", "statistic", "scale", "hold", "presample", "resolution", "seed")
         }
-        region = jg.scope(returns, model, grid=_axes(options["grid"]), **given, **run.checkpoint)
+        region = jg.scope(
+            returns, model, regressors=past, grid=_axes(options["grid"]), **given, **run.checkpoint
+        )
         _finish(run, region)
 
 
@@ -127,9 +129,10 @@ def lr(**options: Any) -> None:
     if options["null"] and (options["plot"] or options["grid"]):
         raise InputError("--null tests one point, so --plot and --grid cannot apply.")
     with session(options) as run:
-        returns, model = run.returns(), run.model()
+        returns, model, past = run.problem()
         given = {
             **{name: options[name] for name in ("level", "replicates", "seed")},
+            "regressors": past,
             **run.checkpoint,
         }
         if options["null"]:

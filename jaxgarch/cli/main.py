@@ -37,8 +37,8 @@ class _Commands(click.Group):
 def main() -> None:
     """Fit GARCH volatility models, and see how far the fit can be trusted.
 
-    FILE holds prices or returns: CSV, TSV, xlsx or Parquet, plain or compressed, or - for standard
-    input.
+    FILE holds prices or returns: CSV, TSV, JSON records, Excel, Stata or Parquet, plain or
+    compressed, or - for standard input.
 
     \b
     Examples:

@@ -130,6 +130,22 @@ modelling = OptionGroup(
     ("--fixed", {"type": Assignments("NAME=VALUE"), "help": "Parameters that are not estimated."}),
     ("--bounds", {"type": Assignments("NAME=LOW:HIGH", 2), "help": "Limits on parameters."}),
     ("--stationary/--no-stationary", {"default": True, "help": "Keep persistence below 1."}),
+    ("--max-persistence", {"type": float, "help": "A lower cap on persistence, such as 0.99."}),
+    ("--mean-regressors", {"metavar": "LIST", "help": "Columns that enter the mean, as a,b."}),
+    ("--variance-regressors", {"metavar": "LIST", "help": "Columns that enter the variance."}),
+)
+
+regressing = OptionGroup(
+    "Model",
+    ("--regressors", {"metavar": "FILE", "help": "The file with those columns; by default FILE."}),
+    (
+        "--regressor-lag",
+        {
+            "type": click.IntRange(0, 10_000),
+            "default": 0,
+            "help": "Use values this many rows back.",
+        },
+    ),
 )
 computing = OptionGroup(
     "Computing",
@@ -176,7 +192,9 @@ loading = click.option(
 
 def on_series(command: _Function) -> _Function:
     """FILE, and the options for reading it, modelling it and computing."""
-    return click.argument("file", required=False)(reading(modelling(computing(command))))
+    return click.argument("file", required=False)(
+        reading(modelling(regressing(computing(command))))
+    )
 
 
 def with_outputs(command: _Function) -> _Function:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jaxgarch as jg
+from jaxgarch.cli.cache import UNREADABLE_ENTRY, drop_damaged_entries, keep_compiled_code
 from jaxgarch.cli.options import modelling, reading
 from jaxgarch.errors import InputError, JaxgarchWarning
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.figure import Figure
 
+    from jaxgarch.cli.regressors import Outside
     from jaxgarch.engine.context import RunOptions
     from jaxgarch.results.result import Result
 
@@ -42,7 +44,11 @@ def _same_file(a: str, b: str) -> bool:
 
 def _check_outputs(options: Options) -> None:
     """Before any work: no output may replace an input or another output."""
-    taken = {"the input": options.get("file"), "the loaded fit": options.get("load")}
+    taken = {
+        "the input": options.get("file"),
+        "the loaded fit": options.get("load"),
+        "the regressors": options.get("regressors"),
+    }
     if options.get("file") == "-":
         taken["the input"] = "/dev/stdin"
     for name in (name for name in _OUTPUTS if options.get(name) is not None):
@@ -55,23 +61,6 @@ def _check_outputs(options: Options) -> None:
         if name == "plot" and path.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}.")
         taken[f"the file of --{name}"] = options[name]
-
-
-def _keep_compiled_code() -> None:
-    """Keep compiled kernels between runs, in JAXGARCH_CACHE. If that is empty, keep none."""
-    import jax
-    from platformdirs import user_cache_dir
-
-    folder = os.environ.get("JAXGARCH_CACHE", user_cache_dir("jaxgarch"))
-    if not folder or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def _cluster(address: str) -> "Client":
@@ -132,12 +121,36 @@ class Session:
                 raise InputError(
                     f"--init {given['init']!r} is neither a rule nor a number."
                 ) from None
+        for name in ("mean_regressors", "variance_regressors"):
+            given[name] = [x.strip() for x in given[name].split(",")] if given[name] else []
         return build_model(**given)
+
+    def outside(self, returns: "pd.Series | pd.DataFrame", model: "jg.Model") -> "Outside":
+        from jaxgarch.cli.regressors import Outside, read_outside
+        from jaxgarch.models.structure import regressors_of
+
+        path, lag = self.options["regressors"], self.options["regressor_lag"]
+        if not (names := regressors_of(model)):
+            if path or lag:
+                raise InputError(
+                    "Name the columns with --mean-regressors or --variance-regressors."
+                )
+            return Outside()
+        if (path or self.source()) in (None, "-"):
+            raise InputError("Give the file that holds the regressors, with --regressors.")
+        how: Any = {} if path else {name: self.options[name] for name in _READING}
+        return read_outside(path or self.options["file"], names, lag, returns, how)
+
+    def problem(self) -> "tuple[pd.Series, jg.Model, pd.DataFrame | None]":
+        """The returns, the model and its regressors."""
+        returns, model = self.returns(), self.model()
+        return returns, model, self.outside(returns, model).past
 
     def fit(self, returns: "pd.Series") -> "jg.Fit":
         """A new fit, or the one in --load with the returns that follow it."""
         if self.options.get("load") is None:
-            return jg.fit(returns, self.model())
+            model = self.model()
+            return jg.fit(returns, model, regressors=self.outside(returns, model).past)
         context = click.get_current_context()
         if given := [
             name
@@ -163,7 +176,8 @@ class Session:
                 "skipped."
             )
         newer = returns.loc[last:].iloc[1:]
-        return fit.update(newer) if len(newer) else fit
+        regressors = self.outside(returns, fit.model).past
+        return fit.update(newer, regressors=regressors) if len(newer) else fit
 
     def command_line(self) -> str:
         """The command with every option that was given, and the seed."""
@@ -228,10 +242,12 @@ def session(options: Options) -> Iterator[Session]:
     if "example" in options:
         current.source()
     os.environ["MPLBACKEND"] = "agg"
-    _keep_compiled_code()
+    keep_compiled_code()
     from jaxgarch.engine.context import running
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if str(message).startswith(UNREADABLE_ENTRY):
+            drop_damaged_entries()
         if issubclass(category, JaxgarchWarning) and str(message) not in current.cautions:
             current.cautions.append(str(message))
             note(f"Warning: {message}")
@@ -239,6 +255,7 @@ def session(options: Options) -> Iterator[Session]:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", JaxgarchWarning)
+        warnings.filterwarnings("always", UNREADABLE_ENTRY)
         warnings.showwarning = show
         client = options["scheduler"] and stack.enter_context(_cluster(options["scheduler"]))
         progress = not options["quiet"] and sys.stderr.isatty()

@@ -16,7 +16,7 @@ from jaxgarch.engine.draws import shuffled
 from jaxgarch.errors import InputError
 from jaxgarch.fitting import residual_tests as tests
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.inference.lr.algorithms import likelihood_ratio
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED
@@ -144,7 +144,7 @@ def diagnose(
         "robust_jarque_bera": tests.robust_jarque_bera(z),
     }
     tails = tests.heavy_tail_note(z)
-    notes = [tails] if tails else []
+    notes = [*cautions_of(fit), *([tails] if tails else [])]
     replicates = check_replicates(replicates, 0)
     if replicates and len(fit.model.variance.parameters) > 1:
         with running(

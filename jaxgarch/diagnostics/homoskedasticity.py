@@ -14,7 +14,7 @@ from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import shuffled, tie_breaks
 from jaxgarch.engine.launch import slots
-from jaxgarch.limits import check_permutations, check_seed
+from jaxgarch.limits import check_permutations, check_permuted_values, check_seed
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.series.sample import prepare
@@ -71,6 +71,7 @@ def homoskedasticity_test(
     """
     values = prepare(returns, Model(), fewest=3).values
     m = check_permutations(m)
+    check_permuted_values(m, len(values))
     squares = (values - np.median(values)) ** 2
     marks = squares / (4 * squares.mean() + squares)
     marks = (marks - marks.mean()) / (marks.std() or 1.0)

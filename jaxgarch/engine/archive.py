@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxgarch.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "jaxgarch.json"
 
 Json = Any

@@ -56,7 +56,14 @@ def fit_batch(
         params = np.tile([value for _, value in model.fixed], (count, 1))
         loglik = loglik_at(model, params, batch, np.arange(count))
         status = np.where(np.isfinite(loglik), CONVERGED, NOT_FINITE)
-        return Estimates(params, loglik, status, np.zeros((count, 0), np.int8), 0 * status)
+        return Estimates(
+            params,
+            loglik,
+            status,
+            np.zeros((count, 0), np.int8),
+            0 * status,
+            np.zeros((count, 1), bool),
+        )
     start = np.broadcast_to(np.nan if start is None else start, (count, len(model.names)))
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
     return launch(fit_kernel, model, (batch, start), size=size, widths=(batch_widths(batch), 0))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxgarch.engine.archive import read_archive, write_archive
 from jaxgarch.engine.fingerprint import fingerprint
+from jaxgarch.engine.particulars import particulars
 from jaxgarch.errors import InputError
 
 _SECONDS_BETWEEN_WRITES = 2.0
@@ -27,17 +28,19 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], settings: object) -> None:
         self._path, self._settings = Path(path), fingerprint(settings)
-        self._stages: list[Stage] = []
+        self._particulars, self._stages = particulars(settings), list[Stage]()
+        self.unproven = False
+        """Whether stored work must first be shown to be this call's, by redoing some of it."""
         self._entered, self._unsaved, self._due = 0, False, 0.0
         if not self._path.exists():
             self._write()
             return
         _, content, arrays = read_archive(path, "checkpoint")
-        if content["settings"] != self._settings:
-            raise InputError(
-                f"The checkpoint {path} comes from other data or settings, and was left untouched. "
-                "Repeat the original call, or name a new file."
-            )
+        values, code = content.get("particulars", self._particulars)
+        if content["settings"] != self._settings or values != self._particulars.values:
+            raise self.refusal()
+        unrecorded = "particulars" not in content and any(self._particulars)
+        self.unproven = unrecorded or code != self._particulars.code
         for k, stored in enumerate(content["stages"]):
             stage, offset = {}, 0
             for start, stop in stored["spans"]:
@@ -46,6 +49,12 @@ class Checkpoint:
                     x: arrays[f"{k}/{i}"][rows] for i, x in enumerate(stored["names"])
                 }
             self._stages.append(stage)
+
+    def refusal(self) -> InputError:
+        return InputError(
+            f"The checkpoint {self._path} comes from other data or settings, and was left "
+            "untouched. Repeat the original call, or name a new file."
+        )
 
     def next_stage(self) -> Stage:
         """The finished chunks of the call's next stage. The caller adds to it."""
@@ -69,10 +78,20 @@ class Checkpoint:
     def _write(self) -> None:
         stages, arrays = [], {}
         for k, stage in enumerate(self._stages):
-            names = list(next(iter(stage.values()), {}))
+            names = list(max(stage.values(), key=len, default={}))
             stages.append({"spans": list(stage), "names": names})
             for i, name in enumerate(names):
-                arrays[f"{k}/{i}"] = np.concatenate([result[name] for result in stage.values()])
-        write_archive(
-            self._path, "checkpoint", {"settings": self._settings, "stages": stages}, arrays
-        )
+                arrays[f"{k}/{i}"] = _joined(stage, name)
+        content = {"settings": self._settings, "particulars": self._particulars, "stages": stages}
+        write_archive(self._path, "checkpoint", content, arrays)
+
+
+def _joined(stage: Stage, name: str) -> np.ndarray:
+    """An output of every chunk, with zeros for those from before it existed."""
+    like = next(found[name] for found in stage.values() if name in found)
+    return np.concatenate(
+        [
+            found[name] if name in found else np.zeros((stop - start, *like.shape[1:]), like.dtype)
+            for (start, stop), found in stage.items()
+        ]
+    )

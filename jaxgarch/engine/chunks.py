@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxgarch.engine.checkpoint import Outputs
+from jaxgarch.engine.checkpoint import Outputs, Stage
 from jaxgarch.engine.context import Run, current, using
 from jaxgarch.kernels.loops import rows_of
 
@@ -55,18 +55,20 @@ def map_chunks(
         rounds = -(-count // (size * run.workers)) * run.workers
         size = min(size, -(-count // (rounds * least)) * least)
     size = min(size, run.chunk_size or size)
-    spans = [(start, min(start + size, count)) for start in range(0, count, size)]
-
-    if len(spans) == 1 and run.executor is None and run.checkpoint is None:
+    if count <= size and run.executor is None and run.checkpoint is None:
         return _run_chunk(run.inside_chunk(), task, items)
-
     done = {} if run.checkpoint is None else run.checkpoint.next_stage()
+    if run.checkpoint is not None and run.checkpoint.unproven and done:
+        if not _reproduces(run, task, items, done):
+            raise run.checkpoint.refusal()
+        run.checkpoint.unproven = False
+    _drop_overlaps(done)
     whole: Outputs = {}
     with _progress(run, count, unit) as advance:
-        for span in filter(done.__contains__, spans):
-            whole = _placed(whole, done[span], span, count)
+        for span, result in done.items():
+            whole = _placed(whole, result, span, count)
             advance(span[1] - span[0])
-        pending = ((span, rows_of(items, slice(*span))) for span in spans if span not in done)
+        pending = ((span, rows_of(items, slice(*span))) for span in _gaps(list(done), count, size))
         for span, result in _results(run, task, pending):
             whole = _placed(whole, result, span, count)
             advance(span[1] - span[0])
@@ -76,19 +78,42 @@ def map_chunks(
     return whole
 
 
+def _drop_overlaps(done: Stage) -> None:
+    reached = 0
+    for span in sorted(done):
+        if span[0] < reached:
+            del done[span]
+        else:
+            reached = span[1]
+
+
+def _gaps(finished: list[_Span], count: int, size: int) -> Iterator[_Span]:
+    """Spans of at most `size` that cover what the `finished` ones do not."""
+    edges = [0, *(edge for span in sorted(finished) for edge in span), count]
+    for first, stop in zip(edges[::2], edges[1::2], strict=True):
+        yield from ((start, min(start + size, stop)) for start in range(first, stop, size))
+
+
+def _reproduces(run: Run, task: Callable[[_Items], Outputs], items: _Items, done: Stage) -> bool:
+    """Whether the task gives what is stored for the latter half of the last finished chunk."""
+    start, stop = max(done)
+    middle = (start + stop) // 2
+    fresh = _run_chunk(run.inside_chunk(), task, rows_of(items, slice(middle, stop)))
+    for name, rows in done[start, stop].items():
+        kept, now = rows[middle - start :], np.asarray(fresh.get(name))
+        if kept.shape != now.shape or not np.allclose(kept, now, 1e-4, 1e-12, equal_nan=True):
+            return False
+    return True
+
+
 def _placed(whole: Outputs, result: Outputs, span: _Span, count: int) -> Outputs:
     """`whole` with a chunk's rows filled in. Joining at the end would hold every row twice."""
-    result = jax.tree.map(np.asarray, result)
-    if not whole:
-        whole = jax.tree.map(lambda x: np.zeros((count, *x.shape[1:]), x.dtype), result)
-
-    def fill(rows: np.ndarray, piece: np.ndarray) -> np.ndarray:
+    for name, piece in jax.tree.map(np.asarray, result).items():
+        rows = whole[name] if name in whole else np.zeros((count, *piece.shape[1:]), piece.dtype)
         # A user's method may give integers for one chunk and floats for the next.
-        rows = rows.astype(np.result_type(rows, piece), copy=False)
-        rows[slice(*span)] = piece
-        return rows
-
-    return jax.tree.map(fill, whole, result)
+        whole[name] = rows.astype(np.result_type(rows, piece), copy=False)
+        whole[name][slice(*span)] = piece
+    return whole
 
 
 def _results(

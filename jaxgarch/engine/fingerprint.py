@@ -10,6 +10,7 @@ import hashlib
 from collections.abc import Mapping
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -29,6 +30,9 @@ def fingerprint(item: object) -> str:
         return fingerprint(item.to_numpy())
     if isinstance(item, pd.Index):
         return fingerprint(len(item))
+    if isinstance(item, jax.Array) and item.size > 1000:
+        # The text of a long array leaves out its middle.
+        return fingerprint(np.asarray(item))
     if isinstance(item, np.ndarray):
         content = f"{item.dtype.str}{item.shape}".encode() + np.ascontiguousarray(item).tobytes()
         return hashlib.sha256(content).hexdigest()

@@ -11,6 +11,7 @@ from jaxgarch.limits import check_choice
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, gammas_act_through_alphas
+from jaxgarch.models.walls import wall_parameters
 
 KINDS = ("sandwich", "hessian", "opg", "kurtosis")
 
@@ -70,12 +71,15 @@ def unidentified(model: Model, params: np.ndarray) -> list[str]:
     if not through_alpha and any(p[name] for name in model.names if name.startswith("gamma")):
         return []
     stems = ("beta", "gamma", "delta") if through_alpha else ("beta",)
+    if any(p[f"variance_{name}"] for name in model.variance_regressors):
+        stems = stems[1:2]
     return [name for name in model.free_names if name.startswith(stems)]
 
 
 def held_directions(model: Model, held: Sequence[str]) -> tuple[np.ndarray | None, np.ndarray]:
     """A basis for the moves that keep the `held` limits, and which free parameters they involve."""
     size = len(model.free_names)
+    held = [*held, *(x for wall, xs in wall_parameters(model).items() if wall in held for x in xs)]
     normals = np.vstack([np.eye(size), geometry_of(model).matrix])[
         [name in held for name in limit_names(model)]
     ]

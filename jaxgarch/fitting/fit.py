@@ -13,10 +13,9 @@ from jaxgarch.engine.launch import launch
 from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
 from jaxgarch.kernels.loops import rows_of
-from jaxgarch.kernels.solver.fitting import Estimates
+from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
 from jaxgarch.kernels.solver.optax_fit import optax_kernel
-from jaxgarch.kernels.solver.space import limit_names
 from jaxgarch.models.model import Model
 from jaxgarch.series.arrays import place
 from jaxgarch.series.points import PointsLike, as_params, as_start
@@ -30,9 +29,8 @@ if TYPE_CHECKING:
 def labelled_fit(model: Model, sample: Sample, found: Estimates) -> Fit:
     """A `Fit` from the estimates for a batch of one."""
     estimate = rows_of(found, 0)
-    at_bound = tuple(
-        name for name, side in zip(limit_names(model), estimate.side, strict=True) if side
-    )
+    reached = reached_limits(model, found.side, found.walled)
+    at_bound = tuple(name for name, flags in reached.items() if flags[0])
     params = pd.Series(estimate.params, model.names, name="params", copy=True)
     return Fit(
         model, params, float(estimate.loglik), STATUS_NAMES[estimate.status], at_bound, sample

@@ -13,12 +13,14 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.kernels.solver.fitting import Estimates
+from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import NOT_FINITE, STATUS_NAMES
 from jaxgarch.kernels.solver.space import limit_names
-from jaxgarch.limits import MAX_LENGTH, check_count
+from jaxgarch.limits import MAX_LENGTH, check_count, check_limit
 from jaxgarch.models.model import Model
-from jaxgarch.series.arrays import as_floats, check_order
+from jaxgarch.models.walls import wall_parameters
+from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.panel import Panel, aligned_rows, numeric_panel, screen_columns
 from jaxgarch.series.points import PointsLike, as_start
 from jaxgarch.series.regressors import Regressors, regressor_columns
@@ -51,6 +53,8 @@ def fit_many(
         skip_missing: Close up NaNs inside a series, as when markets have different holidays.
     """
     model = check_model(model)
+    if shape := getattr(panel, "shape", ()):
+        check_limit(f"The panel has {shape[0]:,} rows", shape[0], MAX_LENGTH)
     panel, unread = numeric_panel(panel)
     values = as_floats("panel", panel)
     if values.ndim != 2 or not values.size:
@@ -65,7 +69,7 @@ def fit_many(
     )
     check_order(index)
     values = np.array(values, order="F")
-    columns = regressor_columns(model, regressors, index, slice(None))
+    columns = regressor_columns(model, regressors, periods_of(panel, len(index)))
     first_start = as_start(model, start)
     if skip_missing and columns:
         raise InputError("skip_missing cannot be combined with regressors. Drop those rows first.")
@@ -79,7 +83,12 @@ def fit_many(
     limits = limit_names(model)
     blank = np.full((count, len(model.names)), np.nan)
     results = Estimates(
-        blank, blank[:, 0].copy(), np.full(count, NOT_FINITE), np.zeros((count, len(limits))), None
+        blank,
+        blank[:, 0].copy(),
+        np.full(count, NOT_FINITE),
+        np.zeros((count, len(limits))),
+        None,
+        np.zeros((count, max(1, len(wall_parameters(model)))), bool),
     )
     if len(good):
         rows = packed.T if len(good) == count else packed.T[good]
@@ -87,8 +96,8 @@ def fit_many(
         with running(run, ("fit_many", model, packed, columns, first_start)):
             task = partial(_fit_rows, model, first_start)
             done = map_chunks(task, items, size=fit_slots(len(values)), unit="fits")
-        for name in ("params", "loglik", "status", "side"):
-            getattr(results, name)[good] = done[name]
+        for name in ("params", "loglik", "status", "side", "walled"):
+            getattr(results, name)[good] = done.get(name, False)
 
     status = np.array(STATUS_NAMES, object)[results.status]
     status[list(faults)] = list(faults.values())
@@ -99,7 +108,7 @@ def fit_many(
         pd.DataFrame(results.params, names, model.names),
         pd.Series(results.loglik, names, name="loglik"),
         pd.Series(status, names, name="status"),
-        pd.DataFrame(results.side != 0, names, limits),
+        pd.DataFrame(reached_limits(model, results.side, results.walled), names),
         values,
         index,
         columns,

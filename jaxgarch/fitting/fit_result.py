@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.errors import InputError
+from jaxgarch.fitting import long_run
+from jaxgarch.fitting.cautions import degeneracies
 from jaxgarch.fitting.covariance import check_kind, covariances, held_directions, unidentified
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.fitting.summary import fit_notes, short_lines, summary_lines
+from jaxgarch.fitting.summary import coefficient_table, fit_notes, short_lines, summary_lines
 from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import Text
 from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.ordering import check_follows, periods_of, times_of
 from jaxgarch.series.regressors import Regressors, regressor_columns
 from jaxgarch.series.sample import Sample
 
@@ -83,6 +86,16 @@ class Fit(Result):
         return self._sample.series(np.sqrt(self._evaluation.paths.variance), "volatility")
 
     @property
+    def mean(self) -> pd.Series:
+        """Each return's conditional mean, given the returns before it."""
+        return self._sample.series(self._sample.values - self._evaluation.paths.shock, "mean")
+
+    @property
+    def shocks(self) -> pd.Series:
+        """The raw residuals: each return less its conditional mean."""
+        return self._sample.series(self._evaluation.paths.shock, "shocks")
+
+    @property
     def residuals(self) -> pd.Series:
         """The standardised residuals: each shock over its volatility."""
         return self._sample.series(self._evaluation.residuals, "residuals")
@@ -94,21 +107,13 @@ class Fit(Result):
 
     @cached_property
     def long_run_variance(self) -> float:
-        """What variance forecasts tend to. It is infinite when persistence is 1 or more."""
-        if self._evaluation.lacks_moment:
-            return math.inf
-        return (
-            math.nan
-            if self.model.variance_regressors
-            else self._evaluation.trait("long_run_variance")
-        )
+        """What variance forecasts tend to. `notes` says why, if it is infinite or unreliable."""
+        return long_run.long_run_variance(self._evaluation)
 
     @property
     def half_life(self) -> float:
-        """The number of periods in which a shock to the variance halves."""
-        if self.persistence >= 1 - 1e-12:
-            return math.inf
-        return 0.0 if self.persistence <= 0 else math.log(0.5) / math.log(self.persistence)
+        """The number of periods in which a shock to the variance halves, in the long run."""
+        return long_run.half_life(self._evaluation)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -143,8 +148,9 @@ class Fit(Result):
         """Draw the returns with their volatility, and return the matplotlib figure."""
         from jaxgarch.plots.series import draw_volatility
 
-        mean = self._sample.values - self._evaluation.paths.shock
-        return draw_volatility(self.returns, mean, self.volatility, str(self.model), ax)
+        return draw_volatility(
+            self.returns, self.mean.to_numpy(), self.volatility, str(self.model), ax
+        )
 
     def update(self, returns: ArrayLike, *, regressors: Regressors | None = None) -> "Fit":
         """This fit with new returns filtered in. The estimates and earlier variances stay."""
@@ -155,12 +161,12 @@ class Fit(Result):
                 "The new returns are not finite at "
                 f"{place(index, int(np.argmin(np.isfinite(values))))}."
             )
-        columns = regressor_columns(self.model, regressors, index, slice(None))
+        columns = regressor_columns(self.model, regressors, periods_of(returns, len(index)))
+        check_follows(index, old.index, "new returns")
         if isinstance(old.index, pd.RangeIndex):
-            index = pd.RangeIndex(old.index[-1] + 1, old.index[-1] + 1 + len(values))
-        elif isinstance(index, pd.RangeIndex) or not (
-            old.index[-1:].append(index).is_monotonic_increasing and old.index[-1] not in index
-        ):
+            first, step = old.index[-1] + old.index.step, old.index.step
+            index = pd.RangeIndex(first, first + step * len(values), step)
+        elif not _continues(old.index, index):
             raise InputError(
                 f"The new returns must be a Series with labels after {label_text(old.index[-1])}."
             )
@@ -172,17 +178,18 @@ class Fit(Result):
         return replace(self, _sample=longer)
 
     def to_frame(self) -> pd.DataFrame:
-        """The estimates and their sandwich standard errors."""
-        return pd.DataFrame({"estimate": self.params, "std_error": self.std_errors()})
+        """The estimates, their sandwich standard errors, t ratios and two-sided p-values."""
+        return coefficient_table(self.params, self.std_errors())
 
     @cached_property
     def _evaluation(self) -> Evaluation:
         return Evaluation(self.model, self.params, self._sample)
 
     def _document(self) -> dict[str, object]:
-        head = {"model": str(self.model), "params": self.params, "std_errors": self.std_errors()}
         return {
-            **head,
+            "model": str(self.model),
+            "params": self.params,
+            **error_fields(self, "sandwich"),
             **self._attributes(
                 "loglik",
                 "aic",
@@ -200,6 +207,27 @@ class Fit(Result):
 
     def _lines(self) -> list[str]:
         return short_lines(self, self._evaluation)
+
+
+def error_fields(fit: Fit, kind: str) -> dict[str, pd.Series]:
+    table = coefficient_table(fit.params, fit.std_errors(kind))
+    return {"std_errors": table.std_error, "t_ratios": table.t_ratio, "p_values": table.p_value}
+
+
+def _continues(old: pd.Index, new: pd.Index) -> bool:
+    if (times_of(old) is None) != (times_of(new) is None) or old.nlevels != new.nlevels:
+        return False
+    if type(old) is not type(new) and times_of(old) is not None:
+        return False
+    unlabelled = isinstance(new, pd.RangeIndex) and new.start == 0
+    return not unlabelled and not new.isin(old).any()
+
+
+def cautions_of(fit: Fit) -> list[str]:
+    """The notes that all which is derived from a fit must carry."""
+    fitted = evaluation_of(fit)
+    slips = [note for note in fitted.sample.notes if not note.startswith("Dropped")]
+    return [*slips, *degeneracies(fitted, fit.status, fit.at_bound)]
 
 
 def check_fit(fit: object) -> Fit:

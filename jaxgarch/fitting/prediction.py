@@ -4,18 +4,17 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from jaxgarch.engine.batches import padded_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.draws import uniforms
 from jaxgarch.engine.launch import capacity, launch, slots
-from jaxgarch.errors import InputError
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel
-from jaxgarch.models.structure import regressors_of
-from jaxgarch.series.regressors import Regressors, regressor_columns
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Params, numbered
+from jaxgarch.series.regressors import Regressors, future_columns
 
 Reduction = Callable[[np.ndarray], np.ndarray]
 
@@ -27,19 +26,16 @@ def forecast_data(
     paths: int = 0,
     seed: int = 0,
     tail: float = 0.5,
+    stop: int | None = None,
 ) -> ForecastData:
     """Every point gets the same uniforms, so simulated forecasts are smooth in the parameters."""
     model, horizon = fitted.model, spec.horizon
-    if regressors_of(model) and regressors is None:
-        raise InputError(
-            f"The regressors {', '.join(regressors_of(model))} are absent for the forecast "
-            f"horizon. Pass their next {horizon} values as regressors=."
-        )
-    future = regressor_columns(model, regressors, pd.RangeIndex(horizon), slice(None))
+    stop = len(fitted.sample) if stop is None else stop
+    future = future_columns(model, regressors, fitted.sample.index[:stop], horizon)
     draws = None if spec.source == "analytic" else uniforms(range(horizon), paths, (seed, 0))
     return ForecastData(
         padded_batch(fitted.sample.batch(model)),
-        np.int32(len(fitted.sample)),
+        np.int32(stop),
         future,
         draws,
         np.float64(tail),
@@ -71,3 +67,14 @@ def forecasts_at(
         unit="points",
         least=size,
     )["answer"]
+
+
+def shock_echoes(model: Model, p: Params, horizon: int) -> np.ndarray:
+    """What a shock of 1 adds to its own return and to each later one."""
+    ar = [-p[name] for name in numbered("ar", model.mean.ar)]
+    ma = [p[name] for name in numbered("ma", model.mean.ma)]
+    state, found = np.zeros(horizon + len(ar)), np.r_[1.0, ma, np.zeros(horizon)]
+    for t in range(horizon):
+        found[t] -= state[t]
+        state[t + 1 : t + 1 + len(ar)] += found[t] * np.array(ar)
+    return found[:horizon]

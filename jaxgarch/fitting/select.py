@@ -18,6 +18,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import regressors_of, with_changes
 from jaxgarch.models.variance import FAMILIES
 from jaxgarch.models.variance.base import Variance
+from jaxgarch.models.variance.igarch import IGARCH
 from jaxgarch.results.result import Result
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, prepare
@@ -80,7 +81,10 @@ def _variants(
             if family is type(base.variance) and hasattr(base.variance, "power"):
                 extra["power"] = base.variance.power
             variance = family(q, p, **extra)
-            bare = with_changes(base, variance=variance, dist=dist, fixed=None, bounds=None)
+            cap = base.max_persistence if q and not isinstance(variance, IGARCH) else None
+            bare = with_changes(
+                base, variance=variance, dist=dist, fixed=None, bounds=None, max_persistence=cap
+            )
             fixed = [pair for pair in base.fixed if pair[0] in bare.names]
             bounds = [pair for pair in base.bounds if pair[0] in bare.names]
             yield with_changes(bare, fixed=fixed, bounds=bounds)

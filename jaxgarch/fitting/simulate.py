@@ -4,7 +4,6 @@ from functools import partial
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
 
 from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.checkpoint import Outputs
@@ -68,7 +67,7 @@ def simulate(
         point,
         n,
         burn,
-        regressor_columns(model, regressors, pd.RangeIndex(n), slice(None)),
+        regressor_columns(model, regressors, n),
         check_seed(seed),
     )
     with running(run, ("simulate", settings, paths)):

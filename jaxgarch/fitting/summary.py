@@ -6,10 +6,13 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from jaxgarch.fitting.cautions import cancelling_root_notes, degeneracies, extreme_return_notes
 from jaxgarch.fitting.covariance import unidentified
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_notes
 from jaxgarch.fitting.residual_tests import heavy_tail_note, jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text
+from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.results.text import number, paragraphs, table_text
 
 
@@ -39,12 +42,16 @@ class Reported(Protocol):
 
 def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[str, ...]:
     model, notes = fitted.model, list(fitted.sample.notes)
-    if fit.status not in ("converged", "evaluated"):
-        notes.append(f"The fit did not converge ({fit.status}). Do not rely on these estimates.")
+    notes += degeneracies(fitted, fit.status, fit.at_bound)
     if not math.isfinite(fit.loglik):
         return tuple(notes)
     for name in fit.at_bound:
-        if name == "persistence":
+        if name == "persistence" and model.max_persistence is not None:
+            notes.append(
+                f"Persistence is at your cap of {model.max_persistence:g}, which therefore sets "
+                "the half-life, and its terms have no standard errors."
+            )
+        elif name == "persistence":
             notes.append(
                 "Persistence is at its bound, so the long-run variance and half-life are "
                 "unreliable "
@@ -52,15 +59,35 @@ def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[str, ...]:
             )
         elif name == "omega" and "omega" not in dict(model.bounds):
             notes.append("omega has collapsed to its lower bound, so it has no standard error.")
-        else:
+        elif name.endswith(" roots"):
+            notes.append(
+                f"The {name} reach the unit circle, so those terms have no standard errors."
+            )
+        elif name != INVERTIBILITY:
             notes.append(f"{name} is on a bound, where the usual standard error does not exist.")
     if loose := unidentified(model, fitted.point):
-        notes.append(
-            f"With alpha = 0 the variance is constant, so {', '.join(loose)} is unidentified and "
-            "has no standard error."
+        effect = (
+            "no shock moves the variance" if "beta1" not in loose else "the variance is constant"
         )
-    if fit.persistence > 1 + 1e-9:
-        notes.append("Persistence is above 1, so there is no long-run variance or half-life.")
+        notes.append(
+            f"With alpha = 0 {effect}, so {', '.join(loose)} is unidentified and has no standard "
+            "error."
+        )
+    notes += long_run_notes(fitted, fit.persistence, fit.long_run_variance)
+    doubt = long_run_doubt(fitted, fit.at_bound, fit.long_run_variance)
+    if doubt and "persistence" not in fit.at_bound:
+        notes.append(f"The long-run variance and half-life are unreliable: {doubt}.")
+    if doubt and fitted.sample.fitted < SHORT_SERIES:
+        notes.append(
+            f"The series is short: {fitted.sample.fitted} returns say little of the long run."
+        )
+    notes += extreme_return_notes(fitted) + cancelling_root_notes(fitted)
+    own = fitted.paths.log_term[model.hold_back : fitted.sample.fitted].sum()
+    if not abs(own - fit.loglik) < 0.01 + 1e-7 * abs(own):
+        notes.append(
+            f"These variances give a log-likelihood of {own:.2f}, not the one stated. If an "
+            "earlier version saved this fit, fit it again."
+        )
     errors = fit.std_errors()[list(model.free_names)]
     if len(errors) and errors.isna().all():
         notes.append("The likelihood is flat or not concave here, so there are no standard errors.")
@@ -85,13 +112,19 @@ def _heading(fit: Reported, fitted: Evaluation) -> list[str]:
     ]
 
 
-def _coefficients(fit: Reported, fitted: Evaluation, kind: str) -> str:
-    errors = fit.std_errors(kind)
-    ratios = fitted.params / errors
+def coefficient_table(params: pd.Series, errors: pd.Series) -> pd.DataFrame:
+    ratios = params / errors
     p_values = [math.erfc(abs(ratio) / math.sqrt(2)) for ratio in ratios]
-    table = pd.DataFrame({"estimate": fitted.params, "std. error": errors}).map(number)
-    table["t"] = [f"{x:.2f}" for x in ratios]
-    table["p-value"] = [f"{x:.3g}" for x in p_values]
+    return pd.DataFrame(
+        {"estimate": params, "std_error": errors, "t_ratio": ratios, "p_value": p_values}
+    )
+
+
+def _coefficients(fit: Reported, fitted: Evaluation, kind: str) -> str:
+    found = coefficient_table(fitted.params, fit.std_errors(kind))
+    table = pd.DataFrame({"estimate": found.estimate, "std. error": found.std_error}).map(number)
+    table["t"] = [f"{x:.2f}" for x in found.t_ratio]
+    table["p-value"] = [f"{x:.3g}" for x in found.p_value]
     table = table.replace("nan", "NaN")
     table.loc[[name for name, _ in fitted.model.fixed], table.columns[1:]] = ["fixed", "", ""]
     return table.to_string(col_space=10)
@@ -107,7 +140,10 @@ def short_lines(fit: Reported, fitted: Evaluation) -> list[str]:
 
 
 def summary_lines(fit: Reported, fitted: Evaluation, kind: str) -> list[str]:
-    doubt = " (unreliable)" if "persistence" in fit.at_bound else ""
+    sound = fit.status in ("converged", "evaluated")
+    doubt = " (unreliable)"
+    if sound and not long_run_doubt(fitted, fit.at_bound, fit.long_run_variance):
+        doubt = ""
     lines = [
         *_heading(fit, fitted),
         "",

@@ -33,6 +33,7 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.linear_system import LinearSystem
 from jaxgarch.series.arrays import as_floats, one_series
+from jaxgarch.series.ordering import check_order, labels_of, matching_rows
 from jaxgarch.series.points import Grid, PointsLike, grid_points
 
 _BOX_ERRORS, _WIDENINGS = 5.0, 5
@@ -149,7 +150,9 @@ def sps(
         system: The orders of a dynamic system. Without it the model is a linear regression.
         points, grid, level, m: As in `scope`.
     """
-    y = one_series(outputs, "outputs")[0]
+    y, index = one_series(outputs, "outputs")
+    if system is not None:
+        check_order(index, "outputs")
     m = check_permutations(m)
     if system is not None and not isinstance(system, LinearSystem):
         raise InputError(
@@ -170,6 +173,8 @@ def sps(
     else:
         u = np.zeros_like(y) if inputs is None else one_series(inputs, "inputs")[0]
         labels = system.names
+    if (rows := matching_rows(labels_of(inputs), labels_of(outputs), "input")) is not None:
+        u = u[rows]
     if len(u) != len(y) or len(y) <= len(labels):
         raise InputError(
             f"There are {len(y)} outputs and {len(u)} inputs; they must be equal, and more than "

@@ -63,6 +63,10 @@ def _choose_separator(head: str, decimal: str | None) -> str:
     merits = {separator: merit(separator) for separator in (*_SEPARATORS, _NO_SEPARATOR)}
     best = max(merits, key=lambda separator: merits[separator] > max(merits.values()) - 0.01)
     lines = [line for line in head.splitlines() if line.strip()]
+    if best == "\t":
+        words, tabs = ({len(line.split(mark)) for line in lines[:-1]} for mark in (None, "\t"))
+        if len(words) == 1 and len(tabs) > 1:
+            return " "
     body = [line for line in lines if is_number(line)]
     if best == "," and len(body) > 0.8 * len(lines):
         # Lines such as 0,0123 are one number or two. A header with no comma says one.
@@ -137,9 +141,30 @@ class _Shape:
             not any(row) for row in rows[fitting[0] : headers[0]]
         )
         first = next((k for k in fitting if k > headers[0]), fitting[0]) if titled else fitting[0]
-        while first > 1 and self._is_faulty_data(rows[first - 1]):
+        while (first > 1 and self._is_faulty_data(rows[first - 1])) or (
+            first > 0 and self._lacks_only_its_date(rows[first - 1], rows[first : first + 30])
+        ):
             first -= 1
         return first
+
+    def _lacks_only_its_date(self, row: Sequence[str], later: Rows) -> bool:
+        """Whether a row's numbers are written like those below it, as a header's would not be."""
+        if self.date is None or len(row) <= max(self.date, *self.numeric):
+            return False
+        if role_of(row[self.date]) in (Role.DATE, Role.SYMBOL) and not re.search(
+            r"\d|\b(no|not|bad|invalid|unknown|missing)\b", row[self.date].lower()
+        ):
+            return False
+
+        def form(cell: str) -> tuple[bool, bool]:
+            return is_number(cell), bool(re.search("[.,]", cell))
+
+        filled = [k for k in self.numeric if not is_missing(row[k])]
+        counts = [row[k].strip() for k in filled] == [str(k) for k in range(len(filled))]
+        alike = [form(row[k]) in {form(x[k]) for x in later if k < len(x)} for k in filled]
+        return (
+            all(is_number(row[k]) for k in filled) and not counts and 2 * sum(alike) >= len(alike)
+        )
 
     def _is_faulty_data(self, row: Sequence[str]) -> bool:
         """A bad first row must be reported or counted, and not pass for a second header."""

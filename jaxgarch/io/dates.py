@@ -51,7 +51,7 @@ _DAY_FORMATS = (
     *("%d %b %y", "%b %d %y", "%Y %m", "%m %Y", "%Y%m", "%b %Y", "%b %y", "%Y"),
 )
 _CLOCK_FORMATS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", " %H%M%S")
-_EPOCH_UNITS = {9: "s", 10: "s", 12: "ms", 13: "ms", 15: "us", 16: "us", 18: "ns", 19: "ns"}
+_EPOCH_DIGITS = (9, 10, 12, 13, 15, 16, 18, 19)
 
 
 def _month_of(word: str) -> str | None:
@@ -74,11 +74,22 @@ def is_clock(cell: str) -> bool:
     return bool(re.fullmatch(_CLOCK, cell.strip()))
 
 
+def _are_early_epochs(cells: Sequence[str]) -> bool:
+    """Whether these count from 1970 with a sign or few digits, which their whole minutes show."""
+    if len(cells) < 3 or not all(re.fullmatch(r"-?\d{1,19}(\.0*)?", x.strip()) for x in cells):
+        return False
+    values = np.array([float(cell) for cell in cells])
+    steps = np.diff(values)
+    return bool(steps.any() and (steps % 60 == 0).all() and np.abs(values).max() > 1e5)
+
+
 def is_date_number(cells: Sequence[str], named: bool) -> bool:
     """Whether integers are YYYYMMDD, YYYYMM or epochs; under a date's name, years or Excel days."""
     month = r"(18|19|20)\d\d(0[1-9]|1[0-2])"
     patterns = [rf"{month}([0-2]\d|3[01])?", r"(\d{9,10}|\d{12,13}|\d{15,16}|\d{18,19})(\.0*)?"]
     patterns += [r"(18|19|20)\d\d", r"[1-7]\d{4}(\.\d+)?"] * named
+    if named and _are_early_epochs(cells):
+        return True
     if not cells or not any(
         all(re.fullmatch(pattern, cell.strip()) for cell in cells) for pattern in patterns
     ):
@@ -88,19 +99,19 @@ def is_date_number(cells: Sequence[str], named: bool) -> bool:
 
 
 def _from_numbers(cells: pa.Array, example: str) -> pd.DatetimeIndex | None:
-    digits = len(example.partition(".")[0])
-    if not re.fullmatch(r"\d+(\.\d*)?", example) or digits not in (5, *_EPOCH_UNITS):
+    if not re.fullmatch(r"-?\d+(\.\d*)?", example):
         return None
-    values = pc.cast(
-        pc.if_else(pc.match_substring_regex(cells, r"^\d+(\.\d*)?$"), cells, None), pa.float64()
-    )
-    values = values.to_numpy(zero_copy_only=False)
-    if digits == 5:
+    digits, middle = len(example.partition(".")[0]), len(cells) // 2
+    early = _are_early_epochs(cells[max(0, middle - 10) : middle + 10].to_pylist())
+    if not early and digits not in (5, *_EPOCH_DIGITS):
+        return None
+    readable = pc.match_substring_regex(cells, r"^-?\d+(\.\d*)?$")
+    values = pc.cast(pc.if_else(readable, cells, None), pa.float64()).to_numpy(zero_copy_only=False)
+    if digits == 5 and not early:
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
-    return pd.to_datetime(
-        np.round(values / {"s": 1e-3, "ms": 1, "us": 1e3, "ns": 1e6}[_EPOCH_UNITS[digits]]),
-        unit="ms",
-    )
+    # The unit is the largest of seconds, milli-, micro- and nanoseconds that stays before 2286.
+    thousands = np.searchsorted([1e10, 1e13, 1e16], np.nanmax(np.abs(values)))
+    return pd.to_datetime(np.round(values / (1e-3, 1, 1e3, 1e6)[thousands]), unit="ms")
 
 
 def _normalised(cells: pa.Array, example: str) -> pa.Array:

@@ -1,54 +1,43 @@
-"""Choosing a file's format, and the formats that are not text: workbooks and Parquet."""
+"""Choosing a file's format, and the formats whose columns have types: Parquet, Stata and JSON."""
 
 import io
+import json
 import re
+import warnings
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from jaxgarch.errors import InputError
-from jaxgarch.io.cells import HEAD_LINES, Cells, from_rows, from_text, signature
-from jaxgarch.io.numbers import is_number
+from jaxgarch.io.cells import Cells, from_text
 from jaxgarch.io.source import check_size, decode, is_workbook
+from jaxgarch.io.workbooks import OLD_WORKBOOK, from_workbook
+
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00")
 
 
-def _from_workbook(content: bytes, sheet: str | None, decimal: str | None) -> Cells:
-    import openpyxl
+def _as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """None for a column that holds neither numbers, dates nor text."""
+    period = (field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period"
+    if period or getattr(field.type, "extension_name", "") == "pandas.period":
+        freq = json.loads(field.metadata[b"ARROW:extension:metadata"])["freq"] if period else None
+        ordinals = column.cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
+        periods = pd.PeriodIndex.from_ordinals(ordinals, freq=freq or field.type.freq)
+        column = pa.chunked_array([pa.array(periods.to_timestamp().as_unit("s"))])
+    with suppress(pa.ArrowException):
+        return column.cast(pa.string()).fill_null("")
+    return None
 
-    def text(value: object) -> str:
-        return "" if value is None else str(value)
 
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {}
-        for page in book.worksheets:
-            if sheet == page.title or (sheet is None and page.sheet_state == "visible"):
-                page.reset_dimensions()
-                sheets[page.title] = [
-                    list(map(text, row)) for row in page.iter_rows(values_only=True)
-                ]
-    except Exception as error:
-        raise InputError(f"The workbook is damaged ({error}).") from None
-    sizes = {
-        name: sum(
-            any(map(is_number, row))
-            or any(signature(re.split("[,;]", x))[0] is not None for x in row[:1])
-            for row in rows[:HEAD_LINES]
-        )
-        for name, rows in sheets.items()
-    }
-    filled = [name for name, size in sizes.items() if size > max(sizes.values()) / 4]
-    if len(filled) != 1:
-        raise InputError(
-            f"The workbook has {len(filled)} matching sheets of data among "
-            f"{', '.join(book.sheetnames)}. Choose one with sheet= (--sheet)."
-        )
-    rows = sheets[filled[0]]
-    if not any(any(row[1:]) for row in rows):
-        # A CSV opened under another locale lands in the first column.
-        return from_text("\n".join(row[0] if row else "" for row in rows), None, decimal)
-    width = max(map(len, rows))
-    return from_rows([row + [""] * (width - len(row)) for row in rows], True)
+def _from_columns(table: pa.Table) -> Cells:
+    texts = map(_as_text, table.schema, table.columns)
+    kept = [pair for pair in zip(table.column_names, texts, strict=True) if pair[1] is not None]
+    if not len(table) or not kept:
+        raise InputError("It is empty.")
+    names = [re.sub(r"^__index_level_\d+__$", "", name) for name, _ in kept]
+    return Cells([names], [column for _, column in kept], 1 + np.arange(len(table)), 0, True)
 
 
 def _from_parquet(content: bytes) -> Cells:
@@ -57,15 +46,52 @@ def _from_parquet(content: bytes) -> Cells:
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
         check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-        table = file.read()
+        return _from_columns(file.read())
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"The Parquet file is truncated or damaged ({error}).") from None
-    flat = [k for k, field in enumerate(table.schema) if not pa.types.is_nested(field.type)]
-    if not len(table) or not flat:
-        raise InputError("It is empty.")
-    names = [re.sub(r"^__index_level_\d+__$", "", table.column_names[k]) for k in flat]
-    columns = [table.column(k).cast(pa.string()).fill_null("") for k in flat]
-    return Cells([names], columns, 1 + np.arange(len(table)), 0, True)
+
+
+def _from_stata(content: bytes) -> Cells:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = pa.Table.from_pandas(pd.read_stata(io.BytesIO(content)), preserve_index=False)
+    except Exception as error:
+        raise InputError(f"The Stata file is truncated or damaged ({error}).") from None
+    return _from_columns(table)
+
+
+def _records_in(document: object) -> list[dict[str, object]]:
+    """The longest list of records, which a service often wraps in an object or two."""
+    if isinstance(document, list):
+        return document if all(isinstance(entry, dict) for entry in document) else []
+    if not isinstance(document, dict):
+        return []
+    found = sorted(map(_records_in, document.values()), key=len)
+    if len(found) > 1 and len(found[-2]) > max(20, len(found[-1]) / 4):
+        raise InputError("The JSON holds several lists of records. Keep one.")
+    return found[-1] if found else []
+
+
+def _from_json(text: str) -> Cells:
+    # Numbers stay as they are written, so that none is rounded.
+    parse = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+    try:
+        lines = text.split("\n", 2)
+        one_a_line = len(lines) > 2 and all(re.fullmatch(r"\{.*\}\s*", x) for x in lines[:2])
+        records = _records_in(
+            [parse(x) for x in text.split("\n") if x.strip()] if one_a_line else parse(text)
+        )
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"It is JSON that is truncated or damaged ({error}).") from None
+    if len(records) < 2:
+        raise InputError(
+            "It is JSON with no list of records, perhaps a server's error message. jaxgarch reads "
+            'records such as [{"date": "2024-01-31", "close": 10.5}, ...].'
+        )
+    names = dict.fromkeys(name for record in records for name in record)
+    columns = {name: [record.get(name) for record in records] for name in names}
+    texts = {k: [x if isinstance(x, str) else "" for x in cells] for k, cells in columns.items()}
+    return _from_columns(pa.table(texts))
 
 
 def read_cells(
@@ -78,6 +104,11 @@ def read_cells(
 ) -> Cells:
     if content.startswith(b"PAR1"):
         return _from_parquet(content)
-    if is_workbook(content):
-        return _from_workbook(content, sheet, decimal)
-    return from_text(decode(content, encoding), separator, decimal)
+    if _STATA.match(content):
+        return _from_stata(content)
+    if is_workbook(content) or content.startswith(OLD_WORKBOOK):
+        return from_workbook(content, sheet, decimal)
+    text = decode(content, encoding)
+    if re.match(r"\s*(\{|\[\s*[\[{\]]|\[\n)", text[:2000]):
+        return _from_json(text)
+    return from_text(text, separator, decimal)

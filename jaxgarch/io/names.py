@@ -50,7 +50,7 @@ _RETURN = _words(
 )
 _OTHER = _words(
     "open opening high low volume vol tickvol spread change chg var % dividend "
-    "dividends split splits coefficient turnover openint trades flags flag prev "
+    "dividends split splits coefficient turnover openint trades flags flag prev pre preclose prior "
     "previous eröffnung eröffnungskurs erster hoch tief tageshoch tagestief volumen "
     "umsatz stücke ouverture ouv haut bas apertura máximo mínimo abertura máxima "
     "mínima massimo otwarcie najwyższy najniższy wolumen открытие откр макс мин объем "
@@ -60,7 +60,14 @@ _DATE = _words(
     "date dates datetime time timestamp day month year period datum zeit fecha data "
     "dia tarih дата 日付 日期 날짜 dtyyyymmdd caldt unix epoch"
 )
-_SYMBOL = _words("symbol ticker isin permno instrument stock name code")
+_SYMBOL = _words("symbol ticker tic isin permno instrument stock name code")
+DATE_PARTS = (
+    _words("year yr yyyy y jahr année año ano anno год 年"),
+    _words("month mon mo mm m monat mois mes mese месяц 月"),
+    _words("day dd d tag jour día giorno день 日"),
+    _words("hour hr hh"),
+    _words("minute min"),
+)
 _ALL = _ADJUSTED | _CLOSE | _PRICE | _RETURN | _OTHER | _DATE
 
 

@@ -40,6 +40,9 @@ MISSING = (
     "holiday",
     "closed",
 )
+UNSTORED = "=FORMULA"
+"""Stands in a workbook's cell for a formula whose value was never stored."""
+_MISSING_CODES = (-44, -55, -66, -77, -88, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999)
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD"
 _CURRENCY = f"(?:R|US|HK|[ACS])?[$€£¥₹₩₽₺¢]|^(?:{_CODES})|(?:{_CODES}|zł|kr|Kč)$"
 _DECORATION = f"{_CURRENCY}|[ \t\u00a0\u202f\u2009'\u2019%\"=]"
@@ -56,7 +59,11 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     # A space inside a number must group thousands, or whole rows would pass for numbers.
     spaced = re.search(r"\d\s+[-+]?(?!\d{3}(\D|$))\d|[.,]\d+\s+[-+]?\d|\d\t", cell.strip())
-    return not spaced and bool(_NUMBER_LIKE.fullmatch(re.sub(_DECORATION, "", cell.strip())))
+    return (
+        cell == UNSTORED
+        or not spaced
+        and bool(_NUMBER_LIKE.fullmatch(re.sub(_DECORATION, "", cell.strip())))
+    )
 
 
 def decimal_evidence(cells: Iterable[str]) -> set[str]:
@@ -129,3 +136,15 @@ def _cleaned(cells: pa.Array, decimal: str) -> tuple[pa.Array, pa.Array]:
     misplaced = pc.and_(pc.match_substring(text, group), pc.invert(grouped))
     text = pc.replace_substring(pc.replace_substring(text, group, ""), ",", ".")
     return text, pc.and_(pc.match_substring_regex(text, _PLAIN), pc.invert(misplaced))
+
+
+def missing_codes(values: np.ndarray) -> np.ndarray:
+    """Where a number such as -99.99 stands for no value, as its size beside the rest shows."""
+    if not (np.fmin.reduce(values) <= max(_MISSING_CODES) or np.fmax.reduce(values) >= 999):
+        return np.zeros(len(values), bool)
+    low, high = np.isin(values, _MISSING_CODES), np.isin(values, (999, 999.99, 9999, 99999))
+    others = values[~(low | high | np.isnan(values))]
+    lowest, size = others.min(initial=0), np.abs(others).max(initial=0)
+    return (low & (values < 1.5 * lowest) | low & (values <= -99) & (lowest > -99)) | (
+        high & (values > 5 * size) & (size > 0)
+    )

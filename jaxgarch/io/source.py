@@ -126,8 +126,6 @@ def read_bytes(source: Source) -> bytes:
         raise InputError(
             f"The archive is truncated, damaged or encrypted ({error}). Download it again."
         ) from None
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("It is an old or encrypted Excel workbook. Save it as .xlsx or .csv.")
     return content
 
 
@@ -141,7 +139,8 @@ def _guess_encoding(content: bytes) -> str:
             return encoding
     if sum(byte < 9 or 13 < byte < 26 for byte in head) > 0.01 * len(head):
         raise InputError(
-            "It is a binary file, not a table. jaxgarch reads CSV, TSV, xlsx and Parquet."
+            "It is a binary file, not a table. jaxgarch reads CSV, TSV, JSON, Excel, Stata and "
+            "Parquet."
         )
     try:
         content.decode()
@@ -191,10 +190,6 @@ def decode(content: bytes, encoding: str | None) -> str:
         raise InputError(
             "It is a web page, not a table; the download probably failed or needs a login. "
             "Download it again."
-        )
-    if start.startswith(("{", "[{", "[[", "[\n")):
-        raise InputError(
-            "It is JSON, perhaps a server's error message, not a table. Download it as CSV."
         )
     return (
         text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

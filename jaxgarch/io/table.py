@@ -1,6 +1,7 @@
 """A table of cells understood: its column names, its dates, and which columns are series."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +12,9 @@ import pyarrow.compute as pc
 from jaxgarch.errors import InputError
 from jaxgarch.io.cells import Cells
 from jaxgarch.io.dates import is_clock, is_date, is_date_number, parse_dates
-from jaxgarch.io.names import Role, fold, role_of
-from jaxgarch.io.numbers import decimal_mark, is_missing, is_number, parse_numbers
-from jaxgarch.labels import label_text
+from jaxgarch.io.header import column_names, header_rows
+from jaxgarch.io.names import DATE_PARTS, Role, fold, role_of
+from jaxgarch.io.numbers import UNSTORED, decimal_mark, is_missing, is_number, parse_numbers
 
 _PROBED_ROWS = 150
 
@@ -31,54 +32,48 @@ class Table:
         )
         self._probes = [column.take(rows).to_pylist() for column in cells.columns]
         self._filled = [[cell for cell in probe if not is_missing(cell)] for probe in self._probes]
-        fields, self.labels = self._header()
+        width = len(cells.columns)
+        self._above = header_rows(cells.above, width, bool(self._filled[-1]))
+        numeric = [k for k in range(width) if self._mostly(k, is_number)]
+        fields, self.labels = column_names(self._above, numeric, width)
         self.roles = [role_of(field) for field in fields]
         self.names = [f"{a} {b}".strip() for a, b in zip(fields, self.labels, strict=True)]
+        self._parts = self._date_parts()
         self._date = self._date_column()
         self._clock = self._clock_column()
+        self._values: dict[int, np.ndarray] = {}
 
     def _mostly(self, k: int, test: Callable[[str], bool]) -> bool:
         some = self._filled[k][:: 1 + len(self._filled[k]) // 20]
         return sum(map(test, some)) > 0.6 * len(some)
 
-    def _header(self) -> tuple[list[str], list[str]]:
-        """Each column's name, and its label from a second header row such as yfinance's tickers."""
-        width = len(self.cells.columns)
-        rows = [[cell.strip() for cell in row] for row in self.cells.above]
-        while rows and not any(rows[-1]):
-            rows.pop()
-        rows = rows[max((k + 1 for k, row in enumerate(rows) if not any(row)), default=0) :]
-        # R leaves the row names' column out of the header.
-        rows = [
-            ([""] + row if len(row) == width - 1 > 0 and self._filled[-1] else row + [""] * width)[
-                :width
-            ]
-            for row in rows
-        ]
-        numeric = [k for k in range(width) if self._mostly(k, is_number)]
-        rows = [
-            row for row in rows if sum(bool(row[k]) for k in numeric) >= max(1, len(numeric) / 2)
-        ]
-        if not rows:
-            return [""] * width, [""] * width
-
-        def merit(k: int) -> tuple[bool, bool, int]:
-            known = any(
-                role_of(rows[k][j]) <= Role.RETURN and len(rows[k][j]) < 30 for j in numeric
-            )
-            dated = any(role_of(cell) == Role.DATE and len(cell) < 20 for cell in rows[k])
-            return known, dated, k if known or dated else -k
-
-        names = rows[max(range(len(rows)), key=merit)]
-        others = [row for row in rows if row is not names and len({row[k] for k in numeric}) > 1]
-        if len({names[k] for k in numeric}) == len(numeric) or not others:
-            return [name.lstrip("# ") for name in names], [""] * width
-        return names, [label if k in numeric else "" for k, label in enumerate(others[0])]
+    def _date_parts(self) -> list[int]:
+        """The columns of a date that is split into year, month and perhaps day and time."""
+        whole = [k for k in range(len(self.names)) if self._mostly(k, str.isdigit)]
+        found = []
+        for words in DATE_PARTS:
+            named = [k for k in whole if fold(self.names[k]) in words]
+            if not named:
+                break
+            found.append(named[0])
+        if not any(self.names) and whole[:3] == [0, 1, 2] and len(self.names) > 3:
+            years, months, days = ([x for x in self._filled[k] if x.isdigit()] for k in range(3))
+            sizes = [max(map(int, cells)) for cells in (years, months, days)]
+            found = [0, 1, 2] * (1800 < sizes[0] < 2200 and sizes[1] <= 12 and sizes[2] <= 31)
+        return found if len(found) > 1 else []
 
     def _date_column(self) -> int | None:
         for k in range(len(self.names)):
+            if UNSTORED in self._filled[k] and (k == 0 or self.roles[k] == Role.DATE):
+                raise self._unstored(k)
             if self._mostly(k, is_date):
+                self._parts = []
                 return k
+        for k, role in enumerate(self.roles if self._parts else ()):
+            if role == Role.DATE and k not in self._parts and is_date_number(self._filled[k], True):
+                self._parts = []
+        if self._parts:
+            return self._parts[0]
         for k, role in enumerate(self.roles):
             if (
                 len(self.roles) > 1
@@ -94,10 +89,15 @@ class Table:
                 )
         return None
 
+    def _unstored(self, k: int) -> InputError:
+        return InputError(
+            f"The column {self.title(k)} holds formulas whose values were never stored. Open the "
+            "workbook in a spreadsheet program and save it, so that they are computed."
+        )
+
     def _clock_column(self) -> int | None:
-        if self._date is None or self._date + 1 == len(self.names):
+        if self._date is None or (k := max([self._date, *self._parts]) + 1) == len(self.names):
             return None
-        k = self._date + 1
         packed = self.roles[k] == Role.DATE and self._mostly(
             k, lambda cell: len(cell) == 6 and cell.isdigit()
         )
@@ -112,6 +112,11 @@ class Table:
         if self._date is None:
             return None
         cells = _whole(self.cells.columns[self._date])
+        for k, mark in zip(self._parts[1:], "-- :", strict=False):
+            part = pc.utf8_lpad(pc.utf8_trim_whitespace(_whole(self.cells.columns[k])), 2, "0")
+            cells = pc.binary_join_element_wise(cells, part, mark)
+        if len(self._parts) == 4:
+            cells = pc.binary_join_element_wise(cells, "00", ":")
         if self._clock is not None:
             cells = pc.binary_join_element_wise(cells, _whole(self.cells.columns[self._clock]), " ")
         dates = parse_dates(cells, self._day_first)
@@ -123,37 +128,57 @@ class Table:
             )
         return dates.rename("date")
 
-    def check_one_series_a_column(self) -> None:
-        """Refuse stacked tickers and repeated dates."""
-        lines, dates = self.cells.lines, self.dates
-        ordered = dates is None or bool(
-            (np.diff(dates.asi8) > 0).all() or (np.diff(dates.asi8) < 0).all()
-        )
-        repeated = not ordered and dates is not None and not dates.is_unique
+    @cached_property
+    def _repeats_dates(self) -> bool:
+        if self.dates is None:
+            return False
+        steps = np.diff(self.dates.asi8)
+        return not ((steps > 0).all() or (steps < 0).all() or self.dates.is_unique)
+
+    @cached_property
+    def ticker_column(self) -> int | None:
+        """The column that tells apart several series which are stacked in one."""
+        dates, found = self.dates, []
         for k, role in enumerate(self.roles):
-            texts = not self._mostly(k, is_number) and k not in (self._date, self._clock)
-            if (
-                (role == Role.SYMBOL or (repeated and texts))
-                and len(set(self._filled[k])) > 1
-                and (texts or repeated)
-            ):
-                column = _whole(self.cells.columns[k])
-                row = pc.index(pc.not_equal(column, column[0]), True).as_py()
-                raise InputError(
-                    f"Several series are stacked in one column: {self.title(k)} changes from "
-                    f"{column[0]} to {column[row]} "
-                    f"at line {lines[row]}. Keep one ticker's rows, or give each ticker its own "
-                    "column."
-                )
-        if repeated and dates is not None:
-            row = int(np.argmax(dates.duplicated()))
-            earlier = int(np.argmax(dates == dates[row]))
-            raise InputError(
-                f"The date {label_text(dates[row])} is on line "
-                f"{lines[earlier]} and again on line {lines[row]}. Remove the duplicate rows."
-            )
+            if k in (self._date, self._clock) or not self.varies(k):
+                continue
+            texts = not self._mostly(k, is_number)
+            if dates is not None and self._repeats_dates and (texts or role == Role.SYMBOL):
+                codes = pc.dictionary_encode(_whole(self.cells.columns[k])).indices.to_numpy()
+                repeats = pd.DataFrame({"code": codes, "date": dates}).duplicated().sum()
+                # A column of remarks may change too, but does not explain the repeats.
+                if role == Role.SYMBOL or repeats < dates.duplicated().sum() / 2 > 1:
+                    found.append((repeats, role != Role.SYMBOL, not texts, codes.max(), k))
+            elif role == Role.SYMBOL and texts:
+                found.append((0, False, False, 0, k))
+        return min(found)[-1] if found else None
+
+    @cached_property
+    def tickers(self) -> dict[str, np.ndarray]:
+        """Each stacked series' rows, in the order of first appearance."""
+        if (k := self.ticker_column) is None:
+            return {}
+        names = pc.utf8_trim_whitespace(_whole(self.cells.columns[k])).to_pandas()
+        if (names == "").any():
+            line = self.cells.lines[np.argmax(names == "")]
+            raise InputError(f"Line {line} has nothing in the column {self.title(k)}.")
+        rows = names.groupby(names, sort=False).indices
+        return {name: rows[name] for name in names.unique()}
+
+    def stacking_error(self) -> InputError:
+        (first, _), (second, rows), *_ = self.tickers.items()
+        return InputError(
+            f"Several series are stacked in one column: {self.title(self.ticker_column or 0)} "
+            f"changes from {first} to {second} at line {self.cells.lines[rows[0]]}. Choose a "
+            "ticker with column= (--column), or read them all with read_panel (--all)."
+        )
 
     def values(self, k: int) -> np.ndarray:
+        if k not in self._values:
+            self._values[k] = self._parsed(k)
+        return self._values[k]
+
+    def _parsed(self, k: int) -> np.ndarray:
         others = (
             cell
             for j, cells in enumerate(self._filled)
@@ -165,6 +190,8 @@ class Table:
         values, unreadable = parse_numbers(cells, decimal)
         if unreadable.any():
             row = int(np.argmax(unreadable))
+            if cells[row].as_py() == UNSTORED:
+                raise self._unstored(k)
             raise InputError(
                 f"Line {self.cells.lines[row]} has {cells[row].as_py()!r} in the column "
                 f"{self.title(k)}, which is not a number. Mend it, or empty the cell."
@@ -187,6 +214,7 @@ class Table:
                 for k in self.series()
                 if self.labels[k] and spelling(self.labels[k]) == spelling(str(column))
             ]
+            matches = matches or self._named_above(column, spelling)
             if len(matches) > 1:
                 raise InputError(
                     f"{len(matches)} columns are named {column!r}. Choose by position: "
@@ -200,6 +228,13 @@ class Table:
             f"It has no column {column!r}. Its columns are {self.listed(range(len(self.names)))}."
         )
 
+    def _named_above(self, column: str | int, spelling: Callable[[str], str]) -> list[int]:
+        """The columns that any header row calls so, as one of series codes does."""
+        if not isinstance(column, str) or column.isdigit():
+            return []
+        cells = ((k, cell) for row in self._above for k, cell in enumerate(row) if cell)
+        return sorted({k for k, cell in cells if spelling(cell) == spelling(column)})
+
     def listed(self, columns: Iterable[int]) -> str:
         titles = [str(self.title(k)) for k in columns]
         return ", ".join(titles[:12]) + (
@@ -211,7 +246,8 @@ class Table:
         numeric = [
             k
             for k in range(len(self.names))
-            if k not in (self._date, self._clock) and self._mostly(k, is_number)
+            if k not in (self._date, self._clock, self.ticker_column, *self._parts)
+            and self._mostly(k, is_number)
         ]
         numeric = [k for k in numeric if not self._counts_rows(k)] or numeric
         if not numeric:
@@ -220,12 +256,34 @@ class Table:
         if best >= Role.UNKNOWN and (close := self._close_of_bars(numeric)) is not None:
             return [close]
         chosen = [k for k in numeric if self.roles[k] == best]
+        returns = [k for k in numeric if self.roles[k] == Role.RETURN]
+        unadjusted = best in (Role.CLOSE, Role.PRICE) and len(chosen) == 1
+        if unadjusted and returns and self._returns_are_better(chosen[0], returns[0]):
+            return returns[:1]
         # Tickers such as LOW or RET look like roles, so a weak one never wins over plain names.
         weak = (
             best in (Role.RETURN, Role.UNKNOWN)
             and sum(self.roles[k] == Role.UNKNOWN for k in numeric) > 1
         )
         return [k for k in numeric if self.roles[k] <= Role.OTHER] if weak else chosen
+
+    def _returns_are_better(self, prices: int, returns: int) -> bool:
+        """Whether the prices are CRSP's, which are never adjusted, or jump where returns do not."""
+        if fold(self.names[prices]).endswith("prc"):
+            return True
+        if self.tickers:
+            return False
+        with suppress(InputError), np.errstate(all="ignore"):
+            moves, given = (
+                np.abs(np.diff(np.log(self.values(prices)))),
+                np.abs(self.values(returns)),
+            )
+            beside = np.fmax(given[1:], given[:-1]) * np.nanmedian(moves) / np.nanmedian(given)
+            return bool(((moves > 0.37) & (beside < moves / 3)).any())
+        return False
+
+    def varies(self, k: int) -> bool:
+        return len(set(self._filled[k])) > 1
 
     def _counts_rows(self, k: int) -> bool:
         first = [cell.strip() for cell in self._probes[k][:20]]

@@ -22,9 +22,9 @@ _TAIL_NODES = 96
 class ForecastSpec(NamedTuple):
     """What to compute. `source` is "analytic", "simulation" or "historical".
 
-    `output` is "moments" (variance and mean by step), "totals" (each simulated path's summed
-    return), "tail" or "simple tail" (the next return's quantile and tail mean), or "residuals"
-    (the next return under each residual).
+    `output` is "moments" (variance and mean by step), "paths" (simulated returns and variances),
+    "totals" (each path's summed return), "tail" or "simple tail" (the next return's quantile and
+    tail mean), or "residuals" (the next return under each residual).
     """
 
     model: Model
@@ -115,6 +115,8 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
         picked = (data.uniforms * (data.stop - model.hold_back)).astype(jnp.int32)
         noise = residuals[model.hold_back + picked]
     values, variances = generate_from(model, p, memory, Inputs(noise, None, data.future))
+    if spec.output == "paths":
+        return jnp.stack([values, variances])
     if spec.output == "totals":
         return values.sum(axis=0)
     means = values - jnp.sqrt(variances) * noise

@@ -16,10 +16,15 @@ from jaxgarch.kernels.backend import Layout, computed_once, fuse
 from jaxgarch.kernels.batch import Points, SeriesBatch, SeriesLanes, map_lanes
 from jaxgarch.kernels.loops import Tree, row
 from jaxgarch.kernels.recursion import (
+    Inputs,
     Memory,
+    first_direction,
+    first_mean_state,
     first_memory,
+    first_periods,
     needs_presample_pass,
     observe,
+    observe_growth,
     presample_terms,
 )
 from jaxgarch.models.model import Model
@@ -28,13 +33,17 @@ from jaxgarch.models.structure import by_name
 
 
 class Period(NamedTuple):
-    """One period's weighted log-likelihood term, with what it was computed from."""
+    """One period's weighted log-likelihood term, with what it was computed from.
+
+    `growth`, if asked for, is that of `observe_growth`.
+    """
 
     term: Jet
     shock: Jet
     variance: Jet
     counted: Scalar
     weight: Scalar
+    growth: Jet | None
 
 
 def start_memory(
@@ -42,8 +51,9 @@ def start_memory(
 ) -> tuple[Memory, Jet]:
     """The memory at the first observation and the presample variance, as jets."""
     like, averages = lanes.like, None
+    data = (lanes.moments, first_periods(model, lanes.inputs))
+    state = JetFunction(lambda p, x: first_mean_state(model, p, *x), p, data, like, order)(data)
     if needs_presample_pass(model):
-        state = JetFunction(model.mean.start, p, like, like, order)(like)
         example = (state, row(lanes.inputs, 0))
         terms = JetFunction(
             lambda p, x: presample_terms(model, p, *x), p, example, like, order, smoothing
@@ -60,7 +70,7 @@ def start_memory(
         zeros = (jets.constant(0.0),) * (terms.outputs.num_leaves - len(state))
         stop = 1 if model.init == "first" else lanes.longest
         averages = jets.loop(body, (state, zeros), stop, like, 1)[1]
-    known = (lanes.moments, averages)
+    known = (lanes.moments, state, averages)
     return JetFunction(lambda p, x: first_memory(model, p, *x), p, known, like, order, smoothing)(
         known
     )
@@ -76,12 +86,19 @@ def fold_periods(
     unroll: int = 1,
     smoothing: Scalar = None,
     law_smoothing: Scalar = None,
+    with_growth: bool = False,
 ) -> tuple[Tree, bool]:
     """Fold `combine` over the periods. Also says whether a kink was smoothed."""
     like = lanes.like
     memory, _ = start_memory(model, p, lanes, 2, smoothing)
-    example = (memory, row(lanes.inputs, 0))
-    step = JetFunction(lambda p, x: observe(model, p, *x), p, example, like, 2, smoothing)
+    direction = tuple(map(jets.constant, first_direction(model))) if with_growth else ()
+
+    def one_period(p: Params, x: tuple[Memory, State, Inputs]) -> object:
+        if with_growth:
+            return observe_growth(model, p, *x)
+        return observe(model, p, x[0], x[2]), (), None
+
+    step = JetFunction(one_period, p, (memory, direction, row(lanes.inputs, 0)), like, 2, smoothing)
 
     # The density is differentiated once in (shock, variance, shape) and then chained.
     shapes = [jets.constant(p[item.name]) for item in model.dist.parameters]
@@ -90,18 +107,20 @@ def fold_periods(
         lambda p, x: model.dist.log_term(x[0], x[1], p), local, (like, like), like, 2, law_smoothing
     )
 
-    def body(t: jax.Array, carry: tuple[Memory, Tree]) -> tuple[Memory, Tree]:
+    def body(t: jax.Array, carry: tuple[Memory, State, Tree]) -> tuple[Memory, State, Tree]:
         now = row(lanes.inputs, t)
-        memory, shock, variance = step((carry[0], now))
+        (memory, shock, variance), direction, growth = step((*carry[:2], now))
         counted = (t >= model.hold_back) & (t < lanes.length)
         density = law((_local(shock, 0), _local(variance, 1)))
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
         density = jax.tree.map(lambda entry: computed_once(jnp.where(counted, entry, 0.0)), density)
         term = jets.chain(density, (shock, variance, *shapes), 2)
-        return memory, combine(carry[1], Period(term, shock, variance, counted, now.weights))
+        growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
+        period = Period(term, shock, variance, counted, now.weights, growth)
+        return memory, direction, combine(carry[2], period)
 
-    _, total = jets.loop(body, (memory, total), lanes.longest, like, unroll)
+    *_, total = jets.loop(body, (memory, direction, total), lanes.longest, like, unroll)
     return total, step.kinked or law.kinked
 
 
@@ -109,18 +128,41 @@ def _local(jet: Jet, index: int) -> Jet:
     return jets.variable(jet.value, index) if jet.first else jet
 
 
-def loglik_jet(
-    model: Model, p: Params, lanes: SeriesLanes, unroll: int, smoothing: Scalar = None
-) -> tuple[Jet, bool]:
+class Totals(NamedTuple):
+    """The log-likelihood, its lowest term, and the sum of `Period.growth`."""
+
+    loglik: Jet
+    lowest: Scalar
+    growth: Jet | None
+
+
+def totals_over(
+    model: Model,
+    p: Params,
+    lanes: SeriesLanes,
+    unroll: int,
+    smoothing: Scalar = None,
+    with_growth: bool = False,
+) -> tuple[Totals, bool]:
+    def combine(total: Totals, period: Period) -> Totals:
+        term = period.term.value
+        return Totals(
+            jets.add(total.loglik, period.term),
+            jnp.where(term < total.lowest, term, total.lowest),
+            total.growth and period.growth and jets.add(total.growth, period.growth),
+        )
+
+    zero = jets.constant(0.0)
     return fold_periods(
         model,
         p,
         lanes,
-        lambda total, period: jets.add(total, period.term),
-        jets.constant(0.0),
+        combine,
+        Totals(zero, 0.0, zero if with_growth else None),
         unroll=unroll,
         smoothing=smoothing,
         law_smoothing=smoothing,
+        with_growth=with_growth,
     )
 
 
@@ -128,7 +170,7 @@ def loglik_kernel(model: Model, layout: Layout, points: Points, batch: SeriesBat
     """The log-likelihood of each point on its series."""
 
     def of_lanes(params: jax.Array, lanes: SeriesLanes) -> jax.Array:
-        return loglik_jet(model, by_name(model, params), lanes, layout.unroll)[0].value
+        return totals_over(model, by_name(model, params), lanes, layout.unroll)[0].loglik.value
 
     return map_lanes(lambda *args: fuse(layout, of_lanes, *args), layout, points, batch)
 

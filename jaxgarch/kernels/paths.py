@@ -15,11 +15,15 @@ from jaxgarch.kernels.recursion import (
     Inputs,
     Memory,
     SeriesMoments,
+    first_direction,
+    first_mean_state,
     first_memory,
+    first_periods,
     generate,
     moments_of,
     needs_presample_pass,
     observe,
+    observe_growth,
     presample_terms,
     resting_memory,
 )
@@ -52,13 +56,13 @@ def initial_memory(
     model: Model, p: Params, inputs: Inputs, moments: SeriesMoments, length: Scalar
 ) -> Memory:
     like, averages = moments.mean, None
+    state = _shaped(first_mean_state(model, p, moments, first_periods(model, inputs)), like)
     if needs_presample_pass(model):
-        state = _shaped(model.mean.start(p, moments.mean), like)
         terms = lax.scan(partial(presample_terms, model, p), state, inputs)[1]
         count = 1 if model.init == "first" else length
         used = jnp.arange(len(inputs.returns)) < count
         averages = tuple(jnp.where(used, term, 0.0).sum() / count for term in terms)
-    return _shaped(first_memory(model, p, moments, averages)[0], like)
+    return _shaped(first_memory(model, p, moments, state, averages)[0], like)
 
 
 def filter_from(
@@ -87,6 +91,20 @@ def series_loglik(model: Model, params: ArrayLike, inputs: Inputs) -> jax.Array:
     (shock, variance, _), kept = filter_series(model, p, inputs), slice(model.hold_back, None)
     terms = model.dist.log_term(shock[kept], variance[kept], p)
     return jnp.sum(terms if inputs.weights is None else terms * inputs.weights[kept])
+
+
+def filter_growth(
+    model: Model, p: Params, memory: Memory, inputs: Inputs, length: Scalar
+) -> Scalar:
+    """The sum of the bounds of `observe_growth` over `length` periods."""
+
+    def body(carry: tuple[Memory, State], now: Inputs) -> tuple[tuple[Memory, State], Scalar]:
+        (following, _, _), direction, growth = observe_growth(model, p, *carry, now)
+        return (following, direction), growth
+
+    first = (memory, _shaped(first_direction(model), memory.variance[0]))
+    counted = jnp.arange(len(inputs.returns)) < length
+    return jnp.where(counted, lax.scan(body, first, inputs)[1], 0.0).sum()
 
 
 def generate_from(model: Model, p: Params, memory: Memory, inputs: Inputs) -> tuple[Scalar, Scalar]:

@@ -3,15 +3,20 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxgarch.kernels.loops import row
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.structure import init_rule, start_values
 from jaxgarch.models.variance.base import DATA_RULES, Presample, Shock
 
 _BACKCAST_SPAN, _BACKCAST_DECAY = 75, 0.94
+# In the shocks' standard deviations.
+_FALSE_SHOCK = 3.0
 
 
 class Inputs(NamedTuple):
@@ -26,12 +31,30 @@ class Inputs(NamedTuple):
 class SeriesMoments(NamedTuple):
     """What the presample takes from a series whatever the parameters are.
 
-    `presample` is the presample variance under "backcast" or a number.
+    `presample` is the presample variance under "backcast" or a number. With an AR mean,
+    `conditioned` is 1 for a series that starts too far from its mean for that to be its presample.
     """
 
     mean: Scalar
     variance: Scalar
     presample: Scalar
+    conditioned: Scalar = None
+
+
+def _starts_far_off(centred: Scalar, order: int) -> Scalar:
+    """Whether what an autoregression would carry into the first returns dwarfs its shocks."""
+    total = (centred * centred).sum(axis=-1)
+    lags = range(1, order + 1)
+    rho = [(centred[..., k:] * centred[..., :-k]).sum(axis=-1) / total for k in lags]
+    # Levinson's recursion gives the share of the variance that the lags leave unexplained.
+    left: Scalar = 1.0
+    weights: list[Scalar] = []
+    for k in range(order):
+        last = (rho[k] - sum(w * r for w, r in zip(weights, rho[:k][::-1], strict=True))) / left
+        weights = [*(a - last * b for a, b in zip(weights, weights[::-1], strict=True)), last]
+        left = left * (1 - last * last)
+    carried = (1 - left) * (centred[..., :order] ** 2).max(axis=-1)
+    return (carried > _FALSE_SHOCK**2 * left * total / centred.shape[-1]).astype(centred.dtype)
 
 
 def moments_of(model: Model, returns: Scalar) -> SeriesMoments:
@@ -39,12 +62,36 @@ def moments_of(model: Model, returns: Scalar) -> SeriesMoments:
     level = returns.mean(axis=-1)
     centred = returns - level[..., None]
     spread = (centred * centred).mean(axis=-1)
+    far_off = _starts_far_off(centred, model.mean.ar) if model.mean.ar else None
     if model.init != "backcast":
         known = 0.0 if isinstance(model.init, str) else model.init
-        return SeriesMoments(level, spread, 0 * level + known)
+        return SeriesMoments(level, spread, 0 * level + known, far_off)
     early = (centred if model.mean.constant else returns)[..., :_BACKCAST_SPAN]
     decay = _BACKCAST_DECAY ** np.arange(early.shape[-1], dtype=early.dtype)
-    return SeriesMoments(level, spread, (early * early * (decay / decay.sum())).sum(axis=-1))
+    backcast = (early * early * (decay / decay.sum())).sum(axis=-1)
+    return SeriesMoments(level, spread, backcast, far_off)
+
+
+def first_periods(model: Model, inputs: Inputs) -> tuple[Inputs, ...]:
+    """The periods that an AR mean may be conditioned on."""
+    return tuple(row(inputs, t) for t in range(model.mean.ar))
+
+
+def first_mean_state(
+    model: Model, p: Params, moments: SeriesMoments, first: tuple[Inputs, ...]
+) -> State:
+    """After presample returns at the mean, or else such that the `first` periods have no shock."""
+    usual = model.mean.start(p, moments.mean)
+    state: State = (0.0,) * len(usual)
+    matched = list(state)
+    for t, now in enumerate(first):
+        matched[t] = now.returns - model.mean.predict(p, state, None, now.regressors or {})
+        state = model.mean.step(p, state, now.returns, 0.0)
+    if not first:
+        return usual
+    return tuple(
+        jnp.where(moments.conditioned > 0, a, b) for a, b in zip(matched, usual, strict=True)
+    )
 
 
 class Memory(NamedTuple):
@@ -78,6 +125,32 @@ def observe(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memor
     return Memory(mean_state, model.variance.step(p, state, shock_of(shock))), shock, variance
 
 
+def observe_growth(
+    model: Model, p: Params, memory: Memory, direction: State, now: Inputs
+) -> tuple[tuple[Memory, Scalar, Scalar], State, Scalar]:
+    """`observe`, and what the period does to a small error in the variance's state.
+
+    The error lies along `direction`, which a state of one entry does not need. Gives its next
+    direction, and a bound on the log of its squared growth s. The bound is near s - 1, so a filter
+    earns little by calm periods for those in which it is unstable. Like a root, it lets no single
+    outlier decide.
+    """
+    found, moved = jax.jvp(
+        lambda state: observe(model, p, memory._replace(variance=state), now),
+        (memory.variance,),
+        (direction or (jnp.ones_like(memory.variance[0]),),),
+    )
+    errors = moved[0].variance
+    size = sum((x * x for x in errors[1:]), errors[0] * errors[0])
+    following = tuple(x * lax.rsqrt(size + 1e-12) for x in errors) if direction else ()
+    return found, following, jnp.sqrt(16 * size + 48) - 8
+
+
+def first_direction(model: Model) -> State:
+    size = model.variance.state_size
+    return (size**-0.5,) * size if size > 1 else ()
+
+
 def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Scalar, Scalar]:
     """Turn the innovation in `now.returns` into a return. Also gives the conditional variance."""
     state = with_regressors(model, p, memory.variance, now)
@@ -106,7 +179,7 @@ def needs_presample_pass(model: Model) -> bool:
 
 
 def first_memory(
-    model: Model, p: Params, moments: SeriesMoments, averages: State | None
+    model: Model, p: Params, moments: SeriesMoments, mean_state: State, averages: State | None
 ) -> tuple[Memory, Scalar]:
     """The memory at the first observation, and the presample variance.
 
@@ -119,7 +192,7 @@ def first_memory(
     else:
         known = init_rule(model) in ("backcast", "number")
         presample = Presample(init_rule(model), moments.presample if known else None)
-    memory = Memory(model.mean.start(p, moments.mean), model.variance.start(p, presample))
+    memory = Memory(mean_state, model.variance.start(p, presample))
     return memory, model.variance.presample_variance(p, presample)
 
 

@@ -1,5 +1,8 @@
 """What a parameter vector implies whatever the data: persistence, the long run and growth."""
 
+from itertools import zip_longest
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -9,6 +12,7 @@ from jaxgarch.kernels.recursion import shock_of
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
 from jaxgarch.models.structure import by_name, expectation_of
+from jaxgarch.models.variance.lagged import Lagged
 
 
 def trait_kernel(
@@ -20,6 +24,19 @@ def trait_kernel(
     def one(params: jax.Array) -> Scalar:
         p = by_name(model, params)
         return getattr(model.variance, trait)(p, expectation_of(model, p)) + 0 * params[0]
+
+    return jax.vmap(one)(params)
+
+
+def decay_kernel(model: Model, layout: Layout, params: jax.Array, _: None) -> jax.Array:
+    """The weight of each earlier level in the expected level of a family with lags."""
+    family = cast(Lagged, model.variance)
+
+    def one(params: jax.Array) -> jax.Array:
+        p = by_name(model, params)
+        loadings = [family.loading(p, lag, expectation_of(model, p)) for lag in family.lags]
+        pairs = zip_longest(loadings, family.betas(p), [0 * params[0]], fillvalue=0.0)
+        return jnp.array([sum(terms) for terms in pairs])
 
     return jax.vmap(one)(params)
 

@@ -9,17 +9,20 @@ from numbers import Real
 from typing import Any, TypeVar
 
 from jaxgarch.errors import InputError
-from jaxgarch.limits import MAX_LENGTH, check_choice, check_count
+from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
 from jaxgarch.models.laws import LAWS, Law
 from jaxgarch.models.mean import ARMA, regressor_names
 from jaxgarch.models.parameter import (
+    PERSISTENCE_CAP,
     Constraint,
     Parameter,
     domain_rule,
     within_domain,
 )
+from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.base import INIT_RULES, Variance
 from jaxgarch.models.variance.garch import GARCH
+from jaxgarch.models.variance.lagged import Lagged
 
 _Value = TypeVar("_Value")
 ByName = Mapping[str, _Value] | Iterable[tuple[str, _Value]]
@@ -42,6 +45,7 @@ class Model:
         fixed: Values, by name, of parameters that are not estimated.
         bounds: (lower, upper) by name, in the returns' units. None leaves a side as it is.
         stationary: Whether estimates keep persistence below 1.
+        max_persistence: A lower cap on persistence, such as 0.99.
         variance_regressors: Names of columns in the call's `regressors=`. Each adds
             `variance_<name>` times that column to the recursion.
     """
@@ -55,6 +59,7 @@ class Model:
     bounds: tuple[tuple[str, tuple[float, float]], ...]
     stationary: bool
     variance_regressors: tuple[str, ...]
+    max_persistence: float | None = None
 
     def __init__(
         self,
@@ -68,6 +73,7 @@ class Model:
         bounds: ByName[Ends] | None = None,
         stationary: bool = True,
         variance_regressors: Sequence[str] = (),
+        max_persistence: float | None = None,
     ) -> None:
         variance = GARCH() if variance is None else variance
         if not isinstance(variance, Variance):
@@ -87,7 +93,15 @@ class Model:
             hold_back=check_count("hold_back", hold_back, 0, MAX_LENGTH),
             stationary=bool(stationary),
             variance_regressors=regressor_names("variance_regressors", variance_regressors),
+            max_persistence=_checked_cap(max_persistence, variance, bool(stationary)),
         )
+        unmoved = isinstance(variance, Lagged) and variance.garch and not variance.arch
+        if unmoved and not self.variance_regressors:
+            raise InputError(
+                "With arch=0 nothing moves the variance, so the garch terms are unidentified. "
+                "Use arch >= 1, add variance_regressors, or use arch=0 and garch=0 for a "
+                "constant variance."
+            )
         if len(set(self.names)) < len(self.names):
             raise InputError(f"The model's parts repeat a parameter name: {', '.join(self.names)}.")
         self.__dict__.update(fixed=_checked_fixed(self, fixed))
@@ -132,8 +146,19 @@ def parameters_of(model: Model) -> tuple[Parameter, ...]:
     return model._parameters  # noqa: SLF001
 
 
+def caps_linearly(model: Model) -> bool:
+    """Whether persistence is the family's linear sum. A gamma's weight in it needs symmetry."""
+    rules = [item for item in model.variance.constraints() if item.label == "persistence"]
+    symmetric = model.dist in LAWS.values() and not {"skew"} & set(model.names)
+    return bool(rules) and (symmetric or "gamma1" not in rules[0].weights)
+
+
 def constraints_of(model: Model) -> tuple[Constraint, ...]:
     found = model.variance.constraints()
+    if (cap := model.max_persistence) is not None:
+        others = [item for item in found if item.label != "persistence"]
+        lowered = [item._replace(upper=cap) for item in found if item.label == "persistence"]
+        found = [*(lowered if caps_linearly(model) else ()), *others]
     return tuple(item for item in found if model.stationary or not item.stationarity)
 
 
@@ -201,11 +226,24 @@ def _check_room(model: Model) -> None:
     for rule in constraints_of(model):
         least = sum(weight * lowest[name] for name, weight in rule.weights.items())
         if least > rule.upper:
-            remedy = " Use stationary=False to lift the cap." if rule.stationarity else ""
+            lift = "Raise max_persistence" if model.max_persistence else "Use stationary=False"
+            remedy = f" {lift} to lift the cap." if rule.stationarity else ""
             raise InputError(
                 f"The fixed values and bounds put {rule.label} at {least:g} or more, past its "
                 f"limit of {rule.upper:g}.{remedy}"
             )
+
+
+def _checked_cap(cap: object, variance: Variance, stationary: bool) -> float | None:
+    if cap is None:
+        return None
+    if not any(rule.stationarity for rule in variance.constraints()) and not (
+        isinstance(variance, APARCH) and variance.arch
+    ):
+        raise InputError(f"{variance.label} has no persistence to estimate, so none to cap.")
+    if not stationary:
+        raise InputError("stationary=False lifts the cap that max_persistence sets. Give one.")
+    return min(check_probability("max_persistence", cap), PERSISTENCE_CAP)
 
 
 def _checked_init(init: object, variance: Variance) -> str | float:

@@ -13,6 +13,8 @@ from scipy.special import ndtri
 
 from jaxgarch import __version__
 from jaxgarch.diagnostics.diagnose import Diagnostics
+from jaxgarch.fitting.fit_result import cautions_of, evaluation_of
+from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.labels import label_text
@@ -161,7 +163,8 @@ def render(
         level=LEVEL,
         title=title,
         description=description,
-        cautions=cautions,
+        cautions=list(dict.fromkeys([*cautions, *cautions_of(fit)])),
+        long_run_doubt=long_run_doubt(evaluation_of(fit), fit.at_bound, fit.long_run_variance),
         command=command,
         seed=seed,
         version=__version__,

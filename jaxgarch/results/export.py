@@ -8,9 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.archive import FORMAT_VERSION, Json, replacing
+from jaxgarch.engine.archive import Json, replacing
 from jaxgarch.labels import label_text
 
+_EXPORT_VERSION = 1
+"""It changes only if a field of the JSON goes or changes its meaning."""
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -34,7 +36,7 @@ def plain(item: object) -> Json:
 
 def json_text(document: Mapping[str, object]) -> str:
     return json.dumps(
-        {"format_version": FORMAT_VERSION, **plain(document)}, indent=2, allow_nan=False
+        {"format_version": _EXPORT_VERSION, **plain(document)}, indent=2, allow_nan=False
     )
 
 

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxgarch.defaults import DEFAULT_TAIL
-from jaxgarch.errors import InputError
+from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.residual_tests import Outcome, chi_square, outcome_table
 from jaxgarch.limits import check_count, check_probability, check_seed
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.rolling import Rolling
 from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.ordering import check_order, labels_of, matching_rows
+from jaxgarch.series.slips import tail_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,9 +112,10 @@ def _aligned(returns: object, **forecasts: ArrayLike | None) -> pd.DataFrame:
     for name, data in {"returns": returns, **forecasts}.items():
         if data is None:
             continue
-        values, labels = one_series(data, name)
-        labelled = isinstance(data, pd.Series) and isinstance(returns, pd.Series)
-        if len(values) != len(index) or (labelled and not labels.equals(index)):
+        values = one_series(data, name)[0]
+        if (rows := matching_rows(labels_of(data), labels_of(returns), name)) is not None:
+            values = values[rows]
+        if len(values) != len(index):
             raise InputError(
                 f"{name} is misaligned with the returns. Give one forecast for each return, "
                 "labelled by its target."
@@ -157,7 +160,12 @@ def backtest(
             raise InputError("A Rolling result brings its own var, es and tail.")
         notes = list(returns.notes)
         tail = returns.tail
-        table = returns.forecasts
+        table = returns.forecasts.iloc[:: returns.horizon]
+        if returns.horizon > 1:
+            notes.append(
+                f"Returns over {returns.horizon} periods overlap, so one forecast in "
+                f"{returns.horizon} is tested."
+            )
         returns, var, es = table["return"], table["var"], table["es"]
     if var is None:
         raise InputError(
@@ -166,12 +174,21 @@ def backtest(
     tail = check_probability("tail", DEFAULT_TAIL if tail is None else tail)
     lags = check_count("lags", lags, 0, 100)
     table = _aligned(returns, var=var, es=es)
+    found = [*check_order(table.index), *tail_notes(tail)]
+    notes += [note for note in found if note not in notes]
     if len(table) < 2 * lags + 4:
         raise InputError(f"{len(table)} periods are too few for a backtest with {lags} lags.")
     if tail < 0.3 and table["var"].median() <= 0:
         raise InputError("var must hold losses as positive numbers. Change its sign.")
 
     hits = (table["returns"] < -table["var"]).to_numpy()
+    size = table["var"].abs().median() / (table["returns"].std() or 1.0)
+    if tail < 0.3 and not 0.1 < size < 30:
+        notes.append(
+            f"The typical var is {size:.2g} times the returns' deviation. Check that both are in "
+            "percent, or both in decimals."
+        )
+        warn(notes[-1])
     tests = _hit_tests(hits, tail)
     tests["dynamic_quantile"] = _dynamic_quantile(hits, table["var"].to_numpy(), tail, lags)
     if es is not None:

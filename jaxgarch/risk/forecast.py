@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
-from jaxgarch.fitting.prediction import forecast_data, forecasts_at
+from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
+from jaxgarch.fitting.long_run import long_run_doubt
+from jaxgarch.fitting.prediction import forecast_data, forecasts_at, shock_echoes
 from jaxgarch.kernels.forecast import ForecastSpec, has_closed_form
 from jaxgarch.labels import label_text
 from jaxgarch.limits import (
@@ -62,6 +63,17 @@ class Forecast(Result):
         return (self.variance**0.5).rename("volatility")
 
     @property
+    def return_variance(self) -> pd.Series:
+        """The variance of each step's return. Under an ARMA mean, earlier shocks add to it."""
+        echoes = (
+            shock_echoes(self.fit.model, evaluation_of(self.fit).named, len(self.variance)) ** 2
+        )
+        found = np.convolve(self.variance, np.trim_zeros(echoes, "b"))[: len(echoes)]
+        # An infinite variance times an echo of zero is NaN.
+        found = np.where(np.isinf(self.variance), np.inf, found)
+        return pd.Series(found, self.variance.index, name="return_variance")
+
+    @property
     def origin(self) -> Hashable:
         """The label of the last observation."""
         return evaluation_of(self.fit).sample.index[-1]
@@ -71,7 +83,8 @@ class Forecast(Result):
         from jaxgarch.plots.series import draw_forecast
 
         fit, band = self.fit, f"{100 * (self.level or 0):g}% band ({self.guarantee})"
-        settles = np.isfinite(fit.long_run_variance) and "persistence" not in fit.at_bound
+        doubt = long_run_doubt(evaluation_of(fit), fit.at_bound, fit.long_run_variance)
+        settles = np.isfinite(fit.long_run_variance) and not doubt
         long_run = fit.long_run_variance**0.5 if settles else None
         return draw_forecast(
             fit.volatility.rename(fit.returns.name), self.to_frame(), band, long_run, ax
@@ -79,7 +92,8 @@ class Forecast(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each step ahead."""
-        columns = (self.mean, self.variance, self.volatility, self.lower, self.upper)
+        lagged = self.return_variance if self.fit.model.mean.ar or self.fit.model.mean.ma else None
+        columns = (self.mean, self.variance, self.volatility, self.lower, self.upper, lagged)
         return pd.concat([column for column in columns if column is not None], axis=1)
 
     def _document(self) -> dict[str, object]:
@@ -100,8 +114,8 @@ class Forecast(Result):
         return lines + paragraphs(self.notes, "Note: ")
 
 
-def checked_paths(paths: int, horizon: int) -> int:
-    paths = check_count("paths", paths, 2, MAX_SIMULATED_VALUES)
+def checked_paths(paths: int, horizon: int, fewest: int = 2) -> int:
+    paths = check_count("paths", paths, fewest, MAX_SIMULATED_VALUES)
     check_count("paths times horizon", paths * horizon, 1, MAX_SIMULATED_VALUES // 10)
     return paths
 
@@ -132,7 +146,11 @@ def forecast(
     horizon = check_horizon(horizon)
     model, fitted = fit.model, evaluation_of(fit)
     level = check_source(fit, uncertainty, level)
-    notes = []
+    notes = cautions_of(fit)
+    if model.mean.in_mean and horizon > 1:
+        notes.append(
+            "return_variance leaves out the in-mean term's own variation. simulate_ahead has it."
+        )
     asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
     with running(run, ("forecast", model, fitted.point, fitted.sample.identity(), *asked)):
         closed = has_closed_form(model, horizon)

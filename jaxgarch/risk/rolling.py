@@ -1,29 +1,39 @@
-"""Rolling and expanding refits as one batch, with one-step forecasts."""
+"""Rolling and expanding refits as one batch, with out-of-sample forecasts."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from jaxgarch.defaults import DEFAULT_TAIL
-from jaxgarch.engine.batches import filtered, fit_batch, fit_slots, law_tails_at, series_batch
-from jaxgarch.engine.checkpoint import Outputs
+from jaxgarch.engine.batches import fit_slots
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
-from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
+from jaxgarch.limits import (
+    MAX_LENGTH,
+    MAX_SIMULATED_VALUES,
+    check_choice,
+    check_count,
+    check_horizon,
+    check_probability,
+    check_seed,
+)
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.risk.tails import empirical_tail, tail_count
+from jaxgarch.risk.forecast import checked_paths
+from jaxgarch.risk.tails import tail_count
+from jaxgarch.risk.windows import Windows, refit
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, fewest_for, prepare
+from jaxgarch.series.slips import tail_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +48,10 @@ class Rolling(Result):
         params: A row for each fit, labelled by its window's last observation.
         loglik, status: For each fit.
         forecasts: A row for each target period, with its `origin`, the forecast `mean`,
-            `volatility`, `var` and `es`, the `return` that came, and whether its fit `converged`.
+            `volatility`, `var` and `es`, the `return` that came, whether its fit `converged`, and
+            whether the fit or the forecast is `degenerate`. Over several periods these describe
+            the summed return, and the target is the last period.
+        horizon: The number of periods that each forecast spans.
     """
 
     model: Model
@@ -50,6 +63,16 @@ class Rolling(Result):
     status: pd.Series
     forecasts: pd.DataFrame
     notes: tuple[str, ...]
+    horizon: int = 1
+    _variance: np.ndarray | None = None
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        """The variance forecasts, with a row for each origin and a column for each step ahead."""
+        table = self.forecasts
+        found = table[["volatility"]].to_numpy() ** 2 if self._variance is None else self._variance
+        steps = pd.RangeIndex(1, self.horizon + 1, name="step")
+        return pd.DataFrame(found, pd.Index(table["origin"]), steps)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the returns against the value at risk, and return the figure."""
@@ -65,7 +88,7 @@ class Rolling(Result):
         return {
             "model": str(self.model),
             **self._attributes(
-                "window", "expanding", "tail", "notes", "params", "status", "forecasts"
+                "window", "expanding", "horizon", "tail", "notes", "params", "status", "forecasts"
             ),
         }
 
@@ -73,52 +96,9 @@ class Rolling(Result):
         kind = "expanding from" if self.expanding else "rolling over"
         heading = (
             f"{self.model}: {len(self.params):,} fits {kind} {self.window:,} returns; "
-            f"{100 * self.tail:g}% VaR"
+            f"{100 * self.tail:g}% VaR" + f" over {self.horizon} periods" * (self.horizon > 1)
         )
         return [heading, table_text(self.forecasts), *paragraphs(self.notes, "Note: ")]
-
-
-class _Windows(NamedTuple):
-    model: Model
-    inputs: Inputs
-    window: int
-    step: int
-    expanding: bool
-    tail: float
-    historical: bool
-
-
-def _refit(plan: _Windows, ends: np.ndarray) -> Outputs:
-    """Fit the windows that stop before `ends`, and filter on through the periods that follow."""
-    model, total = plan.model, len(plan.inputs.returns)
-    length = ends if plan.expanding else np.full_like(ends, plan.window)
-    periods = np.minimum((ends - length)[:, None] + np.arange(length.max() + plan.step), total - 1)
-    batch = series_batch(model, rows_of(plan.inputs, periods), length)
-    found = fit_batch(model, batch)
-    shock, variance, _ = filtered(model, found.params, batch)
-    ahead = (np.arange(len(ends))[:, None], length[:, None] + np.arange(plan.step))
-    with np.errstate(all="ignore"):
-        if plan.historical:
-            rows = [
-                (e / np.sqrt(h))[model.hold_back : n]
-                for e, h, n in zip(shock, variance, length, strict=True)
-            ]
-            tails = np.array(
-                [empirical_tail(tail_count(len(z), plan.tail, "residuals"), z) for z in rows]
-            )
-        else:
-            tails = law_tails_at(model, found.params, plan.tail)
-        mean = (batch.inputs.returns - shock)[ahead]
-        volatility = np.sqrt(variance[ahead])
-    losses = {name: -mean - volatility * tails[:, k, None] for k, name in enumerate(("var", "es"))}
-    return {
-        "params": found.params,
-        "loglik": found.loglik,
-        "status": found.status,
-        "mean": mean,
-        "volatility": volatility,
-        **losses,
-    }
 
 
 def rolling(
@@ -130,6 +110,9 @@ def rolling(
     expanding: bool = False,
     tail: float = DEFAULT_TAIL,
     method: str = "analytic",
+    horizon: int = 1,
+    paths: int = 10_000,
+    seed: int = 0,
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> Rolling:
@@ -140,21 +123,28 @@ def rolling(
         step: Refit every this many periods. In between, new returns are filtered in.
         tail: The value at risk's probability.
         method: "analytic" takes the quantile from the fitted law, "historical" from the residuals.
+        horizon: Forecast the return summed over this many periods. Regressors are taken as known.
+        paths, seed: For the simulation that a horizon above 1 needs.
     """
     model = check_model(model)
     check_choice("method", method, ("analytic", "historical"))
     sample = prepare(returns, model, regressors)
     tail = check_probability("tail", tail)
     window = check_count("window", window, fewest_for(model), MAX_LENGTH)
-    total = len(sample)
-    if window >= total:
+    horizon = check_horizon(horizon)
+    total, notes = len(sample), [*sample.notes, *tail_notes(tail)]
+    if (count := total - window - horizon + 1) < 1:
         raise InputError(
-            f"window is {window}, which leaves none of the {total} returns to forecast."
+            f"window is {window}, which leaves none of the {total} returns to forecast"
+            f"{f' {horizon} periods ahead' * (horizon > 1)}."
         )
-    step = min(check_count("step", step, 1, MAX_LENGTH), total - window)
+    if horizon > 1:
+        tail_count(checked_paths(paths, horizon), tail, "paths")
+        check_count("forecasts times horizon", count * horizon, 1, MAX_SIMULATED_VALUES // 10)
+    step = min(check_count("step", step, 1, MAX_LENGTH), count)
     if method == "historical":
         tail_count(window - model.hold_back, tail, "residuals")
-    plan = _Windows(
+    plan = Windows(
         model,
         Inputs(sample.values, None, sample.regressors),
         window,
@@ -162,30 +152,38 @@ def rolling(
         bool(expanding),
         tail,
         method == "historical",
+        horizon,
+        paths,
+        check_seed(seed),
     )
-    ends = np.arange(window, total, step)
+    ends = np.arange(window, window + count, step)
     data = (sample.values, None, sample.regressors, None)
-    with running(
-        run, ("rolling", (model, data, window, step, plan.expanding, tail, plan.historical))
-    ):
-        found = map_chunks(
-            partial(_refit, plan),
-            ends,
-            size=fit_slots(total if expanding else window + step, 2),
-            unit="windows",
-        )
-
-    converged = found["status"] == CONVERGED
-    origins = sample.index[ends - 1].rename("origin")
-    columns = {
-        name: found[name].ravel()[: total - window] for name in ("mean", "volatility", "var", "es")
-    }
-    columns = {"origin": sample.index[window - 1 : -1], **columns, "return": sample.values[window:]}
+    asked = (model, data, window, step, plan.expanding, tail, plan.historical)
+    size = fit_slots(total if expanding else window + step + horizon, 2)
+    size, simulation = (min(size, 64), (horizon, paths, seed)) if horizon > 1 else (size, ())
+    with running(run, ("rolling", (*asked, *simulation))):
+        found = map_chunks(partial(refit, plan), ends, size=size, unit="windows")
+    converged, labels = found["status"] == CONVERGED, sample.index.to_flat_index()
+    origins = labels[ends - 1].rename("origin")
+    columns = {name: found[name].ravel()[:count] for name in ("mean", "volatility", "var", "es")}
+    degenerate = found.get("degenerate", np.zeros(count, bool)).ravel()[:count]
+    targets = sample.index[window + horizon - 1 :]
     forecasts = pd.DataFrame(
-        {**columns, "converged": np.repeat(converged, step)[: total - window]},
-        sample.index[window:].rename("target"),
+        {
+            "origin": labels[window - 1 : -horizon],
+            **columns,
+            "return": sliding_window_view(sample.values[window:], horizon).sum(axis=1),
+            "converged": np.repeat(converged, step)[:count],
+            "degenerate": degenerate,
+        },
+        targets if targets.nlevels > 1 else targets.rename("target"),
     )
-    notes = list(sample.notes)
+    if degenerate.any():
+        notes.append(
+            f"{degenerate.sum()} of {count} forecasts are marked degenerate: the fit is at the "
+            "edge of invertibility or has ties under the GED, or the volatility is far from its "
+            "window's. Try a longer window or another model."
+        )
     if not converged.all():
         notes.append(
             f"{(~converged).sum()} of {len(ends)} fits did not converge. "
@@ -202,4 +200,6 @@ def rolling(
         pd.Series(np.array(STATUS_NAMES)[found["status"]], origins, name="status"),
         forecasts,
         tuple(notes),
+        horizon,
+        found["variance"].reshape(-1, horizon)[:count] if horizon > 1 else None,
     )

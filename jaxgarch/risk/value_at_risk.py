@@ -13,7 +13,7 @@ from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at
 from jaxgarch.inference.regions.region import Region, projection_of
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
@@ -30,6 +30,7 @@ from jaxgarch.risk.forecast import METHODS, checked_paths
 from jaxgarch.risk.tails import empirical_tail, tail_count
 from jaxgarch.risk.uncertainty import Band, Uncertainty, band_of, check_source, source_identity
 from jaxgarch.series.regressors import Regressors
+from jaxgarch.series.slips import tail_notes, unit_notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -212,7 +213,8 @@ def value_at_risk(
             "Divide them by 100."
         )
     spec, reading = _spec_for(fitted, method, horizon, tail, paths, simple)
-    notes = []
+    notes = [*cautions_of(fit), *tail_notes(tail)]
+    notes += unit_notes(fitted.sample.values) if simple else []
     computed = (fit.model, spec.horizon, spec.source, spec.output, False)
     asked = (computed, tail, paths, seed, simple, source_identity(uncertainty), regressors)
     with running(run, ("value_at_risk", fitted.point, fitted.sample.identity(), *asked)):
@@ -228,7 +230,7 @@ def value_at_risk(
             fitted.sample.index[-1],
         )
         if uncertainty is None:
-            return ValueAtRisk(*figures)
+            return ValueAtRisk(*figures, tuple(notes))
         free_of_law = _region_for_any_law(uncertainty)
         if free_of_law is not None and spec.output == "residuals":
             band = _distribution_free(free_of_law, spec, data, reading)

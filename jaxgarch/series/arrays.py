@@ -49,10 +49,3 @@ def place(index: pd.Index, position: int) -> str:
     if isinstance(index, pd.RangeIndex):
         return f"position {index[position]}"
     return f"{label_text(index[position])} (position {position})"
-
-
-def check_order(index: pd.Index) -> None:
-    if isinstance(index, pd.DatetimeIndex) and not index.is_monotonic_increasing:
-        raise InputError(
-            "The returns' dates are not in increasing order. Sort them with sort_index()."
-        )

@@ -11,16 +11,37 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
 from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.ordering import check_order, times_of
 from jaxgarch.series.regressors import Columns
 from jaxgarch.series.sample import fewest_for, usable_rows
+from jaxgarch.series.slips import look_like_prices
 
+_PRICE_ROWS = 128
 Panel = ArrayLike | Mapping[Hashable, ArrayLike]
+
+
+def _joined(columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
+    indexes = [column.index for column in columns.values()]
+    if all(index.equals(indexes[0]) for index in indexes):
+        return pd.DataFrame(columns)
+    for name, column in columns.items():
+        check_order(column.index, f"series {name!r}")
+        if not column.index.is_unique:
+            raise InputError(f"The series {name!r} cannot be aligned, since its labels repeat.")
+    if len({times_of(index) is None for index in indexes}) > 1:
+        raise InputError("Some of the panel's series have dates and some have none to align by.")
+    try:
+        table = pd.DataFrame(columns)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The panel's series have labels of different kinds: {error}") from None
+    times = times_of(table.index)
+    return table if times is None else table.iloc[times.argsort()]
 
 
 def numeric_panel(panel: Panel) -> tuple[Panel, dict[int, str]]:
     """The panel with NaN for each column that does not hold numbers, and why it does not."""
     if isinstance(panel, dict):
-        panel = pd.DataFrame({name: pd.Series(column) for name, column in panel.items()})
+        panel = _joined({name: pd.Series(column) for name, column in panel.items()})
     if not isinstance(panel, pd.DataFrame):
         return panel, {}
     if not panel.columns.is_unique:
@@ -53,17 +74,17 @@ def screen_columns(
             & (size < 1e29)
             & (rows >= fewest_for(model))
         )
+    # A stretch of each column tells prices from returns, at a small part of a fit's cost.
+    prices = ordinary & look_like_prices(values[-_PRICE_ROWS:], model)
     for column in np.flatnonzero(~ordinary).tolist():
         try:
             kept = usable_rows(values[:, column], index, model, None)
             first[column], length[column] = kept.start, kept.stop - kept.start
+            prices[column] = look_like_prices(values[kept, column], model)
         except InputError as error:
             length[column], faults[column] = 0, f"bad input: {error}"
-    if (low > 0).any():
-        warn(
-            f"{(low > 0).sum()} of the series are positive throughout and look like prices. "
-            "Pass their log differences."
-        )
+    if prices.any():
+        warn(f"{prices.sum()} of the series look like prices. Pass their log differences.")
     return first, length, faults
 
 

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxgarch.engine.context import running
 from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_POINTS, check_limit
 from jaxgarch.models.model import Model, constraints_of, parameters_of
 from jaxgarch.models.parameter import domain_rule, within_domain
 from jaxgarch.models.structure import by_name
+from jaxgarch.models.walls import walls_of
 from jaxgarch.series.arrays import as_floats
 
 PointsLike = ArrayLike | Mapping[str, ArrayLike]
@@ -65,7 +67,7 @@ def broken_rules(
         if searched or not rule.stationarity:
             value = sum(weight * p[name] for name, weight in rule.weights.items())
             bound = (
-                "below 1 for stationarity"
+                (f"at most {rule.upper:g}" if model.max_persistence else "below 1 for stationarity")
                 if rule.stationarity
                 else f"in [{rule.lower:g}, {rule.upper:g}]"
             )
@@ -75,6 +77,13 @@ def broken_rules(
                     (value < rule.lower - 1e-12) | (value > rule.upper + 1e-12),
                 )
             )
+    for wall in walls_of(model) if searched else ():
+        with running(), np.errstate(invalid="ignore"):
+            slack = np.min(np.broadcast_arrays(*wall.slacks(p)), axis=0)
+        rule_text = f"the {wall.label} must lie outside the unit circle"
+        if wall.label == "persistence":
+            rule_text = f"persistence must be at most {model.max_persistence:g}"
+        rules.append((rule_text, slack < -1e-6))
     for name, (low, high) in model.bounds if searched else ():
         rules.append(
             (f"{name} is bounded to [{low:g}, {high:g}]", (p[name] < low) | (p[name] > high))

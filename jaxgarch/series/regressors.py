@@ -7,19 +7,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError
-from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.structure import regressors_of
 from jaxgarch.series.arrays import as_floats, one_series, place
+from jaxgarch.series.ordering import check_follows, labels_of, matching_rows
 
 Regressors = ArrayLike | Mapping[str, ArrayLike]
 Columns = dict[str, np.ndarray]
 
 
 def regressor_columns(
-    model: Model, regressors: Regressors | None, index: pd.Index, rows: slice
+    model: Model, regressors: Regressors | None, periods: pd.Index | int, rows: slice = slice(None)
 ) -> Columns | None:
-    """The model's regressors on `index[rows]`. A labelled table is matched by label."""
+    """The model's regressors for `rows` of the returns, which have these labels or this count."""
     names = regressors_of(model)
     if regressors is None and not names:
         return None
@@ -45,7 +45,7 @@ def regressor_columns(
         regressors = dict(zip(names, table.T, strict=True))
     if absent := [name for name in names if name not in regressors]:
         raise InputError(f"regressors has no column {', '.join(absent)}.")
-    columns = {name: _aligned(name, regressors[name], index, rows) for name in names}
+    columns = {name: _aligned(name, regressors[name], periods, rows) for name in names}
     for item in parameters_of(model):
         name = item.name.removeprefix("variance_")
         if (
@@ -61,20 +61,29 @@ def regressor_columns(
     return columns
 
 
-def _aligned(name: str, column: ArrayLike, index: pd.Index, rows: slice) -> np.ndarray:
-    if (
-        isinstance(column, pd.Series)
-        and not isinstance(index, pd.RangeIndex)
-        and not column.index.equals(index)
-    ):
-        absent = index[rows].difference(column.index)
-        if len(absent) or not column.index.is_unique:
-            cause = (
-                f"it has no row for {label_text(absent[0])}" if len(absent) else "its index repeats"
-            )
-            raise InputError(f"The regressor {name} is misaligned with the returns: {cause}.")
-        column = column.reindex(index)
+def future_columns(
+    model: Model, regressors: Regressors | None, past: pd.Index, horizon: int
+) -> Columns | None:
+    """The model's regressors for the `horizon` periods that follow the labels `past`."""
+    if regressors_of(model) and regressors is None:
+        raise InputError(
+            f"The regressors {', '.join(regressors_of(model))} are absent for the forecast "
+            f"horizon. Pass their next {horizon} values as regressors=."
+        )
+    parts = regressors.values() if isinstance(regressors, Mapping) else [regressors]
+    labels = [found for found in map(labels_of, parts) if found is not None]
+    if not labels:
+        return regressor_columns(model, regressors, horizon)
+    check_follows(labels[0], past, "future regressors")
+    return regressor_columns(model, regressors, labels[0] if len(labels[0]) == horizon else horizon)
+
+
+def _aligned(name: str, column: ArrayLike, periods: pd.Index | int, rows: slice) -> np.ndarray:
+    wanted = None if isinstance(periods, int) else periods
+    index = pd.RangeIndex(periods) if wanted is None else wanted
     values = one_series(column, f"The regressor {name}")[0]
+    if (found := matching_rows(labels_of(column), wanted, f"regressor {name}", rows)) is not None:
+        values = values[found]
     if len(values) != len(index):
         raise InputError(
             f"The regressor {name} is misaligned: it has {len(values)} values for {len(index)} "

@@ -13,8 +13,10 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
-from jaxgarch.series.arrays import check_order, one_series, place
+from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
+from jaxgarch.series.slips import suspicions
 
 _LARGEST_SCALE = 1e30
 _DEFAULT_MODEL = Model()
@@ -95,21 +97,6 @@ def usable_rows(values: np.ndarray, index: pd.Index, model: Model, fewest: int |
     return rows
 
 
-def suspicions(values: np.ndarray) -> list[str]:
-    found = []
-    if len(values) > 10 and values.min() > 0 and np.diff(values).var() < 0.5 * values.var():
-        found.append(
-            "These look like prices, not returns: all are positive and each is close to the last. "
-            "Pass np.diff(np.log(prices)), or read the file with jg.read_returns."
-        )
-    if len(values) > 10 and (zeros := np.mean(values == 0)) > 0.2:
-        found.append(
-            f"{zeros:.0%} of the returns are exactly zero. Such ties can drive omega to zero and "
-            "make the likelihood misleading; drop days without trading or use a longer period."
-        )
-    return found
-
-
 def prepare(
     returns: ArrayLike,
     model: Model,
@@ -120,13 +107,14 @@ def prepare(
     """Check a series. `fewest` replaces the length that a fit needs."""
     values, index = one_series(returns)
     rows = usable_rows(values, index, model, fewest)
-    check_order(index)
-    columns = regressor_columns(model, regressors, index, rows)
+    disorder = check_order(index)
+    columns = regressor_columns(model, regressors, periods_of(returns, len(index)), rows)
     if columns and fewest is None:
         check_collinearity(model, columns, rows.stop - rows.start)
-    notes = suspicions(values[rows])
+    notes = suspicions(values[rows], model)
     for note in notes:
         warn(note)
+    notes += disorder
     if dropped := len(values) - (rows.stop - rows.start):
         notes.append(
             f"Dropped {dropped} missing value{'s' * (dropped > 1)} from the ends of the series."

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxgarch.engine.archive import Json
 from jaxgarch.errors import InputError
+from jaxgarch.storage.calendars import dates_from, zone_text
 from jaxgarch.storage.schema import record_for, record_named
 
 
@@ -31,6 +32,7 @@ class Encoder:
         self.arrays: dict[str, np.ndarray] = {}
 
     def __call__(self, item: object) -> Json:
+        item = pd.Index([item])[0] if isinstance(item, np.datetime64 | np.timedelta64) else item
         item = item.item() if isinstance(item, np.generic) else item
         if isinstance(item, float) and not math.isfinite(item):
             return {"float": str(item)}
@@ -54,10 +56,14 @@ class Encoder:
         if isinstance(item, pd.DataFrame):
             columns = [self(pd.Index(column, name=None)) for _, column in item.items()]
             return {"frame": columns, "labels": self(item.index), "columns": self(item.columns)}
-        if isinstance(item, pd.Timestamp | pd.Period | pd.Timedelta | datetime.datetime):
+        if isinstance(
+            item, pd.Timestamp | pd.Period | pd.Interval | datetime.timedelta | datetime.datetime
+        ):
             return {"label": self(pd.Index([item]))}
         if isinstance(item, datetime.date):
             return {"date": item.isoformat()}
+        if isinstance(item, datetime.time):
+            return {"time": item.isoformat()}
         if isinstance(item, _AbsentFunction):
             return {"function": item.name}
         if (record := record_for(item)) is not None:
@@ -80,9 +86,14 @@ class Encoder:
             naive = index if index.tz is None else index.tz_convert(None)
             return {
                 "times": self(naive.to_numpy()),
-                "zone": index.tz and str(index.tz),
+                "zone": zone_text(index),
                 "freq": index.freqstr,
             }
+        if isinstance(index, pd.CategoricalIndex):
+            parts = {"categories": self(index.categories), "codes": self(index.codes)}
+            return {**parts, "ordered": index.ordered}
+        if isinstance(index, pd.IntervalIndex):
+            return {"left": self(index.left), "right": self(index.right), "closed": index.closed}
         return {"values": self(index.to_numpy())}
 
 
@@ -117,6 +128,8 @@ class Decoder:
                 return self(index)[0]
             case {"date": text}:
                 return datetime.date.fromisoformat(text)
+            case {"time": text}:
+                return datetime.time.fromisoformat(text)
             case {"function": name}:
                 return self.custom.get(name, _AbsentFunction(name))
         name = item["class"]
@@ -134,9 +147,12 @@ class Decoder:
             case {"periods": ordinals, "freq": freq}:
                 return pd.PeriodIndex.from_ordinals(self(ordinals), freq=freq)
             case {"times": times, "zone": zone, "freq": freq}:
-                index = pd.DatetimeIndex(self(times))
-                index = index.tz_localize("UTC").tz_convert(zone) if zone else index
-                # A custom calendar's name does not hold its holidays, so it cannot be restored.
-                return pd.DatetimeIndex(index, freq=freq) if freq and "C" not in freq else index
+                return dates_from(pd.DatetimeIndex(self(times)), zone, freq)
+            case {"categories": categories, "codes": codes, "ordered": ordered}:
+                return pd.CategoricalIndex(
+                    pd.Categorical.from_codes(self(codes), self(categories), ordered)
+                )
+            case {"left": left, "right": right, "closed": closed}:
+                return pd.IntervalIndex.from_arrays(self(left), self(right), closed)
         values = self(content["values"])
         return pd.Index(list(values) if isinstance(values, tuple) else values, tupleize_cols=False)

@@ -35,7 +35,9 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Callable[..., object]
     try:
         archive = upgraded(archive)
         return Decoder(archive.arrays, custom)(archive.content)
-    except (KeyError, TypeError) as error:
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, SyntaxError) as error:
         raise InputError(
             f"{path} is damaged: its content is not a whole result ({error!r})."
         ) from error

@@ -36,6 +36,7 @@ from jaxgarch.models.variance.igarch import EWMA, IGARCH
 from jaxgarch.risk.backtest import Backtest
 from jaxgarch.risk.forecast import Forecast
 from jaxgarch.risk.rolling import Rolling
+from jaxgarch.risk.scenarios import Scenarios
 from jaxgarch.risk.value_at_risk import ValueAtRisk
 from jaxgarch.series.sample import Sample
 
@@ -60,7 +61,8 @@ _MODELS = (
     _record(
         "Model",
         Model,
-        "variance mean dist init hold_back fixed bounds stationary variance_regressors",
+        "variance mean dist init hold_back fixed bounds stationary variance_regressors "
+        "max_persistence",
     ),
     _record("ARMA", ARMA, "ar ma constant regressors in_mean"),
     _record("GARCH", GARCH, "arch garch"),
@@ -127,7 +129,12 @@ RESULTS = (
         ValueAtRisk,
         "var es tail horizon method origin notes var_interval es_interval level guarantee source",
     ),
-    _record("Rolling", Rolling, "model window expanding tail params loglik status forecasts notes"),
+    _record(
+        "Rolling",
+        Rolling,
+        "model window expanding tail params loglik status forecasts notes horizon _variance",
+    ),
+    _record("Scenarios", Scenarios, "returns variance origin method notes"),
     _record("Backtest", Backtest, "tail tests returns var notes"),
 )
 

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "fixed": dict,
     "bounds": dict,
     "stationary": bool,
+    "max_persistence": float,
 }
 
 
@@ -52,6 +53,7 @@ def build_model(
     ar: int = 0,
     ma: int = 0,
     in_mean: str | None = None,
+    mean_regressors: Sequence[str] = (),
     **rest: Any,
 ) -> Model:
     """A model from flat options, as a TOML table or the command line gives them."""
@@ -59,7 +61,7 @@ def build_model(
     check_choice("mean", mean, ("constant", "zero"))
     return Model(
         FAMILIES[family](arch, garch),
-        mean=ARMA(ar, ma, constant=mean == "constant", in_mean=in_mean),
+        mean=ARMA(ar, ma, constant=mean == "constant", in_mean=in_mean, regressors=mean_regressors),
         **rest,
     )
 

@@ -15,6 +15,7 @@ from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import innovations, simulated, uniforms
+from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError
 from jaxgarch.limits import (
     MAX_LENGTH,
@@ -22,6 +23,8 @@ from jaxgarch.limits import (
     check_burn,
     check_choice,
     check_count,
+    check_permutations,
+    check_permuted_values,
     check_probability,
     check_seed,
 )
@@ -158,7 +161,7 @@ def _run_length(plan: _StudyPlan, length: int, trials: int) -> Outputs:
     if all(getattr(method, "func", None) in light for _, method in plan.methods):
         size, least = fit_slots(length + plan.burn), 64
     else:
-        size, least = 64 if len(plan.points) else 256, 16
+        size, least = slots(32 * (length + plan.burn), 64 if len(plan.points) else 256), 16
     task = partial(_run_trials, plan, length)
     return map_chunks(task, range(trials), size=size, unit="trials", least=min(size, least))
 
@@ -221,6 +224,10 @@ def study(
     sizes = n if isinstance(n, Iterable) else [n]
     lengths = [check_count("n", size, fewest_for(fitted), MAX_LENGTH) for size in sizes]
     trials = check_count("trials", trials, 1, MAX_TRIALS)
+    for _, method in plan.methods:
+        if isinstance(method, partial) and method.func is METHODS["scope"]:
+            m = check_permutations(method.keywords.get("m", 100))
+            check_permuted_values(m, max(lengths, default=0))
     # Two laws can share a function's name, so a checkpoint tells them apart by their values.
     quantiles = quantile and np.asarray(quantile(np.linspace(0.01, 0.99, 9)[None]), float)
 

@@ -105,17 +105,6 @@ def test_every_spelling_gives_the_same_returns(name):
     assert found.index.tolist() == DATES[1:].tolist()
 
 
-NOT_YET_READ = {
-    "tushare_000001.csv": "pre_close is taken for a second close",
-    "rba_f11.csv": "the names come from the wrong header rows",
-    "tradingview_spx.csv": "epoch seconds before 1974 are not taken for dates",
-    "wrds_crsp_nvda.csv": "the unadjusted PRC is preferred to RET",
-    "cbr_usdrub.xlsx": "a constant column is taken for a series",
-    "tsay_vix.txt": "the date is in three columns",
-    "tsay_useu.txt": "the date is in three columns",
-}
-
-
 def check_download(folder, row):
     found = jg.read_returns(
         folder / "wild" / row.file, column=row.column if "AMBIGUOUS" in row.note else None
@@ -139,21 +128,9 @@ def downloads(data_folder):
 
 
 def test_the_downloaded_files(data_folder, downloads):
-    for name, row in downloads.items():
-        if name not in NOT_YET_READ:
-            check_download(data_folder, row)
-
-
-@pytest.mark.filterwarnings("ignore::jaxgarch.errors.JaxgarchWarning")
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=pytest.mark.xfail(reason=fault, strict=True))
-        for name, fault in NOT_YET_READ.items()
-    ],
-)
-def test_the_downloaded_files_with_known_faults(data_folder, downloads, name):
-    check_download(data_folder, downloads[name])
+    assert len(downloads) == 26
+    for row in downloads.values():
+        check_download(data_folder, row)
 
 
 @given(st.integers(0, 1000), st.sampled_from([1e-5, 1e-2, 1.0]), st.sampled_from(".,"))

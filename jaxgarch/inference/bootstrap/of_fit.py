@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.fitting.residual_tests import heavy_tail_note
 from jaxgarch.inference.bootstrap.resampling import Resampling
 from jaxgarch.inference.bootstrap.result import Bootstrap
@@ -22,11 +22,17 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.ordering import matching_rows
 from jaxgarch.series.sample import fewest_for
 
 
 def _checked_weights(weights: ArrayLike, fit: Fit) -> tuple[np.ndarray, float]:
     rows, length = as_floats("weights", weights), evaluation_of(fit).sample.fitted
+    # pandas numbers columns that have no labels, from 0.
+    if isinstance(weights, pd.DataFrame) and not weights.columns.equals(pd.RangeIndex(length)):
+        wanted = evaluation_of(fit).fitted_sample.index
+        found = matching_rows(weights.columns, wanted, "table of weights")
+        rows = rows if found is None else rows[:, found]
     if rows.ndim != 2 or rows.shape[1] != length or len(rows) < 2:
         raise InputError(
             f"weights has shape {rows.shape}, but needs a row of {length} for each of several "
@@ -126,8 +132,7 @@ def _notes(resampling: Resampling, converged: np.ndarray) -> tuple[str, ...]:
     fit, notes = resampling.fit, []
     if not converged.all():
         notes.append(f"{(~converged).sum()} of {len(converged)} refits failed and are left out.")
-    if fit.status not in ("converged", "evaluated"):
-        notes.append("The fit itself did not converge.")
+    notes += cautions_of(fit)
     if fit.at_bound:
         notes.append(
             f"The estimate is on a bound ({', '.join(fit.at_bound)}), where bootstraps are not "

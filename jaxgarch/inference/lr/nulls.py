@@ -13,7 +13,7 @@ def stationary_rows(model: Model, table: np.ndarray) -> np.ndarray:
     """Luger's simulated samples must reach their stationary law during the burn-in."""
     if not can_explode(model):
         return np.ones(len(table), bool)
-    stable = ~(trait_at(model, "persistence", table) >= 1)
+    stable = ~(np.abs(trait_at(model, "persistence", table)) >= 1)
     if model.mean.ar:
         companion = np.tile(np.eye(model.mean.ar, k=-1), (len(table), 1, 1))
         companion[:, 0] = table[:, [model.names.index(f"ar{k + 1}") for k in range(model.mean.ar)]]

@@ -11,7 +11,7 @@ from jaxgarch.engine.context import running
 from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.covariance import check_kind
-from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.inference.regions.criterion import Criterion, Findings, Promise, Verdicts
 from jaxgarch.inference.regions.geometry import matrix_root, squared_distances
 from jaxgarch.inference.regions.region import Region, region_from
@@ -134,6 +134,7 @@ def ellipsoid(
         if fit.at_bound
         else []
     )
+    notes += cautions_of(fit)
     if replaced:
         notes.append(
             f"The {kind} covariance does not exist here, so an outer-product form stands in for it."

@@ -17,12 +17,11 @@ from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.inference.scope.scan import scan, targeted, with_profile
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
 from jaxgarch.limits import (
-    MAX_PERMUTED_VALUES,
     MAX_POINTS,
     check_choice,
     check_count,
-    check_limit,
     check_permutations,
+    check_permuted_values,
     check_seed,
 )
 from jaxgarch.models.model import Model
@@ -92,9 +91,7 @@ def scope(
     if orders is not None:
         m = len(orders) + 1
     m = check_permutations(100 if m is None else m)
-    check_limit(
-        f"m times the length is {m * length:,}", m * length, MAX_PERMUTED_VALUES, "Lower m."
-    )
+    check_permuted_values(m, length)
     accepted = accepted_ranks(level, m, "m")
     resolution = check_count("resolution", resolution, 256, MAX_POINTS)
     test = ScopeCriterion(

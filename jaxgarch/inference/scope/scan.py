@@ -15,6 +15,7 @@ from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.scale import can_profile, rescale
 from jaxgarch.models.structure import by_name, variance_names
+from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.series.points import admissible
 
@@ -35,9 +36,13 @@ def _family_placement(fitted: Evaluation) -> tuple[int, Placement]:
     size = np.sqrt(_sample_variance(fitted))
     columns = fitted.sample.regressors or {}
     own = model.variance.scan_size
+    lowest = min(fitted.named.get("beta1", 0), dict(model.bounds).get("beta1", (0,))[0])
+    may_alternate = lowest < 0 and isinstance(model.variance, EGARCH) and "beta2" not in model.names
 
     def place(unit: np.ndarray) -> np.ndarray:
         point = dict(model.variance.scan_point(list(unit.T[:own])))
+        if may_alternate:
+            point["beta1"] = 2 * point["beta1"] - PERSISTENCE_CAP
         for name, u in zip(model.variance_regressors, unit.T[own:], strict=True):
             signed = u if model.variance.parameters[0].lower == 0 else 2 * u - 1
             point[f"variance_{name}"] = signed * np.abs(u) / np.sqrt(np.mean(columns[name] ** 2))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _CALLS = {"jit", "pjit"}
 _FLAT = {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "sign", "stop_gradient"}
 _RULED = {"add", "sub", "neg", "mul", "div", "square", "integer_pow", "log", "exp", "sqrt", "rsqrt"}
-_RULED |= {"abs", "select_n", "convert_element_type"}
+_RULED |= {"abs", "add_any", "select_n", "convert_element_type"}
 _GENERIC = {"log1p", "expm1", "pow", "max", "min", "tanh", "logistic", "lgamma", "erf", "erfc"}
 
 
@@ -91,7 +91,7 @@ class JetFunction:
 
     def _apply(self, eqn: JaxprEqn, args: list[Jet]) -> Jet:
         name, a, x = eqn.primitive.name, args[0], args[0].value
-        if name == "add":
+        if name in ("add", "add_any"):
             return add(*args)
         if name == "sub":
             return add(a, scaled(args[1], -1.0))

@@ -1,142 +1,87 @@
-"""Maximum likelihood for a batch of series: the solver's rounds joined to the likelihood pass."""
+"""Maximum likelihood for a batch of series, with more starts at any sign of trouble."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.autodiff.jets import dense
-from jaxgarch.kernels.backend import Layout, fuse
-from jaxgarch.kernels.batch import SeriesBatch, SeriesLanes, empty_lanes, load_lanes
-from jaxgarch.kernels.likelihood import loglik_jet
-from jaxgarch.kernels.loops import Index, choose, take
-from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.kernels.solver.newton import (
-    NewtonState,
-    SearchLimits,
-    Solution,
-    advance,
-    begin,
-    trial,
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.loops import Index
+from jaxgarch.kernels.solver.descents import (
+    Jobs,
+    Problems,
+    Standing,
+    descend_refilling,
+    descend_together,
+    no_standing,
 )
-from jaxgarch.kernels.solver.space import (
-    Scaling,
-    caller_params,
-    geometry_of,
-    limits_of,
-    scaling_of,
-    working_jets,
-)
+from jaxgarch.kernels.solver.newton import CONVERGED
+from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
+from jaxgarch.kernels.solver.starts import plan_of
+from jaxgarch.kernels.solver.trouble import stages_needed
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.walls import wall_parameters
 
 
 class Estimates(NamedTuple):
-    """A row for each series. `side` follows `limit_names`: -1 at a lower limit, 1 at an upper."""
+    """A row for each series.
+
+    `side` follows `limit_names`: -1 at a lower limit, 1 at an upper. `walled` follows
+    `wall_parameters`, with one column at least.
+    """
 
     params: Scalar
     loglik: Scalar
     status: Scalar
     side: Scalar
     evaluations: Scalar
+    walled: Scalar
 
 
-def _round(
+def search(
     model: Model,
     layout: Layout,
-    state: NewtonState,
-    limits: SearchLimits,
-    inputs: Inputs,
-    scaling: Scaling,
-    longest: Index,
-) -> NewtonState:
-    lanes = SeriesLanes(inputs, scaling.moments, scaling.length, longest)
-    p = working_jets(model, trial(state, limits), scaling)
-    smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
-    loglik, kinked = loglik_jet(model, p, lanes, layout.unroll, smoothing)
-    gradient, hessian = dense(loglik, len(state.x), scaling.scale)
-    following = advance(
-        state,
-        limits,
-        -loglik.value,
-        -gradient,
-        -hessian,
-        geometry=geometry_of(model),
-        kinked=kinked,
+    items: tuple[SeriesBatch, jax.Array | None],
+    longest: Index | None,
+    stages: int,
+) -> Estimates:
+    batch, start = items
+    scaling = scaling_of(model, batch.moments, batch.length)
+    shape = (len(batch.length), len(model.names))
+    given = jnp.full(shape, jnp.nan, scaling.scale.dtype) if start is None else start
+    problems = Problems(
+        batch.inputs, scaling, given, batch.length.max() if longest is None else longest
     )
-    return choose(state.finished, state, following)
+    descend = descend_refilling if len(batch.length) > layout.lanes else descend_together
+    ends = jnp.array((0, *plan_of(model).ends), jnp.int32)
 
-
-def _solve_together(
-    model: Model,
-    layout: Layout,
-    batch: SeriesBatch,
-    scaling: Scaling,
-    limits: SearchLimits,
-    longest: Index,
-) -> tuple[Solution, jax.Array]:
-    """A lane for each series, until the slowest has finished."""
-    inputs = jax.tree.map(jnp.transpose, batch.inputs)
-    inputs = inputs._replace(returns=inputs.returns * (1 / scaling.scale))
-    state = lax.while_loop(
-        lambda state: ~state.finished.all(),
-        lambda s: fuse(layout, partial(_round, model, layout), s, limits, inputs, scaling, longest),
-        begin(limits)._replace(finished=batch.length == 0),
-    )
-    return state.best, state.evaluations
-
-
-class _Refilling(NamedTuple):
-    """`series` is the one in each lane, and `waiting` the first that no lane has taken."""
-
-    state: NewtonState
-    series: jax.Array
-    waiting: jax.Array
-    inputs: Inputs
-    results: tuple[Solution, jax.Array]
-
-
-def _solve_refilling(
-    model: Model, layout: Layout, batch: SeriesBatch, scalings: Scaling, limits: SearchLimits
-) -> tuple[Solution, jax.Array]:
-    """A lane that finishes takes the next series at once, so a slow one holds up no other."""
-    slots, count = len(batch.length), (batch.length > 0).sum(dtype=jnp.int32)
-    by_series = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), limits)
-
-    def limits_for(series: jax.Array) -> SearchLimits:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), take(by_series, series))
-
-    def one_round(carry: _Refilling) -> _Refilling:
-        state, series, waiting, inputs, results = carry
-        free = state.finished
-        series = jnp.where(free, waiting + jnp.cumsum(free, dtype=jnp.int32) - 1, series)
-        idle = series >= count
-        own = limits_for(series)
-        scaling = take(scalings, series)
-        length = jnp.where(idle, 0, scaling.length)
-        inputs = load_lanes(inputs, batch.inputs, series, length * free, 1 / scaling.scale)
-        state = choose(free & ~idle, begin(own), state)
-        state = fuse(
-            layout, partial(_round, model, layout), state, own, inputs, scaling, length.max()
+    def one_stage(stage: jax.Array, standing: Standing) -> Standing:
+        needed = stages_needed(model, standing, scaling)[stage]
+        sound = standing.best.status == CONVERGED
+        jobs = Jobs(
+            needed, ends[stage], ends[stage + 1], jnp.where(sound, standing.best.rough, jnp.inf)
         )
-        target = jnp.where(state.finished & ~idle, series, slots)
-        results = jax.tree.map(
-            lambda out, x: out.at[target].set(jnp.moveaxis(x, -1, 0), mode="drop"),
-            results,
-            (state.best, state.evaluations),
+        return lax.cond(
+            needed.any() & (jobs.first < jobs.stop),
+            lambda standing: descend(model, layout, problems, jobs, standing),
+            lambda standing: standing,
+            standing,
         )
-        return _Refilling(state, series, waiting + free.sum(dtype=jnp.int32), inputs, results)
 
-    series, blank = jnp.zeros(layout.lanes, jnp.int32), begin(limits)
-    state = begin(limits_for(series))._replace(finished=series == 0)
-    results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (blank.best, blank.evaluations))
-    start = _Refilling(
-        state, series, jnp.int32(0), empty_lanes(batch.inputs, layout.lanes), results
+    standing = lax.fori_loop(0, stages, one_stage, no_standing(model, scaling.scale))
+    best = standing.best
+    return Estimates(
+        caller_params(model, best.x.T, scaling),
+        -best.value - _total_weight(model, batch) * jnp.log(scaling.scale),
+        best.status,
+        best.side.astype(jnp.int8),
+        standing.evaluations,
+        best.walled,
     )
-    end = lax.while_loop(lambda c: (c.waiting < count) | ~c.state.finished.all(), one_round, start)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), end.results)
 
 
 def fit_kernel(
@@ -145,21 +90,24 @@ def fit_kernel(
     items: tuple[SeriesBatch, jax.Array | None],
     longest: Index | None = None,
 ) -> Estimates:
-    """Fit each series of the batch. Rows of length zero are padding and come last."""
-    batch, start = items
-    scaling = scaling_of(model, batch.moments, batch.length)
-    limits = limits_of(model, scaling, start)
-    if len(batch.length) > layout.lanes:
-        best, evaluations = _solve_refilling(model, layout, batch, scaling, limits)
-    else:
-        longest = batch.length.max() if longest is None else longest
-        best, evaluations = _solve_together(model, layout, batch, scaling, limits, longest)
-    loglik = -best.value - _total_weight(model, batch) * jnp.log(scaling.scale)
-    side = best.side.T.astype(jnp.int8)
-    return Estimates(caller_params(model, best.x, scaling), loglik, best.status, side, evaluations)
+    """Fit each series of the batch. Rows of length zero are padding."""
+    return search(model, layout, items, longest, len(plan_of(model).ends))
+
+
+def descent_kernel(
+    model: Model, layout: Layout, items: tuple[SeriesBatch, jax.Array], _: None
+) -> Estimates:
+    """The maximum that each series' own start leads to, with no other start."""
+    return search(model, layout, items, None, 1)
 
 
 def _total_weight(model: Model, batch: SeriesBatch) -> Scalar:
     if batch.inputs.weights is None:
         return batch.length - model.hold_back
     return batch.inputs.weights[:, model.hold_back :].sum(axis=1)
+
+
+def reached_limits(model: Model, side: np.ndarray, walled: np.ndarray) -> dict[str, np.ndarray]:
+    """For each limit and wall by name, the series whose estimate sits on it."""
+    walls = zip(wall_parameters(model), walled.T, strict=False)
+    return dict(zip(limit_names(model), side.T != 0, strict=True)) | dict(walls)

@@ -1,7 +1,8 @@
 """A bounded Newton minimiser as a state machine, so that lanes can be at different stages.
 
 Each round evaluates every lane at its `trial` point, once, and `advance` decides what follows:
-a new Newton step, a shorter one, less smoothing, another start, or the end.
+a new Newton step, a shorter one, less smoothing, or the end. The smoothing rounds off kinks and
+sets the height of the barriers, so a descent that meets neither needs only its first level.
 """
 
 from typing import NamedTuple
@@ -20,22 +21,21 @@ STATUS_NAMES = ("converged", "iteration limit", "stalled", "not finite")
 _MAX_EVALUATIONS, _LEAST_SHRINK = 150, 0.35
 _FIRST_BOLDNESS, _BOLDNESS_GAIN = 0.65, 0.18
 _FIRST_SMOOTHING, _LAST_SMOOTHING, _NO_SMOOTHING = 3e-2, 1e-6, 1e-15
+# A step uses up at most the first share of a wall's slack, and one below the second touches it.
+_MOST_OF_SLACK, TOUCHING_SLACK = 0.9, 3e-4
 # A likelihood may have another maximum if a shape coefficient's standard error is above the first
 # figure, or if no shock's coefficient is as many standard errors from zero as the second.
 _DOUBTFUL_ERROR, _CLEAR_EFFECT = 0.08, 3.0
+# A descent is given up once this close to a minimum that is its rival's, or worse than it by more
+# than less smoothing could change.
+_NEARLY_THERE, _SAME_MINIMUM, _SMOOTHING_EFFECT = 0.02, 2e-3, 1.0
 
 
 class SearchLimits(NamedTuple):
-    """Each lane's search space, lanes last.
+    """Each lane's search space, lanes last: the coordinates' bounds and then the matrix's rows'."""
 
-    `lower` and `upper` bound the coordinates and then the matrix's rows. `baseline` is a value that
-    a fit must beat to be trusted without further starts.
-    """
-
-    starts: jax.Array
     lower: jax.Array
     upper: jax.Array
-    baseline: jax.Array
 
 
 class Geometry(NamedTuple):
@@ -43,87 +43,117 @@ class Geometry(NamedTuple):
 
     `watched` lists the coordinates whose flatness calls for more starts, and `news` those among
     them that multiply shocks. `steep` lists the limits near which the objective is far from
-    quadratic, so that steps approach them by stages.
+    quadratic, so that steps approach them by stages. `walls` numbers the wall of each slack.
     """
 
     matrix: np.ndarray
     watched: tuple[int, ...]
     news: tuple[int, ...]
     steep: tuple[int, ...]
+    walls: tuple[int, ...]
+
+
+class Slack(NamedTuple):
+    """The room left before a wall, with its derivatives."""
+
+    value: jax.Array
+    gradient: jax.Array
+    hessian: jax.Array
+
+
+class Objective(NamedTuple):
+    """What a pass finds at the trial point, barriers included. `worst` is the largest term."""
+
+    value: jax.Array
+    gradient: jax.Array
+    hessian: jax.Array
+    worst: jax.Array
+    slacks: list[Slack]
 
 
 class Solution(NamedTuple):
+    """`rough` is the value at the first smoothing, and `flat` says that others may rival it."""
+
     x: jax.Array
     value: jax.Array
     status: jax.Array
     side: jax.Array
-    doubtful: jax.Array
+    walled: jax.Array
+    rough: jax.Array
+    worst: jax.Array
+    flat: jax.Array
 
 
 class NewtonState(NamedTuple):
-    """`rounds` is 0 at a fresh start. `slope` is the derivative along `direction`.
+    """`now` is the last point accepted, and the solution once the lane has `finished`.
 
-    `length` is the share of `direction` to try, and `boldness` the share for a step to a steep
-    limit.
+    `rounds` is 0 at each new smoothing. `slope` is the derivative along `direction`, `length` the
+    share of it to try, and `boldness` the share for a step to a steep limit. `rival` is the rough
+    value to beat.
     """
 
-    x: jax.Array
-    value: jax.Array
-    side: jax.Array
+    now: Solution
     direction: jax.Array
     slope: jax.Array
     length: jax.Array
     boldness: jax.Array
     smoothing: jax.Array
+    rival: jax.Array
     rounds: jax.Array
-    attempt: jax.Array
     evaluations: jax.Array
-    best: Solution
     finished: jax.Array
 
 
-def begin(limits: SearchLimits) -> NewtonState:
-    x, zero = limits.starts[0], jnp.zeros_like(limits.baseline)
-    rounds, side = zero.astype(jnp.int32), jnp.zeros_like(limits.lower)
-    nothing = Solution(x, zero + jnp.inf, rounds + NOT_FINITE, side, zero == 0)
-    blank = NewtonState(
-        x, zero, side, x, zero, zero, zero, zero, rounds, rounds, rounds, nothing, zero > 0
+def begin(x: jax.Array, rival: jax.Array, geometry: Geometry) -> NewtonState:
+    zero = jnp.zeros_like(rival)
+    none, never = zero.astype(jnp.int32), zero + jnp.inf
+    side = jnp.zeros((len(x) + len(geometry.matrix), *zero.shape), zero.dtype)
+    # A fused call takes no empty array, so there is always a row for one wall.
+    walled = jnp.zeros((max(geometry.walls, default=0) + 1, *zero.shape), bool)
+    nothing = Solution(x, never, none + NOT_FINITE, side, walled, never, zero, zero == 0)
+    blank = NewtonState(nothing, x, zero, zero, zero, zero, rival, none, none, zero > 0)
+    return _at_smoothing(blank, _FIRST_SMOOTHING)
+
+
+def _at_smoothing(state: NewtonState, smoothing: Scalar) -> NewtonState:
+    zero = jnp.zeros_like(state.rival)
+    return state._replace(
+        direction=jnp.zeros_like(state.direction),
+        length=zero,
+        boldness=zero + _FIRST_BOLDNESS,
+        smoothing=zero + smoothing,
+        rounds=jnp.zeros_like(state.rounds),
     )
-    return _restart(blank, x, _FIRST_SMOOTHING)
+
+
+def is_exact(smoothing: jax.Array) -> jax.Array:
+    return smoothing < 2 * _NO_SMOOTHING
 
 
 def trial(state: NewtonState, limits: SearchLimits) -> jax.Array:
     """The point to evaluate next. A full step lands exactly on the bounds that it reaches."""
-    size = len(state.x)
-    lower = limits.lower[:size]
-    upper = limits.upper[:size]
-    side = state.side[:size]
-    point = jnp.clip(state.x + state.length * state.direction, lower, upper)
+    size = len(state.direction)
+    lower, upper, side = limits.lower[:size], limits.upper[:size], state.now.side[:size]
+    point = jnp.clip(state.now.x + state.length * state.direction, lower, upper)
     return jnp.where((state.length == 1) & (side != 0), jnp.where(side > 0, upper, lower), point)
 
 
 def advance(
-    state: NewtonState,
-    limits: SearchLimits,
-    value: jax.Array,
-    gradient: jax.Array,
-    hessian: jax.Array,
-    *,
-    geometry: Geometry,
-    kinked: bool,
+    state: NewtonState, limits: SearchLimits, found: Objective, *, geometry: Geometry, kinked: bool
 ) -> NewtonState:
     """Take in the objective and its derivatives at the trial point."""
-    point = trial(state, limits)
+    point, last = trial(state, limits), state.now
+    value, gradient, hessian = found[:3]
     epsilon = float(jnp.finfo(value.dtype).eps)
     rounding = 30 * epsilon * (jnp.abs(value) + 100)
     finite = jnp.isfinite(value + total(gradient + total(hessian)))
-    descends = value <= state.value + 1e-4 * state.length * state.slope + rounding
+    descends = value <= last.value + 1e-4 * state.length * state.slope + rounding
     accepted = finite & ((state.rounds == 0) | descends)
 
     at = constraint_values(geometry.matrix, point)
     room = (limits.lower - at, limits.upper - at)
-    touching = jnp.abs(jnp.where(state.side > 0, room[1], room[0])) < 100 * epsilon
-    held = jnp.where(touching, state.side, 0.0)
+    touching = jnp.abs(jnp.where(last.side > 0, room[1], room[0])) < 100 * epsilon
+    held = jnp.where(touching, last.side, 0.0)
     step = newton_step(jnp.where(accepted, gradient, jnp.nan), hessian, geometry.matrix, room, held)
     slope = total(gradient * step.direction)
 
@@ -133,86 +163,89 @@ def advance(
     quadratic = step.exact & (-slope < 1e-6) & (largest(jnp.abs(step.direction)) < 1e-3)
     kept = largest((held != 0) & (step.side != held)) == 0
     converged = accepted & ((same_set & quadratic) | (kept & (-slope < 1e-7 + 2 * rounding)))
+
     reached = (held == 0) & (step.side != 0)
     steep = largest([jnp.zeros_like(accepted), *(reached[i] for i in geometry.steep)])
+    length = jnp.where(steep, jnp.minimum(state.boldness, 1.0), 1.0)
+    for slack in found.slacks:
+        share = -total(slack.gradient * step.direction) / (_MOST_OF_SLACK * slack.value)
+        length = jnp.where((slack.value > 100 * epsilon) & (share * length > 1), 1 / share, length)
+    here = last._replace(x=point, value=value, side=step.side, worst=found.worst)
+    here = here._replace(flat=_may_have_rivals(here, step.variance, geometry))
     moved = state._replace(
-        x=point,
-        value=value,
-        side=step.side,
+        now=here,
         direction=step.direction,
         slope=slope,
-        length=jnp.where(steep, jnp.minimum(state.boldness, 1.0), 1.0),
+        length=length,
         boldness=state.boldness + _BOLDNESS_GAIN * steep,
     )
-    polished = (trial(moved, limits), value + slope / 2, step.side)
-    final = choose(same_set & quadratic, polished, (point, value, held))
-    moved = choose(converged, moved._replace(x=final[0], value=final[1], side=final[2]), moved)
+    polished = here._replace(x=trial(moved, limits), value=value + slope / 2)
+    final = choose(same_set & quadratic, polished, here._replace(side=held))
+    moved = moved._replace(now=choose(converged, final, here))
 
     drop = -state.length * state.slope
     shrink = jnp.where(
-        finite, jnp.clip(drop / (2 * (value - state.value + drop)), _LEAST_SHRINK, 0.5), 0.2
+        finite, jnp.clip(drop / (2 * (value - last.value + drop)), _LEAST_SHRINK, 0.5), 0.2
     )
-    now = choose(
-        accepted,
-        moved,
-        state._replace(length=state.length * shrink, boldness=0 * shrink + _FIRST_BOLDNESS),
-    )
-    now = now._replace(rounds=state.rounds + 1, evaluations=state.evaluations + 1)
+    shorter = state._replace(length=state.length * shrink, boldness=0 * shrink + _FIRST_BOLDNESS)
+    following = choose(accepted, moved, shorter)
+    following = following._replace(rounds=state.rounds + 1, evaluations=state.evaluations + 1)
 
     hopeless = ~finite & (state.rounds == 0)
-    stalled = ~accepted & (now.length < 1e-9)
+    stalled = ~accepted & (following.length < 1e-9)
     converged |= stalled & ~hopeless & (-state.slope < 1e-6 + 1e3 * rounding)
-    ended = converged | hopeless | stalled | (now.rounds >= _MAX_EVALUATIONS)
+    ended = converged | hopeless | stalled | (following.rounds >= _MAX_EVALUATIONS)
     status = jnp.where(hopeless, NOT_FINITE, jnp.where(stalled, STALLED, ITERATION_LIMIT))
     status = jnp.where(converged, CONVERGED, status).astype(jnp.int32)
 
-    if kinked:
-        # After the last smoothed problem, one evaluation gives the exact objective at its solution.
-        exact = state.smoothing < 2 * _NO_SMOOTHING
-        sharper = jnp.where(state.smoothing < _LAST_SMOOTHING, _NO_SMOOTHING, state.smoothing / 10)
-        again = _restart(now, now.x, sharper)._replace(side=now.side)
-        now = choose(exact, state._replace(value=value), now)
-        status = jnp.where(exact, CONVERGED, status)
-        now = choose(converged & ~exact, again, now)
-        ended = exact | (ended & ~converged)
+    first = state.smoothing > _FIRST_SMOOTHING / 2
+    near_wall = largest([jnp.zeros_like(accepted), *(slack.value < 1 for slack in found.slacks)])
+    excess = value + slope / 2 - state.rival
+    margin = jnp.where(near_wall | kinked, _SMOOTHING_EFFECT, 0.0)
+    beaten = first & accepted & (converged | (step.exact & same_set & (-slope < _NEARLY_THERE)))
+    beaten &= (jnp.abs(excess) < _SAME_MINIMUM) | (excess > margin)
 
-    doubtful = (status != CONVERGED) | (now.value > limits.baseline)
-    doubtful |= _may_have_rivals(now, step.variance, geometry)
-    found = Solution(now.x, jnp.where(hopeless, jnp.inf, now.value), status, now.side, doubtful)
-    return choose(ended, _conclude(now, limits, found), now)
-
-
-def _may_have_rivals(state: NewtonState, variance: jax.Array, geometry: Geometry) -> jax.Array:
-    firm = {*geometry.watched, *range(len(state.x), len(state.side))} - set(geometry.news)
-    signs = [state.side[i] != 0 for i in sorted(firm)]
-    signs += [variance[i] > _DOUBTFUL_ERROR**2 for i in geometry.watched]
-    clear = [state.x[i] ** 2 > _CLEAR_EFFECT**2 * variance[i] for i in geometry.news]
-    return largest([~largest(clear) if clear else state.finished, *signs])
+    now = following.now
+    now = now._replace(status=status, rough=jnp.where(first, now.value, now.rough))
+    following = following._replace(now=now, finished=ended)
+    if kinked or found.slacks:
+        goes_on = ended & ~hopeless & (kinked | near_wall | ~first)
+        following = choose(goes_on, _sharpened(following, near_wall), following)
+        closed = following._replace(
+            now=_exactly(last, found, geometry), finished=jnp.ones_like(first)
+        )
+        following = choose(is_exact(state.smoothing), closed, following)
+    lost = beaten | (hopeless & ~is_exact(state.smoothing))
+    now = following.now._replace(value=jnp.where(lost, jnp.inf, following.now.value))
+    return following._replace(now=now, finished=following.finished | beaten)
 
 
-def _restart(state: NewtonState, x: jax.Array, smoothing: Scalar) -> NewtonState:
-    zero = jnp.zeros_like(state.value)
-    return state._replace(
-        x=x,
-        side=jnp.zeros_like(state.side),
-        direction=jnp.zeros_like(x),
-        length=zero,
-        boldness=zero + _FIRST_BOLDNESS,
-        smoothing=zero + smoothing,
-        rounds=jnp.zeros_like(state.rounds),
+def _sharpened(state: NewtonState, near_wall: jax.Array) -> NewtonState:
+    """The next level, or the exact one if the last was solved at once or not at all."""
+    settled = (state.rounds == 1) & ~near_wall & (state.smoothing < _FIRST_SMOOTHING / 20)
+    last = settled | (state.smoothing < _LAST_SMOOTHING) | (state.now.status != CONVERGED)
+    following = _at_smoothing(state, jnp.where(last, _NO_SMOOTHING, state.smoothing / 10))
+    return following._replace(finished=jnp.zeros_like(last))
+
+
+def _exactly(last: Solution, found: Objective, geometry: Geometry) -> Solution:
+    """The solution with its exact value, which no smoothing or barrier is part of."""
+    walled, status = list(last.walled), last.status
+    touching = max(TOUCHING_SLACK, 1e5 * float(jnp.finfo(found.value.dtype).eps))
+    for wall, slack in zip(geometry.walls, found.slacks, strict=True):
+        walled[wall] |= slack.value < touching
+        status = jnp.where((slack.value <= 0) & (status == CONVERGED), STALLED, status)
+    finite = jnp.isfinite(found.value)
+    return last._replace(
+        value=jnp.where(finite, found.value, jnp.inf),
+        status=jnp.where(finite, status, NOT_FINITE),
+        walled=jnp.stack(walled),
     )
 
 
-def _conclude(state: NewtonState, limits: SearchLimits, found: Solution) -> NewtonState:
-    """Keep the better solution, and go on to the next start while the best one is in doubt."""
-
-    def merit(solution: Solution) -> jax.Array:
-        return solution.value + jnp.where(solution.status == CONVERGED, 0.0, 1e-4)
-
-    best = choose(merit(found) < merit(state.best) - 1e-7, found, state.best)
-    attempt, start = state.attempt + 1, limits.starts[-1]
-    for k in range(1, len(limits.starts) - 1):
-        start = jnp.where(attempt == k, limits.starts[k], start)
-    finished = ~best.doubtful | (attempt >= len(limits.starts))
-    following = _restart(state, start, _FIRST_SMOOTHING)
-    return following._replace(attempt=attempt, best=best, finished=finished)
+def _may_have_rivals(at: Solution, variance: jax.Array, geometry: Geometry) -> jax.Array:
+    firm = {*geometry.watched, *range(len(at.x), len(at.side))} - set(geometry.news)
+    signs = [at.side[i] != 0 for i in sorted(firm)]
+    signs += [variance[i] > _DOUBTFUL_ERROR**2 for i in geometry.watched]
+    clear = [at.x[i] ** 2 > _CLEAR_EFFECT**2 * variance[i] for i in geometry.news]
+    return largest([~largest(clear) if clear else jnp.zeros_like(at.flat), *signs])

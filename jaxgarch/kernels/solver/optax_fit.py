@@ -1,7 +1,7 @@
 """Maximum likelihood with an optax optimiser, which needs gradients only.
 
 Smooth folds (a square, a sine) map free coordinates onto the box and still reach its ends. The
-linear constraints are met by an augmented Lagrangian.
+constraints and walls are met by an augmented Lagrangian.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,9 @@ from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.loops import Index, row
 from jaxgarch.kernels.paths import filter_from, initial_memory
+from jaxgarch.kernels.solver.barrier import slacks_at
 from jaxgarch.kernels.solver.fitting import Estimates
-from jaxgarch.kernels.solver.newton import CONVERGED, ITERATION_LIMIT, NOT_FINITE
+from jaxgarch.kernels.solver.newton import CONVERGED, ITERATION_LIMIT, NOT_FINITE, TOUCHING_SLACK
 from jaxgarch.kernels.solver.space import (
     caller_params,
     geometry_of,
@@ -25,6 +26,7 @@ from jaxgarch.kernels.solver.space import (
     made_feasible,
     scaling_of,
 )
+from jaxgarch.kernels.solver.starts import limits_for_start, plan_of, start_coordinates
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.structure import by_name
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     import optax
 
 _ROUNDS, _STEPS, _PENALTY = 8, 1000, 100.0
+_WALL_WEIGHT = 0.03
 _GRADIENT_TOLERANCE, _BOUND_TOLERANCE = 1e-7, 1e-7
 
 
@@ -111,8 +114,9 @@ def optax_kernel(
     (model, optimizer), (batch, start) = static, items
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer == "lbfgs" else optimizer)
     scaling, series = scaling_of(model, batch.moments, batch.length), row(batch, 0)
-    limits = limits_of(model, scaling, start)
-    matrix = geometry_of(model).matrix
+    usual = jnp.asarray(plan_of(model).table[:1])
+    limits = limits_for_start(model, limits_of(model, scaling), start)
+    matrix, walls = geometry_of(model).matrix, np.array(geometry_of(model).walls, int)
     size = len(model.free_names)
     lower, upper = limits.lower[:, 0], limits.upper[:, 0]
     time = jnp.arange(len(series.inputs.returns))
@@ -124,9 +128,14 @@ def optax_kernel(
         counted = (time >= model.hold_back) & (time < series.length)
         return jnp.where(counted, model.dist.log_term(shock, variance, p), 0.0).sum()
 
+    def slacks(x: jax.Array) -> jax.Array:
+        p = by_name(model, caller_params(model, x[:, None], scaling)[0])
+        return slacks_at(model, p, series)
+
     def excess(x: jax.Array, shift: jax.Array) -> jax.Array:
-        at = matrix @ x + shift
-        return at - jnp.clip(at, lower[size:], upper[size:])
+        at = matrix @ x + shift[: len(matrix)]
+        past = _WALL_WEIGHT * (slacks(x) - TOUCHING_SLACK / 2) + shift[len(matrix) :]
+        return jnp.append(at - jnp.clip(at, lower[size:], upper[size:]), jnp.minimum(past, 0.0))
 
     def boxed(u: jax.Array) -> jax.Array:
         return _fold(u, lower[:size], upper[:size])
@@ -140,13 +149,18 @@ def optax_kernel(
         shift = excess(boxed(u), last.shift)
         return _Round(u, shift, steepness, jnp.abs(shift - last.shift).sum(), last.number + 1)
 
-    u = _unfold(limits.starts[0, :, 0], lower[:size], upper[:size])
-    first = _Round(u, jnp.zeros(len(matrix)), jnp.inf, jnp.inf, 0)
+    u = _unfold(
+        start_coordinates(model, usual, start, scaling, limits)[:, 0], lower[:size], upper[:size]
+    )
+    first = _Round(u, jnp.zeros(len(matrix) + len(walls)), jnp.inf, jnp.inf, 0)
     end = lax.while_loop(lambda now: ~now.settled() & (now.number < _ROUNDS), solve, first)
-    x = made_feasible(boxed(end.u)[None, :, None], matrix, limits.lower, limits.upper)[0]
+    x = made_feasible(boxed(end.u)[:, None], matrix, limits)
     at, value = np.vstack([np.eye(size), matrix]) @ x[:, 0], loglik(x[:, 0])
     at_upper, at_lower = upper - at < 10 * _BOUND_TOLERANCE, at - lower < _BOUND_TOLERANCE
     side = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
     status = jnp.where(end.settled(10.0), CONVERGED, ITERATION_LIMIT)
     status = jnp.where(jnp.isfinite(value), status, NOT_FINITE)[None]
-    return Estimates(caller_params(model, x, scaling), value[None], status, side[None], 0 * status)
+    touched = slacks(x[:, 0]) < TOUCHING_SLACK
+    walled = [touched[walls == k].any() for k in range(walls.max(initial=0) + 1)]
+    params = caller_params(model, x, scaling)
+    return Estimates(params, value[None], status, side[None], 0 * status, jnp.stack(walled)[None])

@@ -1,6 +1,5 @@
-"""The solver's view of a model: free parameters on rescaled data, with their starts and limits."""
+"""The solver's view of a model: free parameters on rescaled data, with their limits."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -11,11 +10,13 @@ from jax import lax
 from jaxgarch.kernels.autodiff.jets import Jet, chain, parameter
 from jaxgarch.kernels.recursion import SeriesMoments
 from jaxgarch.kernels.solver.newton import Geometry, SearchLimits
+from jaxgarch.kernels.solver.quadratic import total
 from jaxgarch.models.model import Model, constraints_of, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar
 from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import by_name, start_values, variance_names
+from jaxgarch.models.structure import variance_names
 from jaxgarch.models.variance.base import Variance
+from jaxgarch.models.walls import needs_invertibility, walls_of
 
 
 class Scaling(NamedTuple):
@@ -49,6 +50,7 @@ def geometry_of(model: Model) -> Geometry:
     names = model.free_names
     rows = [[rule.weights.get(name, 0.0) for name in names] for rule in binding_constraints(model)]
     lagged = [item.name for item in model.mean.parameters if item.search] if model.mean.ma else []
+    lagged += [item.name for item in model.variance.parameters if item.name.startswith("beta")]
     shapes = [item.name for item in model.variance.parameters[1:] if item.search is None] + lagged
     watched = tuple(i for i, name in enumerate(names) if name in shapes)
     news = tuple(i for i in watched if names[i].startswith(("alpha", "gamma")))
@@ -56,9 +58,10 @@ def geometry_of(model: Model) -> Geometry:
     steep += [
         len(names) + k for k, rule in enumerate(binding_constraints(model)) if rule.stationarity
     ]
-    return Geometry(
-        np.array(rows, float).reshape(len(rows), len(names)), watched, news, tuple(steep)
-    )
+    sizes = [*(wall.size for wall in walls_of(model)), *[1] * needs_invertibility(model)]
+    walls = tuple(k for k, size in enumerate(sizes) for _ in range(size))
+    matrix = np.array(rows, float).reshape(len(rows), len(names))
+    return Geometry(matrix, watched, news, tuple(steep), walls)
 
 
 def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scaling:
@@ -69,8 +72,10 @@ def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scali
     if type(model.variance).rescale is not Variance.rescale and limited & levels:
         # The limit would move with the other parameters, so the data keep their units.
         scale = jnp.ones_like(scale)
-    scaled = SeriesMoments(
-        moments.mean / scale, moments.variance / scale**2, moments.presample / scale**2
+    scaled = moments._replace(
+        mean=moments.mean / scale,
+        variance=moments.variance / scale**2,
+        presample=moments.presample / scale**2,
     )
     return Scaling(scale, scaled, length)
 
@@ -108,12 +113,18 @@ def caller_params(model: Model, x: jax.Array, scaling: Scaling) -> jax.Array:
     return jnp.stack([p[name] + jnp.zeros_like(scaling.scale) for name in model.names], axis=-1)
 
 
-def limits_of(model: Model, scaling: Scaling, start: jax.Array | None) -> SearchLimits:
-    """`start` is (lanes, all) in the caller's units, and is tried first wherever it is not NaN."""
-    free, zero = free_parameters(model), jnp.zeros_like(scaling.scale)
+def size_of(model: Model, scaling: Scaling) -> jax.Array:
+    """The scaled returns' deviation, which is 1 unless they had to keep their units."""
     spread = scaling.moments.variance + (0.0 if model.mean.constant else scaling.moments.mean**2)
-    size = jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
+    return jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
 
+
+def limits_of(model: Model, scaling: Scaling) -> SearchLimits:
+    free, zero, size = (
+        free_parameters(model),
+        jnp.zeros_like(scaling.scale),
+        size_of(model, scaling),
+    )
     ends = []
     for item in free:
         pair = [
@@ -126,43 +137,21 @@ def limits_of(model: Model, scaling: Scaling, start: jax.Array | None) -> Search
         pair[0] = jnp.minimum(*pair)
         ends.append([1 / pair[1], 1 / pair[0]] if item.reciprocal else pair)
     ends += [[rule.lower, rule.upper] for rule in binding_constraints(model)]
-    lower, upper = (jnp.stack([pair[k] + zero for pair in ends]) for k in (0, 1))
-
-    def coordinates(p: Params) -> jax.Array:
-        return jnp.stack([coordinate(item, p[item.name]) + zero for item in free])
-
-    usual = start_values(model)
-    centre = {"mu": scaling.moments.mean} if model.mean.constant else {}
-    points = [
-        {**rescale(model, {**usual, **own}, size), **centre} for own in model.variance.starts()
-    ]
-    starts = jnp.stack([coordinates(point) for point in points])
-    if start is not None:
-        given = coordinates(rescale(model, by_name(model, start), 1 / scaling.scale))
-        unset = jnp.isnan(given).all(axis=0)
-        first = jnp.where(jnp.isnan(given), starts[0], given)[None]
-        starts = jnp.where(
-            unset, jnp.concatenate([starts, starts[-1:]]), jnp.concatenate([first, starts])
-        )
-    starts = made_feasible(starts, geometry_of(model).matrix, lower, upper)
-
-    counted = (scaling.length - model.hold_back).astype(zero.dtype)
-    constant_variance = counted / 2 * (math.log(2 * math.pi) + 1 + 2 * jnp.log(size))
-    return SearchLimits(starts, lower, upper, constant_variance)
+    return SearchLimits(*(jnp.stack([pair[k] + zero for pair in ends]) for k in (0, 1)))
 
 
-def made_feasible(starts: Scalar, matrix: np.ndarray, lower: Scalar, upper: Scalar) -> Scalar:
+def made_feasible(x: Scalar, matrix: np.ndarray, limits: SearchLimits) -> Scalar:
     """Alternate projections onto the box and onto each constraint."""
-    size = starts.shape[1]
+    size, (lower, upper) = len(x), limits
 
     def project(_: int, x: Scalar) -> Scalar:
-        for k, weights in enumerate(matrix.astype(starts.dtype)[..., None]):
-            at = (weights * x).sum(axis=1, keepdims=True)
+        for k, weights in enumerate(matrix.astype(x.dtype)[..., None]):
+            at = total(weights * x)
             excess = at - jnp.clip(at, lower[size + k], upper[size + k])
-            pushed = weights * excess
-            movable = jnp.where(pushed > 0, x > lower[:size], x < upper[:size]) * weights
-            share = movable / jnp.maximum((movable**2).sum(axis=1, keepdims=True), 1e-9)
+            movable = jnp.where(weights * excess > 0, x > lower[:size], x < upper[:size]) * weights
+            share = movable / jnp.maximum(total(movable**2), 1e-9)
             x = jnp.clip(x - share * excess, lower[:size], upper[:size])
         return x
 
-    return lax.fori_loop(0, size, project, jnp.clip(starts, lower[:size], upper[:size]))
+    x = jnp.clip(x, lower[:size], upper[:size])
+    return lax.fori_loop(0, size, project, x) if len(matrix) else x

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from numbers import Real
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxgarch.models.parameter import (
     numbered,
 )
 from jaxgarch.models.special import log_gamma, power
+from jaxgarch.models.stationary_moment import stationary_moment
 from jaxgarch.models.variance.base import Presample, Shock
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 
@@ -100,8 +102,17 @@ class APARCH(GARCH):
         return {**p, "omega": p["omega"] * factor ** self._delta(p)}
 
     def long_run_variance(self, p: Params, expect: Expectation) -> Scalar:
-        """The long-run mean of sigma^delta, to the power 2 / delta."""
-        return self.variance(p, (super().long_run_variance(p, expect),))
+        """The long-run mean of sigma^2, which is not a power of the mean of sigma^delta."""
+        if self.power == 2 or not self.arch:
+            return self.variance(p, (super().long_run_variance(p, expect),))
+
+        def weights(z: Scalar) -> list[Scalar]:
+            news = [p[f"alpha{lag}"] * self._impact(p, lag, z) for lag in self.lags]
+            return [a + b + 0 * z for a, b in zip_longest(news, self.betas(p), fillvalue=0.0)]
+
+        order = 2 / self._delta(p)
+        unit = stationary_moment(weights, self.state_size, order, expect)
+        return unit * power(self.intercept(p), order)
 
     def expected_variances(
         self, p: Params, state: State, horizon: int, expect: Expectation

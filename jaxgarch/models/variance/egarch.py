@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax
@@ -41,7 +41,10 @@ class EGARCH(Lagged):
             Parameter("omega", 0.0),
             *self.coefficients("alpha", self.arch, 0.15),
             *self.coefficients("gamma", self.arch, 0.0),
-            *self.coefficients("beta", self.garch, 0.95, lower=0),
+            *(
+                replace(x, search=(0, math.inf))
+                for x in self.coefficients("beta", self.garch, 0.95)
+            ),
         )
 
     def news(self, p: Params, lag: int, shock: Shock, level: Scalar) -> Scalar:
@@ -78,31 +81,43 @@ class EGARCH(Lagged):
     def rescale(self, p: Params, factor: Scalar) -> Params:
         return {**p, "omega": p["omega"] + 2 * jnp.log(factor) * (1 - sum(self.betas(p)))}
 
+    def _path(self, p: Params, first: State, news: list[Scalar], steps: int) -> Scalar:
+        return lax.scan(lambda s, _: (self.shift(p, s, news), s[0]), first, length=steps)[1]
+
+    def _log_moments(self, p: Params, steps: int, expect: Expectation, centre: Scalar) -> Scalar:
+        """log E exp of what one shock adds to the level 1 to `steps` periods later."""
+        quiet, zeros = {**p, "omega": 0.0}, (jnp.zeros_like(p["omega"] * 1.0),) * self.state_size
+
+        def response(stem: str) -> Scalar:
+            impulse = [p[name] for name in numbered(stem, self.arch)]
+            return self._path(quiet, self.shift(quiet, zeros, impulse), [], steps)
+
+        def log_moment(size: Scalar, sign: Scalar) -> Scalar:
+            def effect(z: Scalar) -> Scalar:
+                # The cap only stops overflow at far nodes, whose weight is zero.
+                return jnp.expm1(jnp.minimum(size * (abs(z) - centre) + sign * z, 700))
+
+            return jnp.log1p(expect(effect))
+
+        return jax.vmap(log_moment)(response("alpha"), response("gamma"))
+
     def expected_variances(
         self, p: Params, state: State, horizon: int, expect: Expectation
     ) -> Scalar | None:
         """The level is linear in independent shocks, so E exp(level) is a product over them."""
-        centring = [-p[f"alpha{lag}"] * _NORMAL_SIZE for lag in self.lags]
-
-        def path(p: Params, first: State, news: list[Scalar]) -> Scalar:
-            return lax.scan(lambda s, _: (self.shift(p, s, news), s[0]), first, length=horizon)[1]
-
-        def response(stem: str) -> Scalar:
-            quiet, zero = {**p, "omega": 0.0}, jnp.zeros_like(state[0])
-            impulse = [p[name] for name in numbered(stem, self.arch)]
-            return path(quiet, self.shift(quiet, (zero,) * len(state), impulse), [])[:-1]
-
-        def log_moment(size: Scalar, sign: Scalar) -> Scalar:
-            # The cap only stops overflow at far nodes, whose weight is zero.
-            return jnp.log(expect(lambda z: jnp.exp(jnp.minimum(size * abs(z) + sign * z, 700))))
-
-        spread = jnp.cumsum(jax.vmap(log_moment)(response("alpha"), response("gamma")))
-        return jnp.exp(path(p, state, centring) + jnp.concatenate([jnp.zeros(1), spread]))
+        spread = jnp.cumsum(self._log_moments(p, horizon, expect, _NORMAL_SIZE)[:-1])
+        return jnp.exp(self._path(p, state, [], horizon) + jnp.append(0.0, spread))
 
     def long_run_variance(self, p: Params, expect: Expectation) -> Scalar:
-        state = tuple(map(jnp.asarray, self.resting_state(p)))
-        far: Scalar = self.expected_variances(p, state, _LONG_RUN_STEPS, expect)
-        return jnp.where(self.persistence(p, expect) ** _LONG_RUN_STEPS < 1e-4, far[-1], jnp.nan)
+        size, gap = expect(abs), 1 - sum(self.betas(p))
+        drift = (size - _NORMAL_SIZE) * sum(p[name] for name in numbered("alpha", self.arch))
+        terms = self._log_moments(p, _LONG_RUN_STEPS, expect, size)
+        # The later terms shrink geometrically, two lags at a time if beta is negative.
+        last, before = terms[-2:].sum(), terms[-4:-2].sum()
+        ratio = last / jnp.where(last > 1e-12, before, jnp.inf)
+        level = (p["omega"] + drift) / jnp.maximum(gap, 1e-300)
+        log_mean = level + terms.sum() + last * ratio / (1 - ratio)
+        return jnp.where((gap > 0) & (ratio < 1), jnp.exp(log_mean), jnp.inf)
 
     def moment_order(self, p: Params) -> float:
         return math.inf

@@ -19,7 +19,7 @@ class IGARCH(GARCH):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.garch:
+        if not (self.arch and self.garch):
             raise InputError("An integrated model needs arch >= 1 and garch >= 1.")
 
     @property
@@ -42,7 +42,7 @@ class IGARCH(GARCH):
     def starts(self) -> Sequence[Params]:
         return [
             {**self.start_at(alpha, 1 - alpha), "omega": omega}
-            for alpha, omega in ((0.08, 0.01), (0.4, 0.2), (0.0, 1e-6))
+            for alpha, omega in ((0.08, 0.01), (0.4, 0.2), (0.0, 1e-6), (0.9, 0.3))
         ]
 
     def amplify(self, p: Params, factor: Scalar) -> Params | None:
@@ -73,6 +73,9 @@ class EWMA(IGARCH):
 
     def intercept(self, p: Params) -> Scalar:
         return 0.0
+
+    def starts(self) -> Sequence[Params]:
+        return [self.start_at(alpha, 1 - alpha) for alpha in (0.08, 0.0, 0.01, 0.4)]
 
     def resting_state(self, p: Params) -> tuple[Scalar, ...]:
         raise InputError(

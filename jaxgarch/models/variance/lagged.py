@@ -13,7 +13,6 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_ORDER, check_count
 from jaxgarch.models.parameter import (
     PERSISTENCE_CAP,
@@ -42,11 +41,6 @@ class Lagged(Variance):
     def __post_init__(self) -> None:
         check_count("arch", self.arch, 0, MAX_ORDER)
         check_count("garch", self.garch, 0, MAX_ORDER)
-        if self.garch and not self.arch:
-            raise InputError(
-                "With arch=0 no shock reaches the variance, so the garch terms are unidentified. "
-                "Use arch >= 1, or arch=0 and garch=0 for a constant variance."
-            )
 
     @abstractmethod
     def news(self, p: Params, lag: int, shock: Shock, level: Scalar) -> Scalar:
@@ -135,7 +129,9 @@ class Lagged(Variance):
 
     def starts(self) -> Sequence[Params]:
         if not self.arch:
-            return (self.start_at(0.0, 0.0),)
+            return [
+                self.start_at(0.0, beta) for beta in ((0.5, 0.95, 0.0) if self.garch else (0.0,))
+            ]
         totals = _START_TOTALS if self.garch else ((0.3, 0.0), (0.8, 0.0), (0.0, 0.0))
         starts = [self.start_at(alpha, beta) for alpha, beta in totals]
         if self.garch > 1:

@@ -1,0 +1,173 @@
+"""Fits of hard series, against the best of many descents from random starts."""
+
+from functools import cache
+
+import numpy as np
+
+import jaxgarch as jg
+from benchmarks.common import TRUTH
+from jaxgarch.engine.batches import batch_widths, series_batch
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import running
+from jaxgarch.engine.launch import launch
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.solver.fitting import descent_kernel
+from jaxgarch.models.scale import rescale
+
+MISS = 0.1
+MODELS = {
+    "GARCH normal": jg.Model(),
+    "GARCH t": jg.Model(dist="t"),
+    "GARCH skewed t": jg.Model(dist="skewt"),
+    "GARCH GED": jg.Model(dist="ged"),
+    "GARCH Laplace": jg.Model(dist="laplace"),
+    "GARCH(2,2) normal": jg.Model(jg.GARCH(2, 2)),
+    "GJR normal": jg.Model(jg.GJR()),
+    "GJR logistic": jg.Model(jg.GJR(), dist="logistic"),
+    "EGARCH normal": jg.Model(jg.EGARCH()),
+    "EGARCH t": jg.Model(jg.EGARCH(), dist="t"),
+    "TARCH normal": jg.Model(jg.APARCH(power=1)),
+    "APARCH normal": jg.Model(jg.APARCH()),
+    "IGARCH normal": jg.Model(jg.IGARCH()),
+    "EWMA t": jg.Model(jg.EWMA(), dist="t"),
+}
+MEAN_MODELS = {
+    "ARMA(1,1)": jg.Model(mean=jg.ARMA(1, 1)),
+    "ARMA(2,2)": jg.Model(mean=jg.ARMA(2, 2)),
+}
+
+
+def garch(random, count, n, **changes):
+    params = {**TRUTH, "nu": 8.0, **changes}
+    seed = int(random.integers(2**32))
+    return jg.simulate(jg.Model(dist="t"), params, n, paths=count, seed=seed).T.copy()
+
+
+def outliers(random, count):
+    rows = garch(random, count, 1000)
+    sizes = random.uniform(8, 40, count) * random.choice([-1, 1], count)
+    rows[np.arange(count), random.integers(1000, size=count)] = sizes
+    return rows
+
+
+def runs_of_zeros(random, count):
+    rows = garch(random, count, 750)
+    for row in rows:
+        for first in random.integers(700, size=random.integers(1, 4)):
+            row[first : first + random.integers(3, 20)] = 0
+    return rows
+
+
+def short_windows(random, count):
+    return garch(random, count, 100)
+
+
+def near_unit_roots(random, count):
+    return garch(random, count, 750, omega=0.002, alpha1=0.05, beta1=0.948)
+
+
+def breaks_in_level(random, count):
+    rows = garch(random, count, 750)
+    for row in rows:
+        at = random.integers(100, 650)
+        row[at:] = row[at:] * random.choice([0.25, 1, 4]) + random.choice([-1, 0, 1])
+    return rows
+
+
+@cache
+def _real_windows():
+    from arch.data import nasdaq, sp500, wti
+
+    closes = (sp500.load()["Adj Close"], nasdaq.load()["Adj Close"], wti.load().iloc[:, 0].dropna())
+    returns = [100 * np.diff(np.log(x)) for x in closes]
+    return np.vstack([np.lib.stride_tricks.sliding_window_view(x, 250) for x in returns])
+
+
+def real_windows(random, count):
+    return random.choice(_real_windows(), count, replace=False)
+
+
+def cancelling_roots(random, count):
+    return garch(random, count, 500)
+
+
+def near_unit_ar_root(random, count):
+    from scipy.signal import lfilter
+
+    return lfilter([1, -0.3], [1, -0.995], garch(random, count, 500))
+
+
+KINDS = (outliers, runs_of_zeros, short_windows, near_unit_roots, breaks_in_level, real_windows)
+MEAN_KINDS = (cancelling_roots, near_unit_ar_root, real_windows)
+
+
+def _stable(random, order, count):
+    """Coefficients of stable polynomials, from random partial autocorrelations."""
+    found = np.zeros((0, count))
+    for _ in range(order):
+        last = 0.98 * np.sin(random.uniform(-np.pi / 2, np.pi / 2, count))
+        found = np.vstack([found - last * found[::-1], last])
+    return found
+
+
+def random_starts(model, count, random):
+    """Points for returns with unit variance. They share nothing with the solver's own starts."""
+
+    def between(low, high):
+        return random.uniform(low, high, count)
+
+    def shared_out(stem, amount):
+        names = [name for name in model.names if name.startswith(stem)]
+        shares = random.dirichlet(np.full(max(len(names), 1), 0.5), count).T
+        return dict(zip(names, amount * shares, strict=False))
+
+    persistence, share = 1 - between(0, 1) ** 2.5, between(0, 1) ** 2
+    alpha, beta = persistence * share, persistence * (1 - share)
+    p = {"mu": 0.05 * between(-1, 1), "omega": (1 - persistence) * np.exp(between(-2, 0.5))}
+    if isinstance(model.variance, jg.EGARCH):
+        alpha, beta, p["omega"] = between(-0.1, 1) * share, persistence, np.zeros(count)
+        p |= shared_out("gamma", between(-0.6, 0.6) * share)
+    elif isinstance(model.variance, jg.APARCH):
+        p |= shared_out("gamma", between(-0.95, 0.95)) | {"delta": between(0.5, 3.5)}
+    elif isinstance(model.variance, jg.GJR):
+        alpha, gamma = alpha * (1 - (tilt := between(-1, 1))), 2 * alpha * tilt
+        p |= shared_out("gamma", gamma)
+    p |= shared_out("alpha", alpha) | shared_out("beta", beta)
+    p["nu"] = between(0.8, 2.5) if model.dist.label == "ged" else 2 + np.exp(between(-0.5, 3.5))
+    p["skew"] = between(-0.4, 0.4)
+    ar, ma = _stable(random, model.mean.ar, count), -_stable(random, model.mean.ma, count)
+    if len(ar) == len(ma):
+        ma = np.where(between(0, 1) < 0.7, -ar, ma)
+    p |= {f"ar{k}": x for k, x in enumerate(ar, 1)} | {f"ma{k}": x for k, x in enumerate(ma, 1)}
+    return p
+
+
+def descents(model, rows, starts):
+    """The maximum that each start leads to, as Estimates of shape (series, starts)."""
+    count = len(starts["omega"])
+    series = np.repeat(np.arange(len(rows)), count)
+    with running():
+        p = rescale(
+            model, {k: np.tile(x, len(rows)) for k, x in starts.items()}, rows.std(1)[series]
+        )
+        gap = 1 - sum(p[name] for name in model.names if name.startswith("ar"))
+        p["mu"] = p["mu"] + gap * rows.mean(axis=1)[series]
+        table = np.stack([p[name] for name in model.names], axis=-1)
+
+        def chunk(items):
+            batch = series_batch(model, Inputs(rows[items[0]]))
+            widths = (batch_widths(batch, 1024), 0)
+            return launch(
+                descent_kernel, model, (batch, items[1]), size=1024, widths=widths
+            )._asdict()
+
+        found = map_chunks(chunk, (series, table), size=1024, unit="descents")
+    return {name: x.reshape(len(rows), count, *x.shape[1:]) for name, x in found.items()}
+
+
+def shortfalls(model, rows, starts, random):
+    """Whether each fit converged, and how far it lies below the best descent that did."""
+    fits = jg.fit_many(rows.T, model)
+    found = descents(model, rows, random_starts(model, starts, random))
+    truth = np.where(found["status"] == 0, found["loglik"], -np.inf).max(axis=1)
+    return fits.converged.to_numpy(), truth - fits.loglik.to_numpy()

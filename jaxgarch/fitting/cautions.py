@@ -1,0 +1,69 @@
+"""Signs that a fit has failed or is degenerate, which all that is derived from it repeats."""
+
+import math
+
+import numpy as np
+
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import numbered
+from jaxgarch.models.walls import INVERTIBILITY
+from jaxgarch.series.arrays import place
+
+_EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
+
+
+def tied_share(model: Model, values: np.ndarray) -> float:
+    """The share of equal returns, if it is enough to make the law's likelihood degenerate."""
+    if model.dist.label != "ged" or "nu" not in model.free_names:
+        return 0.0
+    count = np.unique(values, return_counts=True)[1].max()
+    return count / len(values) if count >= max(4, 0.03 * len(values)) else 0.0
+
+
+def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> list[str]:
+    found = []
+    if status not in ("converged", "evaluated"):
+        found.append(f"The fit did not converge ({status}). Do not rely on these estimates.")
+    if INVERTIBILITY in at_bound:
+        found.append(
+            "The fit is degenerate: it lies at the edge of invertibility, where the variance "
+            "barely forgets its start. Its forecasts can be far off, and the variance's terms "
+            "have no standard errors. Use a longer series, or GJR."
+        )
+    if share := tied_share(fitted.model, fitted.fitted_sample.values):
+        found.append(
+            f"{share:.0%} of the returns are tied at one value, such as zero. Ties make the GED "
+            "likelihood degenerate: it grows as nu falls, which distorts the variance and every "
+            "quantile. Drop days without trading, or use dist='t'."
+        )
+    if "nu" in at_bound and fitted.model.dist.label != "ged" and fitted.params["nu"] < 2.1:
+        found.append(
+            "The fit is degenerate: nu is at its lower bound, where the variance barely exists. "
+            "Quantiles may serve, but the volatility does not."
+        )
+    return found
+
+
+def extreme_return_notes(fitted: Evaluation) -> list[str]:
+    sizes = np.abs(fitted.residuals[: fitted.sample.fitted])
+    worst = int(np.argmax(np.nan_to_num(sizes)))
+    if not _EXTREME_RESIDUAL < sizes[worst] < math.inf:
+        return []
+    return [
+        f"The return of {fitted.sample.values[worst]:.4g} at {place(fitted.sample.index, worst)} "
+        f"is extreme: {sizes[worst]:.0f} times its volatility. One such value can decide the "
+        "estimates, so check that it is no error."
+    ]
+
+
+def cancelling_root_notes(fitted: Evaluation) -> list[str]:
+    mean, p = fitted.model.mean, fitted.named
+    ar = np.roots([1.0, *(-p[name] for name in numbered("ar", mean.ar))])
+    ma = np.roots([1.0, *(p[name] for name in numbered("ma", mean.ma))])
+    if not (gap := np.abs(ar[:, None] - ma).min(initial=math.inf)) < _CANCELLING:
+        return []
+    return [
+        f"An AR root and an MA root nearly cancel (their inverses are {gap:.2g} apart). Those "
+        "terms are barely identified, and the likelihood has many maxima. Lower both orders."
+    ]

@@ -1,0 +1,103 @@
+"""Walls: the limits on an estimate that are not linear in the parameters."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgarch.models.model import Model, caps_linearly, given_range, parameters_of
+from jaxgarch.models.parameter import PERSISTENCE_CAP, Params, Scalar, numbered
+from jaxgarch.models.structure import expectation_of, variance_names
+from jaxgarch.models.variance.egarch import EGARCH
+
+INVERTIBILITY = "invertibility"
+# A slack of 1 is where the solver begins to feel a wall.
+_ROOT_REACH, _PERSISTENCE_REACH = 0.1, 0.02
+
+
+class Wall(NamedTuple):
+    """All `size` of `slacks(p)` must be positive. They move with the parameters in `names`."""
+
+    label: str
+    names: tuple[str, ...]
+    slacks: Callable[[Params], list[Scalar]]
+    size: int
+
+
+def _root_slacks(names: Sequence[str], sign: float, p: Params) -> list[Scalar]:
+    """Jury's test that x[t] = sum c_k x[t - k] is stable, with c = `sign` times the parameters.
+
+    The polynomial must be positive at 1 and -1, and the partial autocorrelations from lag 2 on
+    must lie in (-1, 1). At order 2 that is a triangle.
+    """
+    left = [sign * p[name] for name in names]
+    found = [1 - sum(c * root**lag for lag, c in enumerate(left, 1)) for root in (1, -1)]
+    weight = 1.0
+    while len(left) > 1:
+        *left, last = left
+        room = 1 - last * last
+        found.append(room * weight)
+        # Past the wall the divisor is 1, so that the way back stays finite.
+        room = room * (room > 1e-9) + (room <= 1e-9)
+        left = [(a + last * b) / room for a, b in zip(left, left[::-1], strict=True)]
+        weight = weight * room
+    return [(x - (1 - PERSISTENCE_CAP)) / _ROOT_REACH for x in found]
+
+
+def _persistence_slacks(model: Model, p: Params) -> list[Scalar]:
+    def slack(*values: Scalar) -> Scalar:
+        point = dict(zip(p, values, strict=True))
+        return model.max_persistence - model.variance.persistence(
+            point, expectation_of(model, point)
+        )
+
+    return [jnp.vectorize(slack)(*p.values()) / _PERSISTENCE_REACH]
+
+
+def _leaves_a_stable_point(model: Model, names: Sequence[str], sign: float) -> bool:
+    """False where the caller's own values and bounds ask for a unit or explosive root."""
+    items = [item for item in parameters_of(model) if item.name in names]
+    given = np.array([given_range(model, item) for item in items], float)
+    if np.isnan(given).all():
+        return True
+    low, high = np.where(np.isnan(given), [item.box for item in items], given).T
+    random = np.random.default_rng(0)
+    tried = random.standard_normal((4096, len(items))) * random.uniform(size=(4096, 1)) ** 2
+    slacks = _root_slacks(names, sign, dict(zip(names, np.clip(tried, low, high).T, strict=True)))
+    return bool((np.min(slacks, axis=0) > 0).any())
+
+
+@cache
+def walls_of(model: Model) -> tuple[Wall, ...]:
+    """The walls that depend on the parameters alone. At order 1 a box does their job."""
+    polynomials = [
+        ("AR roots", numbered("ar", model.mean.ar), 1.0),
+        ("MA roots", numbered("ma", model.mean.ma), -1.0),
+    ]
+    if isinstance(model.variance, EGARCH) and model.stationary:
+        betas = numbered("beta", model.variance.garch)
+        if any(-np.inf < dict(model.bounds).get(name, (0,))[0] < 0 for name in betas):
+            polynomials.append(("beta roots", betas, 1.0))
+    found = [
+        Wall(label, names, partial(_root_slacks, names, sign), len(names) + 1)
+        for label, names, sign in polynomials
+        if len(names) > 1 and _leaves_a_stable_point(model, names, sign)
+    ]
+    if model.max_persistence is not None and not caps_linearly(model):
+        names = tuple(item.name for item in model.variance.parameters[1:])
+        found.append(Wall("persistence", names, partial(_persistence_slacks, model), 1))
+    return tuple(wall for wall in found if set(wall.names) & set(model.free_names))
+
+
+def needs_invertibility(model: Model) -> bool:
+    """Whether the filter can fail to forget its start, which depends on the data too."""
+    shocks = {name for name in model.free_names if name.startswith(("alpha", "gamma"))}
+    return isinstance(model.variance, EGARCH) and bool(shocks)
+
+
+def wall_parameters(model: Model) -> dict[str, tuple[str, ...]]:
+    """Every wall's label, with the parameters that it involves."""
+    found = {wall.label: wall.names for wall in walls_of(model)}
+    return found | ({INVERTIBILITY: variance_names(model)} if needs_invertibility(model) else {})

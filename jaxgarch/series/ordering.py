@@ -1,0 +1,188 @@
+"""The one check of order, uniqueness and alignment that every labelled input passes.
+
+Labels that tell the time must increase. Other labels may be mere row numbers, as after sorting a
+table by its dates, so a fault in them is a warning. Inputs that go together are matched by label.
+"""
+
+import datetime
+import re
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.errors import InputError, warn
+from jaxgarch.labels import label_text
+
+_DATE_LIKE = re.compile(
+    r"\s*(\d{1,4}[-/. ]\w{1,9}|[A-Za-z]{3,9}\.?[- ]\d{1,4}|\d{4}-?[QM]\d|\d{8}\s*$)"
+)
+
+
+def labels_of(data: object) -> pd.Index | None:
+    return data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+
+
+def _plain(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(np.asarray(index))
+    return index.left if isinstance(index, pd.IntervalIndex) else index
+
+
+def _text_as_times(index: pd.Index) -> pd.Index | None:
+    """Of the ways to read the text as dates, one in which they increase, if there is one."""
+    readings = []
+    text = index.str.replace(r"^(\d{4})M(\d\d?)$", r"\1-\2", regex=True)
+    for how in ({"format": "ISO8601"}, {}, {"dayfirst": True}):
+        with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+            readings.append(pd.to_datetime(text, utc=True, **how))
+            if "format" in how or readings[-1].is_monotonic_increasing:
+                return readings[-1]
+    return readings[0] if readings else None
+
+
+def times_of(index: pd.Index) -> pd.Index | None:
+    """The times that the labels tell, or None if they tell none."""
+    if isinstance(index, pd.MultiIndex):
+        levels = (times_of(index.get_level_values(k)) for k in range(index.nlevels))
+        found = [level for level in levels if level is not None]
+        return max(found, key=lambda level: level.nunique()) if found else None
+    index = _plain(index)
+    if isinstance(index, pd.PeriodIndex) or index.dtype.kind in "Mm":
+        return index
+    if index.dtype.kind not in "OU" or not len(known := index.dropna()):
+        return None
+    if isinstance(first := known[0], str):
+        return _text_as_times(index) if _DATE_LIKE.match(first) else None
+    with suppress(ValueError, TypeError):
+        if isinstance(first, pd.Period):
+            return pd.PeriodIndex(index)
+        if isinstance(first, datetime.timedelta):
+            return pd.to_timedelta(index)
+        if isinstance(first, datetime.date | np.datetime64):
+            return pd.to_datetime(index, utc=True)
+    return None
+
+
+def _counts_within_times(index: pd.Index) -> bool:
+    """Whether further levels, such as the hour, order the rows that share a date."""
+    if not (isinstance(index, pd.MultiIndex) and index.is_unique):
+        return False
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    names = [x for x in levels if x.inferred_type == "string" and times_of(x) is None]
+    return index.is_monotonic_increasing and all(
+        x.nunique() == 1 or x.str.match(r"\d\d?:\d\d").all() for x in names
+    )
+
+
+def check_order(index: pd.Index, what: str = "returns") -> list[str]:
+    """Refuse times that are missing, out of order or repeated. Gives the warnings, as notes."""
+    if isinstance(index, pd.RangeIndex) and index.step > 0:
+        return []
+    if (times := times_of(index)) is None:
+        return _doubt_order(_plain(index), what)
+    if times.hasnans:
+        raise InputError(f"A date of the {what} is missing, at position {np.argmax(times.isna())}.")
+    if not times.is_monotonic_increasing:
+        late = int(np.argmax(np.asarray(times[1:] < times[:-1], bool)))
+        raise InputError(
+            f"The dates of the {what} are not in increasing order: {label_text(index[late + 1])} "
+            f"follows {label_text(index[late])}. Sort them by date, as with sort_index()."
+        )
+    if not times.is_unique and not _counts_within_times(index):
+        raise InputError(
+            f"The dates of the {what} repeat, first at {label_text(index[times.duplicated()][0])}. "
+            "Keep one row for each, or pass .to_numpy() if the rows are meant as they are."
+        )
+    return []
+
+
+def _doubt_order(index: pd.Index, what: str) -> list[str]:
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    numbers = [level for level in levels if level.inferred_type in ("integer", "floating")]
+    backwards = len(numbers) == sum(level.nunique() > 1 for level in levels) and numbers
+    if not index.is_unique:
+        fault = "repeat"
+    elif backwards and not index.is_monotonic_increasing:
+        fault = "are not in increasing order"
+    else:
+        return []
+    note = (
+        f"The labels of the {what} {fault}. The rows are taken as they stand, oldest first. If "
+        "that is meant, call reset_index(drop=True); if not, sort them and drop the repeats."
+    )
+    warn(note)
+    return [note]
+
+
+def _comparable(index: pd.Index) -> pd.Index:
+    """Labels in a form that is the same whether a date is held as text, a date or a period."""
+    times = times_of(index)
+    if times is None or not times.is_unique:
+        return _plain(index)
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
+        return times.tz_convert(None)
+    return times
+
+
+def matching_rows(
+    labels: pd.Index | None, wanted: pd.Index | None, what: str, needed: slice = slice(None)
+) -> np.ndarray | None:
+    """The row of an input with `labels` for each label `wanted`, or None to pair by position.
+
+    Only the `needed` part of `wanted` must be found. The rest gets -1.
+    """
+    if labels is None or (wanted is not None and labels.equals(wanted)):
+        return None
+    # pandas numbers rows that have no labels, and those cannot be matched with dates.
+    numbered = isinstance(wanted, pd.RangeIndex) and _plain(labels).dtype.kind not in "iu"
+    if wanted is None or numbered:
+        check_order(labels, what)
+        return None
+    if not labels.is_unique:
+        raise InputError(f"The {what} is misaligned with the returns: its index repeats.")
+    same_kind = type(labels) is type(wanted) and labels.dtype == wanted.dtype
+    ours, theirs = (wanted, labels) if same_kind else (_comparable(wanted), _comparable(labels))
+    rows = np.full(len(wanted), -1)
+    with suppress(TypeError, ValueError):
+        rows = theirs.get_indexer(ours)
+    if (absent := rows[needed] < 0).any():
+        raise InputError(
+            f"The {what} is misaligned with the returns: it has no row for "
+            f"{label_text(wanted[needed][np.argmax(absent)])}. Labelled inputs are matched by "
+            "label; to pair them by position, pass .to_numpy()."
+        )
+    return rows
+
+
+def check_follows(labels: pd.Index, earlier: pd.Index, what: str) -> None:
+    """Check that an input is in order and lies wholly after the `earlier` labels."""
+    check_order(labels, what)
+    dated = [times_of(index) is not None for index in (labels, earlier)]
+    counted = all(index.dtype.kind in "iu" for index in (labels, earlier))
+    # Numbers from 0 or 1 count the input's own rows.
+    if not len(labels) or not (all(dated) or (counted and labels.min() > 1)):
+        return
+    first, last = _comparable(labels)[0], _comparable(earlier)[-1]
+    if not earlier.is_monotonic_increasing and counted:
+        return
+    with suppress(TypeError):
+        if first <= last:
+            raise InputError(
+                f"The {what} must have labels after {label_text(earlier[-1])}, but begin at "
+                f"{label_text(labels[0])}."
+            )
+    step = 1 if isinstance(earlier, pd.RangeIndex) else getattr(earlier, "freq", None)
+    if step is not None and first > _comparable(pd.Index([earlier[-1] + step]))[0]:
+        warn(
+            f"The {what} begin at {label_text(labels[0])}, which leaves a gap after "
+            f"{label_text(earlier[-1])}. They are taken as the very next periods."
+        )
+
+
+def periods_of(data: object, count: int) -> pd.Index | int:
+    """An input's labels, or its number of rows if it has none."""
+    return count if (labels := labels_of(data)) is None else labels

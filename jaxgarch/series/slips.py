@@ -1,0 +1,62 @@
+"""Inputs that are probably slips. Each could be meant, so it gets a warning and a note."""
+
+import numpy as np
+
+from jaxgarch.errors import warn
+from jaxgarch.models.model import Model
+
+_LARGE_DEVIATION = 0.08
+
+
+def look_like_prices(columns: np.ndarray, model: Model) -> np.ndarray:
+    """Which series along the first axis move by small steps, or all but never change sign."""
+    if len(columns) <= 10:
+        return np.zeros(columns.shape[1:], bool)
+    with np.errstate(all="ignore"):
+        roughness = np.diff(columns, axis=0).var(axis=0) / columns.var(axis=0)
+    positive = (columns > 0).mean(axis=0)
+    # A model with lags or regressors in its mean may be meant for a series of levels.
+    if model.mean.ar or model.mean.regressors:
+        return (positive == 1) & (roughness < 0.5)
+    one_sign = np.maximum(positive, (columns < 0).mean(axis=0))
+    return ((one_sign > 0.9) & (roughness < 0.5)) | (
+        (len(columns) >= 30) & ((one_sign > 0.98) | (roughness < 0.2))
+    )
+
+
+def suspicions(values: np.ndarray, model: Model) -> list[str]:
+    found = []
+    if look_like_prices(values, model):
+        found.append(
+            "These look like prices, not returns: each is close to the last, or nearly all have "
+            "one sign. Pass np.diff(np.log(prices)), or read the file with jg.read_returns."
+        )
+    if len(values) > 10 and (zeros := np.mean(values == 0)) > 0.2:
+        found.append(
+            f"{zeros:.0%} of the returns are exactly zero. Such ties can drive omega to zero and "
+            "make the likelihood misleading; drop days without trading or use a longer period."
+        )
+    return found
+
+
+def tail_notes(tail: float) -> list[str]:
+    if tail <= 0.5:
+        return []
+    note = (
+        f"tail is the probability of a larger loss, so {tail:g} gives a gain, as a negative loss. "
+        f"For a {100 * tail:g}% value at risk, use tail={1 - tail:.6g}."
+    )
+    warn(note)
+    return [note]
+
+
+def unit_notes(values: np.ndarray) -> list[str]:
+    """For a result that holds for decimal returns only."""
+    if values.std() < _LARGE_DEVIATION and np.abs(values).max() < 1:
+        return []
+    note = (
+        f"simple=True takes the returns as decimals, so their deviation is {values.std():.0%} a "
+        "period. If they are in percent, divide them by 100."
+    )
+    warn(note)
+    return [note]
