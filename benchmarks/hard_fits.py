@@ -1,11 +1,13 @@
 """Fits of hard series, against the best of many descents from random starts."""
 
+import warnings
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import TRUTH
+from benchmarks.common import TRUTH, Run
 from jaxgarch.engine.batches import batch_widths, series_batch
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import running
@@ -171,3 +173,38 @@ def shortfalls(model, rows, starts, random):
     found = descents(model, rows, random_starts(model, starts, random))
     truth = np.where(found["status"] == 0, found["loglik"], -np.inf).max(axis=1)
     return fits.converged.to_numpy(), truth - fits.loglik.to_numpy()
+
+
+def _row(name, found):
+    converged, gaps = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    missed = gaps[converged] > MISS
+    return {
+        "Fits of": name,
+        "Count": len(gaps),
+        "Converged": f"{converged.mean():.2%}",
+        f"More than {MISS} below": f"{missed.mean():.2%}",
+        "Worst": f"{max(gaps[converged].max(), 0):.2f}",
+        "Above the truth": f"{np.mean(gaps[converged] < -MISS):.2%}",
+    }
+
+
+def main():
+    run = Run(__doc__, "performance.md")
+    warnings.simplefilter("ignore", jg.JaxgarchWarning)
+    random, found = np.random.default_rng(2026), {}
+    models = {"GARCH normal": MODELS["GARCH normal"]} if run.quick else MODELS | MEAN_MODELS
+    for name, model in models.items():
+        kinds, starts = (MEAN_KINDS, 120) if name in MEAN_MODELS else (KINDS, 50)
+        for kind in kinds:
+            rows = kind(random, run.count(100, 2))
+            found[name, kind.__name__.replace("_", " ")] = shortfalls(model, rows, starts, random)
+    groups = [
+        _row(label, [x for key, x in found.items() if key[part] == label])
+        for part in (0, 1)
+        for label in dict.fromkeys(key[part] for key in found)
+    ]
+    run.section("hard fits", pd.DataFrame([*groups, _row("**All**", found.values())]))
+
+
+if __name__ == "__main__":
+    main()

@@ -9,7 +9,7 @@ import jaxgarch as jg
 from jaxgarch import limits
 from jaxgarch.engine.context import RunOptions
 from jaxgarch.inference.regions.region import Interval
-from jaxgarch.io.returns import ReadOptions
+from jaxgarch.io.options import ReadOptions
 from jaxgarch.results.result import Result
 from jaxgarch.storage.schema import RESULTS
 

@@ -69,6 +69,12 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     )
 
 
+def test_the_benchmark_of_hard_fits_runs_quickly(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["hard_fits", "--quick"])
+    runpy.run_path(str(ROOT / "benchmarks" / "hard_fits.py"), run_name="__main__")
+    assert "| **All** | 12 | 100.00% |" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("name", ["csaji", "luger", "varga", "slides"])
 def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])

@@ -40,7 +40,7 @@ def drop_damaged_entries() -> None:
     """JAX never writes over an entry, so a damaged one must go before it can be renewed."""
     import jax
 
-    folder = jax.config.jax_compilation_cache_dir
+    folder = jax.config.values["jax_compilation_cache_dir"]
     for entry in Path(folder).glob("jit_*-cache") if folder else ():
         with suppress(OSError):
             if not _is_whole(entry.read_bytes()):

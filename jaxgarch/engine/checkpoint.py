@@ -78,7 +78,7 @@ class Checkpoint:
     def _write(self) -> None:
         stages, arrays = [], {}
         for k, stage in enumerate(self._stages):
-            names = list(max(stage.values(), key=len, default={}))
+            names = list(dict.fromkeys(name for found in stage.values() for name in found))
             stages.append({"spans": list(stage), "names": names})
             for i, name in enumerate(names):
                 arrays[f"{k}/{i}"] = _joined(stage, name)

@@ -97,7 +97,9 @@ class _Walk:
             self._function(item, found)
         else:
             members = sorted(getattr(item, "__dict__", {}).items())
-            own = [pair for pair in members if not pair[0].startswith("_") or pair[0] == "__call__"]
+            own = [
+                (k, x) for k, x in members if k == "__call__" or not k.startswith(("__", "_abc"))
+            ]
             self.captured((tuple(own), None if isinstance(item, type) else type(item)), self.code)
 
     def _function(self, function: FunctionType, found: list[object]) -> None:

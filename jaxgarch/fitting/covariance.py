@@ -70,7 +70,7 @@ def unidentified(model: Model, params: np.ndarray) -> list[str]:
     through_alpha = gammas_act_through_alphas(model)
     if not through_alpha and any(p[name] for name in model.names if name.startswith("gamma")):
         return []
-    stems = ("beta", "gamma", "delta") if through_alpha else ("beta",)
+    stems: tuple[str, ...] = ("beta", "gamma", "delta") if through_alpha else ("beta",)
     if any(p[f"variance_{name}"] for name in model.variance_regressors):
         stems = stems[1:2]
     return [name for name in model.free_names if name.startswith(stems)]

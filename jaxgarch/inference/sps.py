@@ -129,6 +129,22 @@ def _search(test: SpsCriterion) -> Findings:
     return Findings(search.results()[1], tuple(notes), area, "the search box")
 
 
+def _paired(
+    inputs: np.ndarray, labels: pd.Index | None, wanted: pd.Index | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Inputs by label, or by position where their labels are shifted, as a lagged copy's are."""
+    if labels is not None and wanted is not None and len(labels) == len(wanted):
+        shifted = labels.is_unique and labels.isin(wanted).any() and not wanted.isin(labels).all()
+        if shifted:
+            check_order(labels, "inputs")
+            check_order(wanted, "outputs")
+            return inputs, (
+                "The inputs' labels differ from the outputs', so rows pair by position.",
+            )
+    rows = matching_rows(labels, wanted, "input")
+    return inputs if rows is None else inputs[rows], ()
+
+
 def sps(
     outputs: ArrayLike,
     inputs: ArrayLike | None = None,
@@ -173,8 +189,7 @@ def sps(
     else:
         u = np.zeros_like(y) if inputs is None else one_series(inputs, "inputs")[0]
         labels = system.names
-    if (rows := matching_rows(labels_of(inputs), labels_of(outputs), "input")) is not None:
-        u = u[rows]
+    u, notes = _paired(u, labels_of(inputs), labels_of(outputs))
     if len(u) != len(y) or len(y) <= len(labels):
         raise InputError(
             f"There are {len(y)} outputs and {len(u)} inputs; they must be equal, and more than "
@@ -194,4 +209,8 @@ def sps(
         findings = _search(test) if table is None else Findings(test.judge(table))
     assumption = "for independent noise that is symmetric about zero and independent of the inputs"
     assumption += "." if system is None else ", in a system that starts at rest."
-    return region_from(test, findings, Promise(f"SPS region (m = {m})", level, "exact", assumption))
+    return region_from(
+        test,
+        findings.noting(first=notes),
+        Promise(f"SPS region (m = {m})", level, "exact", assumption),
+    )

@@ -111,7 +111,12 @@ def _from_numbers(cells: pa.Array, example: str) -> pd.DatetimeIndex | None:
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
     # The unit is the largest of seconds, milli-, micro- and nanoseconds that stays before 2286.
     thousands = np.searchsorted([1e10, 1e13, 1e16], np.nanmax(np.abs(values)))
-    return pd.to_datetime(np.round(values / (1e-3, 1, 1e3, 1e6)[thousands]), unit="ms")
+    # Close to 1970 the size says little, but seconds are not all multiples of 60,000.
+    thousands = max(thousands, np.intp(len(values) > 9 and not np.nansum(values % 60_000)))
+    times = pd.to_datetime(np.round(values / (1e-3, 1, 1e3, 1e6)[thousands]), unit="ms")
+    # A history this long is of daily bars, whose time is only that of the opening.
+    daily = times.min().year < 1973 and times.normalize().is_unique
+    return times.normalize() if daily else times
 
 
 def _normalised(cells: pa.Array, example: str) -> pa.Array:

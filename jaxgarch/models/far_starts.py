@@ -79,7 +79,7 @@ def cancelling_starts(model: Model) -> list[Params]:
         angles = np.pi * (np.arange(2 * _FREQUENCIES) + 0.5) / (2 * _FREQUENCIES)
         roots = np.append(0.985 * np.exp(1j * angles), 0.88 * np.exp(1j * angles[2::5]))
         shared += [[root, root.conjugate()] for root in roots]
-        shared += [[a, b] for a in (0.7, 0.97) for b in (-0.97, -0.7, 0.9)] + [[-0.9, -0.97]]
+        shared += [[a, b] for a, b in (*product((0.7, 0.97), (-0.97, -0.7, 0.9)), (-0.9, -0.97))]
     # A slow drift in the mean gives a maximum with the MA root on the circle.
     found: list[Params] = [
         {**variance, "ar1": sign * size, "ma1": -sign * 0.9999}

@@ -25,16 +25,16 @@ def _means(weights: Weights, size: int, expect: Expectation) -> jax.Array:
 
 def _two_moments(weights: Weights, size: int, expect: Expectation) -> tuple[jax.Array, Scalar]:
     """The mean of the state, whose entry k is the known part of x[t + k], and the mean of x^2."""
-    shift, first = np.eye(size, k=1), np.eye(size)[0]
+    shift, first = jnp.eye(size, k=1), jnp.eye(size)[0]
     mean = _means(weights, size, expect)
     pairs = _means(lambda z: [a * b for a, b in product(weights(z), repeat=2)], size**2, expect)
     lead = jnp.outer(mean, first)
     state = jnp.linalg.solve(np.eye(size) - shift - lead, first)
-    square = np.kron(shift, shift) + jnp.kron(shift, lead) + jnp.kron(lead, shift)
-    square += jnp.outer(pairs, np.kron(first, first))
+    square = jnp.kron(shift, shift) + jnp.kron(shift, lead) + jnp.kron(lead, shift)
+    square += jnp.outer(pairs, jnp.kron(first, first))
     # The input of 1 meets the state once on each side.
     cross = jnp.outer(first, state - first)
-    known = (np.outer(first, first) + cross + cross.T).ravel()
+    known = (jnp.outer(first, first) + cross + cross.T).ravel()
     second = jnp.linalg.solve(np.eye(size * size) - square, known)[0]
     stable = mean.sum() < 1
     return jnp.where(stable, state, jnp.inf), jnp.where(stable & (second > 0), second, jnp.inf)

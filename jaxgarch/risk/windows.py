@@ -92,11 +92,11 @@ def _several_periods(plan: Windows, params: np.ndarray, batch: SeriesBatch) -> O
         padded = padded_batch(series)
         reach = shock_echoes(model, by_name(model, point), horizon).cumsum()[::-1]
         for later, stop in enumerate(batch.length[k] + np.arange(plan.step, dtype=np.int32)):
-            future = rows_of(series.inputs.regressors, (0, slice(stop, stop + horizon)))
+            future = rows_of(rows_of(series.inputs.regressors, 0), slice(stop, stop + horizon))
             data = ForecastData(padded, stop, future, draws, np.float64(plan.tail))
             variance, mean = launch(forecast_kernel, moments, point[None], data, size=1)[0]
             outcomes = launch(forecast_kernel, totals, point[None], data, size=1)[0]
-            losses = -empirical_tail(beyond, outcomes)
+            losses = -empirical_tail(beyond, np.asarray(outcomes))
             figures[:, k, later] = mean.sum(), np.sqrt(variance @ reach**2), *losses
             by_step[k, later] = variance
     names = ("mean", "volatility", "var", "es")

@@ -39,7 +39,12 @@ def _text_as_times(index: pd.Index) -> pd.Index | None:
             readings.append(pd.to_datetime(text, utc=True, **how))
             if "format" in how or readings[-1].is_monotonic_increasing:
                 return readings[-1]
-    return readings[0] if readings else None
+    if readings:
+        return readings[0]
+    # pandas takes the format from the first label, and "May" is both a short and a full name.
+    with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+        return pd.to_datetime(text, utc=True, format="mixed")
+    return None
 
 
 def times_of(index: pd.Index) -> pd.Index | None:

@@ -3,7 +3,9 @@ import json
 import signal
 import subprocess
 import sys
+import threading
 import zipfile
+from concurrent.futures import Executor, Future
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,22 @@ RAN = []
 def last(trials):
     RAN.append(trials.numbers[0])
     return {"last": trials.returns[:, -1]}
+
+
+class Stopping(Executor):
+    """Runs `count` chunks, and is then interrupted."""
+
+    def __init__(self, count):
+        self.count = count
+
+    def submit(self, function, *args):
+        self.count -= 1
+        future = Future()
+        if self.count < 0:
+            threading.Timer(0.2, future.set_exception, [KeyboardInterrupt()]).start()
+        else:
+            future.set_result(function(*args))
+        return future
 
 
 def study(path, **options):
@@ -103,10 +121,58 @@ def test_a_full_disk_leaves_the_previous_checkpoint_whole(tmp_path, monkeypatch)
         raise OSError(errno.ENOSPC, "No space left on device")
 
     path = tmp_path / "study.ckpt"
-    study(path)
+    with pytest.raises(KeyboardInterrupt):
+        study(path, executor=Stopping(3))
     before = path.read_bytes()
     monkeypatch.setattr(np.lib.format, "write_array", full)
     with pytest.raises(jg.InputError, match="No space left"):
         study(path, chunk_size=7)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_other_chunks_keep_the_finished_work(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        study(tmp_path / "run", executor=Stopping(3))
+    RAN.clear()
+    resumed = study(tmp_path / "run", chunk_size=7)
+    # The function's list has changed, so half a chunk is redone as proof.
+    assert sorted(RAN) == [25, 30, 37, 44, 51, 58]
+    pd.testing.assert_frame_equal(resumed, study(None), check_exact=True)
+
+
+def test_a_checkpoint_knows_the_order_of_a_grid(b, tmp_path):
+    grid = {"alpha1": np.linspace(0.05, 0.14, 4), "beta1": np.linspace(0.7, 0.85, 3)}
+    options = {"method": "asymptotic", "checkpoint": tmp_path / "run"}
+    jg.lr_region(b, ZERO_MEAN, grid=grid, **options)
+    with pytest.raises(jg.InputError, match="other data or settings"):
+        jg.lr_region(b, ZERO_MEAN, grid=dict(reversed(grid.items())), **options)
+
+
+class Quantile:
+    def __init__(self, q):
+        self._q = q
+
+    def __call__(self, x):
+        return np.quantile(x, self._q)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda q: lambda x: np.quantile(x, q),
+        lambda q: lambda x, q=q: np.quantile(x, q),
+        lambda q: (lambda held: lambda x: np.quantile(x, held["q"]))({"q": q}),
+        lambda q: (lambda x: np.quantile(x, 0.5)) if q == 0.5 else (lambda x: np.quantile(x, 0.95)),
+        Quantile,
+    ],
+    ids=["closure", "default", "mutable", "code", "object"],
+)
+def test_a_checkpoint_knows_what_a_function_captures(b, make, tmp_path):
+    def run(q):
+        options = {"jit": False, "replicates": 20, "checkpoint": tmp_path / "run"}
+        return jg.bootstrap_statistic(b[:100], make(q), **options).params
+
+    pd.testing.assert_frame_equal(run(0.5), run(0.5))
+    with pytest.raises(jg.InputError, match="other data or settings"):
+        run(0.95)

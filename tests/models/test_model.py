@@ -39,7 +39,7 @@ def test_models_are_frozen_values():
     ("make", "message"),
     [
         (lambda: jg.GARCH(21, 1), "limit of 20"),
-        (lambda: jg.GARCH(0, 1), "unidentified"),
+        (lambda: jg.Model(jg.GARCH(0, 1)), "unidentified"),
         (lambda: jg.GARCH(1.5, 1), "whole number"),
         (lambda: jg.IGARCH(1, 0), "garch >= 1"),
         (lambda: jg.Model(dist="cauchy"), "'normal', 't'"),

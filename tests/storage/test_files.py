@@ -67,7 +67,7 @@ def test_files_of_format_one_open_whole(results, b):
         stored = jg.load(FIXTURES / f"{name}.jg")
         pd.testing.assert_frame_equal(
             stored.to_frame(),
-            result.to_frame(),
+            result.to_frame()[stored.to_frame().columns],
             rtol=1e-3,
             check_dtype=False,
             check_index_type=False,

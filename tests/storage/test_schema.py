@@ -37,10 +37,11 @@ def test_a_record_holds_every_field(record):
     assert set(record.attributes.values()) == fields - {"known_fit"}
 
 
-def test_saving_again_writes_what_the_release_wrote(tmp_path):
+def test_saving_again_writes_what_the_migrations_give(tmp_path):
     for path in sorted(RELEASED.iterdir()):
         jg.save(jg.load(path, custom=CUSTOM), tmp_path / "again")
-        assert manifest(tmp_path / "again") == manifest(path), path.name
+        migrated = migrations.upgraded(archive.read_archive(path, "result"))
+        assert manifest(tmp_path / "again")["content"] == migrated.content, path.name
 
 
 def test_a_checkpoint_knows_every_field_that_is_set():

@@ -39,7 +39,8 @@ def stages_needed(model: Model, standing: Standing, scaling: Scaling) -> jax.Arr
     troubled = broken | ((excess > _EXTREME_SHARE * counted) & (best.flat | (lead < _RIVAL)))
     if model.dist.label != "normal":
         # A heavy-tailed law keeps an outlier's term small.
-        troubled |= best.flat & (excess > (-1.0 if "nu" in model.names else 6.0))
+        least = (-1.0, 2.0) if "nu" in model.names else (6.0, jnp.inf)
+        troubled |= excess > jnp.where(best.flat, *least)
     if isinstance(family, APARCH) or family.state_size > 1:
         troubled |= (counted <= _SHORT) & (jnp.abs(lead) < _CLOSE_RIVAL)
     if "delta" in at:
