@@ -1,5 +1,6 @@
 """A table of cells understood: its column names, its dates, and which columns are series."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
@@ -17,6 +18,7 @@ from jaxgarch.io.names import DATE_PARTS, Role, fold, role_of
 from jaxgarch.io.numbers import UNSTORED, decimal_mark, is_missing, is_number, parse_numbers
 
 _PROBED_ROWS = 150
+_DRESSED_DATE = re.compile(r"^(18|19|20)(?:[^\w/-](\d{3})[^\w/-](\d{3})(?:[.,]0+)?|(\d{6})[.,]0+)$")
 
 
 def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -38,6 +40,7 @@ class Table:
         fields, self.labels = column_names(self._above, numeric, width)
         self.roles = [role_of(field) for field in fields]
         self.names = [f"{a} {b}".strip() for a, b in zip(fields, self.labels, strict=True)]
+        self._restore_packed_dates()
         self._parts = self._date_parts()
         self._date = self._date_column()
         self._clock = self._clock_column()
@@ -46,6 +49,15 @@ class Table:
     def _mostly(self, k: int, test: Callable[[str], bool]) -> bool:
         some = self._filled[k][:: 1 + len(self._filled[k]) // 20]
         return sum(map(test, some)) > 0.6 * len(some)
+
+    def _restore_packed_dates(self) -> None:
+        """A spreadsheet takes 20240131 for a number, and may save it as 20,240,131.00."""
+        for k, role in enumerate(self.roles):
+            if role == Role.DATE and self._mostly(k, lambda x: bool(_DRESSED_DATE.match(x))):
+                self.cells.columns[k] = pc.replace_substring_regex(
+                    self.cells.columns[k], _DRESSED_DATE.pattern, r"\1\2\3\4"
+                )
+                self._filled[k] = [_DRESSED_DATE.sub(r"\1\2\3\4", x) for x in self._filled[k]]
 
     def _date_parts(self) -> list[int]:
         """The columns of a date that is split into year, month and perhaps day and time."""

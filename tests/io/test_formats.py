@@ -54,6 +54,8 @@ SPELLINGS = {
     "year first": lambda: parts("year", "month", "day").to_csv(index=False),
     "year last": lambda: parts("day", "month", "year").to_csv(index=False, sep=" "),
     "unnamed parts": lambda: parts("year", "month", "day").to_csv(index=False, header=False),
+    "dates as numbers": lambda: TABLE.to_csv(date_format="%Y%m%d.0"),
+    "dates in thousands": lambda: TABLE.rename(lambda x: f"{int(f'{x:%Y%m%d}'):,}").to_csv(),
     "previous close": lambda: TABLE.assign(pre_close=TABLE.close.shift()).to_csv(),
     "constant column": lambda: TABLE.set_axis(["curs", "nominal"], axis=1).to_csv(),
 }
