@@ -66,6 +66,15 @@ def spread_starts(model: Model) -> list[Params]:
     return found
 
 
+def shifted_starts(model: Model) -> list[Params]:
+    """After a break in the mean, the mean on each side of it may give a maximum."""
+    family = model.variance
+    if "mu" not in model.free_names or model.mean.ar or not isinstance(family, Lagged):
+        return []
+    quiet = family.start_at(0.1, 0.895)
+    return [{**quiet, "mu": sign * size} for size in (0.3, 0.6, 0.9) for sign in (1, -1)]
+
+
 def cancelling_starts(model: Model) -> list[Params]:
     """AR and MA polynomials that share their roots.
 
@@ -89,6 +98,12 @@ def cancelling_starts(model: Model) -> list[Params]:
     for sign, size in product((1, -1), (0.96, 0.985)) if order > 1 else ():
         ar = {"ar1": 2 * sign * size, "ar2": -(size**2) - 2e-4}
         found.append({**ar, "ma1": -1.9985 * sign, "ma2": 0.9995})
+    # One order too many puts such a pair beside the series' own slow root.
+    for root in [*reals, 0.9999, -0.9999] if order > 1 else ():
+        slow = 0.985 * root
+        found.append(
+            {"ar1": 0.99 + slow, "ar2": -0.99 * slow, "ma1": -0.2 - root, "ma2": 0.2 * root}
+        )
     for factors in shared:
         terms = list(enumerate(np.poly(factors).real[1:], 1))
         found.append({f"ar{k}": -c for k, c in terms} | {f"ma{k}": c for k, c in terms})

@@ -142,3 +142,10 @@ def test_means_shocks_and_t_ratios(b):
     expected = 2 * stats.norm.sf(np.abs(fit.params / fit.std_errors()))
     np.testing.assert_allclose(table.p_value, expected)
     assert fit.to_dict()["t_ratios"] == table.t_ratio.to_dict()
+
+
+def test_a_quiet_stretch_at_another_mean_gives_the_higher_maximum(b):
+    series = np.r_[b[:450], 1 + b[450:750] / 4]
+    start = {"mu": 1.0, "omega": 0.001, "alpha1": 0.1, "beta1": 0.89}
+    assert jg.fit(series).loglik == pytest.approx(jg.fit(series, start=start).loglik)
+    assert jg.fit(series).params.mu > 0.8

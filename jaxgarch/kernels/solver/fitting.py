@@ -21,7 +21,7 @@ from jaxgarch.kernels.solver.descents import (
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
 from jaxgarch.kernels.solver.starts import plan_of
-from jaxgarch.kernels.solver.trouble import stages_needed
+from jaxgarch.kernels.solver.trouble import mean_shifts, stages_needed
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.walls import wall_parameters
@@ -59,8 +59,10 @@ def search(
     descend = descend_refilling if len(batch.length) > layout.lanes else descend_together
     ends = jnp.array((0, *plan_of(model).ends), jnp.int32)
 
+    shifted = mean_shifts(batch)
+
     def one_stage(stage: jax.Array, standing: Standing) -> Standing:
-        needed = stages_needed(model, standing, scaling)[stage]
+        needed = stages_needed(model, standing, scaling, shifted)[stage]
         sound = standing.best.status == CONVERGED
         jobs = Jobs(
             needed, ends[stage], ends[stage + 1], jnp.where(sound, standing.best.rough, jnp.inf)

@@ -16,7 +16,7 @@ from jaxgarch.kernels.solver.space import (
     made_feasible,
     size_of,
 )
-from jaxgarch.models.far_starts import cancelling_starts, spread_starts
+from jaxgarch.models.far_starts import cancelling_starts, shifted_starts, spread_starts
 from jaxgarch.models.model import Model, given_range, parameters_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.scale import rescale
@@ -59,6 +59,7 @@ def plan_of(model: Model) -> Plan:
         [usual],
         [usual, *others],
         spread_starts(model),
+        shifted_starts(model),
         _negative_starts(model),
         cancelling_starts(model),
     ]

@@ -7,7 +7,9 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.solver.descents import Standing
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import Scaling, size_of
@@ -20,11 +22,25 @@ _SHORT = 300
 _LARGE_TERM, _LARGE_SHARE, _EXTREME_SHARE = 12.0, 0.02, 0.035
 # In log-likelihood: a small gain over a constant variance, and how near another maximum lies.
 _SMALL_GAIN, _RIVAL, _CLOSE_RIVAL = 10.0, 30.0, 1.0
+# The means of this many first and last returns, this many deviations apart, suggest a break.
+_END_RETURNS, _SHIFT = 96, 0.5
 # AR and MA terms nearly cancel while the length times their squared gap is below this.
 _CLEAR_DYNAMICS = 25.0
 
 
-def stages_needed(model: Model, standing: Standing, scaling: Scaling) -> jax.Array:
+def mean_shifts(batch: SeriesBatch) -> jax.Array:
+    """Which series seem to end at another mean than they begin."""
+    returns = batch.inputs.returns
+    if returns.shape[1] < 2 * _END_RETURNS:
+        return jnp.zeros(len(returns), bool)
+    last = jax.vmap(lambda row, n: lax.dynamic_slice_in_dim(row, n - _END_RETURNS, _END_RETURNS))
+    change = (last(returns, batch.length) - returns[:, :_END_RETURNS]).mean(axis=1)
+    return (batch.length >= 2 * _END_RETURNS) & (change**2 > _SHIFT**2 * batch.moments.variance)
+
+
+def stages_needed(
+    model: Model, standing: Standing, scaling: Scaling, shifted: jax.Array
+) -> jax.Array:
     """For each stage of the plan, the series that need it."""
     best, family, log_size = standing.best, model.variance, jnp.log(size_of(model, scaling))
     counted = (scaling.length - model.hold_back).astype(log_size.dtype)
@@ -52,7 +68,8 @@ def stages_needed(model: Model, standing: Standing, scaling: Scaling) -> jax.Arr
         jnp.ones_like(broken),
         doubtful | (excess > _LARGE_SHARE * counted) | (counted <= _SHORT),
         troubled,
+        shifted,
         at.get("beta1", counted) <= 0,
-        doubtful | (sum(gap * gap for gap in gaps) * counted < _CLEAR_DYNAMICS),
+        doubtful | (sum(gap * gap for gap in gaps) * counted < _CLEAR_DYNAMICS) | (len(gaps) > 1),
     ]
     return jnp.stack(stages) & (scaling.length > 0)
