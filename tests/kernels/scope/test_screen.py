@@ -71,6 +71,7 @@ def test_only_sums_of_positive_terms_are_screened():
 
 
 @pytest.mark.parametrize("shape", ["", "wide"])
+@pytest.mark.filterwarnings("ignore:These look like prices")
 def test_a_screened_scan_has_the_members_that_the_ranks_give(b, shape, monkeypatch):
     model, screens = jg.Model(jg.GJR()), []
     points = np.column_stack([np.full(256, 1e4), POINTS[:, :2], -POINTS[:, 1] / 2, POINTS[:, 2]])
