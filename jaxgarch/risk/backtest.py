@@ -16,7 +16,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.rolling import Rolling
 from jaxgarch.series.arrays import one_series, place
-from jaxgarch.series.ordering import check_order, labels_of, matching_rows
+from jaxgarch.series.ordering import check_order, is_unlabelled, labels_of, matching_rows
 from jaxgarch.series.slips import tail_notes
 
 if TYPE_CHECKING:
@@ -113,7 +113,9 @@ def _aligned(returns: object, **forecasts: ArrayLike | None) -> pd.DataFrame:
         if data is None:
             continue
         values = one_series(data, name)[0]
-        if (rows := matching_rows(labels_of(data), labels_of(returns), name)) is not None:
+        numbered = isinstance(data, pd.DataFrame) and is_unlabelled(data.index, index)
+        rows = None if numbered else matching_rows(labels_of(data), labels_of(returns), name)
+        if rows is not None:
             values = values[rows]
         if len(values) != len(index):
             raise InputError(

@@ -133,6 +133,13 @@ def _comparable(index: pd.Index) -> pd.Index:
     return times
 
 
+def is_unlabelled(labels: pd.Index, wanted: pd.Index) -> bool:
+    """Whether labels only count or name the rows, and have nothing to do with those `wanted`."""
+    counts = isinstance(labels, pd.RangeIndex) and labels.step > 0 and wanted.dtype.kind not in "iu"
+    names = labels.inferred_type == "string" and times_of(labels) is None
+    return counts or (names and not labels.isin(wanted).any())
+
+
 def matching_rows(
     labels: pd.Index | None, wanted: pd.Index | None, what: str, needed: slice = slice(None)
 ) -> np.ndarray | None:

@@ -22,7 +22,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.series.arrays import as_floats
-from jaxgarch.series.ordering import matching_rows
+from jaxgarch.series.ordering import is_unlabelled, matching_rows
 from jaxgarch.series.sample import fewest_for
 
 
@@ -31,8 +31,9 @@ def _checked_weights(weights: ArrayLike, fit: Fit) -> tuple[np.ndarray, float]:
     # pandas numbers columns that have no labels, from 0.
     if isinstance(weights, pd.DataFrame) and not weights.columns.equals(pd.RangeIndex(length)):
         wanted = evaluation_of(fit).fitted_sample.index
-        found = matching_rows(weights.columns, wanted, "table of weights")
-        rows = rows if found is None else rows[:, found]
+        if not is_unlabelled(weights.columns, wanted):
+            found = matching_rows(weights.columns, wanted, "table of weights")
+            rows = rows if found is None else rows[:, found]
     if rows.ndim != 2 or rows.shape[1] != length or len(rows) < 2:
         raise InputError(
             f"weights has shape {rows.shape}, but needs a row of {length} for each of several "
