@@ -113,7 +113,7 @@ def _stable(random, order, count):
 
 
 def random_starts(model, count, random):
-    """Points for returns with unit variance. They share nothing with the solver's own starts."""
+    """Points for returns with unit variance. The solver's far starts cover much the same space."""
 
     def between(low, high):
         return random.uniform(low, high, count)

@@ -14,9 +14,10 @@ from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel, has_closed_form
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.solver.fitting import reached_limits
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name
-from jaxgarch.models.walls import needs_invertibility
+from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.risk.tails import empirical_tail, tail_count
 
 # A forecast volatility this many times above or below its window's deviation is not believed.
@@ -48,7 +49,8 @@ def refit(plan: Windows, ends: np.ndarray) -> Outputs:
         ahead = (_one_period if plan.horizon == 1 else _several_periods)(plan, found.params, batch)
         ratio = ahead["volatility"] / np.sqrt(batch.moments.variance * plan.horizon)[:, None]
     tied = [tied_share(model, y[:n]) for y, n in zip(batch.inputs.returns, length, strict=True)]
-    unsound = (found.walled[:, -1] & needs_invertibility(model)) | (np.array(tied) > 0)
+    reached = reached_limits(model, found.side, found.walled)
+    unsound = reached.get(INVERTIBILITY, False) | (np.array(tied) > 0)
     plausible = (ratio < _IMPLAUSIBLE) & (ratio > 1 / _IMPLAUSIBLE)
     return {
         "params": found.params,

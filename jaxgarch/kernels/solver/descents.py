@@ -183,9 +183,7 @@ def descend_together(
         )
         return _recorded(standing, state, series, number)
 
-    return lax.fori_loop(
-        jobs.first, jnp.where(jobs.needed.any(), jobs.stop, 0), from_start, standing
-    )
+    return lax.fori_loop(jobs.first, jobs.stop, from_start, standing)
 
 
 def is_repeat(number: jax.Array, given: jax.Array) -> jax.Array:

@@ -64,9 +64,13 @@ def geometry_of(model: Model) -> Geometry:
     return Geometry(matrix, watched, news, tuple(steep), walls)
 
 
-def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scaling:
+def _deviation(model: Model, moments: SeriesMoments) -> jax.Array:
     spread = moments.variance + (0.0 if model.mean.constant else moments.mean**2)
-    scale = jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
+    return jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
+
+
+def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scaling:
+    scale = _deviation(model, moments)
     limited = {name for name, _ in model.fixed + model.bounds}
     levels = {variance_names(model)[0], *(f"variance_{x}" for x in model.variance_regressors)}
     if type(model.variance).rescale is not Variance.rescale and limited & levels:
@@ -115,8 +119,7 @@ def caller_params(model: Model, x: jax.Array, scaling: Scaling) -> jax.Array:
 
 def size_of(model: Model, scaling: Scaling) -> jax.Array:
     """The scaled returns' deviation, which is 1 unless they had to keep their units."""
-    spread = scaling.moments.variance + (0.0 if model.mean.constant else scaling.moments.mean**2)
-    return jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
+    return _deviation(model, scaling.moments)
 
 
 def limits_of(model: Model, scaling: Scaling) -> SearchLimits:

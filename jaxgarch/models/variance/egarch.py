@@ -81,8 +81,8 @@ class EGARCH(Lagged):
     def rescale(self, p: Params, factor: Scalar) -> Params:
         return {**p, "omega": p["omega"] + 2 * jnp.log(factor) * (1 - sum(self.betas(p)))}
 
-    def _path(self, p: Params, first: State, news: list[Scalar], steps: int) -> Scalar:
-        return lax.scan(lambda s, _: (self.shift(p, s, news), s[0]), first, length=steps)[1]
+    def _path(self, p: Params, first: State, steps: int) -> Scalar:
+        return lax.scan(lambda s, _: (self.shift(p, s, []), s[0]), first, length=steps)[1]
 
     def _log_moments(self, p: Params, steps: int, expect: Expectation, centre: Scalar) -> Scalar:
         """log E exp of what one shock adds to the level 1 to `steps` periods later."""
@@ -90,7 +90,7 @@ class EGARCH(Lagged):
 
         def response(stem: str) -> Scalar:
             impulse = [p[name] for name in numbered(stem, self.arch)]
-            return self._path(quiet, self.shift(quiet, zeros, impulse), [], steps)
+            return self._path(quiet, self.shift(quiet, zeros, impulse), steps)
 
         def log_moment(size: Scalar, sign: Scalar) -> Scalar:
             def effect(z: Scalar) -> Scalar:
@@ -106,7 +106,7 @@ class EGARCH(Lagged):
     ) -> Scalar | None:
         """The level is linear in independent shocks, so E exp(level) is a product over them."""
         spread = jnp.cumsum(self._log_moments(p, horizon, expect, _NORMAL_SIZE)[:-1])
-        return jnp.exp(self._path(p, state, [], horizon) + jnp.append(0.0, spread))
+        return jnp.exp(self._path(p, state, horizon) + jnp.append(0.0, spread))
 
     def long_run_variance(self, p: Params, expect: Expectation) -> Scalar:
         size, gap = expect(abs), 1 - sum(self.betas(p))
