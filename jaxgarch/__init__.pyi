@@ -13,6 +13,7 @@ from .fitting.fit_result import Fit as Fit
 from .fitting.profile import profile_likelihood as profile_likelihood
 from .fitting.select import select as select
 from .fitting.simulate import simulate as simulate
+from .inference.aimed.result import Intervals as Intervals
 from .inference.bootstrap.of_fit import bootstrap as bootstrap
 from .inference.bootstrap.of_statistic import bootstrap_statistic as bootstrap_statistic
 from .inference.bootstrap.result import Bootstrap as Bootstrap
@@ -22,6 +23,7 @@ from .inference.regions.ellipsoid import ellipsoid as ellipsoid
 from .inference.regions.region import Region as Region
 from .inference.scope.region import scope as scope
 from .inference.sps import sps as sps
+from .interval_table.build import intervals as intervals
 from .io.returns import example_returns as example_returns
 from .io.returns import read_panel as read_panel
 from .io.returns import read_returns as read_returns

@@ -5,12 +5,14 @@ import numpy as np
 
 from jaxgarch.engine.context import current
 from jaxgarch.engine.launch import Kernel, Static, capacity, join, launch, padded, slots
+from jaxgarch.kernels.backend import CPU_LANES
 from jaxgarch.kernels.batch import Points, SeriesBatch
 from jaxgarch.kernels.forecast import law_tail_kernel
 from jaxgarch.kernels.likelihood import Information, information_kernel, loglik_kernel
 from jaxgarch.kernels.loops import Tree, rows_of
 from jaxgarch.kernels.paths import Paths, filter_kernel
 from jaxgarch.kernels.recursion import Inputs, moments_of
+from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory, aimed_kernel
 from jaxgarch.kernels.scope.comparisons import Permutations
 from jaxgarch.kernels.scope.profile import profile_kernel
 from jaxgarch.kernels.scope.ranks import rank_kernel
@@ -170,10 +172,34 @@ def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
 
 def trait_at(model: Model, trait: str, params: np.ndarray) -> np.ndarray:
     """The family's "persistence" or "long_run_variance" at each point."""
-    size = 1 if len(params) == 1 else 512
+    size = 1 if len(params) <= 32 else 512
     return np.asarray(launch(trait_kernel, (model, trait), params, size=size))
 
 
 def law_tails_at(model: Model, params: np.ndarray, tail: float) -> np.ndarray:
     """The law's `tail` quantile and its mean below that, as (points, 2)."""
     return np.asarray(launch(law_tail_kernel, model, params, np.float64(tail), size=64))
+
+
+def aimed_sums(
+    model: Model, params: np.ndarray, batch: SeriesBatch, orderings: Orderings
+) -> tuple[Noise, Trajectory]:
+    """For points (series, count, parameters), arrays that begin with those two axes."""
+    (series, count, _), width = params.shape, capacity(int(orderings.stop), 1024)
+    lanes = min(CPU_LANES, slots(16 * width, CPU_LANES))
+    each = -(-count // lanes)
+    groups = params[:, np.arange(each * lanes) % count].reshape(series * each, lanes, -1)
+    rows = rows_of(batch, np.arange(series).repeat(each))
+    size = 8 if orderings.rows is None else 1
+    if current().target.wide:
+        size = min(2 ** (len(groups) - 1).bit_length(), slots(64 * lanes * width, 8 * size))
+    found = launch(
+        aimed_kernel,
+        model,
+        (groups, rows),
+        orderings,
+        size=size,
+        unroll=2,
+        widths=(0, batch_widths(rows, 1024)),
+    )
+    return jax.tree.map(lambda x: x.reshape(series, -1, *x.shape[2:])[:, :count], found)

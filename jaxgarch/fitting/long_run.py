@@ -9,6 +9,8 @@ from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.traits import decay_kernel
+from jaxgarch.models.model import Model
+from jaxgarch.models.structure import by_name, stacked
 from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.lagged import Lagged
 
@@ -16,27 +18,36 @@ SHORT_SERIES = 250
 _FAR_FROM_SAMPLE = 10.0
 
 
-def half_life(fitted: Evaluation) -> float:
+def half_lives(model: Model, table: np.ndarray) -> np.ndarray:
     """Forecasts near their limit at the rate of the largest root, which is persistence at lag 1."""
-    family, rate = fitted.model.variance, abs(fitted.trait("persistence"))
-    if isinstance(family, Lagged) and family.state_size > 1 and math.isfinite(rate):
-        with running():
-            weights = launch(decay_kernel, fitted.model, fitted.point[None], size=1)[0]
-        rate = float(np.abs(np.roots([1.0, *-weights])).max(initial=0.0))
-    if rate >= 1 - 1e-12:
-        return math.inf
-    return 0.0 if rate <= 0 else math.log(0.5) / math.log(rate)
+    family = model.variance
+    with running():
+        rates = np.abs(trait_at(model, "persistence", table))
+        if isinstance(family, Lagged) and family.state_size > 1:
+            weights, known = launch(decay_kernel, model, table, size=1), np.isfinite(rates)
+            rates[known] = [np.abs(np.roots([1.0, *-x])).max(initial=0.0) for x in weights[known]]
+    with np.errstate(divide="ignore"):
+        return np.where(rates >= 1 - 1e-12, np.inf, math.log(0.5) / np.log(rates))
+
+
+def half_life(fitted: Evaluation) -> float:
+    return float(half_lives(fitted.model, fitted.point[None])[0])
+
+
+def long_run_variances(fitted: Evaluation, table: np.ndarray) -> np.ndarray:
+    """At each point, with the regressors at their means in this fit's sample."""
+    model, p = fitted.model, by_name(fitted.model, table)
+    if fitted.lacks_moment:
+        return np.full(len(table), np.inf)
+    for name in model.variance_regressors if "omega" in p else ():
+        columns = fitted.fitted_sample.regressors or {}
+        p["omega"] = p["omega"] + p[f"variance_{name}"] * columns[name].mean()
+    with running():
+        return trait_at(model, "long_run_variance", stacked(model, p))
 
 
 def long_run_variance(fitted: Evaluation) -> float:
-    model, point = fitted.model, fitted.params.copy()
-    if fitted.lacks_moment:
-        return math.inf
-    for name in model.variance_regressors if "omega" in point else ():
-        columns = fitted.fitted_sample.regressors or {}
-        point["omega"] += point[f"variance_{name}"] * columns[name].mean()
-    with running():
-        return float(trait_at(model, "long_run_variance", point.to_numpy()[None])[0])
+    return float(long_run_variances(fitted, fitted.point[None])[0])
 
 
 def long_run_doubt(fitted: Evaluation, at_bound: tuple[str, ...], variance: float) -> str | None:

@@ -59,3 +59,7 @@ def growth_kernel(model: Model, layout: Layout, noise: jax.Array, params: jax.Ar
         return tuple(jnp.where(size > 0, x / size, 1.0) for x in moved), jnp.log(size)
 
     return jax.vmap(lambda z: lax.scan(stretch, state, z)[1][len(z) // 10 :].mean())(noise)
+
+
+def density_kernel(model: Model, layout: Layout, params: jax.Array, z: jax.Array) -> jax.Array:
+    return jax.vmap(lambda x: jnp.exp(model.dist.log_density(z, by_name(model, x))))(params)

@@ -30,10 +30,15 @@ def amplify(model: Model, p: Params, factor: Scalar) -> dict[str, Scalar]:
     return {**p, **moved}
 
 
+def moves_with_scale(model: Model) -> list[str]:
+    """The parameters that change along the direction that ScoPe cannot see, if there is one."""
+    p = dict.fromkeys(model.names, 0.5)
+    if model.variance.amplify(p, 2.0) is None:
+        return []
+    return [name for name, value in amplify(model, p, 2.0).items() if value != p[name]]
+
+
 def can_profile(model: Model) -> bool:
     """Whether the family has a direction that ScoPe cannot see, and no fixed value pins it."""
-    p = {item.name: 0.5 for item in parameters_of(model)}
-    if model.variance.amplify(p, 2.0) is None:
-        return False
-    moved = amplify(model, p, 2.0)
-    return all(moved[name] == p[name] for name, _ in model.fixed)
+    moved = moves_with_scale(model)
+    return bool(moved) and not set(moved) & set(dict(model.fixed))

@@ -53,3 +53,12 @@ def gammas_act_through_alphas(model: Model) -> bool:
 
 def with_changes(model: Model, **changes: object) -> Model:
     return Model(**{**fields_of(model), **changes})
+
+
+def free_variance_names(model: Model) -> tuple[str, ...]:
+    return tuple(name for name in variance_names(model) if name in model.free_names)
+
+
+def stacked(model: Model, p: Params) -> np.ndarray:
+    """The way back from `by_name`."""
+    return np.stack(np.broadcast_arrays(*(np.asarray(p[name]) for name in model.names)), axis=-1)

@@ -15,14 +15,14 @@ from jaxgarch.fitting.prediction import forecast_data, forecasts_at, shock_echoe
 from jaxgarch.kernels.forecast import ForecastSpec, has_closed_form
 from jaxgarch.labels import label_text
 from jaxgarch.limits import (
-    MAX_SIMULATED_VALUES,
     check_choice,
-    check_count,
     check_horizon,
     check_seed,
 )
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.risk.aimed import aimed_request, volatility_band
+from jaxgarch.risk.losses import checked_paths
 from jaxgarch.risk.uncertainty import Uncertainty, band_of, check_source, source_identity
 from jaxgarch.series.regressors import Regressors
 
@@ -114,12 +114,6 @@ class Forecast(Result):
         return lines + paragraphs(self.notes, "Note: ")
 
 
-def checked_paths(paths: int, horizon: int, fewest: int = 2) -> int:
-    paths = check_count("paths", paths, fewest, MAX_SIMULATED_VALUES)
-    check_count("paths times horizon", paths * horizon, 1, MAX_SIMULATED_VALUES // 10)
-    return paths
-
-
 def forecast(
     fit: Fit,
     horizon: int = 1,
@@ -137,8 +131,10 @@ def forecast(
     Args:
         method: "analytic", "simulation" from the fitted law, or "historical", which resamples the
             residuals. By default analytic where a closed form exists, and else simulation.
-        uncertainty: A `Region`, a `Bootstrap` or "delta", for a band around the volatility.
-        level: The band's coverage: a region's own, and otherwise 0.95 by default.
+        uncertainty: Where a band around the volatility comes from. "intervals" is the method of
+            `intervals`, and an `Intervals` also gives it its level, m and seed. A `Region`, a
+            `Bootstrap` and "delta" are the others.
+        level: The band's coverage: a result's own, and otherwise 0.95 by default.
         paths: The number of simulated paths.
         regressors: The regressors' values over the horizon.
     """
@@ -146,6 +142,7 @@ def forecast(
     horizon = check_horizon(horizon)
     model, fitted = fit.model, evaluation_of(fit)
     level = check_source(fit, uncertainty, level)
+    aimed = aimed_request(fitted, uncertainty, level, check_seed(seed))
     notes = cautions_of(fit)
     if model.mean.in_mean and horizon > 1:
         notes.append(
@@ -170,7 +167,7 @@ def forecast(
             warn(notes[-1])
         spec = ForecastSpec(model, horizon, method, "moments")
         paths = 0 if method == "analytic" else checked_paths(paths, horizon)
-        data = forecast_data(fitted, spec, regressors, paths, check_seed(seed))
+        data = forecast_data(fitted, spec, regressors, paths, seed)
 
         def moments(table: np.ndarray) -> np.ndarray:
             found = np.array(forecasts_at(spec, table, data))
@@ -195,14 +192,13 @@ def forecast(
             return found[0, 0] / (2 * np.sqrt(variance)[:, None])
 
         with np.errstate(invalid="ignore"):
-            band = band_of(
-                fit,
-                uncertainty,
-                level,
-                np.sqrt(variance),
-                lambda table: np.sqrt(moments(table)[:, 0]),
-                slopes,
-            )
+            volatility = np.sqrt(variance)
+            if aimed is not None:
+                band = volatility_band(fitted, aimed, volatility, slopes(), data.future)
+            else:
+                band = band_of(
+                    fit, uncertainty, level, volatility, lambda x: np.sqrt(moments(x)[:, 0]), slopes
+                )
     lower = pd.Series(band.lower, steps, name="lower")
     upper = pd.Series(band.upper, steps, name="upper")
     return Forecast(*result, lower, upper, band.level, band.guarantee, band.source)

@@ -28,7 +28,7 @@ from jaxgarch.limits import (
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.risk.forecast import checked_paths
+from jaxgarch.risk.losses import checked_paths
 from jaxgarch.risk.tails import tail_count
 from jaxgarch.risk.windows import Windows, refit
 from jaxgarch.series.regressors import Regressors

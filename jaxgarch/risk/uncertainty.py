@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from jaxgarch.engine.fingerprint import Identity
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
+from jaxgarch.inference.aimed.result import Intervals, fit_of
 from jaxgarch.inference.bootstrap.intervals import interval_ends
 from jaxgarch.inference.bootstrap.result import (
     Bootstrap,
@@ -20,7 +21,7 @@ from jaxgarch.inference.regions.criterion import SampleCriterion
 from jaxgarch.inference.regions.region import Region, projection_of, region_identity
 from jaxgarch.limits import check_probability
 
-Uncertainty = Region | Bootstrap | str | None
+Uncertainty = Intervals | Region | Bootstrap | str | None
 
 
 class Band(NamedTuple):
@@ -31,6 +32,12 @@ class Band(NamedTuple):
     source: str
 
 
+def _own_level(what: str, own: float, asked: float | None) -> float:
+    if asked not in (None, own):
+        raise InputError(f"The {what} has level {own:g}, so its band cannot have level {asked}.")
+    return own
+
+
 def check_source(fit: Fit, uncertainty: Uncertainty, level: float | None) -> float:
     """Check that `uncertainty` is about this model, and give the level of its band."""
     if isinstance(uncertainty, Region):
@@ -38,23 +45,26 @@ def check_source(fit: Fit, uncertainty: Uncertainty, level: float | None) -> flo
         model = criterion.tested_model
         names = tuple(uncertainty.points.columns)
         sample = criterion.sample if isinstance(criterion, SampleCriterion) else None
-        if level not in (None, uncertainty.level):
-            raise InputError(
-                f"The region has level {uncertainty.level:g}, so its band cannot have level "
-                f"{level}."
-            )
+        level = _own_level("region", uncertainty.level, level)
         if not uncertainty.inside.any():
             raise InputError("The region is empty, so it gives no band.")
-        level = uncertainty.level
+    elif isinstance(uncertainty, Intervals):
+        if (source := fit_of(uncertainty)) is None:
+            raise InputError("These intervals are a panel's. Use uncertainty='intervals'.")
+        model, names, sample = source.model, source.model.names, evaluation_of(source).sample
+        level = _own_level("table of intervals", uncertainty.level, level)
     elif isinstance(uncertainty, Bootstrap):
         model, names, sample = None, tuple(uncertainty.estimate.index), None
         if (resampling := resampling_of(uncertainty)) is not None:
             model, sample = resampling.fit.model, evaluation_of(resampling.fit).fitted_sample
-    elif uncertainty is None or (isinstance(uncertainty, str) and uncertainty == "delta"):
+    elif uncertainty is None or (
+        isinstance(uncertainty, str) and uncertainty in ("intervals", "delta")
+    ):
         model, names, sample = fit.model, fit.model.names, None
     else:
         raise InputError(
-            f"uncertainty must be a Region, a Bootstrap or 'delta', not {uncertainty!r}."
+            "uncertainty must be 'intervals', an Intervals, a Region, a Bootstrap or 'delta', not "
+            f"{uncertainty!r}."
         )
     if (
         names != fit.model.names
@@ -73,6 +83,8 @@ def check_source(fit: Fit, uncertainty: Uncertainty, level: float | None) -> flo
 def source_identity(uncertainty: Uncertainty) -> Identity | str | None:
     if isinstance(uncertainty, Region):
         return region_identity(uncertainty)
+    if isinstance(uncertainty, Intervals):
+        return f"intervals {uncertainty.level} {uncertainty.m} {uncertainty.seed}"
     return bootstrap_identity(uncertainty) if isinstance(uncertainty, Bootstrap) else uncertainty
 
 
@@ -101,7 +113,7 @@ def band_of(
     cov, jacobian = evaluation_of(fit).full_covariance()[0], slopes()
     if not np.isfinite(cov).all():
         raise InputError(
-            "This fit has no covariance matrix for the delta method. Use a Region or a Bootstrap."
+            "This fit has no covariance matrix for the delta method. Use uncertainty='intervals'."
         )
     reach = ndtri((1 + level) / 2) * np.sqrt(np.sum(jacobian @ cov * jacobian, axis=-1))
     doubt = "; unreliable, as the estimate is on a bound" if fit.at_bound else ""

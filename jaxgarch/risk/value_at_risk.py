@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,9 @@ from scipy import special
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
-from jaxgarch.fitting.prediction import forecast_data, forecasts_at
+from jaxgarch.fitting.law_check import contradicted_law_notes
 from jaxgarch.inference.regions.region import Region, projection_of
-from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
 from jaxgarch.labels import label_text
 from jaxgarch.limits import (
     check_choice,
@@ -26,8 +24,10 @@ from jaxgarch.limits import (
 )
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.risk.forecast import METHODS, checked_paths
-from jaxgarch.risk.tails import empirical_tail, tail_count
+from jaxgarch.risk.aimed import aimed_request, loss_band
+from jaxgarch.risk.forecast import METHODS
+from jaxgarch.risk.losses import Losses
+from jaxgarch.risk.tails import combined, open_tail_notes
 from jaxgarch.risk.uncertainty import Band, Uncertainty, band_of, check_source, source_identity
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes, unit_notes
@@ -85,78 +85,23 @@ class ValueAtRisk(Result):
         return lines + paragraphs(self.notes, "Note: ")
 
 
-class _TailReader(NamedTuple):
-    """How losses are read from the kernel's forecasts.
-
-    `beyond` of the outcomes in `rows` lie in the tail, or None if the kernel gives the tail itself.
-    """
-
-    probability: float
-    simple: bool
-    rows: slice
-    beyond: int | None
-
-    def losses(self, found: np.ndarray) -> np.ndarray:
-        if self.beyond is None:
-            return -found
-        outcomes = found[:, self.rows]
-        return -empirical_tail(self.beyond, np.expm1(outcomes) if self.simple else outcomes)
-
-    def order_statistics(self, ranks: list[int], found: np.ndarray) -> np.ndarray:
-        """Losses at these 1-based ranks, where rank 0 and rank n + 1 are infinite."""
-        ordered = np.sort(found[:, self.rows], axis=1)
-        chosen = np.pad(ordered, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))[:, ranks]
-        return -(np.expm1(chosen) if self.simple else chosen)
-
-    def slopes(self, spec: ForecastSpec, data: ForecastData, point: np.ndarray) -> np.ndarray:
-        """The two losses' derivatives in the parameters."""
-        jacobian = forecasts_at(spec._replace(differentiate=True), point[None], data)[0]
-        if (count := self.beyond) is None:
-            return -jacobian
-        outcomes = forecasts_at(spec, point[None], data)[0, self.rows]
-        jacobian = jacobian[self.rows] * (np.exp(outcomes)[:, None] if self.simple else 1.0)
-        ordered = jacobian[np.argsort(outcomes)]
-        # One order statistic's derivative is noisy, so its neighbours' are averaged.
-        near = ordered[count - 1 - count // 3 : count + count // 3]
-        return -np.stack([near.mean(axis=0), ordered[:count].mean(axis=0)])
-
-
-def _spec_for(
-    fitted: Evaluation, method: str, horizon: int, tail: float, paths: int, simple: bool
-) -> tuple[ForecastSpec, _TailReader]:
-    model, rows, count = fitted.model, slice(fitted.model.hold_back, len(fitted.sample)), None
-    if method == "historical":
-        count = tail_count(rows.stop - rows.start, tail, "residuals")
-    if method == "analytic":
-        spec = ForecastSpec(model, 1, method, "simple tail" if simple else "tail")
-    elif method == "historical" and horizon == 1:
-        spec = ForecastSpec(model, 1, "analytic", "residuals")
-    else:
-        spec = ForecastSpec(model, horizon, method, "totals")
-        rows = slice(0, checked_paths(paths, horizon))
-        count = tail_count(paths, tail, "paths")
-    return spec, _TailReader(tail, simple, rows, count)
-
-
 def _region_for_any_law(uncertainty: Uncertainty) -> Region | None:
     if isinstance(uncertainty, Region) and projection_of(uncertainty).criterion.holds_for_any_law:
         return uncertainty
     return None
 
 
-def _distribution_free(
-    region: Region, spec: ForecastSpec, data: ForecastData, tail: _TailReader
-) -> Band:
+def _distribution_free(region: Region, losses: Losses) -> Band:
     """Over a ScoPe region, with the noise's quantile bounded by the residuals' order statistics.
 
     Volatility times a residual does not depend on the scale that ScoPe cannot see. The order
     statistics add half of the region's error rate, by Bonferroni's inequality.
     """
-    size, error = tail.rows.stop - tail.rows.start, (1 - region.level) / 2
-    below = special.bdtr(np.arange(size + 1), size, tail.probability)
+    size, error = losses.rows.stop - losses.rows.start, (1 - region.level) / 2
+    below = special.bdtr(np.arange(size + 1), size, losses.tail)
     ranks = [int(np.sum(below <= error / 2)), int(np.sum(below < 1 - error / 2)) + 1]
     projection = projection_of(region)
-    found = forecasts_at(spec, projection.inside, data, partial(tail.order_statistics, ranks))
+    found = losses.order_statistics(projection.inside, ranks)
     source = (
         f"projection of the {region.method} with order statistics for the quantile, for any noise "
         "law"
@@ -170,6 +115,27 @@ def _distribution_free(
         projection.guarantee_for("beta1" if "beta1" in region.points else "alpha1/omega"),
         source,
     )
+
+
+def _band(
+    fit: Fit, losses: Losses, figures: np.ndarray, uncertainty: Uncertainty, level: float
+) -> tuple[Band, list[str]]:
+    """The band of a `Region`, a `Bootstrap` or the delta method, and its notes."""
+    free_of_law = _region_for_any_law(uncertainty)
+    if free_of_law is not None and losses.spec.output == "residuals":
+        note = "Expected shortfall has no interval that holds for every noise law."
+        return _distribution_free(free_of_law, losses), [note]
+    band = band_of(fit, uncertainty, level, figures, losses.at, lambda: losses.slopes)
+    if losses.historical:
+        centre = np.clip(figures, band.lower, band.upper)
+        own = np.array([centre - band.lower, band.upper - centre])
+        lower, upper = combined(centre, own, losses.noise_error(losses.fitted.point, level))
+        source = f"{band.source}, with the error of the residuals' tail"
+        return Band(lower, upper, level, "approximate", source), []
+    note = (
+        "The interval covers the parameters' uncertainty only, and takes the noise's law as known."
+    )
+    return (band, []) if free_of_law is None else (band._replace(guarantee="approximate"), [note])
 
 
 def value_at_risk(
@@ -191,16 +157,19 @@ def value_at_risk(
     Args:
         tail: The probability of a larger loss.
         method: "analytic" (the default for one period), "simulation" from the fitted law (the
-            default for more), or "historical", which filters and reuses the residuals.
-        uncertainty, level, paths, regressors: As in `forecast`. With "historical", one period and a
-            ScoPe region, the VaR interval holds for any noise law.
+            default for more), or "historical", which filters and reuses the residuals and is the
+            default beside the intervals of `intervals`.
+        uncertainty, level, paths, regressors: As in `forecast`. With "historical", the band counts
+            the error of the residuals' own tail.
         simple: Report 1 - exp(return), the share of value lost, for decimal log returns.
     """
     fitted = evaluation_of(check_fit(fit))
     horizon = check_horizon(horizon)
     tail = check_probability("tail", tail)
     level = check_source(fit, uncertainty, level)
-    method = ("analytic" if horizon == 1 else "simulation") if method is None else method
+    aimed = aimed_request(fitted, uncertainty, level, check_seed(seed))
+    if method is None:
+        method = "historical" if aimed else "analytic" if horizon == 1 else "simulation"
     check_choice("method", method, METHODS)
     if method == "analytic" and horizon > 1:
         raise InputError(
@@ -212,45 +181,38 @@ def value_at_risk(
             "simple=True needs decimal log returns, and these look like percentages. "
             "Divide them by 100."
         )
-    spec, reading = _spec_for(fitted, method, horizon, tail, paths, simple)
+    by_method = partial(
+        Losses,
+        fitted,
+        tail,
+        horizon=horizon,
+        paths=paths,
+        seed=seed,
+        simple=simple,
+        regressors=regressors,
+    )
+    losses = by_method(method)
     notes = [*cautions_of(fit), *tail_notes(tail)]
     notes += unit_notes(fitted.sample.values) if simple else []
-    computed = (fit.model, spec.horizon, spec.source, spec.output, False)
+    computed = tuple(losses.spec)
     asked = (computed, tail, paths, seed, simple, source_identity(uncertainty), regressors)
     with running(run, ("value_at_risk", fitted.point, fitted.sample.identity(), *asked)):
-        data = forecast_data(fitted, spec, regressors, paths, check_seed(seed), tail)
-        losses_at = partial(forecasts_at, spec, data=data, reduce=reading.losses)
-        losses = losses_at(fitted.point[None])[0]
-        figures = (
-            float(losses[0]),
-            float(losses[1]),
-            tail,
-            horizon,
-            method,
-            fitted.sample.index[-1],
-        )
+        figures = losses.at(fitted.point[None])[0]
+        notes += [] if losses.historical else contradicted_law_notes(fitted)
+        head = (*figures.tolist(), tail, horizon, method, fitted.sample.index[-1])
         if uncertainty is None:
-            return ValueAtRisk(*figures, tuple(notes))
-        free_of_law = _region_for_any_law(uncertainty)
-        if free_of_law is not None and spec.output == "residuals":
-            band = _distribution_free(free_of_law, spec, data, reading)
-            notes.append("Expected shortfall has no interval that holds for every noise law.")
-            if np.isinf(band.upper[0]):
-                notes.append(
-                    "The series is too short to bound this quantile from above for every law."
-                )
+            return ValueAtRisk(*head, tuple(notes))
+        if aimed is not None:
+            band = loss_band(
+                losses if losses.historical else by_method("historical"), aimed, figures
+            )
         else:
-            slopes = partial(reading.slopes, spec, data, fitted.point)
-            band = band_of(fit, uncertainty, level, losses, losses_at, slopes)
-            if free_of_law is not None or method == "historical":
-                band = band._replace(guarantee="approximate")
-                notes.append(
-                    "The interval covers the parameters' uncertainty only, and takes the noise's "
-                    "law as known."
-                )
+            band, more = _band(fit, losses, figures, uncertainty, level)
+            notes += more
+    notes += open_tail_notes(band.upper, len(fitted.sample), tail)
     var_ends, es_ends = (
         (float(low), float(high)) for low, high in zip(band.lower, band.upper, strict=True)
     )
     return ValueAtRisk(
-        *figures, tuple(notes), var_ends, es_ends, band.level, band.guarantee, band.source
+        *head, tuple(notes), var_ends, es_ends, band.level, band.guarantee, band.source
     )

@@ -14,6 +14,7 @@ from jaxgarch.diagnostics.stationarity import Lyapunov
 from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.fitting.select import Selection
+from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.bootstrap.resampling import Resampling
 from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.lr.criterion import LRCriterion
@@ -108,6 +109,7 @@ RESULTS = (
         "method level guarantee assumption points inside relative_area relative_to notes details "
         "_criterion _searched _plane",
     ),
+    _record("Intervals", Intervals, "model level tail m seed methods notes status _table _fit"),
     _record("Bootstrap", Bootstrap, "method estimate params converged notes _stretch _recipe"),
     _record(
         "LRTest",

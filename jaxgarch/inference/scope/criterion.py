@@ -23,7 +23,7 @@ from jaxgarch.kernels.scope.screen import can_screen
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.models.model import Model
 from jaxgarch.models.scale import amplify
-from jaxgarch.models.structure import by_name, variance_names, with_changes
+from jaxgarch.models.structure import by_name, stacked, variance_names, with_changes
 from jaxgarch.series.sample import fewest_for
 
 _STEPS_IN_CHUNK = 2e8
@@ -76,8 +76,7 @@ def _judge_chunk(
 
 def _amplified(model: Model, table: np.ndarray, factor: float) -> np.ndarray:
     """The points that give `factor` times the variance on the same returns."""
-    p = amplify(model, by_name(model, table), factor)
-    return np.stack([np.asarray(p[name]) for name in model.names], axis=-1)
+    return stacked(model, amplify(model, by_name(model, table), factor))
 
 
 @dataclass(frozen=True, eq=False)

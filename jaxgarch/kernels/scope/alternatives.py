@@ -19,7 +19,7 @@ StatisticFunction = Callable[[jax.Array, jax.Array], Scalar]
 StatisticChoice = str | StatisticFunction | Statistic
 
 
-class _RobustSums(NamedTuple):
+class RobustSums(NamedTuple):
     """`outer` is a lower triangle. `clustering` holds E, and the sums of u E and E^2."""
 
     score: State
@@ -29,7 +29,7 @@ class _RobustSums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Robust(Statistic[_RobustSums]):
+class Robust(Statistic[RobustSums]):
     """The larger of a studentised score with bounded weights and a test for leftover clustering.
 
     The weight is the score of a Student t with `nu` degrees of freedom, centred and scaled.
@@ -48,17 +48,17 @@ class Robust(Statistic[_RobustSums]):
         centre = periods.mean(lambda x: x, bounded)
         return periods.map(lambda x: x - centre, bounded)
 
-    def begin(self, size: int, residuals: jax.Array) -> _RobustSums:
+    def begin(self, size: int, residuals: jax.Array) -> RobustSums:
         outer = tuple((0.0,) * (i + 1) for i in range(size))
-        return _RobustSums((0.0,) * size, (0.0,) * size, outer, (0.0, 0.0, 0.0))
+        return RobustSums((0.0,) * size, (0.0,) * size, outer, (0.0, 0.0, 0.0))
 
     def update(
-        self, sums: _RobustSums, t: Index, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
-    ) -> _RobustSums:
+        self, sums: RobustSums, t: Index, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
+    ) -> RobustSums:
         score, totals, outer, (past, cross, square) = sums
         inverse = 1 / variance
         x = [slope * inverse for slope in slopes]
-        return _RobustSums(
+        return RobustSums(
             tuple(entry + mark * x[i] for i, entry in enumerate(score)),
             tuple(entry + x[i] for i, entry in enumerate(totals)),
             tuple(
@@ -67,7 +67,7 @@ class Robust(Statistic[_RobustSums]):
             (self.memory * past + mark, cross + mark * past, square + past * past),
         )
 
-    def finish(self, sums: _RobustSums, in_unit_scale: UnitConversion, periods: Periods) -> Scalar:
+    def finish(self, sums: RobustSums, in_unit_scale: UnitConversion, periods: Periods) -> Scalar:
         _, totals, outer, (_, cross, square) = sums
         count, score = jnp.asarray(periods.stop - periods.hold, cross.dtype), list(sums.score)
         table = [

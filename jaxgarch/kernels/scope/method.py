@@ -111,7 +111,7 @@ def statistic_at(
     precision: Precision = FULL_PRECISION,
 ) -> tuple[Callable[..., jax.Array], jax.Array]:
     """Steps 1 to 5 together: the function from pi to |B(theta, pi)|^2, and the sound lanes."""
-    p, periods = by_name(spec.model, params), Periods(hold, lanes.longest, lanes.like)
+    p, periods = by_name(spec.model, params), Periods(hold, lanes.longest, lanes.like, layout.wide)
     residuals, sound = residuals_at(spec.model, p, lanes)
     if spec.standardize:
         residuals = standardised(residuals, periods)
@@ -132,7 +132,7 @@ def statistic_at(
             return state, statistic.update(sums, t, row(marks, source), variance.value, slopes)
 
         sums = statistic.begin(recursion.slope_count, noise[0])
-        sums = recursion.fold(period, start, sums, periods, layout.unroll)
+        _, sums = recursion.fold(period, start, sums, periods, layout.unroll)
         return statistic.finish(sums, recursion.in_unit_scale, periods) + jnp.zeros_like(lanes.like)
 
     return statistic_under, sound

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 
-from jaxgarch.kernels.loops import Index, over_time, row, set_row
+from jaxgarch.kernels.loops import Index, Tree, over_time, row, set_row
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 
@@ -16,21 +17,40 @@ UnitConversion = Callable[[Sequence[Scalar]], list[Scalar]]
 
 
 class Periods(NamedTuple):
-    """Periods `hold` to `stop` - 1 are permuted. Loops skip the later rows, which are padding."""
+    """Periods `hold` to `stop` - 1 are permuted, and the later rows are padding.
+
+    A fused CPU loop cannot hold a reduction, so only the `wide` shape does without loops.
+    """
 
     hold: Index
     stop: Index
     like: jax.Array
+    wide: bool
 
-    def mean(self, function: Callable[[Scalar], Scalar], source: jax.Array) -> jax.Array:
-        """Each lane's mean of `function(source)` over the permuted periods."""
-        total = over_time(
-            lambda t, s: s + function(row(source, t)), 0 * self.like, self.hold, self.stop
-        )
-        return total / (self.stop - self.hold)
+    def mean(self, function: Callable[[Scalar], Tree], source: jax.Array) -> Tree:
+        """Each lane's means of `function(source)` over the permuted periods."""
+        if self.wide:
+            time = jnp.arange(len(source))[:, None]
+            moved = (time >= self.hold) & (time < self.stop)
+            totals = jax.tree.map(lambda x: jnp.where(moved, x, 0).sum(axis=0), function(source))
+        else:
+            totals = over_time(
+                lambda t, sums: jax.tree.map(jnp.add, sums, function(row(source, t))),
+                jax.tree.map(jnp.zeros_like, function(self.like)),
+                self.hold,
+                self.stop,
+            )
+        return jax.tree.map(lambda x: x / (self.stop - self.hold), totals)
 
     def map(self, function: Callable[[Scalar], Scalar], source: jax.Array) -> jax.Array:
+        if self.wide:
+            return function(source)
         return over_time(lambda t, x: set_row(x, t, function(row(x, t))), source, 0, self.stop)
+
+
+def typical_square(residuals: jax.Array, periods: Periods) -> jax.Array:
+    """Near the median square, and like it unmoved by a few residuals, but found in one pass."""
+    return periods.mean(lambda e: jnp.sqrt(jnp.abs(e)), residuals) ** 4
 
 
 @dataclass(frozen=True)

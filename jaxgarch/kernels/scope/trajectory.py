@@ -20,7 +20,7 @@ from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, Sums
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import variance_names
+from jaxgarch.models.structure import free_variance_names, variance_names
 from jaxgarch.models.variance.base import Shock
 
 
@@ -62,8 +62,7 @@ def fold_observed(
 def _differentiated(spec: ScopeSpec, values: Params) -> tuple[list[str], bool]:
     """The parameters that the score is taken in, and whether the first two form a contrast."""
     model, omega = spec.model, spec.model.variance.parameters[0]
-    names = [name for name in variance_names(model) if name in model.free_names]
-    names = names or list(variance_names(model))
+    names = list(free_variance_names(model) or variance_names(model))
     redundant = names[0] == omega.name and len(names) > 1 and model.variance.amplify(values, 1.0)
     level = spec.statistic.level if redundant else "keep"
     contrast = level == "contrast" and omega.strict
@@ -135,8 +134,8 @@ class VarianceRecursion:
         sums: Sums,
         periods: Periods,
         unroll: int,
-    ) -> Sums:
-        """The sums after `state, sums = period(t, state, sums)` over the permuted periods."""
+    ) -> tuple[State, Sums]:
+        """The end of `state, sums = period(t, state, sums)` over the permuted periods."""
 
         def body(t: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
             state, sums = period(t, *carry)
@@ -144,4 +143,4 @@ class VarianceRecursion:
             return tuple(x._replace(value=computed_once(x.value)) for x in state), sums
 
         sums = jax.tree.map(lambda x: x + jnp.zeros_like(self._like), sums)
-        return over_time(body, (state, sums), periods.hold, periods.stop, unroll)[1]
+        return over_time(body, (state, sums), periods.hold, periods.stop, unroll)

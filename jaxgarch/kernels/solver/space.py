@@ -69,12 +69,16 @@ def _deviation(model: Model, moments: SeriesMoments) -> jax.Array:
     return jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
 
 
-def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scaling:
-    scale = _deviation(model, moments)
+def keeps_units(model: Model) -> bool:
+    """Whether rescaling the data would make a caller's limit move with the other parameters."""
     limited = {name for name, _ in model.fixed + model.bounds}
     levels = {variance_names(model)[0], *(f"variance_{x}" for x in model.variance_regressors)}
-    if type(model.variance).rescale is not Variance.rescale and limited & levels:
-        # The limit would move with the other parameters, so the data keep their units.
+    return type(model.variance).rescale is not Variance.rescale and bool(limited & levels)
+
+
+def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scaling:
+    scale = _deviation(model, moments)
+    if keeps_units(model):
         scale = jnp.ones_like(scale)
     scaled = moments._replace(
         mean=moments.mean / scale,

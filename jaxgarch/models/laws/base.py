@@ -72,8 +72,16 @@ class Law(ABC):
 
     def expect(self, function: Callable[[Scalar], Scalar], p: Params) -> Scalar:
         """E function(z), by quadrature."""
-        nodes = jnp.asarray(_NODES)
-        # The floor keeps the derivative finite at far nodes, where the density is zero anyway.
-        log_density = self.log_density(nodes, p)
-        weights = jnp.where(log_density > -700, jnp.exp(jnp.maximum(log_density, -700)), 0.0)
-        return jnp.sum(weights * _WEIGHTS * function(jnp.where(weights > 0, nodes, 1.0)))
+        return quadrature(self, function, p)
+
+
+def quadrature(
+    law: Law, function: Callable[[Scalar], Scalar], p: Params, stride: int = 1
+) -> Scalar:
+    """E function(z) from one node in `stride`."""
+    nodes = jnp.asarray(_NODES[::stride])
+    # The floor keeps the derivative finite at far nodes, where the density is zero anyway.
+    log_density = law.log_density(nodes, p)
+    weights = jnp.where(log_density > -700, jnp.exp(jnp.maximum(log_density, -700)), 0.0)
+    values = function(jnp.where(weights > 0, nodes, 1.0))
+    return jnp.sum(weights * (stride * _WEIGHTS[::stride]) * values)

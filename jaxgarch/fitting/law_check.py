@@ -1,0 +1,35 @@
+"""Whether the residuals contradict the model's law, which figures read from that law rest on."""
+
+import numpy as np
+
+from jaxgarch.engine.context import running
+from jaxgarch.engine.launch import launch
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.residual_tests import jarque_bera
+from jaxgarch.kernels.traits import density_kernel
+
+_GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
+# Each gives a false alarm for about 1 sample in 100.
+_ANDERSON_DARLING, _JARQUE_BERA = 1.6, 14.0
+
+
+def _anderson_darling(fitted: Evaluation) -> float:
+    """The cdf is summed from the density, which is all that a caller's law must have."""
+    with running():
+        density = launch(density_kernel, fitted.model, fitted.point[None], _GRID, size=1)[0]
+    density = np.nan_to_num(density)
+    cdf = np.r_[0, np.cumsum(np.diff(_GRID) * (density[1:] + density[:-1]))]
+    u = np.interp(np.sort(fitted.counted_residuals), _GRID, cdf / cdf[-1]).clip(1e-12, 1 - 1e-12)
+    return float(-len(u) - np.mean((2 * np.arange(len(u)) + 1) * np.log(u * (1 - u[::-1]))))
+
+
+def contradicted_law_notes(fitted: Evaluation) -> list[str]:
+    law = fitted.model.dist.label
+    skewed_or_heavy = law == "normal" and jarque_bera(fitted.counted_residuals)[0] > _JARQUE_BERA
+    if not (skewed_or_heavy or _anderson_darling(fitted) > _ANDERSON_DARLING):
+        return []
+    return [
+        f"The residuals contradict the {law} law. Figures read from that law are biased, and a "
+        "band that assumes it covers far less than its level. Use method='historical', or a law "
+        "that fits."
+    ]

@@ -1,0 +1,1 @@
+"""Permutation intervals aimed at one quantity each, as docs/intervals.md describes."""

@@ -1,0 +1,41 @@
+"""Signs that the estimated mean or presample is too far off for a permutation test to be exact."""
+
+import numpy as np
+
+from jaxgarch.fitting.residual_tests import tail_index
+from jaxgarch.models.model import Model
+
+_LEAST_TAIL_INDEX, _FEWEST = 1.7, 50
+_EARLY, _PRESAMPLE_RATIO = 20, 5.0
+
+
+def estimates_mean(model: Model) -> bool:
+    return bool({item.name for item in model.mean.parameters} & set(model.free_names))
+
+
+def mean_doubts(model: Model, residuals: np.ndarray) -> list[str]:
+    if not estimates_mean(model) or len(residuals) < _FEWEST:
+        return []
+    index = tail_index(residuals)[0]
+    if not index < _LEAST_TAIL_INDEX:
+        return []
+    return [
+        f"The residuals' tail index is about {index:.1f}, so their variance is in doubt and a few "
+        "of them can move the estimated mean. Coverage can then fall short. Subtract a centre such "
+        "as the median and use mean='zero', or use dist='t'."
+    ]
+
+
+def presample_doubts(model: Model, returns: np.ndarray) -> list[str]:
+    """For a test that sums from the first period on."""
+    if model.init != "sample" or len(returns) < 2 * _EARLY:
+        return []
+    squares = (returns - np.median(returns)) ** 2
+    ratio = squares.mean() / max(squares[:_EARLY].mean(), 1e-300)
+    if 1 / _PRESAMPLE_RATIO < ratio < _PRESAMPLE_RATIO:
+        return []
+    return [
+        f"The presample is the whole series' variance, which is {ratio:.2g} times that of its first "
+        "returns, as when the variance trends or explodes. Coverage can then fall far short. Use "
+        "statistic='robust', hold=50 or presample='union'."
+    ]

@@ -1,0 +1,171 @@
+"""`intervals`: one table for a fit, or for a panel's fits as a batch."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxgarch.defaults import DEFAULT_AIMED_M, DEFAULT_TAIL
+from jaxgarch.engine.checkpoint import Outputs
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.launch import slots
+from jaxgarch.errors import InputError, warn
+from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of, fit_identity
+from jaxgarch.inference.aimed.aims import aimed_test, function_aims, is_scale_free, standard_search
+from jaxgarch.inference.aimed.result import Intervals
+from jaxgarch.inference.aimed.statistic import AimedTest
+from jaxgarch.interval_table.quantities import OwnFunction, Quantities, chosen_rows
+from jaxgarch.interval_table.rows import SeriesRows
+from jaxgarch.kernels.loops import rows_of
+from jaxgarch.labels import label_text
+from jaxgarch.limits import check_probability, check_seed
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Params
+from jaxgarch.models.structure import free_variance_names
+from jaxgarch.series.regressors import Regressors, future_columns
+from jaxgarch.series.slips import tail_notes
+
+_NUMBERS = ["estimate", "lower", "upper", "asymptotic_lower", "asymptotic_upper"]
+
+
+class Plan(NamedTuple):
+    rows: dict[str, str | OwnFunction]
+    level: float
+    tail: float
+    test: AimedTest
+    seed: int
+    future: Params | None
+
+
+def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[str], str]]:
+    """Each series' numbers, guarantees and notes."""
+    model, standard, own = fits[0].model, None, {}
+    if free_variance_names(model):
+        fitted = [evaluation_of(fit) for fit in fits]
+        search, standard = standard_search(fitted, plan.test, plan.seed, plan.future)
+        for label, what in plan.rows.items():
+            if isinstance(what, OwnFunction):
+                free = all(is_scale_free(model, what, x.point) for x in fitted)
+                own[label] = search.extent(function_aims(search.space, what, free))
+    found = []
+    for k, fit in enumerate(fits):
+        series = SeriesRows(fit, rows_of(standard, k), plan.level, plan.tail, plan.future)
+        rows = [
+            series.standard(what)
+            if isinstance(what, str)
+            else series.own(label, what, rows_of(own.get(label), k))
+            for label, what in plan.rows.items()
+        ]
+        numbers = [[row.estimate, *row.ends, *row.asymptotic] for row in rows]
+        notes = "\n".join(dict.fromkeys(series.notes))
+        found.append((numbers, [row.guarantee for row in rows], notes))
+    return found
+
+
+def tables_of(plan: Plan, fits: np.ndarray) -> Outputs:
+    """`fits` ascend in length. Those of one length share their permutations and every launch."""
+    lengths = np.array([len(evaluation_of(fit).sample) for fit in fits])
+    with np.errstate(all="ignore"):
+        found = [
+            table
+            for length in np.unique(lengths)
+            for table in _of_equal_length(plan, list(fits[lengths == length]))
+        ]
+    columns = map(np.array, zip(*found, strict=True))
+    return dict(zip(("numbers", "guarantees", "notes"), columns, strict=True))
+
+
+def _method(model: Model, what: str | OwnFunction) -> str:
+    if what in ("var", "es"):
+        return "aimed permutations with the residuals' tail"
+    if what in model.names and what not in free_variance_names(model):
+        return "robust standard errors, which permutations cannot replace here"
+    return "aimed permutations"
+
+
+def _usable(fits: Fits) -> tuple[dict[int, Fit], list[str]]:
+    """The fits by position, and each series' status."""
+    if fits.params.index.has_duplicates:
+        raise InputError("The panel repeats a column's name. Give each series its own.")
+    found, status = {}, []
+    for k, name in enumerate(fits):
+        try:
+            found[k] = check_fit(fits[name])
+            status.append("ok")
+        except InputError:
+            status.append(fits.status.iloc[k])
+    return found, status
+
+
+def intervals(
+    fit: Fit | Fits,
+    *,
+    level: float = 0.95,
+    tail: float = DEFAULT_TAIL,
+    quantities: Quantities = None,
+    seed: int = 0,
+    m: int = DEFAULT_AIMED_M,
+    regressors: Regressors | None = None,
+    **run: Unpack[RunOptions],
+) -> Intervals:
+    """An interval for each parameter, persistence, the long run and the next period's risk.
+
+    Each comes from a permutation test aimed at that one quantity, and assumes no noise law.
+
+    Args:
+        fit: A fit, or a panel's `Fits`, in which a bad series fails alone.
+        level: Each interval's coverage, a multiple of 1 / m.
+        tail: The probability of a loss beyond `var`. `var` and `es` are the historical ones.
+        quantities: Rows by name, or a mapping from new names to smooth functions of the
+            parameters, such as `{"ratio": lambda p: p["alpha1"] / p["beta1"]}`, or a list of both.
+        m: The number of trajectories, the observed one included.
+        regressors: The regressors' values in the next period.
+    """
+    fits, status = _usable(fit) if isinstance(fit, Fits) else ({0: check_fit(fit)}, ["ok"])
+    model, lengths = fit.model, {k: len(evaluation_of(x).sample) for k, x in fits.items()}
+    level, tail = check_probability("level", level), check_probability("tail", tail)
+    test = aimed_test(model, max(lengths.values(), default=0), level, m)
+    rows, notes = chosen_rows(model, quantities), tail_notes(tail)
+    numbers = np.full((len(status), len(rows), len(_NUMBERS)), np.nan)
+    guarantees = np.full(numbers.shape[:2], "none", object)
+    remarks = [f"No intervals: {text}" for text in status]
+    if order := sorted(fits, key=lengths.__getitem__):
+        longest = evaluation_of(fits[order[-1]])
+        future = None
+        if regressors is not None:
+            future = future_columns(model, regressors, longest.sample.index, 1)
+        plan = Plan(rows, level, tail, test, check_seed(seed), future)
+        asked = {k: x if isinstance(x, str) else x.function for k, x in rows.items()}
+        settings = ([fit_identity(x) for x in fits.values()], asked, level, tail, m, seed, future)
+        with running(run, ("intervals", *settings)), np.errstate(all="ignore"):
+            for what in rows.values():
+                if isinstance(what, OwnFunction):
+                    what.check(longest.point)
+            size = slots(2**12 * (m + 256) * (4 + len(free_variance_names(model)) ** 2), 8)
+            items = np.array([fits[k] for k in order], object)
+            found = map_chunks(partial(tables_of, plan), items, size=size, unit="series", least=1)
+        numbers[order], guarantees[order] = found["numbers"], found["guarantees"]
+        for k, text in zip(order, found["notes"].tolist(), strict=True):
+            remarks[k] = text
+
+    table = pd.DataFrame(numbers.reshape(-1, len(_NUMBERS)), columns=_NUMBERS)
+    table.insert(3, "guarantee", guarantees.ravel())
+    methods = pd.Series({k: _method(model, x) for k, x in rows.items()}, name="method")
+    labels, asked_for = (
+        methods.index.rename("quantity"),
+        (model, level, tail, test.m, int(seed), methods),
+    )
+    if isinstance(fit, Fit):
+        notes += remarks[0].splitlines()
+        return Intervals(*asked_for, tuple(notes), None, table.set_axis(labels), fit)
+    names = fit.params.index.to_flat_index().rename("series")
+    for name, text in zip(names, remarks, strict=True):
+        notes += [f"{label_text(name)}: {line}" for line in text.splitlines()]
+    if failed := len(status) - len(fits):
+        warn(f"{failed} of {len(status)} series have no intervals. See `status`.")
+    table.index = pd.MultiIndex.from_product([names, labels])
+    return Intervals(*asked_for, tuple(notes), pd.Series(status, names, name="status"), table, None)

@@ -1,0 +1,235 @@
+"""One series' rows, from what the aimed search found."""
+
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxgarch.engine.batches import trait_at
+from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
+from jaxgarch.fitting.long_run import half_lives, long_run_variances
+from jaxgarch.fitting.prediction import forecast_data, forecasts_at
+from jaxgarch.inference.aimed.aims import TableFunction, is_scale_free, standard_names
+from jaxgarch.inference.aimed.held import HeldError
+from jaxgarch.inference.aimed.search import Extent
+from jaxgarch.inference.aimed.space import parameter_ranges
+from jaxgarch.inference.regions.doubts import mean_doubts
+from jaxgarch.kernels.forecast import ForecastSpec
+from jaxgarch.models.model import constraints_of
+from jaxgarch.models.scale import moves_with_scale
+from jaxgarch.models.structure import free_mask, free_variance_names, regressors_of
+from jaxgarch.risk.aimed import (
+    holding,
+    loss_ends,
+    next_variance_ratios,
+    spread_about_centre,
+    volatility_ends,
+)
+from jaxgarch.risk.losses import Losses
+from jaxgarch.risk.tails import combined, open_tail_notes
+from jaxgarch.series.regressors import Regressors
+
+# An end this many times as far off as the other is a pole, cut short only by the model's cap.
+_POLE = 1e3
+_NOWHERE = np.full(2, np.nan)
+
+
+class Row(NamedTuple):
+    estimate: float
+    ends: np.ndarray = _NOWHERE
+    asymptotic: np.ndarray = _NOWHERE
+    guarantee: str = "none"
+
+
+class SeriesRows:
+    """`extent` is that of the standard aims, or None if no variance parameter is free.
+
+    `notes` grows as rows are asked for.
+    """
+
+    def __init__(
+        self, fit: Fit, extent: Extent | None, level: float, tail: float, future: Regressors | None
+    ) -> None:
+        self._fit, self._fitted, self._model = fit, evaluation_of(fit), fit.model
+        self._extent, self._level, self._tail, self._future = extent, level, tail, future
+        self._held = HeldError(self._fitted, level)
+        doubts = mean_doubts(fit.model, self._fitted.counted_residuals)
+        if extent is not None and extent.misfit > 1:
+            doubts.append(
+                "The test rejects every parameter value, so the model does not describe this "
+                "series' volatility. The intervals surround the values that fit best, and may be "
+                "too short. Try another family or order, or a shorter period."
+            )
+        self.notes = [*cautions_of(fit), *doubts]
+        self._sound = fit.status in ("converged", "evaluated")
+        limited = set(moves_with_scale(fit.model)) & {"in_mean", *dict(fit.model.bounds)}
+        self._theorem_applies = not (doubts or limited or fit.model.max_persistence) and self._sound
+
+    def standard(self, name: str) -> Row:
+        if name in self._model.names:
+            return self._parameter(name)
+        if name in ("var", "es"):
+            return self._losses[name == "es"]
+        return {
+            "persistence": lambda: self._persistence,
+            "half_life": self._half_life,
+            "long_run_volatility": self._long_run_volatility,
+            "volatility": self._volatility,
+        }[name]()
+
+    def own(self, name: str, function: TableFunction, extent: Extent | None) -> Row:
+        """A caller's function, which was its own aim."""
+        if not np.isfinite(estimate := function(self._fitted.point[None])[0]):
+            self.notes.append(f"{name} is not finite at the estimate, so it has no interval.")
+            return Row(estimate)
+        found = np.array([estimate]) if extent is None else extent.ends[:, 0]
+        row = self._of_function(function, estimate, found)
+        reach = np.abs(row.ends - estimate)
+        if reach.min() > 0 and self._fit.at_bound == ():
+            row = row._replace(
+                ends=np.where(reach > _POLE * reach[::-1], [-np.inf, np.inf], row.ends)
+            )
+        if np.isinf(row.ends).any():
+            self.notes.append(f"The data do not bound {name}, so its interval is open.")
+        return row
+
+    def _slopes(self, function: TableFunction, estimate: float) -> np.ndarray:
+        point, free = self._fitted.point, free_mask(self._model)
+        errors = np.nan_to_num(np.sqrt(np.diag(self._covariance)))
+        steps = -1e-7 * np.where(point == 0, -np.maximum(errors, 1e-9), point)
+        slopes = np.zeros(len(point))
+        if free.any():
+            slopes[free] = (function((point + np.diag(steps))[free]) - estimate) / steps[free]
+        return slopes
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        return self._fitted.full_covariance()[0]
+
+    def _delta_reach(self, slopes: np.ndarray) -> np.ndarray:
+        variance = np.sum(slopes @ self._covariance * slopes, axis=-1)
+        return np.array([special.ndtri((1 + self._level) / 2) * np.sqrt(variance)] * 2)
+
+    def _of_function(self, function: TableFunction, estimate: float, found: np.ndarray) -> Row:
+        """`found` holds the function's values at the ends of its region."""
+        found = found[~np.isnan(found)] if not np.isnan(found).all() else np.array([estimate])
+        ends, asymptotic, exact = np.array([found.min(), found.max()]), _NOWHERE, False
+        if np.isfinite(estimate):
+            slopes = self._slopes(function, estimate)
+            asymptotic = combined(np.array(estimate), self._delta_reach(slopes))
+            from_held, centre = self._held.reach(function, slopes), np.clip(estimate, *ends)
+            if from_held.any() and np.isfinite(centre):
+                ends = combined(centre, np.abs(ends - centre), from_held)
+            exact = self._theorem_applies and not slopes[self._held.mask].any()
+            exact = exact and is_scale_free(self._model, function, self._fitted.point)
+        guarantee = "conservative" if exact and self._extent is not None else "approximate"
+        return Row(estimate, holding(ends, np.array(estimate)), asymptotic, guarantee)
+
+    def _by_aim(self, function: TableFunction, aim: str, few: int | None = None) -> Row:
+        point = self._fitted.point
+        estimate = function(point[None])[0]
+        if np.isnan(estimate):
+            self.notes.append(
+                f"{self._model.variance.label} does not define every derived row. Give it "
+                "`persistence` and `long_run_variance` methods to fill those that are NaN."
+            )
+            return Row(estimate)
+        if self._extent is None or aim not in standard_names(self._model):
+            return self._of_function(function, estimate, np.array([estimate]))
+        furthest = self._extent.furthest[:, standard_names(self._model).index(aim), :few]
+        return self._of_function(function, estimate, function(furthest.reshape(-1, len(point))))
+
+    def _parameter(self, name: str) -> Row:
+        column = self._model.names.index(name)
+        row = self._by_aim(lambda table: table[:, column], name)
+        limits = parameter_ranges(self._model, float(self._fitted.sample.values.std()))[name]
+        # The solver's floor on omega moves with the units, in some families by another power.
+        ends = row.ends if name == "omega" else holding(np.clip(row.ends, *limits), row.estimate)
+        usual = special.ndtri((1 + self._level) / 2) * self._std_errors[column]
+        row = row._replace(ends=ends, asymptotic=row.estimate + np.array([-usual, usual]))
+        if name not in free_variance_names(self._model):
+            if np.isinf(ends).any():
+                self.notes.append(f"{name} has no standard error, so its interval is open.")
+            if name == "nu" and ends[1] >= limits[1]:
+                self.notes.append(f"The data do not bound nu from above; {ends[1]:g} is its limit.")
+            return row if self._sound else row._replace(guarantee="none")
+        if np.isfinite(limits).all() and np.ptp(ends) > 0.95 * np.ptp(limits):
+            self.notes.append(f"The data say almost nothing about {name}.")
+        return row
+
+    @cached_property
+    def _std_errors(self) -> np.ndarray:
+        return self._fit.std_errors().to_numpy()
+
+    @cached_property
+    def _persistence(self) -> Row:
+        row = self._by_aim(partial(trait_at, self._model, "persistence"), "persistence")
+        caps = [rule.upper for rule in constraints_of(self._model) if rule.label == "persistence"]
+        cap = min([self._model.max_persistence or np.inf, *caps])
+        return row._replace(ends=holding(np.minimum(row.ends, cap), np.array(row.estimate)))
+
+    def _half_life(self) -> Row:
+        row, rates = (
+            self._by_aim(partial(half_lives, self._model), "persistence"),
+            self._persistence,
+        )
+        if rates.ends[0] < 0 < rates.ends[1]:
+            row.ends[0] = 0.0
+        return self._noting_open_end(row)
+
+    def _long_run_volatility(self) -> Row:
+        def function(table: np.ndarray) -> np.ndarray:
+            return np.sqrt(long_run_variances(self._fitted, table))
+
+        return self._noting_open_end(self._by_aim(function, "long run", 2))
+
+    def _noting_open_end(self, row: Row) -> Row:
+        if np.isinf(row.ends[0]):
+            self.notes.append("Under this model, a row that is inf throughout has no finite value.")
+        elif np.isinf(row.ends[1]):
+            self.notes.append(
+                "The data cannot rule out that shocks never fade, so the half-life or the long-run "
+                "volatility has no upper end."
+            )
+        return row
+
+    def _lacks_future(self) -> bool:
+        if lacking := bool(regressors_of(self._model)) and self._future is None:
+            self.notes.append(
+                "volatility, var and es need the next period's regressors. Give them as regressors=."
+            )
+        return lacking
+
+    def _volatility(self) -> Row:
+        if self._lacks_future():
+            return Row(np.nan)
+        spec, point = ForecastSpec(self._model, 1, "analytic", "moments"), self._fitted.point[None]
+        data = forecast_data(self._fitted, spec, self._future)
+        volatility = np.sqrt(forecasts_at(spec, point, data)[0, 0])
+        slopes = forecasts_at(spec._replace(differentiate=True), point, data)[0, 0] / (
+            2 * volatility
+        )
+        ends = volatility_ends(volatility, next_variance_ratios(self._extent), slopes, self._held)
+        usual = combined(volatility, self._delta_reach(slopes))
+        return Row(volatility[0], ends[:, 0], usual[:, 0], "approximate")
+
+    @cached_property
+    def _losses(self) -> list[Row]:
+        fitted, count = self._fitted, len(self._fitted.sample) - self._model.hold_back
+        if self._lacks_future():
+            return [Row(np.nan)] * 2
+        if count * self._tail < 1 - 1e-9:
+            self.notes.append(
+                f"{count} returns are too few for a {100 * self._tail:g}% tail, so var and es are "
+                f"not given. They need at least {np.ceil(1 / self._tail):.0f}, or a larger tail."
+            )
+            return [Row(np.nan)] * 2
+        losses = Losses(fitted, self._tail, "historical", regressors=self._future)
+        figures = losses.at(fitted.point[None])[0]
+        about = spread_about_centre(fitted, self._extent)
+        ends = holding(loss_ends(losses, *about, self._held, self._level), figures)
+        own_error = losses.noise_error(fitted.point, self._level)
+        usual = combined(figures, self._delta_reach(losses.slopes), own_error)
+        self.notes += open_tail_notes(ends[1], count, self._tail)
+        return [Row(figures[k], ends[:, k], usual[:, k], "approximate") for k in range(2)]

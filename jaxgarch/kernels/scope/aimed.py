@@ -1,0 +1,140 @@
+"""The sums from which every aimed statistic is made, for each point and each ordering.
+
+Nothing here knows the quantity that is aimed at, so one pass over a trajectory serves all rows.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgarch.kernels.backend import Layout, computed_once, fuse
+from jaxgarch.kernels.batch import SeriesBatch, SeriesLanes
+from jaxgarch.kernels.loops import Index, over_time, row, set_row
+from jaxgarch.kernels.scope.alternatives import Robust, RobustSums
+from jaxgarch.kernels.scope.method import perturbed_period, residuals_at
+from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, typical_square
+from jaxgarch.kernels.scope.trajectory import FULL_PRECISION, VarianceRecursion
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.models.structure import by_name
+
+_ACCUMULATOR = Robust(level="keep")
+
+
+class Orderings(NamedTuple):
+    """Each of `rows` orders the periods from `hold` to `stop` - 1. None is the observed order."""
+
+    rows: Scalar
+    hold: Scalar
+    stop: Scalar
+
+
+class Noise(NamedTuple):
+    """What a point's residuals e give in any order.
+
+    `powers` holds the means of e^2, e^4 and e^6. `slope` is the mean derivative of the weight in
+    log e^2. `typical` is `typical_square`, or NaN where the variance overflowed.
+    """
+
+    powers: Scalar
+    slope: Scalar
+    typical: Scalar
+
+
+class Trajectory(NamedTuple):
+    """With w the weight, and D the gradient of the log variance: the sums of w D, D and D D'.
+
+    `state` is the family's last state, each entry as its value and then its gradient.
+    """
+
+    score: Scalar
+    totals: Scalar
+    outer: Scalar
+    clustering: Scalar
+    state: Scalar
+
+
+def _knee(typical: jax.Array, size: jax.Array, square: jax.Array) -> jax.Array:
+    """Near that of the Student t score for these tails. The ratio is pi / 2 for normal noise."""
+    return typical * (3 + 1.6 / jnp.maximum(square / (size * size) - jnp.pi / 2, 0.03))
+
+
+def _sums(
+    model: Model, layout: Layout, params: jax.Array, lanes: SeriesLanes, orderings: Orderings
+) -> tuple[Noise, tuple[State, RobustSums]]:
+    p, like = by_name(model, params), lanes.like
+    periods = Periods(orderings.hold, orderings.stop, like, layout.wide)
+    residuals, sound = residuals_at(model, p, lanes)
+    typical = typical_square(residuals, periods)
+    size, *powers = periods.mean(lambda e: (jnp.abs(e), e**2, e**4, e**6), residuals)
+    knee = _knee(typical, size, powers[0])
+
+    def bounded(e: jax.Array) -> jax.Array:
+        return e * e / (knee + e * e)
+
+    centre, second = periods.mean(lambda e: (u := bounded(e), u * u), residuals)
+    factor = lax.rsqrt(second - centre * centre)
+    noise = Noise(tuple(powers), (centre - second) * factor, jnp.where(sound, typical, jnp.nan))
+
+    recursion = VarianceRecursion(ScopeSpec(model, _ACCUMULATOR, False), p, lanes, FULL_PRECISION)
+    start = recursion.state_after(
+        periods.hold,
+        lambda t, state: perturbed_period(recursion, t, state, e := row(residuals, t), e * e)[0],
+    )
+
+    def under(order: jax.Array | None) -> tuple[State, RobustSums]:
+        def period(t: Index, state: State, sums: RobustSums) -> tuple[State, RobustSums]:
+            e = row(residuals, t if order is None else row(order, t))
+            state, variance = perturbed_period(recursion, t, state, e, e * e)
+            weight = computed_once((bounded(e) - centre) * factor)
+            slopes = recursion.slopes(variance)
+            return state, _ACCUMULATOR.update(sums, t, weight, variance.value, slopes)
+
+        sums = _ACCUMULATOR.begin(recursion.slope_count, residuals)
+        return recursion.fold(period, start, sums, periods, layout.unroll)
+
+    if (rows := orderings.rows) is None:
+        return noise, jax.tree.map(lambda x: x[None], under(None))
+    if layout.wide:
+        return noise, jax.vmap(under)(rows)
+    shapes = jax.eval_shape(under, rows[0])
+    blank = jax.tree.map(lambda x: jnp.zeros((len(rows), *x.shape), x.dtype), shapes)
+    return noise, over_time(
+        lambda i, out: set_row(out, i, under(row(rows, i))), blank, 0, len(rows)
+    )
+
+
+def _gathered(state: State, sums: RobustSums) -> Trajectory:
+    """The separate arrays (orderings, lanes), as (lanes, orderings, ...)."""
+    size, (_, cross, square) = range(len(sums.score)), sums.clustering
+
+    def stacked(entries: list[jax.Array]) -> jax.Array:
+        return jnp.stack(entries, axis=2)
+
+    zero = jnp.zeros_like(cross)
+    found = Trajectory(
+        stacked(list(sums.score)),
+        stacked(list(sums.totals)),
+        stacked([stacked([sums.outer[max(i, j)][min(i, j)] for j in size]) for i in size]),
+        cross * cross / jnp.where(square > 0, square, 1.0),
+        stacked([stacked([x.value, *(x.first.get(i, zero) for i in size)]) for x in state]),
+    )
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
+
+
+def aimed_kernel(
+    model: Model, layout: Layout, groups: tuple[jax.Array, SeriesBatch], orderings: Orderings
+) -> tuple[Noise, Trajectory]:
+    """A group is one series and a lane for each of its points."""
+
+    def one(group: tuple[jax.Array, SeriesBatch]) -> tuple[Noise, Trajectory]:
+        params, batch = group
+        moments, length = jax.tree.map(lambda x: jnp.full(len(params), x), batch[1:])
+        lanes = SeriesLanes(batch.inputs, moments, length, orderings.stop)
+        noise, found = fuse(layout, partial(_sums, model, layout), params, lanes, orderings)
+        return noise._replace(powers=jnp.stack(noise.powers, axis=-1)), _gathered(*found)
+
+    return jax.vmap(one)(groups) if layout.wide else lax.map(one, groups)

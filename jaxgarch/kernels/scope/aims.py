@@ -1,0 +1,115 @@
+"""Aims: cheap, smooth stand-ins for the reported quantities, with their gradients.
+
+The region of any aim is valid. An aim that rises and falls with its quantity makes it tight.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.recursion import Inputs, shock_of, with_regressors
+from jaxgarch.models.laws.base import quadrature
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.scale import rescale
+from jaxgarch.models.structure import by_name, free_variance_names
+from jaxgarch.models.variance.lagged import Lagged
+
+_STRIDE = 6
+
+STANDARD_AIMS = ("persistence", "long run", "next variance", "next spread")
+"""They follow the free variance parameters. A spread is a variance in the residuals' own scale."""
+
+
+class Standing(NamedTuple):
+    """A point for returns divided by `scale`, and where the series leaves it.
+
+    `state` is as in `Trajectory`. `level` holds the log of the residuals' scale, 0 near the
+    estimate, and then its gradient. `usual` and `coming` are the variance regressors' means, past
+    and future.
+    """
+
+    params: Scalar
+    scale: Scalar
+    state: Scalar
+    level: Scalar
+    usual: Params
+    coming: Params
+
+
+_Aims = Callable[[Params, State, Scalar, Standing], jax.Array]
+
+
+def _with_gradients(model: Model, aims: _Aims, points: Standing) -> tuple[jax.Array, jax.Array]:
+    names = free_variance_names(model)
+
+    def moved(move: jax.Array, point: Standing) -> tuple[jax.Array, jax.Array]:
+        p = by_name(model, point.params)
+        p.update({name: p[name] + move[k] for k, name in enumerate(names)})
+        linear = jnp.append(1.0, move)
+        state = tuple((point.state * linear).sum(axis=-1))
+        return (found := aims(p, state, (point.level * linear).sum(), point)), found
+
+    slopes = partial(jax.jacfwd(moved, has_aux=True), jnp.zeros(len(names)))
+    return jax.vmap(slopes)(points)[::-1]
+
+
+def _standard(model: Model, p: Params, state: State, level: Scalar, point: Standing) -> jax.Array:
+    family, own = model.variance, rescale(model, p, point.scale)
+    expect = partial(quadrature, model.dist, p=p, stride=_STRIDE)
+    persistence = family.persistence(p, expect)
+    if isinstance(family, Lagged):
+        # The angle stays smooth where the long-run level passes through infinity.
+        intercept = with_regressors(model, p, (family.intercept(p),), Inputs(0, None, point.usual))
+        long_run = jnp.arctan2(intercept[0], 1 - persistence)
+    else:
+        long_run = jnp.arctan(family.long_run_variance(p, expect))
+    state = with_regressors(model, p, state, Inputs(0, None, point.coming))
+    variance = jnp.log(family.variance(p, state))
+    params = [own[name] for name in free_variance_names(model)]
+    return jnp.array([*params, persistence, long_run, variance, variance + level])
+
+
+def standard_aims_kernel(
+    model: Model, layout: Layout, points: Standing, _: None
+) -> tuple[jax.Array, jax.Array]:
+    return _with_gradients(model, partial(_standard, model), points)
+
+
+def _expected_step(model: Model, p: Params, state: State, square: Scalar) -> State:
+    """About the mean of the next state, under noise with this mean square."""
+    family = model.variance
+    shock = square * family.variance(p, state)
+    if isinstance(family, Lagged):
+        level = family.to_level(p, shock)
+        return family.shift(p, state, [family.loading(p, k, None) * level for k in family.lags])
+    up, down = (family.step(p, state, shock_of(sign * jnp.sqrt(shock))) for sign in (1, -1))
+    return tuple((a + b) / 2 for a, b in zip(up, down, strict=True))
+
+
+def forecast_aims_kernel(
+    static: tuple[Model, bool], layout: Layout, points: Standing, steps: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The log variance at each of the ascending `steps`, or else the log spread summed up to it."""
+    model, summed = static
+
+    def aims(p: Params, state: State, level: Scalar, point: Standing) -> jax.Array:
+        square = jnp.exp(level) if summed else 1.0
+
+        def period(_: int, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
+            now = with_regressors(model, p, carry[0], Inputs(0, None, point.coming))
+            variance = square * model.variance.variance(p, now)
+            following = tuple(x + 0 * variance for x in _expected_step(model, p, now, square))
+            return following, carry[1] + variance if summed else variance
+
+        def stretch(carry: State, count: jax.Array) -> tuple[State, Scalar]:
+            return (carry := lax.fori_loop(0, count, period, carry)), carry[1]
+
+        return jnp.log(lax.scan(stretch, (state, 0 * level), jnp.diff(steps, prepend=0))[1])
+
+    return _with_gradients(model, aims, points)

@@ -1,0 +1,134 @@
+"""Bands on forecasts and losses by the method of `jg.intervals`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgarch.defaults import DEFAULT_AIMED_M
+from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.inference.aimed.aims import aimed_test, forecast_aims, standard_search
+from jaxgarch.inference.aimed.held import HeldError
+from jaxgarch.inference.aimed.result import Intervals
+from jaxgarch.inference.aimed.search import Extent
+from jaxgarch.inference.aimed.statistic import AimedTest
+from jaxgarch.kernels.loops import rows_of
+from jaxgarch.models.parameter import Params
+from jaxgarch.models.structure import free_variance_names
+from jaxgarch.risk.losses import Losses
+from jaxgarch.risk.tails import combined, empirical_tail
+from jaxgarch.risk.uncertainty import Band, Uncertainty
+
+_NEXT_VARIANCE, _NEXT_SPREAD = -2, -1
+_MOST_STEPS = 6
+
+
+class AimedRequest(NamedTuple):
+    level: float
+    test: AimedTest
+    seed: int
+
+
+def aimed_request(
+    fitted: Evaluation, uncertainty: Uncertainty, level: float, seed: int
+) -> AimedRequest | None:
+    """None if `uncertainty` asks for another method."""
+    if isinstance(uncertainty, Intervals):
+        m, seed = uncertainty.m, uncertainty.seed
+    elif isinstance(uncertainty, str) and uncertainty == "intervals":
+        m = DEFAULT_AIMED_M
+    else:
+        return None
+    return AimedRequest(level, aimed_test(fitted.model, len(fitted.sample), level, m), seed)
+
+
+def holding(ends: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """A region is centred on its own best point, so it is extended to the figure reported."""
+    return np.array([np.fmin(ends[0], estimate), np.fmax(ends[1], estimate)])
+
+
+def volatility_ends(
+    volatility: np.ndarray, ratios: np.ndarray, slopes: np.ndarray, held: HeldError
+) -> np.ndarray:
+    """`ratios` holds the region's ends in the log variance, less that at the estimate."""
+    from_mean = np.array([held.linear_reach(row) for row in slopes]) / volatility
+    centre = np.clip(0, *ratios) / 2
+    logs = combined(centre, np.abs(ratios / 2 - centre), from_mean)
+    return holding(volatility * np.exp(logs), volatility)
+
+
+def loss_ends(
+    losses: Losses, centre: np.ndarray, ratios: np.ndarray, held: HeldError, level: float
+) -> np.ndarray:
+    """(lower, upper) for (var, es), about the point `centre`.
+
+    `ratios` holds the region's ends in the log of the outcomes' squared spread, less that there.
+    """
+    outcomes = losses.outcomes(centre)
+    figures = -empirical_tail(losses.beyond or 1, outcomes)
+    moves = np.expm1(ratios / 2)[:, None] * (figures + outcomes.mean())
+    from_mean = np.array([held.linear_reach(row) for row in losses.slopes])
+    ends = combined(figures, np.sort(moves, axis=0), losses.noise_error(centre, level), from_mean)
+    return np.minimum(ends, 1.0) if losses.simple else ends
+
+
+def next_variance_ratios(extent: Extent | None) -> np.ndarray:
+    if extent is None:
+        return np.zeros((2, 1))
+    return extent.ends[:, [_NEXT_VARIANCE]] - extent.at_estimate[_NEXT_VARIANCE]
+
+
+def spread_about_centre(fitted: Evaluation, extent: Extent | None) -> tuple[np.ndarray, np.ndarray]:
+    """The `centre` and `ratios` for `loss_ends`, from the last aim."""
+    if extent is None:
+        return fitted.point, np.zeros(2)
+    ratios = extent.ends[:, _NEXT_SPREAD] - extent.middle[_NEXT_SPREAD]
+    return extent.centre, holding(ratios, np.zeros(()))
+
+
+def _extents(
+    fitted: Evaluation, asked: AimedRequest, future: Params | None, steps: np.ndarray, summed: bool
+) -> tuple[Extent | None, Extent | None]:
+    """Those of the standard aims, and of the forecasts at `steps` if there are any."""
+    if not free_variance_names(fitted.model):
+        return None, None
+    search, extent = standard_search([fitted], asked.test, asked.seed, future)
+    further = (
+        search.extent(forecast_aims(fitted.model, steps, summed=summed)) if len(steps) else None
+    )
+    return rows_of((extent, further), 0)
+
+
+def _band(ends: np.ndarray, asked: AimedRequest, more: str = "") -> Band:
+    source = f"aimed permutation test, m = {asked.test.m}{more}, pointwise"
+    return Band(ends[0], ends[1], asked.level, "approximate", source)
+
+
+@np.errstate(all="ignore")
+def volatility_band(
+    fitted: Evaluation,
+    asked: AimedRequest,
+    volatility: np.ndarray,
+    slopes: np.ndarray,
+    future: Params | None,
+) -> Band:
+    """A few steps get an aim each, and the band's relative width is interpolated between them."""
+    horizon = len(volatility)
+    steps = np.unique(np.geomspace(1, horizon, _MOST_STEPS + 1).round())
+    standard, further = _extents(fitted, asked, future, steps[1:], False)
+    ratios = next_variance_ratios(standard)
+    if further is not None:
+        ratios = np.hstack([ratios, further.ends - further.at_estimate])
+    known = steps[: ratios.shape[1]]
+    ratios = np.array([np.interp(np.arange(1, horizon + 1), known, side) for side in ratios])
+    return _band(volatility_ends(volatility, ratios, slopes, HeldError(fitted, asked.level)), asked)
+
+
+@np.errstate(all="ignore")
+def loss_band(losses: Losses, asked: AimedRequest, figures: np.ndarray) -> Band:
+    """`losses` are the historical ones, whatever method gave the `figures`."""
+    fitted, horizon = losses.fitted, losses.spec.horizon
+    steps = np.array([horizon] if horizon > 1 else [])
+    standard, further = _extents(fitted, asked, losses.data.future, steps, True)
+    about = spread_about_centre(fitted, further or standard)
+    ends = loss_ends(losses, *about, HeldError(fitted, asked.level), asked.level)
+    return _band(holding(ends, figures), asked, ", with the error of the residuals' tail")
