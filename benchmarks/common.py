@@ -1,12 +1,16 @@
 """What the benchmarks and studies share: timing, test data, and writing a section of the docs."""
 
 import argparse
+import multiprocessing
 import os
 import platform
 import re
 import resource
 import sys
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +51,20 @@ def hardware():
 def markdown(table):
     rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
+
+
+def _quietly(function, arguments):
+    with warnings.catch_warnings(action="ignore"):
+        return function(*arguments)
+
+
+def in_processes(run, function, calls):
+    """Each call's result, in order, from a process on each core. A quick run stays in this one."""
+    if run.quick:
+        yield from (_quietly(function, arguments) for arguments in calls)
+        return
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(partial(_quietly, function), calls)
 
 
 class Run:

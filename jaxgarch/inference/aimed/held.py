@@ -15,7 +15,7 @@ _RETURNS_FOR_EACH_DEGREE = 20
 
 
 class HeldError:
-    """Wald's method, with the larger of the sandwich and Hessian errors, and in 1 / nu."""
+    """Wald's method, with the largest of the covariance estimates, and in 1 / nu."""
 
     def __init__(self, fitted: Evaluation, level: float) -> None:
         model, self._fitted = fitted.model, fitted
@@ -24,12 +24,13 @@ class HeldError:
         freedom = max(fitted.sample.fitted / _RETURNS_FOR_EACH_DEGREE, 3)
         self._factor = special.stdtrit(freedom, (1 + level) / 2)
         self._covariances: list[np.ndarray] = []
-        held = self.mask[free]
+        # The outer product is no guide under a quasi-likelihood, but a law's shape assumes the law.
+        held, kinds = (
+            self.mask[free],
+            ("sandwich", "hessian", *["opg"] * bool(model.dist.parameters)),
+        )
         # Where the whole matrix is singular, the variance's parameters are taken as known.
-        for kinds, basis in (
-            (("sandwich", "hessian"), None),
-            (("sandwich", "hessian", "opg"), np.eye(len(held))[:, held]),
-        ):
+        for basis in (None, np.eye(len(held))[:, held]):
             if held.any() and not self._covariances:
                 found = [covariances(fitted.information, kind, basis)[0] for kind in kinds]
                 self._covariances = [x[np.ix_(held, held)] for x in found if np.isfinite(x).all()]

@@ -23,10 +23,10 @@ from jaxgarch.inference.aimed.proposals import (
     proposals,
 )
 from jaxgarch.inference.aimed.space import Space
-from jaxgarch.inference.aimed.statistic import AimedTest, Evidence, distances, dot, product
+from jaxgarch.inference.aimed.statistic import AimedTest, Evidence, distances, product
 from jaxgarch.kernels.backend import CPU_LANES
 from jaxgarch.kernels.loops import Tree
-from jaxgarch.kernels.scope.aimed import Orderings
+from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory
 from jaxgarch.kernels.scope.aims import Standing
 from jaxgarch.kernels.scope.alternatives import default_hold
 from jaxgarch.models.parameter import Params
@@ -34,6 +34,8 @@ from jaxgarch.models.parameter import Params
 ROUND = 512
 _ENDS_IN_ROUND, _FURTHEST = 18, 4
 _LOWEST_RUNG, _HIGHEST_RUNG = 0.8, 1.6
+# In large samples, the truth falls this far behind the fit less than once in 100,000 times.
+_LIKELIHOOD_MARGIN = 12.0
 
 
 class Cloud(NamedTuple):
@@ -89,6 +91,13 @@ def _guard(evidence: Evidence) -> np.ndarray:
     return np.nan_to_num(np.maximum(evidence.guard, evidence.scale_guard), nan=np.inf)
 
 
+def _best_fitting(evidence: Evidence, critical: float) -> tuple[np.ndarray, np.ndarray]:
+    """The row nearest to the score's root, of those that the guard likes, and the least guard."""
+    guard = _guard(evidence)
+    least = guard.min(axis=1)
+    return highest(-evidence.joint, guard <= least[:, None] + critical / 2, 1), least
+
+
 class AimedSearch:
     """`coming` holds the variance regressors' values beyond the sample, one for each series."""
 
@@ -103,28 +112,33 @@ class AimedSearch:
             rows=padded(rows, (len(rows), capacity(length, 1024)))
         )
         self._count = length - hold
+        self._at_estimate = self._noise_and_sums(space.estimate, self._observed)[0]
         self.cloud = self._survey()
-        self._level_at_estimate = np.zeros_like(self.cloud.level[:, :1])
-        self._level_at_estimate[..., 0] = (
-            self.cloud.level[:, :1, 0] - self.cloud.evidence.gap[:, :1]
-        )
+
+    def _noise_and_sums(self, points: np.ndarray, orderings: Orderings) -> tuple[Noise, Trajectory]:
+        return aimed_sums(self.space.model, self.space.whole(points), self.space.batch, orderings)
 
     def observe(self, points: np.ndarray) -> Cloud:
-        space = self.space
-        noise, sums = aimed_sums(space.model, space.whole(points), space.batch, self._observed)
+        noise, sums = self._noise_and_sums(points, self._observed)
         sums = jax.tree.map(lambda x: x[:, :, 0], sums)
-        level = np.concatenate([np.log(noise.typical)[..., None], -sums.totals / self._count], -1)
+        # A filter that breaks down leaves a few huge residuals, in which no order can be seen.
+        fitted = self._at_estimate
+        margin = _LIKELIHOOD_MARGIN + len(self.space.names)
+        allowed = margin * np.maximum(fitted.second / fitted.size**2 - 1, 1)
+        broken = self._count * (noise.loss - fitted.loss) > allowed
+        typical = noise.typical * fitted.second / fitted.typical
+        noise = noise._replace(typical=np.where(broken, np.nan, noise.typical))
+        level = np.concatenate([np.log(typical)[..., None], -sums.totals / self._count], axis=-1)
         return Cloud(points, self.test.evidence(noise, sums, self._count), sums.state, level)
 
     def critical_values(
         self, points: np.ndarray, gradients: np.ndarray, scale_free: np.ndarray
     ) -> np.ndarray:
         """At each point, for one aim each."""
-        space, found = self.space, []
+        found = []
         for first in range(0, points.shape[1], CPU_LANES):
             part = slice(first, first + CPU_LANES)
-            params = space.whole(points[:, part])
-            noise, sums = aimed_sums(space.model, params, space.batch, self._permuted)
+            noise, sums = self._noise_and_sums(points[:, part], self._permuted)
             noise = jax.tree.map(lambda x: x[:, :, None], noise)
             permuted = self.test.evidence(noise, sums, self._count)
             found.append(self.test.critical_values(permuted, gradients[:, part], scale_free[part]))
@@ -161,7 +175,7 @@ class AimedSearch:
                 space.whole(cloud.points),
                 space.scale[:, None].repeat(count, axis=1),
                 cloud.state,
-                cloud.level - self._level_at_estimate,
+                cloud.level,
                 each({name: x.mean(axis=1) for name, x in space.regressors.items()}),
                 each(self._coming),
             ),
@@ -255,19 +269,17 @@ class AimedSearch:
             len(self.space.names),
         )
         known = (self.cloud, self._read(self.cloud, aims))
-        known = self._push(known, aims, lambda _: 1.15 * usual, effort * (2 + size), 1)
+        known = self._push(known, aims, lambda _: 1.15 * usual, effort * (4 + size), 1)
+        # Chosen before any permutation is used, the centre does not depend on the seed.
+        best, least = _best_fitting(known[0].evidence, usual)
         critical_at = self._ladder(known, aims)
-        cloud, readings = known = self._push(known, aims, critical_at, effort * (1 + size), 2)
+        cloud, readings = known = self._push(known, aims, critical_at, effort * max(size, 3), 2)
         if keep:
             self.cloud = cloud
-        ends, evidence = self._ends(known, critical_at(readings.values)), cloud.evidence
+        ends = self._ends(known, critical_at(readings.values))
         rows = highest(ends.height, ends.load <= 1, _FURTHEST)
         heights = np.take_along_axis(ends.height, rows[..., :1], -1).reshape(len(rows), 2, -1)
         furthest = self.space.in_own_units(pick(cloud.points, rows.reshape(len(rows), -1)))
-        step = evidence.step + evidence.ray * evidence.gap[..., None]
-        guard, left = _guard(evidence), dot(step, product(evidence.information, step))
-        least = guard.min(axis=1)
-        best = highest(-left, guard <= least[:, None] + usual / 2, 1)
         return Extent(
             furthest.reshape(*heights.shape, _FURTHEST, -1),
             heights * np.array([[-1.0], [1.0]]),

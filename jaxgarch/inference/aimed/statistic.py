@@ -14,6 +14,8 @@ from scipy import special
 from jaxgarch.kernels.scope.aimed import Noise, Trajectory
 
 _RIDGE = 1e-11
+# The mean square over the typical one is 2.2 for normal noise, 2.7 for t5 and 3.8 for t3.
+_LIGHT_TAILS = 2.5
 # Past this many times the usual critical value, too many trajectories have overflowed to trust.
 _HIGHEST_CRITICAL = 4.0
 
@@ -23,14 +25,14 @@ class Tuning:
     """The statistic's constants. `benchmarks/aimed_tuning.py` compares others.
 
     The guard's three terms would each reject the truth at these shares of the error rate.
-    `skew_allowance` widens the scale's error upwards, where heavy tails hide it. `effort`
+    `tail_allowance` widens the scale's error upwards, where heavy tails hide it. `effort`
     multiplies the search's rounds.
     """
 
-    joint_share: float = 0.2
+    joint_share: float = 0.35
     clustering_share: float = 0.1
     scale_share: float = 0.05
-    skew_allowance: float = 1.5
+    tail_allowance: float = 0.9
     nuisance_weight: float = 0.2
     effort: int = 1
 
@@ -96,12 +98,12 @@ class AimedTest:
 
     def evidence(self, noise: Noise, sums: Trajectory, count: int) -> Evidence:
         """`count` periods were summed. The arrays of `noise` broadcast against those of `sums`."""
-        second, fourth, sixth = np.moveaxis(noise.powers, -1, 0)
+        second, fourth = noise.second, noise.fourth
         spread = np.maximum(fourth / second**2 - 1, 1e-6)
         error = np.sqrt(spread / count)
-        # This is 1 where one residual outweighs the rest, and near 0 where none stands out.
-        dominance = np.clip((sixth / second**3 - 3 * spread - 1) / spread**1.5 / count**0.5, 0, 1)
-        upward = 1 + self.tuning.skew_allowance * dominance
+        # A sample that happens to lack the rarest residuals still shows this much of its tails.
+        heaviness = np.clip(second / noise.typical - _LIGHT_TAILS, 0, 1)
+        upward = 1 + self.tuning.tail_allowance * heaviness
         errors = np.stack([error, error * (1 + error), error * upward], axis=-1)
         gap = np.where(np.isnan(noise.typical), np.nan, np.log(second))
 
@@ -143,6 +145,8 @@ class AimedTest:
         """The largest accepted statistic, with the m - 1 permutations along the last axis.
 
         A permutation keeps the mean square, so each is lent a normal score for the scale's error.
+        That is approximate anyway, so it moves from the usual value only as far as the permutations
+        show beyond their own chance. The seed then matters less.
         """
         lent = special.ndtri((np.arange(self.m - 1) + 0.5) / (self.m - 1))
         plain = permuted.errors[..., :1]
@@ -151,7 +155,11 @@ class AimedTest:
         aimed = distances(even, gradients[..., None, None, :], free[..., None])[0][..., 0] ** 2
         scale = np.where(free, 0.0, lent**2 * self._weight(self.tuning.scale_share))
         ordered = np.sort(np.maximum(np.maximum(aimed, permuted.guard), scale), axis=-1)
-        return np.fmin(ordered[..., self.accepted - 1], _HIGHEST_CRITICAL * self.usual_critical)
+        doubt = round(2 * np.sqrt(self.accepted * self.error_rate))
+        ranks = np.clip(self.accepted - 1 + np.array([-doubt, 0, doubt]), 0, self.m - 2)
+        found = np.fmin(ordered[..., ranks], _HIGHEST_CRITICAL * self.usual_critical)
+        steady = np.clip(self.usual_critical, found[..., 0], found[..., 2])
+        return np.where(scale_free, found[..., 1], steady)
 
 
 def distances(
@@ -168,5 +176,5 @@ def distances(
     along = np.where(scale_free, 0.0, along)
     excess = -product(gradients, evidence.step) - along * evidence.gap[..., None]
     error = np.sqrt(own + (along * np.where(excess * along > 0, up, down)) ** 2)
-    usable = np.isfinite(error) & (error > 0)
+    usable = np.isfinite(error + excess) & (error > 0)
     return np.where(usable, excess / error, 0.0), np.where(usable, error, 0.0)

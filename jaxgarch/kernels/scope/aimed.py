@@ -19,6 +19,7 @@ from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, typical_square
 from jaxgarch.kernels.scope.trajectory import FULL_PRECISION, VarianceRecursion
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.models.special import fast_log
 from jaxgarch.models.structure import by_name
 
 _ACCUMULATOR = Robust(level="keep")
@@ -35,12 +36,16 @@ class Orderings(NamedTuple):
 class Noise(NamedTuple):
     """What a point's residuals e give in any order.
 
-    `powers` holds the means of e^2, e^4 and e^6. `slope` is the mean derivative of the weight in
-    log e^2. `typical` is `typical_square`, or NaN where the variance overflowed.
+    `size`, `second` and `fourth` are the means of |e|, e^2 and e^4. `slope` is the weight's mean
+    derivative in log e^2. `loss` is minus the mean Laplace log-likelihood at its best scale, less a
+    constant. `typical` is `typical_square`, or NaN where the variance overflowed.
     """
 
-    powers: Scalar
+    size: Scalar
+    second: Scalar
+    fourth: Scalar
     slope: Scalar
+    loss: Scalar
     typical: Scalar
 
 
@@ -62,6 +67,12 @@ def _knee(typical: jax.Array, size: jax.Array, square: jax.Array) -> jax.Array:
     return typical * (3 + 1.6 / jnp.maximum(square / (size * size) - jnp.pi / 2, 0.03))
 
 
+def _moments(e: jax.Array) -> State:
+    """The last two are log |e| and 1, where e is not 0."""
+    size, counted = jnp.abs(e), (e != 0).astype(e.dtype)
+    return size, e**2, e**4, fast_log(size + (1 - counted)), counted
+
+
 def _sums(
     model: Model, layout: Layout, params: jax.Array, lanes: SeriesLanes, orderings: Orderings
 ) -> tuple[Noise, tuple[State, RobustSums]]:
@@ -69,15 +80,16 @@ def _sums(
     periods = Periods(orderings.hold, orderings.stop, like, layout.wide)
     residuals, sound = residuals_at(model, p, lanes)
     typical = typical_square(residuals, periods)
-    size, *powers = periods.mean(lambda e: (jnp.abs(e), e**2, e**4, e**6), residuals)
-    knee = _knee(typical, size, powers[0])
+    size, square, fourth, logs, share = periods.mean(_moments, residuals)
+    knee = _knee(typical, size, square)
 
     def bounded(e: jax.Array) -> jax.Array:
         return e * e / (knee + e * e)
 
     centre, second = periods.mean(lambda e: (u := bounded(e), u * u), residuals)
     factor = lax.rsqrt(second - centre * centre)
-    noise = Noise(tuple(powers), (centre - second) * factor, jnp.where(sound, typical, jnp.nan))
+    slope, loss = (centre - second) * factor, share * jnp.log(size) - logs
+    noise = Noise(size, square, fourth, slope, loss, jnp.where(sound, typical, jnp.nan))
 
     recursion = VarianceRecursion(ScopeSpec(model, _ACCUMULATOR, False), p, lanes, FULL_PRECISION)
     start = recursion.state_after(
@@ -135,6 +147,6 @@ def aimed_kernel(
         moments, length = jax.tree.map(lambda x: jnp.full(len(params), x), batch[1:])
         lanes = SeriesLanes(batch.inputs, moments, length, orderings.stop)
         noise, found = fuse(layout, partial(_sums, model, layout), params, lanes, orderings)
-        return noise._replace(powers=jnp.stack(noise.powers, axis=-1)), _gathered(*found)
+        return noise, _gathered(*found)
 
     return jax.vmap(one)(groups) if layout.wide else lax.map(one, groups)
