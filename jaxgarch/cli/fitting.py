@@ -1,6 +1,5 @@
 """The commands that estimate: fit, rolling and study."""
 
-from dataclasses import replace
 from typing import Any
 
 import click
@@ -14,17 +13,7 @@ from jaxgarch.errors import InputError
 def _fit_all(run: Session) -> None:
     if clash := [name for name in ("select", "diagnose", "plot", "load") if run.options[name]]:
         raise InputError(f"--{clash[0]} needs one series. Use --column in place of --all.")
-    panel, model = run.panel(), run.model()
-    past = run.outside(panel, model).past
-    panel = panel.drop(columns=[] if past is None else past.columns, errors="ignore")
-    fits = jg.fit_many(panel, model, regressors=past, skip_missing=past is None, **run.checkpoint)
-    unread = {name: f"bad input: {fault}" for name, fault in panel.attrs.get("faults", {}).items()}
-    fits = replace(
-        fits,
-        status=fits.status.where(
-            ~fits.status.index.isin(unread), fits.status.index.map(unread.get)
-        ),
-    )
+    fits = run.fits(run.panel(), **run.checkpoint)
     table = fits.to_frame()
     brief = table.assign(status=table.status.str.split(":").str[0]).to_string(
         float_format="{:.6g}".format

@@ -35,10 +35,10 @@ def _uncertainty(
 @shared.tail
 @click.option(
     "--uncertainty",
-    type=click.Choice(["delta", "bootstrap", "lr", "scope", "none"]),
+    type=click.Choice(["intervals", "delta", "bootstrap", "lr", "scope", "none"]),
     default="delta",
     show_default=True,
-    help="Where the bands come from; scope uses the robust statistic.",
+    help="Where the bands come from; intervals is the method of that command.",
 )
 @click.option("--level", default=0.95, show_default=True, help="The bands' coverage.")
 @click.option(
@@ -61,7 +61,7 @@ def forecast(**options: Any) -> None:
     \b
     Examples:
       jaxgarch forecast --example --dist t --horizon 20 --plot fan.png
-      jaxgarch forecast prices.csv --uncertainty scope --method historical
+      jaxgarch forecast prices.csv --uncertainty intervals
     """
     with session(options) as run:
         fit = run.fit(returns := run.returns())

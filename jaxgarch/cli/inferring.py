@@ -1,4 +1,4 @@
-"""The commands that say how far a fit can be trusted: scope, lr and bootstrap."""
+"""The commands that say how far a fit can be trusted: intervals, scope, lr and bootstrap."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,7 +6,8 @@ import click
 
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
-from jaxgarch.cli.session import Session, session
+from jaxgarch.cli.session import Session, note, session
+from jaxgarch.defaults import DEFAULT_AIMED_M
 from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_POINTS, check_count, check_probability
 
@@ -39,6 +40,54 @@ def _finish(run: Session, region: "jg.Region") -> None:
     warn_if_failed(fit)
     run.show({"model": str(fit.model), "params": fit.params, **region.to_dict()}, fit, region)
     run.write(region, region.plot)
+
+
+@click.command(cls=shared.Command)
+@click.option(
+    "--level", default=0.95, show_default=True, help="Each row's coverage, a multiple of 1/m."
+)
+@shared.tail
+@click.option("--quantities", metavar="LIST", help="Only these rows, as beta1,persistence,var.")
+@click.option("--all", "every", is_flag=True, help="Take every numeric column, as one batch.")
+@click.option(
+    "--m",
+    "m",
+    default=DEFAULT_AIMED_M,
+    show_default=True,
+    help="Trajectories, the observed one included.",
+)
+@shared.loading
+@shared.seeded
+@shared.on_series
+@shared.with_outputs
+def intervals(**options: Any) -> None:
+    """Give an interval for each parameter, the volatility and the risk.
+
+    \b
+    Examples:
+      jaxgarch intervals --example --plot intervals.png
+      jaxgarch intervals prices.csv --family gjr --level 0.9 --quantities persistence,var
+    """
+    if options["every"] and options["load"]:
+        raise InputError("--load holds one fit, so --all cannot apply.")
+    with session(options) as run:
+        returns = run.panel() if options["every"] else run.returns()
+        fit = run.fits(returns) if options["every"] else run.fit(returns)
+        outside, future = run.outside(returns, fit.model), None
+        try:
+            future = outside.ahead(1)
+        except InputError as error:
+            note(f"Warning: {error}")
+        names = options["quantities"] and [x.strip() for x in options["quantities"].split(",")]
+        table = jg.intervals(
+            fit,
+            quantities=names,
+            regressors=future,
+            **{x: options[x] for x in ("level", "tail", "m", "seed")},
+            **run.checkpoint,
+        )
+        run.show({"params": fit.params, **table.to_dict()}, table)
+        run.write(table, table.plot)
 
 
 @click.command(cls=shared.Command)

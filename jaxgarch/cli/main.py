@@ -42,6 +42,7 @@ def main() -> None:
 
     \b
     Examples:
+      jaxgarch intervals --example
       jaxgarch report prices.csv
       jaxgarch fit --example --dist t
       jaxgarch scope --example --statistic robust --plot region.png
@@ -49,6 +50,7 @@ def main() -> None:
 
 
 for _command in (
+    inferring.intervals,
     forecasting.report,
     fitting.fit,
     inferring.scope,

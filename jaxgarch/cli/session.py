@@ -6,8 +6,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import click
 
@@ -178,6 +179,16 @@ class Session:
         newer = returns.loc[last:].iloc[1:]
         regressors = self.outside(returns, fit.model).past
         return fit.update(newer, regressors=regressors) if len(newer) else fit
+
+    def fits(self, panel: "pd.DataFrame", **run: "Unpack[RunOptions]") -> "jg.Fits":
+        """A column that could not be read keeps the reader's reason as its status."""
+        model = self.model()
+        past = self.outside(panel, model).past
+        panel = panel.drop(columns=[] if past is None else past.columns, errors="ignore")
+        fits = jg.fit_many(panel, model, regressors=past, skip_missing=past is None, **run)
+        unread = {name: f"bad input: {why}" for name, why in panel.attrs.get("faults", {}).items()}
+        names = fits.status.index
+        return replace(fits, status=fits.status.where(~names.isin(unread), names.map(unread.get)))
 
     def command_line(self) -> str:
         """The command with every option that was given, and the seed."""

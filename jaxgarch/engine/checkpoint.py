@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxgarch.engine.archive import read_archive, write_archive
+from jaxgarch.engine.archive import FORMAT_VERSION, read_archive, write_archive
 from jaxgarch.engine.fingerprint import fingerprint
 from jaxgarch.engine.particulars import particulars
 from jaxgarch.errors import InputError
@@ -31,11 +31,14 @@ class Checkpoint:
         self._particulars, self._stages = particulars(settings), list[Stage]()
         self.unproven = False
         """Whether stored work must first be shown to be this call's, by redoing some of it."""
+        self.begun = FORMAT_VERSION
+        """The format in which the work was begun, and by whose methods it must be finished."""
         self._entered, self._unsaved, self._due = 0, False, 0.0
         if not self._path.exists():
             self._write()
             return
-        _, content, arrays = read_archive(path, "checkpoint")
+        version, content, arrays = read_archive(path, "checkpoint")
+        self.begun = content.get("begun", version)
         values, code = content.get("particulars", self._particulars)
         if content["settings"] != self._settings or values != self._particulars.values:
             raise self.refusal()
@@ -83,7 +86,7 @@ class Checkpoint:
             for i, name in enumerate(names):
                 arrays[f"{k}/{i}"] = _joined(stage, name)
         content = {"settings": self._settings, "particulars": self._particulars, "stages": stages}
-        write_archive(self._path, "checkpoint", content, arrays)
+        write_archive(self._path, "checkpoint", {**content, "begun": self.begun}, arrays)
 
 
 def _joined(stage: Stage, name: str) -> np.ndarray:

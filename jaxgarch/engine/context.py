@@ -65,6 +65,10 @@ class Run:
         spread = self.target.wide or len(self.target.devices) > 1
         return self.threads or (1 if spread else core_count())
 
+    @property
+    def resumes_format_1(self) -> bool:
+        return self.checkpoint is not None and self.checkpoint.begun == 1
+
     def inside_chunk(self) -> "Run":
         """What a chunk runs under: the same device and budget, and nothing spread further."""
         return Run(self.device, threads=1, budget=self.budget, progress=False)

@@ -17,6 +17,7 @@ from jaxgarch.inference.aimed.space import parameter_ranges
 from jaxgarch.inference.regions.doubts import mean_doubts
 from jaxgarch.kernels.forecast import ForecastSpec
 from jaxgarch.models.model import constraints_of
+from jaxgarch.models.parameter import PERSISTENCE_CAP
 from jaxgarch.models.scale import moves_with_scale
 from jaxgarch.models.structure import free_mask, free_variance_names, regressors_of
 from jaxgarch.risk.aimed import (
@@ -32,6 +33,7 @@ from jaxgarch.series.regressors import Regressors
 
 # An end this many times as far off as the other is a pole, cut short only by the model's cap.
 _POLE = 1e3
+_COLLAPSED = 0.05
 _NOWHERE = np.full(2, np.nan)
 
 
@@ -176,17 +178,25 @@ class SeriesRows:
         )
         if rates.ends[0] < 0 < rates.ends[1]:
             row.ends[0] = 0.0
+        if np.abs(rates.ends).max() >= PERSISTENCE_CAP - 1e-12:
+            row.ends[1] = np.inf
         return self._noting_open_end(row)
 
     def _long_run_volatility(self) -> Row:
         def function(table: np.ndarray) -> np.ndarray:
             return np.sqrt(long_run_variances(self._fitted, table))
 
-        return self._noting_open_end(self._by_aim(function, "long run", 2))
+        row = self._by_aim(function, "long run", 2)
+        if row.ends[0] < _COLLAPSED * self._fitted.sample.values.std():
+            self.notes.append(
+                "The data cannot rule out a variance that drifts towards zero, so the long-run "
+                "volatility has no useful lower end."
+            )
+        return self._noting_open_end(row)
 
     def _noting_open_end(self, row: Row) -> Row:
         if np.isinf(row.ends[0]):
-            self.notes.append("Under this model, a row that is inf throughout has no finite value.")
+            self.notes.append("A row that is inf throughout is infinite under the fitted model.")
         elif np.isinf(row.ends[1]):
             self.notes.append(
                 "The data cannot rule out that shocks never fade, so the half-life or the long-run "
@@ -197,7 +207,7 @@ class SeriesRows:
     def _lacks_future(self) -> bool:
         if lacking := bool(regressors_of(self._model)) and self._future is None:
             self.notes.append(
-                "volatility, var and es need the next period's regressors. Give them as regressors=."
+                "volatility, var and es need the next period's regressors, as regressors=."
             )
         return lacking
 

@@ -101,9 +101,8 @@ def band_of(
         projection = projection_of(uncertainty)
         found = values_at(projection.members)
         source = f"projection of the {uncertainty.method}, simultaneous"
-        return Band(
-            found.min(axis=0), found.max(axis=0), level, projection.guarantee_for(None), source
-        )
+        guarantee = "approximate" if projection.held else projection.guarantee_for(None)
+        return Band(found.min(axis=0), found.max(axis=0), level, guarantee, source)
     if isinstance(uncertainty, Bootstrap):
         found = values_at(uncertainty.params.to_numpy()[uncertainty.converged])
         lower, upper = interval_ends(

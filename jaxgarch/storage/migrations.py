@@ -11,6 +11,7 @@ Migration = Callable[[Json, dict[str, np.ndarray]], Json]
 
 _NEW_IN_2: dict[str, dict[str, Json]] = {
     "Model": {"max_persistence": None},
+    "ScopeRanks": {"mean_scaled": True},
     "Rolling": {"horizon": 1, "_variance": None},
 }
 

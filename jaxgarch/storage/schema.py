@@ -88,7 +88,7 @@ _PARTS = (
         "ScopeRanks",
         ScopeCriterion,
         "model sample statistic standardize m accepted hold seed permutations presamples ranks "
-        "profile scale_range",
+        "profile scale_range mean_scaled",
     ),
     _record(
         "LikelihoodRatio",

@@ -13,10 +13,12 @@ from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.batches import fit_slots
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.context import RunOptions, current, running
 from jaxgarch.engine.draws import innovations, simulated, uniforms
 from jaxgarch.engine.launch import slots
-from jaxgarch.errors import InputError
+from jaxgarch.errors import InputError, warn
+from jaxgarch.inference.scope.criterion import MEAN_SCALED_NOTE
+from jaxgarch.kernels.scope.alternatives import MeanScaledRobust
 from jaxgarch.limits import (
     MAX_LENGTH,
     MAX_TRIALS,
@@ -166,6 +168,18 @@ def _run_length(plan: _StudyPlan, length: int, trials: int) -> Outputs:
     return map_chunks(task, range(trials), size=size, unit="trials", least=min(size, least))
 
 
+def _as_begun(plan: _StudyPlan) -> _StudyPlan:
+    """A study from format 1 is finished with the robust statistic that it began with."""
+    methods = []
+    for label, method in plan.methods:
+        is_scope = isinstance(method, partial) and method.func is METHODS["scope"]
+        if is_scope and getattr(method, "keywords", {}).get("statistic") == "robust":
+            warn(MEAN_SCALED_NOTE)
+            method = partial(method, statistic=MeanScaledRobust())
+        methods.append((label, method))
+    return plan._replace(methods=methods)
+
+
 def study(
     model: Model | None,
     params: PointsLike,
@@ -233,6 +247,7 @@ def study(
 
     frames = []
     with running(run, ("study", plan.identity(), quantiles, lengths, trials)):
+        plan = _as_begun(plan) if current().resumes_format_1 else plan
         for length in lengths:
             found = _run_length(plan, length, trials)
             if raw:

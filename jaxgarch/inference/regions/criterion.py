@@ -15,7 +15,7 @@ from jaxgarch.fitting.fit import fit_sample
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.limits import check_probability
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import can_explode
+from jaxgarch.models.structure import can_explode, with_changes
 from jaxgarch.series.points import PointsLike, as_points, point_table
 from jaxgarch.series.sample import Sample
 
@@ -76,6 +76,17 @@ class Criterion(ABC):
             found.update({"persistence": persistence} if np.isfinite(persistence).all() else {})
         return found
 
+    def held(self, points: np.ndarray) -> tuple[str, ...]:
+        """The estimated parameters that have one value at all of several tested points."""
+        model = self.tested_model
+        free = self.names if model is None else model.free_names
+        same = dict(zip(self.names, np.ptp(points, axis=0) == 0, strict=True))
+        return tuple(name for name in free if same[name]) if len(points) > 1 else ()
+
+    def flat_points(self, names: list[str]) -> np.ndarray:
+        """The most plausible points at which the named parameters are all 0."""
+        return np.empty((0, len(self.names)))
+
     def widened(self, table: np.ndarray) -> np.ndarray:
         """The points that projections range over, given those inside."""
         return table
@@ -104,6 +115,20 @@ class SampleCriterion(Criterion):
     @cached_property
     def fit(self) -> Fit:
         return self.known_fit or fit_sample(self.sample, self.model)
+
+    def flat_points(self, names: list[str]) -> np.ndarray:
+        """The fit of a constant variance, with the betas at 0 if the caller's limits allow it."""
+        fixed, bounds = dict(self.model.fixed), dict(self.model.bounds)
+
+        def may_vanish(name: str) -> bool:
+            low, high = bounds.get(name, (0, 0))
+            return not fixed.get(name) and low <= 0 <= high
+
+        if not all(map(may_vanish, names)):
+            return super().flat_points(names)
+        betas = [name for name in self.names if name.startswith("beta") and may_vanish(name)]
+        flat = with_changes(self.model, fixed=fixed | dict.fromkeys([*names, *betas], 0.0))
+        return fit_sample(self.sample, flat).params.to_numpy()[None]
 
 
 class Findings(NamedTuple):

@@ -35,7 +35,7 @@ def presample_doubts(model: Model, returns: np.ndarray) -> list[str]:
     if 1 / _PRESAMPLE_RATIO < ratio < _PRESAMPLE_RATIO:
         return []
     return [
-        f"The presample is the whole series' variance, which is {ratio:.2g} times that of its first "
-        "returns, as when the variance trends or explodes. Coverage can then fall far short. Use "
-        "statistic='robust', hold=50 or presample='union'."
+        f"The presample is the whole series' variance, which is {ratio:.2g} times that of its "
+        "first returns, as when the variance trends or explodes. Coverage can then fall far short. "
+        "Use statistic='robust', hold=50 or presample='union'."
     ]

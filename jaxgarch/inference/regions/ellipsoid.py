@@ -57,6 +57,11 @@ class Ellipse(Criterion):
         distance = squared_distances(table - self.centre, self.cov)
         return {"params": table, "inside": distance <= self.radius, "distance": distance}
 
+    def flat_points(self, names: list[str]) -> np.ndarray:
+        flat = np.isin(self.labels, names)
+        pull = np.linalg.pinv(self.cov[np.ix_(flat, flat)]) @ self.centre[flat]
+        return np.where(flat, 0.0, self.centre - self.cov[:, flat] @ pull)[None]
+
     def reference(self) -> tuple[np.ndarray, np.ndarray]:
         return self.centre, self.cov
 

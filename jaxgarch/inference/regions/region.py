@@ -92,33 +92,38 @@ class Region(Result):
         Args:
             function: Maps a Series of parameters to a number or an array.
             vectorized: Call it once, with a DataFrame of points, for a row of results each.
+
+        A parameter that was held at one value, as ScoPe holds the mean, has no range to project.
         """
-        table = pd.DataFrame(self._projection.members, columns=self.points.columns)
-        if table.empty:
-            return Interval(np.nan, np.nan, self._projection.guarantee_for(None))
-        found = function(table) if vectorized else [function(row) for _, row in table.iterrows()]
-        values = np.asarray(found, float)
-        return Interval(
-            values.min(axis=0), values.max(axis=0), self._projection.guarantee_for(None)
-        )
+
+        def values_at(table: np.ndarray) -> np.ndarray:
+            frame = pd.DataFrame(table, columns=self.points.columns)
+            found = function(frame) if vectorized else [function(x) for _, x in frame.iterrows()]
+            return np.asarray(found, float)
+
+        return Interval(*self._projection.range_of(values_at))
 
     def rejects_homoskedasticity(self) -> bool:
-        """Luger's conservative test at 1 - level: true if no point inside has every alpha at 0."""
+        """Luger's conservative test at 1 - level: true if no point inside has every alpha at 0.
+
+        The constant variance is tested itself, whether or not it was among the points.
+        """
         model = self._criterion.tested_model
         if model is None or "alpha1" not in model.names:
             raise InputError("This region has no ARCH coefficient to test.")
         stems = ("alpha",) if gammas_act_through_alphas(model) else ("alpha", "gamma")
-        flat = (
-            (self.points[[x for x in model.names if x.startswith(stems)]] == 0)
-            .all(axis=1)
-            .to_numpy()
-        )
+        names = [name for name in model.names if name.startswith(stems)]
+        flat = (self.points[names] == 0).all(axis=1).to_numpy()
         if not flat.any() and not self._searched:
             raise InputError(
                 "None of this region's points has alpha = 0. Include some, or let the region "
                 "choose its points."
             )
-        return not (flat & self.inside).any()
+        if (flat & self.inside).any():
+            return False
+        with running():
+            table = self._criterion.flat_points(names)
+            return not (len(table) and self._criterion.judge(table)["inside"].any())
 
     def plot(
         self,
@@ -166,8 +171,11 @@ class Region(Result):
 
     @cached_property
     def _projection(self) -> Projection:
-        inside = self.points.to_numpy()[self.inside]
-        return Projection(self._criterion, inside, self.guarantee, self._searched)
+        points = self.points.to_numpy()
+        held = self._criterion.held(points)
+        return Projection(
+            self._criterion, points[self.inside], self.guarantee, self._searched, held
+        )
 
     @cached_property
     def _intervals(self) -> pd.DataFrame:

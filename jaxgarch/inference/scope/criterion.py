@@ -26,6 +26,10 @@ from jaxgarch.models.scale import amplify
 from jaxgarch.models.structure import by_name, stacked, variance_names, with_changes
 from jaxgarch.series.sample import fewest_for
 
+MEAN_SCALED_NOTE = (
+    "This work was begun with the robust statistic's earlier weight, and is finished with it. That "
+    "weight can accept absurd points. Start a new checkpoint for the present one."
+)
 _STEPS_IN_CHUNK = 2e8
 # Below this much work, compiling the float32 screen takes longer than it saves.
 _STEPS_TO_SCREEN = 1e9
@@ -84,7 +88,8 @@ class ScopeCriterion(SampleCriterion):
     """`accepted` is the highest rank inside. With `profile`, a point stands for its whole ray.
 
     `scale_range` holds the factors by which a profiled point is moved along that ray for
-    quantities that depend on the scale.
+    quantities that depend on the scale. `mean_scaled` marks work begun in format 1. It is no part
+    of the identity, since a checkpoint says by itself when it was begun.
     """
 
     statistic: StatisticChoice
@@ -98,6 +103,7 @@ class ScopeCriterion(SampleCriterion):
     ranks: bool
     profile: bool = False
     scale_range: tuple[float, ...] = ()
+    mean_scaled: bool = False
 
     holds_for_any_law: ClassVar[bool] = True
 
@@ -134,7 +140,8 @@ class ScopeCriterion(SampleCriterion):
             batch.moments._replace(presample=np.array([value])) for value in self.presamples
         ]
         batches = [batch._replace(moments=moments) for moments in presampled] or [batch]
-        spec = ScopeSpec(model, statistic_for(self.statistic, self.hold, length), self.standardize)
+        statistic = statistic_for(self.statistic, self.hold, length, mean_scaled=self.mean_scaled)
+        spec = ScopeSpec(model, statistic, self.standardize)
         steps = length * self.m * len(batches)
         large = steps * len(table) >= _STEPS_TO_SCREEN
         screen = large and not self.ranks and can_screen(spec, length)
@@ -157,6 +164,11 @@ class ScopeCriterion(SampleCriterion):
         }
         exact = self.scale_free(table) if self.profile else {}
         return {**exact, **found}
+
+    def held(self, points: np.ndarray) -> tuple[str, ...]:
+        """An in-mean term moves along a profiled ray, but that is no range of its own."""
+        rides = self.profile and "in_mean" in self.model.free_names
+        return tuple(dict.fromkeys((*super().held(points), *["in_mean"] * rides)))
 
     def widened(self, table: np.ndarray) -> np.ndarray:
         return join(

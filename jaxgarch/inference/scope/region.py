@@ -6,14 +6,15 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.context import RunOptions, current, running, using
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
 from jaxgarch.fitting.fit_result import check_fit, evaluation_of
 from jaxgarch.inference.regions.criterion import Findings, Promise, accepted_ranks
+from jaxgarch.inference.regions.doubts import estimates_mean, mean_doubts, presample_doubts
 from jaxgarch.inference.regions.region import Region, region_from
 from jaxgarch.inference.regions.search import count_pieces, pieces_note
-from jaxgarch.inference.scope.criterion import ScopeCriterion
+from jaxgarch.inference.scope.criterion import MEAN_SCALED_NOTE, ScopeCriterion
 from jaxgarch.inference.scope.scan import scan, targeted, with_profile
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
 from jaxgarch.limits import (
@@ -33,7 +34,8 @@ from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import Sample, check_model, prepare
 
 _UNION_FACTORS = np.geomspace(1 / 16, 16, 13)
-_WIDE_BETA = 0.4
+_WIDE_BETA, _ENOUGH_HELD = 0.4, 50
+_SLIGHTLY = ", which moves coverage slightly."
 
 
 def scope(
@@ -110,6 +112,7 @@ def scope(
     table = None if points is None else as_points(model, points)
 
     with running(run, ("scope", test.identity(), table, grid, scale, resolution)):
+        test = replace(test, mean_scaled=current().resumes_format_1)
         if table is not None:
             findings = Findings(test.judge(table))
         else:
@@ -120,7 +123,37 @@ def scope(
                 test = with_profile(test, level) if scale == "profile" else test
                 findings = _with_hint(test, scan(test, scale, resolution))
     promise = _promise(test, level, scale if points is None else "given")
-    return region_from(test, findings.noting(first=sample.notes), promise)
+    with running({"device": run.get("device")}):
+        doubts = _doubts(test, fitted=points is None)
+        findings = findings.noting(*doubts, *_estimate_notes(test, findings), first=sample.notes)
+    if test.mean_scaled and statistic == "robust":
+        findings = findings.noting(MEAN_SCALED_NOTE)
+    if doubts and scale != "target":
+        rests = promise.assumption.replace(_SLIGHTLY, ".")
+        promise = promise._replace(
+            guarantee="approximate", assumption=f"here; see the notes. It would hold {rests}"
+        )
+    return region_from(test, findings, promise)
+
+
+def _doubts(test: ScopeCriterion, *, fitted: bool) -> list[str]:
+    """Given points bring their own mean."""
+    found = mean_doubts(test.model, evaluation_of(test.fit).counted_residuals) if fitted else []
+    guarded = test.presamples or test.hold >= _ENOUGH_HELD or test.statistic == "robust"
+    return found + ([] if guarded else presample_doubts(test.model, test.sample.values))
+
+
+def _estimate_notes(test: ScopeCriterion, findings: Findings) -> list[str]:
+    if not findings.searched or not findings.verdicts["inside"].any():
+        return []
+    with using(current().inside_chunk()):
+        if test.judge(evaluation_of(test.fit).point[None])["inside"][0]:
+            return []
+    return [
+        "The region excludes the fit's estimate. The two weigh large returns differently, so this "
+        "suggests that a few of them decide the estimate, or that the model does not fit. Compare "
+        "a fit with dist='t', and see jg.diagnose."
+    ]
 
 
 def _on_grid(test: ScopeCriterion, grid: Grid, scale: str) -> Findings:
@@ -159,7 +192,7 @@ def _promise(test: ScopeCriterion, level: float, scale: str) -> Promise:
         )
         return Promise(method, level, "approximate", text)
     estimated = []
-    if scale != "given" and {item.name for item in model.mean.parameters} & set(model.free_names):
+    if scale != "given" and estimates_mean(model):
         estimated.append("the mean")
     if test.presamples:
         given = "the true presample is among those searched"
@@ -170,10 +203,8 @@ def _promise(test: ScopeCriterion, level: float, scale: str) -> Promise:
     text = f"for i.i.d. noise of any law, if {given}"
     text += " and so is the mean." if "the mean" in estimated and not test.presamples else "."
     if estimated:
-        text += (
-            f" Here {' and '.join(estimated)} {'are' if len(estimated) > 1 else 'is'} estimated, "
-            "which moves coverage slightly."
-        )
+        verb = "are" if len(estimated) > 1 else "is"
+        text += f" Here {' and '.join(estimated)} {verb} estimated{_SLIGHTLY}"
     if test.profile:
         text += (
             " The test cannot see the variance's scale, so intervals that depend on it are "

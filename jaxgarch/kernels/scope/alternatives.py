@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.loops import Index, set_row
 from jaxgarch.kernels.scope.method import Score
-from jaxgarch.kernels.scope.statistic import Periods, Statistic, UnitConversion
+from jaxgarch.kernels.scope.statistic import Periods, Statistic, UnitConversion, typical_square
 from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
@@ -32,18 +32,22 @@ class RobustSums(NamedTuple):
 class Robust(Statistic[RobustSums]):
     """The larger of a studentised score with bounded weights and a test for leftover clustering.
 
-    The weight is the score of a Student t with `nu` degrees of freedom, centred and scaled.
+    The weight is the score of a Student t, centred. It bends at `knee` times the typical square.
     Clustering is measured against an average of past weights with this `memory`, and its term is
     multiplied by `balance`.
     """
 
-    nu: float = 6.0
+    knee: float = 12.0
     memory: float = 0.85
     balance: float = 1.0
     level: str = "contrast"
 
+    def bend(self, residuals: jax.Array, periods: Periods) -> jax.Array:
+        # The floor serves residuals that are all zero.
+        return self.knee * typical_square(residuals, periods) + 1e-30
+
     def marks(self, residuals: jax.Array, squares: jax.Array, periods: Periods) -> jax.Array:
-        knee = (self.nu - 2) * periods.mean(lambda x: x, squares)
+        knee = self.bend(residuals, periods)
         bounded = periods.map(lambda x: x / (knee + x), squares)
         centre = periods.mean(lambda x: x, bounded)
         return periods.map(lambda x: x - centre, bounded)
@@ -89,6 +93,17 @@ class Robust(Statistic[RobustSums]):
 
 
 @dataclass(frozen=True)
+class MeanScaledRobust(Robust):
+    """The robust statistic of format 1's regions and checkpoints, which answer as they were made.
+
+    A few huge residuals can set its scale and hide all others, so it accepts absurd points.
+    """
+
+    def bend(self, residuals: jax.Array, periods: Periods) -> jax.Array:
+        return 4 * periods.mean(jnp.square, residuals)
+
+
+@dataclass(frozen=True)
 class Custom(Statistic[State]):
     """A caller's `function(residuals, gradients)`, which needs the whole trajectory kept."""
 
@@ -124,7 +139,11 @@ _NAMED: dict[str, Statistic] = {"score": Score(), "robust": Robust()}
 _ROBUST_HOLD = 50
 
 
-def statistic_for(statistic: StatisticChoice, hold: int, length: int) -> Statistic:
+def statistic_for(
+    statistic: StatisticChoice, hold: int, length: int, *, mean_scaled: bool = False
+) -> Statistic:
+    if mean_scaled and statistic == "robust":
+        return MeanScaledRobust()
     if isinstance(statistic, Statistic):
         return statistic
     if callable(statistic):
@@ -136,7 +155,8 @@ def statistic_for(statistic: StatisticChoice, hold: int, length: int) -> Statist
 def default_hold(model: Model, statistic: StatisticChoice, length: int, hold: int | None) -> int:
     """How many first residuals stay in place. Studentising magnifies a wrong presample."""
     if hold is None:
-        hold = min(_ROBUST_HOLD, length // 5) if statistic == "robust" else 0
+        robust = statistic == "robust" or isinstance(statistic, Robust)
+        hold = min(_ROBUST_HOLD, length // 5) if robust else 0
     hold = max(check_count("hold", hold, 0, 2**31), model.hold_back)
     if length - hold < 2:
         raise InputError(

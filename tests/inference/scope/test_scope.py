@@ -79,7 +79,7 @@ def test_robust_ranks_equal_a_plain_version(b):
             lambda p: np.log(garch_variances(path, p[0], p[1:2], p[2:], 1.0, 1.0)), point, 1e-7
         )[:, 10:]
         x = np.array([slopes[1] - slopes[0], slopes[2]])
-        u = z[10:] ** 2 / ((settings.nu - 2) * np.mean(z[10:] ** 2) + z[10:] ** 2)
+        u = z[10:] ** 2 / (settings.knee * np.mean(np.abs(z[10:]) ** 0.5) ** 4 + z[10:] ** 2)
         x, u = x - x.mean(axis=1, keepdims=True), u - u.mean()
         past = np.array([u[:t] @ settings.memory ** np.arange(t)[::-1] for t in range(len(u))])
         return max(
