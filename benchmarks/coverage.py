@@ -83,13 +83,13 @@ def _cell(number, trials):
     return measured(setting, table, truth, spreads(setting, 4 * trials), methods)
 
 
-def _paired(table):
+def paired(table):
     return table.coverage.map("{:.2f}".format) + " / " + table.width.map("{:.2f}".format)
 
 
 def summaries(run, table):
     ours = table[table.method == "intervals"]
-    cells = ours.assign(text=_paired(ours)).pivot(index=CELL, columns="row", values="text")
+    cells = ours.assign(text=paired(ours)).pivot(index=CELL, columns="row", values="text")
     lowest = ours.loc[ours.groupby(CELL).coverage.idxmin()].set_index(CELL)
     cells = cells[[*HEADLINE, "var", "es"]].assign(
         **{"Lowest of all rows": lowest.coverage.map("{:.3f}".format) + " " + lowest.row}

@@ -144,3 +144,17 @@ def test_a_region_and_its_picture_share_one_fit(line, monkeypatch):
     monkeypatch.setattr(launch, "_executable", counting)
     call(f"{line} prices.csv --mean zero --grid alpha1=0:0.1:3,beta1=0.5:0.8:3 --plot set.png")
     assert sum(fits) == 1
+
+
+def test_intervals_prints_and_writes_the_librarys_table(prices):
+    flags = "--m 20 --level 0.9 --quantities beta1,var --json --save t.jg --plot t.png --csv t.csv"
+    document = json.loads(call(f"intervals prices.csv {flags}").stdout)
+    fit = jg.fit(jg.read_returns("prices.csv"))
+    table = jg.intervals(fit, m=20, level=0.9, quantities=["beta1", "var"])
+    assert (
+        document["intervals"]
+        == table.to_dict()["intervals"]
+        == jg.load("t.jg").to_dict()["intervals"]
+    )
+    assert document["params"] == pytest.approx(dict(fit.params))
+    assert "beta1" in call("intervals prices.csv --all --m 20").stdout

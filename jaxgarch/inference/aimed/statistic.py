@@ -22,11 +22,11 @@ _HIGHEST_CRITICAL = 4.0
 
 @dataclass(frozen=True)
 class Tuning:
-    """The statistic's constants. `benchmarks/aimed_tuning.py` compares others.
+    """The statistic's constants. `benchmarks/tuning.py` compares others.
 
     The guard's three terms would each reject the truth at these shares of the error rate.
-    `tail_allowance` widens the scale's error upwards, where heavy tails hide it. `effort`
-    multiplies the search's rounds.
+    `tail_allowance` widens the scale's error upwards, where heavy tails hide it.
+    `nuisance_weight` is that of `AimedTest.nuisance`, and `effort` multiplies the search's rounds.
     """
 
     joint_share: float = 0.35

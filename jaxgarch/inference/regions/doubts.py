@@ -6,7 +6,7 @@ from jaxgarch.fitting.residual_tests import tail_index
 from jaxgarch.models.model import Model
 
 _LEAST_TAIL_INDEX, _FEWEST = 1.7, 50
-_EARLY, _PRESAMPLE_RATIO = 20, 5.0
+_EARLY, _PRESAMPLE_RATIO = 20, 4.0
 
 
 def estimates_mean(model: Model) -> bool:

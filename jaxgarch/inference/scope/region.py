@@ -35,7 +35,9 @@ from jaxgarch.series.sample import Sample, check_model, prepare
 
 _UNION_FACTORS = np.geomspace(1 / 16, 16, 13)
 _WIDE_BETA, _ENOUGH_HELD = 0.4, 50
-_SLIGHTLY = ", which moves coverage slightly."
+_SLIGHTLY = (
+    ", which moves coverage: slightly, unless the series starts far from its usual variance."
+)
 
 
 def scope(
@@ -65,7 +67,8 @@ def scope(
         grid: Values by name. Every combination is tested, with the rest at the estimate.
         level: The coverage, a multiple of 1 / m.
         m: The number of trajectories, the observed one included: 100, or as `permutations` says.
-        standardize: Centre and scale the residuals before building the trajectories.
+        standardize: Centre and scale the residuals before building the trajectories. "robust"
+            only scales them.
         statistic: "score" (the paper's), "robust" (tighter), or a JAX function from residuals (n,)
             and gradients of the log variance (n, parameters) to a scalar, large against the point.
         permutations: An (m - 1, n) array of 0-based indices, in place of random ones.

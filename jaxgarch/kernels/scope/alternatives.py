@@ -41,6 +41,8 @@ class Robust(Statistic[RobustSums]):
     memory: float = 0.85
     balance: float = 1.0
     level: str = "contrast"
+    # A few huge residuals would move the mean, and taking it away would then bury the rest.
+    centred = False
 
     def bend(self, residuals: jax.Array, periods: Periods) -> jax.Array:
         # The floor serves residuals that are all zero.
@@ -98,6 +100,8 @@ class MeanScaledRobust(Robust):
 
     A few huge residuals can set its scale and hide all others, so it accepts absurd points.
     """
+
+    centred = True
 
     def bend(self, residuals: jax.Array, periods: Periods) -> jax.Array:
         return 4 * periods.mean(jnp.square, residuals)

@@ -59,9 +59,9 @@ def draw_permutations(key: jax.Array, length: int, m: int, hold: int) -> Permuta
     return Permutations(pi, nu[0] > nu, jnp.int32(hold), jnp.int32(1), jnp.int32(m))
 
 
-def standardised(residuals: jax.Array, periods: Periods) -> jax.Array:
+def standardised(residuals: jax.Array, periods: Periods, centred: bool) -> jax.Array:
     """Step 3, optional. Subtract the residuals' mean and divide by their standard deviation."""
-    centre = periods.mean(lambda e: e, residuals)
+    centre = periods.mean(lambda e: e, residuals) if centred else 0.0
     spread = periods.mean(lambda e: (e - centre) ** 2, residuals)
     factor = 1 / jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
     return periods.map(lambda e: (e - centre) * factor, residuals)
@@ -114,7 +114,7 @@ def statistic_at(
     p, periods = by_name(spec.model, params), Periods(hold, lanes.longest, lanes.like, layout.wide)
     residuals, sound = residuals_at(spec.model, p, lanes)
     if spec.standardize:
-        residuals = standardised(residuals, periods)
+        residuals = standardised(residuals, periods, spec.statistic.centred)
     squares = periods.map(jnp.square, residuals)
     marks = spec.statistic.marks(residuals, squares, periods)
 

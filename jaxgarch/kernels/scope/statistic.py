@@ -58,6 +58,8 @@ class Statistic(ABC, Generic[Sums]):
     """It is folded over a trajectory, one period at a time. Arrays have lanes last."""
 
     elementwise = True
+    centred = True
+    """Whether standardising subtracts the residuals' mean, as well as scaling them."""
     level = "keep"
     """What becomes of omega's slope where ScoPe cannot see the scale: "keep", "drop", or "contrast"
     with the next parameter's, which stays informative as either of the two goes to zero."""

@@ -1,12 +1,17 @@
-"""How the robust statistic's settings were chosen. docs/intervals.md reports on other settings."""
+"""What the statistics' constants do, on other settings than docs/coverage.md reports on."""
 
-from dataclasses import replace
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import Run
+from benchmarks.common import Run, in_processes
+from benchmarks.coverage import HEADLINE, measured, paired
+from benchmarks.truths import Setting, simulate, spreads
+from jaxgarch.inference.aimed import aims
+from jaxgarch.inference.aimed.statistic import Tuning
 from jaxgarch.inference.regions.search import spread_points
 from jaxgarch.kernels.scope.alternatives import Robust
 
@@ -16,21 +21,14 @@ SETTINGS = (
     (300, "normal", {"omega": 0.25, "alpha1": 0.25, "beta1": 0.5}),
     (800, "skewt", {"omega": 0.02, "alpha1": 0.08, "beta1": 0.9, "nu": 8, "skew": -0.3}),
 )
-FIRST_GUESS = Robust(nu=6.0, memory=0.85, balance=1.0, level="drop")
-CHANGES = (
+CHANGES = ({}, {"knee": 6.0}, {"knee": 36.0}, {"memory": 0.93}, {"balance": 0.0})
+AIMED_SETTINGS = (Setting(1200, 0.08, 0.9), Setting(1200, 0.08, 0.9, 3.3))
+AIMED_CHANGES = (
     {},
-    {"level": "contrast"},
-    *(
-        {"level": "contrast", **change}
-        for change in (
-            {"nu": 4.0},
-            {"nu": 12.0},
-            {"memory": 0.7},
-            {"memory": 0.93},
-            {"balance": 0.0},
-            {"balance": 2.0},
-        )
-    ),
+    {"nuisance_weight": 0.0},
+    {"nuisance_weight": 1.0},
+    {"tail_allowance": 0.0},
+    {"joint_share": 0.05, "clustering_share": 0.02},
 )
 
 
@@ -56,13 +54,17 @@ def _studies(run, methods, trials, settings=SETTINGS, **options):
         )
 
 
-def statistic(run):
+def _label(change):
+    return ", ".join(f"{k} {v:g}" for k, v in change.items()) or "none"
+
+
+def robust(run):
     changes = CHANGES[: 1 if run.quick else None]
     methods = [
         {
             "name": "scope",
             "label": str(k),
-            "statistic": replace(FIRST_GUESS, **x),
+            "statistic": Robust(**x),
             "m": 30,
             "hold": 50,
         }
@@ -75,10 +77,10 @@ def statistic(run):
     widths = (
         table.query("metric == 'width' and parameter == 'beta1'").groupby("method").value.mean()
     )
-    labels = [", ".join(f"{k} {v}" for k, v in x.items()) or "first guess" for x in changes]
+    labels = list(map(_label, changes))
     ratios = np.exp(np.log(areas / areas.iloc[0]).mean(axis=1))
     run.section(
-        "tuning",
+        "robust-tuning",
         pd.DataFrame(
             {
                 "Change": labels,
@@ -89,20 +91,22 @@ def statistic(run):
     )
 
 
-def holding(run):
-    methods = [
-        {"name": "scope", "label": str(hold), "statistic": "robust", "hold": hold}
-        for hold in (0, 20, 50, 100)
-    ]
-    settings = [
-        (n, "t", {"omega": 0.01, "alpha1": 0.1, "beta1": 0.89, "nu": 4}) for n in (150, 400, 1500)
-    ]
-    table = pd.concat(_studies(run, methods, run.count(3000, 8), settings)).query(
-        "metric == 'coverage'"
+def _aimed(change, setting, trials):
+    panel, truth = simulate(setting, trials, seed=5)
+    with mock.patch.object(aims, "Tuning", partial(Tuning, **change)):
+        table = jg.intervals(jg.fit_many(panel), level=0.9, quantities=HEADLINE, threads=1)
+    found = measured(
+        setting, table.to_frame(), truth[HEADLINE], spreads(setting, 10 * trials), {"": ""}
     )
-    wide = table.pivot(index="n", columns="method", values="value")[["0", "20", "50", "100"]]
-    run.section("holding", wide.add_prefix("hold ").map("{:.3f}".format).reset_index())
+    cells = dict(zip(found.row, paired(found), strict=True))
+    return {"Noise": setting.noise, "Change": _label(change), **cells}
+
+
+def aimed(run):
+    calls = [(x, y, run.count(160, 2)) for y in AIMED_SETTINGS for x in AIMED_CHANGES]
+    rows = in_processes(run, _aimed, calls[:1] if run.quick else calls)
+    run.section("aimed-tuning", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
-    Run(__doc__, "intervals.md").parts(statistic, holding)
+    Run(__doc__, "coverage.md").parts(aimed, robust)
