@@ -34,7 +34,7 @@ def speed(run):
         "The whole table, warm": f"{table:.2f} s, or {table / peer:.0f} `arch` fits",
         "The table at n = 25,000": f"{tenfold:.1f} s, or {tenfold / table:.1f} times as much",
         "The first call, with compilation": f"{first:.0f} s",
-        "The process's peak memory": f"{before:.0f} MB, then {peak_megabytes():.0f} MB at n = 25,000",
+        "Peak memory": f"{before:.0f} MB, then {peak_megabytes():.0f} MB at n = 25,000",
     }
     run.section(
         "interval-speed", pd.DataFrame(rows.items(), columns=["Work", "Cost"]), f"{hardware()}."

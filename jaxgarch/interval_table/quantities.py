@@ -1,7 +1,7 @@
 """The table's rows: those that every model has, and the caller's functions."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ Function = Callable[..., ArrayLike]
 Quantities = str | Iterable[str | Mapping[str, Function]] | Mapping[str, Function | str] | None
 
 
-class OwnFunction(NamedTuple):
+@dataclass(frozen=True)
+class OwnFunction:
     """A caller's function of the parameters by name, as a function of a table of points."""
 
     name: str

@@ -126,7 +126,7 @@ class SeriesRows:
             exact = self._theorem_applies and not slopes[self._held.mask].any()
             exact = exact and is_scale_free(self._model, function, self._fitted.point)
         guarantee = "conservative" if exact and self._extent is not None else "approximate"
-        return Row(estimate, holding(ends, np.array(estimate)), asymptotic, guarantee)
+        return Row(estimate, holding(ends, estimate), asymptotic, guarantee)
 
     def _by_aim(self, function: TableFunction, aim: str, few: int | None = None) -> Row:
         point = self._fitted.point
@@ -169,7 +169,7 @@ class SeriesRows:
         row = self._by_aim(partial(trait_at, self._model, "persistence"), "persistence")
         caps = [rule.upper for rule in constraints_of(self._model) if rule.label == "persistence"]
         cap = min([self._model.max_persistence or np.inf, *caps])
-        return row._replace(ends=holding(np.minimum(row.ends, cap), np.array(row.estimate)))
+        return row._replace(ends=holding(np.minimum(row.ends, cap), row.estimate))
 
     def _half_life(self) -> Row:
         row, rates = (

@@ -31,7 +31,7 @@ def _draw_row(ax: Axes, rows: pd.DataFrame) -> None:
     for prefix, colour, offset in _KINDS:
         ends = rows[[f"{prefix}lower", f"{prefix}upper"]].to_numpy(float).T
         shown = np.nan_to_num(ends, nan=np.nan, neginf=left, posinf=right)
-        ax.hlines(heights + offset, *shown, colour, lw=3.5)
+        ax.hlines(heights + offset, shown[0], shown[1], colour, lw=3.5)
         for end, at, marker in zip(ends, shown, "<>", strict=True):
             ax.plot(at[np.isinf(end)], heights[np.isinf(end)] + offset, marker, color=colour, ms=9)
     ax.vlines(rows.estimate.where(np.isfinite), heights - 0.33, heights + 0.33, INK, lw=1.2)

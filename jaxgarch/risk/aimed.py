@@ -41,7 +41,7 @@ def aimed_request(
     return AimedRequest(level, aimed_test(fitted.model, len(fitted.sample), level, m), seed)
 
 
-def holding(ends: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+def holding(ends: np.ndarray, estimate: np.ndarray | float) -> np.ndarray:
     """A region is centred on its own best point, so it is extended to the figure reported."""
     return np.array([np.fmin(ends[0], estimate), np.fmax(ends[1], estimate)])
 
@@ -82,7 +82,7 @@ def spread_about_centre(fitted: Evaluation, extent: Extent | None) -> tuple[np.n
     if extent is None:
         return fitted.point, np.zeros(2)
     ratios = extent.ends[:, _NEXT_SPREAD] - extent.middle[_NEXT_SPREAD]
-    return extent.centre, holding(ratios, np.zeros(()))
+    return extent.centre, holding(ratios, 0.0)
 
 
 def _extents(

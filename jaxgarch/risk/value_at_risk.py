@@ -199,7 +199,14 @@ def value_at_risk(
     with running(run, ("value_at_risk", fitted.point, fitted.sample.identity(), *asked)):
         figures = losses.at(fitted.point[None])[0]
         notes += [] if losses.historical else contradicted_law_notes(fitted)
-        head = (*figures.tolist(), tail, horizon, method, fitted.sample.index[-1])
+        head = (
+            float(figures[0]),
+            float(figures[1]),
+            tail,
+            horizon,
+            method,
+            fitted.sample.index[-1],
+        )
         if uncertainty is None:
             return ValueAtRisk(*head, tuple(notes))
         if aimed is not None:

@@ -172,10 +172,13 @@ def _as_begun(plan: _StudyPlan) -> _StudyPlan:
     """A study from format 1 is finished with the robust statistic that it began with."""
     methods = []
     for label, method in plan.methods:
-        is_scope = isinstance(method, partial) and method.func is METHODS["scope"]
-        if is_scope and getattr(method, "keywords", {}).get("statistic") == "robust":
+        options = getattr(method, "keywords", {})
+        if (
+            getattr(method, "func", None) is METHODS["scope"]
+            and options.get("statistic") == "robust"
+        ):
             warn(MEAN_SCALED_NOTE)
-            method = partial(method, statistic=MeanScaledRobust())
+            method = partial(METHODS["scope"], **{**options, "statistic": MeanScaledRobust()})
         methods.append((label, method))
     return plan._replace(methods=methods)
 
