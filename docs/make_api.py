@@ -18,6 +18,8 @@ LIMITS = {
     "Returns in a series": limits.MAX_LENGTH,
     "Any order": limits.MAX_ORDER,
     "m": limits.MAX_PERMUTATIONS,
+    "m for `intervals`": limits.MAX_AIMED_PERMUTATIONS,
+    "Free variance parameters for `intervals`": limits.MAX_AIMED_PARAMETERS,
     "m times the length (a tenth of this for SPS)": limits.MAX_PERMUTED_VALUES,
     "Points in one call": limits.MAX_POINTS,
     "Replicates": limits.MAX_REPLICATES,

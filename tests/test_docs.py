@@ -83,3 +83,13 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     assert sorted(printed) == sorted(
         re.findall(rf"<!-- ({name}-.*) -->", (ROOT / "docs" / "reproductions.md").read_text())
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [("coverage", [], "long_run_volatility"), ("bands", ["--only", "labels"], "labelled exact")],
+)
+def test_the_coverage_benchmarks_run_quickly(name, options, expected, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "--quick", *options])
+    runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
+    assert expected in capsys.readouterr().out

@@ -71,6 +71,8 @@ def intervals(**options: Any) -> None:
     if options["every"] and options["load"]:
         raise InputError("--load holds one fit, so --all cannot apply.")
     with session(options) as run:
+        from jaxgarch.inference.aimed.result import interval_lines
+
         returns = run.panel() if options["every"] else run.returns()
         fit = run.fits(returns) if options["every"] else run.fit(returns)
         outside, future = run.outside(returns, fit.model), None
@@ -86,7 +88,9 @@ def intervals(**options: Any) -> None:
             **{x: options[x] for x in ("level", "tail", "m", "seed")},
             **run.checkpoint,
         )
-        run.show({"params": fit.params, **table.to_dict()}, table)
+        run.show(
+            {"params": fit.params, **table.to_dict()}, "\n".join(interval_lines(table, whole=True))
+        )
         run.write(table, table.plot)
 
 

@@ -60,6 +60,7 @@ def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[s
             else series.own(label, what, rows_of(own.get(label), k))
             for label, what in plan.rows.items()
         ]
+        series.note_extensions(dict(zip(plan.rows, rows, strict=True)))
         numbers = [[row.estimate, *row.ends, *row.asymptotic] for row in rows]
         notes = "\n".join(dict.fromkeys(series.notes))
         found.append((numbers, [row.guarantee for row in rows], notes))
@@ -132,7 +133,7 @@ def intervals(
     rows, notes = chosen_rows(model, quantities), tail_notes(tail)
     numbers = np.full((len(status), len(rows), len(_NUMBERS)), np.nan)
     guarantees = np.full(numbers.shape[:2], "none", object)
-    remarks = [f"No intervals: {text}" for text in status]
+    remarks = [f"No intervals: {text.rstrip('.')}." for text in status]
     if order := sorted(fits, key=lengths.__getitem__):
         longest = evaluation_of(fits[order[-1]])
         future = None
@@ -163,8 +164,11 @@ def intervals(
         notes += remarks[0].splitlines()
         return Intervals(*asked_for, tuple(notes), None, table.set_axis(labels), fit)
     names = fit.params.index.to_flat_index().rename("series")
+    shared: dict[str, list[str]] = {}
     for name, text in zip(names, remarks, strict=True):
-        notes += [f"{label_text(name)}: {line}" for line in text.splitlines()]
+        for line in text.splitlines():
+            shared.setdefault(line, []).append(label_text(name))
+    notes += [f"{line} Series: {', '.join(labels)}." for line, labels in shared.items()]
     if failed := len(status) - len(fits):
         warn(f"{failed} of {len(status)} series have no intervals. See `status`.")
     table.index = pd.MultiIndex.from_product([names, labels])

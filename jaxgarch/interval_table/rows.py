@@ -15,6 +15,7 @@ from jaxgarch.inference.aimed.held import HeldError
 from jaxgarch.inference.aimed.search import Extent
 from jaxgarch.inference.aimed.space import parameter_ranges
 from jaxgarch.inference.regions.doubts import mean_doubts
+from jaxgarch.interval_table.quantities import DERIVED
 from jaxgarch.kernels.forecast import ForecastSpec
 from jaxgarch.models.model import constraints_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP
@@ -95,6 +96,20 @@ class SeriesRows:
         if np.isinf(row.ends).any():
             self.notes.append(f"The data do not bound {name}, so its interval is open.")
         return row
+
+    def note_extensions(self, rows: dict[str, Row]) -> None:
+        """Name the rows that reach their estimate only because they were extended to it."""
+        limited = {*self._fit.at_bound, *(DERIVED if self._fit.at_bound else ())}
+        names = [
+            name
+            for name, row in rows.items()
+            if np.isfinite(row.estimate) and (row.ends == row.estimate).sum() == 1
+        ]
+        if names := [name for name in names if name not in limited]:
+            self.notes.append(
+                f"The intervals for {', '.join(names)} were extended to hold the estimate. The test "
+                "gives large returns less weight than the fit does, so a few may decide the fit."
+            )
 
     def _slopes(self, function: TableFunction, estimate: float) -> np.ndarray:
         point, free = self._fitted.point, free_mask(self._model)

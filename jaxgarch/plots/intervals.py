@@ -12,13 +12,14 @@ from jaxgarch.errors import InputError
 from jaxgarch.labels import label_text
 from jaxgarch.plots.style import BLUE, GREY, INK, canvas, literal
 
-_MOST_SERIES, _COLUMNS = 30, 3
+_MOST_SERIES, _FURTHEST = 30, 8
 _KINDS = (("", BLUE, 0.17), ("asymptotic_", GREY, -0.17))
 
 
 def _draw_row(ax: Axes, rows: pd.DataFrame) -> None:
-    numbers = rows.drop(columns="guarantee").to_numpy(float)
-    finite = numbers[np.isfinite(numbers)]
+    own = rows[["estimate", "lower", "upper"]].to_numpy(float)
+    usual = rows[["asymptotic_lower", "asymptotic_upper"]].to_numpy(float)
+    finite = own[np.isfinite(own)]
     heights = -np.arange(len(rows))
     ax.set(ylim=(heights[-1] - 0.55, 0.55), yticks=[])
     ax.spines["left"].set_visible(False)
@@ -26,19 +27,23 @@ def _draw_row(ax: Axes, rows: pd.DataFrame) -> None:
         ax.text(0.5, 0.5, "no finite value", ha="center", transform=ax.transAxes, color=INK)
         ax.set_xticks([])
         return
+    # A usual interval that dwarfs the rest runs off the edge.
+    near = np.abs(usual - finite.mean()) < _FURTHEST * np.ptp(finite)
+    finite = np.append(finite, usual[near])
     margin = 0.15 * (np.ptp(finite) or abs(finite[0]) or 1.0)
     left, right = finite.min() - margin, finite.max() + margin
     for prefix, colour, offset in _KINDS:
         ends = rows[[f"{prefix}lower", f"{prefix}upper"]].to_numpy(float).T
-        shown = np.nan_to_num(ends, nan=np.nan, neginf=left, posinf=right)
+        shown = np.clip(ends, left, right)
         ax.hlines(heights + offset, shown[0], shown[1], colour, lw=3.5)
         for end, at, marker in zip(ends, shown, "<>", strict=True):
-            ax.plot(at[np.isinf(end)], heights[np.isinf(end)] + offset, marker, color=colour, ms=9)
+            ax.plot(at[at != end], heights[at != end] + offset, marker, color=colour, ms=9)
     ax.vlines(rows.estimate.where(np.isfinite), heights - 0.33, heights + 0.33, INK, lw=1.2)
     ax.set_xlim(left - margin / 3, right + margin / 3)
     ax.locator_params(axis="x", nbins=4)
     ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     ax.tick_params(labelsize=8)
+    ax.xaxis.get_offset_text().set_fontsize(8)
 
 
 def draw_intervals(table: pd.DataFrame, title: str) -> Figure:
@@ -47,9 +52,9 @@ def draw_intervals(table: pd.DataFrame, title: str) -> Figure:
     count = len(table) // len(names)
     if count > _MOST_SERIES:
         raise InputError(f"{count:,} series are too many to draw. Name one, as in plot('AAPL').")
-    columns = min(_COLUMNS, len(names))
+    columns = 2 if len(names) in (4, 10) else min(3, len(names))
     lines = math.ceil(len(names) / columns)
-    figure, axes = canvas(lines, columns, (9, 0.9 + lines * (0.85 + 0.3 * count)))
+    figure, axes = canvas(lines, columns, (9, 0.9 + lines * (0.7 + 0.3 * count)))
     for ax in axes.flat[len(names) :]:
         ax.set_visible(False)
     for k, (name, ax) in enumerate(zip(names, axes.flat, strict=False)):
@@ -64,7 +69,7 @@ def draw_intervals(table: pd.DataFrame, title: str) -> Figure:
         "interval": Line2D([], [], color=BLUE, lw=3.5),
         "usual asymptotic interval": Line2D([], [], color=GREY, lw=3.5),
         "estimate": Line2D([], [], color=INK, ls="", marker="|", ms=12),
-        "open end": Line2D([], [], color=BLUE, ls="", marker=">"),
+        "open, or off the scale": Line2D([], [], color=BLUE, ls="", marker=">"),
     }
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(literal(title))

@@ -1,6 +1,7 @@
 """`Intervals`: one interval for each thing that a user reports."""
 
 from dataclasses import dataclass
+from textwrap import shorten
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -10,7 +11,7 @@ from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
-from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.results.text import number, paragraphs, table_text
 
 if TYPE_CHECKING:
     from collections.abc import Hashable
@@ -28,7 +29,7 @@ _MEANINGS = {
     "i.i.d. noise with a finite variance.",
     "none": "the row has no interval to rely on.",
 }
-_MOST_NOTES = 12
+_MOST_NOTES, _LONGEST_NOTE = 12, 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,20 +93,31 @@ class Intervals(Result):
         }
 
     def _lines(self) -> list[str]:
-        lines = [f"{100 * self.level:g}% intervals: {self.model}", table_text(self._table)]
-        explained = [_SINGLY]
-        if ahead := [name for name in ("volatility", "var", "es") if name in self.methods]:
-            origin = "the last" if self._fit is None else label_text(self._fit.returns.index[-1])
-            losses = f" Losses are for a tail of {100 * self.tail:g}%." * (ahead != ["volatility"])
-            explained.append(f"{', '.join(ahead)}: for the period after {origin}.{losses}")
-        used = set(self._table.guarantee)
-        explained += [f"{name}: {text}" for name, text in _MEANINGS.items() if name in used]
-        methods = self.methods.groupby(self.methods, sort=False).groups
-        listed = "; ".join(f"{', '.join(names)} by {method}" for method, names in methods.items())
-        notes = list(self.notes if self.status is None else self.notes[:_MOST_NOTES])
-        if left := len(self.notes) - len(notes):
-            notes.append(f"{left:,} more are in `notes`.")
-        return lines + paragraphs([*explained, f"Methods: {listed}."]) + paragraphs(notes, "Note: ")
+        return interval_lines(self, whole=self.status is None)
+
+
+def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
+    """Unless `whole`, a long table and its notes are cut short."""
+    table, fit, explained = result.to_frame(), fit_of(result), [_SINGLY]
+    if ahead := [name for name in ("volatility", "var", "es") if name in result.methods]:
+        origin = "each series' last" if fit is None else label_text(fit.returns.index[-1])
+        losses = f" Losses are for a tail of {100 * result.tail:g}%." * (ahead != ["volatility"])
+        explained.append(f"{', '.join(ahead)}: for the period after {origin}.{losses}")
+    explained += [f"{x}: {text}" for x, text in _MEANINGS.items() if x in set(table.guarantee)]
+    methods = result.methods.groupby(result.methods, sort=False).groups
+    listed = "; ".join(f"{', '.join(names)} by {method}" for method, names in methods.items())
+    notes = list(result.notes)
+    if not whole:
+        notes = [shorten(note, _LONGEST_NOTE) for note in notes[:_MOST_NOTES]]
+        notes += (
+            [f"{left:,} more are in `notes`."] if (left := len(result.notes) - len(notes)) else []
+        )
+    return [
+        f"{100 * result.level:g}% intervals: {result.model}",
+        table.to_string(float_format=number) if whole else table_text(table),
+        *paragraphs([*explained, f"Methods: {listed}."]),
+        *paragraphs(notes, "Note: "),
+    ]
 
 
 def fit_of(result: Intervals) -> Fit | None:
