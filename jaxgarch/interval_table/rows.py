@@ -107,8 +107,8 @@ class SeriesRows:
         ]
         if names := [name for name in names if name not in limited]:
             self.notes.append(
-                f"The intervals for {', '.join(names)} were extended to hold the estimate. The test "
-                "gives large returns less weight than the fit does, so a few may decide the fit."
+                f"The intervals for {', '.join(names)} were extended to hold the estimate. The "
+                "test weighs large returns less than the fit does, so a few may decide the fit."
             )
 
     def _slopes(self, function: TableFunction, estimate: float) -> np.ndarray:

@@ -47,7 +47,7 @@ def _fractional_ranks(size: int, tail: float, level: float) -> np.ndarray:
 def tail_error(outcomes: np.ndarray, tail: float, level: float) -> np.ndarray:
     """How far (below, above) the (quantile, tail mean) of the losses may lie from the sample's.
 
-    The quantile's ends are Hutson's fractional order statistics. A little past the largest loss
+    The quantile's ends are order statistics at fractional ranks. A little past the largest loss
     the tail is taken to be exponential, and further out the end is open.
     """
     losses, size = np.sort(-outcomes)[::-1], len(outcomes)

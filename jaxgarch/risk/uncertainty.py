@@ -9,6 +9,8 @@ from scipy.special import ndtri
 from jaxgarch.engine.fingerprint import Identity
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
+from jaxgarch.fitting.law_check import contradicted_law_notes
+from jaxgarch.fitting.residual_tests import heavy_tail_note
 from jaxgarch.inference.aimed.result import Intervals, fit_of
 from jaxgarch.inference.bootstrap.intervals import interval_ends
 from jaxgarch.inference.bootstrap.result import (
@@ -102,6 +104,11 @@ def band_of(
         found = values_at(projection.members)
         source = f"projection of the {uncertainty.method}, simultaneous"
         guarantee = "approximate" if projection.held else projection.guarantee_for(None)
+        assumes_law = not (
+            projection.criterion.holds_for_any_law or projection.criterion.is_ellipsoid
+        )
+        if assumes_law and contradicted_law_notes(evaluation_of(fit)):
+            guarantee, source = "approximate", f"{source}; the residuals contradict its law"
         return Band(found.min(axis=0), found.max(axis=0), level, guarantee, source)
     if isinstance(uncertainty, Bootstrap):
         found = values_at(uncertainty.params.to_numpy()[uncertainty.converged])
@@ -116,6 +123,8 @@ def band_of(
         )
     reach = ndtri((1 + level) / 2) * np.sqrt(np.sum(jacobian @ cov * jacobian, axis=-1))
     doubt = "; unreliable, as the estimate is on a bound" if fit.at_bound else ""
+    if fit.model.dist.label == "normal" and heavy_tail_note(evaluation_of(fit).counted_residuals):
+        doubt += "; too short under tails as heavy as these"
     return Band(
         value - reach, value + reach, level, "approximate", f"delta method, pointwise{doubt}"
     )

@@ -62,7 +62,9 @@ def test_a_checkpoint_knows_every_field_that_is_set():
     assert len({name for _, (name, _) in pairs}) == 9
     for item, (_, fields) in pairs:
         for name, attribute in schema.record_for(item).attributes.items():
-            assert name in fields or getattr(item, attribute) in (None, False, ())
+            # A checkpoint's own record of its first format stands for `mean_scaled`.
+            known = name in fields or name == "mean_scaled"
+            assert known or getattr(item, attribute) in (None, False, ())
 
 
 def test_a_renamed_class_opens_and_writes_the_same_file(tmp_path, monkeypatch):
