@@ -9,7 +9,7 @@ from jaxgarch.fitting.residual_tests import jarque_bera
 from jaxgarch.kernels.traits import density_kernel
 
 _GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
-# Each gives a false alarm for about 1 sample in 100.
+# High enough that a right law is seldom contradicted.
 _ANDERSON_DARLING, _JARQUE_BERA = 1.6, 14.0
 
 

@@ -15,7 +15,13 @@ from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of, fit_identity
-from jaxgarch.inference.aimed.aims import aimed_test, function_aims, is_scale_free, standard_search
+from jaxgarch.inference.aimed.aims import (
+    UNTESTABLE,
+    aimed_test,
+    function_aims,
+    is_scale_free,
+    standard_search,
+)
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.aimed.statistic import AimedTest
 from jaxgarch.interval_table.quantities import OwnFunction, Quantities, chosen_rows
@@ -53,6 +59,11 @@ def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[s
                 own[label] = search.extent(function_aims(search.space, what, free))
     found = []
     for k, fit in enumerate(fits):
+        if standard is not None and not np.isfinite(standard.misfit[k]):
+            found.append(
+                ([[np.nan] * len(_NUMBERS)] * len(plan.rows), ["none"] * len(plan.rows), UNTESTABLE)
+            )
+            continue
         series = SeriesRows(fit, rows_of(standard, k), plan.level, plan.tail, plan.future)
         rows = [
             series.standard(what)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxgarch.engine.batches import trait_at
+from jaxgarch.fitting.cautions import extreme_return_notes
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
 from jaxgarch.fitting.long_run import half_lives, long_run_variances
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at
@@ -64,7 +65,7 @@ class SeriesRows:
                 "series' volatility. The intervals surround the values that fit best, and may be "
                 "too short. Try another family or order, or a shorter period."
             )
-        self.notes = [*cautions_of(fit), *doubts]
+        self.notes = [*cautions_of(fit), *extreme_return_notes(self._fitted), *doubts]
         self._sound = fit.status in ("converged", "evaluated")
         limited = set(moves_with_scale(fit.model)) & {"in_mean", *dict(fit.model.bounds)}
         self._theorem_applies = not (doubts or limited or fit.model.max_persistence) and self._sound

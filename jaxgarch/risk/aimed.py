@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgarch.defaults import DEFAULT_AIMED_M
+from jaxgarch.errors import InputError
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.inference.aimed.aims import aimed_test, forecast_aims, standard_search
+from jaxgarch.inference.aimed.aims import UNTESTABLE, aimed_test, forecast_aims, standard_search
 from jaxgarch.inference.aimed.held import HeldError
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.aimed.search import Extent
@@ -92,6 +93,8 @@ def _extents(
     if not free_variance_names(fitted.model):
         return None, None
     search, extent = standard_search([fitted], asked.test, asked.seed, future)
+    if not np.isfinite(extent.misfit[0]):
+        raise InputError(UNTESTABLE)
     further = (
         search.extent(forecast_aims(fitted.model, steps, summed=summed)) if len(steps) else None
     )

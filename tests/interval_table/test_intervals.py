@@ -238,3 +238,12 @@ def test_forecasts_and_losses_take_their_bands_from_it(fit, table):
     assert 0.7 * ten.var < ten.var_interval[0] < ten.var < ten.var_interval[1] < 1.6 * ten.var
     with pytest.raises(jg.InputError, match="level 0.9"):
         jg.forecast(fit, uncertainty=table, level=0.95)
+
+
+def test_a_series_that_cannot_be_tested_gets_no_interval_of_width_zero():
+    fit = jg.evaluate(np.r_[1.0, -1.0, np.zeros(300)], ZERO_MEAN, [0.1, 0.1, 0.8])
+    found = jg.intervals(fit, m=20)
+    assert (found.to_frame().guarantee == "none").all()
+    assert "cannot be computed" in found.notes[0]
+    with pytest.raises(jg.InputError, match="cannot be computed"):
+        jg.forecast(fit, uncertainty=found)

@@ -34,6 +34,10 @@ from jaxgarch.models.variance.lagged import Lagged
 TableFunction = Callable[[np.ndarray], np.ndarray]
 """From parameter vectors, a row each, to a number for each."""
 
+UNTESTABLE = (
+    "The permutation test cannot be computed at any point, as when nearly all returns are equal, "
+    "so it gives no interval."
+)
 # Further ahead, the direction in which a forecast moves has long settled.
 _FURTHEST_STEP = 1000
 
