@@ -241,7 +241,8 @@ def test_forecasts_and_losses_take_their_bands_from_it(fit, table):
 
 
 def test_a_series_that_cannot_be_tested_gets_no_interval_of_width_zero():
-    fit = jg.evaluate(np.r_[1.0, -1.0, np.zeros(300)], ZERO_MEAN, [0.1, 0.1, 0.8])
+    with pytest.warns(jg.JaxgarchWarning, match="exactly zero"):
+        fit = jg.evaluate(np.r_[1.0, -1.0, np.zeros(300)], ZERO_MEAN, [0.1, 0.1, 0.8])
     found = jg.intervals(fit, m=20)
     assert (found.to_frame().guarantee == "none").all()
     assert "cannot be computed" in found.notes[0]

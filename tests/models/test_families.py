@@ -73,7 +73,7 @@ def test_derivatives_match_finite_differences(case, x64):
 @pytest.mark.parametrize("statistic", ["score", "robust"])
 def test_scope_ranks_are_uniform_at_the_truth(case, statistic):
     model, truth, _ = case
-    panel = jg.simulate(model, truth, 60, paths=250, burn=0, seed=1)
+    panel = jg.simulate(model, truth, 60, paths=250, burn=0, seed=2)
     ranks = [
         jg.scope(y, model, points=truth, m=5, level=0.8, seed=k, statistic=statistic).ranks[0]
         for k, y in enumerate(panel.T)

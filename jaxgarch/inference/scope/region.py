@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgarch.engine.context import RunOptions, current, running, using
+from jaxgarch.engine.context import RunOptions, current, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
 from jaxgarch.fitting.fit_result import check_fit, evaluation_of
@@ -125,10 +125,9 @@ def scope(
             else:
                 test = with_profile(test, level) if scale == "profile" else test
                 findings = _with_hint(test, scan(test, scale, resolution))
-    promise = _promise(test, level, scale if points is None else "given")
-    with running({"device": run.get("device")}):
         doubts = _doubts(test, fitted=points is None)
         findings = findings.noting(*doubts, *_estimate_notes(test, findings), first=sample.notes)
+    promise = _promise(test, level, scale if points is None else "given")
     if test.mean_scaled and statistic == "robust":
         findings = findings.noting(MEAN_SCALED_NOTE)
     if doubts and scale != "target":
@@ -149,9 +148,8 @@ def _doubts(test: ScopeCriterion, *, fitted: bool) -> list[str]:
 def _estimate_notes(test: ScopeCriterion, findings: Findings) -> list[str]:
     if not findings.searched or not findings.verdicts["inside"].any():
         return []
-    with using(current().inside_chunk()):
-        if test.judge(evaluation_of(test.fit).point[None])["inside"][0]:
-            return []
+    if test.judge(evaluation_of(test.fit).point[None])["inside"][0]:
+        return []
     return [
         "The region excludes the fit's estimate. The two weigh large returns differently, so this "
         "suggests that a few of them decide the estimate, or that the model does not fit. Compare "

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from reference import ZERO_MEAN
+from reference import ZERO_MEAN, assert_rate
 from releases.program import Rationed
 
 import jaxgarch as jg
@@ -67,15 +67,14 @@ def test_a_region_that_excludes_the_estimate_says_so(data_folder, b):
         assert any("excludes the fit's estimate" in x for x in region.notes) == excluded
 
 
-def test_white_noise_is_seldom_called_heteroskedastic(b):
-    model, noise = (
-        jg.Model(jg.EGARCH(), mean="zero"),
-        np.random.default_rng(4).normal(size=(6, 200)),
-    )
-    rejections = [
-        jg.scope(y, model, ranks=False, **SMALL).rejects_homoskedasticity() for y in noise
-    ]
-    assert sum(rejections) <= 2
+def test_white_noise_is_called_heteroskedastic_at_the_error_rate(b):
+    model, rejections = jg.Model(jg.EGARCH(), mean="zero"), []
+    # The scanned flat point has a variance that explodes, so the constant one must decide.
+    points = [[1.0, 0.0, 0.0, 50.0]]
+    for seed, y in enumerate(np.random.default_rng(4).normal(size=(100, 200))):
+        region = jg.scope(y, model, points=points, m=20, seed=seed)
+        rejections.append(region.rejects_homoskedasticity())
+    assert_rate(np.mean(rejections), 0.1, len(rejections), errors=3)
     assert jg.scope(b, model, statistic="robust", **SMALL).rejects_homoskedasticity()
 
 
