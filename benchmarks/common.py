@@ -99,14 +99,14 @@ class Run:
         print(f"\n## {name}\n{text}", flush=True)
         self.write(name, text)
 
-    def write(self, name, text):
+    def write(self, name, text, page=None):
         if self.quick:
             return
-        opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-        before, found, rest = self.page.read_text().partition(opening)
+        page, opening, closing = page or self.page, f"<!-- {name} -->", f"<!-- /{name} -->"
+        before, found, rest = page.read_text().partition(opening)
         if not found:
-            raise SystemExit(f"{self.page} has no marker {opening}")
-        self.page.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")
+            raise SystemExit(f"{page} has no marker {opening}")
+        page.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")
 
     def figure(self, name, figure):
         import matplotlib.pyplot as plt

@@ -1,6 +1,6 @@
 """Coverage and width of `jg.intervals` at 90%, beside the sandwich and the residual bootstrap.
 
-Every row of every cell goes to coverage.csv, and the summaries to docs/coverage.md.
+Every row of every cell goes to coverage.csv, and the summaries to the docs.
 """
 
 from itertools import product
@@ -106,7 +106,7 @@ def summaries(run, table):
         lambda x: f"{x.coverage.min():.2f} to {x.coverage.max():.2f} / {x.width.median():.2f}"
     )
     compared = text.unstack(sort=False).reset_index().rename(columns={"row": "Row"})
-    run.write("compared", markdown(compared))
+    run.write("compared", markdown(compared), ROOT / "docs" / "intervals.md")
 
 
 def cells(run):
