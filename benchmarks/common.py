@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
+REFERENCE_DATA = Path(os.environ.get("JAXGARCH_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 TRUTH = {"mu": 0.0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
 

@@ -1,6 +1,5 @@
 """Figures and tables of Csáji, "Score Permutation Based Finite Sample Inference"."""
 
-import os
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import ROOT, Run
+from benchmarks.common import REFERENCE_DATA, Run
 from jaxgarch.inference.regions.search import spread_points
 
 MODEL = jg.Model(mean="zero", init="unconditional")
@@ -107,5 +106,4 @@ def table_2(run):
 
 
 if __name__ == "__main__":
-    folder = os.environ.get("JAXGARCH_REFERENCE_DATA", ROOT.parent / "shared" / "data")
-    Run(__doc__, "reproductions.md", data=folder).parts(figures, table_1, table_2)
+    Run(__doc__, "reproductions.md", data=REFERENCE_DATA).parts(figures, table_1, table_2)

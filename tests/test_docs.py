@@ -87,7 +87,11 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
-    [("coverage", [], "long_run_volatility"), ("bands", ["--only", "labels"], "labelled exact")],
+    [
+        ("coverage", [], "long_run_volatility"),
+        ("bands", ["--only", "labels"], "labelled exact"),
+        ("seeds", [], "The example"),
+    ],
 )
 def test_the_coverage_benchmarks_run_quickly(name, options, expected, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick", *options])

@@ -36,6 +36,8 @@ from jaxgarch.series.regressors import Regressors
 # An end this many times as far off as the other is a pole, cut short only by the model's cap.
 _POLE = 1e3
 _COLLAPSED = 0.05
+# Within this share of its width from 1, the persistence's end leaves the half-life's to chance.
+_NEAR_ONE = 0.1
 _NOWHERE = np.full(2, np.nan)
 
 
@@ -196,6 +198,11 @@ class SeriesRows:
             row.ends[0] = 0.0
         if np.abs(rates.ends).max() >= PERSISTENCE_CAP - 1e-12:
             row.ends[1] = np.inf
+        elif 1 - rates.ends[1] < _NEAR_ONE * np.ptp(rates.ends):
+            self.notes.append(
+                "The persistence's interval nearly reaches 1, so the upper ends of the half-life "
+                "and the long-run volatility move with the seed. A larger m steadies them."
+            )
         return self._noting_open_end(row)
 
     def _long_run_volatility(self) -> Row:

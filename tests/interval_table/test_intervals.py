@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from arch.data import sp500
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import ZERO_MEAN
@@ -70,6 +71,17 @@ def test_dem2gbp_is_tight_and_steady(dem2gbp):
     finite = np.isfinite(first.upper)
     moves = (first[ENDS] - second[ENDS]).abs().max(axis=1) / (first.upper - first.lower)
     assert 0 < moves[finite].max() < 0.25
+
+
+def test_a_half_life_that_is_nearly_unbounded_is_noted():
+    returns = 100 * np.log(sp500.load()["Adj Close"]).diff().dropna()
+    nearly, wholly = (
+        jg.intervals(jg.fit(returns[x:y])) for x, y in [("1999", "2001"), ("2007", "2009")]
+    )
+    assert np.isfinite(nearly.to_frame().upper["half_life"])
+    assert any("nearly reaches 1" in note for note in nearly.notes)
+    assert wholly.to_frame().upper["half_life"] == np.inf
+    assert not any("nearly reaches 1" in note for note in wholly.notes)
 
 
 @settings(max_examples=3)
