@@ -28,7 +28,8 @@ def _draw_row(ax: Axes, rows: pd.DataFrame) -> None:
         ax.set_xticks([])
         return
     # A usual interval that dwarfs the rest runs off the edge.
-    near = np.abs(usual - finite.mean()) < _FURTHEST * np.ptp(finite)
+    span = max(np.ptp(finite), np.abs(finite).max() if np.isinf(own).any() else 0)
+    near = np.abs(usual - finite.mean()) < _FURTHEST * span
     finite = np.append(finite, usual[near])
     margin = 0.15 * (np.ptp(finite) or abs(finite[0]) or 1.0)
     left, right = finite.min() - margin, finite.max() + margin

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxgarch.labels import label_text
+from jaxgarch.labels import last_period_text
 from jaxgarch.plots.style import (
     BLUE,
     GREY,
@@ -61,7 +61,7 @@ def draw_forecast(
     ax.set(
         title=_titled(fitted.name, "volatility forecast"),
         ylabel="volatility",
-        xlabel=literal(f"periods after {label_text(fitted.index[-1])}"),
+        xlabel=literal(f"periods after {last_period_text(fitted.index)}"),
     )
     ax.set_ylim(0, _HEADROOM * min(ax.get_ylim()[1], ceiling))
     ax.legend(frameon=False, ncols=2, loc="upper left")

@@ -63,11 +63,15 @@ def test_coverage_and_width_under_heavy_tails():
 
 def test_dem2gbp_is_tight_and_steady(dem2gbp):
     fit = jg.fit(dem2gbp)
-    first, second = (jg.intervals(fit, level=0.9, seed=k).to_frame() for k in (0, 1))
+    tables = [jg.intervals(fit, level=0.9, seed=k) for k in (0, 1)]
+    first, second = (table.to_frame() for table in tables)
     assert first.lower["beta1"] > 0.75 and first.upper["beta1"] < 0.96
     assert first.lower["volatility"] > 0.3 and first.upper["volatility"] < 0.45
     assert first.lower["omega"] > 0 and first.upper["persistence"] < 1
     assert first.upper["half_life"] == np.inf
+    assert "after the last return" in repr(tables[0])
+    left, right = tables[0].plot().axes[5].get_xlim()
+    assert left < first.asymptotic_lower["half_life"] < first.asymptotic_upper["half_life"] < right
     finite = np.isfinite(first.upper)
     moves = (first[ENDS] - second[ENDS]).abs().max(axis=1) / (first.upper - first.lower)
     assert 0 < moves[finite].max() < 0.25
@@ -209,6 +213,7 @@ def test_a_model_that_the_data_reject_is_noted_and_not_called_conservative(b):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"level": 0.9999}, r"The nearest is level=0.995\.$"),
         ({"level": 0.937}, "m=200 cannot give level 0.937.*m=1000"),
         ({"level": 95}, "between 0 and 1"),
         ({"m": 10**6}, "past the limit"),

@@ -52,7 +52,7 @@ def aimed_test(model: Model, length: int, level: float, m: int) -> AimedTest:
         MAX_AIMED_PARAMETERS,
         "Lower the orders, or use jg.bootstrap.",
     )
-    return AimedTest(m, accepted_ranks(level, m, "m"), Tuning())
+    return AimedTest(m, accepted_ranks(level, m, "m", most=MAX_AIMED_PERMUTATIONS), Tuning())
 
 
 def is_scale_free(model: Model, function: TableFunction, point: np.ndarray) -> bool:

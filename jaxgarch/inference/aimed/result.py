@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.labels import label_text
+from jaxgarch.labels import last_period_text
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import number, paragraphs, table_text
@@ -100,7 +100,7 @@ def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     """Unless `whole`, a long table and its notes are cut short."""
     table, fit, explained = result.to_frame(), fit_of(result), [_SINGLY]
     if ahead := [name for name in ("volatility", "var", "es") if name in result.methods]:
-        origin = "each series' last" if fit is None else label_text(fit.returns.index[-1])
+        origin = "each series' last" if fit is None else last_period_text(fit.returns.index)
         losses = f" Losses are for a tail of {100 * result.tail:g}%." * (ahead != ["volatility"])
         explained.append(f"{', '.join(ahead)}: for the period after {origin}.{losses}")
     explained += [f"{x}: {text}" for x, text in _MEANINGS.items() if x in set(table.guarantee)]

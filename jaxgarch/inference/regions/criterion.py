@@ -13,7 +13,7 @@ from jaxgarch.engine.fingerprint import Identity
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
 from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.limits import check_probability
+from jaxgarch.limits import MAX_PERMUTATIONS, check_probability
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import can_explode, with_changes
 from jaxgarch.series.points import PointsLike, as_points, point_table
@@ -160,14 +160,20 @@ class Promise(NamedTuple):
     assumption: str
 
 
-def accepted_ranks(level: float, total: int, option: str, spare: int = 0) -> int:
-    """level times `total`, which must be whole. The caller's `option` is `total` - `spare`."""
+def accepted_ranks(
+    level: float, total: int, option: str, spare: int = 0, most: int = MAX_PERMUTATIONS
+) -> int:
+    """level times `total`, which must be whole.
+
+    The caller's `option` is `total` - `spare`. A refusal suggests no total above `most`.
+    """
     level = check_probability("level", level)
     count = round(level * total)
     if abs(count - level * total) > 1e-8 or not 0 < count < total:
         nearest = min(max(count, 1), total - 1) / total
         better = next(
-            (k for k in range(total + 1, 10**5) if abs(round(level * k) - level * k) < 1e-8), None
+            (k for k in range(total + 1, most + 1) if abs(round(level * k) - level * k) < 1e-8),
+            None,
         )
         other = "" if better is None else f", or use {option}={better - spare}"
         raise InputError(
