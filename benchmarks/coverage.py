@@ -1,6 +1,7 @@
 """Coverage and width of `jg.intervals` at 90%, beside the sandwich and the residual bootstrap.
 
-Every row of every cell goes to coverage.csv, and the summaries to the docs.
+Each finished cell's rows go to coverage.csv, and the summaries to the docs. `--first N` resumes
+after N cells.
 """
 
 from itertools import product
@@ -31,6 +32,7 @@ SETTINGS = [
     Setting(250, 0.13, 0.83, 5, -0.5, law="skewt"),
 ]
 HEADLINE = ["alpha1", "beta1", "persistence", "volatility"]
+BOOTSTRAP_ENDS = ["bootstrap_lower", "bootstrap_upper"]
 CELL = ["Model", "Persistence", "Noise", "n"]
 
 
@@ -38,11 +40,13 @@ def _bootstrap_ends(setting, fit, seed):
     """Percentile intervals. The volatility is the observed series', at each replicate's point."""
     refits = jg.bootstrap(fit, replicates=REPLICATES, seed=seed, threads=1)
     params = refits.params[refits.converged]
+    if params.empty:
+        return pd.DataFrame(np.nan, HEADLINE, BOOTSTRAP_ENDS)
     series = np.tile(fit.returns.to_numpy()[:, None], len(params))
     found = params.assign(**headline(setting, params, series))
     found["volatility"] = np.exp(found.volatility)
     ends = np.quantile(found, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="weibull")
-    return pd.DataFrame(ends.T, found.columns, ["bootstrap_lower", "bootstrap_upper"])
+    return pd.DataFrame(ends.T, found.columns, BOOTSTRAP_ENDS)
 
 
 def measured(setting, table, truth, spread, methods):
@@ -110,16 +114,18 @@ def summaries(run, table):
 
 
 def cells(run):
-    numbers, trials = range(1 if run.quick else len(SETTINGS)), run.count(500, 4)
+    first, trials = int(run.options.first), run.count(500, 4)
     found = []
+    if first:
+        found = [rows for _, rows in pd.read_csv(RESULTS).groupby(CELL, sort=False)][:first]
+    numbers = range(len(found), 1 if run.quick else len(SETTINGS))
     for table in in_processes(run, _cell, [(number, trials) for number in numbers]):
-        found.append(table)
-        print(table.query("method == 'intervals'").round(3).to_string(header=False), flush=True)
-    table = pd.concat(found, ignore_index=True).round(4)
-    if not run.quick:
-        table.to_csv(RESULTS, index=False)
-    summaries(run, table)
+        found.append(table.round(3))
+        print(found[-1].to_string(header=False), flush=True)
+        if not run.quick:
+            pd.concat(found).to_csv(RESULTS, index=False)
+    summaries(run, pd.concat(found, ignore_index=True))
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(cells)
+    Run(__doc__, "coverage.md", first=0).parts(cells)
