@@ -35,9 +35,6 @@ from jaxgarch.series.sample import Sample, check_model, prepare
 
 _UNION_FACTORS = np.geomspace(1 / 16, 16, 13)
 _WIDE_BETA, _ENOUGH_HELD = 0.4, 50
-_SLIGHTLY = (
-    ", which moves coverage: slightly, unless the series starts far from its usual variance."
-)
 
 
 def scope(
@@ -127,14 +124,9 @@ def scope(
                 findings = _with_hint(test, scan(test, scale, resolution))
         doubts = _doubts(test, fitted=points is None)
         findings = findings.noting(*doubts, *_estimate_notes(test, findings), first=sample.notes)
-    promise = _promise(test, level, scale if points is None else "given")
     if test.mean_scaled and statistic == "robust":
         findings = findings.noting(MEAN_SCALED_NOTE)
-    if doubts and scale != "target":
-        rests = promise.assumption.replace(_SLIGHTLY, ".")
-        promise = promise._replace(
-            guarantee="approximate", assumption=f"here; see the notes. It would hold {rests}"
-        )
+    promise = _promise(test, level, scale if points is None else "given", doubted=bool(doubts))
     return region_from(test, findings, promise)
 
 
@@ -182,7 +174,7 @@ def _with_hint(test: ScopeCriterion, findings: Findings) -> Findings:
     return findings
 
 
-def _promise(test: ScopeCriterion, level: float, scale: str) -> Promise:
+def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -> Promise:
     """The guarantee, and what it rests on in this call."""
     model, name = test.model, test.statistic if isinstance(test.statistic, str) else "custom"
     method = f"ScoPe region ({name} statistic, m = {test.m})"
@@ -205,12 +197,20 @@ def _promise(test: ScopeCriterion, level: float, scale: str) -> Promise:
     text += " and so is the mean." if "the mean" in estimated and not test.presamples else "."
     if estimated:
         verb = "are" if len(estimated) > 1 else "is"
-        text += f" Here {' and '.join(estimated)} {verb} estimated{_SLIGHTLY}"
+        text += f" Here {' and '.join(estimated)} {verb} estimated"
+        text += (
+            "."
+            if doubted
+            else ", which moves coverage: slightly, unless the series starts far from its usual "
+            "variance."
+        )
     if test.profile:
         text += (
             " The test cannot see the variance's scale, so intervals that depend on it are "
             "widened and approximate."
         )
+    if doubted:
+        return Promise(method, level, "approximate", f"here; see the notes. It would hold {text}")
     return Promise(method, level, "conservative" if test.presamples else "exact", text)
 
 

@@ -94,6 +94,8 @@ def test_a_doubtful_presample_or_mean_is_not_called_exact(b):
     assert region.guarantee == "approximate"
     assert any("presample is the whole series" in note for note in region.notes)
     assert jg.scope(growing, grid=grid, m=20, statistic="robust").guarantee == "exact"
+    given = jg.scope(growing, points=[0, 0.1, 0.1, 0.8], m=20, scale="target")
+    assert given.guarantee == "approximate"
     cauchy = np.random.default_rng(1).standard_cauchy(500)
     region = jg.scope(cauchy, grid=grid, m=20, statistic="robust")
     assert region.guarantee == "approximate"
