@@ -10,7 +10,6 @@ from benchmarks.common import Run
 
 NOISES = {
     "normal": ("normal", {}),
-    "t5": ("t", {"nu": 5}),
     "t3": ("t", {"nu": 3}),
     "skewed": ("skewt", {"nu": 5, "skew": -0.5}),
 }

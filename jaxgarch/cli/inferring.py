@@ -49,13 +49,7 @@ def _finish(run: Session, region: "jg.Region") -> None:
 @shared.tail
 @click.option("--quantities", metavar="LIST", help="Only these rows, as beta1,persistence,var.")
 @click.option("--all", "every", is_flag=True, help="Take every numeric column, as one batch.")
-@click.option(
-    "--m",
-    "m",
-    default=DEFAULT_AIMED_M,
-    show_default=True,
-    help="Trajectories, the observed one included.",
-)
+@shared.trajectories(DEFAULT_AIMED_M)
 @shared.loading
 @shared.seeded
 @shared.on_series
@@ -80,7 +74,7 @@ def intervals(**options: Any) -> None:
             future = outside.ahead(1)
         except InputError as error:
             note(f"Warning: {error}")
-        names = options["quantities"] and [x.strip() for x in options["quantities"].split(",")]
+        names = options["quantities"] and shared.listed(options["quantities"])
         table = jg.intervals(
             fit,
             quantities=names,
@@ -96,9 +90,7 @@ def intervals(**options: Any) -> None:
 
 @click.command(cls=shared.Command)
 @click.option("--level", default=0.9, show_default=True, help="The coverage, a multiple of 1/m.")
-@click.option(
-    "--m", "m", default=100, show_default=True, help="Trajectories, the observed one included."
-)
+@shared.trajectories(100)
 @click.option(
     "--statistic",
     type=click.Choice(["score", "robust"]),

@@ -190,6 +190,17 @@ loading = click.option(
 )
 
 
+def trajectories(default: int) -> Callable[[_Function], _Function]:
+    return click.option(
+        "--m", default=default, show_default=True, help="Trajectories, the observed one included."
+    )
+
+
+def listed(text: str) -> list[str]:
+    """The names in an option's LIST."""
+    return [name.strip() for name in text.split(",")]
+
+
 def on_series(command: _Function) -> _Function:
     """FILE, and the options for reading it, modelling it and computing."""
     return click.argument("file", required=False)(

@@ -14,7 +14,7 @@ import click
 
 import jaxgarch as jg
 from jaxgarch.cli.cache import UNREADABLE_ENTRY, drop_damaged_entries, keep_compiled_code
-from jaxgarch.cli.options import modelling, reading
+from jaxgarch.cli.options import listed, modelling, reading
 from jaxgarch.errors import InputError, JaxgarchWarning
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ class Session:
                     f"--init {given['init']!r} is neither a rule nor a number."
                 ) from None
         for name in ("mean_regressors", "variance_regressors"):
-            given[name] = [x.strip() for x in given[name].split(",")] if given[name] else []
+            given[name] = listed(given[name]) if given[name] else []
         return build_model(**given)
 
     def outside(self, returns: "pd.Series | pd.DataFrame", model: "jg.Model") -> "Outside":

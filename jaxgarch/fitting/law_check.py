@@ -5,7 +5,7 @@ import numpy as np
 from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.fitting.residual_tests import jarque_bera
+from jaxgarch.fitting.residual_tests import heavy_tail_note, jarque_bera
 from jaxgarch.kernels.traits import density_kernel
 
 _GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
@@ -21,6 +21,12 @@ def _anderson_darling(fitted: Evaluation) -> float:
     cdf = np.r_[0, np.cumsum(np.diff(_GRID) * (density[1:] + density[:-1]))]
     u = np.interp(np.sort(fitted.counted_residuals), _GRID, cdf / cdf[-1]).clip(1e-12, 1 - 1e-12)
     return float(-len(u) - np.mean((2 * np.arange(len(u)) + 1) * np.log(u * (1 - u[::-1]))))
+
+
+def normal_fit_tail_note(fitted: Evaluation) -> str | None:
+    """A warning if a fit by the normal likelihood left residuals with too heavy tails for it."""
+    normal = fitted.model.dist.label == "normal"
+    return heavy_tail_note(fitted.counted_residuals) if normal else None
 
 
 def contradicted_law_notes(fitted: Evaluation) -> list[str]:

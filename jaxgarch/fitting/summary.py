@@ -9,8 +9,9 @@ import pandas as pd
 from jaxgarch.fitting.cautions import cancelling_root_notes, degeneracies, extreme_return_notes
 from jaxgarch.fitting.covariance import unidentified
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.law_check import normal_fit_tail_note
 from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_notes
-from jaxgarch.fitting.residual_tests import heavy_tail_note, jarque_bera, ljung_box, outcome_table
+from jaxgarch.fitting.residual_tests import jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.results.text import number, paragraphs, table_text
@@ -91,7 +92,7 @@ def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[str, ...]:
     errors = fit.std_errors()[list(model.free_names)]
     if len(errors) and errors.isna().all():
         notes.append("The likelihood is flat or not concave here, so there are no standard errors.")
-    if model.dist.label == "normal" and (tails := heavy_tail_note(fitted.counted_residuals)):
+    if tails := normal_fit_tail_note(fitted):
         notes.append(tails)
     if added := len(fitted.sample) - fitted.sample.fitted:
         notes.append(f"The last {added} returns were filtered in after the fit.")

@@ -9,8 +9,7 @@ from scipy.special import ndtri
 from jaxgarch.engine.fingerprint import Identity
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
-from jaxgarch.fitting.law_check import contradicted_law_notes
-from jaxgarch.fitting.residual_tests import heavy_tail_note
+from jaxgarch.fitting.law_check import contradicted_law_notes, normal_fit_tail_note
 from jaxgarch.inference.aimed.result import Intervals, fit_of
 from jaxgarch.inference.bootstrap.intervals import interval_ends
 from jaxgarch.inference.bootstrap.result import (
@@ -123,7 +122,7 @@ def band_of(
         )
     reach = ndtri((1 + level) / 2) * np.sqrt(np.sum(jacobian @ cov * jacobian, axis=-1))
     doubt = "; unreliable, as the estimate is on a bound" if fit.at_bound else ""
-    if fit.model.dist.label == "normal" and heavy_tail_note(evaluation_of(fit).counted_residuals):
+    if normal_fit_tail_note(evaluation_of(fit)):
         doubt += "; too short under tails as heavy as these"
     return Band(
         value - reach, value + reach, level, "approximate", f"delta method, pointwise{doubt}"

@@ -103,15 +103,15 @@ def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
         origin = "each series' last" if fit is None else last_period_text(fit.returns.index)
         losses = f" Losses are for a tail of {100 * result.tail:g}%." * (ahead != ["volatility"])
         explained.append(f"{', '.join(ahead)}: for the period after {origin}.{losses}")
-    explained += [f"{x}: {text}" for x, text in _MEANINGS.items() if x in set(table.guarantee)]
+    used = set(table.guarantee)
+    explained += [f"{name}: {text}" for name, text in _MEANINGS.items() if name in used]
     methods = result.methods.groupby(result.methods, sort=False).groups
     listed = "; ".join(f"{', '.join(names)} by {method}" for method, names in methods.items())
     notes = list(result.notes)
     if not whole:
         notes = [shorten(note, _LONGEST_NOTE) for note in notes[:_MOST_NOTES]]
-        notes += (
-            [f"{left:,} more are in `notes`."] if (left := len(result.notes) - len(notes)) else []
-        )
+        if left := len(result.notes) - len(notes):
+            notes.append(f"{left:,} more are in `notes`.")
     return [
         f"{100 * result.level:g}% intervals: {result.model}",
         table.to_string(float_format=number) if whole else table_text(table),

@@ -10,7 +10,7 @@ from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
-from jaxgarch.fitting.residual_tests import heavy_tail_note
+from jaxgarch.fitting.law_check import normal_fit_tail_note
 from jaxgarch.inference.bootstrap.resampling import Resampling
 from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.bootstrap.samples import SCHEMES, WEIGHTS, weight_spread
@@ -139,10 +139,6 @@ def _notes(resampling: Resampling, converged: np.ndarray) -> tuple[str, ...]:
             f"The estimate is on a bound ({', '.join(fit.at_bound)}), where bootstraps are not "
             "consistent."
         )
-    if (
-        fit.model.dist.label == "normal"
-        and not resampling.subsampled
-        and (tails := heavy_tail_note(evaluation_of(fit).counted_residuals))
-    ):
+    if not resampling.subsampled and (tails := normal_fit_tail_note(evaluation_of(fit))):
         notes.append(f"{tails} The residual bootstrap with a subsample allows for such tails.")
     return tuple(notes)
