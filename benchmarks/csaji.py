@@ -1,13 +1,18 @@
 """Figures and tables of Csáji, "Score Permutation Based Finite Sample Inference"."""
 
+import warnings
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import jaxgarch as jg
 from benchmarks.common import REFERENCE_DATA, Run
+from jaxgarch.fitting.fit_result import evaluation_of
+from jaxgarch.inference.regions.geometry import squared_distances
 from jaxgarch.inference.regions.search import spread_points
 
 MODEL = jg.Model(mean="zero", init="unconditional")
@@ -84,11 +89,15 @@ def table_1(run):
     )
 
 
+def _index(run, name):
+    returns = jg.read_returns(Path(run.options.data) / f"{name}.csv", start="2014", end="2014")
+    return (returns - returns.mean()) / returns.std()
+
+
 def table_2(run):
     points, columns = triangle(run.count(1000, 16)), {}
     for name, printed in PAPER_TABLE_2.items():
-        returns = jg.read_returns(Path(run.options.data) / f"{name}.csv", start="2014", end="2014")
-        returns = (returns - returns.mean()) / returns.std()
+        returns = _index(run, name)
         fit = jg.fit(returns, MODEL)
         regions = (
             jg.ellipsoid(fit, points=points, kind="kurtosis"),
@@ -105,5 +114,80 @@ def table_2(run):
     )
 
 
+def _plain_scope(returns, points, seed):
+    """The paper's section 6 in NumPy, with a presample of 1 that has no derivative."""
+    omega, alpha, beta = points.T[..., None]
+    random, n = np.random.default_rng(seed), len(returns)
+    orders = np.array([np.arange(n), *(random.permutation(n) for _ in range(99))])
+    variance, square, residuals = 1.0, 1.0, []
+    for value in returns:
+        variance, square = omega + alpha * square + beta * variance, value**2
+        residuals.append(value / np.sqrt(variance[:, 0]))
+    squares = stats.zscore(residuals).T ** 2
+    variance = square = np.ones((len(points), 100))
+    slopes = score = 0.0
+    for column in orders.T:
+        slopes = np.array([np.ones_like(square), square, variance]) + beta * slopes
+        variance = omega + alpha * square + beta * variance
+        score += (1 - squares[:, column]) * slopes / variance
+        square = variance * squares[:, column]
+    size = np.sum(score**2, axis=0)
+    return np.sum(size[:, :1] > size[:, 1:], axis=1) < 90
+
+
+def _other_readings(returns, points, replicates, seed):
+    """Which points each region holds, if the first two are made for alpha and beta alone."""
+    fit = jg.fit(returns, MODEL)
+    cov = evaluation_of(fit).full_covariance("kurtosis")[0][1:, 1:]
+    distances = squared_distances((points - fit.params.to_numpy())[:, 1:], cov)
+    draws = jg.bootstrap(fit, replicates=replicates, seed=seed).params.to_numpy()
+    low, high = np.nanquantile(draws, [0.025, 0.975], axis=0)
+    return [
+        distances <= stats.chi2.ppf(0.9, 3),
+        ((low <= points) & (points <= high))[:, 1:].all(axis=1),
+        jg.scope(returns, MODEL, points=points, seed=seed).inside,
+        _plain_scope(np.asarray(returns), points, seed),
+    ]
+
+
+def readings(run):
+    """Choices that the paper leaves open, each made the other way."""
+    labels = ("Ellipsoid's shadow", "Box of 95% bootstrap intervals", "ScoPe", "ScoPe, plain loop")
+    points = np.vstack([list(TRUTH.values()), triangle(run.count(256, 8))])
+    trials, seeds, replicates = run.count(500, 2), run.count(10, 1), run.count(199, 19)
+    # Drawing alpha first, and then beta below 1 - alpha, favours a large alpha.
+    drawings = {"evenly": np.ones(len(points) - 1), "alpha first": 1 / (1 - points[1:, 1])}
+    found = {}
+    with warnings.catch_warnings(action="ignore"):
+        for dist in ("normal", "logistic"):
+            model = jg.Model(mean="zero", dist=dist)
+            samples = jg.simulate(model, TRUTH, 100, paths=trials, burn=1000).T
+            found[dist] = [_other_readings(y, points, replicates, k) for k, y in enumerate(samples)]
+        for name in PAPER_TABLE_2:
+            returns = _index(run, name)
+            found[name] = [_other_readings(returns, points, replicates, k) for k in range(seeds)]
+    rows = []
+    for (drawing, weights), (k, label) in product(drawings.items(), enumerate(labels)):
+        row, paper = {"Points": drawing, "Method": label}, (0, 1, 3, 3)[k]
+        for name, inside in found.items():
+            inside = np.array(inside)[:, k]
+            areas = np.average(inside[:, 1:], axis=1, weights=weights)
+            if name in PAPER_TABLE_2:
+                cell = f"{areas.mean():.2f} ± {areas.std():.2f} [{PAPER_TABLE_2[name][paper]:.2f}]"
+            else:
+                printed = [PAPER_TABLE_1[name, x][paper] for x in ("coverage", "relative_area")]
+                cell = "{:.2f} / {:.2f} [{:.2f} / {:.2f}]".format(
+                    inside[:, 0].mean(), areas.mean(), *printed
+                )
+            row[name.removesuffix("_2014")] = cell
+        rows.append(row)
+    run.section(
+        "csaji-readings",
+        f"Coverage / area in {trials} trials; for the indices, the area ± its deviation over "
+        f"{seeds} seeds.",
+        pd.DataFrame(rows),
+    )
+
+
 if __name__ == "__main__":
-    Run(__doc__, "reproductions.md", data=REFERENCE_DATA).parts(figures, table_1, table_2)
+    Run(__doc__, "reproductions.md", data=REFERENCE_DATA).parts(figures, table_1, table_2, readings)

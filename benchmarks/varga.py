@@ -1,6 +1,6 @@
 """The figures and tables of Varga and Zempléni, "Weighted bootstrap in GARCH models"."""
 
-from functools import partial
+from functools import cache, partial
 from itertools import product
 
 import matplotlib.pyplot as plt
@@ -16,19 +16,24 @@ MODEL = jg.Model(jg.GARCH(1, 0), mean="zero", init="first", stationary=False)
 TRUTH = np.array([1.0, 0.5])
 LIMIT = np.array([[4.893, -2.148], [-2.148, 3.926]])
 ENTRIES = {"var(omega)": (0, 0), "cov": (0, 1), "var(alpha)": (1, 1)}
+SIDES = [f"{name} {side}" for side in ("inside", "below", "above") for name in ("omega", "alpha")]
+LEVELS = (0.95, 0.99)
 PAPER_TABLE_1 = {
-    (500, "residual"): (94.93, 95.07),
-    (500, "weighted"): (94.19, 94.23),
-    (1000, "residual"): (95.47, 95.52),
-    (1000, "weighted"): (94.81, 94.88),
-    (2000, "residual"): (95.29, 94.77),
-    (2000, "weighted"): (94.74, 95.07),
+    (500, "residual"): (94.93, 95.07, 2.12, 2.35, 2.94, 2.58),
+    (500, "weighted"): (94.19, 94.23, 2.66, 2.29, 3.15, 3.47),
+    (1000, "residual"): (95.47, 95.52, 2.61, 1.99, 1.92, 2.49),
+    (1000, "weighted"): (94.81, 94.88, 3.06, 1.93, 2.13, 3.19),
+    (2000, "residual"): (95.29, 94.77, 2.26, 2.18, 2.44, 3.06),
+    (2000, "weighted"): (94.74, 95.07, 2.62, 2.21, 2.64, 2.72),
 }
 PAPER_TABLE_2 = {
+    (500, "empirical"): (95.40, 99.20),
     (500, "residual"): (95.84, 99.12),
     (500, "weighted"): (95.67, 99.02),
+    (1000, "empirical"): (96.20, 98.90),
     (1000, "residual"): (95.97, 99.19),
     (1000, "weighted"): (95.91, 99.13),
+    (2000, "empirical"): (95.90, 99.20),
     (2000, "residual"): (96.02, 99.24),
     (2000, "weighted"): (95.98, 99.23),
 }
@@ -148,41 +153,29 @@ def boxplots(run):
     )
 
 
-def _bootstrapped(scheme, replicates, ends, trials):
+def _in_ellipses(errors, cov):
+    distance = np.sum(errors @ np.linalg.inv(cov) * errors, axis=-1)
+    return {level: distance <= stats.chi2.ppf(level, 2) for level in LEVELS}
+
+
+def _replicates(scheme, replicates, ends, trials):
     """Each trial's replicates: their moments about the truth, and their share in each set."""
     n, rows = trials.returns.shape[1], np.arange(len(trials.numbers))
     groups = np.array_split(rows, max(1, len(rows) * replicates // 2000))
-    errors = (
-        np.concatenate(
-            [
-                replicated_estimates(trials, group, scheme, "multinomial", replicates)
-                for group in groups
-            ]
-        )
-        - TRUTH
-    )
+    draws = [replicated_estimates(trials, x, scheme, "multinomial", replicates) for x in groups]
+    errors = np.concatenate(draws) - TRUTH
     found = {
         name: n * np.nanmean(errors[..., i] * errors[..., j], axis=1) / LIMIT[i, j]
         for name, (i, j) in ENTRIES.items()
     }
-    distance = n * np.sum(errors @ np.linalg.inv(2 * LIMIT) * errors, axis=-1)
-    found.update(
-        {
-            f"set {level}": np.mean(distance <= stats.chi2.ppf(level, 2), axis=1)
-            for level in (0.95, 0.99)
-        }
-    )
+    found |= {f"set {k}": x.mean(axis=1) for k, x in _in_ellipses(errors, 2 * LIMIT / n).items()}
+    plain = trials.estimates - TRUTH
+    found |= {f"empirical {k}": x for k, x in _in_ellipses(plain, LIMIT / n).items()}
     # About the estimate a replicate has the estimator's own spread, so the Monte Carlo interval
     # applies.
-    own = errors - (trials.estimates - TRUTH)[:, None]
-    found.update(
-        {
-            f"interval {k}": np.mean(
-                (own[..., k] >= ends[0, k]) & (own[..., k] <= ends[1, k]), axis=1
-            )
-            for k in (0, 1)
-        }
-    )
+    own = errors - plain[:, None]
+    shares = [(ends[0] <= own) & (own <= ends[1]), own < ends[0], own > ends[1]]
+    found |= dict(zip(SIDES, np.hstack([x.mean(axis=1) for x in shares]).T, strict=True))
     return {
         **found,
         "failed": np.isnan(errors[..., 0]).sum(axis=1),
@@ -191,73 +184,68 @@ def _bootstrapped(scheme, replicates, ends, trials):
     }
 
 
-def bootstraps(run):
-    sizes = (500,) if run.quick else (100, 500, 1000, 2000)
-    schemes = ("weighted", "residual")
-    designs = (
-        (run.count(1000, 4), 20 if run.quick else 1000),
-        (run.count(10_000, 8), 20 if run.quick else 100),
-    )
-    found = {}
-    plain = {n: _errors(n, run.count(20_000, 64), seed=1)[0] for n in sizes}
-    for n, scheme, (k, (samples, replicates)) in product(sizes, schemes, enumerate(designs)):
-        method = partial(
-            _bootstrapped, scheme, replicates, np.quantile(plain[n], [0.025, 0.975], axis=0)
-        )
-        table = jg.study(MODEL, TRUTH, n=n, trials=samples, methods=[method], raw=True, burn=24)
-        found[n, scheme, k] = table.rename(columns=lambda name: name.partition("/")[2] or name)
+@cache
+def _plain_errors(run, n):
+    return _errors(n, run.count(20_000, 64), seed=1)[0]
 
+
+@cache
+def _bootstrapped(run, n, scheme, samples, replicates):
+    ends = np.quantile(_plain_errors(run, n), [0.025, 0.975], axis=0)
+    method = partial(_replicates, scheme, 20 if run.quick else replicates, ends)
+    table = jg.study(
+        MODEL, TRUTH, n=n, trials=run.count(samples, 4), methods=[method], raw=True, burn=24
+    )
+    return table.rename(columns=lambda name: name.partition("/")[2] or name)
+
+
+def moments(run):
+    sizes = (500,) if run.quick else (100, 500, 1000, 2000)
     figure, axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained", sharey=True)
-    for ax, (scheme, k) in zip(axes.flat, product(schemes, (0, 1)), strict=True):
-        ax.plot(
-            sizes,
-            [found[n, scheme, k][list(ENTRIES)].mean() for n in sizes],
-            "o-",
-            label=list(ENTRIES),
-        )
+    designs = product(("weighted", "residual"), ((1000, 1000), (10_000, 100)))
+    for ax, (scheme, design) in zip(axes.flat, designs, strict=True):
+        found = [_bootstrapped(run, n, scheme, *design)[list(ENTRIES)].mean() for n in sizes]
+        ax.plot(sizes, found, "o-", label=list(ENTRIES))
         ax.axhline(2, color="k", lw=0.5)
         ax.set(
-            title=f"{scheme}, R = {designs[k][0]}, B = {designs[k][1]}",
+            title=f"{scheme}, R = {design[0]}, B = {design[1]}",
             xlabel="n",
             ylabel="second moment over the limit",
         )
     axes[0, 0].legend(frameon=False)
     run.figure("varga-bootstrap", figure)
-    run.figure(
-        "varga-ellipses",
-        _ellipses(
-            {
-                n: (plain[n], found[n, "weighted", 1][["first omega", "first alpha"]].to_numpy())
-                for n in sizes[-3:]
-            }
-        ),
-    )
+    firsts = ["first omega", "first alpha"]
+    clouds = {
+        n: (_plain_errors(run, n), _bootstrapped(run, n, "weighted", 10_000, 100)[firsts].values)
+        for n in sizes[-3:]
+    }
+    run.figure("varga-ellipses", _ellipses(clouds))
 
-    def cell(column, paper):
-        return f"{100 * column.mean():.2f} ({100 * column.sem():.2f}) [{paper}]"
 
-    rows = []
-    for n, scheme in (key for key in PAPER_TABLE_1 if key[0] in sizes):
-        table = found[n, scheme, 0]
-        papers = (*PAPER_TABLE_1[n, scheme], *PAPER_TABLE_2[n, scheme])
-        columns = zip(
-            ("omega", "alpha", "95% set", "99% set"),
-            ("interval 0", "interval 1", "set 0.95", "set 0.99"),
-            papers,
-            strict=True,
-        )
-        rows.append(
-            {
-                "n": n,
-                "Bootstrap": scheme,
-                **{title: cell(table[key], paper) for title, key, paper in columns},
-                "failed": table.failed.sum(),
-            }
-        )
+def tables(run):
+    def row(n, method, columns, printed):
+        table = _bootstrapped(run, n, "residual" if method == "empirical" else method, 1000, 1000)
+        cells = {
+            title: f"{100 * table[key].mean():.2f} ({100 * table[key].sem():.2f}) [{paper:.2f}]"
+            for (title, key), paper in zip(columns.items(), printed, strict=True)
+        }
+        return {"n": n, "Method": method, **cells}
+
+    def wanted(paper):
+        return [(*key, x) for key, x in paper.items() if key[0] == 500 or not run.quick]
+
+    first = [row(n, method, {x: x for x in SIDES}, x) for n, method, x in wanted(PAPER_TABLE_1)]
+    second = []
+    for n, method, printed in wanted(PAPER_TABLE_2):
+        key = "empirical" if method == "empirical" else "set"
+        second.append(row(n, method, {f"{x:.0%} set": f"{key} {x}" for x in LEVELS}, printed))
+    used = [_bootstrapped(run, n, method, 1000, 1000) for n, method, _ in wanted(PAPER_TABLE_1)]
     run.section(
         "varga-tables",
-        f"R = {designs[0][0]:,} samples with B = {designs[0][1]:,} replicates.",
-        pd.DataFrame(rows),
+        f"R = {len(used[0]):,} samples with B = {20 if run.quick else 1000:,} replicates; "
+        f"{sum(x.failed.sum() for x in used):.0f} refits failed.",
+        pd.DataFrame(first),
+        pd.DataFrame(second),
     )
 
 
@@ -285,4 +273,4 @@ def _ellipses(clouds):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "reproductions.md").parts(limit, convergence, boxplots, bootstraps)
+    Run(__doc__, "reproductions.md").parts(limit, convergence, boxplots, tables, moments)
