@@ -48,7 +48,12 @@ PAPER_TABLE_3 = {
     "weekly": (-0.0003, 0.0272, 0.1135, -0.2008, -0.8841, 10.3310),
     "daily": (-6.46e-5, 0.0138, 0.1095, -0.0946, -0.1143, 10.9414),
 }
-# The estimate, then the hybrid set's lower and upper ends.
+# The estimate, then the hybrid set's lower and upper ends. The asymptotic set's differ only for
+# monthly returns.
+PAPER_MONTHLY_ASYMPTOTIC = (
+    (-0.0080, 1.52e-7, 0.0533, 0.4485, 3.8184, -0.9635),
+    (0.0146, 0.0005, 0.5086, 0.9279, 29.9908, -0.0244),
+)
 PAPER_TABLE_4 = {
     "monthly": (
         (0.0070, 4.42e-5, 0.0893, 0.8692, 13.8476, -0.7139),
@@ -193,10 +198,13 @@ def table_4(run):
                 for x in region.intervals().loc[names].itertuples()
             ]
             if method == "hybrid" or frequency == "monthly":
+                ends = (lower, upper) if method == "hybrid" else PAPER_MONTHLY_ASYMPTOTIC
+                cells[f"paper's {method}"] = [
+                    f"{a:.3g} to {b:.3g}" for a, b in zip(*ends, strict=True)
+                ]
                 ax = next(panels)
                 jg.forecast(fit, YEAR[frequency], uncertainty=region).plot(ax)
                 ax.set_title(f"{frequency} volatility, {method} set")
-        cells["paper's hybrid"] = [f"{a:.3g} to {b:.3g}" for a, b in zip(lower, upper, strict=True)]
         rows += [
             {"Returns": frequency, "Row": label, **dict(zip(names, values, strict=True))}
             for label, values in cells.items()

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 from jaxgarch.errors import InputError
+from jaxgarch.wording import offered, option
 
 MAX_LENGTH = 10_000_000
 MAX_ORDER = 20
@@ -28,17 +29,17 @@ def check_limit(request: str, size: float, most: int, remedy: str = "") -> None:
 def check_count(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int, or say why it is not a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise InputError(f"{name} must be a whole number, not {value!r}.")
+        raise InputError(f"{option(name)} must be a whole number, not {value!r}.")
     if int(value) < low:
-        raise InputError(f"{name} must be at least {low}, not {value}.")
-    check_limit(f"{name} is {int(value):,}", int(value), high)
+        raise InputError(f"{option(name)} must be at least {low}, not {value}.")
+    check_limit(f"{option(name)} is {int(value):,}", int(value), high, "Ask for less.")
     return int(value)
 
 
 def check_probability(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(
-            f"{name} must lie strictly between 0 and 1, not {value!r}. Write 5% as 0.05."
+            f"{option(name)} must lie strictly between 0 and 1, not {value!r}. Write 5% as 0.05."
         )
     return float(value)
 
@@ -46,7 +47,7 @@ def check_probability(name: str, value: object) -> float:
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)
-        raise InputError(f"{name} must be one of {listed}, not {value!r}.")
+        raise InputError(f"{option(name)} must be one of {listed}, not {value!r}.")
 
 
 def check_seed(seed: object) -> int:
@@ -76,6 +77,6 @@ def check_keywords(given: Iterable[str], options: type) -> None:
 
 
 def check_permuted_values(m: int, length: int) -> None:
-    check_limit(
-        f"m times the length is {m * length:,}", m * length, MAX_PERMUTED_VALUES, "Lower m."
-    )
+    request = f"{option('m')} times the length is {m * length:,}"
+    remedy = f"Lower {option('m')}." if offered("m") else "Use a shorter series."
+    check_limit(request, m * length, MAX_PERMUTED_VALUES, remedy)

@@ -27,9 +27,17 @@ def _fit_all(run: Session) -> None:
 @click.option("--all", "every", is_flag=True, help="Fit every series in the file, as one batch.")
 @click.option("--select", is_flag=True, help="Compare orders up to (2, 2), and report the best.")
 @click.option(
-    "--families", metavar="LIST", help="With --select: families to compare, as garch,gjr."
+    "--families",
+    metavar="LIST",
+    callback=shared.choices(shared.FAMILIES),
+    help="With --select: families to compare, as garch,gjr.",
 )
-@click.option("--dists", metavar="LIST", help="With --select: laws to compare, as normal,t.")
+@click.option(
+    "--dists",
+    metavar="LIST",
+    callback=shared.choices(shared.DISTS),
+    help="With --select: laws to compare, as normal,t.",
+)
 @click.option(
     "--criterion",
     type=click.Choice(["bic", "aic"]),
@@ -59,12 +67,13 @@ def fit(**options: Any) -> None:
       jaxgarch fit prices.csv --select --dists normal,t
       jaxgarch fit currencies.csv --all --csv estimates.csv
     """
-    lists = {name: options[name] and options[name].split(",") for name in ("families", "dists")}
+    lists = {name: options[name] for name in ("families", "dists")}
     if (any(lists.values()) and not options["select"]) or (options["select"] and options["load"]):
         raise InputError(
             "--families and --dists need --select, which cannot be combined with --load."
         )
     with session(options) as run:
+        from jaxgarch.diagnostics.diagnose import usual_lags
         from jaxgarch.fitting.fit_result import error_fields
 
         if options["every"]:
@@ -78,7 +87,9 @@ def fit(**options: Any) -> None:
             )
         result = run.fit(returns) if selection is None else selection.best
         if options["diagnose"]:
-            checks = jg.diagnose(result, seed=options["seed"], **run.checkpoint)
+            checks = jg.diagnose(
+                result, lags=usual_lags(result), seed=options["seed"], **run.checkpoint
+            )
         extras = {"selection": selection, "diagnostics": checks}
         document = {
             **result.to_dict(),

@@ -12,6 +12,8 @@ from jaxgarch.cli.session import Session, note, session
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgarch.risk.value_at_risk import ValueAtRisk
+
 
 def _uncertainty(
     run: Session, fit: "jg.Fit", past: "pd.DataFrame | None"
@@ -28,6 +30,18 @@ def _uncertainty(
             fit.returns, fit.model, level=run.options["level"], statistic="robust", **given
         )
     return None if source == "none" else source
+
+
+def _with_losses(forecasts: "pd.DataFrame", risks: "list[ValueAtRisk]") -> "pd.DataFrame":
+    """Each loss is of the return summed up to its step, so it joins that step's row."""
+    for risk in risks:
+        for name, row in risk.to_frame().iterrows():
+            for column, value in row.items():
+                forecasts.loc[risk.horizon, name if column == "loss" else f"{name}_{column}"] = (
+                    value
+                )
+        forecasts.loc[risk.horizon, "tail"] = risk.tail
+    return forecasts
 
 
 @click.command(cls=shared.Command)
@@ -87,7 +101,7 @@ def forecast(**options: Any) -> None:
             "value_at_risk": [x.to_dict() for x in risks],
         }
         run.show(document, fit, ahead, *risks)
-        run.write(ahead, ahead.plot)
+        run.write(ahead, ahead.plot, _with_losses(ahead.to_frame(), risks))
 
 
 @click.command(cls=shared.Command)

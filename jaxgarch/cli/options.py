@@ -7,6 +7,7 @@ import click
 
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.limits import check_horizon, check_probability
+from jaxgarch.wording import naming
 
 _Function = TypeVar("_Function", bound=Callable[..., None])
 
@@ -23,6 +24,21 @@ class HeadedOption(click.Option):
 
 
 class Command(click.Command):
+    """While it runs, messages name its flags in place of Python's arguments."""
+
+    @property
+    def _flags(self) -> dict[str, str]:
+        options = (x for x in self.params if isinstance(x, click.Option))
+        return {str(x.name): x.opts[0] for x in options}
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with naming(self._flags):
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> object:
+        with naming(self._flags):
+            return super().invoke(ctx)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for param in self.get_params(ctx):
@@ -95,6 +111,7 @@ reading = OptionGroup(
     ("--day-first/--month-first", {"default": None, "help": "How to read 01/02/2024."}),
     ("--encoding", {"help": "The text encoding, such as cp1252."}),
     ("--sheet", {"help": "A workbook's sheet."}),
+    ("--explain", {"is_flag": True, "help": "First show how the file was read."}),
 )
 modelling = OptionGroup(
     "Model",
@@ -183,7 +200,7 @@ horizon = click.option(
     default=10,
     show_default=True,
     callback=lambda _, __, value: check_horizon(value),
-    help="Periods ahead.",
+    help="How far ahead, in the returns' own steps, such as days.",
 )
 loading = click.option(
     "--load", metavar="FILE", help="Reuse a fit from --save, and filter in the newer returns."
@@ -199,6 +216,16 @@ def trajectories(default: int) -> Callable[[_Function], _Function]:
 def listed(text: str) -> list[str]:
     """The names in an option's LIST."""
     return [name.strip() for name in text.split(",")]
+
+
+def choices(allowed: tuple[str, ...]) -> Callable[..., list[str] | None]:
+    """A callback that splits a LIST and checks each name."""
+
+    def split(ctx: click.Context, param: click.Parameter, text: str | None) -> list[str] | None:
+        choice = click.Choice(allowed)
+        return [choice.convert(name, param, ctx) for name in listed(text)] if text else None
+
+    return split
 
 
 def on_series(command: _Function) -> _Function:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import click
 
@@ -24,12 +24,14 @@ if TYPE_CHECKING:
 
     from jaxgarch.cli.regressors import Outside
     from jaxgarch.engine.context import RunOptions
+    from jaxgarch.io.column import Reading
+    from jaxgarch.io.options import ReadOptions
     from jaxgarch.results.result import Result
 
 Options = Mapping[str, Any]
 """A command's parsed options, by name."""
 
-_READING = [name for name in reading.names if name not in ("example", "column")]
+_READING = [name for name in reading.names if name not in ("example", "column", "explain")]
 _OUTPUTS = ("plot", "csv", "save", "output", "checkpoint")
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -83,6 +85,7 @@ class Session:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.cautions: list[str] = []
+        self.readings: dict[str | int, Reading] = {}
 
     @property
     def checkpoint(self) -> "RunOptions":
@@ -93,22 +96,36 @@ class Session:
             raise InputError("Give one FILE of prices or returns, or try --example.")
         return self.options["file"]
 
+    @property
+    def _how(self) -> "ReadOptions":
+        return cast("ReadOptions", {name: self.options[name] for name in _READING})
+
+    def _announce(self, description: str) -> None:
+        note(description)
+        if self.options["explain"]:
+            from jaxgarch.io.explanation import explanation
+
+            for found in self.readings.values():
+                click.echo(explanation(found), err=self.options["as_json"])
+
     def returns(self) -> "pd.Series":
-        given = {name: self.options[name] for name in _READING}
-        source = self.source()
-        found = (
-            jg.example_returns(**given)
-            if source is None
-            else jg.read_returns(source, column=self.options["column"], **given)
-        )
-        note(found.attrs["description"])
-        return found
+        from jaxgarch.io.returns import example_reading, series_reading
+
+        if (source := self.source()) is None:
+            found = example_reading(self._how)
+        else:
+            found = series_reading(source, self.options["column"], self._how)
+        self.readings = {found.returns.name: found}
+        self._announce(found.returns.attrs["description"])
+        return found.returns
 
     def panel(self) -> "pd.DataFrame":
+        from jaxgarch.io.returns import panel_readings
+
         if (source := self.source()) is None or self.options["column"] is not None:
             return self.returns().to_frame()
-        found = jg.read_panel(source, **{name: self.options[name] for name in _READING})
-        note(found.attrs["description"])
+        found, self.readings = panel_readings(source, None, self._how)
+        self._announce(found.attrs["description"])
         return found
 
     def model(self) -> "jg.Model":
@@ -120,7 +137,7 @@ class Session:
                 given["init"] = float(given["init"])
             except ValueError:
                 raise InputError(
-                    f"--init {given['init']!r} is neither a rule nor a number."
+                    f"--init {given['init']!r} is neither a rule nor a number. Try --init sample."
                 ) from None
         for name in ("mean_regressors", "variance_regressors"):
             given[name] = listed(given[name]) if given[name] else []
@@ -139,7 +156,7 @@ class Session:
             return Outside()
         if (path or self.source()) in (None, "-"):
             raise InputError("Give the file that holds the regressors, with --regressors.")
-        how: Any = {} if path else {name: self.options[name] for name in _READING}
+        how: ReadOptions = {} if path else self._how
         return read_outside(path or self.options["file"], names, lag, returns, how)
 
     def problem(self) -> "tuple[pd.Series, jg.Model, pd.DataFrame | None]":
@@ -159,7 +176,8 @@ class Session:
             if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
         ]:
             raise InputError(
-                f"--load brings its own model, so --{given[0].replace('_', '-')} cannot apply."
+                f"--load brings its own model, so --{given[0].replace('_', '-')} cannot apply. "
+                "Leave one out."
             )
         fit = jg.load(self.options["load"])
         if not isinstance(fit, jg.Fit):
@@ -174,7 +192,7 @@ class Session:
         ):
             raise InputError(
                 f"The file must hold the saved fit's last return, at {last}, so that none is "
-                "skipped."
+                "skipped. Give the fitted file with the newer rows added, or leave out --load."
             )
         newer = returns.loc[last:].iloc[1:]
         regressors = self.outside(returns, fit.model).past
@@ -223,16 +241,21 @@ class Session:
         click.echo(json_text(document) if self.options["as_json"] else "\n\n".join(map(str, shown)))
 
     def write(
-        self, main: "Result | pd.DataFrame", plot: "Callable[[], Figure] | None" = None
+        self,
+        main: "Result | pd.DataFrame",
+        plot: "Callable[[], Figure] | None" = None,
+        table: "pd.DataFrame | None" = None,
     ) -> None:
-        """Write the files that were asked for."""
+        """Write the files that were asked for. `table` replaces the result's own in the CSV."""
         from jaxgarch.engine.archive import replacing
         from jaxgarch.results.export import write_csv
         from jaxgarch.results.result import Result
 
         options = self.options
         if options.get("csv"):
-            if isinstance(main, Result):
+            if table is not None:
+                write_csv(table, options["csv"])
+            elif isinstance(main, Result):
                 main.to_csv(options["csv"])
             else:
                 write_csv(main, options["csv"], index=False)

@@ -120,6 +120,11 @@ def _arch_test(fitted: Evaluation, replicates: int, seed: int) -> tuple[tests.Ou
     return tests.Outcome(float(ratios[0]), np.nan, p_value), int(failed.sum())
 
 
+def usual_lags(fit: Fit) -> int:
+    """Ten, or fewer if the series is too short for them."""
+    return 10 if fit.nobs >= 22 else max(1, fit.nobs // 5)
+
+
 def diagnose(
     fit: Fit, *, lags: int = 10, replicates: int = 199, seed: int = 0, **run: Unpack[RunOptions]
 ) -> Diagnostics:

@@ -14,6 +14,7 @@ from jaxgarch.engine.archive import FORMAT_VERSION, read_archive, write_archive
 from jaxgarch.engine.fingerprint import fingerprint
 from jaxgarch.engine.particulars import particulars
 from jaxgarch.errors import InputError
+from jaxgarch.wording import either, option
 
 _SECONDS_BETWEEN_WRITES = 2.0
 
@@ -56,7 +57,8 @@ class Checkpoint:
     def refusal(self) -> InputError:
         return InputError(
             f"The checkpoint {self._path} comes from other data or settings, and was left "
-            "untouched. Repeat the original call, or name a new file."
+            f"untouched. Repeat the original {either('call', 'command')}, or give "
+            f"{option('checkpoint')} a new file."
         )
 
     def next_stage(self) -> Stage:

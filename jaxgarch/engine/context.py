@@ -14,6 +14,7 @@ from jaxgarch.engine.checkpoint import Checkpoint
 from jaxgarch.engine.devices import Target, core_count, target_for
 from jaxgarch.errors import InputError
 from jaxgarch.limits import check_count, check_keywords
+from jaxgarch.wording import Flags, current_flags, naming
 
 
 class DaskClient(Protocol):
@@ -51,6 +52,7 @@ class Run:
     budget: int | None = None
     chunk_size: int | None = None
     progress: bool | None = None
+    flags: Flags = None
 
     @property
     def target(self) -> Target:
@@ -71,7 +73,7 @@ class Run:
 
     def inside_chunk(self) -> "Run":
         """What a chunk runs under: the same device and budget, and nothing spread further."""
-        return Run(self.device, threads=1, budget=self.budget, progress=False)
+        return Run(self.device, threads=1, budget=self.budget, progress=False, flags=self.flags)
 
 
 _DEFAULT = Run()
@@ -86,7 +88,7 @@ def current() -> Run:
 def using(run: Run) -> Iterator[None]:
     token = _current.set(run)
     try:
-        with jax.enable_x64(True), jax.threefry_partitionable(True):
+        with jax.enable_x64(True), jax.threefry_partitionable(True), naming(run.flags):
             yield
     finally:
         _current.reset(token)
@@ -108,7 +110,7 @@ def running(options: RunOptions | None = None, settings: object = None) -> Itera
         raise InputError("executor must be a Dask client or a concurrent.futures executor.")
     if "checkpoint" in given:
         given["checkpoint"] = Checkpoint(given["checkpoint"], settings)
-    run = replace(current(), **given)
+    run = replace(current(), **given, flags=current_flags())
     if run.executor is None:
         target_for(run.device)
     try:

@@ -8,6 +8,7 @@ import jax
 
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, Layout
+from jaxgarch.wording import option
 
 _CPU_MEMORY = 256 * 2**20
 
@@ -41,15 +42,19 @@ def _devices(name: str | None) -> tuple[jax.Device, ...]:
         if platform in ("gpu", "cuda"):
             raise InputError(
                 "No GPU is visible to JAX. Check that nvidia-smi lists one, then install the CUDA "
-                "build from jaxgarch's folder: pip install '.[cuda]'. Or choose the device 'cpu'."
+                "build from jaxgarch's folder: pip install '.[cuda]'. "
+                f"Or use {option('device', 'cpu')}."
             ) from None
         raise InputError(
-            f"JAX has no device {name!r}. Choose 'cpu', 'gpu' or, say, 'gpu:1'."
+            f"JAX has no device {name!r}. Set {option('device')} to cpu, gpu or, say, gpu:1."
         ) from None
     if not index:
         return tuple(found)
     if not index.isdigit() or int(index) >= len(found):
-        raise InputError(f"There is no device {name!r}; JAX sees {len(found)} of that kind.")
+        raise InputError(
+            f"There is no device {name!r}; JAX sees {len(found)} of that kind. "
+            f"Use {option('device', platform)}."
+        )
     return (found[int(index)],)
 
 

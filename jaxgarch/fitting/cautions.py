@@ -9,6 +9,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import numbered
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.series.arrays import place
+from jaxgarch.wording import either, option
 
 _EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
 
@@ -24,18 +25,22 @@ def tied_share(model: Model, values: np.ndarray) -> float:
 def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> list[str]:
     found = []
     if status not in ("converged", "evaluated"):
-        found.append(f"The fit did not converge ({status}). Do not rely on these estimates.")
+        found.append(
+            f"The fit did not converge ({status}). Do not rely on these estimates. "
+            "Check the data for errors, or try a simpler model."
+        )
     if INVERTIBILITY in at_bound:
         found.append(
             "The fit is degenerate: it lies at the edge of invertibility, where the variance "
             "barely forgets its start. Its forecasts can be far off, and the variance's terms "
-            "have no standard errors. Use a longer series, or GJR."
+            "have no standard errors. Use a longer series, or "
+            f"{either('GJR', '--family gjr')}."
         )
     if share := tied_share(fitted.model, fitted.fitted_sample.values):
         found.append(
             f"{share:.0%} of the returns are tied at one value, such as zero. Ties make the GED "
             "likelihood degenerate: it grows as nu falls, which distorts the variance and every "
-            "quantile. Drop days without trading, or use dist='t'."
+            f"quantile. Drop days without trading, or use {option('dist', 't')}."
         )
     if "nu" in at_bound and fitted.model.dist.label != "ged" and fitted.params["nu"] < 2.1:
         found.append(
@@ -65,5 +70,6 @@ def cancelling_root_notes(fitted: Evaluation) -> list[str]:
         return []
     return [
         f"An AR root and an MA root nearly cancel (their inverses are {gap:.2g} apart). Those "
-        "terms are barely identified, and the likelihood has many maxima. Lower both orders."
+        "terms are barely identified, and the likelihood has many maxima. "
+        f"Lower both {option('ar')} and {option('ma')}."
     ]

@@ -12,6 +12,7 @@ from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, gammas_act_through_alphas
 from jaxgarch.models.walls import wall_parameters
+from jaxgarch.wording import either
 
 KINDS = ("sandwich", "hessian", "opg", "kurtosis")
 
@@ -20,7 +21,9 @@ def check_kind(model: Model, kind: str) -> None:
     check_choice("kind", kind, KINDS)
     if kind == "kurtosis" and model.dist != LAWS["normal"]:
         raise InputError(
-            "kind='kurtosis' holds for the normal quasi-likelihood only. Use 'sandwich'."
+            either("kind='kurtosis'", "--cov kurtosis")
+            + " holds for the normal quasi-likelihood only. Use "
+            + either("'sandwich'.", "--cov sandwich.")
         )
 
 

@@ -25,6 +25,7 @@ from jaxgarch.series.panel import Panel, aligned_rows, numeric_panel, screen_col
 from jaxgarch.series.points import PointsLike, as_start
 from jaxgarch.series.regressors import Regressors, regressor_columns
 from jaxgarch.series.sample import check_model
+from jaxgarch.wording import either
 
 
 def _fit_rows(
@@ -102,7 +103,10 @@ def fit_many(
     status = np.array(STATUS_NAMES, object)[results.status]
     status[list(faults)] = list(faults.values())
     if failed := int((results.status != 0).sum()):
-        warn(f"{failed} of {count} series were not fitted or did not converge. See `status`.")
+        warn(
+            f"{failed} of {count} series were not fitted or did not converge. "
+            f"See {either('`status`', 'the status column')}."
+        )
     return Fits(
         model,
         pd.DataFrame(results.params, names, model.names),

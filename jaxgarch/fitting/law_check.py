@@ -7,6 +7,7 @@ from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.residual_tests import heavy_tail_note, jarque_bera
 from jaxgarch.kernels.traits import density_kernel
+from jaxgarch.wording import either, option
 
 _GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
 # High enough that a right law is seldom contradicted.
@@ -36,6 +37,6 @@ def contradicted_law_notes(fitted: Evaluation) -> list[str]:
         return []
     return [
         f"The residuals contradict the {law} law. Figures read from that law are biased, and a "
-        "band that assumes it covers far less than its level. Use method='historical', or a law "
-        "that fits."
+        "band that assumes it covers far less than its level. "
+        f"Use {option('method', 'historical')}, or a {either('law', '--dist')} that fits."
     ]

@@ -34,6 +34,7 @@ from jaxgarch.models.parameter import Params
 from jaxgarch.models.structure import free_variance_names
 from jaxgarch.series.regressors import Regressors, future_columns
 from jaxgarch.series.slips import tail_notes
+from jaxgarch.wording import either
 
 _NUMBERS = ["estimate", "lower", "upper", "asymptotic_lower", "asymptotic_upper"]
 
@@ -181,6 +182,9 @@ def intervals(
             shared.setdefault(line, []).append(label_text(name))
     notes += [f"{line} Series: {', '.join(labels)}." for line, labels in shared.items()]
     if failed := len(status) - len(fits):
-        warn(f"{failed} of {len(status)} series have no intervals. See `status`.")
+        warn(
+            f"{failed} of {len(status)} series have no intervals. "
+            f"See {either('`status`', 'the notes')}."
+        )
     table.index = pd.MultiIndex.from_product([names, labels])
     return Intervals(*asked_for, tuple(notes), pd.Series(status, names, name="status"), table, None)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.model import Model
+from jaxgarch.wording import option
 
 DERIVED = ("persistence", "half_life", "long_run_volatility")
 AHEAD = ("volatility", "var", "es")
@@ -82,7 +83,10 @@ def chosen_rows(model: Model, quantities: Quantities) -> dict[str, str | OwnFunc
                 rows[label] = what
             else:
                 fault = "is fixed" if what in model.names else "is not a row"
-                raise InputError(f"{what!r} {fault}. The rows are {', '.join(standard)}.")
+                raise InputError(
+                    f"{what!r} {fault}. The rows that {option('quantities')} can name are "
+                    f"{', '.join(standard)}."
+                )
     if not rows:
-        raise InputError(f"quantities is empty. The rows are {', '.join(standard)}.")
+        raise InputError(f"{option('quantities')} is empty. The rows are {', '.join(standard)}.")
     return rows

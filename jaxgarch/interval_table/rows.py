@@ -32,6 +32,7 @@ from jaxgarch.risk.aimed import (
 from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.tails import combined, open_tail_notes
 from jaxgarch.series.regressors import Regressors
+from jaxgarch.wording import either, option
 
 # An end this many times as far off as the other is a pole, cut short only by the model's cap.
 _POLE = 1e3
@@ -39,6 +40,16 @@ _COLLAPSED = 0.05
 # Within this share of its width from 1, the persistence's end leaves the half-life's to chance.
 _NEAR_ONE = 0.1
 _NOWHERE = np.full(2, np.nan)
+
+
+def rejected_model_note() -> str:
+    return (
+        "The test rejects every parameter value, so the model does not describe this series' "
+        "volatility. The intervals surround the values that fit best, and may be too short. Try "
+        + either(
+            "another family or order, or a shorter period.", "another --family, or a later --start."
+        )
+    )
 
 
 class Row(NamedTuple):
@@ -62,11 +73,7 @@ class SeriesRows:
         self._held = HeldError(self._fitted, level)
         doubts = mean_doubts(fit.model, self._fitted.counted_residuals)
         if extent is not None and extent.misfit > 1:
-            doubts.append(
-                "The test rejects every parameter value, so the model does not describe this "
-                "series' volatility. The intervals surround the values that fit best, and may be "
-                "too short. Try another family or order, or a shorter period."
-            )
+            doubts.append(rejected_model_note())
         self.notes = [*cautions_of(fit), *extreme_return_notes(self._fitted), *doubts]
         self._sound = fit.status in ("converged", "evaluated")
         limited = set(moves_with_scale(fit.model)) & {"in_mean", *dict(fit.model.bounds)}
@@ -201,7 +208,8 @@ class SeriesRows:
         elif 1 - rates.ends[1] < _NEAR_ONE * np.ptp(rates.ends):
             self.notes.append(
                 "The persistence's interval nearly reaches 1, so the upper ends of the half-life "
-                "and the long-run volatility move with the seed. A larger m steadies them."
+                "and the long-run volatility move with the seed. "
+                f"A larger {option('m')} steadies them."
             )
         return self._noting_open_end(row)
 
@@ -230,7 +238,10 @@ class SeriesRows:
     def _lacks_future(self) -> bool:
         if lacking := bool(regressors_of(self._model)) and self._future is None:
             self.notes.append(
-                "volatility, var and es need the next period's regressors, as regressors=."
+                "volatility, var and es need the regressors' next values. "
+                + either(
+                    "Pass them as regressors=.", "Add a row to the file, or use --regressor-lag 1."
+                )
             )
         return lacking
 
@@ -255,7 +266,8 @@ class SeriesRows:
         if count * self._tail < 1 - 1e-9:
             self.notes.append(
                 f"{count} returns are too few for a {100 * self._tail:g}% tail, so var and es are "
-                f"not given. They need at least {np.ceil(1 / self._tail):.0f}, or a larger tail."
+                f"not given. They need at least {np.ceil(1 / self._tail):.0f}, "
+                f"or a larger {option('tail')}."
             )
             return [Row(np.nan)] * 2
         losses = Losses(fitted, self._tail, "historical", regressors=self._future)

@@ -15,6 +15,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.io.dates import is_clock, is_date
 from jaxgarch.io.names import Role, role_of
 from jaxgarch.io.numbers import is_missing, is_number
+from jaxgarch.wording import option
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NO_SEPARATOR = "\x1f"
@@ -26,7 +27,8 @@ Rows = Sequence[Sequence[str]]
 class Cells(NamedTuple):
     """`above` holds the rows before the data, and `lines` each data row's line in the file.
 
-    `dot_is_usual` says that 1.234 is a decimal unless the file shows otherwise.
+    `dot_is_usual` says that 1.234 is a decimal unless the file shows otherwise. `form` names the
+    format.
     """
 
     above: Rows
@@ -34,6 +36,7 @@ class Cells(NamedTuple):
     lines: np.ndarray
     footer_rows: int
     dot_is_usual: bool
+    form: str = ""
 
 
 def _is_value(cell: str) -> bool:
@@ -77,7 +80,7 @@ def _choose_separator(head: str, decimal: str | None) -> str:
             raise InputError(
                 f"In lines such as {body[0]} the comma could separate columns or be part of a "
                 "number. "
-                "Give separator=',' (--separator) or decimal=',' (--decimal)."
+                f"Give {option('separator', ',')} or {option('decimal', ',')}."
             )
     return best
 
@@ -236,7 +239,9 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
         if len(text) > 2**18 and separator != " "
         else None
     )
-    return fast or from_rows(_split(text, separator), separator != ";")
+    cells = fast or from_rows(_split(text, separator), separator != ";")
+    single = separator == _NO_SEPARATOR
+    return cells._replace(form="text in one column" if single else f"text, split at {separator!r}")
 
 
 def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | None:

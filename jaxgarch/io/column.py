@@ -11,6 +11,7 @@ from jaxgarch.io.numbers import missing_codes
 from jaxgarch.io.options import PERIODS, ReadOptions
 from jaxgarch.io.table import Table
 from jaxgarch.labels import label_text
+from jaxgarch.wording import keyword, option
 
 _SPLIT_RATIOS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100])
 
@@ -25,7 +26,7 @@ def _infer_kind(values: np.ndarray, role: Role) -> str:
         return "prices"
     raise InputError(
         "The values are mostly positive but do not move like prices. "
-        "Say what they are with kind= (--kind)."
+        f"Say what they are with {keyword('kind')}."
     )
 
 
@@ -34,17 +35,21 @@ def _date_range(index: pd.Index, options: ReadOptions) -> slice:
     if start is None and end is None and options.get("frequency") is None:
         return slice(0, len(index))
     if not isinstance(index, pd.DatetimeIndex):
-        raise InputError("It has no dates, so start, end and frequency cannot apply.")
+        raise InputError(
+            f"It has no dates, so {option('start')}, {option('end')} and {option('frequency')} "
+            "cannot apply. Leave them out, or add a column of dates."
+        )
     try:
         rows = index.slice_indexer(*(None if end is None else str(end) for end in (start, end)))
     except (ValueError, TypeError, KeyError):
         raise InputError(
-            f"start and end must be dates such as 2024-01-31, not {start!r} and {end!r}."
+            f"{option('start')} and {option('end')} must be dates such as 2024-01-31, not "
+            f"{' and '.join(repr(x) for x in (start, end) if x is not None)}."
         ) from None
     if rows.start >= rows.stop:
         raise InputError(
             f"No row lies in that date range; it runs from {label_text(index[0])} to "
-            f"{label_text(index[-1])}."
+            f"{label_text(index[-1])}. Change {option('start')} or {option('end')}."
         )
     return rows
 
@@ -68,7 +73,8 @@ def _split_warning(returns: pd.Series, lines: np.ndarray) -> str | None:
     return (
         f"{returns.name} changes by a factor of {', '.join(places[:50])}{more}, which looks like "
         "an unadjusted split or a typing error. Use adjusted prices or a column of returns, or "
-        "keep to the dates on one side. Deleting the row only moves the jump."
+        f"keep to the dates on one side with {option('start')} or {option('end')}. "
+        "Deleting the row only moves the jump."
     )
 
 
@@ -101,23 +107,44 @@ def _log_returns(column: pd.Series, lines: np.ndarray) -> pd.Series:
         raise InputError(
             f"Line {lines[row]} has the price {prices[row]:g} in the column {column.name}, and a "
             "log return needs a positive one. Empty that cell, choose other dates, or give "
-            "kind='returns' (--kind) if these are returns."
+            f"{option('kind', 'returns')} if these are returns."
         )
     if len(prices) < 2:
-        raise InputError("Only one price lies in that date range, and a return needs two.")
+        raise InputError(
+            "Only one price lies in that date range, and a return needs two. "
+            f"Change {option('start')} or {option('end')}."
+        )
     return pd.Series(np.log(prices[1:] / prices[:-1]), column.index[1:], name=column.name)
 
 
-class Taken(NamedTuple):
+class Reading(NamedTuple):
+    """One column's returns, and how they came about.
+
+    `values` are the prices or returns that were used, from these `lines` of the file. `merged`
+    and `outside` count the rows that resampling and the date range left out.
+    """
+
+    returns: pd.Series
     kind: str
     description: str
     cautions: list[str]
+    table: Table
+    position: int
+    values: pd.Series
+    lines: np.ndarray
+    missing_lines: np.ndarray
+    merged: int
+    outside: int
+    reordered: bool
+
+    @property
+    def in_decimals(self) -> bool:
+        """Whether the returns are known to be decimals."""
+        return self.kind == "prices" or self.table.in_percent(self.position)
 
 
-def column_returns(
-    table: Table, k: int, options: ReadOptions, ticker: str | None = None
-) -> tuple[pd.Series, Taken]:
-    """One column's returns, from the rows of one `ticker` if given, and what was taken."""
+def read_column(table: Table, k: int, options: ReadOptions, ticker: str | None = None) -> Reading:
+    """One column's returns, from the rows of one `ticker` if given."""
     own = slice(None) if ticker is None else table.tickers[ticker]
     values, lines = table.values(k)[own], table.cells.lines[own]
     dates = None if table.dates is None else table.dates[own]
@@ -140,7 +167,8 @@ def column_returns(
         column, lines = column[~missing], lines[~missing]
     if len(column) < 2:
         raise InputError(
-            f"The column {table.title(k)} has {len(column)} values, too few for a series."
+            f"The column {table.title(k)} has {len(column)} values, too few for a series. "
+            f"Choose another with {keyword('column')}."
         )
     kind = options.get("kind") or _infer_kind(column.to_numpy(), table.roles[k])
     if (frequency := options.get("frequency")) is not None:
@@ -154,6 +182,7 @@ def column_returns(
         ends = (column.index[first] if first > 0 else None, column.index[rows.stop - 1])
         used = every_date.slice_indexer(*ends) if options.get("end") or first > 0 else slice(None)
         check_unrepeated(every_date[used], every_line[used])
+    merged, outside = int((~missing).sum()) - len(column), len(column) - (rows.stop - rows.start)
     column, lines, warning = column.iloc[rows], lines[rows], None
     returns = column
     if kind == "prices":
@@ -180,4 +209,8 @@ def column_returns(
         for what, count in skipped.items()
         if count
     ]
-    return returns, Taken(kind, ", ".join(parts), [*cautions, *filter(None, [warning])])
+    cautions += filter(None, [warning])
+    left_out = (every_line[missing], merged, outside)
+    return Reading(
+        returns, kind, ", ".join(parts), cautions, table, k, column, lines, *left_out, newest_first
+    )

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from jaxgarch.errors import InputError
 from jaxgarch.io.names import fold
+from jaxgarch.wording import either
 
 _MONTHS = {
     "Jan": "jan ene gen sty",
@@ -178,7 +179,7 @@ def _from_text(cells: pa.Array, example: str, day_first: bool | None) -> pd.Date
     if len(readings) > 1 and not fewest and not readings[0].equals(readings[1]):
         raise InputError(
             f"In dates such as {example} the day and the month could swap. Say which comes first, "
-            "with day_first= (--day-first or --month-first)."
+            "with " + either("day_first=.", "--day-first or --month-first.")
         )
     return readings[0]
 

@@ -103,12 +103,12 @@ def read_cells(
     sheet: str | None,
 ) -> Cells:
     if content.startswith(b"PAR1"):
-        return _from_parquet(content)
+        return _from_parquet(content)._replace(form="Parquet")
     if _STATA.match(content):
-        return _from_stata(content)
+        return _from_stata(content)._replace(form="Stata")
     if is_workbook(content) or content.startswith(OLD_WORKBOOK):
-        return from_workbook(content, sheet, decimal)
+        return from_workbook(content, sheet, decimal)._replace(form="an Excel workbook")
     text = decode(content, encoding)
     if re.match(r"\s*(\{|\[\s*[\[{\]]|\[\n)", text[:2000]):
-        return _from_json(text)
+        return _from_json(text)._replace(form="JSON records")
     return from_text(text, separator, decimal)

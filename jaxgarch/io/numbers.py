@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxgarch.errors import InputError
+from jaxgarch.wording import keyword
 
 MISSING = (
     "",
@@ -96,7 +97,7 @@ def decimal_mark(own: list[str], neighbours: Iterable[str], dot_is_usual: bool) 
     raise InputError(
         f"In numbers such as {marked[0].strip()} the mark could be a decimal or a thousands "
         "separator. "
-        "Say which is the decimal mark, with decimal= (--decimal)."
+        f"Say which is the decimal mark, with {keyword('decimal')}."
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import InputError, warn
-from jaxgarch.io.column import check_unrepeated, column_returns
+from jaxgarch.io.column import Reading, check_unrepeated, read_column
 from jaxgarch.io.formats import read_cells
 from jaxgarch.io.numbers import missing_codes
 from jaxgarch.io.options import PERIODS, ReadOptions
@@ -19,6 +19,7 @@ from jaxgarch.io.source import Source, read_bytes, source_name
 from jaxgarch.io.table import Table
 from jaxgarch.labels import label_text
 from jaxgarch.limits import check_choice, check_keywords
+from jaxgarch.wording import either, keyword, option
 
 _EXAMPLE = "WTI crude oil spot price (US Energy Information Administration)"
 
@@ -37,7 +38,9 @@ def _opened(source: Source, options: ReadOptions) -> Iterator[Table]:
             check_choice(name, given[name], choices)
     separator = {"tab": "\t", "\\t": "\t"}.get(given.get("separator") or "", given.get("separator"))
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        raise InputError(f"separator must be one character or 'tab', not {separator!r}.")
+        raise InputError(
+            f"{option('separator')} must be one character or 'tab', not {separator!r}."
+        )
     try:
         cells = read_cells(
             read_bytes(source),
@@ -72,6 +75,10 @@ def read_returns(
         column: A name, a position from 0, or a ticker of a long table. By default the adjusted
             close, else the close.
     """
+    return series_reading(path, column, options).returns
+
+
+def series_reading(path: Source, column: str | int | None, options: ReadOptions) -> Reading:
     with _opened(path, options) as table:
         ticker = str(column) if str(column) in table.tickers else None
         if len(table.tickers) > 1 and ticker is None:
@@ -81,12 +88,13 @@ def read_returns(
         if len(chosen) > 1:
             raise InputError(
                 f"It holds several series: {table.listed(chosen)}. "
-                "Choose one with column= (--column), or fit them all with read_panel (--all)."
+                f"Choose one with {keyword('column')}, "
+                f"or fit them all with {either('read_panel', '--all')}."
             )
-        returns, taken = column_returns(table, chosen[0], options, ticker)
-    returns.attrs["kind"] = taken.kind
-    _announce(returns, path, taken.description, taken.cautions)
-    return returns
+        reading = read_column(table, chosen[0], options, ticker)
+    reading.returns.attrs["kind"] = reading.kind
+    _announce(reading.returns, path, reading.description, reading.cautions)
+    return reading
 
 
 def _panel_members(
@@ -133,27 +141,35 @@ def read_panel(
     A long table gives a series for each ticker, and `columns` may name tickers too.
     A column that cannot be read is left as NaN, with a warning, and `attrs["faults"]` says why.
     """
-    found, faults, cautions, kinds = {}, {}, [], set()
+    return panel_readings(path, columns, options)[0]
+
+
+def panel_readings(
+    path: Source, columns: Sequence[str | int] | None, options: ReadOptions
+) -> tuple[pd.DataFrame, dict[str | int, Reading]]:
+    """The panel, and the reading of each column that could be read."""
+    names: dict[str | int, None] = {}
+    readings, faults = {}, {}
     with _opened(path, options) as table:
         for name, k, ticker in _panel_members(table, columns):
-            name = f"{name} ({k})" if name in found else name
+            name = f"{name} ({k})" if name in names else name
+            names[name] = None
             try:
-                found[name], taken = column_returns(table, k, options, ticker)
-                cautions += taken.cautions
-                kinds.add(taken.kind)
+                readings[name] = read_column(table, k, options, ticker)
             except InputError as error:
-                found[name], faults[name] = None, str(error)
-        if len(faults) == len(found):
+                faults[name] = str(error)
+        if not readings:
             raise InputError(next(iter(faults.values()), "No columns were chosen."))
-    panel = pd.concat(
-        {name: x for name, x in found.items() if x is not None}, axis=1, sort=True
-    ).reindex(columns=list(found))
+    found = {name: reading.returns for name, reading in readings.items()}
+    panel = pd.concat(found, axis=1, sort=True).reindex(columns=list(names))
+    kinds = {reading.kind for reading in readings.values()}
+    cautions = [caution for reading in readings.values() for caution in reading.cautions]
     panel.attrs["faults"] = faults
     dated = isinstance(panel.index, pd.DatetimeIndex)
     span = f", {label_text(panel.index[0])} to {label_text(panel.index[-1])}" if dated else ""
     cautions += [f"The column {name} was not read. {fault}" for name, fault in faults.items()]
-    _announce(panel, path, f"{len(found)} series of {' and '.join(sorted(kinds))}{span}", cautions)
-    return panel
+    _announce(panel, path, f"{len(names)} series of {' and '.join(sorted(kinds))}{span}", cautions)
+    return panel, readings
 
 
 def example_returns(**options: Unpack[ReadOptions]) -> pd.Series:
@@ -161,9 +177,14 @@ def example_returns(**options: Unpack[ReadOptions]) -> pd.Series:
 
     The prices are public-domain data of the US Energy Information Administration.
     """
+    return example_reading(options).returns
+
+
+def example_reading(options: ReadOptions) -> Reading:
     with (files("jaxgarch") / "data" / "wti.csv").open("rb") as file:
-        returns = read_returns(file, **options)
-    returns.attrs["description"] = returns.attrs["description"].replace(
+        reading = series_reading(file, None, options)
+    attrs = reading.returns.attrs
+    attrs["description"] = attrs["description"].replace(
         "the stream", f"the example, the {_EXAMPLE}"
     )
-    return returns
+    return reading

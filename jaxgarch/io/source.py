@@ -15,6 +15,7 @@ from typing import IO, Any, cast
 from jaxgarch import limits
 from jaxgarch.errors import InputError
 from jaxgarch.io.names import known_words
+from jaxgarch.wording import keyword
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -179,7 +180,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     except (UnicodeDecodeError, LookupError):
         raise InputError(
             f"It cannot be read as {encoding}; it may be truncated. "
-            "Name its encoding with encoding= (--encoding)."
+            f"Name its encoding with {keyword('encoding')}."
         ) from None
     start = text[:2000].lstrip().lower()
     if not start and not text.strip():

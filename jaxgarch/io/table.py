@@ -16,6 +16,7 @@ from jaxgarch.io.dates import is_clock, is_date, is_date_number, parse_dates
 from jaxgarch.io.header import column_names, header_rows
 from jaxgarch.io.names import DATE_PARTS, Role, fold, role_of
 from jaxgarch.io.numbers import UNSTORED, decimal_mark, is_missing, is_number, parse_numbers
+from jaxgarch.wording import either, keyword
 
 _PROBED_ROWS = 150
 _DRESSED_DATE = re.compile(r"^(18|19|20)(?:[^\w/-](\d{3})[^\w/-](\d{3})(?:[.,]0+)?|(\d{6})[.,]0+)$")
@@ -115,6 +116,11 @@ class Table:
         )
         return k if packed or self._mostly(k, is_clock) else None
 
+    @property
+    def date_columns(self) -> list[int]:
+        """The columns that together give the date and time."""
+        return [k for k in (self._date, *self._parts[1:], self._clock) if k is not None]
+
     def title(self, k: int) -> str | int:
         """The column's name, or its position from 0 if it has none."""
         return self.names[k] or k
@@ -182,7 +188,8 @@ class Table:
         return InputError(
             f"Several series are stacked in one column: {self.title(self.ticker_column or 0)} "
             f"changes from {first} to {second} at line {self.cells.lines[rows[0]]}. Choose a "
-            "ticker with column= (--column), or read them all with read_panel (--all)."
+            f"ticker with {keyword('column')}, "
+            f"or read them all with {either('read_panel', '--all')}."
         )
 
     def values(self, k: int) -> np.ndarray:
@@ -237,7 +244,8 @@ class Table:
         if str(column).isdigit() and int(column) < len(self.names):
             return int(column)
         raise InputError(
-            f"It has no column {column!r}. Its columns are {self.listed(range(len(self.names)))}."
+            f"It has no column {column!r}. Its columns are {self.listed(range(len(self.names)))}. "
+            "Name one of them."
         )
 
     def _named_above(self, column: str | int, spelling: Callable[[str], str]) -> list[int]:

@@ -7,6 +7,7 @@ import zipfile
 from jaxgarch.errors import InputError
 from jaxgarch.io.cells import HEAD_LINES, Cells, from_rows, from_text, signature
 from jaxgarch.io.numbers import UNSTORED, is_number
+from jaxgarch.wording import keyword
 
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _BARE_FORMULA = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
@@ -83,7 +84,7 @@ def from_workbook(content: bytes, sheet: str | None, decimal: str | None) -> Cel
     if len(filled) != 1:
         raise InputError(
             f"The workbook has {len(filled)} matching sheets of data among "
-            f"{', '.join(names)}. Choose one with sheet= (--sheet)."
+            f"{', '.join(names)}. Choose one with {keyword('sheet')}."
         )
     rows = sheets[filled[0]]
     if not any(any(row[1:]) for row in rows):

@@ -23,6 +23,7 @@ from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.base import INIT_RULES, Variance
 from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.models.variance.lagged import Lagged
+from jaxgarch.wording import keyword, option
 
 _Value = TypeVar("_Value")
 ByName = Mapping[str, _Value] | Iterable[tuple[str, _Value]]
@@ -98,9 +99,9 @@ class Model:
         unmoved = isinstance(variance, Lagged) and variance.garch and not variance.arch
         if unmoved and not self.variance_regressors:
             raise InputError(
-                "With arch=0 nothing moves the variance, so the garch terms are unidentified. "
-                "Use arch >= 1, add variance_regressors, or use arch=0 and garch=0 for a "
-                "constant variance."
+                f"With {option('arch', 0)} nothing moves the variance, so the garch terms are "
+                f"unidentified. Use {option('arch')} >= 1, add {option('variance_regressors')}, "
+                f"or add {option('garch', 0)} for a constant variance."
             )
         if len(set(self.names)) < len(self.names):
             raise InputError(f"The model's parts repeat a parameter name: {', '.join(self.names)}.")
@@ -172,15 +173,15 @@ def given_range(model: Model, item: Parameter) -> tuple[float | None, float | No
 
 
 def _matched(
-    model: Model, option: str, given: ByName[_Value] | None
+    model: Model, name: str, given: ByName[_Value] | None
 ) -> list[tuple[Parameter, _Value]]:
     try:
         values = {} if given is None else dict(given)
     except (TypeError, ValueError):
-        raise InputError(f"{option} must map parameter names to values.") from None
-    if unknown := [repr(name) for name in values if name not in model.names]:
+        raise InputError(f"{option(name)} must map parameter names to values.") from None
+    if unknown := [repr(key) for key in values if key not in model.names]:
         raise InputError(
-            f"{option} names {', '.join(unknown)}, but the model's parameters are "
+            f"{option(name)} names {', '.join(unknown)}, but the model's parameters are "
             f"{', '.join(model.names)}."
         )
     return [(item, values[item.name]) for item in parameters_of(model) if item.name in values]
@@ -190,7 +191,10 @@ def _checked_fixed(model: Model, fixed: ByName[float] | None) -> tuple[tuple[str
     found = _matched(model, "fixed", fixed)
     for item, value in found:
         if not isinstance(value, Real) or not within_domain(item, value):
-            raise InputError(f"{item.name} is fixed at {value}, but {domain_rule(item)}.")
+            raise InputError(
+                f"{item.name} is fixed at {value}, but {domain_rule(item)}. "
+                f"Change {keyword('fixed')}."
+            )
     return tuple((item.name, float(value)) for item, value in found)
 
 
@@ -207,13 +211,19 @@ def checked_bounds(
             raise InputError(f"The bounds of {item.name} must be (lower, upper).") from None
         if not low < high:
             raise InputError(
-                f"The bounds of {item.name} need lower < upper. To pin it, use fixed=."
+                f"The bounds of {item.name} need lower < upper. To pin it, use {keyword('fixed')}."
             )
         for end in (low, high):
             if math.isfinite(end) and not item.lower <= end <= item.upper:
-                raise InputError(f"{item.name} is bounded at {end:g}, but {domain_rule(item)}.")
+                raise InputError(
+                    f"{item.name} is bounded at {end:g}, but {domain_rule(item)}. "
+                    f"Change {keyword('bounds')}."
+                )
         if not low <= dict(model.fixed).get(item.name, low) <= high:
-            raise InputError(f"{item.name} is fixed outside its own bounds.")
+            raise InputError(
+                f"{item.name} is fixed outside its own bounds. "
+                f"Change {keyword('fixed')} or {keyword('bounds')}."
+            )
         checked.append((item.name, (low, high)))
     return tuple(checked)
 
@@ -226,7 +236,8 @@ def _check_room(model: Model) -> None:
     for rule in constraints_of(model):
         least = sum(weight * lowest[name] for name, weight in rule.weights.items())
         if least > rule.upper:
-            lift = "Raise max_persistence" if model.max_persistence else "Use stationary=False"
+            lift = f"Use {option('stationary', False)}"
+            lift = f"Raise {option('max_persistence')}" if model.max_persistence else lift
             remedy = f" {lift} to lift the cap." if rule.stationarity else ""
             raise InputError(
                 f"The fixed values and bounds put {rule.label} at {least:g} or more, past its "
@@ -240,21 +251,29 @@ def _checked_cap(cap: object, variance: Variance, stationary: bool) -> float | N
     if not any(rule.stationarity for rule in variance.constraints()) and not (
         isinstance(variance, APARCH) and variance.arch
     ):
-        raise InputError(f"{variance.label} has no persistence to estimate, so none to cap.")
+        raise InputError(
+            f"{variance.label} has no persistence to estimate, so none to cap. "
+            f"Leave out {option('max_persistence')}."
+        )
     if not stationary:
-        raise InputError("stationary=False lifts the cap that max_persistence sets. Give one.")
+        raise InputError(
+            f"{option('stationary', False)} lifts the cap that {option('max_persistence')} sets. "
+            "Give one."
+        )
     return min(check_probability("max_persistence", cap), PERSISTENCE_CAP)
 
 
 def _checked_init(init: object, variance: Variance) -> str | float:
     if isinstance(init, Real) and not isinstance(init, bool):
         if not 0 < float(init) < math.inf:
-            raise InputError(f"A number for init is a variance and must be positive, not {init}.")
+            raise InputError(
+                f"A number for {option('init')} is a variance and must be positive, not {init}."
+            )
         return float(init)
     check_choice("init", init, INIT_RULES)
     if init not in variance.init_rules:
         raise InputError(
-            f"init={init!r} is not defined for {variance.label}. "
+            f"{option('init', init)} is not defined for {variance.label}. "
             f"Use a number or one of {', '.join(variance.init_rules)}."
         )
     return str(init)

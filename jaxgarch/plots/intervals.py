@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from jaxgarch.errors import InputError
 from jaxgarch.labels import label_text
 from jaxgarch.plots.style import BLUE, GREY, INK, canvas, literal
+from jaxgarch.wording import either
 
 _MOST_SERIES, _FURTHEST = 30, 8
 _KINDS = (("", BLUE, 0.17), ("asymptotic_", GREY, -0.17))
@@ -52,7 +53,10 @@ def draw_intervals(table: pd.DataFrame, title: str) -> Figure:
     names = table.index.get_level_values(-1).unique()
     count = len(table) // len(names)
     if count > _MOST_SERIES:
-        raise InputError(f"{count:,} series are too many to draw. Name one, as in plot('AAPL').")
+        raise InputError(
+            f"{count:,} series are too many to draw. Name one"
+            + either(", as in plot('AAPL').", " with --column, or leave out --plot.")
+        )
     columns = 2 if len(names) in (4, 10) else min(3, len(names))
     lines = math.ceil(len(names) / columns)
     figure, axes = canvas(lines, columns, (9, 0.9 + lines * (0.7 + 0.3 * count)))

@@ -18,6 +18,7 @@ from jaxgarch.risk.rolling import Rolling
 from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.ordering import check_order, is_unlabelled, labels_of, matching_rows
 from jaxgarch.series.slips import tail_notes
+from jaxgarch.wording import either
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -179,7 +180,10 @@ def backtest(
     found = [*check_order(table.index), *tail_notes(tail)]
     notes += [note for note in found if note not in notes]
     if len(table) < 2 * lags + 4:
-        raise InputError(f"{len(table)} periods are too few for a backtest with {lags} lags.")
+        raise InputError(
+            f"{len(table)} periods are too few for a backtest with {lags} lags."
+            + either("", " Lower --window or --horizon.")
+        )
     if tail < 0.3 and table["var"].median() <= 0:
         raise InputError("var must hold losses as positive numbers. Change its sign.")
 

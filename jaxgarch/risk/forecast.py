@@ -25,6 +25,7 @@ from jaxgarch.risk.aimed import aimed_request, volatility_band
 from jaxgarch.risk.losses import checked_paths
 from jaxgarch.risk.uncertainty import Uncertainty, band_of, check_source, source_identity
 from jaxgarch.series.regressors import Regressors
+from jaxgarch.wording import either, option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,7 +147,8 @@ def forecast(
     notes = cautions_of(fit)
     if model.mean.in_mean and horizon > 1:
         notes.append(
-            "return_variance leaves out the in-mean term's own variation. simulate_ahead has it."
+            "return_variance leaves out the in-mean term's own variation."
+            + either(" simulate_ahead has it.", "")
         )
     asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
     with running(run, ("forecast", model, fitted.point, fitted.sample.identity(), *asked)):
@@ -161,8 +163,8 @@ def forecast(
         if infinite:
             notes.append(
                 f"Under {model.dist.label} innovations this model's expected variance is infinite "
-                "beyond one step, so a simulated mean does not settle. Use method='historical', "
-                "or value_at_risk."
+                "beyond one step, so a simulated mean does not settle. "
+                f"Use {option('method', 'historical')}{either(', or value_at_risk', '')}."
             )
             warn(notes[-1])
         spec = ForecastSpec(model, horizon, method, "moments")

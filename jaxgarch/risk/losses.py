@@ -10,13 +10,19 @@ from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
 from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count
 from jaxgarch.risk.tails import empirical_tail, tail_count, tail_error, widened_upwards
 from jaxgarch.series.regressors import Regressors
+from jaxgarch.wording import option
 
 _RESAMPLES = 48
 
 
 def checked_paths(paths: int, horizon: int, fewest: int = 2) -> int:
     paths = check_count("paths", paths, fewest, MAX_SIMULATED_VALUES)
-    check_count("paths times horizon", paths * horizon, 1, MAX_SIMULATED_VALUES // 10)
+    check_count(
+        f"{option('paths')} times {option('horizon')}",
+        paths * horizon,
+        1,
+        MAX_SIMULATED_VALUES // 10,
+    )
     return paths
 
 

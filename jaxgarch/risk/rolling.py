@@ -34,6 +34,7 @@ from jaxgarch.risk.windows import Windows, refit
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, fewest_for, prepare
 from jaxgarch.series.slips import tail_notes
+from jaxgarch.wording import option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,12 +136,14 @@ def rolling(
     total, notes = len(sample), [*sample.notes, *tail_notes(tail)]
     if (count := total - window - horizon + 1) < 1:
         raise InputError(
-            f"window is {window}, which leaves none of the {total} returns to forecast"
-            f"{f' {horizon} periods ahead' * (horizon > 1)}."
+            f"{option('window')} is {window}, which leaves none of the {total} returns to forecast"
+            f"{f' {horizon} periods ahead' * (horizon > 1)}. Lower it."
         )
     if horizon > 1:
         tail_count(checked_paths(paths, horizon), tail, "paths")
-        check_count("forecasts times horizon", count * horizon, 1, MAX_SIMULATED_VALUES // 10)
+        check_count(
+            f"forecasts times {option('horizon')}", count * horizon, 1, MAX_SIMULATED_VALUES // 10
+        )
     step = min(check_count("step", step, 1, MAX_LENGTH), count)
     if method == "historical":
         tail_count(window - model.hold_back, tail, "residuals")
@@ -182,7 +185,7 @@ def rolling(
         notes.append(
             f"{degenerate.sum()} of {count} forecasts are marked degenerate: the fit is at the "
             "edge of invertibility or has ties under the GED, or the volatility is far from its "
-            "window's. Try a longer window or another model."
+            f"window's. Try a longer {option('window')} or another model."
         )
     if not converged.all():
         notes.append(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxgarch.errors import InputError
+from jaxgarch.wording import offered, option
 
 _UPWARD, _LEAST_RANK, _FEWEST_FOR_MEAN = 2.0, 0.4, 4
 
@@ -14,9 +15,10 @@ _UPWARD, _LEAST_RANK, _FEWEST_FOR_MEAN = 2.0, 0.4, 4
 def tail_count(size: int, tail: float, what: str) -> int:
     """How many of `size` outcomes lie in the tail, the quantile itself included."""
     if size * tail < 1 - 1e-9:
+        more = f" or {option(what)}" if what == "paths" and offered(what) else ""
         raise InputError(
             f"{size} {what} are too few for a tail of {tail:g}: it needs at least "
-            f"{math.ceil(1 / tail)}."
+            f"{math.ceil(1 / tail)}. Raise {option('tail')}{more}."
         )
     return math.ceil(size * tail - 1e-9)
 
@@ -80,6 +82,6 @@ def open_tail_notes(upper: np.ndarray, length: int, tail: float) -> list[str]:
     note = (
         f"The series is too short to bound {' and '.join(names)} from above: only about "
         f"{length * tail:.2g} of its returns lie in a {100 * tail:g}% tail. Use a longer series or "
-        "a larger tail."
+        f"a larger {option('tail')}."
     )
     return [note] if names else []

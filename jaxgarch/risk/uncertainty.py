@@ -21,6 +21,7 @@ from jaxgarch.inference.bootstrap.result import (
 from jaxgarch.inference.regions.criterion import SampleCriterion
 from jaxgarch.inference.regions.region import Region, projection_of, region_identity
 from jaxgarch.limits import check_probability
+from jaxgarch.wording import option
 
 Uncertainty = Intervals | Region | Bootstrap | str | None
 
@@ -48,7 +49,10 @@ def check_source(fit: Fit, uncertainty: Uncertainty, level: float | None) -> flo
         sample = criterion.sample if isinstance(criterion, SampleCriterion) else None
         level = _own_level("region", uncertainty.level, level)
         if not uncertainty.inside.any():
-            raise InputError("The region is empty, so it gives no band.")
+            raise InputError(
+                "The region is empty, so it gives no band. "
+                f"Use {option('uncertainty', 'intervals')}."
+            )
     elif isinstance(uncertainty, Intervals):
         if (source := fit_of(uncertainty)) is None:
             raise InputError("These intervals are a panel's. Use uncertainty='intervals'.")
@@ -118,7 +122,8 @@ def band_of(
     cov, jacobian = evaluation_of(fit).full_covariance()[0], slopes()
     if not np.isfinite(cov).all():
         raise InputError(
-            "This fit has no covariance matrix for the delta method. Use uncertainty='intervals'."
+            "This fit has no covariance matrix for the delta method. "
+            f"Use {option('uncertainty', 'intervals')}."
         )
     reach = ndtri((1 + level) / 2) * np.sqrt(np.sum(jacobian @ cov * jacobian, axis=-1))
     doubt = "; unreliable, as the estimate is on a bound" if fit.at_bound else ""

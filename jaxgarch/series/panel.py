@@ -15,6 +15,7 @@ from jaxgarch.series.ordering import check_order, times_of
 from jaxgarch.series.regressors import Columns
 from jaxgarch.series.sample import fewest_for, usable_rows
 from jaxgarch.series.slips import look_like_prices
+from jaxgarch.wording import either
 
 _PRICE_ROWS = 128
 Panel = ArrayLike | Mapping[Hashable, ArrayLike]
@@ -84,7 +85,10 @@ def screen_columns(
         except InputError as error:
             length[column], faults[column] = 0, f"bad input: {error}"
     if prices.any():
-        warn(f"{prices.sum()} of the series look like prices. Pass their log differences.")
+        warn(
+            f"{prices.sum()} of the series look like prices. "
+            + either("Pass their log differences.", "Use --kind prices.")
+        )
     return first, length, faults
 
 

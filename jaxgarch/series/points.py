@@ -15,6 +15,7 @@ from jaxgarch.models.parameter import domain_rule, within_domain
 from jaxgarch.models.structure import by_name
 from jaxgarch.models.walls import walls_of
 from jaxgarch.series.arrays import as_floats
+from jaxgarch.wording import option
 
 PointsLike = ArrayLike | Mapping[str, ArrayLike]
 """One parameter vector or a table of them, by position or by name."""
@@ -146,8 +147,13 @@ def grid_points(names: Sequence[str], grid: Grid, centre: np.ndarray) -> np.ndar
         )
     axes = {name: as_floats("grid", values).ravel() for name, values in grid.items()}
     count = math.prod(float(len(axis)) for axis in axes.values())
-    check_limit(f"The grid has {count:,.0f} points", count, MAX_POINTS)
+    check_limit(
+        f"The grid has {count:,.0f} points", count, MAX_POINTS, f"Give {option('grid')} fewer."
+    )
     mesh = [axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij")]
     return point_table(
-        names, dict(zip(axes, mesh, strict=True)), "grid", dict(zip(names, centre, strict=True))
+        names,
+        dict(zip(axes, mesh, strict=True)),
+        option("grid"),
+        dict(zip(names, centre, strict=True)),
     )

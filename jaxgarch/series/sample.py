@@ -17,6 +17,7 @@ from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
 from jaxgarch.series.slips import suspicions
+from jaxgarch.wording import either, option
 
 _LARGEST_SCALE = 1e30
 _DEFAULT_MODEL = Model()
@@ -86,10 +87,14 @@ def usable_rows(values: np.ndarray, index: pd.Index, model: Model, fewest: int |
     if len(kept) < needed:
         raise InputError(
             f"There are {len(kept)} returns, too few for a model with {len(model.free_names)} free "
-            f"parameters and hold_back={model.hold_back}: it needs at least {needed}."
+            f"parameters and {option('hold_back', model.hold_back)}: it needs at least {needed}. "
+            "Use more data or a smaller model."
         )
     if len(kept) > 1 and np.ptp(kept) <= 1e-13 * abs(kept[0]):
-        raise InputError(f"The series does not vary: every value is {kept[0]:g}.")
+        raise InputError(
+            f"The series does not vary: every value is {kept[0]:g}."
+            + either("", " Choose another with --column.")
+        )
     if len(kept) > 1 and not 1 / _LARGEST_SCALE < np.abs(kept).max() < _LARGEST_SCALE:
         raise InputError(
             f"The returns' size, {np.abs(kept).max():g}, is outside 1e-30 to 1e30. Rescale them."

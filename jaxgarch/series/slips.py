@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxgarch.errors import warn
 from jaxgarch.models.model import Model
+from jaxgarch.wording import either, option
 
 _LARGE_DEVIATION = 0.08
 
@@ -29,12 +30,17 @@ def suspicions(values: np.ndarray, model: Model) -> list[str]:
     if look_like_prices(values, model):
         found.append(
             "These look like prices, not returns: each is close to the last, or nearly all have "
-            "one sign. Pass np.diff(np.log(prices)), or read the file with jg.read_returns."
+            "one sign. "
+            + either(
+                "Pass np.diff(np.log(prices)), or read the file with jg.read_returns.",
+                "Use --kind prices.",
+            )
         )
     if len(values) > 10 and (zeros := np.mean(values == 0)) > 0.2:
         found.append(
             f"{zeros:.0%} of the returns are exactly zero. Such ties can drive omega to zero and "
-            "make the likelihood misleading; drop days without trading or use a longer period."
+            "make the likelihood misleading; drop days without trading or use "
+            + either("a longer period.", "--frequency weekly.")
         )
     return found
 
@@ -43,8 +49,8 @@ def tail_notes(tail: float) -> list[str]:
     if tail <= 0.5:
         return []
     note = (
-        f"tail is the probability of a larger loss, so {tail:g} gives a gain, as a negative loss. "
-        f"For a {100 * tail:g}% value at risk, use tail={1 - tail:.6g}."
+        f"{option('tail')} is the probability of a larger loss, so {tail:g} gives a gain, as a "
+        f"negative loss. For a {100 * tail:g}% value at risk, use {option('tail', 1 - tail)}."
     )
     warn(note)
     return [note]

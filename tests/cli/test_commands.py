@@ -100,12 +100,12 @@ def test_all_columns_are_fitted_and_a_bad_one_fails_alone(prices):
         ("fit prices.csv --start soon", "must be dates"),
         ("fit prices.csv --fixed nu", "NAME=VALUE"),
         ("fit prices.csv --dist t --fixed nu=2", "above 2"),
-        ("scope prices.csv --level 0.999", "nearest is level=0.99"),
+        ("scope prices.csv --level 0.999", "nearest is --level 0.99"),
         ("forecast prices.csv --tail 5", "between 0 and 1"),
         ("report prices.csv --tail 0", "between 0 and 1"),
         ("rolling prices.csv --tail 1", "between 0 and 1"),
         ("report prices.csv --horizon 0", "horizon must be at least 1"),
-        ("bootstrap prices.csv --replicates 10", "at least replicates=39"),
+        ("bootstrap prices.csv --replicates 10", "at least --replicates 39"),
     ],
 )
 def test_a_mistake_ends_with_status_two_and_its_cause(line, message, tmp_path):

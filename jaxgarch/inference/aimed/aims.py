@@ -30,6 +30,7 @@ from jaxgarch.models.parameter import Params
 from jaxgarch.models.scale import amplify, can_profile, moves_with_scale
 from jaxgarch.models.structure import by_name, free_variance_names, stacked, start_values
 from jaxgarch.models.variance.lagged import Lagged
+from jaxgarch.wording import either
 
 TableFunction = Callable[[np.ndarray], np.ndarray]
 """From parameter vectors, a row each, to a number for each."""
@@ -50,7 +51,10 @@ def aimed_test(model: Model, length: int, level: float, m: int) -> AimedTest:
         f"The model has {size} free variance parameters",
         size,
         MAX_AIMED_PARAMETERS,
-        "Lower the orders, or use jg.bootstrap.",
+        either(
+            "Lower the orders, or use jg.bootstrap.",
+            "Lower --arch and --garch, or run jaxgarch bootstrap.",
+        ),
     )
     return AimedTest(m, accepted_ranks(level, m, "m", most=MAX_AIMED_PERMUTATIONS), Tuning())
 

@@ -12,6 +12,7 @@ from jaxgarch.labels import last_period_text
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import number, paragraphs, table_text
+from jaxgarch.wording import either
 
 if TYPE_CHECKING:
     from collections.abc import Hashable
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SINGLY = (
-    "Each interval holds singly, not all at once; jg.scope makes a joint statement. The "
+    "Each interval holds singly, not all at once; {scope} makes a joint statement. The "
     "asymptotic ones are the usual sandwich and delta intervals, for comparison."
 )
 _MEANINGS = {
@@ -98,7 +99,8 @@ class Intervals(Result):
 
 def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     """Unless `whole`, a long table and its notes are cut short."""
-    table, fit, explained = result.to_frame(), fit_of(result), [_SINGLY]
+    table, fit = result.to_frame(), fit_of(result)
+    explained = [_SINGLY.format(scope=either("jg.scope", "jaxgarch scope"))]
     if ahead := [name for name in ("volatility", "var", "es") if name in result.methods]:
         origin = "each series' last" if fit is None else last_period_text(fit.returns.index)
         losses = f" Losses are for a tail of {100 * result.tail:g}%." * (ahead != ["volatility"])

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from jaxgarch.errors import InputError
 from jaxgarch.inference.regions.geometry import squared_distances
+from jaxgarch.wording import offered, option
 
 INTERVAL_KINDS = ("basic", "percentile", "normal", "studentized")
 
@@ -18,9 +19,14 @@ def has_enough(count: int, tail: float) -> bool:
 
 def check_enough(count: int, tail: float) -> None:
     if not has_enough(count, tail):
+        needed = math.ceil(1 / tail - 1 - 1e-9)
         raise InputError(
             f"{count} usable replicates are too few for a tail of {tail:g}. "
-            f"Use at least replicates={math.ceil(1 / tail - 1 - 1e-9)}."
+            + (
+                f"Use at least {option('replicates', needed)}."
+                if offered("replicates")
+                else "Lower --level."
+            )
         )
 
 

@@ -24,6 +24,7 @@ from jaxgarch.limits import (
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import is_unlabelled, matching_rows
 from jaxgarch.series.sample import fewest_for
+from jaxgarch.wording import either, keyword, option
 
 
 def _checked_weights(weights: ArrayLike, fit: Fit) -> tuple[np.ndarray, float]:
@@ -83,12 +84,15 @@ def bootstrap(
     fitted = evaluation_of(fit)
     model, length = fit.model, fitted.sample.fitted
     if not model.free_names:
-        raise InputError("Every parameter is fixed, so there is nothing to bootstrap.")
+        raise InputError(
+            "Every parameter is fixed, so there is nothing to bootstrap. "
+            f"Leave one out of {keyword('fixed')}."
+        )
     usual_weights = weights is None or (isinstance(weights, str) and weights == WEIGHTS[0])
     if method != "weighted" and not usual_weights:
-        raise InputError("weights apply to method='weighted' only.")
+        raise InputError(f"{option('weights')} apply to {option('method', 'weighted')} only.")
     if method != "residual" and subsample is not None:
-        raise InputError("subsample applies to method='residual' only.")
+        raise InputError(f"{option('subsample')} applies to {option('method', 'residual')} only.")
     label, stretch = f"{method} bootstrap", 1.0
     chosen: str | np.ndarray | None = None if weights is None else WEIGHTS[0]
     if method == "weighted" and (weights is None or isinstance(weights, str)):
@@ -140,5 +144,8 @@ def _notes(resampling: Resampling, converged: np.ndarray) -> tuple[str, ...]:
             "consistent."
         )
     if not resampling.subsampled and (tails := normal_fit_tail_note(evaluation_of(fit))):
-        notes.append(f"{tails} The residual bootstrap with a subsample allows for such tails.")
+        notes.append(
+            f"{tails} The residual bootstrap with "
+            f"{either('a subsample', '--subsample')} allows for such tails."
+        )
     return tuple(notes)

@@ -34,6 +34,7 @@ from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, prepare
+from jaxgarch.wording import either, option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,7 +137,7 @@ def lr_test(
     """
     model = check_model(model)
     sample = prepare(returns, model, regressors)
-    null = as_params(model, params, "The null point")
+    null = as_params(model, params, either("The null point", "--null"))
     replicates = check_replicates(replicates, 1)
     burn, seeds = check_burn(burn), (check_seed(seed), 0)
     simulation = NullSimulation(model, len(sample), burn, sample.regressors, seeds)
@@ -146,11 +147,11 @@ def lr_test(
     elif (replicates + 1) % 20:
         notes.append(
             f"{replicates} replicates cannot give 5% exactly, so the decision is conservative. "
-            "Use 19, 99 or 999."
+            f"Use {option('replicates', 19)}, 99 or 999."
         )
     design = (model, len(sample), burn, sample.regressors, seeds)
     with running(run, ("lr_test", design, sample.identity(), null, replicates)):
-        check_nulls(model, null[None], "The null point")
+        check_nulls(model, null[None], either("The null point", "--null"))
         best = observed_maximum(sample, model)
         statistic = float(
             likelihood_ratio(best.loglik, loglik_at(model, null[None], sample.batch(model)))[0]

@@ -28,6 +28,7 @@ from jaxgarch.models.model import ByName, Ends, Model
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, prepare
+from jaxgarch.wording import keyword
 
 _GUARANTEES = {"hybrid": "conservative", "bootstrap": "exact", "asymptotic": "approximate"}
 
@@ -63,7 +64,10 @@ def lr_region(
     if sum(option is not None for option in (points, grid, box)) > 1:
         raise InputError("Give only one of points, grid and box.")
     if not model.free_names:
-        raise InputError("Every parameter is fixed, so there is no confidence set.")
+        raise InputError(
+            "Every parameter is fixed, so there is no confidence set. "
+            f"Leave one out of {keyword('fixed')}."
+        )
     sample = prepare(returns, model, regressors)
     replicates = check_replicates(replicates, 1)
     level = check_probability("level", level)

@@ -11,7 +11,7 @@ from jaxgarch.inference.lr.criterion import LRCriterion
 from jaxgarch.inference.lr.nulls import stationary_rows
 from jaxgarch.inference.regions.criterion import Findings
 from jaxgarch.inference.regions.geometry import matrix_root
-from jaxgarch.inference.regions.search import UNSETTLED, RegionSearch
+from jaxgarch.inference.regions.search import RegionSearch, unsettled_note
 from jaxgarch.kernels.forecast import ForecastSpec, has_closed_form
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.space import coordinate, free_parameters
@@ -172,6 +172,6 @@ def search_set(test: LRCriterion, box: ByName[Ends] | None, resolution: int) -> 
 
     notes = search.edge_notes(list(test.model.free_names), space.lowest, space.highest)
     if not settled:
-        notes.append(UNSETTLED)
+        notes.append(unsettled_note())
     area = float(np.nansum(outcome) / max(1, np.sum(~np.isnan(outcome))))
     return Findings(search.results()[1], tuple(notes), area, "the search box")

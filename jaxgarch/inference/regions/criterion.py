@@ -18,6 +18,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import can_explode, with_changes
 from jaxgarch.series.points import PointsLike, as_points, point_table
 from jaxgarch.series.sample import Sample
+from jaxgarch.wording import offered, option
 
 Verdicts = dict[str, np.ndarray]
 """For each point: "inside", "params" as they were tested, and whatever else the method reports."""
@@ -161,11 +162,11 @@ class Promise(NamedTuple):
 
 
 def accepted_ranks(
-    level: float, total: int, option: str, spare: int = 0, most: int = MAX_PERMUTATIONS
+    level: float, total: int, name: str, spare: int = 0, most: int = MAX_PERMUTATIONS
 ) -> int:
     """level times `total`, which must be whole.
 
-    The caller's `option` is `total` - `spare`. A refusal suggests no total above `most`.
+    The caller's option `name` is `total` - `spare`. A refusal suggests no total above `most`.
     """
     level = check_probability("level", level)
     count = round(level * total)
@@ -175,10 +176,12 @@ def accepted_ranks(
             (k for k in range(total + 1, most + 1) if abs(round(level * k) - level * k) < 1e-8),
             None,
         )
-        other = "" if better is None else f", or use {option}={better - spare}"
+        given, other = "This test", ""
+        if offered(name):
+            given = option(name, total - spare)
+            other = "" if better is None else f", or use {option(name, better - spare)}"
         raise InputError(
-            f"{option}={total - spare} cannot give level {level:g} exactly, only multiples of "
-            f"1/{total}. "
-            f"The nearest is level={nearest:.10g}{other}."
+            f"{given} cannot give level {level:g} exactly, only multiples of 1/{total}. "
+            f"The nearest is {option('level', nearest)}{other}."
         )
     return count

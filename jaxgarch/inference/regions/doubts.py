@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxgarch.fitting.residual_tests import tail_index
 from jaxgarch.models.model import Model
+from jaxgarch.wording import option
 
 _LEAST_TAIL_INDEX, _FEWEST = 1.7, 50
 _EARLY, _PRESAMPLE_RATIO = 20, 4.0
@@ -22,7 +23,7 @@ def mean_doubts(model: Model, residuals: np.ndarray) -> list[str]:
     return [
         f"The residuals' tail index is about {index:.1f}, so their variance is in doubt and a few "
         "of them can move the estimated mean. Coverage can then fall short. Subtract a centre such "
-        "as the median and use mean='zero', or use dist='t'."
+        f"as the median and use {option('mean', 'zero')}, or use {option('dist', 't')}."
     ]
 
 
@@ -37,5 +38,6 @@ def presample_doubts(model: Model, returns: np.ndarray) -> list[str]:
     return [
         f"The presample is the whole series' variance, which is {ratio:.2g} times that of its "
         "first returns, as when the variance trends or explodes. Coverage can then fall far short. "
-        "Use statistic='robust', hold=50 or presample='union'."
+        f"Use {option('statistic', 'robust')}, {option('hold', 50)} or "
+        f"{option('presample', 'union')}."
     ]

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxgarch.engine.launch import join
 from jaxgarch.inference.regions.criterion import Verdicts
+from jaxgarch.wording import offered, option
 
 _SETTLED_ROUNDS = 3
-UNSETTLED = "The intervals' ends were still moving when the search stopped. Raise resolution."
 
 _End = tuple[int, float]
 """A tracked quantity's column, and -1 for its lower end or 1 for its upper."""
@@ -223,3 +223,8 @@ class RegionSearch:
         if not listed:
             return []
         return [f"The region touches the edge of the search in {listed}, and may extend beyond it."]
+
+
+def unsettled_note() -> str:
+    remedy = f"Raise {option('resolution')}." if offered("resolution") else "They may be too short."
+    return f"The intervals' ends were still moving when the search stopped. {remedy}"

@@ -32,6 +32,7 @@ from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import Sample, check_model, prepare
+from jaxgarch.wording import either, option
 
 _UNION_FACTORS = np.geomspace(1 / 16, 16, 13)
 _WIDE_BETA, _ENOUGH_HELD = 0.4, 50
@@ -145,7 +146,8 @@ def _estimate_notes(test: ScopeCriterion, findings: Findings) -> list[str]:
     return [
         "The region excludes the fit's estimate. The two weigh large returns differently, so this "
         "suggests that a few of them decide the estimate, or that the model does not fit. Compare "
-        "a fit with dist='t', and see jg.diagnose."
+        f"a fit with {option('dist', 't')}, and see "
+        f"{either('jg.diagnose', 'jaxgarch fit --diagnose')}."
     ]
 
 
@@ -168,8 +170,8 @@ def _with_hint(test: ScopeCriterion, findings: Findings) -> Findings:
     betas = by_name(test.model, inside).get("beta1", ())
     if test.statistic == "score" and len(betas) and np.ptp(betas) > _WIDE_BETA:
         return findings.noting(
-            "This region says little about beta. statistic='robust' has the same guarantee and is "
-            "usually far tighter."
+            f"This region says little about beta. {option('statistic', 'robust')} has the same "
+            "guarantee and is usually far tighter."
         )
     return findings
 

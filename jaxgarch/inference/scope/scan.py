@@ -10,7 +10,12 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import evaluation_of
 from jaxgarch.inference.regions.criterion import Findings
-from jaxgarch.inference.regions.search import UNSETTLED, RegionSearch, pieces_note, spread_points
+from jaxgarch.inference.regions.search import (
+    RegionSearch,
+    pieces_note,
+    spread_points,
+    unsettled_note,
+)
 from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.scale import can_profile, rescale
@@ -18,6 +23,7 @@ from jaxgarch.models.structure import by_name, variance_names
 from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.series.points import admissible
+from jaxgarch.wording import either, option
 
 Placement = Callable[[np.ndarray], np.ndarray]
 
@@ -61,7 +67,8 @@ def targeted(fitted: Evaluation, table: np.ndarray) -> np.ndarray:
         or "omega" in dict(model.fixed)
     ):
         raise InputError(
-            "scale='target' is defined for plain GARCH with omega free. Use scale='profile'."
+            f"{option('scale', 'target')} is defined for plain GARCH with omega free. "
+            f"Use {option('scale', 'profile')}."
         )
     p = by_name(model, table)
     omega = (1 - sum(p[name] for name in variance_names(model)[1:])) * _sample_variance(fitted)
@@ -117,7 +124,8 @@ def scan(test: ScopeCriterion, scale: str, count: int) -> Findings:
     if not size or not set(variance_names(model)) & set(model.free_names):
         raise InputError(
             "ScoPe cannot see the variance's scale, and this model has no other free variance "
-            "parameter. To test a constant variance, use jg.homoskedasticity_test."
+            "parameter. To test a constant variance, use "
+            + either("jg.homoskedasticity_test.", "jaxgarch fit --diagnose.")
         )
 
     def describe(table: np.ndarray) -> np.ndarray:
@@ -153,7 +161,7 @@ def scan(test: ScopeCriterion, scale: str, count: int) -> Findings:
     coordinates, verdicts = search.results()
     notes = pieces_note(pieces) + _edge_notes(search, place, test)
     if not settled:
-        notes.append(UNSETTLED)
+        notes.append(unsettled_note())
     triangle = "the triangle of stationary models"
     cube = f"the scanned cube, which maps onto {', '.join(test.scale_free(place(ones[None] / 2)))}"
     whole = triangle if scale == "target" else cube

@@ -14,6 +14,7 @@ from jaxgarch.kernels.scope.statistic import Periods, Statistic, UnitConversion,
 from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.wording import option
 
 StatisticFunction = Callable[[jax.Array, jax.Array], Scalar]
 StatisticChoice = str | StatisticFunction | Statistic
@@ -164,6 +165,7 @@ def default_hold(model: Model, statistic: StatisticChoice, length: int, hold: in
     hold = max(check_count("hold", hold, 0, 2**31), model.hold_back)
     if length - hold < 2:
         raise InputError(
-            f"Holding {hold} of {length} residuals in place leaves nothing to permute."
+            f"Holding {hold} of {length} residuals in place leaves nothing to permute. "
+            f"Lower {option('hold')}."
         )
     return hold

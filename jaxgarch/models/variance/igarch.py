@@ -9,6 +9,7 @@ from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar, num
 from jaxgarch.models.variance.base import DATA_RULES, Variance
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 from jaxgarch.models.variance.lagged import break_stick
+from jaxgarch.wording import option
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,9 @@ class IGARCH(GARCH):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (self.arch and self.garch):
-            raise InputError("An integrated model needs arch >= 1 and garch >= 1.")
+            raise InputError(
+                f"An integrated model needs {option('arch')} >= 1 and {option('garch')} >= 1."
+            )
 
     @property
     def _coefficients(self) -> tuple[str, ...]:
