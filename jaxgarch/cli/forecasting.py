@@ -1,13 +1,12 @@
-"""The commands that look ahead: forecast and report."""
+"""The command that looks ahead: forecast."""
 
-import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
-from jaxgarch.cli.session import Session, note, session
+from jaxgarch.cli.session import Session, session
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,6 +77,8 @@ def forecast(**options: Any) -> None:
       jaxgarch forecast prices.csv --uncertainty intervals
     """
     with session(options) as run:
+        from jaxgarch.inference.aimed.aims import sharing_searches
+
         fit = run.fit(returns := run.returns())
         outside = run.outside(returns, fit.model)
         future = outside.ahead(options["horizon"])
@@ -87,13 +88,14 @@ def forecast(**options: Any) -> None:
         }
         if options["paths"] is not None:
             given["paths"] = options["paths"]
-        ahead = jg.forecast(fit, options["horizon"], regressors=future, **given)
-        risks = [
-            jg.value_at_risk(
-                fit, tail=options["tail"], horizon=h, regressors=outside.ahead(h), **given
-            )
-            for h in sorted({1, options["horizon"]})
-        ]
+        with sharing_searches():
+            ahead = jg.forecast(fit, options["horizon"], regressors=future, **given)
+            risks = [
+                jg.value_at_risk(
+                    fit, tail=options["tail"], horizon=h, regressors=outside.ahead(h), **given
+                )
+                for h in sorted({1, options["horizon"]})
+            ]
         document = {
             "model": str(fit.model),
             "params": fit.params,
@@ -102,84 +104,3 @@ def forecast(**options: Any) -> None:
         }
         run.show(document, fit, ahead, *risks)
         run.write(ahead, ahead.plot, _with_losses(ahead.to_frame(), risks))
-
-
-@click.command(cls=shared.Command)
-@click.option(
-    "--output",
-    "-o",
-    default="report.html",
-    show_default=True,
-    metavar="FILE",
-    help="The page to write.",
-)
-@shared.horizon
-@shared.tail
-@click.option(
-    "--lr/--no-lr",
-    default=True,
-    show_default=True,
-    help="Include the likelihood ratio set, the slowest part.",
-)
-@shared.seeded
-@shared.on_series
-@shared.printing
-def report(**options: Any) -> None:
-    """Write one HTML page with the fit, every interval and the risk.
-
-    \b
-    Examples:
-      jaxgarch report --example
-      jaxgarch report prices.csv --dist t -o prices.html
-    """
-    with session(options) as run:
-        from jaxgarch.engine.archive import replacing
-        from jaxgarch.report.analysis import analyse
-        from jaxgarch.report.page import render
-
-        returns, model = run.returns(), run.model()
-        outside = run.outside(returns, model)
-
-        def announce(step: str) -> None:
-            if not options["quiet"]:
-                note(f"Computing {step}")
-
-        analysis = analyse(
-            returns,
-            model,
-            past=outside.past,
-            future=outside.ahead,
-            tail=options["tail"],
-            horizon=options["horizon"],
-            seed=options["seed"],
-            with_lr=options["lr"],
-            announce=announce,
-        )
-        title = (
-            "WTI crude oil"
-            if options["example"]
-            else f"{os.path.basename(options['file'])}, {returns.name}"
-        )
-        page = render(
-            analysis,
-            title=title,
-            description=returns.attrs["description"],
-            cautions=run.cautions,
-            command=run.command_line(),
-            seed=options["seed"],
-        )
-        with replacing(options["output"]) as temporary:
-            temporary.write_text(page, encoding="utf-8", errors="replace")
-        results = {
-            name.lower().replace(" ", "_").replace("-", "_"): x.to_dict()
-            for name, x in analysis.results.items()
-        }
-        run.show(
-            {
-                **analysis.fit.to_dict(),
-                **results,
-                "skipped": analysis.skipped,
-                "page": options["output"],
-            },
-            f"Wrote {options['output']}",
-        )

@@ -6,7 +6,7 @@ import sys
 import click
 
 from jaxgarch import __version__
-from jaxgarch.cli import fitting, forecasting, inferring
+from jaxgarch.cli import fitting, forecasting, inferring, reporting
 from jaxgarch.errors import InputError
 
 _MISTAKE, _INTERRUPTED = 2, 130
@@ -51,7 +51,7 @@ def main() -> None:
 
 for _command in (
     inferring.intervals,
-    forecasting.report,
+    reporting.report,
     fitting.fit,
     inferring.scope,
     inferring.lr,

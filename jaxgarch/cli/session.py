@@ -40,6 +40,12 @@ def note(text: str) -> None:
     click.echo(text, err=True)
 
 
+def given(name: str) -> bool:
+    """Whether the user typed this option, and did not leave it at its default."""
+    source = click.get_current_context().get_parameter_source(name)
+    return source == click.core.ParameterSource.COMMANDLINE
+
+
 def _same_file(a: str, b: str) -> bool:
     both_exist = os.path.exists(a) and os.path.exists(b)
     return os.path.samefile(a, b) if both_exist else os.path.realpath(a) == os.path.realpath(b)
@@ -131,17 +137,17 @@ class Session:
     def model(self) -> "jg.Model":
         from jaxgarch.studies.description import build_model
 
-        given = {name: self.options[name] for name in modelling.names}
-        if given["init"][:1] in "0123456789.-":
+        chosen = {name: self.options[name] for name in modelling.names}
+        if chosen["init"][:1] in "0123456789.-":
             try:
-                given["init"] = float(given["init"])
+                chosen["init"] = float(chosen["init"])
             except ValueError:
                 raise InputError(
-                    f"--init {given['init']!r} is neither a rule nor a number. Try --init sample."
+                    f"--init {chosen['init']!r} is neither a rule nor a number. Try --init sample."
                 ) from None
         for name in ("mean_regressors", "variance_regressors"):
-            given[name] = listed(given[name]) if given[name] else []
-        return build_model(**given)
+            chosen[name] = listed(chosen[name]) if chosen[name] else []
+        return build_model(**chosen)
 
     def outside(self, returns: "pd.Series | pd.DataFrame", model: "jg.Model") -> "Outside":
         from jaxgarch.cli.regressors import Outside, read_outside
@@ -169,14 +175,9 @@ class Session:
         if self.options.get("load") is None:
             model = self.model()
             return jg.fit(returns, model, regressors=self.outside(returns, model).past)
-        context = click.get_current_context()
-        if given := [
-            name
-            for name in modelling.names
-            if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
-        ]:
+        if typed := list(filter(given, modelling.names)):
             raise InputError(
-                f"--load brings its own model, so --{given[0].replace('_', '-')} cannot apply. "
+                f"--load brings its own model, so --{typed[0].replace('_', '-')} cannot apply. "
                 "Leave one out."
             )
         fit = jg.load(self.options["load"])
@@ -214,10 +215,7 @@ class Session:
         words = ["jaxgarch", str(context.info_name)]
         for param in context.command.params:
             value, name = context.params.get(param.name or ""), param.name or ""
-            if (
-                context.get_parameter_source(name) != click.core.ParameterSource.COMMANDLINE
-                and name != "seed"
-            ):
+            if not given(name) and name != "seed":
                 continue
             if isinstance(value, dict):
                 value = ",".join(

@@ -40,6 +40,10 @@ _COLLAPSED = 0.05
 # Within this share of its width from 1, the persistence's end leaves the half-life's to chance.
 _NEAR_ONE = 0.1
 _NOWHERE = np.full(2, np.nan)
+OPEN_LONG_RUN = (
+    "The data cannot rule out that shocks never fade, so the half-life or the long-run volatility "
+    "has no upper end."
+)
 
 
 def rejected_model_note() -> str:
@@ -47,7 +51,7 @@ def rejected_model_note() -> str:
         "The test rejects every parameter value, so the model does not describe this series' "
         "volatility. The intervals surround the values that fit best, and may be too short. Try "
         + either(
-            "another family or order, or a shorter period.", "another --family, or a later --start."
+            "another family or order, or a shorter series.", "another --family, or a later --start."
         )
     )
 
@@ -229,10 +233,7 @@ class SeriesRows:
         if np.isinf(row.ends[0]):
             self.notes.append("A row that is inf throughout is infinite under the fitted model.")
         elif np.isinf(row.ends[1]):
-            self.notes.append(
-                "The data cannot rule out that shocks never fade, so the half-life or the long-run "
-                "volatility has no upper end."
-            )
+            self.notes.append(OPEN_LONG_RUN)
         return row
 
     def _lacks_future(self) -> bool:

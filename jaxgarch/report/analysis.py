@@ -1,125 +1,149 @@
-"""Computes all that the report shows. A method that cannot run is named, with the reason."""
+"""What the report shows of one series. A part that cannot run is named, with the reason."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple
 
 import pandas as pd
 
-from jaxgarch.diagnostics.diagnose import diagnose
+from jaxgarch.diagnostics.diagnose import Diagnostics, diagnose, usual_lags
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit import fit
-from jaxgarch.fitting.fit_result import Fit, check_fit
-from jaxgarch.inference.bootstrap.of_fit import bootstrap
-from jaxgarch.inference.bootstrap.result import Bootstrap
-from jaxgarch.inference.lr.region import lr_region
-from jaxgarch.inference.regions.region import Region
-from jaxgarch.inference.scope.region import scope
-from jaxgarch.models.model import Model
-from jaxgarch.results.result import Result
-from jaxgarch.risk.forecast import forecast
-from jaxgarch.risk.value_at_risk import value_at_risk
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.inference.aimed.aims import sharing_searches
+from jaxgarch.inference.aimed.result import Intervals
+from jaxgarch.interval_table.build import intervals
+from jaxgarch.report.backtests import History, Record
+from jaxgarch.report.cadence import Cadence
+from jaxgarch.risk.forecast import Forecast, forecast
+from jaxgarch.risk.value_at_risk import DEFAULT_PATHS, ValueAtRisk, value_at_risk
 from jaxgarch.series.regressors import Regressors
 
-LEVEL = 0.9
-_LR_RESOLUTION = 256
-_Kind = TypeVar("_Kind", bound=Result)
+Future = Callable[[int], Regressors | None]
+"""The regressors' values for a number of coming periods."""
+
+
+class Request(NamedTuple):
+    level: float
+    tail: float
+    horizon: int
+    m: int
+    seed: int
+
+    @property
+    def horizons(self) -> list[int]:
+        return sorted({1, self.horizon})
+
+    @property
+    def paths(self) -> int:
+        """Enough for 20 paths in the tail, however small."""
+        return max(DEFAULT_PATHS, min(round(20 / self.tail), 10 * DEFAULT_PATHS))
+
+
+class Origin(NamedTuple):
+    """What is known of a series beside its values. `units` is one of `io.units.UNITS`."""
+
+    name: str
+    description: str
+    cautions: list[str]
+    cadence: Cadence
+    units: str
+    units_guessed: bool
+    from_prices: bool
+
+
+class Estimate(NamedTuple):
+    value: float
+    lower: float
+    upper: float
+
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(*(factor * x for x in self))
 
 
 @dataclass
 class Analysis:
+    origin: Origin
+    request: Request
     fit: Fit
-    results: dict[str, Result] = field(default_factory=dict)
+    table: Intervals
+    diagnostics: Diagnostics | None = None
+    forecast: Forecast | None = None
+    further: ValueAtRisk | None = None
+    history: History | None = None
+    records: list[Record] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
 
-    def get(self, name: str, kind: type[_Kind]) -> _Kind | None:
-        found = self.results.get(name)
-        return found if isinstance(found, kind) else None
+    def row(self, name: str) -> Estimate:
+        return Estimate(*self.table.to_frame().loc[name, ["estimate", "lower", "upper"]])
 
+    def losses(self, name: str) -> dict[int, Estimate]:
+        """The row `var` or `es`, by horizon."""
+        found = {1: self.row(name)}
+        if (risk := self.further) is not None:
+            found[risk.horizon] = Estimate(*risk.to_frame().loc[name])
+        return found
 
-def analyse(
-    returns: pd.Series,
-    model: Model,
-    *,
-    tail: float,
-    horizon: int,
-    seed: int,
-    with_lr: bool,
-    announce: Callable[[str], None],
-    past: Regressors | None = None,
-    future: Callable[[int], Regressors | None] = lambda _: None,
-) -> Analysis:
-    """`past` holds the model's regressors, and `future` gives them for a number of periods."""
-    announce("the fit")
-    analysis = Analysis(check_fit(fit(returns, model, regressors=past)))
-    fitted, results = analysis.fit, analysis.results
-
-    def attempt(
-        name: str,
-        method: Callable[..., Result],
-        /,
-        *args: object,
-        ahead: int = 0,
-        **options: object,
-    ) -> None:
-        announce(f"the {name}")
+    @contextmanager
+    def part(self, name: str) -> Iterator[None]:
         try:
-            options |= {"regressors": future(ahead)} if ahead else {}
-            results[name] = method(*args, seed=seed, **options)
+            yield
         except InputError as error:
-            analysis.skipped[name] = str(error)
+            self.skipped[name] = str(error)
 
-    attempt("diagnostics", diagnose, fitted, lags=max(1, min(10, fitted.nobs // 5)))
-    attempt(
-        "robust region", scope, returns, model, regressors=past, level=LEVEL, statistic="robust"
-    )
-    attempt("score region", scope, returns, model, regressors=past, level=LEVEL)
-    attempt("bootstrap", bootstrap, fitted)
-    if with_lr:
-        attempt(
-            "LR set",
-            lr_region,
-            returns,
-            model,
-            regressors=past,
-            level=LEVEL,
-            resolution=_LR_RESOLUTION,
-        )
 
-    region = analysis.get("robust region", Region)
-    region = region if region is not None and region.inside.any() else None
-    refits = analysis.get("bootstrap", Bootstrap)
-    attempt(
-        "forecast",
-        forecast,
-        fitted,
-        horizon,
-        ahead=horizon,
-        uncertainty=region or refits,
-        level=LEVEL,
-    )
-    # Historical VaR needs no law, but does need a few residuals in the tail.
-    method = "historical" if fitted.nobs * tail >= 5 else None
-    attempt(
-        "one-period VaR",
-        value_at_risk,
-        fitted,
-        ahead=1,
-        tail=tail,
-        method=method,
-        uncertainty=(method and region) or refits,
-        level=LEVEL,
-    )
-    if horizon > 1:
-        attempt(
-            "multi-period VaR",
-            value_at_risk,
-            fitted,
-            tail=tail,
-            horizon=horizon,
-            ahead=horizon,
-            method=method,
-            uncertainty="delta",
-            level=LEVEL,
+def _look_ahead(analysis: Analysis, future: Future) -> None:
+    fit, table, request = analysis.fit, analysis.table, analysis.request
+    horizon, ahead = request.horizon, analysis.origin.cadence.ahead(request.horizon)
+    with analysis.part("volatility forecast"):
+        analysis.forecast = forecast(
+            fit,
+            horizon,
+            method="historical" if horizon > 1 and evaluation_of(fit).lacks_moment else None,
+            uncertainty=table,
+            seed=request.seed,
+            regressors=future(horizon),
         )
+    if horizon > 1 and pd.notna(analysis.row("var").value):
+        with analysis.part(f"value at risk for the {ahead}"):
+            analysis.further = value_at_risk(
+                fit,
+                tail=request.tail,
+                horizon=horizon,
+                uncertainty=table,
+                paths=request.paths,
+                seed=request.seed,
+                regressors=future(horizon),
+            )
+
+
+def _look_back(analysis: Analysis) -> None:
+    request = analysis.request
+    with analysis.part("backtest"):
+        analysis.history = history = History(
+            analysis.fit, request.tail, request.level, request.seed
+        )
+        for horizon in request.horizons:
+            with analysis.part(f"backtest over {analysis.origin.cadence.span(horizon)}"):
+                analysis.records.append(history.record(horizon, request.paths))
+
+
+def analyse(fit: Fit, origin: Origin, request: Request, future: Future) -> Analysis:
+    coming = None
+    with suppress(InputError):
+        coming = future(1)
+    with sharing_searches():
+        table = intervals(
+            check_fit(fit),
+            level=request.level,
+            tail=request.tail,
+            m=request.m,
+            seed=request.seed,
+            regressors=coming,
+        )
+        analysis = Analysis(origin, request, fit, table)
+        _look_ahead(analysis, future)
+    _look_back(analysis)
+    with analysis.part("check of the residuals"):
+        analysis.diagnostics = diagnose(fit, lags=usual_lags(fit), replicates=0)
     return analysis

@@ -1,171 +1,95 @@
 """The report as one self-contained HTML page."""
 
-import base64
-import io
 import math
-from importlib.resources import files
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jinja2
-import matplotlib.pyplot as plt
-import pandas as pd
-from matplotlib.figure import Figure
-from scipy.special import ndtri
 
 from jaxgarch import __version__
-from jaxgarch.diagnostics.diagnose import Diagnostics
-from jaxgarch.fitting.fit_result import cautions_of, evaluation_of
-from jaxgarch.fitting.long_run import long_run_doubt
-from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.regions.region import Region
-from jaxgarch.labels import label_text
-from jaxgarch.report.analysis import LEVEL, Analysis
-from jaxgarch.risk.forecast import Forecast
+from jaxgarch.labels import label_text, last_period_text
+from jaxgarch.report import charts, numbers
+from jaxgarch.report.analysis import Analysis, Estimate, Request
+from jaxgarch.report.comparison import Method, with_the_table
+from jaxgarch.report.worries import further_notes, worries
 
 _TEST_NAMES = {
-    "ljung_box": "Residuals are uncorrelated (Ljung-Box)",
-    "ljung_box_squares": "Their squares are uncorrelated (Ljung-Box)",
-    "engle_lm": "No ARCH effect is left (Engle)",
-    "jarque_bera": "Residuals are normal (Jarque-Bera)",
-    "robust_jarque_bera": "Residuals are normal (robust Jarque-Bera)",
-    "arch_lr": "The returns have a constant variance (LR)",
+    "ljung_box": "No correlation is left (Ljung-Box)",
+    "ljung_box_squares": "None is left in the squares (Ljung-Box)",
+    "engle_lm": "No clustering is left (Engle)",
+    "jarque_bera": "The noise is normal (Jarque-Bera)",
+    "robust_jarque_bera": "The noise is normal (robust Jarque-Bera)",
 }
 
 
-def _picture(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    plt.close(figure)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+class Section(NamedTuple):
+    """One series of the page. Without an `analysis`, `fault` says why."""
+
+    name: str
+    analysis: Analysis | None = None
+    others: dict[str, Method] | None = None
+    fault: str = ""
 
 
-def _number(value: float, digits: int = 3) -> str:
-    if math.isnan(value):
-        return "none"
-    return f"{value:.{digits}g}" if math.isfinite(value) else "unbounded"
+def _comparison(analysis: Analysis, others: dict[str, Method]) -> dict[str, object]:
+    regions = {x.name: x.result for x in others.values() if isinstance(x.result, Region)}
+    checks = analysis.diagnostics
+    return {
+        "methods": with_the_table(analysis, others),
+        "regions": [(name, charts.snapshot(x.plot()), x.notes) for name, x in regions.items()],
+        "residuals": checks and charts.snapshot(checks.plot()),
+    }
 
 
-def _doubts(analysis: Analysis) -> list[str]:
-    """Reasons not to trust the usual standard errors here."""
-    fit = analysis.fit
-    checks = analysis.get("diagnostics", Diagnostics)
-    found = []
-    if not fit.converged:
-        found.append(f"the fit did not converge ({fit.status})")
-    if fit.at_bound:
-        found.append(f"the estimate is on a bound ({', '.join(fit.at_bound)})")
-    if checks is not None and checks.fourth_moment_in_doubt and fit.model.dist.label == "normal":
-        found.append(
-            f"the residuals are heavy-tailed (tail index about {checks.tail_index:.1f}), so the "
-            "fourth moment that those errors need is in doubt"
-        )
-    if fit.nobs < 500:
-        found.append(f"{fit.nobs} returns are few for large-sample theory")
-    return found
-
-
-def _interval_columns(analysis: Analysis) -> list[tuple[str, pd.DataFrame, str]]:
-    """Each method's name, its intervals, and its guarantee in plain words, the safest first."""
-    fit, refits = analysis.fit, analysis.get("bootstrap", Bootstrap)
-    reach = ndtri((1 + LEVEL) / 2) * fit.std_errors()
-    usual = pd.DataFrame(
-        {"lower": fit.params - reach, "upper": fit.params + reach, "guarantee": "approximate"}
-    )
-    columns = [
-        (
-            "Standard errors",
-            usual,
-            "Approximate, one parameter at a time. Needs a long series, light tails and an "
-            "estimate off the bounds.",
-        )
-    ]
-    if refits is not None and refits.converged.sum() >= 19:
-        text = (
-            "Approximate, one parameter at a time. Allows for skewed estimates but not for very "
-            f"heavy tails. {refits.failed} refits failed."
-        )
-        columns.append(("Bootstrap", refits.intervals(LEVEL), text))
-    if (lr_set := analysis.get("LR set", Region)) is not None:
-        text = (
-            "Holds for all parameters at once and at any length, but only if the innovations "
-            f"follow the {fit.model.dist.label} law."
-        )
-        checks = analysis.get("diagnostics", Diagnostics)
-        if (
-            fit.model.dist.label == "normal"
-            and checks is not None
-            and checks.tests.p_value["jarque_bera"] < 0.01
-        ):
-            text += (
-                " They do not here, so this column is too narrow; "
-                "run the report with --dist t or --dist skewt."
-            )
-        columns.append(("Likelihood ratio", lr_set.intervals(), text))
-    any_law = (
-        "Holds for all parameters at once, at any length and for any noise law, given the mean "
-        "and the starting variance."
-    )
-    for key, name, text in (
-        ("score region", "ScoPe", any_law),
-        (
-            "robust region",
-            "Robust ScoPe",
-            "ScoPe's guarantee, below, from a statistic that outliers sway less.",
-        ),
-    ):
-        if (region := analysis.get(key, Region)) is not None:
-            columns.append((name, region.intervals(), text))
-    return columns[::-1]
+def _view(section: Section) -> dict[str, object]:
+    """What the templates read of a series."""
+    if (analysis := section.analysis) is None:
+        return {"name": section.name, "fault": section.fault}
+    origin, found = analysis.origin, worries(analysis)
+    return {
+        "name": section.name,
+        "fault": "",
+        "analysis": analysis,
+        "cadence": origin.cadence,
+        "size": numbers.size_format(origin.units),
+        "annual": math.sqrt(origin.cadence.per_year or 1),
+        "last": last_period_text(analysis.fit.returns.index),
+        "worries": found,
+        "notes": further_notes(analysis, found),
+        "volatility_chart": charts.volatility_chart(analysis),
+        "forecast_chart": charts.forecast_chart(analysis),
+        "records": [(x, charts.violations_chart(analysis, x)) for x in analysis.records],
+        "comparison": None if section.others is None else _comparison(analysis, section.others),
+    }
 
 
 def render(
-    analysis: Analysis,
-    *,
-    title: str,
-    description: str,
-    cautions: list[str],
-    command: str,
-    seed: int,
+    sections: Sequence[Section], request: Request, *, title: str, command: str, panel: bool
 ) -> str:
-    fit, results = analysis.fit, analysis.results
-    decimal = fit.returns.std() < 0.15
-
-    def size(value: float) -> str:
-        return f"{100 * value:.2f}%" if decimal and math.isfinite(value) else _number(value)
-
-    regions = [name for name in ("robust region", "score region", "LR set") if name in results]
-    pictures = {
-        name: _picture(result.plot())
-        for name, result in results.items()
-        if isinstance(result, Region | Diagnostics | Forecast)
-    }
-    estimates = {**fit.params[list(fit.model.free_names)], "persistence": fit.persistence}
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("jaxgarch.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters.update(
-        number=_number, size=size, label=label_text, percent=lambda x: f"{100 * x:g}%"
+        number=numbers.number, share=numbers.share, interval=numbers.interval, label=label_text
     )
-    template = environment.from_string(
-        (files("jaxgarch.report") / "page.html").read_text(encoding="utf-8")
-    )
-    return template.render(
-        fit=fit,
-        results=results,
-        skipped=analysis.skipped,
-        doubts=_doubts(analysis),
-        columns=_interval_columns(analysis),
-        estimates=estimates,
-        errors=fit.std_errors(),
-        regions=regions,
-        pictures={**pictures, "volatility": _picture(fit.plot())},
-        risks=[results[name] for name in ("one-period VaR", "multi-period VaR") if name in results],
+    environment.tests.update(finite=math.isfinite, nan=math.isnan)
+    environment.globals.update(
+        request=request,
+        steps=numbers.steps,
+        share_lost=numbers.share_lost,
+        Estimate=Estimate,
+        missing=Estimate(math.nan, math.nan, math.nan),
         test_names=_TEST_NAMES,
-        level=LEVEL,
+    )
+    return environment.get_template("page.html").render(
+        series=[_view(section) for section in sections],
         title=title,
-        description=description,
-        cautions=list(dict.fromkeys([*cautions, *cautions_of(fit)])),
-        long_run_doubt=long_run_doubt(evaluation_of(fit), fit.at_bound, fit.long_run_variance),
+        panel=panel,
         command=command,
-        seed=seed,
         version=__version__,
     )

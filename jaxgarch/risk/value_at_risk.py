@@ -32,6 +32,8 @@ from jaxgarch.risk.uncertainty import Band, Uncertainty, band_of, check_source, 
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes, unit_notes
 
+DEFAULT_PATHS = 20_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ValueAtRisk(Result):
@@ -146,7 +148,7 @@ def value_at_risk(
     method: str | None = None,
     uncertainty: Uncertainty = None,
     level: float | None = None,
-    paths: int = 20_000,
+    paths: int = DEFAULT_PATHS,
     seed: int = 0,
     simple: bool = False,
     regressors: Regressors | None = None,

@@ -1,6 +1,8 @@
 """What a search can aim at, and the start of one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 import jax
@@ -41,6 +43,7 @@ UNTESTABLE = (
 )
 # Further ahead, the direction in which a forecast moves has long settled.
 _FURTHEST_STEP = 1000
+_searches: ContextVar[dict[Hashable, tuple[AimedSearch, Extent]]] = ContextVar("searches")
 
 
 def aimed_test(model: Model, length: int, level: float, m: int) -> AimedTest:
@@ -124,6 +127,16 @@ def function_aims(space: Space, function: TableFunction, scale_free: bool) -> Ai
     return Aims(at, np.array([scale_free]))
 
 
+@contextmanager
+def sharing_searches() -> Iterator[None]:
+    """Calls within this that need the same standard search make it once."""
+    token = _searches.set({})
+    try:
+        yield
+    finally:
+        _searches.reset(token)
+
+
 def standard_search(
     fits: Sequence[Evaluation], test: AimedTest, seed: int, future: Params | None
 ) -> tuple[AimedSearch, Extent]:
@@ -133,5 +146,9 @@ def standard_search(
         name: np.full(len(fits), future[name].mean()) if future else past[:, -1]
         for name, past in space.regressors.items()
     }
-    search = AimedSearch(space, test, seed, coming)
-    return search, search.extent(_standard_aims(space.model), keep=True)
+    key = (tuple(fits), test, seed, tuple(x.tobytes() for x in coming.values()))
+    known = _searches.get({})
+    if key not in known:
+        search = AimedSearch(space, test, seed, coming)
+        known[key] = search, search.extent(_standard_aims(space.model), keep=True)
+    return known[key]

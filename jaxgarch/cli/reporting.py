@@ -1,0 +1,161 @@
+"""The command that writes the HTML report."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import jaxgarch as jg
+from jaxgarch.cli import options as shared
+from jaxgarch.cli.session import Session, given, note, session
+from jaxgarch.defaults import DEFAULT_AIMED_M
+from jaxgarch.errors import InputError
+from jaxgarch.limits import MAX_REPORTED_SERIES, check_limit, check_seed
+
+if TYPE_CHECKING:
+    from jaxgarch.io.column import Reading
+    from jaxgarch.report.analysis import Origin, Request
+    from jaxgarch.report.page import Section
+
+# Programs have read the other methods' results from the JSON at this level.
+_LEVEL_OF_UNSHOWN_METHODS = 0.9
+
+
+def _origin(options: dict[str, Any], name: str, reading: "Reading") -> "Origin":
+    from jaxgarch.io.units import likely_units
+    from jaxgarch.report.analysis import Origin
+    from jaxgarch.report.cadence import cadence_of
+
+    returns = reading.returns
+    if reading.in_decimals and options["units"] not in (None, "decimal"):
+        raise InputError("These returns are known to be decimals. Leave out --units.")
+    units = "decimal" if reading.in_decimals else options["units"]
+    return Origin(
+        name,
+        returns.attrs.get("description", f"Read {reading.description}."),
+        reading.cautions,
+        cadence_of(returns.index, options["periods_per_year"]),
+        units or likely_units(returns),
+        units_guessed=units is None,
+        from_prices=reading.kind == "prices",
+    )
+
+
+def _one_series(
+    run: Session, request: "Request", name: str, reading: "Reading"
+) -> "tuple[Section, dict[str, Any]]":
+    """Its part of the page, and of the JSON document if one is wanted."""
+    from jaxgarch.report.analysis import analyse
+    from jaxgarch.report.comparison import other_methods
+    from jaxgarch.report.document import document
+    from jaxgarch.report.page import Section
+
+    options, model, others = dict(run.options), run.model(), {}
+    outside = run.outside(reading.returns, model)
+    fit = jg.fit(reading.returns, model, regressors=outside.past)
+    analysis = analyse(fit, _origin(options, name, reading), request, outside.ahead)
+    shown = options["methods"] or (options["lr"] and given("lr"))
+    if shown or (options["as_json"] and not options["every"]):
+        if not options["quiet"]:
+            note("Computing the other methods' intervals")
+        level = request.level if shown or given("level") else _LEVEL_OF_UNSHOWN_METHODS
+        others = other_methods(analysis, level, with_lr=options["lr"])
+    found = document(analysis, others, outside.ahead) if options["as_json"] else {}
+    return Section(name, analysis, others if shown else None), found
+
+
+def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dict[str, Any]]":
+    """A series that cannot be read or fitted fails alone."""
+    from jaxgarch.models.structure import regressors_of
+    from jaxgarch.report.page import Section
+
+    panel = run.panel()
+    names = [name for name in panel if name not in regressors_of(run.model())]
+    remedy = "Report on fewer columns, or run jaxgarch intervals --all."
+    check_limit(f"The file holds {len(names):,} series", len(names), MAX_REPORTED_SERIES, remedy)
+    sections, documents = [], {}
+    for count, name in enumerate(names, 1):
+        if not run.options["quiet"]:
+            note(f"Computing {name} ({count} of {len(names)})")
+        try:
+            if name not in run.readings:
+                raise InputError(panel.attrs["faults"][name])
+            section, documents[name] = _one_series(run, request, str(name), run.readings[name])
+        except InputError as error:
+            section = Section(str(name), fault=str(error))
+            note(f"Warning: {name} has no report. {error}")
+        sections.append(section)
+    if not documents:
+        raise InputError("No series has a report. Mend the faults above, or give another file.")
+    params = {name: found.get("params") for name, found in documents.items()}
+    failed = {section.name: section.fault for section in sections if section.fault}
+    return sections, {"params": params, "series": documents, "failed": failed}
+
+
+@click.command(cls=shared.Command)
+@click.option(
+    "--output",
+    "-o",
+    default="report.html",
+    show_default=True,
+    metavar="FILE",
+    help="The page to write.",
+)
+@click.option(
+    "--level", default=0.95, show_default=True, help="Every interval's coverage, a multiple of 1/m."
+)
+@shared.tail
+@shared.horizon
+@click.option("--all", "every", is_flag=True, help="Report on every series, with a summary first.")
+@click.option("--methods", is_flag=True, help="Add a comparison with the other methods' intervals.")
+@click.option(
+    "--lr/--no-lr",
+    default=True,
+    help="Whether that comparison has the likelihood ratio set, its slowest part. --lr implies it.",
+)
+@click.option(
+    "--periods-per-year",
+    type=click.FloatRange(0, 1e12, min_open=True),
+    help="For annualising; by default from the dates.",
+)
+@click.option(
+    "--units",
+    type=click.Choice(["decimal", "percent", "plain"]),
+    help="Of a column of returns; by default from their size.",
+)
+@shared.trajectories(DEFAULT_AIMED_M)
+@shared.seeded
+@shared.on_series
+@shared.printing
+def report(**options: Any) -> None:
+    """Write one HTML page with the risk, its intervals and a backtest.
+
+    \b
+    Examples:
+      jaxgarch report --example
+      jaxgarch report prices.csv --level 0.9 --tail 0.05 --horizon 5 -o prices.html
+      jaxgarch report currencies.csv --all
+    """
+    with session(options) as run:
+        from jaxgarch.engine.archive import replacing
+        from jaxgarch.inference.aimed.aims import aimed_test
+        from jaxgarch.io.source import source_name
+        from jaxgarch.report.analysis import Request
+        from jaxgarch.report.page import render
+
+        request = Request(*(options[name] for name in Request._fields))
+        # Refused here, a bad option does not pass for a fault of each series.
+        aimed_test(run.model(), 0, request.level, request.m)
+        check_seed(request.seed)
+        title = "WTI crude oil" if options["example"] else source_name(options["file"])
+        if options["every"]:
+            sections, document = _every_series(run, request)
+        else:
+            name = run.returns().name
+            section, document = _one_series(run, request, str(name), run.readings[name])
+            sections, title = [section], title if options["example"] else f"{title}, {name}"
+        page = render(
+            sections, request, title=title, command=run.command_line(), panel=options["every"]
+        )
+        with replacing(options["output"]) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
+        run.show({**document, "page": options["output"]}, f"Wrote {options['output']}")
