@@ -71,6 +71,14 @@ PAPER_TABLE_4 = {
         (0.0010, 2.16e-6, 0.0983, 0.9404, 9.6365, -0.0037),
     ),
 }
+PAPER_MONTHLY_SEARCH = {
+    "mu": (-0.0149, 0.0149),
+    "omega": (1.51e-7, 9.99e-4),
+    "alpha1": (2.9e-6, 0.5893),
+    "beta1": (0.3692, 0.998),
+    "nu": (2.0001, 29.9987),
+    "skew": (-0.9899, 0.0998),
+}
 YEAR = {"monthly": 12, "weekly": 52, "daily": 250}
 
 
@@ -178,6 +186,10 @@ def table_3(run):
     run.section("luger-3", pd.DataFrame(rows))
 
 
+def _ranges(lower, upper):
+    return [f"{a:.3g} to {b:.3g}" for a, b in zip(lower, upper, strict=True)]
+
+
 def table_4(run):
     figure, axes = plt.subplots(2, 2, figsize=(12, 7), layout="constrained")
     panels, rows, lines, names = iter(axes.flat), [], [], list(MODEL.names)
@@ -191,20 +203,21 @@ def table_4(run):
             "estimate": [f"{x:.3g}" for x in fit.params],
             "paper's estimate": [f"{x:.3g}" for x in printed],
         }
-        for method in ("asymptotic", "hybrid")[: 1 if run.quick else 2]:
-            region = jg.lr_region(returns, MODEL, method=method, resolution=resolution)
-            cells[method] = [
-                f"{x.lower:.3g} to {x.upper:.3g}"
-                for x in region.intervals().loc[names].itertuples()
-            ]
-            if method == "hybrid" or frequency == "monthly":
-                ends = (lower, upper) if method == "hybrid" else PAPER_MONTHLY_ASYMPTOTIC
-                cells[f"paper's {method}"] = [
-                    f"{a:.3g} to {b:.3g}" for a, b in zip(*ends, strict=True)
-                ]
+        monthly = frequency == "monthly"
+        searches = {"asymptotic": {"method": "asymptotic"}, "hybrid": {}}
+        if monthly:
+            searches["hybrid, in the paper's box"] = {"box": PAPER_MONTHLY_SEARCH}
+        for label, options in list(searches.items())[: 1 if run.quick else None]:
+            region = jg.lr_region(returns, MODEL, resolution=resolution, **options)
+            found = region.intervals().loc[names]
+            cells[label] = _ranges(found.lower, found.upper)
+            if monthly and label == "asymptotic":
+                cells["paper's asymptotic"] = _ranges(*PAPER_MONTHLY_ASYMPTOTIC)
+            if (label == "hybrid") != monthly:
                 ax = next(panels)
                 jg.forecast(fit, YEAR[frequency], uncertainty=region).plot(ax)
-                ax.set_title(f"{frequency} volatility, {method} set")
+                ax.set_title(f"{frequency} volatility, {label}")
+        cells["paper's hybrid"] = _ranges(lower, upper)
         rows += [
             {"Returns": frequency, "Row": label, **dict(zip(names, values, strict=True))}
             for label, values in cells.items()

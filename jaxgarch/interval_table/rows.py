@@ -40,6 +40,7 @@ _COLLAPSED = 0.05
 # Within this share of its width from 1, the persistence's end leaves the half-life's to chance.
 _NEAR_ONE = 0.1
 _NOWHERE = np.full(2, np.nan)
+INFINITE_ROW = "A row that is inf throughout is infinite under the fitted model."
 OPEN_LONG_RUN = (
     "The data cannot rule out that shocks never fade, so the half-life or the long-run volatility "
     "has no upper end."
@@ -231,7 +232,7 @@ class SeriesRows:
 
     def _noting_open_end(self, row: Row) -> Row:
         if np.isinf(row.ends[0]):
-            self.notes.append("A row that is inf throughout is infinite under the fitted model.")
+            self.notes.append(INFINITE_ROW)
         elif np.isinf(row.ends[1]):
             self.notes.append(OPEN_LONG_RUN)
         return row

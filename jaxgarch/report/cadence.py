@@ -14,8 +14,17 @@ _CONVENTIONS = (
     (4, "quarter", "quarterly"),
     (1, "year", "yearly"),
 )
-# Holidays move a market's count of days by less than this share.
 _SLACK = 0.09
+# In words, a bar's length cannot be misread as part of the count before it.
+_WORDS: dict[float, str] = {
+    2: "two",
+    3: "three",
+    4: "four",
+    5: "five",
+    10: "ten",
+    15: "fifteen",
+    30: "thirty",
+}
 
 
 class Cadence(NamedTuple):
@@ -46,7 +55,8 @@ def _intraday(gap: pd.Timedelta) -> tuple[str, str]:
     )
     if size == 1:
         return unit, "hourly" if unit == "hour" else f"one-{unit}"
-    return f"{size:g}-{unit} bar", f"{size:g}-{unit}"
+    length = _WORDS.get(size, f"{size:g}") + f"-{unit}"
+    return f"{length} bar", length
 
 
 def _convention(rate: float) -> tuple[int, str, str] | None:
@@ -65,7 +75,12 @@ def _from_dates(index: pd.DatetimeIndex) -> Cadence:
         return Cadence(noun, adjective, each * yearly, basis)
     # A suspension of trading is no evidence of how long a step is.
     rate = _YEAR / gaps[gaps <= 15 * gap].mean()
-    if (usual := _convention(rate)) and (usual[0] > 52) == (gap < 1.5 * _DAY):
+    usual = _convention(rate)
+    if gap < 1.5 * _DAY:
+        # Holidays move a short series' rate, but not the days of the week that it trades on.
+        weekdays = int((index.dayofweek.value_counts(normalize=True) > 0.05).sum())
+        usual = _convention({7: 365, 5: 252}.get(weekdays, rate) if rate > 180 else rate)
+    if usual:
         per_year, noun, adjective = usual
         return Cadence(noun, adjective, per_year, f"a year is taken as {per_year} {noun}s")
     names = ("trading day", "daily") if gap < 1.5 * _DAY else ("observation", "per observation")
@@ -84,3 +99,11 @@ def cadence_of(index: pd.Index, per_year: float | None = None) -> Cadence:
     if per_year is None:
         return found
     return found._replace(per_year=per_year, basis=f"a year was given as {found.span(per_year)}")
+
+
+def ends_early(index: pd.Index) -> bool:
+    """Whether the last step of weekly or slower data is cut short, as resampling can leave it."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return False
+    gaps = index[1:] - index[:-1]
+    return bool(gaps.median() >= 6 * _DAY and gaps[-1] < 0.7 * gaps.median())

@@ -11,8 +11,9 @@ from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.fitting.residual_tests import ljung_box
 from jaxgarch.inference.aimed.aims import UNTESTABLE
 from jaxgarch.inference.regions.doubts import mean_doubts
-from jaxgarch.interval_table.rows import OPEN_LONG_RUN, rejected_model_note
+from jaxgarch.interval_table.rows import INFINITE_ROW, OPEN_LONG_RUN, rejected_model_note
 from jaxgarch.report.analysis import Analysis
+from jaxgarch.report.cadence import ends_early
 from jaxgarch.series.slips import tail_notes
 
 _SHORT, _FEW_IN_TAIL = 500, 5
@@ -38,6 +39,13 @@ def _of_the_data(analysis: Analysis) -> Iterator[Worry]:
         yield Worry("Check the data" if text in fitted.sample.notes else "A poor fit", text)
     for text in extreme_return_notes(fitted):
         yield Worry("An extreme return", text)
+    if ends_early(analysis.fit.returns.index):
+        yield Worry(
+            f"The last {analysis.origin.cadence.noun} is incomplete",
+            "Its return counts as a whole one, which can understate the volatility. Set --end to "
+            "leave it out.",
+            grave=False,
+        )
 
 
 def _of_the_fit(analysis: Analysis) -> Iterator[Worry]:
@@ -47,6 +55,17 @@ def _of_the_fit(analysis: Analysis) -> Iterator[Worry]:
             yield Worry("A poor fit", text)
     for text in mean_doubts(fitted.model, fitted.counted_residuals):
         yield Worry("Very heavy tails", text)
+    rows = map(analysis.row, ("volatility", "var", "half_life"))
+    if not analysis.fit.at_bound and any(
+        (x.lower == x.value) != (x.upper == x.value) for x in rows
+    ):
+        yield Worry(
+            "A few large returns may decide the fit",
+            "A figure above lies at the very end of its interval, which gives such returns less "
+            "weight than the fit does. The rest of the data point further inside."
+            + " Try --dist t."
+            * (fitted.model.dist.label == "normal"),
+        )
     if checks is None:
         return
     if checks.tests.p_value[["ljung_box_squares", "engle_lm"]].min() < _CLEAR:
@@ -157,6 +176,6 @@ def further_notes(analysis: Analysis, shown: list[Worry]) -> list[str]:
     """The results' own notes, but for those that a worry covers, or about methods not in use."""
     results = (analysis.fit, analysis.table, analysis.forecast, analysis.further)
     notes = (note for result in results if result is not None for note in result.notes)
-    covered = {OPEN_LONG_RUN, normal_fit_tail_note(evaluation_of(analysis.fit))}
+    covered = {INFINITE_ROW, OPEN_LONG_RUN, normal_fit_tail_note(evaluation_of(analysis.fit))}
     covered |= {worry.text for worry in shown}
     return [note for note in dict.fromkeys(notes) if note not in covered]

@@ -119,4 +119,7 @@ class Losses:
             found.append(-empirical_tail(self.beyond or 1, outcomes))
         # A loss over h periods can come from a shock that is h times as rare.
         evidence = count * self.tail / np.sqrt(self.spec.horizon)
-        return np.hypot(direct, widened_upwards(np.std(found, axis=0, ddof=1), evidence, level))
+        error = np.hypot(direct, widened_upwards(np.std(found, axis=0, ddof=1), evidence, level))
+        # Resamples hold no shock beyond the sample's, so they cannot bound what one period cannot.
+        single = tail_error(self.fitted.residuals[self._residual_rows], self.tail, level)
+        return np.where(np.isinf(single), np.inf, error)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxgarch.fitting.residual_tests import tail_index
 from jaxgarch.models.model import Model
-from jaxgarch.wording import option
+from jaxgarch.wording import offered, option
 
 _LEAST_TAIL_INDEX, _FEWEST = 1.7, 50
 _EARLY, _PRESAMPLE_RATIO = 20, 4.0
@@ -35,9 +35,13 @@ def presample_doubts(model: Model, returns: np.ndarray) -> list[str]:
     ratio = squares.mean() / max(squares[:_EARLY].mean(), 1e-300)
     if 1 / _PRESAMPLE_RATIO < ratio < _PRESAMPLE_RATIO:
         return []
+    remedies = option("statistic", "robust"), option("hold", 50), option("presample", "union")
     return [
         f"The presample is the whole series' variance, which is {ratio:.2g} times that of its "
         "first returns, as when the variance trends or explodes. Coverage can then fall far short. "
-        f"Use {option('statistic', 'robust')}, {option('hold', 50)} or "
-        f"{option('presample', 'union')}."
+        + (
+            "Use {}, {} or {}.".format(*remedies)
+            if offered("hold")
+            else "Use the robust statistic."
+        )
     ]

@@ -32,7 +32,7 @@ from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import Sample, check_model, prepare
-from jaxgarch.wording import either, option
+from jaxgarch.wording import either, offered, option
 
 _UNION_FACTORS = np.geomspace(1 / 16, 16, 13)
 _WIDE_BETA, _ENOUGH_HELD = 0.4, 50
@@ -169,9 +169,10 @@ def _with_hint(test: ScopeCriterion, findings: Findings) -> Findings:
     inside = findings.verdicts["params"][findings.verdicts["inside"]]
     betas = by_name(test.model, inside).get("beta1", ())
     if test.statistic == "score" and len(betas) and np.ptp(betas) > _WIDE_BETA:
+        robust = option("statistic", "robust") if offered("statistic") else "The robust statistic"
         return findings.noting(
-            f"This region says little about beta. {option('statistic', 'robust')} has the same "
-            "guarantee and is usually far tighter."
+            f"This region says little about beta. {robust} has the same guarantee and is "
+            "usually far tighter."
         )
     return findings
 
