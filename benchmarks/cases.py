@@ -324,7 +324,7 @@ def _process(folder, *words):
     )
 
 
-def command(quick):
+def _beside_arch(words, target, repeats=3):
     data = Path(jg.__file__).with_name("data") / "wti.csv"
     script = (
         "import arch, numpy, pandas; y = "
@@ -332,17 +332,18 @@ def command(quick):
         "print(arch.arch_model(100 * y).fit(disp='off').summary())"
     )
     with tempfile.TemporaryDirectory() as folder:
-        ours = _process(folder, "-m", "jaxgarch", "fit", "--example")
+        ours = _process(folder, "-m", "jaxgarch", *words.split())
         first = timed(ours)[0]
-        mine, theirs = fastest([ours, _process(folder, "-c", script)])
-    yield "`jaxgarch fit --example`, whole process", mine, "an arch script", theirs, 0.5, first
+        mine, theirs = fastest([ours, _process(folder, "-c", script)], repeats)
+    return f"`jaxgarch {words}`, whole process", mine, "an arch script", theirs, target, first
+
+
+def command(quick):
+    yield _beside_arch("fit --example", 0.5)
 
 
 def report(quick):
-    with tempfile.TemporaryDirectory() as folder:
-        ours = _process(folder, "-m", "jaxgarch", "report", "--example")
-        first, again = timed(ours)[0], timed(ours)[0]
-    yield "`jaxgarch report --example`, whole process", again, None, None, None, first
+    yield _beside_arch("report --example", 0.25, 5)
 
 
 def _growth(work, calls):

@@ -39,8 +39,10 @@ def check_count(name: str, value: object, low: int, high: int) -> int:
 
 def check_probability(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
+        percent = float(value) if isinstance(value, Real) and 1 <= float(value) < 100 else 5
         raise InputError(
-            f"{option(name)} must lie strictly between 0 and 1, not {value!r}. Write 5% as 0.05."
+            f"{option(name)} must lie strictly between 0 and 1, not {value!r}. "
+            f"Write {percent:g}% as {percent / 100:g}."
         )
     return float(value)
 

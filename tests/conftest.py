@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -82,3 +83,16 @@ def prices(b, tmp_path, monkeypatch):
     )
     series.to_csv("prices.csv")
     return series
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    found = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if found is None:
+        pytest.skip("No Chromium on the PATH.")
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=found)

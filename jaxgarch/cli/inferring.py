@@ -27,7 +27,9 @@ def _axes(grid: dict[str, tuple[float, ...]] | None) -> "Grid | None":
     if grid is None:
         return None
     return {
-        name: np.linspace(a, b, check_count("COUNT", int(n) if n % 1 == 0 else n, 1, MAX_POINTS))
+        name: np.linspace(
+            a, b, check_count("--grid's COUNT", int(n) if n % 1 == 0 else n, 1, MAX_POINTS)
+        )
         for name, (a, b, n) in grid.items()
     }
 

@@ -214,8 +214,8 @@ def trajectories(default: int) -> Callable[[_Function], _Function]:
 
 
 def listed(text: str) -> list[str]:
-    """The names in an option's LIST."""
-    return [name.strip() for name in text.split(",")]
+    """The names in an option's LIST, each once."""
+    return list(dict.fromkeys(name.strip() for name in text.split(",")))
 
 
 def choices(allowed: tuple[str, ...]) -> Callable[..., list[str] | None]:

@@ -22,9 +22,10 @@ class Outside(NamedTuple):
             return None
         if (known := min(map(len, self.future.values()))) < horizon:
             raise InputError(
-                f"A forecast {horizon} periods ahead needs the regressors that far, and the file "
-                f"gives {known}. Add rows for later dates, or lower --horizon. With "
-                "--regressor-lag 1 the next period's values are known."
+                f"The forecast needs the regressors for {horizon} more row{'s' * (horizon > 1)}, "
+                f"and the file gives {known}. Add rows for later dates"
+                f"{', or lower --horizon' * (horizon > 1)}. With --regressor-lag 1 the first of "
+                "them is known."
             )
         return {name: values[:horizon] for name, values in self.future.items()}
 

@@ -1,5 +1,6 @@
 """The command that writes the HTML report."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
 
 # Programs have read the other methods' results from the JSON at this level.
 _LEVEL_OF_UNSHOWN_METHODS = 0.9
+
+
+def _positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise click.BadParameter("give a positive number, such as 252 for trading days.")
+    return value
 
 
 def _origin(options: dict[str, Any], name: str, reading: "Reading") -> "Origin":
@@ -114,7 +121,8 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
 )
 @click.option(
     "--periods-per-year",
-    type=click.FloatRange(0, 1e12, min_open=True),
+    type=float,
+    callback=_positive,
     help="For annualising; by default from the dates.",
 )
 @click.option(

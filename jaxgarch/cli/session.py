@@ -180,12 +180,13 @@ class Session:
                 f"--load brings its own model, so --{typed[0].replace('_', '-')} cannot apply. "
                 "Leave one out."
             )
-        fit = jg.load(self.options["load"])
+        remedy = "--load takes a file written by: jaxgarch fit FILE --save NAME"
+        try:
+            fit = jg.load(self.options["load"])
+        except InputError as error:
+            raise InputError(f"{error} {remedy}") from None
         if not isinstance(fit, jg.Fit):
-            raise InputError(
-                f"{self.options['load']} holds no single fit. Write one with: "
-                "jaxgarch fit FILE --save NAME"
-            )
+            raise InputError(f"{self.options['load']} holds no single fit. {remedy}")
         last = fit.returns.index[-1]
         if (
             last not in returns.index

@@ -15,7 +15,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.io.dates import is_clock, is_date
 from jaxgarch.io.names import Role, role_of
 from jaxgarch.io.numbers import is_missing, is_number
-from jaxgarch.wording import option
+from jaxgarch.wording import keyword, option
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NO_SEPARATOR = "\x1f"
@@ -97,8 +97,8 @@ class _Shape:
         numeric = [row for row in rows if any(map(is_number, row))]
         if not numeric:
             raise InputError(
-                "It holds no numbers, only text or dates. For an odd separator, give separator= "
-                "(--separator)."
+                "It holds no numbers, only text or dates. For an odd separator, "
+                f"give {keyword('separator')}."
             )
         numeric = numeric[len(numeric) // 4 :][:60]
         self.date = Counter(signature(row)[0] for row in numeric).most_common(1)[0][0]
@@ -131,8 +131,8 @@ class _Shape:
         ]
         if not fitting:
             raise InputError(
-                "No rows of data were found. If it has an unusual separator, give separator= "
-                "(--separator)."
+                "No rows of data were found. If it has an unusual separator, "
+                f"give {keyword('separator')}."
             )
         # A title may hold a date too, but then the header comes after it.
         headers = [

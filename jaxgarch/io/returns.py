@@ -16,10 +16,10 @@ from jaxgarch.io.formats import read_cells
 from jaxgarch.io.numbers import missing_codes
 from jaxgarch.io.options import PERIODS, ReadOptions
 from jaxgarch.io.source import Source, read_bytes, source_name
-from jaxgarch.io.table import Table
+from jaxgarch.io.table import Table, all_series
 from jaxgarch.labels import label_text
 from jaxgarch.limits import check_choice, check_keywords
-from jaxgarch.wording import either, keyword, option
+from jaxgarch.wording import keyword, option
 
 _EXAMPLE = "WTI crude oil spot price (US Energy Information Administration)"
 
@@ -89,7 +89,7 @@ def series_reading(path: Source, column: str | int | None, options: ReadOptions)
             raise InputError(
                 f"It holds several series: {table.listed(chosen)}. "
                 f"Choose one with {keyword('column')}, "
-                f"or fit them all with {either('read_panel', '--all')}."
+                f"or fit them all with {all_series()}."
             )
         reading = read_column(table, chosen[0], options, ticker)
     reading.returns.attrs["kind"] = reading.kind

@@ -16,7 +16,7 @@ from jaxgarch.io.dates import is_clock, is_date, is_date_number, parse_dates
 from jaxgarch.io.header import column_names, header_rows
 from jaxgarch.io.names import DATE_PARTS, Role, fold, role_of
 from jaxgarch.io.numbers import UNSTORED, decimal_mark, is_missing, is_number, parse_numbers
-from jaxgarch.wording import either, keyword
+from jaxgarch.wording import either, keyword, offered
 
 _PROBED_ROWS = 150
 _DRESSED_DATE = re.compile(r"^(18|19|20)(?:[^\w/-](\d{3})[^\w/-](\d{3})(?:[.,]0+)?|(\d{6})[.,]0+)$")
@@ -24,6 +24,11 @@ _DRESSED_DATE = re.compile(r"^(18|19|20)(?:[^\w/-](\d{3})[^\w/-](\d{3})(?:[.,]0+
 
 def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def all_series() -> str:
+    """How the caller asks for every series of a file."""
+    return either("read_panel", "--all" if offered("every") else "jaxgarch fit --all")
 
 
 class Table:
@@ -189,7 +194,7 @@ class Table:
             f"Several series are stacked in one column: {self.title(self.ticker_column or 0)} "
             f"changes from {first} to {second} at line {self.cells.lines[rows[0]]}. Choose a "
             f"ticker with {keyword('column')}, "
-            f"or read them all with {either('read_panel', '--all')}."
+            f"or read them all with {all_series()}."
         )
 
     def values(self, k: int) -> np.ndarray:

@@ -69,7 +69,7 @@ def _from_dates(index: pd.DatetimeIndex) -> Cadence:
     if gap < 0.8 * _DAY:
         noun, adjective = _intraday(gap)
         days = index.normalize()
-        weekends = np.mean(days.dayofweek == 5) > 0.05
+        weekends = np.mean(days.day_of_week == 5) > 0.05
         each, yearly = int(days.value_counts().median()), 365 if weekends else 252
         basis = f"the file has {each:,} {noun}s in a typical day, and a year has {yearly} such days"
         return Cadence(noun, adjective, each * yearly, basis)
@@ -78,7 +78,7 @@ def _from_dates(index: pd.DatetimeIndex) -> Cadence:
     usual = _convention(rate)
     if gap < 1.5 * _DAY:
         # Holidays move a short series' rate, but not the days of the week that it trades on.
-        weekdays = int((index.dayofweek.value_counts(normalize=True) > 0.05).sum())
+        weekdays = int((index.day_of_week.value_counts(normalize=True) > 0.05).sum())
         usual = _convention({7: 365, 5: 252}.get(weekdays, rate) if rate > 180 else rate)
     if usual:
         per_year, noun, adjective = usual

@@ -11,6 +11,7 @@ from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.structure import regressors_of
 from jaxgarch.series.arrays import as_floats, one_series, place
 from jaxgarch.series.ordering import check_follows, labels_of, matching_rows
+from jaxgarch.wording import either
 
 Regressors = ArrayLike | Mapping[str, ArrayLike]
 Columns = dict[str, np.ndarray]
@@ -56,7 +57,7 @@ def regressor_columns(
         ):
             raise InputError(
                 f"The variance regressor {name} has negative values, which could make the variance "
-                "negative. Square or shift it, or use EGARCH."
+                f"negative. Square or shift it, or use {either('EGARCH', '--family egarch')}."
             )
     return columns
 
@@ -91,7 +92,10 @@ def _aligned(name: str, column: ArrayLike, periods: pd.Index | int, rows: slice)
         )
     if not np.isfinite(values[rows]).all():
         bad = (rows.start or 0) + int(np.argmin(np.isfinite(values[rows])))
-        raise InputError(f"The regressor {name} is missing or infinite at {place(index, bad)}.")
+        raise InputError(
+            f"The regressor {name} is missing or infinite at {place(index, bad)}."
+            + either("", " Fill it in, or leave that date out with --start or --end.")
+        )
     return values[rows]
 
 
@@ -106,5 +110,6 @@ def check_collinearity(model: Model, columns: Mapping[str, np.ndarray], length: 
             if np.linalg.matrix_rank(np.array(design), tol=1e-9) < len(design):
                 raise InputError(
                     f"The regressor {name} is collinear with the constant or the regressors "
-                    "before it. Drop it."
+                    "before it. Drop it"
+                    + either(".", " from --mean-regressors or --variance-regressors.")
                 )

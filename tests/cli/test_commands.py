@@ -158,3 +158,18 @@ def test_intervals_prints_and_writes_the_librarys_table(prices):
     )
     assert document["params"] == pytest.approx(dict(fit.params))
     assert "beta1" in call("intervals prices.csv --all --m 20").stdout
+
+
+@pytest.mark.parametrize("source", ["delta", "none"])
+def test_the_forecasts_csv_holds_the_losses_that_are_printed(source):
+    line = f"forecast prices.csv --horizon 4 --uncertainty {source} --json --csv out.csv"
+    document, table = json.loads(call(line).stdout), pd.read_csv("out.csv", index_col=0)
+    assert list(table.columns[:3]) == ["mean", "variance", "volatility"]
+    assert table["var"].notna().tolist() == [True, False, False, True]
+    for risk in document["value_at_risk"]:
+        row = table.loc[risk["horizon"]]
+        assert [row["var"], row["es"], row["tail"]] == pytest.approx(
+            [risk["var"], risk["es"], 0.01]
+        )
+        if source != "none":
+            assert [row["es_lower"], row["es_upper"]] == pytest.approx(risk["es_interval"])

@@ -1,26 +1,130 @@
+import json
+import math
 import re
 import shlex
 from html import unescape
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from commands import HOSTILE, call
+from scipy import stats
+
+import jaxgarch as jg
+from jaxgarch.report.numbers import number
 
 pytestmark = pytest.mark.usefixtures("prices")
 
 
-def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
+def report(options, file="prices.csv"):
+    """The page's words."""
+    call(f"report {file} --m 20 {options}")
+    page = Path("report.html").read_text(encoding="utf-8").partition("<body>")[2]
+    return " ".join(unescape(re.sub("<[^>]*>", " ", page)).split())
+
+
+def shown(value, lower, upper, factor=100):
+    return f"{number(factor * value)}% {number(factor * lower)}% to {number(factor * upper)}%"
+
+
+def test_it_opens_with_the_librarys_answer_at_the_level_tail_and_horizon_asked_for():
+    text = report("--level 0.8 --tail 0.05 --horizon 4 --seed 3")
+    fit = jg.fit(jg.read_returns("prices.csv"))
+    table = jg.intervals(fit, level=0.8, tail=0.05, m=20, seed=3)
+    rows, opening = table.to_frame().iloc[:, :3], text.partition("What should worry you")[0]
+    further = jg.value_at_risk(fit, tail=0.05, horizon=4, uncertainty=table, seed=3).to_frame()
+    assert f"Daily {shown(*rows.loc['volatility'])}" in opening
+    assert f"Annualised {shown(*rows.loc['volatility'], 100 * math.sqrt(252))}" in opening
+    for name in ("var", "es"):
+        assert f"Next trading day {shown(*rows.loc[name])}" in opening
+        assert f"Next 4 trading days {shown(*further.loc[name])}" in opening
+    assert f"{number(fit.half_life, 2)} trading days" in opening
+    assert "√252" in opening
+    assert set(re.findall(r"(?<![\d.])(\d+)% (?:interval|of the time)", text)) == {"80"}
+    assert set(re.findall(r"(\d+)% (?:value at risk|expected)", text)) == {"5"}
+    assert not re.search("period|ScoPe|ootstrap|left out", text)
+
+
+def test_the_backtest_is_of_forecasts_that_never_saw_their_return():
+    text, returns = report("--tail 0.05 --horizon 1"), jg.read_returns("prices.csv")
+    assert "first fit used 300 trading days" in text
+    assert "every 5 trading days" in text
+    violations = 0
+    for end in range(300, 600, 5):
+        fit = jg.fit(returns[:end])
+        quantile = np.sort(fit.residuals)[math.ceil(0.05 * end - 1e-9) - 1]
+        violations += (fit.update(returns[end : end + 5]).residuals[end:] < quantile).sum()
+    low, high = stats.binom.interval(0.95, 300, 0.05)
+    assert f"Of 300 forecasts, {violations} met" in text
+    assert f"15.0 on average, and {low:.0f} to {high:.0f}" in text
+
+
+def test_each_trouble_is_named_before_the_charts(prices):
+    prices.where(np.arange(601) < 400, prices / 2).to_csv("split.csv")
+    noise = np.random.default_rng(0).standard_t(3, 1200)
+    pd.Series(noise, name="return").to_csv("heavy.csv", index=False)
+    pd.Series(noise * np.exp(np.arange(1200) % 2 * 2), name="return").to_csv("odd.csv", index=False)
+    for file, options, expected in (
+        ("split.csv", "", ["A likely split", "An extreme return"]),
+        (
+            "prices.csv",
+            "--end 2020-03",
+            ["A short series", "are not given", "backtest is left out"],
+        ),
+        ("heavy.csv", "", ["contradict the normal law", "not annualised", "to be percentages"]),
+        ("odd.csv", "", ["A poor fit"]),
+        ("prices.csv", "--frequency monthly --end 2022-04", ["last month is incomplete", "√12"]),
+    ):
+        text = report(f"{options} --horizon 1", file).partition("Volatility, past")[0]
+        assert [x for x in expected if x not in text] == [], file
+    clean = report("--horizon 1")
+    assert not re.search("split|extreme|short series|contradict|poor fit", clean)
+
+
+def test_units_and_the_year_can_be_given(b):
+    pd.Series(b[:600] / 10, name="return").to_csv("calm.csv", index=False)
+    volatility = jg.forecast(jg.fit(b[:600] / 10)).volatility[1]
+    text = report("--units percent --periods-per-year 52 --horizon 1", "calm.csv")
+    assert f"Weekly {number(volatility)}%" in text
+    assert f"Annualised {number(volatility * math.sqrt(52))}%" in text
+
+
+def test_a_panel_opens_with_a_summary_and_a_bad_series_fails_alone(prices):
+    columns = {HOSTILE: prices, "flat": 5.0, "late": prices[100:], "negative": prices - 200}
+    pd.DataFrame(columns).to_csv("panel.csv")
+    summary = report("--all --kind prices --horizon 1", "panel.csv").partition("Risk after")[0]
+    alone = jg.intervals(jg.fit(jg.read_returns("panel.csv", column="late")), m=20).to_frame()
+    assert shown(*alone.loc["var"].iloc[:3]) in summary
+    assert "flat No report. The series does not vary" in summary
+    assert "negative No report. Line 2 has the price" in summary
+    document = json.loads(
+        call("report panel.csv --all --kind prices --horizon 1 --m 20 --json").stdout
+    )
+    assert list(document["params"]) == list(document["series"]) == [HOSTILE, "late"]
+
+
+def test_too_many_series_are_refused_at_once(b):
+    pd.DataFrame(b[:20, None] + np.arange(201) / 1000).add_prefix("s").to_csv(
+        "wide.csv", index=False
+    )
+    assert "past the limit of 200" in call("report wide.csv --all --kind returns", 2).stderr
+
+
+def test_the_json_keeps_the_released_keys_and_the_page_keeps_text_as_text(tmp_path):
     (tmp_path / "prices.csv").rename(tmp_path / "<i>$a.csv")
-    call("report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr")
-    page = (tmp_path / "report.html").read_text()
+    line = "report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr --json"
+    document, page = json.loads(call(line).stdout), (tmp_path / "report.html").read_text("utf-8")
+    released = "params diagnostics robust_region score_region bootstrap forecast one_period_var"
+    assert {*released.split(), "multi_period_var", "skipped", "page"} <= set(document)
+    assert "arch_lr" in document["diagnostics"]["tests"]
+    assert document["robust_region"]["level"] == 0.9
+    row = document["intervals"]["intervals"]["var"]
+    assert document["one_period_var"]["var_interval"] == pytest.approx([row["lower"], row["upper"]])
+    assert "ScoPe" not in page
     assert HOSTILE in unescape(page)
     assert "<b>$x" not in page
     assert "<i>" not in page
-    assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {
-        "data:image/png;"
-    }
+    assert {x[:5] for x in re.findall(r'(?:src|srcset|href)="([^"]*)', page)} == {"data:"}
     command = shlex.split(unescape(re.search("<pre>(.*)</pre>", page)[1]))
-    assert sorted(command) == sorted(
-        shlex.split("jaxgarch report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr")
-    )
-    assert page.index("value at risk") < page.index("Robust ScoPe")
-    assert "is left out" not in page
+    assert sorted(command) == sorted(shlex.split(f"jaxgarch {line}"))

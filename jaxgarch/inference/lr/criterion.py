@@ -16,6 +16,7 @@ from jaxgarch.inference.regions.criterion import SampleCriterion, Verdicts
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.models.model import Model
 from jaxgarch.series.points import PointsLike, as_points
+from jaxgarch.wording import either
 
 
 def _logliks(model: Model, batch: SeriesBatch, table: np.ndarray) -> Outputs:
@@ -53,6 +54,7 @@ class LRCriterion(SampleCriterion):
         return identity("LikelihoodRatio", fields)
 
     def checked(self, points: PointsLike, what: str = "points") -> np.ndarray:
+        what = either(what, "--grid")
         table = as_points(self.model, points, what)
         check_nulls(self.model, table, what)
         return table

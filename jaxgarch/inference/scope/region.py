@@ -160,7 +160,7 @@ def _on_grid(test: ScopeCriterion, grid: Grid, scale: str) -> Findings:
         if left_out := (~stationary).sum():
             notes.append(f"{left_out:,} grid points that are not stationary were left out.")
         table = table[stationary]
-    table = as_points(model, table, "grid")
+    table = as_points(model, table, option("grid"))
     verdicts = test.judge(table)
     return Findings(verdicts, (*notes, *_grid_notes(model, grid, table, verdicts["inside"])))
 

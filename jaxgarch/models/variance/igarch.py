@@ -9,7 +9,7 @@ from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar, num
 from jaxgarch.models.variance.base import DATA_RULES, Variance
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 from jaxgarch.models.variance.lagged import break_stick
-from jaxgarch.wording import option
+from jaxgarch.wording import either, option
 
 
 @dataclass(frozen=True)
@@ -83,5 +83,8 @@ class EWMA(IGARCH):
     def resting_state(self, p: Params) -> tuple[Scalar, ...]:
         raise InputError(
             "EWMA has no level of its own to start a simulation from. "
-            "Give the model a starting variance, as in init=1e-4, and use burn=0."
+            + either(
+                "Give the model a starting variance, as in init=1e-4, and use burn=0.",
+                "Use --family igarch.",
+            )
         )
