@@ -1,7 +1,10 @@
 """The `jaxgarch` command."""
 
+import atexit
+import gc
 import os
 import sys
+from functools import partial
 
 import click
 
@@ -17,6 +20,10 @@ class _Commands(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> object:
+        # Sweeping JAX's and pandas' many lasting objects, as they load and at exit, takes a second.
+        ctx.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         try:
             return super().invoke(ctx)
         except InputError as error:

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import click
 
 import jaxgarch as jg
-from jaxgarch.cli.cache import UNREADABLE_ENTRY, drop_damaged_entries, keep_compiled_code
 from jaxgarch.cli.options import listed, modelling, reading
 from jaxgarch.errors import InputError, JaxgarchWarning
 
@@ -90,7 +89,6 @@ def _cluster(address: str) -> "Client":
 class Session:
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.cautions: list[str] = []
         self.readings: dict[str | int, Reading] = {}
 
     @property
@@ -275,20 +273,20 @@ def session(options: Options) -> Iterator[Session]:
     if "example" in options:
         current.source()
     os.environ["MPLBACKEND"] = "agg"
-    keep_compiled_code()
     from jaxgarch.engine.context import running
+    from jaxgarch.engine.store import keeping_kernels
+
+    warned: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if str(message).startswith(UNREADABLE_ENTRY):
-            drop_damaged_entries()
-        if issubclass(category, JaxgarchWarning) and str(message) not in current.cautions:
-            current.cautions.append(str(message))
+        if issubclass(category, JaxgarchWarning) and str(message) not in warned:
+            warned.add(str(message))
             note(f"Warning: {message}")
 
     with ExitStack() as stack:
+        stack.enter_context(keeping_kernels())
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", JaxgarchWarning)
-        warnings.filterwarnings("always", UNREADABLE_ENTRY)
         warnings.showwarning = show
         client = options["scheduler"] and stack.enter_context(_cluster(options["scheduler"]))
         progress = not options["quiet"] and sys.stderr.isatty()

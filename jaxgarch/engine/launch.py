@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import current
 from jaxgarch.engine.devices import Target
+from jaxgarch.engine.store import stored
 from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Layout, compile_kernel
 from jaxgarch.kernels.loops import Tree
 
@@ -87,7 +88,10 @@ def _executable(
         return found
     with _compiling:
         if key not in _compiled:
-            _compiled[key] = _compile(kernel, static, layout, target, args)
+            facts = (kernel, static, layout, str(structure), str(shapes))
+            compile_it = partial(_compile, kernel, static, layout, target, args)
+            name = getattr(kernel, "__name__", "kernel")
+            _compiled[key] = stored(name, facts, target.devices, compile_it)
             if len(_compiled) > _KEPT_KERNELS:
                 _compiled.popitem(last=False)
         return _compiled[key]

@@ -1,0 +1,150 @@
+"""Compiled kernels kept on disk, so that a later process skips both tracing and compiling.
+
+An entry is found by all that decides its machine code: our source, the versions, the hardware, and
+the kernel's static arguments and shapes. Whatever goes wrong here costs only a compilation.
+"""
+
+import hashlib
+import io
+import logging
+import os
+import pickle
+import platform
+import re
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import scipy
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
+from platformdirs import user_cache_dir
+
+MOST_BYTES = 256 * 2**20
+_ENTRY = re.compile(r"\w+-[0-9a-f]{64}-cache")
+_SEAL_BYTES = 32
+_KNOWN_CODE = ("jaxgarch", "builtins", "copyreg", "functools", "numpy")
+_folder: Path | None = None
+
+
+@contextmanager
+def keeping_kernels() -> Iterator[None]:
+    """Keep kernels in JAXGARCH_CACHE, or none if that is empty."""
+    global _folder
+    before, folder = _folder, os.environ.get("JAXGARCH_CACHE", user_cache_dir("jaxgarch"))
+    # A kernel that came from JAX's own cache has lost code that storing it again would need.
+    _folder = (
+        Path(folder) if folder and not jax.config.values["jax_compilation_cache_dir"] else None
+    )
+    try:
+        yield
+    finally:
+        _folder = before
+
+
+@cache
+def _surroundings() -> bytes:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    processor = [platform.node()]
+    with suppress(OSError):
+        described = Path("/proc/cpuinfo").read_text()
+        processor = re.findall("(?m)^(?:flags|Features).*", described)[:1] or processor
+    versions = [sys.version, *(x.__version__ for x in (jax, jaxlib, np, scipy))]
+    facts = repr((versions, platform.machine(), processor, os.environ.get("XLA_FLAGS")))
+    return hashlib.sha256(b"".join([facts.encode(), *map(Path.read_bytes, sources)])).digest()
+
+
+class _KnownCodeOnly(pickle.Pickler):
+    """A caller's class or function could change under the same name, so it cannot be a key."""
+
+    def reducer_override(self, item: object) -> Any:
+        is_code = isinstance(item, type | FunctionType)
+        if is_code and item.__module__.partition(".")[0] not in _KNOWN_CODE:
+            raise pickle.PicklingError(f"{item} is not jaxgarch's own")
+        return NotImplemented
+
+
+def _digest(facts: object, devices: tuple[jax.Device, ...]) -> str:
+    hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
+    settings = sorted(pair for pair in os.environ.items() if pair[0].startswith("JAX_") and pair[1])
+    pickler = _KnownCodeOnly(buffer := io.BytesIO())
+    # Without its memo, equal values give equal bytes.
+    pickler.fast = True
+    pickler.dump((_surroundings(), hardware, settings, facts))
+    return hashlib.sha256(buffer.getvalue()).hexdigest()
+
+
+def _seal(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _load(path: Path, devices: tuple[jax.Device, ...]) -> Compiled:
+    with path.open("rb") as file:
+        # Loading runs the entry's code, so it must be this user's alone.
+        status = os.fstat(file.fileno())
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            raise PermissionError(f"others could have written {path}")
+        seal, content = file.read(_SEAL_BYTES), file.read()
+    if seal != _seal(path, content):
+        raise ValueError(f"{path} is damaged")
+    with suppress(OSError):
+        path.touch()
+    code, inputs, outputs = pickle.loads(zlib.decompress(content))
+    return deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
+
+
+def _save(path: Path, compiled: Compiled) -> None:
+    # Routines such as LAPACK's are linked during tracing, and a process that skips it would crash.
+    if "custom-call" in (compiled.as_text() or "custom-call"):
+        return
+    content = zlib.compress(pickle.dumps(serialize(compiled)), 1)
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    handle, temporary = tempfile.mkstemp(dir=path.parent)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(_seal(path, content) + content)
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+    _drop_least_used(path.parent)
+
+
+def _drop_least_used(folder: Path) -> None:
+    entries = [(x.stat(), x) for x in folder.iterdir() if _ENTRY.fullmatch(x.name)]
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        if (total := total + status.st_size) > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+@contextmanager
+def _optional(step: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        logging.getLogger("jaxgarch").debug("A kernel was not %s: %s", step, error)
+
+
+def stored(
+    name: str, facts: object, devices: tuple[jax.Device, ...], compile_it: Callable[[], Compiled]
+) -> Compiled:
+    """The kernel from disk, or else from `compile_it`. `facts` are all that it depends on."""
+    path = None
+    if _folder is not None:
+        with _optional("loaded"):
+            path = _folder / f"{name}-{_digest(facts, devices)}-cache"
+            return _load(path, devices)
+    compiled = compile_it()
+    if path is not None:
+        with _optional("stored"):
+            _save(path, compiled)
+    return compiled
