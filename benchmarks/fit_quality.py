@@ -56,4 +56,4 @@ def quality(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "performance.md", dists=None).parts(quality)
+    Run(__doc__, "fit-quality.md", dists=None).parts(quality)

@@ -189,7 +189,7 @@ def _row(name, found):
 
 
 def main():
-    run = Run(__doc__, "performance.md")
+    run = Run(__doc__, "fit-quality.md")
     warnings.simplefilter("ignore", jg.JaxgarchWarning)
     random, found = np.random.default_rng(2026), {}
     models = {"GARCH normal": MODELS["GARCH normal"]} if run.quick else MODELS | MEAN_MODELS

@@ -233,4 +233,4 @@ def table_4(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "reproductions.md").parts(table_1, table_2, table_3, table_4)
+    Run(__doc__, "reproductions/luger.md").parts(table_1, table_2, table_3, table_4)

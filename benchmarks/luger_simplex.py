@@ -100,4 +100,4 @@ def simplex(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "reproductions.md").parts(simplex)
+    Run(__doc__, "reproductions/luger.md").parts(simplex)

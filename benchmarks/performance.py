@@ -66,11 +66,9 @@ def _chart(rows):
         left=1,
         color=["#0072b2" if ratio >= 1 else "#d1311f" for ratio in ratios],
     )
-    ax.plot([row["target"] for row in rows], labels, "k|", ms=10, label="target")
     ax.set(xscale="log", xlabel="the peer's time over ours (left of 1, the peer wins)")
     ax.tick_params(axis="y", labelsize=8)
     ax.margins(y=0.01)
-    ax.legend(frameon=False)
     return figure
 
 
@@ -89,7 +87,8 @@ def main():
         if not run.quick:
             RESULTS.write_text(json.dumps(results, indent=1) + "\n")
     rows = [row for case in cases.CASES for row in results.get(case.__name__, [])]
-    run.write("timings", f"Hardware: {hardware()}.\n\n{markdown(pd.DataFrame(map(_cells, rows)))}")
+    table = pd.DataFrame(map(_cells, rows)).drop(columns="Target")
+    run.write("timings", f"Hardware: {hardware()}.\n\n{markdown(table)}")
     run.figure("performance", _chart(rows))
 
 

@@ -107,4 +107,4 @@ def value_at_risk(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "reproductions.md").parts(uniform, value_at_risk)
+    Run(__doc__, "reproductions/slides.md").parts(uniform, value_at_risk)

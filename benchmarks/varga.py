@@ -273,4 +273,4 @@ def _ellipses(clouds):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "reproductions.md").parts(limit, convergence, boxplots, tables, moments)
+    Run(__doc__, "reproductions/varga.md").parts(limit, convergence, boxplots, tables, moments)

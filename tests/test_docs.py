@@ -3,38 +3,50 @@
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
 import nbformat
 import pytest
-from click.testing import CliRunner
+from commands import call
 from nbclient import NotebookClient
 
-from docs import make_api
+from jaxgarch import limits
 from jaxgarch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page):
-    return re.findall(r"```(python|console|toml)\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(r"```(python|console|toml|text)\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def assert_shown(expected, printed):
+    """The output that a page quotes was printed, up to the last digit of a decimal."""
+    pieces = re.split(r"(\d+\.\d+)", expected)
+    found = re.search(r"(\d+\.\d+)".join(map(re.escape, pieces[::2])), printed)
+    assert found, printed
+    assert list(map(float, found.groups())) == pytest.approx(list(map(float, pieces[1::2])), rel=0.02)
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": __name__}
+    shutil.copy(ROOT / "jaxgarch" / "data" / "wti.csv", "prices.csv")
+    names, printed = {"__name__": __name__}, ""
     for language, text in examples(page):
-        if language == "python":
+        if language == "text":
+            assert_shown(text, printed)
+        elif language == "python":
             exec(compile(text, str(page), "exec", dont_inherit=True), names)
-            continue
-        Path("study.toml").write_text(text)
-        for line in text.splitlines() if language == "console" else ["jaxgarch study study.toml"]:
-            result = CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False)
-            assert result.exit_code == 0, result.output
-    assert "could not be printed" not in capsys.readouterr().out
+            printed = capsys.readouterr().out
+        else:
+            Path("study.toml").write_text(text)
+            lines = text.splitlines() if language == "console" else ["jaxgarch study study.toml"]
+            printed = "".join(call(line.removeprefix("jaxgarch ")).stdout for line in lines)
+        assert "could not be printed" not in printed
 
 
 def test_links_lead_somewhere():
@@ -50,10 +62,18 @@ def test_the_architecture_page_names_every_layer_and_only_real_files():
     assert [x for x in named if not (ROOT / x).exists() and not any(package.rglob(x))] == []
 
 
-def test_the_api_reference_is_current():
-    assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page(), (
-        "Run: python -m docs.make_api"
-    )
+def test_the_stated_limits_are_the_real_ones():
+    stated = re.findall(r"\| ([\d,]+) \|$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    real = [f"{value:,}" for name, value in vars(limits).items() if name.startswith("MAX_")]
+    assert sorted(stated) == sorted(real)
+
+
+def test_the_pages_name_only_real_flags():
+    params = (param for command in main.commands.values() for param in command.params)
+    real = {flag for param in params for flag in (*param.opts, *param.secondary_opts)}
+    for name in ("index", "report", "command-line", "files", "risk", "upgrading"):
+        named = re.findall(r"(?<![\w-])--[a-z][a-z-]*", (ROOT / "docs" / f"{name}.md").read_text())
+        assert set(named) <= real | {"--help"}, name
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -75,14 +95,13 @@ def test_the_benchmark_of_hard_fits_runs_quickly(monkeypatch, capsys):
     assert "| **All** | 12 | 100.00% |" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["csaji", "luger", "varga", "slides"])
+@pytest.mark.parametrize("name", ["csaji", "luger", "luger_simplex", "varga", "slides"])
 def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
     printed = re.findall(r"^## (.*)", capsys.readouterr().out, re.MULTILINE)
-    assert sorted(printed) == sorted(
-        re.findall(rf"<!-- ({name}-.*) -->", (ROOT / "docs" / "reproductions.md").read_text())
-    )
+    page = ROOT / "docs" / "reproductions" / f"{name.partition('_')[0]}.md"
+    assert sorted(printed) == sorted(re.findall(rf"<!-- ({name}-.*) -->", page.read_text()))
 
 
 @pytest.mark.parametrize(
