@@ -69,5 +69,5 @@ plugins:
             separate_signature: true
             line_length: 80
             docstring_section_style: list
-            # One entry may describe several arguments, as in "level, seed".
+            extensions: [api_entries]
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}

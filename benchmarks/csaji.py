@@ -190,4 +190,6 @@ def readings(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "reproductions/csaji.md", data=REFERENCE_DATA).parts(figures, table_1, table_2, readings)
+    Run(__doc__, "reproductions/csaji.md", data=REFERENCE_DATA).parts(
+        figures, table_1, table_2, readings
+    )

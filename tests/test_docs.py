@@ -2,7 +2,6 @@
 
 import re
 import runpy
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -28,7 +27,9 @@ def assert_shown(expected, printed):
     pieces = re.split(r"(\d+\.\d+)", expected)
     found = re.search(r"(\d+\.\d+)".join(map(re.escape, pieces[::2])), printed)
     assert found, printed
-    assert list(map(float, found.groups())) == pytest.approx(list(map(float, pieces[1::2])), rel=0.02)
+    assert list(map(float, found.groups())) == pytest.approx(
+        list(map(float, pieces[1::2])), rel=0.02
+    )
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)

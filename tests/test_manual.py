@@ -47,6 +47,8 @@ def test_every_public_name_and_result_is_in_the_reference(site):
     core = {f"core.{name}" for name in jg.core.__all__ if callable(getattr(jg.core, name))}
     assert (set(jg.__all__) - {"core"}) | core <= documented
     assert {x.kind.__name__ for x in RESULTS} <= {name.rpartition(".")[2] for name in documented}
+    assert "lower,\N{NO-BREAK SPACE}upper" in text
+    assert "DEFAULT_" not in text
     assert "Each comes from a permutation test" in text
 
 
@@ -61,7 +63,7 @@ def test_formulas_are_typeset_and_search_finds_a_page(site, browser):
         page.goto(home)
         assert page.locator("math[display=block] msub").first.is_visible()
         page.locator(".md-search__button").click()
-        page.keyboard.type("Kupiec")
-        page.get_by_role("link", name="Rolling refits and backtests").wait_for()
+        page.get_by_placeholder("Search").fill("Kupiec")
+        page.locator("a[href*='rolling-refits-and-backtests']").first.wait_for()
         assert outside == []
         server.shutdown()

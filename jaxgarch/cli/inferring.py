@@ -57,7 +57,7 @@ def _finish(run: Session, region: "jg.Region") -> None:
 @shared.on_series
 @shared.with_outputs
 def intervals(**options: Any) -> None:
-    """Give an interval for each parameter, the volatility and the risk.
+    """Give an interval for each parameter and the risk.
 
     \b
     Examples:

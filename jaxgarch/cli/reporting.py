@@ -135,7 +135,7 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
 @shared.on_series
 @shared.printing
 def report(**options: Any) -> None:
-    """Write one HTML page with the risk, its intervals and a backtest.
+    """Write one HTML page with the risk and its backtest.
 
     \b
     Examples:

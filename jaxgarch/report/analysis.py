@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxgarch.defaults import DEFAULT_PATHS
 from jaxgarch.diagnostics.diagnose import Diagnostics, diagnose, usual_lags
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
@@ -16,7 +17,7 @@ from jaxgarch.interval_table.build import intervals
 from jaxgarch.report.backtests import History, Record
 from jaxgarch.report.cadence import Cadence
 from jaxgarch.risk.forecast import Forecast, forecast
-from jaxgarch.risk.value_at_risk import DEFAULT_PATHS, ValueAtRisk, value_at_risk
+from jaxgarch.risk.value_at_risk import ValueAtRisk, value_at_risk
 from jaxgarch.series.regressors import Regressors
 
 Future = Callable[[int], Regressors | None]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxgarch.defaults import DEFAULT_TAIL
+from jaxgarch.defaults import DEFAULT_PATHS, DEFAULT_TAIL
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
@@ -31,8 +31,6 @@ from jaxgarch.risk.tails import combined, open_tail_notes
 from jaxgarch.risk.uncertainty import Band, Uncertainty, band_of, check_source, source_identity
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes, unit_notes
-
-DEFAULT_PATHS = 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
