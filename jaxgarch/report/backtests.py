@@ -53,16 +53,17 @@ class Record:
             return "too few"
         return "as expected" if self.expected >= _FEWEST_EXPECTED else "inconclusive"
 
-    def _rejects(self, test: str) -> bool:
-        return bool(self.tests.tests.p_value[test] < 1 - self.level)
+    def _rejects(self, test: str, fewest: int) -> bool:
+        """With under `fewest` violations, the test's p-value is too rough to act on."""
+        return self.violations >= fewest and bool(self.tests.tests.p_value[test] < 1 - self.level)
 
     @property
     def clustered(self) -> bool:
-        return self._rejects("christoffersen_independence")
+        return self._rejects("christoffersen_independence", 5)
 
     @property
     def shortfall_understated(self) -> bool:
-        return self._rejects("expected_shortfall")
+        return self._rejects("expected_shortfall", 10)
 
 
 class History:

@@ -61,7 +61,7 @@ class IGARCH(GARCH):
     def scan_point(self, unit: Sequence[Scalar]) -> Params:
         count = len(self._coefficients)
         point = dict(zip(self._coefficients, break_stick(unit[-count:]), strict=True))
-        return {**point, "omega": 1e-8 + unit[0] ** 2}
+        return {**point, "omega": 1e-8 + unit[0] ** 2} if len(unit) > count else point
 
 
 @dataclass(frozen=True)

@@ -299,3 +299,12 @@ def test_a_statistic_of_ones_own(b):
 def test_bad_requests_are_named(b, options, message):
     with pytest.raises(jg.InputError, match=message):
         jg.scope(b[:50], ZERO_MEAN, **options)
+
+
+@pytest.mark.parametrize("family", [jg.EWMA(), jg.IGARCH()], ids=["ewma", "igarch"])
+def test_the_default_scan_covers_an_integrated_model(b, family):
+    model = jg.Model(family, mean="zero")
+    region = jg.scope(b[:300], model, m=10, resolution=256)
+    assert list(region.points) == list(model.names)
+    assert region.points.alpha1.min() < 0.05 < 0.9 < region.points.alpha1.max()
+    assert 0 < region.inside.mean() < 1
