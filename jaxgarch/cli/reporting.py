@@ -27,12 +27,12 @@ def _positive(_: click.Context, __: click.Parameter, value: float | None) -> flo
     return value
 
 
-def _origin(options: dict[str, Any], name: str, reading: "Reading") -> "Origin":
+def _origin(run: Session, name: str, reading: "Reading") -> "Origin":
     from jaxgarch.io.units import likely_units
     from jaxgarch.report.analysis import Origin
     from jaxgarch.report.cadence import cadence_of
 
-    returns = reading.returns
+    options, returns = run.options, reading.returns
     if reading.in_decimals and options["units"] not in (None, "decimal"):
         raise InputError("These returns are known to be decimals. Leave out --units.")
     units = "decimal" if reading.in_decimals else options["units"]
@@ -41,7 +41,7 @@ def _origin(options: dict[str, Any], name: str, reading: "Reading") -> "Origin":
         returns.attrs.get("description", f"Read {reading.description}."),
         reading.cautions,
         cadence_of(returns.index, options["periods_per_year"]),
-        units or likely_units(returns),
+        units or likely_units(*(x.returns for x in run.readings.values() if not x.in_decimals)),
         units_guessed=units is None,
         from_prices=reading.kind == "prices",
     )
@@ -56,10 +56,10 @@ def _one_series(
     from jaxgarch.report.document import document
     from jaxgarch.report.page import Section
 
-    options, model, others = dict(run.options), run.model(), {}
+    options, model, others = run.options, run.model(), {}
     outside = run.outside(reading.returns, model)
     fit = jg.fit(reading.returns, model, regressors=outside.past)
-    analysis = analyse(fit, _origin(options, name, reading), request, outside.ahead)
+    analysis = analyse(fit, _origin(run, name, reading), request, outside.ahead)
     shown = options["methods"] or (options["lr"] and given("lr"))
     if shown or (options["as_json"] and not options["every"]):
         if not options["quiet"]:

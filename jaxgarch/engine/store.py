@@ -25,9 +25,10 @@ import jax
 import jaxlib
 import numpy as np
 import scipy
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled
 from platformdirs import user_cache_dir
+
+from jaxgarch.kernels.backend import kernel_bytes, kernel_from
 
 MOST_BYTES = 256 * 2**20
 _ENTRY = re.compile(r"\w+-[0-9a-f]{64}-cache")
@@ -98,15 +99,13 @@ def _load(path: Path, devices: tuple[jax.Device, ...]) -> Compiled:
         raise ValueError(f"{path} is damaged")
     with suppress(OSError):
         path.touch()
-    code, inputs, outputs = pickle.loads(zlib.decompress(content))
-    return deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
+    return kernel_from(zlib.decompress(content), devices)
 
 
 def _save(path: Path, compiled: Compiled) -> None:
-    # Routines such as LAPACK's are linked during tracing, and a process that skips it would crash.
-    if "custom-call" in (compiled.as_text() or "custom-call"):
+    if (code := kernel_bytes(compiled)) is None:
         return
-    content = zlib.compress(pickle.dumps(serialize(compiled)), 1)
+    content = zlib.compress(code, 1)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     handle, temporary = tempfile.mkstemp(dir=path.parent)
     try:

@@ -84,8 +84,8 @@ def chosen_rows(model: Model, quantities: Quantities) -> dict[str, str | OwnFunc
             else:
                 fault = "is fixed" if what in model.names else "is not a row"
                 raise InputError(
-                    f"{what!r} {fault}. The rows that {option('quantities')} can name are "
-                    f"{', '.join(standard)}."
+                    f"{what!r} {fault}. The rows are {', '.join(standard)}. "
+                    f"Change {option('quantities')}."
                 )
     if not rows:
         raise InputError(f"{option('quantities')} is empty. The rows are {', '.join(standard)}.")

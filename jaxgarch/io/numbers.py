@@ -86,7 +86,7 @@ def decimal_mark(own: list[str], neighbours: Iterable[str], dot_is_usual: bool) 
     marked = [cell for cell in own if is_number(cell) and re.search("[.,]", cell)]
     if not marked:
         return "."
-    for evidence in (decimal_evidence(own), decimal_evidence(neighbours)):
+    for evidence in map(decimal_evidence, (own, neighbours)):
         if len(evidence) == 1:
             return evidence.pop()
         if evidence:

@@ -5,12 +5,14 @@ None of it changes a result beyond rounding. With `Layout.fused` off a kernel is
 """
 
 import logging
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.stages import Compiled, Lowered
 
@@ -113,3 +115,16 @@ def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform:
         if fused:
             return compile_kernel(lower, layout._replace(fused=False), platform)
         return lowered.compile()
+
+
+def kernel_bytes(compiled: Compiled) -> bytes | None:
+    """The machine code, or None if another process could not run it."""
+    # Routines such as LAPACK's are linked during tracing, and a process that skips it would crash.
+    if "custom-call" in (compiled.as_text() or "custom-call"):
+        return None
+    return pickle.dumps(serialize(compiled))
+
+
+def kernel_from(content: bytes, devices: tuple[jax.Device, ...]) -> Compiled:
+    code, inputs, outputs = pickle.loads(content)
+    return deserialize_and_load(code, inputs, outputs, devices[0].client, devices)

@@ -90,6 +90,11 @@ def test_units_and_the_year_can_be_given(b):
     assert f"Annualised {number(volatility * math.sqrt(52))}%" in text
 
 
+def test_a_calm_column_is_in_its_panels_units(b):
+    pd.DataFrame({"a": b[:200], "b": b[200:400], "calm": b[:200] / 50}).to_csv("p.csv", index=False)
+    assert report("--all --horizon 1", "p.csv").count("taken to be percentages") == 3
+
+
 def test_a_panel_opens_with_a_summary_and_a_bad_series_fails_alone(prices):
     columns = {HOSTILE: prices, "flat": 5.0, "late": prices[100:], "negative": prices - 200}
     pd.DataFrame(columns).to_csv("panel.csv")
