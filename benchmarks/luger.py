@@ -32,6 +32,8 @@ PAPER_TABLE_1 = {
         "2.2 4.1 3.9 3.0 2.8 3.1 2.6 2.4 4.0"
     ),
 }
+PAIRS = list(product((0.1, 0.05, 0.01), (0.8, 0.85, 0.89)))
+NULLS = [[0, 0.01, *pair, 5, 0] for pair in PAIRS]
 # Alpha 0.10, 0.05, 0.01 by beta 0.80, 0.85, 0.89 along a row. Our copy lacks some hybrid entries.
 PAPER_TABLE_2 = {
     120: (
@@ -48,12 +50,12 @@ PAPER_TABLE_3 = {
     "weekly": (-0.0003, 0.0272, 0.1135, -0.2008, -0.8841, 10.3310),
     "daily": (-6.46e-5, 0.0138, 0.1095, -0.0946, -0.1143, 10.9414),
 }
-# The estimate, then the hybrid set's lower and upper ends. The asymptotic set's differ only for
-# monthly returns.
+# Lower and upper ends. For weekly and daily returns they are the hybrid set's.
 PAPER_MONTHLY_ASYMPTOTIC = (
     (-0.0080, 1.52e-7, 0.0533, 0.4485, 3.8184, -0.9635),
     (0.0146, 0.0005, 0.5086, 0.9279, 29.9908, -0.0244),
 )
+# The estimate, then the hybrid set's lower and upper ends.
 PAPER_TABLE_4 = {
     "monthly": (
         (0.0070, 4.42e-5, 0.0893, 0.8692, 13.8476, -0.7139),
@@ -144,19 +146,17 @@ def table_1(run):
 
 
 def table_2(run):
-    pairs = list(product((0.1, 0.05, 0.01), (0.8, 0.85, 0.89)))
     rows = []
     trials = run.count(1000, 2)
-    nulls = [[0, 0.01, *pair, 5, 0] for pair in pairs]
     for n, printed in PAPER_TABLE_2.items():
         found = jg.study(
-            MODEL, nulls[0], n=n, methods=ALL_TESTS, trials=trials, level=0.95, null=nulls[1:]
+            MODEL, NULLS[0], n=n, methods=ALL_TESTS, trials=trials, level=0.95, null=NULLS[1:]
         )
         rows += _beside(
             np.hstack([_rates(found, "size"), _rates(found, "power")]),
             printed,
             {"T": n},
-            [f"{a}, {b}" for a, b in pairs],
+            [f"{a}, {b}" for a, b in PAIRS],
         )
     run.section(
         "luger-2", f"{trials:,} trials. Columns are the null's alpha and beta.", pd.DataFrame(rows)

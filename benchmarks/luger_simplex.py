@@ -11,10 +11,8 @@ from scipy import optimize, signal, special, stats
 
 import jaxgarch as jg
 from benchmarks.common import Run, in_processes
-from benchmarks.luger import MODEL, PAPER_TABLE_2
+from benchmarks.luger import MODEL, NULLS, PAIRS, PAPER_TABLE_2
 
-PAIRS = list(product((0.1, 0.05, 0.01), (0.8, 0.85, 0.89)))
-NULLS = [np.array([0, 0.01, *pair, 5, 0]) for pair in PAIRS]
 LENGTH, STEPS, REPLICATES = 120, 200, 19
 
 
@@ -52,7 +50,7 @@ def _rates(observed, simulated):
 
 
 def simplex(run):
-    trials, nulls = run.count(1000, 2), NULLS[: 1 if run.quick else None]
+    trials, nulls = run.count(1000, 2), np.array(NULLS[: 1 if run.quick else None])
     observed = jg.simulate(MODEL, nulls[0], LENGTH, paths=trials, seed=len(NULLS))
     simulated = [jg.simulate(MODEL, x, LENGTH, paths=trials, seed=k) for k, x in enumerate(nulls)]
     assert np.isclose(

@@ -27,7 +27,7 @@ def _positive(_: click.Context, __: click.Parameter, value: float | None) -> flo
     return value
 
 
-def _origin(run: Session, name: str, reading: "Reading") -> "Origin":
+def _origin(run: Session, reading: "Reading") -> "Origin":
     from jaxgarch.io.units import likely_units
     from jaxgarch.report.analysis import Origin
     from jaxgarch.report.cadence import cadence_of
@@ -37,7 +37,6 @@ def _origin(run: Session, name: str, reading: "Reading") -> "Origin":
         raise InputError("These returns are known to be decimals. Leave out --units.")
     units = "decimal" if reading.in_decimals else options["units"]
     return Origin(
-        name,
         returns.attrs.get("description", f"Read {reading.description}."),
         reading.cautions,
         cadence_of(returns.index, options["periods_per_year"]),
@@ -51,6 +50,7 @@ def _one_series(
     run: Session, request: "Request", name: str, reading: "Reading"
 ) -> "tuple[Section, dict[str, Any]]":
     """Its part of the page, and of the JSON document if one is wanted."""
+    from jaxgarch.inference.aimed.aims import sharing_searches
     from jaxgarch.report.analysis import analyse
     from jaxgarch.report.comparison import other_methods
     from jaxgarch.report.document import document
@@ -59,14 +59,15 @@ def _one_series(
     options, model, others = run.options, run.model(), {}
     outside = run.outside(reading.returns, model)
     fit = jg.fit(reading.returns, model, regressors=outside.past)
-    analysis = analyse(fit, _origin(run, name, reading), request, outside.ahead)
     shown = options["methods"] or (options["lr"] and given("lr"))
-    if shown or (options["as_json"] and not options["every"]):
-        if not options["quiet"]:
-            note("Computing the other methods' intervals")
-        level = request.level if shown or given("level") else _LEVEL_OF_UNSHOWN_METHODS
-        others = other_methods(analysis, level, with_lr=options["lr"])
-    found = document(analysis, others, outside.ahead) if options["as_json"] else {}
+    with sharing_searches():
+        analysis = analyse(fit, _origin(run, reading), request, outside.ahead)
+        if shown or (options["as_json"] and not options["every"]):
+            if not options["quiet"]:
+                note("Computing the other methods' intervals")
+            level = request.level if shown or given("level") else _LEVEL_OF_UNSHOWN_METHODS
+            others = other_methods(analysis, level, with_lr=options["lr"])
+        found = document(analysis, others, outside.ahead) if options["as_json"] else {}
     return Section(name, analysis, others if shown else None), found
 
 
@@ -75,8 +76,8 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
     from jaxgarch.models.structure import regressors_of
     from jaxgarch.report.page import Section
 
-    panel = run.panel()
-    names = [name for name in panel if name not in regressors_of(run.model())]
+    panel, regressors = run.panel(), regressors_of(run.model())
+    names = [name for name in panel if name not in regressors]
     remedy = "Report on fewer columns, or run jaxgarch intervals --all."
     check_limit(f"The file holds {len(names):,} series", len(names), MAX_REPORTED_SERIES, remedy)
     sections, documents = [], {}

@@ -12,7 +12,6 @@ import pickle
 import platform
 import re
 import sys
-import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -28,6 +27,7 @@ import scipy
 from jax.stages import Compiled
 from platformdirs import user_cache_dir
 
+from jaxgarch.engine.archive import replacing
 from jaxgarch.kernels.backend import kernel_bytes, kernel_from
 
 MOST_BYTES = 256 * 2**20
@@ -107,13 +107,9 @@ def _save(path: Path, compiled: Compiled) -> None:
         return
     content = zlib.compress(code, 1)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    handle, temporary = tempfile.mkstemp(dir=path.parent)
-    try:
-        with os.fdopen(handle, "wb") as file:
-            file.write(_seal(path, content) + content)
-        os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
+    with replacing(path) as temporary:
+        temporary.touch(mode=0o600, exist_ok=False)
+        temporary.write_bytes(_seal(path, content) + content)
     _drop_least_used(path.parent)
 
 

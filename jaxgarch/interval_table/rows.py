@@ -30,7 +30,7 @@ from jaxgarch.risk.aimed import (
     volatility_ends,
 )
 from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import combined, open_tail_notes
+from jaxgarch.risk.tails import combined, open_tail_notes, reaches_tail
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.wording import either, option
 
@@ -265,7 +265,7 @@ class SeriesRows:
         fitted, count = self._fitted, len(self._fitted.sample) - self._model.hold_back
         if self._lacks_future():
             return [Row(np.nan)] * 2
-        if count * self._tail < 1 - 1e-9:
+        if not reaches_tail(count, self._tail):
             self.notes.append(
                 f"{count} returns are too few for a {100 * self._tail:g}% tail, so var and es are "
                 f"not given. They need at least {np.ceil(1 / self._tail):.0f}, "

@@ -271,8 +271,7 @@ class Table:
         numeric = [
             k
             for k in range(len(self.names))
-            if k not in (self._date, self._clock, self.ticker_column, *self._parts)
-            and self._mostly(k, is_number)
+            if k not in (*self.date_columns, self.ticker_column) and self._mostly(k, is_number)
         ]
         numeric = [k for k in numeric if not self._counts_rows(k)] or numeric
         if not numeric:

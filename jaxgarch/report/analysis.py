@@ -11,7 +11,6 @@ from jaxgarch.defaults import DEFAULT_PATHS
 from jaxgarch.diagnostics.diagnose import Diagnostics, diagnose, usual_lags
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
-from jaxgarch.inference.aimed.aims import sharing_searches
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.interval_table.build import intervals
 from jaxgarch.report.backtests import History, Record
@@ -37,14 +36,13 @@ class Request(NamedTuple):
 
     @property
     def paths(self) -> int:
-        """Enough for 20 paths in the tail, however small."""
+        """Enough for 20 paths in the tail, up to ten times the usual number."""
         return max(DEFAULT_PATHS, min(round(20 / self.tail), 10 * DEFAULT_PATHS))
 
 
 class Origin(NamedTuple):
     """What is known of a series beside its values. `units` is one of `io.units.UNITS`."""
 
-    name: str
     description: str
     cautions: list[str]
     cadence: Cadence
@@ -133,17 +131,16 @@ def analyse(fit: Fit, origin: Origin, request: Request, future: Future) -> Analy
     coming = None
     with suppress(InputError):
         coming = future(1)
-    with sharing_searches():
-        table = intervals(
-            check_fit(fit),
-            level=request.level,
-            tail=request.tail,
-            m=request.m,
-            seed=request.seed,
-            regressors=coming,
-        )
-        analysis = Analysis(origin, request, fit, table)
-        _look_ahead(analysis, future)
+    table = intervals(
+        check_fit(fit),
+        level=request.level,
+        tail=request.tail,
+        m=request.m,
+        seed=request.seed,
+        regressors=coming,
+    )
+    analysis = Analysis(origin, request, fit, table)
+    _look_ahead(analysis, future)
     _look_back(analysis)
     with analysis.part("check of the residuals"):
         analysis.diagnostics = diagnose(fit, lags=usual_lags(fit), replicates=0)

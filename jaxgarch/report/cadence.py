@@ -1,5 +1,6 @@
 """The data's own time: what one step is called, and how many make a year."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,11 @@ class Cadence(NamedTuple):
     @property
     def plural(self) -> str:
         return f"{self.noun}s"
+
+    @property
+    def annual(self) -> float:
+        """The factor that annualises a volatility, or 1 if the year is not known."""
+        return math.sqrt(self.per_year or 1)
 
     def span(self, steps: float) -> str:
         return f"{steps:,.10g} {self.noun if steps == 1 else self.plural}"

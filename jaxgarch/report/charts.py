@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -84,7 +83,7 @@ def _finished(ax: Axes, analysis: Analysis, index: pd.Index | None) -> Chart:
 
 
 def _volatility_scale(analysis: Analysis) -> float:
-    return TO_PERCENT[analysis.origin.units] * math.sqrt(analysis.origin.cadence.per_year or 1)
+    return TO_PERCENT[analysis.origin.units] * analysis.origin.cadence.annual
 
 
 def volatility_chart(analysis: Analysis) -> Chart:

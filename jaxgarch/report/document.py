@@ -7,6 +7,7 @@ from jaxgarch.report.analysis import Analysis, Future
 from jaxgarch.report.comparison import Method
 from jaxgarch.report.worries import worries
 from jaxgarch.results.result import Result
+from jaxgarch.risk.tails import reaches_tail
 from jaxgarch.risk.value_at_risk import value_at_risk
 
 
@@ -21,7 +22,7 @@ def document(analysis: Analysis, others: dict[str, Method], future: Future) -> d
     with analysis.part("diagnostics"):
         results["diagnostics"] = diagnose(fit, lags=usual_lags(fit), seed=request.seed)
     # Programs count on these keys, so a series too short for its own tail gets the fitted law's.
-    own_tail = fit.nobs * request.tail >= 1 - 1e-9
+    own_tail = reaches_tail(fit.nobs, request.tail)
     for horizon, name in zip(request.horizons, ("one", "multi"), strict=False):
         with analysis.part(f"{name}-period VaR"):
             known = analysis.further if horizon > 1 else None

@@ -53,7 +53,6 @@ def _view(section: Section) -> dict[str, object]:
         "analysis": analysis,
         "cadence": origin.cadence,
         "size": numbers.size_format(origin.units),
-        "annual": math.sqrt(origin.cadence.per_year or 1),
         "last": last_period_text(analysis.fit.returns.index),
         "worries": found,
         "notes": further_notes(analysis, found),

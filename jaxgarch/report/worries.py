@@ -14,6 +14,7 @@ from jaxgarch.inference.regions.doubts import mean_doubts
 from jaxgarch.interval_table.rows import INFINITE_ROW, OPEN_LONG_RUN, rejected_model_note
 from jaxgarch.report.analysis import Analysis
 from jaxgarch.report.cadence import ends_early
+from jaxgarch.risk.tails import reaches_tail
 from jaxgarch.series.slips import tail_notes
 
 _SHORT, _FEW_IN_TAIL = 500, 5
@@ -98,7 +99,7 @@ def _of_the_length(analysis: Analysis) -> Iterator[Worry]:
             "estimates can move a lot as data arrive. Use a longer history if there is one.",
         )
     if count * tail < _FEW_IN_TAIL:
-        effect = "are not given" if count * tail < 1 - 1e-9 else "rest on those alone"
+        effect = "rest on those alone" if reaches_tail(count, tail) else "are not given"
         yield Worry(
             "Few large losses to learn from",
             f"About {count * tail:.2g} of the returns lie in the worst {100 * tail:g}%, so the "

@@ -12,9 +12,14 @@ from jaxgarch.wording import offered, option
 _UPWARD, _LEAST_RANK, _FEWEST_FOR_MEAN = 2.0, 0.4, 4
 
 
+def reaches_tail(size: int, tail: float) -> bool:
+    """Whether at least one of `size` outcomes lies in the tail."""
+    return size * tail >= 1 - 1e-9
+
+
 def tail_count(size: int, tail: float, what: str) -> int:
     """How many of `size` outcomes lie in the tail, the quantile itself included."""
-    if size * tail < 1 - 1e-9:
+    if not reaches_tail(size, tail):
         more = f" or {option(what)}" if what == "paths" and offered(what) else ""
         raise InputError(
             f"{size} {what} are too few for a tail of {tail:g}: it needs at least "

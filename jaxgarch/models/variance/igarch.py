@@ -61,7 +61,7 @@ class IGARCH(GARCH):
     def scan_point(self, unit: Sequence[Scalar]) -> Params:
         count = len(self._coefficients)
         point = dict(zip(self._coefficients, break_stick(unit[-count:]), strict=True))
-        return {**point, "omega": 1e-8 + unit[0] ** 2} if len(unit) > count else point
+        return {**point, "omega": 1e-8 + unit[0] ** 2}
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,9 @@ class EWMA(IGARCH):
 
     def starts(self) -> Sequence[Params]:
         return [self.start_at(alpha, 1 - alpha) for alpha in (0.08, 0.0, 0.01, 0.4)]
+
+    def scan_point(self, unit: Sequence[Scalar]) -> Params:
+        return dict(zip(self._coefficients, break_stick(unit), strict=True))
 
     def resting_state(self, p: Params) -> tuple[Scalar, ...]:
         raise InputError(
