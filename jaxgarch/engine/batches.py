@@ -1,11 +1,13 @@
 """The kernels on NumPy batches of any size, with the sizes that suit each one."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxgarch.engine.context import current
-from jaxgarch.engine.launch import Kernel, Static, capacity, join, launch, padded, slots
-from jaxgarch.kernels.backend import CPU_LANES
+from jaxgarch.engine.launch import Kernel, Static, capacity, fitting, join, launch, padded, slots
+from jaxgarch.kernels.backend import CACHED_PERIODS, CPU_LANES
 from jaxgarch.kernels.batch import Points, SeriesBatch
 from jaxgarch.kernels.forecast import law_tail_kernel
 from jaxgarch.kernels.likelihood import Information, information_kernel, loglik_kernel
@@ -24,6 +26,8 @@ from jaxgarch.kernels.traits import trait_kernel
 from jaxgarch.models.model import Model
 
 _BATCH_ROWS = 64
+# What one trajectory of a wide kernel holds between launches.
+_TRAJECTORY_BYTES = 1024
 
 
 def series_batch(model: Model, inputs: Inputs, length: np.ndarray | None = None) -> SeriesBatch:
@@ -68,11 +72,16 @@ def fit_batch(
         )
     start = np.broadcast_to(np.nan if start is None else start, (count, len(model.names)))
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
-    return launch(fit_kernel, model, (batch, start), size=size, widths=(batch_widths(batch), 0))
+    if current().target.wide:
+        # The spans of a tile each hold a Hessian, in the parameters and the state.
+        variables = len(model.names) + model.variance.state_size + max(model.mean.ar, model.mean.ma)
+        spans = min(capacity(length), 1024) * 4 * (variables + 1) ** 2
+        size = min(size, slots(spans + 32 * capacity(length), size))
+    widths = (batch_widths(batch), 0)
+    return launch(fit_kernel, model, (batch, start), size=size, widths=widths, alone=alone)
 
 
-def padded_batch(batch: SeriesBatch, several: bool = False, smallest: int = 4096) -> SeriesBatch:
-    rows = _BATCH_ROWS if several else 1
+def padded_batch(batch: SeriesBatch, rows: int = 1, smallest: int = 4096) -> SeriesBatch:
     length = batch.inputs.returns.shape[1]
     inputs = jax.tree.map(lambda x: padded(x, (rows, capacity(length, smallest))), batch.inputs)
     return SeriesBatch(inputs, *jax.tree.map(lambda x: padded(x, (rows,)), batch[1:]))
@@ -86,18 +95,19 @@ def _at_points(
     series: np.ndarray | None,
     extra: Permutations | None = None,
     smallest: int = 4096,
-    **how: int,
+    **how: Any,
 ) -> Tree:
     """Run a kernel on each point and its row of the batch. `series` ascends; None means row 0."""
     count = len(batch.length)
     series = np.zeros(len(params), np.int32) if series is None else np.asarray(series, np.int32)
-    step = _BATCH_ROWS if slots(24 * capacity(batch.length.max()), 64) == 64 else 1
+    room = slots(24 * capacity(batch.length.max()), _BATCH_ROWS)
+    step = fitting(count, room) if room >= _BATCH_ROWS and count > 1 else 1
     parts = []
     for first in range(0, count, step):
         rows = slice(*np.searchsorted(series, [first, first + step]))
         if rows.start < rows.stop:
             part = rows_of(batch, slice(first, first + step))
-            shared = padded_batch(part, min(count, step) > 1, smallest)
+            shared = padded_batch(part, step, smallest)
             points = Points(params[rows], series[rows] - np.int32(first - 1))
             parts.append(
                 launch(kernel, static, points, shared if extra is None else (shared, extra), **how)
@@ -105,38 +115,49 @@ def _at_points(
     return join(parts)
 
 
+def _point_slots(batch: SeriesBatch, most: int) -> int:
+    """A wide kernel gathers a series for each of its points, unless they all share one."""
+    gathers = current().target.wide and len(batch.length) > 1
+    return slots(32 * capacity(batch.length.max()) if gathers else 4096, most)
+
+
 def loglik_at(
     model: Model, params: np.ndarray, batch: SeriesBatch, series: np.ndarray | None = None
 ) -> np.ndarray:
     return np.asarray(
-        _at_points(loglik_kernel, model, params, batch, series, size=slots(4096, 1024))
+        _at_points(loglik_kernel, model, params, batch, series, size=_point_slots(batch, 1024))
     )
 
 
 def information_at(
     model: Model, params: np.ndarray, batch: SeriesBatch, series: np.ndarray | None = None
 ) -> Information:
-    size = 1 if len(params) == len(batch.length) == 1 else 64
-    return _at_points(information_kernel, model, params, batch, series, size=size)
+    alone = len(params) == len(batch.length) == 1
+    size = 1 if alone else _point_slots(batch, 64)
+    return _at_points(information_kernel, model, params, batch, series, size=size, alone=alone)
 
 
 def profiled(
     model: Model, params: np.ndarray, batch: SeriesBatch, series: np.ndarray | None = None
 ) -> np.ndarray:
     return np.asarray(
-        _at_points(profile_kernel, model, params, batch, series, size=slots(4096, 1024))
+        _at_points(profile_kernel, model, params, batch, series, size=_point_slots(batch, 1024))
     )
 
 
-def _scope_sizes(spec: ScopeSpec, permutations: Permutations) -> dict[str, int]:
+def scope_slots(spec: ScopeSpec, permutations: Permutations) -> int:
     rows, length = permutations.rows.shape
-    lanes = slots(32 * length, 1024)
     if current().target.wide:
-        size = min(lanes, slots(512 * rows * (1 if spec.statistic.elementwise else length), 1024))
-    else:
-        size = 1024 if lanes >= 128 else lanes
+        kept = _TRAJECTORY_BYTES if spec.statistic.elementwise else 512 * length
+        return slots(32 * length + kept * rows, 1024)
+    lanes = slots(32 * length, 1024)
+    return 1024 if lanes >= 128 else lanes
+
+
+def _scope_sizes(spec: ScopeSpec, permutations: Permutations) -> dict[str, int]:
     # These kernels fill whole buffers for each set of lanes, so short series get short ones.
-    return {"smallest": 1024, "size": size, "unroll": 3}
+    unroll = 3 if spec.statistic.costly_marks else 4
+    return {"smallest": 1024, "size": scope_slots(spec, permutations), "unroll": unroll}
 
 
 def outranked_at(
@@ -147,6 +168,8 @@ def outranked_at(
     permutations: Permutations,
 ) -> np.ndarray:
     sizes = _scope_sizes(spec, permutations)
+    if permutations.rows.shape[1] > CACHED_PERIODS:
+        sizes["lanes"] = CPU_LANES // 2
     return np.asarray(_at_points(rank_kernel, spec, params, batch, series, permutations, **sizes))
 
 
@@ -164,8 +187,9 @@ def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
     """Each row's shocks, variances and log-likelihood terms, at that row's parameters."""
     length = batch.inputs.returns.shape[1]
     size = 1 if len(params) == 1 else slots(64 * capacity(length), 256)
+    widths = (0, batch_widths(batch))
     paths = launch(
-        filter_kernel, model, (params, batch), size=size, widths=(0, batch_widths(batch))
+        filter_kernel, model, (params, batch), size=size, widths=widths, alone=len(params) == 1
     )
     return Paths._make(path[:, :length] for path in paths)
 
@@ -173,7 +197,7 @@ def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
 def trait_at(model: Model, trait: str, params: np.ndarray) -> np.ndarray:
     """The family's "persistence" or "long_run_variance" at each point."""
     size = 1 if len(params) <= 32 else 512
-    return np.asarray(launch(trait_kernel, (model, trait), params, size=size))
+    return np.asarray(launch(trait_kernel, (model, trait), params, size=size, alone=size == 1))
 
 
 def law_tails_at(model: Model, params: np.ndarray, tail: float) -> np.ndarray:
@@ -192,7 +216,9 @@ def aimed_sums(
     rows = rows_of(batch, np.arange(series).repeat(each))
     size = 8 if orderings.rows is None else 1
     if current().target.wide:
-        size = min(2 ** (len(groups) - 1).bit_length(), slots(64 * lanes * width, 8 * size))
+        orders = 1 if orderings.rows is None else len(orderings.rows)
+        room = slots(lanes * (64 * width + _TRAJECTORY_BYTES * orders), 8 * size)
+        size = min(2 ** (len(groups) - 1).bit_length(), room)
     found = launch(
         aimed_kernel,
         model,

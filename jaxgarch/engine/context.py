@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, Protocol, TypedDict
 
@@ -13,7 +13,9 @@ import jax
 from jaxgarch.engine.checkpoint import Checkpoint
 from jaxgarch.engine.devices import Target, core_count, target_for
 from jaxgarch.errors import InputError
+from jaxgarch.kernels.backend import without_mesh
 from jaxgarch.limits import check_count, check_keywords
+from jaxgarch.models.special import usual_promotion
 from jaxgarch.wording import Flags, current_flags, naming
 
 
@@ -53,6 +55,8 @@ class Run:
     chunk_size: int | None = None
     progress: bool | None = None
     flags: Flags = None
+    resident: dict[object, Any] | None = field(default=None, compare=False)
+    """The arrays that this call's chunks share, as they lie on the device."""
 
     @property
     def target(self) -> Target:
@@ -64,6 +68,9 @@ class Run:
 
     @property
     def workers(self) -> int:
+        if self.target.accelerated:
+            # One thread prepares the next chunk while the other waits for the device.
+            return self.threads or 2
         spread = self.target.wide or len(self.target.devices) > 1
         return self.threads or (1 if spread else core_count())
 
@@ -73,7 +80,15 @@ class Run:
 
     def inside_chunk(self) -> "Run":
         """What a chunk runs under: the same device and budget, and nothing spread further."""
-        return Run(self.device, threads=1, budget=self.budget, progress=False, flags=self.flags)
+        resident = self.resident if self.executor is None else None
+        return Run(
+            self.device,
+            threads=1,
+            progress=False,
+            resident=resident,
+            budget=self.budget,
+            flags=self.flags,
+        )
 
 
 _DEFAULT = Run()
@@ -85,10 +100,26 @@ def current() -> Run:
 
 
 @contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX as the kernels need it, whatever the caller set. They compute NaNs and then mask them."""
+    with (
+        jax.enable_x64(True),
+        jax.threefry_partitionable(True),
+        usual_promotion(),
+        without_mesh(),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
+@contextmanager
 def using(run: Run) -> Iterator[None]:
     token = _current.set(run)
     try:
-        with jax.enable_x64(True), jax.threefry_partitionable(True), naming(run.flags):
+        with own_settings(), naming(run.flags):
             yield
     finally:
         _current.reset(token)
@@ -110,7 +141,8 @@ def running(options: RunOptions | None = None, settings: object = None) -> Itera
         raise InputError("executor must be a Dask client or a concurrent.futures executor.")
     if "checkpoint" in given:
         given["checkpoint"] = Checkpoint(given["checkpoint"], settings)
-    run = replace(current(), **given, flags=current_flags())
+    resident = {} if current().resident is None else current().resident
+    run = replace(current(), **given, flags=current_flags(), resident=resident)
     if run.executor is None:
         target_for(run.device)
     try:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, Layout
+from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Layout
 from jaxgarch.wording import option
 
 _CPU_MEMORY = 256 * 2**20
@@ -21,15 +21,19 @@ class Target(NamedTuple):
     fused: bool
 
     @property
+    def accelerated(self) -> bool:
+        return self.devices[0].platform != "cpu"
+
+    @property
     def memory(self) -> int:
-        """The default budget for one chunk on one device, in bytes."""
+        """The default budget for one chunk on one device, in bytes. Four may be under way."""
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
-        return limit // 4 if limit else _CPU_MEMORY
+        return limit // 6 if limit else _CPU_MEMORY
 
     def layout(self, size: int, unroll: int = 1, lanes: int = CPU_LANES) -> Layout:
         """The shape for a kernel that holds `size` items."""
         if self.wide:
-            return Layout(size, 4, wide=True)
+            return Layout(size, GPU_UNROLL, wide=True)
         return Layout(min(size, lanes), unroll, self.fused)
 
 
@@ -67,6 +71,14 @@ def target_for(name: str | None) -> Target:
         raise InputError(f"JAXGARCH_KERNELS must be 'plain' or 'wide', not {shape!r}.")
     wide = shape == "wide" or devices[0].platform != "cpu"
     return Target(devices, wide, fused=CAN_FUSE and not wide and shape != "plain")
+
+
+def host_target(default: Target) -> Target:
+    """The CPU, for work too narrow to gain from a GPU, unless JAX was started without it."""
+    try:
+        return target_for("cpu")
+    except InputError:
+        return default
 
 
 def core_count() -> int:

@@ -7,7 +7,7 @@ a new length compiles again.
 
 import math
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeVar
@@ -19,33 +19,47 @@ from jax.stages import Compiled, Lowered
 from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import current
-from jaxgarch.engine.devices import Target
+from jaxgarch.engine.devices import Target, host_target
 from jaxgarch.engine.store import stored
 from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Layout, compile_kernel
 from jaxgarch.kernels.loops import Tree
+from jaxgarch.kernels.tiles import tiled_width
 
 Static = TypeVar("Static", bound=Hashable)
 Kernel = Callable[[Static, Layout, Any, Any], Tree]
 _Arguments = tuple[object, object]
 
 _KEPT_KERNELS = 256
+_MOST_ON_DEVICE = 2**16
 _compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
 _compiling = threading.RLock()
 
 
 def capacity(length: int, smallest: int = 4096) -> int:
     """The padded length for a series: `smallest` times a power of 4, or of 2 once that is large."""
-    size = smallest
-    while size < length:
-        size *= 4 if size < 2**16 else 2
+    # A wide kernel runs through the padding of its last tile, and a GPU must be sent all of it.
+    return _rounded_up(length, tiled_width(1) if current().target.wide else smallest)
+
+
+def _rounded_up(count: int, size: int) -> int:
+    while size < count:
+        size *= 4 if size < 2**14 else 2
     return size
 
 
 def slots(bytes_each: int, most: int) -> int:
-    """How many items a kernel holds: a power of two within the memory budget, and at least one."""
+    """How many items a kernel holds: a power of two within the memory budget, and at least one.
+
+    `most` is where a CPU gains no more. A GPU takes as many as its memory allows.
+    """
     run = current()
-    most = most * 16 if run.target.devices[0].platform != "cpu" else most
+    most = _MOST_ON_DEVICE if run.target.accelerated else most
     return min(most, 2 ** int(math.log2(max(1, run.memory // bytes_each))))
+
+
+def fitting(count: int, size: int) -> int:
+    """`size`, or one of a few smaller ones that holds `count`: a wide kernel skips no padding."""
+    return min(size, _rounded_up(count, CPU_LANES))
 
 
 def padded(array: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -60,7 +74,7 @@ def padded(array: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     return result
 
 
-def _compile(
+def compiled_for(
     kernel: Kernel[Static, Tree], static: Static, layout: Layout, target: Target, args: _Arguments
 ) -> Compiled:
     mesh, several = Mesh(np.array(target.devices), "items"), len(target.devices) > 1
@@ -89,7 +103,7 @@ def _executable(
     with _compiling:
         if key not in _compiled:
             facts = (kernel, static, layout, str(structure), str(shapes))
-            compile_it = partial(_compile, kernel, static, layout, target, args)
+            compile_it = partial(compiled_for, kernel, static, layout, target, args)
             name = getattr(kernel, "__name__", "kernel")
             _compiled[key] = stored(name, facts, target.devices, compile_it)
             if len(_compiled) > _KEPT_KERNELS:
@@ -107,30 +121,53 @@ def launch(
     unroll: int = 1,
     lanes: int = CPU_LANES,
     widths: object = None,
+    alone: bool = False,
 ) -> Tree:
     """Run `kernel` over the rows of `items`, `size` rows to a device, and gather NumPy results.
 
     `widths`, a tree like `items`, gives the padded length of each array's second axis, or 0.
+    Work that is `alone` has one lane, and stays on the CPU unless the caller named a device.
     """
-    target = current().target
-    count = len(jax.tree.leaves(items)[0])
+    run, count = current(), len(jax.tree.leaves(items)[0])
+    target = run.target
+    if alone and run.device is None and target.accelerated:
+        target = host_target(target)
     if count == 1:
         target = target._replace(devices=target.devices[:1])
+    if target.wide:
+        size = fitting(-(-count // len(target.devices)), size)
+        shared = jax.tree.map(partial(_resident, run.resident, target), shared)
     layout = target.layout(size, unroll, lanes)
     stride = size * len(target.devices)
-    parts = []
     widths = jax.tree.map(lambda _: 0, items) if widths is None else widths
+
+    def piece(start: int, x: np.ndarray, width: int) -> np.ndarray:
+        shape = (stride, width) if width else (stride, *x.shape[1:])
+        return padded(x[start : start + stride], shape)
+
+    def fetched(start: int, found: Tree) -> Tree:
+        return jax.tree.map(lambda x: np.asarray(x)[: count - start], found)
+
+    parts, under_way = [], deque[tuple[int, Tree]]()
     for start in range(0, count, stride):
+        args = (jax.tree.map(partial(piece, start), items, widths), shared)
+        under_way.append((start, _executable(kernel, static, layout, target, args)(*args)))
+        # A GPU is handed its next batch before we wait for the last.
+        if len(under_way) > target.wide:
+            parts.append(fetched(*under_way.popleft()))
+    return join([*parts, *(fetched(*waiting) for waiting in under_way)])
 
-        def piece(x: np.ndarray, width: int, start: int = start) -> np.ndarray:
-            return padded(
-                x[start : start + stride], (stride, width) if width else (stride, *x.shape[1:])
-            )
 
-        args = (jax.tree.map(piece, items, widths), shared)
-        found = _executable(kernel, static, layout, target, args)(*args)
-        parts.append(jax.tree.map(lambda x, start=start: np.asarray(x)[: count - start], found))
-    return join(parts)
+def _resident(kept: dict[object, Any] | None, target: Target, array: np.ndarray) -> ArrayLike:
+    """`array` on the devices. It is sent again only if it differs from the last of its shape."""
+    if not np.ndim(array):
+        return array
+    kept, key = {} if kept is None else kept, (target.devices, array.shape, array.dtype)
+    last = kept.get(key)
+    if last is None or not np.array_equal(last[0], array):
+        everywhere = NamedSharding(Mesh(np.array(target.devices), "items"), PartitionSpec())
+        last = kept[key] = (own := np.array(array), jax.device_put(own, everywhere))
+    return last[1]
 
 
 def join(parts: list[Tree]) -> Tree:

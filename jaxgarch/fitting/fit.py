@@ -49,7 +49,12 @@ def fit_sample(
     else:
         items = (batch, np.broadcast_to(np.nan if start is None else start, (1, len(model.names))))
         found = launch(
-            optax_kernel, (model, optimizer), items, size=1, widths=(batch_widths(batch, 256), 0)
+            optax_kernel,
+            (model, optimizer),
+            items,
+            size=1,
+            widths=(batch_widths(batch, 256), 0),
+            alone=True,
         )
     return labelled_fit(model, sample, found)
 

@@ -17,7 +17,7 @@ _ANDERSON_DARLING, _JARQUE_BERA = 1.6, 14.0
 def _anderson_darling(fitted: Evaluation) -> float:
     """The cdf is summed from the density, which is all that a caller's law must have."""
     with running():
-        found = launch(density_kernel, fitted.model, fitted.point[None], _GRID, size=1)
+        found = launch(density_kernel, fitted.model, fitted.point[None], _GRID, size=1, alone=True)
     density = np.nan_to_num(found[0])
     cdf = np.r_[0, np.cumsum(np.diff(_GRID) * (density[1:] + density[:-1]))]
     u = np.interp(np.sort(fitted.counted_residuals), _GRID, cdf / cdf[-1]).clip(1e-12, 1 - 1e-12)

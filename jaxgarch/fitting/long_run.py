@@ -24,7 +24,10 @@ def half_lives(model: Model, table: np.ndarray) -> np.ndarray:
     with running():
         rates = np.abs(trait_at(model, "persistence", table))
         if isinstance(family, Lagged) and family.state_size > 1:
-            weights, known = launch(decay_kernel, model, table, size=1), np.isfinite(rates)
+            weights, known = (
+                launch(decay_kernel, model, table, size=1, alone=True),
+                np.isfinite(rates),
+            )
             rates[known] = [np.abs(np.roots([1.0, *-x])).max(initial=0.0) for x in weights[known]]
     with np.errstate(divide="ignore"):
         return np.where(rates >= 1 - 1e-12, np.inf, math.log(0.5) / np.log(rates))

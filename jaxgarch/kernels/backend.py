@@ -6,7 +6,8 @@ None of it changes a result beyond rounding. With `Layout.fused` off a kernel is
 
 import logging
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -22,6 +23,12 @@ _Result = TypeVar("_Result")
 
 CPU_LANES = 64
 """LLVM vectorises a loop over this many lanes, but unrolls shorter ones into scalar code."""
+
+CACHED_PERIODS = 4096
+"""Beyond this length, ScoPe's tables of residuals outgrow a CPU's caches, and are kept smaller."""
+
+GPU_UNROLL = 16
+"""XLA fuses this many periods into a launch or two."""
 
 ALIGNMENT = 64
 """A CPU kernel reads a NumPy array without a copy if its address is a multiple of this."""
@@ -51,13 +58,16 @@ class Layout(NamedTuple):
         lanes: How many series or points advance together.
         unroll: Time steps in one pass of a loop's body.
         fused: Compile loops as single functions. CPUs only.
-        wide: Run all permutations at once, as a GPU prefers.
+        wide: The GPU's shape: all permutations at once, and time in static tiles.
     """
 
     lanes: int = 1
     unroll: int = 1
     fused: bool = False
     wide: bool = False
+
+
+PLAIN = Layout()
 
 
 def fuse(layout: Layout, function: Callable[..., _Result], *args: object) -> _Result:
@@ -81,17 +91,24 @@ def fuse(layout: Layout, function: Callable[..., _Result], *args: object) -> _Re
     return lax.optimization_barrier(tagged)[0]
 
 
+def _hidden_one(x: jax.Array) -> jax.Array:
+    """A 1 that XLA cannot recognise and LLVM can, so that it is gone from the machine code."""
+    one = np.ones((), x.dtype).view(f"i{x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, one.dtype)
+    return lax.bitcast_convert_type((bits | one) & one, x.dtype)
+
+
 def computed_once(x: Scalar) -> Scalar:
     """`x`, which XLA then computes once, and not again for each output that reads it.
 
-    XLA repeats cheap operations but never a division. This one is by a 1 that XLA cannot
-    recognise and LLVM can, so it is gone from the machine code. Elsewhere it is a plain x / 1.
+    XLA repeats cheap operations but never a division.
     """
-    if jax.typeof(x).weak_type:
-        return x
-    one = np.ones((), x.dtype).view(f"i{x.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(x, one.dtype)
-    return x / lax.bitcast_convert_type((bits | one) & one, x.dtype)
+    return x if jax.typeof(x).weak_type else x / _hidden_one(x)
+
+
+def divisor(x: Scalar) -> Scalar:
+    """`x`, hidden from the rewriting of a / (b / c) that would undo `computed_once`."""
+    return x if jax.typeof(x).weak_type else x * _hidden_one(x)
 
 
 def any_lane(flags: jax.Array) -> jax.Array:
@@ -115,6 +132,16 @@ def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform:
         if fused:
             return compile_kernel(lower, layout._replace(fused=False), platform)
         return lowered.compile()
+
+
+@contextmanager
+def without_mesh() -> Iterator[None]:
+    """Leave the mesh that the caller may have set."""
+    if jax.sharding.get_abstract_mesh().empty:
+        yield
+        return
+    with jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())):
+        yield
 
 
 def kernel_bytes(compiled: Compiled) -> bytes | None:

@@ -36,6 +36,10 @@ class SeriesLanes(NamedTuple):
     longest: Index
 
     @property
+    def width(self) -> int:
+        return len(self.inputs.returns)
+
+    @property
     def like(self) -> jax.Array:
         """An array with the shape and type of one value in each lane."""
         return self.moments.mean

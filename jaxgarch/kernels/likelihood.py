@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxgarch.kernels.autodiff import jets
 from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.autodiff.rules import JetFunction
-from jaxgarch.kernels.backend import Layout, computed_once, fuse
+from jaxgarch.kernels.autodiff.spans import in_spans
+from jaxgarch.kernels.backend import PLAIN, Layout, computed_once, fuse
 from jaxgarch.kernels.batch import Points, SeriesBatch, SeriesLanes, map_lanes
 from jaxgarch.kernels.loops import Tree, row
 from jaxgarch.kernels.recursion import (
@@ -31,6 +32,8 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.structure import by_name
 
+_Carried = tuple[Memory, State]
+
 
 class Period(NamedTuple):
     """One period's weighted log-likelihood term, with what it was computed from.
@@ -47,7 +50,12 @@ class Period(NamedTuple):
 
 
 def start_memory(
-    model: Model, p: Params, lanes: SeriesLanes, order: int, smoothing: Scalar = None
+    model: Model,
+    layout: Layout,
+    p: Params,
+    lanes: SeriesLanes,
+    order: int,
+    smoothing: Scalar = None,
 ) -> tuple[Memory, Jet]:
     """The memory at the first observation and the presample variance, as jets."""
     like, averages = lanes.like, None
@@ -69,7 +77,14 @@ def start_memory(
 
         zeros = (jets.constant(0.0),) * (terms.outputs.num_leaves - len(state))
         stop = 1 if model.init == "first" else lanes.longest
-        averages = jets.loop(body, (state, zeros), stop, like, 1)[1]
+        if layout.wide and not state:
+            # With no mean state to carry, the periods need no loop.
+            times = jnp.arange(stop if isinstance(stop, int) else lanes.width)
+            each = jax.vmap(lambda t: body(t, (state, zeros))[1])(times)
+            averages = jax.tree.map(lambda x: x.sum(axis=0), each)
+        else:
+            rolled = layout if layout.wide and model.init != "first" else PLAIN
+            averages = jets.loop(rolled, body, (state, zeros), stop, lanes.width, like)[1]
     known = (lanes.moments, state, averages)
     return JetFunction(lambda p, x: first_memory(model, p, *x), p, known, like, order, smoothing)(
         known
@@ -78,19 +93,19 @@ def start_memory(
 
 def fold_periods(
     model: Model,
+    layout: Layout,
     p: Params,
     lanes: SeriesLanes,
     combine: Callable[[Tree, Period], Tree],
     total: Tree,
     *,
-    unroll: int = 1,
     smoothing: Scalar = None,
     law_smoothing: Scalar = None,
     with_growth: bool = False,
 ) -> tuple[Tree, bool]:
     """Fold `combine` over the periods. Also says whether a kink was smoothed."""
     like = lanes.like
-    memory, _ = start_memory(model, p, lanes, 2, smoothing)
+    memory, _ = start_memory(model, layout, p, lanes, 2, smoothing)
     direction = tuple(map(jets.constant, first_direction(model))) if with_growth else ()
 
     def one_period(p: Params, x: tuple[Memory, State, Inputs]) -> object:
@@ -107,20 +122,29 @@ def fold_periods(
         lambda p, x: model.dist.log_term(x[0], x[1], p), local, (like, like), like, 2, law_smoothing
     )
 
-    def body(t: jax.Array, carry: tuple[Memory, State, Tree]) -> tuple[Memory, State, Tree]:
-        now = row(lanes.inputs, t)
-        (memory, shock, variance), direction, growth = step((*carry[:2], now))
-        counted = (t >= model.hold_back) & (t < lanes.length)
+    held = jnp.minimum(model.hold_back, lanes.length) if layout.wide else model.hold_back
+    once = (lambda x: x) if layout.wide else computed_once
+
+    def advance(t: jax.Array, now: Inputs, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
+        (memory, shock, variance), direction, growth = step((*carry[0], now))
+        counted = (t >= held) & (t < lanes.length) if model.hold_back else t < lanes.length
         density = law((_local(shock, 0), _local(variance, 1)))
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
-        density = jax.tree.map(lambda entry: computed_once(jnp.where(counted, entry, 0.0)), density)
+        density = jax.tree.map(lambda entry: once(jnp.where(counted, entry, 0.0)), density)
         term = jets.chain(density, (shock, variance, *shapes), 2)
         growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
         period = Period(term, shock, variance, counted, now.weights, growth)
-        return memory, direction, combine(carry[2], period)
+        return (memory, direction), combine(carry[1], period)
 
-    *_, total = jets.loop(body, (memory, direction, total), lanes.longest, like, unroll)
+    def body(t: jax.Array, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
+        return advance(t, row(lanes.inputs, t), carry)
+
+    state, count = (memory, direction), jets.separate_count(p)
+    if layout.wide and isinstance(total, Totals) and count is not None:
+        total = in_spans(layout, advance, state, total, lanes, count)
+    else:
+        total = jets.loop(layout, body, (state, total), lanes.longest, lanes.width, like)[1]
     return total, step.kinked or law.kinked
 
 
@@ -138,9 +162,9 @@ class Totals(NamedTuple):
 
 def totals_over(
     model: Model,
+    layout: Layout,
     p: Params,
     lanes: SeriesLanes,
-    unroll: int,
     smoothing: Scalar = None,
     with_growth: bool = False,
 ) -> tuple[Totals, bool]:
@@ -155,11 +179,11 @@ def totals_over(
     zero = jets.constant(0.0)
     return fold_periods(
         model,
+        layout,
         p,
         lanes,
         combine,
         Totals(zero, 0.0, zero if with_growth else None),
-        unroll=unroll,
         smoothing=smoothing,
         law_smoothing=smoothing,
         with_growth=with_growth,
@@ -170,7 +194,7 @@ def loglik_kernel(model: Model, layout: Layout, points: Points, batch: SeriesBat
     """The log-likelihood of each point on its series."""
 
     def of_lanes(params: jax.Array, lanes: SeriesLanes) -> jax.Array:
-        return totals_over(model, by_name(model, params), lanes, layout.unroll)[0].loglik.value
+        return totals_over(model, layout, by_name(model, params), lanes)[0].loglik.value
 
     return map_lanes(lambda *args: fuse(layout, of_lanes, *args), layout, points, batch)
 
@@ -238,7 +262,7 @@ def information_kernel(
         zero = jets.constant(0.0)
         start = _Sums(zero, zero, zero, zero, 0.0, 0.0)
         smoothing = window if model.dist.kinked else None
-        return fold_periods(model, p, lanes, combine, start, law_smoothing=smoothing)[0]
+        return fold_periods(model, layout, p, lanes, combine, start, law_smoothing=smoothing)[0]
 
     def of_lanes(params: jax.Array, lanes: SeriesLanes) -> Information:
         *matrices, second, fourth = fuse(layout, sums, params, lanes)

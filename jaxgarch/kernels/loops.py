@@ -1,13 +1,17 @@
 """Loops over time and rows of arrays, for trees of arrays with time first."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgarch.kernels.backend import Layout
+
+_Rows = TypeVar("_Rows")
 Tree = TypeVar("Tree")
 """A nest of tuples and mappings with arrays at its leaves."""
 
@@ -31,6 +35,24 @@ def over_time(
         carry = lax.fori_loop(jnp.int32(0), passes, unrolled, carry)
         return lax.fori_loop(first + passes * unroll, last, body, carry)
     return lax.fori_loop(first, last, body, carry)
+
+
+def scan(
+    layout: Layout, body: Callable[[Tree, Any], tuple[Tree, _Rows]], carry: Tree, rows: object
+) -> tuple[Tree, _Rows]:
+    """`lax.scan`, unrolled in the wide shape. A CPU would take minutes to compile that."""
+    rolled = partial(lax.scan, body)
+    if not layout.wide:
+        return rolled(carry, rows)
+    unrolled = partial(rolled, unroll=layout.unroll)
+    return lax.platform_dependent(carry, rows, cpu=rolled, default=unrolled)
+
+
+def repeat(layout: Layout, count: int, body: Callable[[Any, Tree], Tree], carry: Tree) -> Tree:
+    """A short loop, which a GPU runs as straight code."""
+    if not layout.wide:
+        return lax.fori_loop(0, count, body, carry)
+    return scan(layout, lambda now, k: (body(k, now), None), carry, np.arange(count))[0]
 
 
 def row(tree: Tree, t: Index) -> Tree:

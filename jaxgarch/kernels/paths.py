@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from numpy.typing import ArrayLike
 
-from jaxgarch.kernels.backend import Layout, fuse
+from jaxgarch.kernels.backend import PLAIN, Layout, fuse
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.loops import Tree
+from jaxgarch.kernels.loops import Tree, scan
 from jaxgarch.kernels.recursion import (
     Inputs,
     Memory,
@@ -66,7 +66,7 @@ def initial_memory(
 
 
 def filter_from(
-    model: Model, p: Params, memory: Memory, inputs: Inputs, length: Scalar
+    model: Model, p: Params, memory: Memory, inputs: Inputs, length: Scalar, layout: Layout = PLAIN
 ) -> Filtered:
     """Filter one series. The memory stops changing after `length` periods."""
 
@@ -75,7 +75,9 @@ def filter_from(
         kept = jax.tree.map(lambda a, b: jnp.where(item[1] < length, a, b), following, memory)
         return kept, (shock, variance)
 
-    memory, (shocks, variances) = lax.scan(body, memory, (inputs, jnp.arange(len(inputs.returns))))
+    memory, (shocks, variances) = scan(
+        layout, body, memory, (inputs, jnp.arange(len(inputs.returns)))
+    )
     return Filtered(shocks, variances, memory)
 
 
@@ -107,7 +109,9 @@ def filter_growth(
     return jnp.where(counted, lax.scan(body, first, inputs)[1], 0.0).sum()
 
 
-def generate_from(model: Model, p: Params, memory: Memory, inputs: Inputs) -> tuple[Scalar, Scalar]:
+def generate_from(
+    model: Model, p: Params, memory: Memory, inputs: Inputs, layout: Layout = PLAIN
+) -> tuple[Scalar, Scalar]:
     """Returns and variances from the innovations in `inputs.returns`, time first."""
     like = inputs.returns[0]
 
@@ -115,14 +119,16 @@ def generate_from(model: Model, p: Params, memory: Memory, inputs: Inputs) -> tu
         following, value, variance = generate(model, p, memory, now)
         return _shaped(following, like), (value, variance)
 
-    return lax.scan(body, _shaped(memory, like), inputs)[1]
+    return scan(layout, body, _shaped(memory, like), inputs)[1]
 
 
 def simulate_series(
-    model: Model, p: Params, noise: jax.Array, regressors: Params | None
+    model: Model, p: Params, noise: jax.Array, regressors: Params | None, layout: Layout = PLAIN
 ) -> jax.Array:
     """Returns from innovations, time first, starting at rest."""
-    return generate_from(model, p, resting_memory(model, p), Inputs(noise, None, regressors))[0]
+    return generate_from(
+        model, p, resting_memory(model, p), Inputs(noise, None, regressors), layout
+    )[0]
 
 
 def filter_kernel(
@@ -136,7 +142,9 @@ def filter_kernel(
     def one(params: jax.Array, batch: SeriesBatch) -> Paths:
         p = by_name(model, params)
         memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length)
-        shock, variance, _ = filter_from(model, p, memory, batch.inputs, len(batch.inputs.returns))
+        shock, variance, _ = filter_from(
+            model, p, memory, batch.inputs, len(batch.inputs.returns), layout
+        )
         return Paths(shock, variance, model.dist.log_term(shock, variance, p))
 
     return jax.vmap(one)(*items)
@@ -148,6 +156,6 @@ def simulation_kernel(
     """Each row's returns, from its parameters and its innovations."""
 
     def run(params: jax.Array, noise: jax.Array, regressors: Params | None) -> jax.Array:
-        return simulate_series(model, by_name(model, params), noise, regressors)
+        return simulate_series(model, by_name(model, params), noise, regressors, layout)
 
     return fuse(layout, run, items[0], items[1].T, regressors).T

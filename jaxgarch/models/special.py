@@ -1,6 +1,8 @@
 """Elementary functions in forms that vectorise on a CPU and stay differentiable at zero."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,13 @@ from jaxgarch.models.parameter import Scalar
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules for mixing ranks and types, which a caller may have made strict."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @jax.custom_jvp

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxgarch.engine.batches import loglik_at
+from jaxgarch.engine.batches import fit_slots, loglik_at
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.fingerprint import Identity, identity
@@ -82,7 +82,7 @@ class LRCriterion(SampleCriterion):
         return map_chunks(
             partial(count_exceedances, simulation, self.enough, self.replicates),
             (table, ratios, np.zeros(len(table), int)),
-            size=max(1, 4096 // self.replicates),
+            size=max(1, max(4096, fit_slots(len(sample))) // self.replicates),
             unit="candidates",
             least=8,
         )

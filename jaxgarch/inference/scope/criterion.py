@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxgarch.engine.batches import outranked_at, profiled
+from jaxgarch.engine.batches import outranked_at, profiled, scope_slots
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import current
 from jaxgarch.engine.draws import permutations_for
@@ -148,7 +148,9 @@ class ScopeCriterion(SampleCriterion):
         asked = _Request(self.accepted, self.profile, self.ranks, screen)
         size = 64 * int(np.clip(_STEPS_IN_CHUNK / (64 * steps), 1, 16))
         # The few close calls of a screened chunk fill all the lanes, so such chunks are larger.
-        size *= 16 if current().target.wide else 4 if screen else 1
+        size *= 4 if screen else 1
+        if current().target.wide:
+            size = 4 * scope_slots(spec, self._drawn)
         task = partial(_judge_chunk, spec, batches, self._drawn, asked)
         return map_chunks(task, table, size=size, unit="points")
 

@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgarch.kernels.loops import Index, Tree, over_time
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.loops import Index, Tree
+from jaxgarch.kernels.tiles import over_periods
 from jaxgarch.models.parameter import Scalar
 
 Pair = tuple[int, int]
@@ -45,6 +47,12 @@ def parameter(value: jax.Array, index: int, count: int) -> Jet:
     if count <= _MOST_SEPARATE:
         return variable(value, index)
     return Jet(value, {_STACKED: np.eye(count, dtype=value.dtype)[:, index, None]}, {})
+
+
+def separate_count(tree: object) -> int | None:
+    """How many variables the jets in `tree` have, or None if their derivatives are stacked."""
+    indices = {i for jet in jax.tree.leaves(tree, is_jet) if is_jet(jet) for i in jet.first}
+    return None if _STACKED in indices else max(indices, default=-1) + 1
 
 
 def is_jet(item: object) -> bool:
@@ -142,8 +150,13 @@ def values_of(tree: Tree) -> Tree:
 
 
 def loop(
-    body: Callable[[jax.Array, Tree], Tree], carry: Tree, stop: Index, like: jax.Array, unroll: int
+    layout: Layout,
+    body: Callable[[jax.Array, Tree], Tree],
+    carry: Tree,
+    stop: Index,
+    width: int,
+    like: jax.Array,
 ) -> Tree:
-    """`over_time` for a carry of jets, whose derivatives fill in as the recursion runs."""
+    """`over_periods` for a carry of jets, whose derivatives fill in as the recursion runs."""
     carry = settle(partial(body, jnp.int32(0)), carry, like)
-    return over_time(lambda t, now: widen(body(t, now), now, like), carry, 0, stop, unroll)
+    return over_periods(layout, lambda t, now: widen(body(t, now), now, like), carry, stop, width)

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.backend import Layout, computed_once, fuse
 from jaxgarch.kernels.batch import SeriesBatch, SeriesLanes
 from jaxgarch.kernels.loops import Index, over_time, row, set_row
 from jaxgarch.kernels.scope.alternatives import Robust, RobustSums
-from jaxgarch.kernels.scope.method import perturbed_period, residuals_at
+from jaxgarch.kernels.scope.method import permuted, perturbed_period, residuals_at
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, typical_square
 from jaxgarch.kernels.scope.trajectory import FULL_PRECISION, VarianceRecursion
 from jaxgarch.models.model import Model
@@ -78,7 +79,7 @@ def _sums(
 ) -> tuple[Noise, tuple[State, RobustSums]]:
     p, like = by_name(model, params), lanes.like
     periods = Periods(orderings.hold, orderings.stop, like, layout.wide)
-    residuals, sound = residuals_at(model, p, lanes)
+    residuals, sound = residuals_at(model, layout, p, lanes)
     typical = typical_square(residuals, periods)
     size, square, fourth, logs, share = periods.mean(_moments, residuals)
     knee = _knee(typical, size, square)
@@ -91,22 +92,28 @@ def _sums(
     slope, loss = (centre - second) * factor, share * jnp.log(size) - logs
     noise = Noise(size, square, fourth, slope, loss, jnp.where(sound, typical, jnp.nan))
 
-    recursion = VarianceRecursion(ScopeSpec(model, _ACCUMULATOR, False), p, lanes, FULL_PRECISION)
-    start = recursion.state_after(
-        periods.hold,
+    def weight(e: Scalar, square: Scalar) -> Scalar:
+        return (square / (knee + square) - centre) * factor
+
+    # A GPU would store the quotients of each ordering anew.
+    weights = weight(residuals, residuals**2) if layout.wide else None
+
+    spec = ScopeSpec(model, _ACCUMULATOR, False)
+    recursion = VarianceRecursion(spec, layout, p, lanes, FULL_PRECISION)
+    fold = recursion.folder(
+        periods,
         lambda t, state: perturbed_period(recursion, t, state, e := row(residuals, t), e * e)[0],
     )
+    no_sums = _ACCUMULATOR.begin(recursion.slope_count, residuals, weight, periods)
 
     def under(order: jax.Array | None) -> tuple[State, RobustSums]:
-        def period(t: Index, state: State, sums: RobustSums) -> tuple[State, RobustSums]:
-            e = row(residuals, t if order is None else row(order, t))
+        def period(t: Index, state: State) -> tuple[State, Scalar, Jet]:
+            tables = (residuals, weights)
+            e, mark = row(tables, t) if order is None else permuted(layout, tables, order, t)
             state, variance = perturbed_period(recursion, t, state, e, e * e)
-            weight = computed_once((bounded(e) - centre) * factor)
-            slopes = recursion.slopes(variance)
-            return state, _ACCUMULATOR.update(sums, t, weight, variance.value, slopes)
+            return state, computed_once(weight(e, e * e)) if mark is None else mark, variance
 
-        sums = _ACCUMULATOR.begin(recursion.slope_count, residuals)
-        return recursion.fold(period, start, sums, periods, layout.unroll)
+        return fold(period, _ACCUMULATOR.update, no_sums)
 
     if (rows := orderings.rows) is None:
         return noise, jax.tree.map(lambda x: x[None], under(None))
@@ -121,17 +128,17 @@ def _sums(
 
 def _gathered(state: State, sums: RobustSums) -> Trajectory:
     """The separate arrays (orderings, lanes), as (lanes, orderings, ...)."""
-    size, (_, cross, square) = range(len(sums.score)), sums.clustering
+    size, clustering = range(len(sums.score)), _ACCUMULATOR.clustering_term(sums)
 
     def stacked(entries: list[jax.Array]) -> jax.Array:
         return jnp.stack(entries, axis=2)
 
-    zero = jnp.zeros_like(cross)
+    zero = jnp.zeros_like(clustering)
     found = Trajectory(
         stacked(list(sums.score)),
         stacked(list(sums.totals)),
         stacked([stacked([sums.outer[max(i, j)][min(i, j)] for j in size]) for i in size]),
-        cross * cross / jnp.where(square > 0, square, 1.0),
+        clustering,
         stacked([stacked([x.value, *(x.first.get(i, zero) for i in size)]) for x in state]),
     )
     return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
@@ -149,4 +156,11 @@ def aimed_kernel(
         noise, found = fuse(layout, partial(_sums, model, layout), params, lanes, orderings)
         return noise, _gathered(*found)
 
-    return jax.vmap(one)(groups) if layout.wide else lax.map(one, groups)
+    if not layout.wide:
+        return lax.map(one, groups)
+    params, batch = groups
+    count, each, _ = params.shape
+    inputs, *rest = jax.tree.map(lambda x: x.repeat(each, axis=0), batch)
+    lanes = SeriesLanes(jax.tree.map(jnp.transpose, inputs), *rest, orderings.stop)
+    noise, found = _sums(model, layout, params.reshape(count * each, -1), lanes, orderings)
+    return jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), (noise, _gathered(*found)))

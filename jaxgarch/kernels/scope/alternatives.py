@@ -10,7 +10,13 @@ import jax.numpy as jnp
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.loops import Index, set_row
 from jaxgarch.kernels.scope.method import Score
-from jaxgarch.kernels.scope.statistic import Periods, Statistic, UnitConversion, typical_square
+from jaxgarch.kernels.scope.statistic import (
+    Marking,
+    Periods,
+    Statistic,
+    UnitConversion,
+    typical_square,
+)
 from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
@@ -21,7 +27,7 @@ StatisticChoice = str | StatisticFunction | Statistic
 
 
 class RobustSums(NamedTuple):
-    """`outer` is a lower triangle. `clustering` holds E, and the sums of u E and E^2."""
+    """`outer` is a lower triangle. `clustering` holds E, the sum of u E, and all periods' u^2."""
 
     score: State
     totals: State
@@ -44,44 +50,53 @@ class Robust(Statistic[RobustSums]):
     level: str = "contrast"
     # A few huge residuals would move the mean, and taking it away would then bury the rest.
     centred = False
+    costly_marks = True
 
     def bend(self, residuals: jax.Array, periods: Periods) -> jax.Array:
         # The floor serves residuals that are all zero.
         return self.knee * typical_square(residuals, periods) + 1e-30
 
-    def marks(self, residuals: jax.Array, squares: jax.Array, periods: Periods) -> jax.Array:
+    def marking(self, residuals: jax.Array, periods: Periods) -> Marking:
         knee = self.bend(residuals, periods)
-        bounded = periods.map(lambda x: x / (knee + x), squares)
-        centre = periods.mean(lambda x: x, bounded)
-        return periods.map(lambda x: x - centre, bounded)
+        centre = periods.mean(lambda e: e * e / (knee + e * e), residuals)
+        return lambda e, square: square / (knee + square) - centre
 
-    def begin(self, size: int, residuals: jax.Array) -> RobustSums:
+    def begin(
+        self, size: int, residuals: jax.Array, marking: Marking, periods: Periods
+    ) -> RobustSums:
         outer = tuple((0.0,) * (i + 1) for i in range(size))
-        return RobustSums((0.0,) * size, (0.0,) * size, outer, (0.0, 0.0, 0.0))
+        energy = periods.mean(lambda e: marking(e, e * e) ** 2, residuals) * periods.count
+        return RobustSums((0.0,) * size, (0.0,) * size, outer, (0.0, 0.0, energy))
 
     def update(
         self, sums: RobustSums, t: Index, mark: Scalar, variance: Scalar, slopes: Sequence[Scalar]
     ) -> RobustSums:
-        score, totals, outer, (past, cross, square) = sums
+        score, totals, outer, (past, cross, energy) = sums
+        # A few divisions are faster than a reciprocal that each sum must multiply out again.
         inverse = 1 / variance
-        x = [slope * inverse for slope in slopes]
+        x = [slope / variance if len(slopes) <= 2 else slope * inverse for slope in slopes]
         return RobustSums(
             tuple(entry + mark * x[i] for i, entry in enumerate(score)),
             tuple(entry + x[i] for i, entry in enumerate(totals)),
             tuple(
                 tuple(e + x[i] * x[j] for j, e in enumerate(line)) for i, line in enumerate(outer)
             ),
-            (self.memory * past + mark, cross + mark * past, square + past * past),
+            (self.memory * past + mark, cross + mark * past, energy),
         )
 
+    def clustering_term(self, sums: RobustSums) -> Scalar:
+        """(sum of u E)^2 / sum of E^2. The divisor follows from squaring E's own recursion."""
+        past, cross, energy = sums.clustering
+        square = (energy + 2 * self.memory * cross - past * past) / (1 - self.memory**2)
+        return cross * cross / jnp.where(square > 0, square, 1.0)
+
     def finish(self, sums: RobustSums, in_unit_scale: UnitConversion, periods: Periods) -> Scalar:
-        _, totals, outer, (_, cross, square) = sums
-        count, score = jnp.asarray(periods.stop - periods.hold, cross.dtype), list(sums.score)
+        totals, outer, count, score = sums.totals, sums.outer, periods.count, list(sums.score)
         table = [
             [e - totals[i] * totals[j] / count for j, e in enumerate(line)]
             for i, line in enumerate(outer)
         ]
-        studentised, tiny = 0.0, float(jnp.finfo(cross.dtype).eps) ** 0.6
+        studentised, tiny = 0.0, float(jnp.finfo(count.dtype).eps) ** 0.6
         for j in range(len(score)):
             # A direction in which the regressors do not vary holds no evidence and is skipped.
             usable = table[j][j] > tiny * outer[j][j]
@@ -91,8 +106,7 @@ class Robust(Statistic[RobustSums]):
                 score[i] = score[i] - table[i][j] * inverse * score[j]
                 for k in range(j + 1, i + 1):
                     table[i][k] = table[i][k] - table[i][j] * inverse * table[k][j]
-        clustering = cross * cross / jnp.where(square > 0, square, 1.0)
-        return jnp.maximum(studentised, self.balance * clustering)
+        return jnp.maximum(studentised, self.balance * self.clustering_term(sums))
 
 
 @dataclass(frozen=True)
@@ -117,7 +131,7 @@ class Custom(Statistic[State]):
     last: int
     elementwise = False
 
-    def begin(self, size: int, residuals: jax.Array) -> State:
+    def begin(self, size: int, residuals: jax.Array, marking: Marking, periods: Periods) -> State:
         return (jnp.zeros_like(residuals),) * (size + 1)
 
     def update(

@@ -13,12 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgarch.kernels.autodiff.jets import Jet
-from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.backend import CACHED_PERIODS, Layout
 from jaxgarch.kernels.batch import SeriesLanes
-from jaxgarch.kernels.loops import Index, row, set_row
+from jaxgarch.kernels.loops import Index, Tree, row
 from jaxgarch.kernels.ranking import outranks, sort_keys
 from jaxgarch.kernels.scope.comparisons import Permutations, count_comparisons
-from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, Statistic, Sums, UnitConversion
+from jaxgarch.kernels.scope.statistic import (
+    Marking,
+    Periods,
+    ScopeSpec,
+    Statistic,
+    UnitConversion,
+)
 from jaxgarch.kernels.scope.trajectory import (
     FULL_PRECISION,
     Precision,
@@ -31,16 +37,17 @@ from jaxgarch.models.structure import by_name
 from jaxgarch.models.variance.base import Shock
 
 
-def residuals_at(model: Model, p: Params, lanes: SeriesLanes) -> tuple[jax.Array, jax.Array]:
+def residuals_at(
+    model: Model, layout: Layout, p: Params, lanes: SeriesLanes
+) -> tuple[jax.Array, jax.Array]:
     """Step 1. Invert the system: e[t] = X[t] / sigma[t]. Also says where every sigma is sound."""
     like = lanes.like
 
-    def keep(t: Index, found: State, shock: Scalar, variance: Scalar) -> State:
-        sound = found[1] & (variance > 0) & (variance < jnp.inf)
-        return set_row(found[0], t, shock / jnp.sqrt(variance) + 0 * like), sound
+    def keep(t: Index, sound: Scalar, shock: Scalar, variance: Scalar) -> tuple[Scalar, Scalar]:
+        return sound & (variance > 0) & (variance < jnp.inf), shock / jnp.sqrt(variance) + 0 * like
 
-    blank = jnp.zeros((len(lanes.inputs.returns), len(like)), like.dtype)
-    residuals, sound = fold_observed(model, p, lanes, keep, (blank, like == like))
+    blank = jnp.zeros((lanes.width, len(like)), like.dtype)
+    sound, residuals = fold_observed(model, layout, p, lanes, keep, like == like, blank)
     return residuals, sound
 
 
@@ -74,10 +81,10 @@ class Score(Statistic[State]):
     B is taken for returns with unit presample variance, so that no rank depends on their units.
     """
 
-    def marks(self, residuals: jax.Array, squares: jax.Array, periods: Periods) -> jax.Array:
-        return squares
+    def marking(self, residuals: jax.Array, periods: Periods) -> Marking:
+        return lambda e, square: square
 
-    def begin(self, size: int, residuals: jax.Array) -> State:
+    def begin(self, size: int, residuals: jax.Array, marking: Marking, periods: Periods) -> State:
         return (0.0,) * size
 
     def update(
@@ -88,6 +95,19 @@ class Score(Statistic[State]):
 
     def finish(self, sums: State, in_unit_scale: UnitConversion, periods: Periods) -> Scalar:
         return sum(entry * entry for entry in in_unit_scale(sums))
+
+
+def permuted(layout: Layout, tables: Tree, pi: jax.Array, t: Index) -> Tree:
+    """Row pi(t) of each table, in the form that each back end reads fastest."""
+    source = row(pi, t)
+    if layout.wide:
+        return jax.tree.map(
+            lambda x: x.at[source[None]].get(mode="promise_in_bounds", wrap_negative_indices=False)[
+                0
+            ],
+            tables,
+        )
+    return row(tables, source.astype(jnp.uint32))
 
 
 def perturbed_period(
@@ -112,27 +132,27 @@ def statistic_at(
 ) -> tuple[Callable[..., jax.Array], jax.Array]:
     """Steps 1 to 5 together: the function from pi to |B(theta, pi)|^2, and the sound lanes."""
     p, periods = by_name(spec.model, params), Periods(hold, lanes.longest, lanes.like, layout.wide)
-    residuals, sound = residuals_at(spec.model, p, lanes)
+    residuals, sound = residuals_at(spec.model, layout, p, lanes)
     if spec.standardize:
         residuals = standardised(residuals, periods, spec.statistic.centred)
-    squares = periods.map(jnp.square, residuals)
-    marks = spec.statistic.marks(residuals, squares, periods)
+    marking = spec.statistic.marking(residuals, periods)
+    noise = precision.cast((residuals, periods.map(jnp.square, residuals)))
+    tabled = spec.statistic.costly_marks and (layout.wide or lanes.width <= CACHED_PERIODS)
+    marks = periods.map(lambda e: marking(e, e * e), residuals) if tabled else None
 
-    recursion = VarianceRecursion(spec, p, lanes, precision)
-    marks, noise = precision.cast((marks, (residuals, squares)))
-    start = recursion.state_after(
-        hold, lambda t, state: perturbed_period(recursion, t, state, *row(noise, t))[0]
+    recursion = VarianceRecursion(spec, layout, p, lanes, precision)
+    fold = recursion.folder(
+        periods, lambda t, state: perturbed_period(recursion, t, state, *row(noise, t))[0]
     )
+    no_sums = spec.statistic.begin(recursion.slope_count, residuals, marking, periods)
 
     def statistic_under(pi: jax.Array, statistic: Statistic = spec.statistic) -> jax.Array:
-        def period(t: Index, state: State, sums: Sums) -> tuple[State, Sums]:
-            source = row(pi, t)
-            state, variance = perturbed_period(recursion, t, state, *row(noise, source))
-            slopes = recursion.slopes(variance)
-            return state, statistic.update(sums, t, row(marks, source), variance.value, slopes)
+        def period(t: Index, state: State) -> tuple[State, Scalar, Jet]:
+            *drawn, mark = permuted(layout, (*noise, marks), pi, t)
+            state, variance = perturbed_period(recursion, t, state, *drawn)
+            return state, marking(*drawn) if mark is None else mark, variance
 
-        sums = statistic.begin(recursion.slope_count, noise[0])
-        _, sums = recursion.fold(period, start, sums, periods, layout.unroll)
+        _, sums = fold(period, statistic.update, no_sums)
         return statistic.finish(sums, recursion.in_unit_scale, periods) + jnp.zeros_like(lanes.like)
 
     return statistic_under, sound

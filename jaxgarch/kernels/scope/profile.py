@@ -22,12 +22,12 @@ def profile_kernel(model: Model, layout: Layout, points: Points, batch: SeriesBa
     def solve(params: jax.Array, lanes: SeriesLanes) -> jax.Array:
         p, zero = by_name(model, params), jnp.zeros_like(lanes.like)
 
-        def add(t: Index, total: Scalar, shock: Scalar, variance: Scalar) -> Scalar:
-            return total + jnp.where(t >= model.hold_back, shock * shock / variance, 0.0)
+        def add(t: Index, total: Scalar, shock: Scalar, variance: Scalar) -> tuple[Scalar, None]:
+            return total + jnp.where(t >= model.hold_back, shock * shock / variance, 0.0), None
 
         def secant(_: int, carry: State) -> State:
             x, last_x, last_gap = carry
-            total = fold_observed(model, amplify(model, p, jnp.exp(x)), lanes, add, zero)
+            total, _ = fold_observed(model, layout, amplify(model, p, jnp.exp(x)), lanes, add, zero)
             gap = jnp.log(total / (lanes.length - model.hold_back))
             # The slope is -1 but for the presample, which does not scale and so flattens it.
             slope = jnp.where(jnp.abs(x - last_x) > 1e-9, (last_gap - gap) / (x - last_x), 1.0)

@@ -13,6 +13,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 
 Sums = TypeVar("Sums")
+Marking = Callable[[Scalar, Scalar], Scalar]
 UnitConversion = Callable[[Sequence[Scalar]], list[Scalar]]
 
 
@@ -27,6 +28,10 @@ class Periods(NamedTuple):
     like: jax.Array
     wide: bool
 
+    @property
+    def count(self) -> jax.Array:
+        return jnp.asarray(self.stop - self.hold, self.like.dtype)
+
     def mean(self, function: Callable[[Scalar], Tree], source: jax.Array) -> Tree:
         """Each lane's means of `function(source)` over the permuted periods."""
         if self.wide:
@@ -40,7 +45,7 @@ class Periods(NamedTuple):
                 self.hold,
                 self.stop,
             )
-        return jax.tree.map(lambda x: x / (self.stop - self.hold), totals)
+        return jax.tree.map(lambda x: x / self.count, totals)
 
     def map(self, function: Callable[[Scalar], Scalar], source: jax.Array) -> jax.Array:
         if self.wide:
@@ -63,13 +68,15 @@ class Statistic(ABC, Generic[Sums]):
     level = "keep"
     """What becomes of omega's slope where ScoPe cannot see the scale: "keep", "drop", or "contrast"
     with the next parameter's, which stays informative as either of the two goes to zero."""
+    costly_marks = False
+    """Whether marks are worth a table, where the cache has room for it."""
 
-    def marks(self, residuals: jax.Array, squares: jax.Array, periods: Periods) -> jax.Array:
-        """What `update` gets for each residual."""
-        return residuals
+    def marking(self, residuals: jax.Array, periods: Periods) -> Marking:
+        """The function from a residual and its square to what `update` gets for them."""
+        return lambda e, square: e
 
     @abstractmethod
-    def begin(self, size: int, residuals: jax.Array) -> Sums:
+    def begin(self, size: int, residuals: jax.Array, marking: Marking, periods: Periods) -> Sums:
         """The sums before the first period, for `size` parameters."""
 
     @abstractmethod

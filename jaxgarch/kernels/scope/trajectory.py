@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,20 @@ from jax.typing import DTypeLike
 from jaxgarch.kernels.autodiff import jets
 from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.autodiff.rules import JetFunction
-from jaxgarch.kernels.backend import computed_once
+from jaxgarch.kernels.backend import Layout, computed_once, divisor
 from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.likelihood import start_memory
-from jaxgarch.kernels.loops import Index, Tree, over_time, row
+from jaxgarch.kernels.loops import (
+    Index,
+    Tree,
+    choose,
+    over_time,
+    row,
+    set_row,
+)
 from jaxgarch.kernels.recursion import Inputs, Memory, observe, with_regressors
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, Sums
+from jaxgarch.kernels.tiles import for_values, idle_periods, in_tiles, over_periods
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.scale import rescale
@@ -37,26 +45,45 @@ class Precision(NamedTuple):
 
 
 FULL_PRECISION = Precision()
+_Period = Callable[[Index, State], tuple[State, Scalar, Jet]]
+"""From a period and its state to the next state, the mark and the variance."""
+_Update = Callable[..., Any]
 
 
 def fold_observed(
     model: Model,
+    layout: Layout,
     p: Params,
     lanes: SeriesLanes,
-    use: Callable[[jax.Array, Tree, jax.Array, jax.Array], Tree],
+    use: Callable[[jax.Array, Tree, jax.Array, jax.Array], tuple[Tree, Scalar]],
     carry: Tree,
-) -> Tree:
-    """Fold `use(t, carry, shock, variance)` over the observed series."""
+    blank: Scalar = None,
+) -> tuple[Tree, Scalar]:
+    """Fold `carry, row = use(t, carry, shock, variance)` over the series. Rows fill `blank`."""
     like = lanes.like
-    memory = jets.values_of(start_memory(model, p, lanes, 0)[0])
+    memory = jets.values_of(start_memory(model, layout, p, lanes, 0)[0])
     example = (memory, row(lanes.inputs, 0))
     step = JetFunction(lambda p, x: observe(model, p, *x), p, example, like, 0)
 
-    def body(t: jax.Array, state: tuple[Memory, Tree]) -> tuple[Memory, Tree]:
+    def body(t: jax.Array, state: tuple[Memory, Tree]) -> tuple[tuple[Memory, Tree], Scalar]:
         memory, shock, variance = jets.values_of(step((state[0], row(lanes.inputs, t))))
-        return jets.widen(memory, memory, like), use(t, state[1], shock, variance)
+        carry, found = use(t, state[1], shock, variance)
+        if layout.wide:
+            carry = choose(t < lanes.length, carry, state[1])
+        return (jets.widen(memory, memory, like), carry), found
 
-    return over_time(body, (jets.widen(memory, memory, like), carry), 0, lanes.longest)[1]
+    def writing(t: jax.Array, done: tuple[Any, Scalar]) -> tuple[Any, Scalar]:
+        state, found = body(t, done[0])
+        return state, set_row(done[1], t, found)
+
+    start = (jets.widen(memory, memory, like), carry)
+    if layout.wide:
+        (_, carry), rows = in_tiles(
+            for_values(layout), body, start, lanes.longest, lanes.width, blank
+        )
+    else:
+        (_, carry), rows = over_time(writing, (start, blank), 0, lanes.longest)
+    return carry, rows
 
 
 def _differentiated(spec: ScopeSpec, values: Params) -> tuple[list[str], bool]:
@@ -69,18 +96,26 @@ def _differentiated(spec: ScopeSpec, values: Params) -> tuple[list[str], bool]:
     return names if level == "keep" or contrast else names[1:], contrast
 
 
+def _contrasted(rate: Scalar, count: int, item: Jet | Scalar) -> Jet | Scalar:
+    """With one derivative in place of the first two: the second, less `rate` times the first."""
+    if not isinstance(item, Jet):
+        return item
+    moves = [Jet(0.0, {0: -rate}, {}), *(jets.variable(0.0, i) for i in range(count - 1))]
+    return jets.chain(item, moves, 1)
+
+
 class VarianceRecursion:
     """The family's recursion at each lane's point. Its state carries the derivatives, as jets."""
 
     def __init__(
-        self, spec: ScopeSpec, p: Params, lanes: SeriesLanes, precision: Precision
+        self, spec: ScopeSpec, layout: Layout, p: Params, lanes: SeriesLanes, precision: Precision
     ) -> None:
         model = spec.model
-        names, self._contrast = _differentiated(spec, p)
-        self._seed, self._dtype = precision.seed, lanes.like.dtype
-        self.slope_count = len(names) - self._contrast
+        names, contrast = _differentiated(spec, p)
+        self._layout, self._seed, self._dtype = layout, precision.seed, lanes.like.dtype
+        self.slope_count = len(names) - contrast
         seeded = {**p, **{x: Jet(p[x], {i: precision.seed}, {}) for i, x in enumerate(names)}}
-        memory, presample = start_memory(model, seeded, lanes, 1)
+        memory, presample = start_memory(model, layout, seeded, lanes, 1)
 
         # Each parameter, as a function of those for returns with unit presample variance.
         size = jnp.sqrt(presample.value + 0 * lanes.like)
@@ -88,12 +123,15 @@ class VarianceRecursion:
         unit.update({name: jets.variable(unit[name], i) for i, name in enumerate(names)})
         restored = JetFunction(partial(rescale, model), unit, size, lanes.like, 1)(size)
         self._restored: list[Jet] = [restored[name] for name in names]
+        if contrast:
+            merged = partial(_contrasted, self._restored[0].first[0], len(names))
+            seeded, memory = jax.tree.map(merged, (seeded, memory), is_leaf=jets.is_jet)
 
         outside = lanes.inputs._replace(returns=None, weights=None)
         p, self._start, self._outside, like = precision.cast(
             (seeded, memory.variance, outside, lanes.like)
         )
-        self._like = like
+        self._like, self._width, self._length = like, lanes.width, lanes.length
 
         def read(p: Params, x: tuple[State, Inputs]) -> tuple[State, Scalar]:
             state = with_regressors(model, p, *x)
@@ -110,11 +148,8 @@ class VarianceRecursion:
     def step(self, state: State, shock: Shock) -> State:
         return self._step((state, shock))
 
-    def slopes(self, variance: Jet) -> list[Scalar]:
-        slopes = [variance.first.get(i, 0.0) for i in range(len(self._restored))]
-        if self._contrast:
-            return [slopes[1] - self._restored[0].first[0] * slopes[0], *slopes[2:]]
-        return slopes
+    def _slopes(self, variance: Jet) -> list[Scalar]:
+        return [variance.first.get(i, 0.0) for i in range(self.slope_count)]
 
     def in_unit_scale(self, gradient: Sequence[Scalar]) -> list[Scalar]:
         """A gradient as it would be for returns with unit presample variance."""
@@ -122,25 +157,52 @@ class VarianceRecursion:
         converted = jets.chain(Jet(0.0, slopes, {}), self._restored, 1)
         return [converted.first[i] for i in range(len(self._restored))]
 
-    def state_after(self, count: Index, period: Callable[[Index, State], State]) -> State:
-        """The state after the first `count` periods, from the presample."""
-        state = jets.settle(partial(period, 0), self._start, self._like)
-        return over_time(lambda t, s: jets.widen(period(t, s), s, self._like), state, 0, count)
+    def folder(
+        self, periods: Periods, held: Callable[[Index, State], State]
+    ) -> Callable[[_Period, _Update, Sums], tuple[State, Sums]]:
+        """A function that takes the state through the permuted periods, and updates the sums.
 
-    def fold(
-        self,
-        period: Callable[[Index, State, Sums], tuple[State, Sums]],
-        state: State,
-        sums: Sums,
-        periods: Periods,
-        unroll: int,
+        `held(t, state)` runs the periods before them, once for all orderings.
+        """
+        like = self._like
+        start = jets.settle(partial(held, 0), self._start, like)
+        if self._layout.wide:
+            return partial(self._fold_wide, periods, start)
+        start = over_time(lambda t, s: jets.widen(held(t, s), s, like), start, 0, periods.hold)
+        return partial(self._fold, periods, start)
+
+    def _fold(
+        self, periods: Periods, start: State, period: _Period, update: _Update, sums: Sums
     ) -> tuple[State, Sums]:
-        """The end of `state, sums = period(t, state, sums)` over the permuted periods."""
-
         def body(t: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
-            state, sums = period(t, *carry)
+            state, mark, variance = period(t, carry[0])
+            sums = update(carry[1], t, mark, divisor(variance.value), self._slopes(variance))
             state = jets.widen(state, carry[0], self._like)
             return tuple(x._replace(value=computed_once(x.value)) for x in state), sums
 
-        sums = jax.tree.map(lambda x: x + jnp.zeros_like(self._like), sums)
-        return over_time(body, (state, sums), periods.hold, periods.stop, unroll)
+        carry = (start, self._in_lanes(sums))
+        return over_time(body, carry, periods.hold, periods.stop, self._layout.unroll)
+
+    def _fold_wide(
+        self, periods: Periods, start: State, period: _Period, update: _Update, sums: Sums
+    ) -> tuple[State, Sums]:
+        """One loop serves the held periods too, since a GPU would wait for the host in another.
+
+        Its idle periods come first. Until the permuted ones, a mark of 0 and an infinite variance
+        leave the sums as they are.
+        """
+        idle = idle_periods(periods.stop, self._width)
+        begins = idle + periods.stop - self._length
+
+        def body(turn: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
+            t, counted = turn - idle, turn >= begins + periods.hold
+            state, mark, variance = period(t, carry[0])
+            mark, value = jnp.where(counted, mark, 0.0), jnp.where(counted, variance.value, jnp.inf)
+            sums = update(carry[1], t, mark, value, self._slopes(variance))
+            return choose(turn >= begins, jets.widen(state, carry[0], self._like), carry[0]), sums
+
+        carry = (start, self._in_lanes(sums))
+        return over_periods(self._layout, body, carry, periods.stop, self._width)
+
+    def _in_lanes(self, sums: Sums) -> Sums:
+        return jax.tree.map(lambda x: x + jnp.zeros_like(self._like), sums)

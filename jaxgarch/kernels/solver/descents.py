@@ -111,9 +111,9 @@ def _pass(
     smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
     (loglik, lowest, growth), kinked = totals_over(
         model,
+        layout,
         working_jets(model, x, scaling),
         lanes,
-        layout.unroll,
         smoothing,
         needs_invertibility(model),
     )
@@ -122,7 +122,7 @@ def _pass(
         slacks = [*slacks, growth_slack(growth, len(x), scaling)]
     found = Objective(-loglik.value, -gradient, -hessian, -lowest, slacks)
     found = with_barriers(found, state.smoothing, scaling.length)
-    following = advance(state, limits, found, geometry=geometry_of(model), kinked=kinked)
+    following = advance(layout, state, limits, found, geometry=geometry_of(model), kinked=kinked)
     return choose(state.finished, state, following)
 
 
@@ -176,11 +176,12 @@ def descend_together(
     def from_start(k: jax.Array, standing: Standing) -> Standing:
         number = jnp.full(slots, k)
         state, limits = _started(model, layout, number, problems.given, scaling, jobs.rival)
-        state = lax.while_loop(
-            lambda state: ~state.finished.all(),
-            lambda state: _round(model, layout, state, limits, inputs, scaling, problems.longest),
-            state._replace(finished=~jobs.needed | is_repeat(number, problems.given)),
-        )
+        with jax.named_scope("rounds"):
+            state = lax.while_loop(
+                lambda now: ~now.finished.all(),
+                lambda now: _round(model, layout, now, limits, inputs, scaling, problems.longest),
+                state._replace(finished=~jobs.needed | is_repeat(number, problems.given)),
+            )
         return _recorded(standing, state, series, number)
 
     return lax.fori_loop(jobs.first, jobs.stop, from_start, standing)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.loops import choose
 from jaxgarch.kernels.solver.quadratic import constraint_values, largest, newton_step, total
 from jaxgarch.models.parameter import Scalar
@@ -139,7 +140,13 @@ def trial(state: NewtonState, limits: SearchLimits) -> jax.Array:
 
 
 def advance(
-    state: NewtonState, limits: SearchLimits, found: Objective, *, geometry: Geometry, kinked: bool
+    layout: Layout,
+    state: NewtonState,
+    limits: SearchLimits,
+    found: Objective,
+    *,
+    geometry: Geometry,
+    kinked: bool,
 ) -> NewtonState:
     """Take in the objective and its derivatives at the trial point."""
     point, last = trial(state, limits), state.now
@@ -154,7 +161,8 @@ def advance(
     room = (limits.lower - at, limits.upper - at)
     touching = jnp.abs(jnp.where(last.side > 0, room[1], room[0])) < 100 * epsilon
     held = jnp.where(touching, last.side, 0.0)
-    step = newton_step(jnp.where(accepted, gradient, jnp.nan), hessian, geometry.matrix, room, held)
+    wanted = jnp.where(accepted, gradient, jnp.nan)
+    step = newton_step(wanted, hessian, geometry.matrix, room, held, layout)
     slope = total(gradient * step.direction)
 
     # The slope is the squared distance to the optimum in standard errors. Once Newton's method

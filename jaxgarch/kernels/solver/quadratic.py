@@ -5,7 +5,7 @@ a fixed matrix. `side` is -1 or 1 for a constraint held at its lower or upper en
 """
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.backend import any_lane
-from jaxgarch.kernels.loops import Index, row
+from jaxgarch.kernels.backend import PLAIN, Layout, any_lane
+from jaxgarch.kernels.loops import Index, repeat, row
 
 _STIFFNESS = 1e3
 
@@ -49,7 +49,7 @@ def constraint_values(matrix: np.ndarray, x: jax.Array) -> jax.Array:
     return jnp.concatenate([x, jnp.stack(rows)]) if rows else x
 
 
-def _convexify(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _convexify(layout: Layout, hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A diagonal that makes a unit-diagonal matrix positive definite, and the inverse's diagonal.
 
     The pivots are those of Gill, Murray and Wright, inside a symmetric sweep.
@@ -68,7 +68,7 @@ def _convexify(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
         rest = jnp.where(here[:, None] | here[None], 0.0, table)
         return rest - column[:, None] * (column / pivot)[None], jnp.where(here, pivot - own, added)
 
-    table, added = lax.fori_loop(0, size, sweep, (hessian, jnp.zeros_like(hessian[0])))
+    table, added = repeat(layout, size, sweep, (hessian, jnp.zeros_like(hessian[0])))
     return added, -jnp.stack([table[j, j] for j in range(size)])
 
 
@@ -87,12 +87,27 @@ def _eliminate(table: jax.Array, used: jax.Array) -> jax.Array:
     return lax.fori_loop(0, len(table), pivot_on, table)[:, -1]
 
 
+def _eliminate_by_entry(table: jax.Array, used: jax.Array) -> jax.Array:
+    """`_eliminate` as straight elementwise code, which a GPU runs in a launch or two."""
+    lines = [list(line) for line in table]
+    for j in range(len(lines)):
+        (pivot, *rest), usable = lines[j], used[j] & (jnp.abs(lines[j][0]) > 1e-30)
+        scaled = [x / jnp.where(usable, pivot, 1.0) for x in rest]
+        lines = [
+            [jnp.where(usable, x - own * y, x) for x, y in zip(line, scaled, strict=True)]
+            for own, *line in lines
+        ]
+        lines[j] = scaled
+    return jnp.stack([solved for (solved,) in lines])
+
+
 def newton_step(
     gradient: jax.Array,
     hessian: jax.Array,
     matrix: np.ndarray,
     room: tuple[jax.Array, jax.Array],
     side: jax.Array,
+    layout: Layout = PLAIN,
 ) -> Step:
     """Minimise g'd + d'Hd / 2 with each constraint moving within `room`, by an active-set method.
 
@@ -114,7 +129,7 @@ def newton_step(
         hessian = hessian + jnp.where(side[size + k] != 0, weight, 0.0) * rows[k][:, None] * rows[k]
     own = diagonal(hessian)
     unit = 1 / jnp.sqrt(own)
-    added, inverse = _convexify(hessian * unit * unit[:, None])
+    added, inverse = _convexify(layout, hessian * unit * unit[:, None])
     hessian = hessian + eye * (added * own)
 
     border = jnp.broadcast_to(rows, (extra, *gradient.shape))
@@ -126,7 +141,8 @@ def newton_step(
         slope = gradient + total(hessian * direction[:, None])
         top = jnp.concatenate([hessian, border.swapaxes(0, 1), -slope[:, None]], axis=1)
         table = jnp.concatenate([top, jnp.concatenate([border, corner], axis=1)])
-        solved = _eliminate(table, (side == 0) == (index < size))
+        eliminate = _eliminate_by_entry if layout.wide else _eliminate
+        solved = eliminate(table, (side == 0) == (index < size))
         move = jnp.where(side[:size] == 0, solved[:size], 0.0)
 
         rate = constraint_values(matrix, move)
@@ -149,5 +165,7 @@ def newton_step(
         return any_lane(carry.busy) & (carry.rounds < 3 * size + 3)
 
     start = _ActiveSet(jnp.zeros_like(gradient), side, jnp.isfinite(total(gradient + added)), 0)
-    direction, side, _, _ = lax.while_loop(unfinished, improve, start)
+    # Each test of `unfinished` makes a GPU wait for the host.
+    several = partial(lax.fori_loop, 0, 3, lambda _, carry: improve(carry))
+    direction, side, _, _ = lax.while_loop(unfinished, several if layout.wide else improve, start)
     return Step(direction, side, largest(added) == 0, inverse / own)
