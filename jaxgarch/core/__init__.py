@@ -4,15 +4,30 @@ Each works under `jit` and `vmap`, and each smooth one under `grad`. They follow
 dtype and check shapes only.
 """
 
-from jaxgarch.core._api import Estimate, fit, hessian, loglik, scope_rank, score, simulate, variance
+from jaxgarch.core._api import (
+    Estimate,
+    LikelihoodRatio,
+    fit,
+    forecast_variance,
+    hessian,
+    loglik,
+    lr_test,
+    scope_rank,
+    score,
+    simulate,
+    variance,
+)
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
 
 __all__ = [
     "STATUS_NAMES",
     "Estimate",
+    "LikelihoodRatio",
     "fit",
+    "forecast_variance",
     "hessian",
     "loglik",
+    "lr_test",
     "scope_rank",
     "score",
     "simulate",

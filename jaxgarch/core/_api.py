@@ -1,45 +1,36 @@
 """The public functions of `jaxgarch.core`. Each checks shapes and calls a kernel."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import NamedTuple, TypedDict, Unpack
+from typing import NamedTuple, Unpack
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.typing import DTypeLike
-from numpy.typing import ArrayLike
 
+from jaxgarch.core import _pure
+from jaxgarch.core._arguments import (
+    Numbers,
+    OutsideTerms,
+    call,
+    columns_of,
+    inputs_of,
+    point_of,
+    typed_key,
+)
 from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.draws import uniforms_from
-from jaxgarch.kernels.paths import (
-    filter_series,
-    series_loglik,
-    simulate_series,
-)
-from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.in_programs import rank_of_point
+from jaxgarch.kernels.paths import series_loglik
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
-from jaxgarch.kernels.scope.ranks import rank_of_point
 from jaxgarch.kernels.scope.statistic import ScopeSpec
-from jaxgarch.kernels.solver.implicit import maximum
 from jaxgarch.limits import (
     MAX_SIMULATED_VALUES,
+    check_burn,
     check_count,
-    check_keywords,
+    check_horizon,
+    check_limit,
     check_permutations,
+    check_replicates,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import Scalar
-from jaxgarch.models.structure import by_name, regressors_of
-
-Numbers = jax.Array | ArrayLike
-
-
-class OutsideTerms(TypedDict, total=False):
-    regressors: Mapping[str, Numbers] | None
-    mean_term: Numbers | None
-    variance_term: Numbers | None
 
 
 class Estimate(NamedTuple):
@@ -50,49 +41,21 @@ class Estimate(NamedTuple):
     status: jax.Array
 
 
-def _floats(values: Numbers) -> jax.Array:
-    values = jnp.asarray(values)
-    return values.astype(jnp.result_type(values, float))
+class LikelihoodRatio(NamedTuple):
+    """`failed` counts the fits that did not converge, the observed sample's among them."""
+
+    p_value: jax.Array
+    statistic: jax.Array
+    failed: jax.Array
 
 
-def _columns(
-    model: Model, regressors: Mapping[str, Numbers] | None, length: int, dtype: DTypeLike
-) -> dict[str, jax.Array] | None:
-    given = dict(regressors or {})
-    if set(given) != set(regressors_of(model)):
-        raise InputError(
-            f"regressors must map exactly the model's regressors {list(regressors_of(model))} to "
-            f"arrays, but it has {list(given)}."
-        )
-    return {name: _along(name, x, length, dtype) for name, x in given.items()} or None
+def _check_free(model: Model) -> None:
+    if not model.free_names:
+        raise InputError("Every parameter is fixed, so there is nothing to fit.")
 
 
-def _along(name: str, values: Numbers | None, length: int, dtype: DTypeLike) -> Scalar:
-    if values is not None and np.shape(values) != (length,):
-        raise InputError(f"{name} has shape {np.shape(values)}, but there are {length} periods.")
-    return None if values is None else jnp.asarray(values, dtype)
-
-
-def _inputs(
-    model: Model, returns: Numbers, weights: Numbers | None, outside: OutsideTerms
-) -> Inputs:
-    check_keywords(outside, OutsideTerms)
-    returns = _floats(returns)
-    if returns.ndim != 1 or len(returns) <= model.hold_back:
-        raise InputError(
-            f"returns has shape {returns.shape}, but must be one series longer than hold_back. "
-            "Use jax.vmap for a batch."
-        )
-    shape = (len(returns), returns.dtype)
-    if (mean_term := _along("mean_term", outside.get("mean_term"), *shape)) is not None:
-        returns = returns - mean_term
-    columns = _columns(model, outside.get("regressors"), *shape)
-    return Inputs(
-        returns,
-        _along("weights", weights, *shape),
-        columns,
-        _along("variance_term", outside.get("variance_term"), *shape),
-    )
+def _check_simulated(values: int, remedy: str) -> None:
+    check_limit(f"That takes {values:,} simulated values", values, MAX_SIMULATED_VALUES, remedy)
 
 
 def variance(
@@ -104,9 +67,8 @@ def variance(
     regressor names to arrays), `mean_term` (taken from each return) and `variance_term` (added
     with omega at each step).
     """
-    inputs = _inputs(model, returns, None, outside)
-    p = by_name(model, jnp.asarray(params, inputs.returns.dtype))
-    return filter_series(model, p, inputs).variance
+    inputs = inputs_of(model, returns, None, outside)
+    return call(_pure.variance, (model,), point_of(model, params, inputs.returns.dtype), inputs)
 
 
 def loglik(
@@ -117,7 +79,8 @@ def loglik(
     **outside: Unpack[OutsideTerms],
 ) -> jax.Array:
     """The log-likelihood. Weights multiply its terms and leave the recursion alone."""
-    return series_loglik(model, params, _inputs(model, returns, weights, outside))
+    inputs = inputs_of(model, returns, weights, outside)
+    return call(series_loglik, (model,), point_of(model, params, inputs.returns.dtype), inputs)
 
 
 def score(
@@ -128,9 +91,8 @@ def score(
     **outside: Unpack[OutsideTerms],
 ) -> jax.Array:
     """The gradient of `loglik` with respect to every parameter."""
-    return jax.jacfwd(series_loglik, 1)(
-        model, _floats(params), _inputs(model, returns, weights, outside)
-    )
+    inputs = inputs_of(model, returns, weights, outside)
+    return call(_pure.score, (model,), point_of(model, params), inputs)
 
 
 def hessian(
@@ -141,8 +103,8 @@ def hessian(
     **outside: Unpack[OutsideTerms],
 ) -> jax.Array:
     """The matrix of second derivatives of `loglik`."""
-    inputs = _inputs(model, returns, weights, outside)
-    return jax.jacfwd(jax.jacfwd(series_loglik, 1), 1)(model, _floats(params), inputs)
+    inputs = inputs_of(model, returns, weights, outside)
+    return call(_pure.hessian, (model,), point_of(model, params), inputs)
 
 
 def simulate(
@@ -155,22 +117,38 @@ def simulate(
     regressors: Mapping[str, Numbers] | None = None,
 ) -> jax.Array:
     """n returns, after `burn` more that are dropped. Regressors stay at their means until then."""
-    params = _floats(params)
+    params = point_of(model, params)
     check_count("n", n, 1, MAX_SIMULATED_VALUES)
     check_count("burn", burn, 0, MAX_SIMULATED_VALUES)
-    p = by_name(model, params)
-    columns = _columns(model, regressors, n, params.dtype)
-    columns = jax.tree.map(lambda x: jnp.concatenate([jnp.full(burn, x.mean()), x]), columns)
-    noise = model.dist.quantile(uniforms_from(key, burn + n, params.dtype), p).astype(params.dtype)
-    return simulate_series(model, p, noise, columns)[burn:]
+    columns = columns_of(model, regressors, n, params.dtype)
+    return call(_pure.simulate, (model, n, burn), params, typed_key(key), columns)
 
 
-@partial(jax.jit, static_argnums=0)
-def _fit(model: Model, inputs: Inputs) -> Estimate:
-    if not model.free_names:
-        raise InputError("Every parameter is fixed, so there is nothing to fit.")
-    params, status = maximum(model, inputs)
-    return Estimate(params, series_loglik(model, params, inputs), status.astype(jnp.int32))
+def forecast_variance(
+    model: Model,
+    params: Numbers,
+    returns: Numbers,
+    horizon: int = 1,
+    *,
+    key: jax.Array | None = None,
+    paths: int = 10_000,
+    regressors: Mapping[str, Numbers] | None = None,
+    future_regressors: Mapping[str, Numbers] | None = None,
+) -> jax.Array:
+    """The expected variance 1 to `horizon` periods beyond the returns.
+
+    It comes from the closed form, or with a `key` from the mean of simulated paths, which is
+    smooth in the parameters. With `jax.random.key(seed)` it equals `jg.forecast`'s. Where the
+    law's tails make the expectation infinite, either way gives inf beyond the first period.
+    """
+    inputs = inputs_of(model, returns, None, {"regressors": regressors})
+    dtype, horizon = inputs.returns.dtype, check_horizon(horizon)
+    future = columns_of(model, future_regressors, horizon, dtype, "future_regressors")
+    if key is not None:
+        paths, key = check_count("paths", paths, 1, MAX_SIMULATED_VALUES), typed_key(key)
+        _check_simulated(paths * horizon, "Lower paths or horizon.")
+    params = point_of(model, params, dtype)
+    return call(_pure.forecast_variance, (model, horizon, paths), params, inputs, future, key)
 
 
 def fit(
@@ -178,10 +156,35 @@ def fit(
 ) -> Estimate:
     """The maximum likelihood estimate. A failure is reported in `status` and raises nothing.
 
-    First derivatives with respect to the data and the weights come from the implicit function
-    theorem, with active bounds held.
+    Derivatives of any order, with respect to the data and the weights, come from the implicit
+    function theorem, with active bounds held. They are NaN where it does not apply, as after a
+    failure.
     """
-    return _fit(model, _inputs(model, returns, weights, outside))
+    _check_free(model)
+    return Estimate(*call(_pure.fit, (model,), inputs_of(model, returns, weights, outside)))
+
+
+def lr_test(
+    model: Model,
+    params: Numbers,
+    returns: Numbers,
+    key: jax.Array,
+    replicates: int = 19,
+    *,
+    burn: int = DEFAULT_BURN,
+    regressors: Mapping[str, Numbers] | None = None,
+) -> LikelihoodRatio:
+    """Luger's Monte Carlo test that the parameters equal `params`.
+
+    With `jax.random.key(seed)` it equals `jg.lr_test`'s. The p-value is NaN if no fit to the
+    returns has a finite likelihood.
+    """
+    _check_free(model)
+    inputs = inputs_of(model, returns, None, {"regressors": regressors})
+    settings = (model, check_replicates(replicates, 1), check_burn(burn))
+    _check_simulated(replicates * (burn + len(inputs.returns)), "Lower replicates.")
+    params = point_of(model, params, inputs.returns.dtype)
+    return LikelihoodRatio(*call(_pure.lr_test, settings, params, inputs, typed_key(key)))
 
 
 def scope_rank(
@@ -197,9 +200,10 @@ def scope_rank(
     **outside: Unpack[OutsideTerms],
 ) -> jax.Array:
     """ScoPe's rank of `params`, from 1 to m. With `jax.random.key(seed)` it equals `jg.scope`'s."""
-    inputs = _inputs(model, returns, None, outside)
+    inputs = inputs_of(model, returns, None, outside)
     length = len(inputs.returns)
     m = check_permutations(m)
     hold = default_hold(model, statistic, length, hold)
     spec = ScopeSpec(model, statistic_for(statistic, hold, length), bool(standardize))
-    return rank_of_point(spec, jnp.asarray(params, inputs.returns.dtype), inputs, key, m, hold)
+    params = point_of(model, params, inputs.returns.dtype)
+    return call(rank_of_point, (spec, m, hold), params, inputs, typed_key(key))

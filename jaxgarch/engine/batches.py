@@ -156,8 +156,11 @@ def scope_slots(spec: ScopeSpec, permutations: Permutations) -> int:
 
 def _scope_sizes(spec: ScopeSpec, permutations: Permutations) -> dict[str, int]:
     # These kernels fill whole buffers for each set of lanes, so short series get short ones.
-    unroll = 3 if spec.statistic.costly_marks else 4
-    return {"smallest": 1024, "size": scope_slots(spec, permutations), "unroll": unroll}
+    return {
+        "smallest": 1024,
+        "size": scope_slots(spec, permutations),
+        "unroll": spec.statistic.unroll,
+    }
 
 
 def outranked_at(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Layout
+from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Layout, kernel_shape
 from jaxgarch.wording import option
 
 _CPU_MEMORY = 256 * 2**20
@@ -63,12 +63,9 @@ def _devices(name: str | None) -> tuple[jax.Device, ...]:
 
 
 def target_for(name: str | None) -> Target:
-    """JAXGARCH_KERNELS=plain turns fused loops off, and =wide runs the GPU shape anywhere."""
     if name is not None and not isinstance(name, str):
         raise InputError(f"device must be a name such as 'cpu', 'gpu' or 'gpu:1', not {name!r}.")
-    devices, shape = _devices(name), os.environ.get("JAXGARCH_KERNELS", "")
-    if shape not in ("", "plain", "wide"):
-        raise InputError(f"JAXGARCH_KERNELS must be 'plain' or 'wide', not {shape!r}.")
+    devices, shape = _devices(name), kernel_shape()
     wide = shape == "wide" or devices[0].platform != "cpu"
     return Target(devices, wide, fused=CAN_FUSE and not wide and shape != "plain")
 

@@ -1,6 +1,5 @@
 """The arrays behind a `Fit`, which the methods built on a fit work from."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,12 +13,10 @@ from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.paths import Paths
 from jaxgarch.models.model import Model
+from jaxgarch.models.moments import lacks_moment
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.structure import by_name, free_mask
-from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.series.sample import Sample
-
-_TAIL_RATES = {"laplace": math.sqrt(2), "logistic": math.pi / math.sqrt(3)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +64,7 @@ class Evaluation:
     @property
     def lacks_moment(self) -> bool:
         """Whether the law's tails make the expected variance infinite beyond one step."""
-        model, p = self.model, self.named
-        if model.variance.moment_order(p) > model.dist.tail_order(p):
-            return True
-        if not isinstance(model.variance, EGARCH):
-            return False
-        # exp(c |z|) has a mean only while c is below the rate at which the tails fall.
-        lags = model.variance.lags
-        effect = max((p[f"alpha{k}"] + abs(p[f"gamma{k}"]) for k in lags), default=0.0)
-        return bool(effect >= _TAIL_RATES.get(model.dist.label, math.inf))
+        return bool(lacks_moment(self.model, self.named))
 
     def trait(self, name: str) -> float:
         with running():

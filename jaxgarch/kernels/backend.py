@@ -5,9 +5,10 @@ None of it changes a result beyond rounding. With `Layout.fused` off a kernel is
 """
 
 import logging
+import os
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,6 +18,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.stages import Compiled, Lowered
 
+from jaxgarch.errors import InputError
 from jaxgarch.models.parameter import Scalar
 
 _Result = TypeVar("_Result")
@@ -70,6 +72,13 @@ class Layout(NamedTuple):
 PLAIN = Layout()
 
 
+def kernel_shape() -> str:
+    """JAXGARCH_KERNELS=plain turns fused loops off, and =wide runs the GPU shape anywhere."""
+    if (shape := os.environ.get("JAXGARCH_KERNELS", "")) not in ("", "plain", "wide"):
+        raise InputError(f"JAXGARCH_KERNELS must be 'plain' or 'wide', not {shape!r}.")
+    return shape
+
+
 def fuse(layout: Layout, function: Callable[..., _Result], *args: object) -> _Result:
     """Call `function`, as one compiled function if the layout asks for it.
 
@@ -106,8 +115,8 @@ def computed_once(x: Scalar) -> Scalar:
     return x if jax.typeof(x).weak_type else x / _hidden_one(x)
 
 
-def divisor(x: Scalar) -> Scalar:
-    """`x`, hidden from the rewriting of a / (b / c) that would undo `computed_once`."""
+def opaque(x: Scalar) -> Scalar:
+    """`x`, hidden from XLA's algebra, which would undo `computed_once` in a divisor, for one."""
     return x if jax.typeof(x).weak_type else x * _hidden_one(x)
 
 
@@ -134,14 +143,28 @@ def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform:
         return lowered.compile()
 
 
-@contextmanager
-def without_mesh() -> Iterator[None]:
+def without_mesh() -> AbstractContextManager[object]:
     """Leave the mesh that the caller may have set."""
-    if jax.sharding.get_abstract_mesh().empty:
-        yield
-        return
-    with jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())):
-        yield
+    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def on_equal_terms(tree: _Result) -> _Result:
+    """Arrays that one loop can mix: whole on each device, and varying over the same mesh axes."""
+
+    def varying(x: jax.Array) -> frozenset[str]:
+        kind: Any = jax.typeof(x)
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    axes = frozenset[str]().union(*map(varying, jax.tree.leaves(tree)))
+
+    def levelled(x: jax.Array) -> jax.Array:
+        if any((sharding := jax.typeof(x).sharding).spec):
+            x = jax.sharding.reshard(x, jax.NamedSharding(sharding.mesh, jax.P()))
+        if not (missing := tuple(axes - varying(x))):
+            return x
+        return lax.pcast(x, missing, to="varying") if _JAX >= (0, 9) else lax.pvary(x, missing)
+
+    return jax.tree.map(levelled, tree)
 
 
 def kernel_bytes(compiled: Compiled) -> bytes | None:

@@ -57,7 +57,7 @@ def has_closed_form(model: Model, horizon: int) -> bool:
     return simple and jax.eval_shape(forecast, state) is not None
 
 
-def _expected(
+def expected_moments(
     model: Model, p: Params, memory: Memory, horizon: int, future: Params | None
 ) -> tuple[jax.Array, jax.Array]:
     state = with_regressors(model, p, memory.variance, Inputs(None, None, row(future, 0)))
@@ -69,7 +69,7 @@ def _expected(
         mean = model.mean.predict(p, state, now[0], now[1] or {}) + 0 * now[0]
         return model.mean.step(p, state, mean, 0.0), mean
 
-    finite = jnp.minimum(variance, 1e300)
+    finite = jnp.minimum(variance, min(1e300, float(jnp.finfo(variance.dtype).max)))
     return variance, lax.scan(ahead, memory.mean, (finite, future))[1]
 
 
@@ -95,7 +95,7 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
     residuals = jnp.where(counted, shock / jnp.sqrt(variance), 0.0)
 
     if spec.source == "analytic":
-        variance, mean = _expected(model, p, memory, spec.horizon, data.future)
+        variance, mean = expected_moments(model, p, memory, spec.horizon, data.future)
         if spec.output == "moments":
             return jnp.stack([variance, mean])
 

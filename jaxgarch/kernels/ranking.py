@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxgarch.models.parameter import Scalar
 
@@ -13,6 +14,22 @@ def sort_keys(key: jax.Array, index: Scalar, size: int) -> jax.Array:
     """
     with jax.threefry_partitionable(True):
         return jax.random.bits(jax.random.fold_in(key, index), (size, 2), jnp.uint32)
+
+
+def orderings(keys: jax.Array) -> jax.Array:
+    """The indices that sort each row of `sort_keys`. It needs 64-bit integers.
+
+    XLA sorts one array five times as fast as several, so each index rides in its key's last bits.
+    """
+    words, size = keys.astype(jnp.uint64), keys.shape[-2]
+    whole, spare = words[..., 1] << 32 | words[..., 0], size.bit_length()
+    packed = jnp.sort(whole >> spare << spare | jnp.arange(size, dtype=jnp.uint64), stable=False)
+    tied = (jnp.diff(packed >> spare) == 0).any()
+    return lax.cond(
+        tied,
+        lambda: jnp.argsort(whole).astype(jnp.int32),
+        lambda: (packed & (2**spare - 1)).astype(jnp.int32),
+    )
 
 
 def outranks(reference: Scalar, other: Scalar, wins_ties: Scalar) -> Scalar:

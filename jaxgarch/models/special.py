@@ -40,7 +40,7 @@ def fast_log(x: Scalar) -> Scalar:
     return jnp.where((x > 0) & (x < jnp.inf), k * math.log(2) + s * series, outside)
 
 
-fast_log.defjvps(lambda tangent, _, x: tangent / x)
+fast_log.defjvps(lambda tangent, _, x: lax.div(tangent, jnp.asarray(x, tangent.dtype)))
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:

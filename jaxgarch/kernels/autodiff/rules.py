@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxgarch.kernels.autodiff.jets import Jet, Key, add, chain, constant, is_jet, scaled
-from jaxgarch.kernels.backend import computed_once
+from jaxgarch.kernels.backend import computed_once, opaque
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.special import fast_log
 
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 _CALLS = {"jit", "pjit"}
 _FLAT = {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "sign", "stop_gradient"}
 _RULED = {"add", "sub", "neg", "mul", "div", "square", "integer_pow", "log", "exp", "sqrt", "rsqrt"}
-_RULED |= {"abs", "add_any", "select_n", "convert_element_type"}
-_GENERIC = {"log1p", "expm1", "pow", "max", "min", "tanh", "logistic", "lgamma", "erf", "erfc"}
+_RULED |= {"abs", "log1p", "add_any", "select_n", "convert_element_type"}
+_GENERIC = {"expm1", "pow", "max", "min", "tanh", "logistic", "lgamma", "erf", "erfc"}
 
 
 class JetFunction:
@@ -91,6 +91,14 @@ class JetFunction:
 
     def _apply(self, eqn: JaxprEqn, args: list[Jet]) -> Jet:
         name, a, x = eqn.primitive.name, args[0], args[0].value
+        bound = partial(eqn.primitive.bind, **eqn.params)
+        # The rules below are those of real numbers, and integers have their own arithmetic.
+        if name in _FLAT or not _is_real(eqn.outvars[0]):
+            typed = [
+                jnp.asarray(j.value, _type_of(v).dtype)
+                for j, v in zip(args, eqn.invars, strict=True)
+            ]
+            return constant(bound(*jnp.broadcast_arrays(*typed)))
         if name in ("add", "add_any"):
             return add(*args)
         if name == "sub":
@@ -106,6 +114,14 @@ class JetFunction:
         if name == "log":
             inverse = 1 / x
             return self._unary(a, computed_once(fast_log(x)), inverse, -inverse * inverse)
+        if name == "log1p":
+            whole = 1 + x
+            inverse = 1 / whole
+            # What rounding took from 1 + x comes back to first order.
+            lost = jnp.where(jnp.abs(x) < 0.5, (x - (opaque(whole) - 1)) * inverse, 0.0)
+            return self._unary(
+                a, computed_once(fast_log(whole) + lost), inverse, -inverse * inverse
+            )
         if name == "exp":
             value = jnp.exp(x)
             return self._unary(a, value, value, value)
@@ -119,16 +135,7 @@ class JetFunction:
         if name == "select_n":
             return _select(x, args[2], args[1])
         if name == "convert_element_type":
-            dtype = eqn.params["new_dtype"]
-            smooth = a.first and jnp.issubdtype(dtype, jnp.floating)
-            return a if smooth else constant(jnp.asarray(x).astype(dtype))
-        bound = partial(eqn.primitive.bind, **eqn.params)
-        if name in _FLAT:
-            typed = [
-                jnp.asarray(j.value, _type_of(v).dtype)
-                for j, v in zip(args, eqn.invars, strict=True)
-            ]
-            return constant(bound(*jnp.broadcast_arrays(*typed)))
+            return a if a.first else constant(jnp.asarray(x).astype(eqn.params["new_dtype"]))
         return self._by_jax(bound, args)
 
     def _unary(self, a: Jet, value: Scalar, slope: Scalar, curvature: Scalar) -> Jet:
@@ -175,8 +182,13 @@ class JetFunction:
             }
             return Jet(value, dict(zip(moving, slopes, strict=True)), second)
 
-        lanes = [jet.value + jnp.zeros_like(self.like) for jet in args]
+        lanes = [jnp.broadcast_to(_typed(jet.value, self.like), self.like.shape) for jet in args]
         return chain(_over(local, lanes), args, self.order)
+
+
+def _typed(value: Scalar, like: jax.Array) -> jax.Array:
+    is_real = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    return jnp.asarray(value, like.dtype if is_real else None)
 
 
 def _over(function: Callable[..., Jet], lanes: list[jax.Array]) -> Jet:
@@ -201,6 +213,10 @@ def _type_of(var: Var | Literal) -> ShapedArray:
     return cast("ShapedArray", var.aval)
 
 
+def _is_real(var: Var | Literal) -> bool:
+    return jnp.issubdtype(_type_of(var).dtype, jnp.floating)
+
+
 def _read(values: dict[Var, Jet], var: Var | Literal) -> Jet:
     if not isinstance(var, Literal):
         return values[var]
@@ -212,7 +228,8 @@ def _read(values: dict[Var, Jet], var: Var | Literal) -> Jet:
 def _is_elementwise(jaxpr: Jaxpr) -> bool:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
-        if any(_type_of(var).shape for var in (*eqn.invars, *eqn.outvars)):
+        types = [_type_of(var) for var in (*eqn.invars, *eqn.outvars)]
+        if any(x.shape or jnp.issubdtype(x.dtype, jnp.complexfloating) for x in types):
             return False
         if name in _CALLS:
             if not _is_elementwise(eqn.params["jaxpr"].jaxpr):

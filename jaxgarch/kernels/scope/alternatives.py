@@ -51,6 +51,7 @@ class Robust(Statistic[RobustSums]):
     # A few huge residuals would move the mean, and taking it away would then bury the rest.
     centred = False
     costly_marks = True
+    unroll = 3
 
     def bend(self, residuals: jax.Array, periods: Periods) -> jax.Array:
         # The floor serves residuals that are all zero.

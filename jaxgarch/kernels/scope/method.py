@@ -16,7 +16,7 @@ from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.backend import CACHED_PERIODS, Layout
 from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.loops import Index, Tree, row
-from jaxgarch.kernels.ranking import outranks, sort_keys
+from jaxgarch.kernels.ranking import orderings, outranks, sort_keys
 from jaxgarch.kernels.scope.comparisons import Permutations, count_comparisons
 from jaxgarch.kernels.scope.statistic import (
     Marking,
@@ -57,12 +57,10 @@ def draw_permutations(key: jax.Array, length: int, m: int, hold: int) -> Permuta
     For batches, `engine.draws.permutations_for` sorts the same keys on the host.
     """
 
-    def shuffled(index: Index, size: int) -> jax.Array:
-        return jnp.lexsort(sort_keys(key, index, size).T).astype(jnp.int32)
-
-    moved = hold + jax.vmap(lambda i: shuffled(i, length - hold))(jnp.arange(1, m))
+    keys = jax.vmap(lambda i: sort_keys(key, i, length - hold))(jnp.arange(1, m))
+    moved = hold + orderings(keys)
     pi = jnp.tile(jnp.arange(length, dtype=jnp.int32), (m, 1)).at[1:, hold:].set(moved)
-    nu = shuffled(0, m)
+    nu = orderings(sort_keys(key, 0, m))
     return Permutations(pi, nu[0] > nu, jnp.int32(hold), jnp.int32(1), jnp.int32(m))
 
 

@@ -68,6 +68,8 @@ class Statistic(ABC, Generic[Sums]):
     level = "keep"
     """What becomes of omega's slope where ScoPe cannot see the scale: "keep", "drop", or "contrast"
     with the next parameter's, which stays informative as either of the two goes to zero."""
+    unroll = 4
+    """The periods in one pass of a CPU's loop."""
     costly_marks = False
     """Whether marks are worth a table, where the cache has room for it."""
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxgarch.kernels.autodiff import jets
 from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.autodiff.rules import JetFunction
-from jaxgarch.kernels.backend import Layout, computed_once, divisor
+from jaxgarch.kernels.backend import Layout, computed_once, opaque
 from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.likelihood import start_memory
 from jaxgarch.kernels.loops import (
@@ -176,7 +176,7 @@ class VarianceRecursion:
     ) -> tuple[State, Sums]:
         def body(t: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
             state, mark, variance = period(t, carry[0])
-            sums = update(carry[1], t, mark, divisor(variance.value), self._slopes(variance))
+            sums = update(carry[1], t, mark, opaque(variance.value), self._slopes(variance))
             state = jets.widen(state, carry[0], self._like)
             return tuple(x._replace(value=computed_once(x.value)) for x in state), sums
 

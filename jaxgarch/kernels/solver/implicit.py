@@ -1,91 +1,140 @@
 """The maximum for one series, differentiable in the data by the implicit function theorem."""
 
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.loops import rows_of
-from jaxgarch.kernels.paths import series_loglik
+from jaxgarch.kernels.in_programs import estimates_of
+from jaxgarch.kernels.paths import filter_series, series_loglik
 from jaxgarch.kernels.recursion import Inputs, moments_of
 from jaxgarch.kernels.solver.barrier import slacks_at
-from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
+from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import geometry_of
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.special import usual_promotion
+from jaxgarch.models.structure import by_name, regressors_of
+
+# In volatilities. The solver's last smoothing leaves a shock this near a kink that holds it.
+_ON_KINK = 1e-5
 
 
-def _solve(model: Model, inputs: Inputs) -> Estimates:
-    length = len(inputs.returns)
-    rows = jax.tree.map(lambda x: x[None], inputs)
-    batch = SeriesBatch(rows, moments_of(model, rows.returns), jnp.full(1, length, jnp.int32))
-    return rows_of(fit_kernel(model, Layout(), (batch, None), length), 0)
+class Maximum(NamedTuple):
+    """The parts of `Estimates` that a derivative needs, all as floats."""
+
+    params: jax.Array
+    status: jax.Array
+    side: jax.Array
+    walled: jax.Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def maximum(model: Model, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
-    """The estimate, and the solver's status as a float."""
-    found = _solve(model, inputs)
-    return found.params, found.status.astype(found.params.dtype)
+def maximum(model: Model, inputs: Inputs) -> Maximum:
+    with usual_promotion():
+        found = estimates_of(model, inputs)
+    return Maximum(*(getattr(found, x).astype(found.params.dtype) for x in Maximum._fields))
 
 
 @maximum.defjvp
 def _maximum_jvp(
     model: Model, primals: tuple[Inputs], tangents: tuple[Inputs]
-) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
-    found = _solve(model, jax.lax.stop_gradient(primals[0]))
-    status = found.status.astype(found.params.dtype)
-    moved = _params_tangent(model, found, *primals, *tangents)
-    return (found.params, status), (moved, jnp.zeros_like(status))
+) -> tuple[Maximum, Maximum]:
+    # The rule calls `maximum` itself, so it can be differentiated in its turn, to any order.
+    found = maximum(model, *primals)
+    with usual_promotion():
+        moved = _params_tangent(model, found, *primals, *tangents)
+    return found, jax.tree.map(jnp.zeros_like, found)._replace(params=moved)
 
 
-def _slacks(model: Model, params: jax.Array, data: Inputs) -> jax.Array:
-    series = SeriesBatch(data, moments_of(model, data.returns), jnp.int32(len(data.returns)))
-    return slacks_at(model, by_name(model, params), series)
+@cache
+def _kink_count(model: Model) -> int:
+    """How many shocks the estimate can hold at zero, where the likelihood takes their size."""
+    period = jax.ShapeDtypeStruct((model.hold_back + 2,), jnp.float32)
+    inputs = Inputs(period, None, dict.fromkeys(regressors_of(model), period) or None)
+    traced = jax.make_jaxpr(partial(series_loglik, model, np.ones(len(model.names))))(inputs)
+    movers = sum(item.name in model.free_names for item in model.mean.parameters)
+    return movers if " = abs " in str(traced) else 0
 
 
-def _params_tangent(model: Model, found: Estimates, data: Inputs, change: Inputs) -> jax.Array:
+def _shocks(model: Model, params: jax.Array, data: Inputs) -> jax.Array:
+    shock, variance, _ = filter_series(model, by_name(model, params), data)
+    return shock * lax.rsqrt(lax.stop_gradient(variance))
+
+
+class _Held(NamedTuple):
+    """The limits that move with the data: the walls, and the shocks nearest to a kink."""
+
+    model: Model
+    kinks: jax.Array | None
+
+    def __call__(self, params: jax.Array, data: Inputs) -> jax.Array:
+        model = self.model
+        series = SeriesBatch(data, moments_of(model, data.returns), jnp.int32(len(data.returns)))
+        walls = slacks_at(model, by_name(model, params), series)
+        if self.kinks is None:
+            return walls
+        return jnp.concatenate([walls, (self.kinks * _shocks(model, params, data)).sum(axis=1)])
+
+    def touched(self, found: Maximum, room: jax.Array) -> jax.Array:
+        walls = geometry_of(self.model).walls
+        flags = [(found.walled[wall] > 0) & (room[k] < 0.1) for k, wall in enumerate(walls)]
+        return jnp.stack([*flags, *(jnp.abs(x) < _ON_KINK for x in room[len(walls) :])])
+
+
+def _held_at(model: Model, params: jax.Array, data: Inputs) -> _Held | None:
+    if not (count := min(_kink_count(model), len(data.returns))):
+        return _Held(model, None) if geometry_of(model).walls else None
+    sizes = jnp.abs(_shocks(model, *lax.stop_gradient((params, data))))
+    nearest = jnp.argsort(sizes)[:count]
+    return _Held(model, jax.nn.one_hot(nearest, len(sizes), dtype=sizes.dtype))
+
+
+def _params_tangent(model: Model, found: Maximum, data: Inputs, change: Inputs) -> jax.Array:
     """How the estimate moves when `data` moves by `change`, with the active constraints held."""
-    params, geometry, slacks = found.params, geometry_of(model), partial(_slacks, model)
-    free = np.array([model.names.index(name) for name in model.free_names])
-    normals = jnp.asarray(np.vstack([np.eye(len(free)), geometry.matrix]), params.dtype)
+    params, held = found.params, _held_at(model, found.params, data)
+    dtype, size = params.dtype, len(model.free_names)
+    free = np.eye(len(params), dtype=dtype)[[model.names.index(x) for x in model.free_names]]
+    normals = np.vstack([np.eye(size), geometry_of(model).matrix]).astype(dtype)
     normals = normals * (found.side != 0)[:, None]
-    pressure = jnp.zeros(len(geometry.walls), params.dtype)
+    value, pull = jax.value_and_grad(series_loglik, 1)(model, params, data)
+    pull, pressure = free @ pull, None
 
     def lagrangian(params: jax.Array, data: Inputs) -> jax.Array:
-        return series_loglik(model, params, data) + pressure @ slacks(params, data)
+        loglik = series_loglik(model, params, data)
+        return loglik if held is None else loglik + pressure @ held(params, data)
 
-    if geometry.walls:
-        room, drift = jax.jvp(partial(slacks, params), (data,), (change,))
-        touched = found.walled[np.array(geometry.walls)] & (room < 0.1)
-        slopes = jnp.where(touched[:, None], jax.jacfwd(slacks)(params, data)[:, free], 0.0)
+    if held is not None:
+        room, drift = jax.jvp(partial(held, params), (data,), (change,))
+        touched = held.touched(found, room)
+        slopes = jnp.where(touched[:, None], jax.jacfwd(held)(params, data) @ free.T, 0.0)
         normals = jnp.vstack([normals, slopes])
-        pull = jax.grad(lagrangian)(params, data)[free]
         pressure = -(pull @ jnp.linalg.pinv(normals))[-len(room) :] * touched
-    pulled = jax.jvp(lambda data: jax.grad(lagrangian)(params, data), (data,), (change,))[1]
-    pulled = jnp.stack([pulled[k] for k in free])
-    curvature = -jax.hessian(lagrangian)(params, data)[np.ix_(free, free)]
+    pulled = free @ jax.jvp(partial(jax.grad(lagrangian), params), (data,), (change,))[1]
+    curvature = -free @ jax.hessian(lagrangian)(params, data) @ free.T
 
-    unit = 1 / jnp.sqrt(jnp.abs(jnp.diag(curvature)) + jnp.finfo(params.dtype).tiny)
-    squares = ((normals * unit) ** 2).sum(axis=1)
+    # No answer depends on these scales, so they need no derivative.
+    unit = lax.stop_gradient(lax.rsqrt(jnp.abs(jnp.diag(curvature)) + jnp.finfo(dtype).tiny))
+    squares = lax.stop_gradient(((normals * unit) ** 2).sum(axis=1))
     lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
     normals = normals * unit / lengths[:, None]
     across = jnp.linalg.pinv(normals)
-    along = jnp.eye(len(free), dtype=params.dtype) - across @ normals
+    along = jnp.eye(size, dtype=dtype) - across @ normals
     curvature = curvature * unit * unit[:, None]
-    # A wall that moves with the data carries the estimate with it.
+    # A limit that moves with the data carries the estimate with it.
     carried = jnp.zeros_like(unit)
-    if geometry.walls:
+    if held is not None:
         carried = -(across / lengths)[:, -len(room) :] @ jnp.where(touched, drift, 0.0)
     # A pseudo-inverse, so that a direction with no curvature, such as beta at alpha = 0, stays put.
-    cutoff = float(jnp.finfo(params.dtype).eps) ** 0.75
-    inverse = jnp.linalg.pinv(along @ curvature @ along, rtol=cutoff, hermitian=True)
+    epsilon = float(jnp.finfo(dtype).eps)
+    inverse = jnp.linalg.pinv(along @ curvature @ along, rtol=epsilon**0.75, hermitian=True)
     move = unit * (carried + along @ (inverse @ (unit * pulled - curvature @ carried)))
-    return (
-        jnp.zeros_like(params)
-        .at[free]
-        .set(jnp.where(found.side[: len(free)] != 0, 0.0, move), unique_indices=True)
-    )
+
+    # The theorem needs a stationary point. A failed fit, or a kink that is not a shock's, has none.
+    left = along @ (unit * pull)
+    stationary = left @ inverse @ left < 1e-5 + 3e4 * epsilon * (jnp.abs(value) + 100)
+    validity = jnp.where(stationary & (found.status == CONVERGED), 1.0, jnp.nan).astype(dtype)
+    return (validity * jnp.where(found.side[:size] != 0, 0.0, move)) @ free

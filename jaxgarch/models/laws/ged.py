@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special
 
@@ -71,6 +73,7 @@ class GED(Law):
         size = jnp.where(tail > 0, jnp.exp(_log_width(nu)) * x ** (1 / nu), jnp.inf)
         return jnp.sign(u - 0.5) * size
 
-    def tail_order(self, p: Params) -> float:
+    def tail_order(self, p: Params) -> Scalar:
         # Below nu = 1 every moment is finite but no exponential moment is.
-        return math.inf if p["nu"] >= 1 else 1e6
+        where = jnp.where if isinstance(p["nu"], jax.Array) else np.where
+        return where(p["nu"] >= 1, math.inf, 1e6)[()]

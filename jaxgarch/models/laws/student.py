@@ -32,7 +32,7 @@ class StudentT(Law):
 
     def log_term(self, shock: Scalar, variance: Scalar, p: Params) -> Scalar:
         nu = p["nu"]
-        spread = jnp.log(1 + shock * shock / variance * (1 / (nu - 2)))
+        spread = jnp.log1p(shock * shock / variance * (1 / (nu - 2)))
         return _log_peak(nu) - (nu + 1) / 2 * spread - 0.5 * jnp.log(variance)
 
     def cdf(self, z: Scalar, p: Params) -> Scalar:
@@ -42,8 +42,8 @@ class StudentT(Law):
         size = student_quantile(jnp.minimum(u, 1 - u), p["nu"])
         return jnp.where(u < 0.5, -size, size) * jnp.sqrt((p["nu"] - 2) / p["nu"])
 
-    def tail_order(self, p: Params) -> float:
-        return float(p["nu"])
+    def tail_order(self, p: Params) -> Scalar:
+        return p["nu"]
 
 
 def _hansen_constants(p: Params) -> tuple[Scalar, Scalar, Scalar]:
@@ -67,7 +67,7 @@ class SkewT(StudentT):
         nu, skew, (a, b, log_c) = p["nu"], p["skew"], _hansen_constants(p)
         centred = b * (shock * lax.rsqrt(variance)) + a
         left, right = (1 / ((nu - 2) * side * side) for side in (1 - skew, 1 + skew))
-        spread = jnp.log(1 + centred * centred * jnp.where(centred < 0, left, right))
+        spread = jnp.log1p(centred * centred * jnp.where(centred < 0, left, right))
         return jnp.log(b) + log_c - (nu + 1) / 2 * spread - 0.5 * jnp.log(variance)
 
     def cdf(self, z: Scalar, p: Params) -> Scalar:

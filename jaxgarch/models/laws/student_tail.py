@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxgarch.models.parameter import Scalar
-from jaxgarch.models.special import fast_log, log_gamma
+from jaxgarch.models.special import fast_log
 
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _TERMS = 56
@@ -22,8 +22,18 @@ _DEPTHS = np.expm1(_SPAN * (np.cos(_ANGLES) + 1) / 2)
 
 
 def log_normaliser(nu: Scalar) -> Scalar:
-    """The log-density at zero of Student's t."""
-    return log_gamma((nu + 1) / 2) - log_gamma(nu / 2) - 0.5 * jnp.log(math.pi * nu)
+    """The log-density at zero of Student's t.
+
+    A difference of log gammas would lose every digit at large nu. This is the asymptotic series of
+    that difference at nu / 2 + 8, brought back by Gamma's recurrence.
+    """
+    r = 2 / nu
+    above, below = (math.prod(1 + (k + half) * r for k in range(8)) for half in (0, 0.5))
+    s = r / (1 + 8 * r)
+    series: Scalar = -5461 / 425984
+    for coefficient in (691 / 180224, -31 / 18432, 17 / 14336, -1 / 640, 1 / 192, -1 / 8):
+        series = series * (s * s) + coefficient
+    return series * s + 0.5 * jnp.log((1 + 8 * r) * (above / below) ** 2 / (2 * math.pi))
 
 
 def _correction(y: Scalar, nu: Scalar) -> Scalar:
