@@ -9,7 +9,7 @@ from functools import partial
 import click
 
 from jaxgarch import __version__
-from jaxgarch.cli import fitting, forecasting, inferring, reporting
+from jaxgarch.cli import doctor, fitting, forecasting, inferring, reporting
 from jaxgarch.errors import InputError
 
 _MISTAKE, _INTERRUPTED = 2, 130
@@ -66,5 +66,6 @@ for _command in (
     forecasting.forecast,
     fitting.rolling,
     fitting.study,
+    doctor.doctor,
 ):
     main.add_command(_command)

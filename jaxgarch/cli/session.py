@@ -274,7 +274,6 @@ def session(options: Options) -> Iterator[Session]:
         current.source()
     os.environ["MPLBACKEND"] = "agg"
     from jaxgarch.engine.context import running
-    from jaxgarch.engine.store import keeping_kernels
 
     warned: set[str] = set()
 
@@ -284,7 +283,6 @@ def session(options: Options) -> Iterator[Session]:
             note(f"Warning: {message}")
 
     with ExitStack() as stack:
-        stack.enter_context(keeping_kernels())
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", JaxgarchWarning)
         warnings.showwarning = show

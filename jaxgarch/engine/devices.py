@@ -47,7 +47,7 @@ def _devices(name: str | None) -> tuple[jax.Device, ...]:
             raise InputError(
                 "No GPU is visible to JAX. Check that nvidia-smi lists one, then install the CUDA "
                 "build from jaxgarch's folder: pip install '.[cuda]'. "
-                f"Or use {option('device', 'cpu')}."
+                f"Or use {option('device', 'cpu')}. `jaxgarch doctor` says more."
             ) from None
         raise InputError(
             f"JAX has no device {name!r}. Set {option('device')} to cpu, gpu or, say, gpu:1."

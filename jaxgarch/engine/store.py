@@ -34,34 +34,48 @@ MOST_BYTES = 256 * 2**20
 _ENTRY = re.compile(r"\w+-[0-9a-f]{64}-cache")
 _SEAL_BYTES = 32
 _KNOWN_CODE = ("jaxgarch", "builtins", "copyreg", "functools", "numpy")
-_folder: Path | None = None
+_PACKAGE = Path(__file__).parents[1]
+# The settings that reach a kernel although the engine sets its own.
+_SETTINGS = (
+    "jax_default_matmul_precision",
+    "jax_disable_most_optimizations",
+    "jax_random_seed_offset",
+)
+# Read as the code is imported, since a checkout may be edited while a session goes on.
+_SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py"))))).digest()
 
 
-@contextmanager
-def keeping_kernels() -> Iterator[None]:
-    """Keep kernels in JAXGARCH_CACHE, or none if that is empty."""
-    global _folder
-    before, folder = _folder, os.environ.get("JAXGARCH_CACHE", user_cache_dir("jaxgarch"))
+def cache_folder() -> Path | None:
+    """JAXGARCH_CACHE, or the user's cache folder. None if kernels are not kept."""
+    folder = os.environ.get("JAXGARCH_CACHE", user_cache_dir("jaxgarch"))
     # A kernel that came from JAX's own cache has lost code that storing it again would need.
-    _folder = (
-        Path(folder) if folder and not jax.config.values["jax_compilation_cache_dir"] else None
-    )
-    try:
-        yield
-    finally:
-        _folder = before
+    if not folder or jax.config.values["jax_compilation_cache_dir"]:
+        return None
+    # Inside an archive there is no source to tell one version from another.
+    return Path(folder).expanduser() if Path(__file__).exists() else None
 
 
 @cache
 def _surroundings() -> bytes:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     processor = [platform.node()]
     with suppress(OSError):
         described = Path("/proc/cpuinfo").read_text()
         processor = re.findall("(?m)^(?:flags|Features).*", described)[:1] or processor
     versions = [sys.version, *(x.__version__ for x in (jax, jaxlib, np, scipy))]
     facts = repr((versions, platform.machine(), processor, os.environ.get("XLA_FLAGS")))
-    return hashlib.sha256(b"".join([facts.encode(), *map(Path.read_bytes, sources)])).digest()
+    return facts.encode() + _SOURCE
+
+
+def _is_patched(kind: type) -> bool:
+    """Whether a caller has put a method of their own on one of our classes."""
+    members = (x for base in kind.__mro__ for x in vars(base).values())
+    functions = (getattr(x, "fget", x) for x in members)
+    homes = {x.__globals__.get("__name__", "") for x in functions if isinstance(x, FunctionType)}
+    return any(
+        home.partition(".")[0] not in {"jaxgarch", *sys.stdlib_module_names}
+        and not home.startswith("namedtuple_")
+        for home in homes
+    )
 
 
 class _KnownCodeOnly(pickle.Pickler):
@@ -71,12 +85,15 @@ class _KnownCodeOnly(pickle.Pickler):
         is_code = isinstance(item, type | FunctionType)
         if is_code and item.__module__.partition(".")[0] not in _KNOWN_CODE:
             raise pickle.PicklingError(f"{item} is not jaxgarch's own")
+        if isinstance(item, type) and item.__module__.startswith("jaxgarch") and _is_patched(item):
+            raise pickle.PicklingError(f"{item} has been changed")
         return NotImplemented
 
 
 def _digest(facts: object, devices: tuple[jax.Device, ...]) -> str:
     hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
     settings = sorted(pair for pair in os.environ.items() if pair[0].startswith("JAX_") and pair[1])
+    settings += [(name, repr(jax.config.values.get(name))) for name in _SETTINGS]
     pickler = _KnownCodeOnly(buffer := io.BytesIO())
     # Without its memo, equal values give equal bytes.
     pickler.fast = True
@@ -134,9 +151,9 @@ def stored(
 ) -> Compiled:
     """The kernel from disk, or else from `compile_it`. `facts` are all that it depends on."""
     path = None
-    if _folder is not None:
-        with _optional("loaded"):
-            path = _folder / f"{name}-{_digest(facts, devices)}-cache"
+    with _optional("loaded"):
+        if (folder := cache_folder()) is not None:
+            path = folder / f"{name}-{_digest(facts, devices)}-cache"
             return _load(path, devices)
     compiled = compile_it()
     if path is not None:

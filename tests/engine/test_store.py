@@ -1,13 +1,12 @@
 import os
-import subprocess
-import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import ZERO_MEAN
+from reference import ZERO_MEAN, run_python
 
 import jaxgarch as jg
 from jaxgarch.engine import store
@@ -15,18 +14,29 @@ from jaxgarch.engine import store
 CPU = tuple(jax.devices("cpu")[:1])
 
 
-def test_a_second_process_compiles_nothing_and_a_damaged_entry_is_written_again(tmp_path):
-    def run():
-        command = [sys.executable, "-m", "jaxgarch", "fit", "--example", "--mean", "zero"]
-        own = {"JAXGARCH_CACHE": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
-        return subprocess.run(command, env=os.environ | own, capture_output=True, check=True).stdout
+SCRIPT = """
+import jax, jaxgarch as jg
+settings, compiled = dict(jax.config.values), []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
+print(jg.fit(jg.example_returns(), jg.Model(mean="zero")))
+assert settings.items() <= jax.config.values.items()
+print(sum("backend_compile" in name for name in compiled))
+"""
 
-    first = run()
+
+def test_a_second_process_compiles_nothing_and_a_damaged_entry_is_written_again(tmp_path):
+    def run(_=None):
+        own = {"JAXGARCH_CACHE": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+        return run_python(SCRIPT, env=os.environ | own).rsplit(maxsplit=1)
+
+    with ThreadPoolExecutor(2) as pool:
+        (first, _), (rival, _) = pool.map(run, range(2))
+    assert first == rival
     files = {path: path.stat().st_ino for path in tmp_path.iterdir()}
     entry = max(files, key=lambda path: path.stat().st_size)
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
-    assert run() == first
+    assert run() == [first, "1"]
     assert [path for path in tmp_path.iterdir() if files.get(path) != path.stat().st_ino] == [entry]
     assert entry.stat().st_size > 0.9 * size
 
@@ -34,7 +44,7 @@ def test_a_second_process_compiles_nothing_and_a_damaged_entry_is_written_again(
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
     """How often a kernel with these facts is compiled, when it is asked for twice."""
-    monkeypatch.setattr(store, "_folder", tmp_path / "kernels")
+    monkeypatch.setattr(store, "cache_folder", lambda: tmp_path / "kernels")
     # Too quick for JAX's own cache, whose kernels cannot be stored again.
     before = jax.config.jax_persistent_cache_min_compile_time_secs
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
@@ -74,6 +84,12 @@ def test_a_users_code_and_linked_routines_are_never_stored(compilations):
     assert compilations("inverse", jnp.linalg.inv) == 2
 
 
+def test_a_patched_family_is_not_served_the_original(compilations, monkeypatch):
+    assert compilations(ZERO_MEAN) == 1
+    monkeypatch.setattr(jg.GARCH, "intercept", lambda self, p: 2 * p["omega"])
+    assert compilations(ZERO_MEAN) == 2
+
+
 def test_an_entry_that_others_could_write_is_not_run(compilations, tmp_path):
     compilations("x")
     (entry,) = (tmp_path / "kernels").iterdir()
@@ -89,5 +105,5 @@ def test_the_folder_is_bounded_and_may_be_unusable(compilations, tmp_path, monke
     monkeypatch.setattr(store, "MOST_BYTES", 1.5 * old.stat().st_size)
     assert compilations("new") == 1
     assert (old.exists(), other.exists()) == (False, True)
-    monkeypatch.setattr(store, "_folder", other / "below a file")
+    monkeypatch.setattr(store, "cache_folder", lambda: other / "below a file")
     assert compilations("new") == 2

@@ -68,7 +68,9 @@ class Variance(ABC):
     def start(self, p: Params, presample: Presample) -> State:
         """The state at the first observation: one step on from the presample."""
         level = 0.0 if presample.rule == "zero" else presample.variance
-        return self.step(p, (level,) * self.state_size, Shock(jnp.sqrt(level), level, jnp.asarray(0.5)))
+        return self.step(
+            p, (level,) * self.state_size, Shock(jnp.sqrt(level), level, jnp.asarray(0.5))
+        )
 
     def presample_variance(self, p: Params, presample: Presample) -> Scalar:
         """The variance before the first observation, or omega where that is zero."""
