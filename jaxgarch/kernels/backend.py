@@ -9,6 +9,7 @@ import os
 import pickle
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -118,6 +119,13 @@ def computed_once(x: Scalar) -> Scalar:
 def opaque(x: Scalar) -> Scalar:
     """`x`, hidden from XLA's algebra, which would undo `computed_once` in a divisor, for one."""
     return x if jax.typeof(x).weak_type else x * _hidden_one(x)
+
+
+def bound(equation: Any) -> Callable[..., Any]:
+    """A jaxpr's equation as a function. Calls with their own derivative rules need rebuilding."""
+    rebuilt = equation.primitive.get_bind_params(equation.params)
+    first, params = rebuilt if isinstance(rebuilt, tuple) else ((), rebuilt)
+    return partial(equation.primitive.bind, *first, **params)
 
 
 def any_lane(flags: jax.Array) -> jax.Array:

@@ -83,7 +83,7 @@ def start_memory(
             each = jax.vmap(lambda t: body(t, (state, zeros))[1])(times)
             averages = jax.tree.map(lambda x: x.sum(axis=0), each)
         else:
-            rolled = layout if layout.wide and model.init != "first" else PLAIN
+            rolled = PLAIN if layout.wide and model.init == "first" else layout
             averages = jets.loop(rolled, body, (state, zeros), stop, lanes.width, like)[1]
     known = (lanes.moments, state, averages)
     return JetFunction(lambda p, x: first_memory(model, p, *x), p, known, like, order, smoothing)(
@@ -122,11 +122,14 @@ def fold_periods(
         lambda p, x: model.dist.log_term(x[0], x[1], p), local, (like, like), like, 2, law_smoothing
     )
 
+    count = jets.separate_count(p)
     held = jnp.minimum(model.hold_back, lanes.length) if layout.wide else model.hold_back
     once = (lambda x: x) if layout.wide else computed_once
 
     def advance(t: jax.Array, now: Inputs, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
-        (memory, shock, variance), direction, growth = step((*carry[0], now))
+        # The period has few derivatives in its own state, so the state's many are chained on last.
+        state, inner = jets.detached(carry[0], count) if count else (carry[0], None)
+        (memory, shock, variance), direction, growth = step((*state, now))
         counted = (t >= held) & (t < lanes.length) if model.hold_back else t < lanes.length
         density = law((_local(shock, 0), _local(variance, 1)))
         if now.weights is not None:
@@ -134,13 +137,14 @@ def fold_periods(
         density = jax.tree.map(lambda entry: once(jnp.where(counted, entry, 0.0)), density)
         term = jets.chain(density, (shock, variance, *shapes), 2)
         growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
-        period = Period(term, shock, variance, counted, now.weights, growth)
-        return (memory, direction), combine(carry[1], period)
+        found = (memory, direction), Period(term, shock, variance, counted, now.weights, growth)
+        following, period = jets.attached(found, inner) if inner else found
+        return following, combine(carry[1], period)
 
     def body(t: jax.Array, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
         return advance(t, row(lanes.inputs, t), carry)
 
-    state, count = (memory, direction), jets.separate_count(p)
+    state = (memory, direction)
     if layout.wide and isinstance(total, Totals) and count is not None:
         total = in_spans(layout, advance, state, total, lanes, count)
     else:
@@ -166,14 +170,18 @@ def totals_over(
     p: Params,
     lanes: SeriesLanes,
     smoothing: Scalar = None,
-    with_growth: bool = False,
+    growth_order: int = 0,
 ) -> tuple[Totals, bool]:
+    """The growth comes with its derivatives up to `growth_order`, or at 0 not at all."""
+
     def combine(total: Totals, period: Period) -> Totals:
-        term = period.term.value
+        term, growth = period.term.value, period.growth
+        if growth and growth_order == 1:
+            growth = growth._replace(second={})
         return Totals(
             jets.add(total.loglik, period.term),
             jnp.where(term < total.lowest, term, total.lowest),
-            total.growth and period.growth and jets.add(total.growth, period.growth),
+            total.growth and growth and jets.add(total.growth, growth),
         )
 
     zero = jets.constant(0.0)
@@ -183,11 +191,25 @@ def totals_over(
         p,
         lanes,
         combine,
-        Totals(zero, 0.0, zero if with_growth else None),
+        Totals(zero, 0.0, zero if growth_order else None),
         smoothing=smoothing,
         law_smoothing=smoothing,
-        with_growth=with_growth,
+        with_growth=growth_order > 0,
     )
+
+
+def growth_over(
+    model: Model, layout: Layout, p: Params, lanes: SeriesLanes, smoothing: Scalar
+) -> Jet:
+    """`Totals.growth` alone, with its Hessian."""
+
+    def combine(total: Jet, period: Period) -> Jet:
+        return jets.add(total, jets.constant(period.growth))
+
+    zero = jets.constant(0.0)
+    return fold_periods(
+        model, layout, p, lanes, combine, zero, smoothing=smoothing, with_growth=True
+    )[0]
 
 
 def loglik_kernel(model: Model, layout: Layout, points: Points, batch: SeriesBatch) -> jax.Array:

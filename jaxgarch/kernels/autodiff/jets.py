@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.loops import Index, Tree
+from jaxgarch.kernels.sharing import sharing_work
 from jaxgarch.kernels.tiles import over_periods
 from jaxgarch.models.parameter import Scalar
 
@@ -53,6 +54,24 @@ def separate_count(tree: object) -> int | None:
     """How many variables the jets in `tree` have, or None if their derivatives are stacked."""
     indices = {i for jet in jax.tree.leaves(tree, is_jet) if is_jet(jet) for i in jet.first}
     return None if _STACKED in indices else max(indices, default=-1) + 1
+
+
+def detached(tree: Tree, count: int) -> tuple[Tree, list[Jet]]:
+    """`tree` with its moving jets as variables after the first `count`, and what each means."""
+    inner = [variable(0.0, i) for i in range(count)]
+
+    def renamed(jet: Jet) -> Jet:
+        if not is_jet(jet) or not jet.first:
+            return jet
+        inner.append(jet)
+        return variable(jet.value, len(inner) - 1)
+
+    return jax.tree.map(renamed, tree, is_leaf=is_jet), inner
+
+
+def attached(tree: Tree, inner: Sequence[Jet]) -> Tree:
+    """The way back from `detached`, by the chain rule."""
+    return jax.tree.map(lambda x: chain(x, inner, 2) if is_jet(x) else x, tree, is_leaf=is_jet)
 
 
 def is_jet(item: object) -> bool:
@@ -159,4 +178,9 @@ def loop(
 ) -> Tree:
     """`over_periods` for a carry of jets, whose derivatives fill in as the recursion runs."""
     carry = settle(partial(body, jnp.int32(0)), carry, like)
-    return over_periods(layout, lambda t, now: widen(body(t, now), now, like), carry, stop, width)
+
+    def step(t: jax.Array, now: Tree) -> Tree:
+        return widen(body(t, now), now, like)
+
+    shares = layout.fused and len(like) > 1
+    return over_periods(layout, partial(sharing_work, step) if shares else step, carry, stop, width)

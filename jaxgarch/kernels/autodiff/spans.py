@@ -39,15 +39,12 @@ def _joined(count: int, early: _Span, late: _Span) -> _Span:
     """Totals that are jets add up, and the others keep their minimum."""
     inner = [jets.variable(0.0, i) for i in range(count)] + jax.tree.leaves(early.state, is_jet)
 
-    def chained(jet: Jet) -> Jet:
-        return jets.chain(jet, inner, 2)
-
     def total(a: Jet | jax.Array, b: Any) -> Jet | jax.Array:
-        return jets.add(a, chained(b)) if isinstance(a, Jet) else jnp.minimum(a, b)
+        return jets.add(a, jets.attached(b, inner)) if isinstance(a, Jet) else jnp.minimum(a, b)
 
     before = (early.state, early.totals)
     after = (
-        jax.tree.map(chained, late.state, is_leaf=is_jet),
+        jets.attached(late.state, inner),
         jax.tree.map(total, early.totals, late.totals, is_leaf=is_jet),
     )
     like = jnp.zeros(late.live.shape, jax.tree.leaves(early.state)[0].dtype)

@@ -26,7 +26,11 @@ def parameter_slacks(model: Model, x: jax.Array, scaling: Scaling) -> list[Slack
 
     def slacks(x: jax.Array, scaling: Scaling) -> list[Scalar]:
         p = working_params(model, x, scaling)
-        return [slack + 0 * x[0] for wall in walls_of(model) for slack in wall.slacks(p)]
+        return [
+            (slack + 0 * x[0]).astype(x.dtype)
+            for wall in walls_of(model)
+            for slack in wall.slacks(p)
+        ]
 
     def derivatives(x: jax.Array, scaling: Scaling) -> list[list[jax.Array]]:
         return [f(x, scaling) for f in (slacks, jax.jacfwd(slacks), jax.jacfwd(jax.jacfwd(slacks)))]

@@ -1,19 +1,26 @@
 """Runs a set of descents, each from one start on one series, and keeps each series' best."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgarch.kernels.autodiff.jets import dense
-from jaxgarch.kernels.backend import Layout, fuse
+from jaxgarch.kernels.backend import Layout, any_lane, fuse
 from jaxgarch.kernels.batch import SeriesLanes, empty_lanes, load_lanes
-from jaxgarch.kernels.likelihood import totals_over
-from jaxgarch.kernels.loops import Index, Tree, choose, take
+from jaxgarch.kernels.likelihood import growth_over, totals_over
+from jaxgarch.kernels.loops import Index, Tree, choose, row, set_row, take
 from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.kernels.solver.barrier import growth_slack, parameter_slacks, with_barriers
+from jaxgarch.kernels.solver.barrier import (
+    forgetting_slack,
+    growth_slack,
+    parameter_slacks,
+    with_barriers,
+)
 from jaxgarch.kernels.solver.newton import (
     CONVERGED,
     NewtonState,
@@ -23,6 +30,7 @@ from jaxgarch.kernels.solver.newton import (
     Solution,
     advance,
     begin,
+    may_accept,
     trial,
 )
 from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of, working_jets
@@ -45,7 +53,7 @@ class Problems(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """Each series' best solution, series first. `runner_up` is the best other maximum."""
+    """Each series' best solution, series last. `runner_up` is the best other maximum."""
 
     best: Solution
     merit: jax.Array
@@ -62,10 +70,6 @@ class Jobs(NamedTuple):
     rival: jax.Array
 
 
-def _series_first(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
-
-
 def _blank(model: Model, like: jax.Array) -> NewtonState:
     x = jnp.zeros((len(model.free_names), len(like)), like.dtype)
     return begin(x, like + jnp.inf, geometry_of(model))._replace(finished=jnp.ones(len(like), bool))
@@ -73,15 +77,15 @@ def _blank(model: Model, like: jax.Array) -> NewtonState:
 
 def no_standing(model: Model, like: jax.Array) -> Standing:
     blank = _blank(model, like)
-    return Standing(_series_first(blank.now), blank.rival, blank.evaluations, blank.rival)
+    return Standing(blank.now, blank.rival, blank.evaluations, blank.rival)
 
 
 def _begin(
-    model: Model, row: jax.Array, given: jax.Array, scaling: Scaling, rival: jax.Array
+    model: Model, planned: jax.Array, given: jax.Array, scaling: Scaling, rival: jax.Array
 ) -> tuple[NewtonState, SearchLimits]:
-    point = jnp.where(jnp.isnan(given), row, given)
+    point = jnp.where(jnp.isnan(given), planned, given)
     limits = limits_for_start(model, limits_of(model, scaling), point)
-    x = start_coordinates(model, row, given, scaling, limits)
+    x = start_coordinates(model, planned, given, scaling, limits)
     return begin(x, rival, geometry_of(model)), limits
 
 
@@ -93,9 +97,9 @@ def _started(
     scaling: Scaling,
     rival: jax.Array,
 ) -> tuple[NewtonState, SearchLimits]:
-    row = take(jnp.asarray(plan_of(model).table, rival.dtype), number)
+    planned = take(jnp.asarray(plan_of(model).table, rival.dtype), number)
     given = jnp.where(number[:, None] == 0, given, jnp.nan)
-    return fuse(layout, partial(_begin, model), row, given, scaling, rival)
+    return fuse(layout, partial(_begin, model), planned, given, scaling, rival)
 
 
 def _pass(
@@ -109,16 +113,16 @@ def _pass(
 ) -> NewtonState:
     x = trial(state, limits)
     smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
-    (loglik, lowest, growth), kinked = totals_over(
-        model,
-        layout,
-        working_jets(model, x, scaling),
-        lanes,
-        smoothing,
-        needs_invertibility(model),
-    )
+    p, order = working_jets(model, x, scaling), needs_invertibility(model) * (1 + layout.wide)
+    (loglik, lowest, growth), kinked = totals_over(model, layout, p, lanes, smoothing, order)
     gradient, hessian = dense(loglik, len(x), scaling.scale)
     if growth is not None:
+        if order == 1:
+            # The growth's Hessian is a third of the work, and only a point by the wall needs it.
+            near = forgetting_slack(growth.value, scaling.length) < 1
+            needed = any_lane(near & ~state.finished & may_accept(state, -loglik.value))
+            rerun = lanes._replace(longest=jnp.where(needed, lanes.longest, 0))
+            growth = growth._replace(second=growth_over(model, layout, p, rerun, smoothing).second)
         slacks = [*slacks, growth_slack(growth, len(x), scaling)]
     found = Objective(-loglik.value, -gradient, -hessian, -lowest, slacks)
     found = with_barriers(found, state.smoothing, scaling.length)
@@ -141,26 +145,18 @@ def _round(
     return fuse(layout, partial(_pass, model, layout), state, limits, lanes, scaling, slacks)
 
 
-def _recorded(
-    standing: Standing, state: NewtonState, series: jax.Array, number: jax.Array
-) -> Standing:
-    """Take in the finished lanes, in any order. `series` is out of range for the others."""
+def _recorded(standing: Standing, state: NewtonState, number: jax.Array) -> Standing:
+    """Each series' standing once its descent from start `number` has ended in `state`."""
     now = state.now
     merit = now.value + _FAILURE_COST * (now.status != CONVERGED) + _LATENESS_COST * number
     merit = merit.astype(standing.merit.dtype)
-    lowest = standing.merit.at[series].min(merit, mode="drop")
-    wins = (merit == take(lowest, series)) & ((merit < jnp.inf) | (number == 0))
-    target = jnp.where(wins, series, len(lowest))
-    best = jax.tree.map(
-        lambda out, x: out.at[target].set(x, mode="drop"), standing.best, _series_first(now)
-    )
+    wins = (merit < standing.merit) | ((number == 0) & (merit == standing.merit))
     distinct = (jnp.abs(now.rough - state.rival) > 0.01) & (state.rival < jnp.inf)
-    apart = jnp.where(distinct, now.rough, jnp.inf)
     return Standing(
-        best,
-        lowest,
-        standing.evaluations.at[series].add(state.evaluations, mode="drop"),
-        standing.runner_up.at[series].min(apart, mode="drop"),
+        choose(wins, now, standing.best),
+        jnp.where(wins, merit, standing.merit),
+        standing.evaluations + state.evaluations,
+        jnp.minimum(standing.runner_up, jnp.where(distinct, now.rough, jnp.inf)),
     )
 
 
@@ -171,7 +167,6 @@ def descend_together(
     scaling, slots = problems.scaling, len(jobs.needed)
     inputs = jax.tree.map(jnp.transpose, problems.inputs)
     inputs = inputs._replace(returns=inputs.returns * (1 / scaling.scale))
-    series = jnp.where(jobs.needed, jnp.arange(slots), slots)
 
     def from_start(k: jax.Array, standing: Standing) -> Standing:
         number = jnp.full(slots, k)
@@ -182,7 +177,7 @@ def descend_together(
                 lambda now: _round(model, layout, now, limits, inputs, scaling, problems.longest),
                 state._replace(finished=~jobs.needed | is_repeat(number, problems.given)),
             )
-        return _recorded(standing, state, series, number)
+        return choose(jobs.needed, _recorded(standing, state, number), standing)
 
     return lax.fori_loop(jobs.first, jobs.stop, from_start, standing)
 
@@ -193,14 +188,31 @@ def is_repeat(number: jax.Array, given: jax.Array) -> jax.Array:
 
 
 class _Refilling(NamedTuple):
-    """`job` is the one in each lane, and `waiting` the first that no lane has taken."""
+    """`job` is the one in each lane, and `waiting` the first that no lane has taken.
+
+    `table` has a row for each series' standing.
+    """
 
     state: NewtonState
     limits: SearchLimits
     job: jax.Array
     waiting: jax.Array
     inputs: Inputs
-    standing: Standing
+    table: jax.Array
+
+
+def _as_rows(tree: Tree, like: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+    """Arrays with lanes last as one table with a row for each lane, and the way back."""
+    leaves, structure = jax.tree.flatten(tree)
+    columns = [x.reshape(-1, x.shape[-1]).astype(like.dtype) for x in leaves]
+    edges = np.cumsum([len(x) for x in columns])[:-1]
+
+    def restored(table: jax.Array) -> Tree:
+        pairs = zip(jnp.split(table.T, edges), leaves, strict=True)
+        found = [part.reshape(*x.shape[:-1], -1).astype(x.dtype) for part, x in pairs]
+        return jax.tree.unflatten(structure, found)
+
+    return jnp.concatenate(columns).T, restored
 
 
 def descend_refilling(
@@ -212,9 +224,25 @@ def descend_refilling(
     repeats = is_repeat(jnp.full(slots, jobs.first), problems.given) | ~jobs.needed
     first = jobs.first + repeats.all()
     count = chosen * (jobs.stop - first)
+    table, standing_of = _as_rows(standing, standing.merit)
+
+    def record(table: jax.Array, done: jax.Array, series: jax.Array, ends: Any) -> jax.Array:
+        """One finished lane at a time. A scatter would loop over every lane for every field."""
+        rows, end_of = _as_rows(ends, table)
+        ranks = jnp.cumsum(done, dtype=jnp.int32)
+
+        def merged(own: jax.Array, end: jax.Array) -> jax.Array:
+            return _as_rows(_recorded(standing_of(own[None]), *end_of(end[None])), own)[0][0]
+
+        def one(k: jax.Array, table: jax.Array) -> jax.Array:
+            lane = (ranks <= k).sum(dtype=jnp.int32)
+            at = row(series, lane)
+            return set_row(table, at, fuse(layout, merged, row(table, at), row(rows, lane)))
+
+        return lax.fori_loop(jnp.int32(0), ranks[-1], one, table)
 
     def one_round(carry: _Refilling) -> _Refilling:
-        state, limits, job, waiting, inputs, standing = carry
+        state, limits, job, waiting, inputs, table = carry
         free = state.finished
         job = jnp.where(free, waiting + jnp.cumsum(free, dtype=jnp.int32) - 1, job)
         idle, series, number = job >= count, take(queue, job % chosen), first + job // chosen
@@ -224,9 +252,8 @@ def descend_refilling(
         fresh = _started(model, layout, number, given, scaling, rival)
         state, limits = choose(free & ~idle, fresh, (state, limits))
         state = _round(model, layout, state, limits, inputs, scaling, length.max())
-        done = jnp.where(state.finished & ~idle, series, slots)
-        standing = _recorded(standing, state, done, number)
-        return _Refilling(state, limits, job, waiting + free.sum(dtype=jnp.int32), inputs, standing)
+        table = record(table, state.finished & ~idle, series, (state, number))
+        return _Refilling(state, limits, job, waiting + free.sum(dtype=jnp.int32), inputs, table)
 
     job = jnp.zeros(layout.lanes, jnp.int32)
     scaling = take(problems.scaling, job)
@@ -236,7 +263,7 @@ def descend_refilling(
         job,
         jnp.int32(0),
         empty_lanes(problems.inputs, layout.lanes),
-        standing,
+        table,
     )
     unfinished = lambda c: (c.waiting < count) | ~c.state.finished.all()  # noqa: E731
-    return lax.while_loop(unfinished, one_round, start).standing
+    return standing_of(lax.while_loop(unfinished, one_round, start).table)

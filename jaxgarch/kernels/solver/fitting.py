@@ -77,12 +77,12 @@ def search(
     standing = lax.fori_loop(0, stages, one_stage, no_standing(model, scaling.scale))
     best = standing.best
     return Estimates(
-        caller_params(model, best.x.T, scaling),
+        caller_params(model, best.x, scaling),
         -best.value - _total_weight(model, batch) * jnp.log(scaling.scale),
         best.status,
-        best.side.astype(jnp.int8),
+        best.side.T.astype(jnp.int8),
         standing.evaluations,
-        best.walled,
+        best.walled.T,
     )
 
 

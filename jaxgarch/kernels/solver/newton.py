@@ -139,6 +139,16 @@ def trial(state: NewtonState, limits: SearchLimits) -> jax.Array:
     return jnp.where((state.length == 1) & (side != 0), jnp.where(side > 0, upper, lower), point)
 
 
+def _rounding(value: jax.Array) -> jax.Array:
+    return 30 * float(jnp.finfo(value.dtype).eps) * (jnp.abs(value) + 100)
+
+
+def may_accept(state: NewtonState, value: jax.Array) -> jax.Array:
+    """Whether the trial point's value is low enough, by Armijo's rule."""
+    enough = state.now.value + 1e-4 * state.length * state.slope + _rounding(value)
+    return (state.rounds == 0) | (value <= enough)
+
+
 def advance(
     layout: Layout,
     state: NewtonState,
@@ -152,16 +162,15 @@ def advance(
     point, last = trial(state, limits), state.now
     value, gradient, hessian = found[:3]
     epsilon = float(jnp.finfo(value.dtype).eps)
-    rounding = 30 * epsilon * (jnp.abs(value) + 100)
+    rounding = _rounding(value)
     finite = jnp.isfinite(value + total(gradient + total(hessian)))
-    descends = value <= last.value + 1e-4 * state.length * state.slope + rounding
-    accepted = finite & ((state.rounds == 0) | descends)
+    accepted = finite & may_accept(state, value)
 
     at = constraint_values(geometry.matrix, point)
     room = (limits.lower - at, limits.upper - at)
     touching = jnp.abs(jnp.where(last.side > 0, room[1], room[0])) < 100 * epsilon
     held = jnp.where(touching, last.side, 0.0)
-    wanted = jnp.where(accepted, gradient, jnp.nan)
+    wanted = jnp.where(accepted & ~state.finished, gradient, jnp.nan)
     step = newton_step(wanted, hessian, geometry.matrix, room, held, layout)
     slope = total(gradient * step.direction)
 

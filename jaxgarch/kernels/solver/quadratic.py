@@ -17,6 +17,8 @@ from jaxgarch.kernels.backend import PLAIN, Layout, any_lane
 from jaxgarch.kernels.loops import Index, repeat, row
 
 _STIFFNESS = 1e3
+# Larger systems take too long to compile as straight code.
+_MOST_BY_ENTRY = 8
 
 
 class Step(NamedTuple):
@@ -88,7 +90,7 @@ def _eliminate(table: jax.Array, used: jax.Array) -> jax.Array:
 
 
 def _eliminate_by_entry(table: jax.Array, used: jax.Array) -> jax.Array:
-    """`_eliminate` as straight elementwise code, which a GPU runs in a launch or two."""
+    """`_eliminate` as straight code, which a CPU runs faster and a GPU in one launch."""
     lines = [list(line) for line in table]
     for j in range(len(lines)):
         (pivot, *rest), usable = lines[j], used[j] & (jnp.abs(lines[j][0]) > 1e-30)
@@ -136,12 +138,14 @@ def newton_step(
     corner = jnp.zeros((extra, extra + 1, gradient.shape[1]), dtype)
     index = jnp.arange(size + extra, dtype=dtype)[:, None]
 
+    by_entry = layout.lanes > 1 and size + extra <= _MOST_BY_ENTRY
+    eliminate = _eliminate_by_entry if by_entry else _eliminate
+
     def improve(carry: _ActiveSet) -> _ActiveSet:
         direction, side, busy, rounds = carry
         slope = gradient + total(hessian * direction[:, None])
         top = jnp.concatenate([hessian, border.swapaxes(0, 1), -slope[:, None]], axis=1)
         table = jnp.concatenate([top, jnp.concatenate([border, corner], axis=1)])
-        eliminate = _eliminate_by_entry if layout.wide else _eliminate
         solved = eliminate(table, (side == 0) == (index < size))
         move = jnp.where(side[:size] == 0, solved[:size], 0.0)
 

@@ -46,9 +46,9 @@ def stages_needed(
     counted = (scaling.length - model.hold_back).astype(log_size.dtype)
     gain = counted / 2 * (math.log(2 * math.pi) + 1 + 2 * log_size) - best.value
     excess, lead = best.worst - log_size - _LARGE_TERM, standing.runner_up - best.rough
-    at = dict(zip(model.free_names, best.x.T, strict=True))
+    at = dict(zip(model.free_names, best.x, strict=True))
 
-    broken = (best.status != CONVERGED) | best.walled.any(axis=1)
+    broken = (best.status != CONVERGED) | best.walled.any(axis=0)
     weak = gain < _SMALL_GAIN * (1 + isinstance(family, IGARCH))
     doubtful = broken | best.flat | weak | isinstance(family, EWMA)
 
@@ -60,7 +60,7 @@ def stages_needed(
     if isinstance(family, APARCH) or family.state_size > 1:
         troubled |= (counted <= _SHORT) & (jnp.abs(lead) < _CLOSE_RIVAL)
     if "delta" in at:
-        troubled |= best.side[:, model.free_names.index("delta")] != 0
+        troubled |= best.side[model.free_names.index("delta")] != 0
 
     lags = range(1, max(model.mean.ar, model.mean.ma) + 1)
     gaps = [at.get(f"ar{lag}", 0.0) + at.get(f"ma{lag}", 0.0) for lag in lags]
