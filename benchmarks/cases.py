@@ -51,13 +51,13 @@ def scope(quick):
         [yardstick, ours, partial(ours, ranks=False), partial(ours, statistic="robust")],
         1 if quick else 5,
     )
-    yield "ScoPe rank field", full, "C", c, 0.8, first
+    yield "ScoPe rank field", full, "C", c, 1, first
     yield (
         f"ScoPe membership ({region.relative_area:.0%} of points inside)",
         members,
         "C, full field",
         c,
-        3,
+        None,
         None,
     )
     yield (
@@ -65,7 +65,7 @@ def scope(quick):
         robust,
         "our score statistic",
         full,
-        1 / 3,
+        0.6,
         first_robust,
     )
 
@@ -95,6 +95,52 @@ def scope_scaling(quick):
             None,
             None,
         )
+
+
+def robust_scaling(quick):
+    def scan(n):
+        points = np.random.default_rng(0).dirichlet([1, 1, 8], 64 if quick else 2048)
+        returns, model = _series(n)[:, 0], jg.Model(mean="zero")
+        return partial(jg.scope, returns, model, points=points, statistic="robust")
+
+    short, long = scan(250 if quick else 2500), scan(2500 if quick else 25_000)
+    one, ten = fastest([short, long], 2 if quick else 5)
+    yield (
+        "The robust statistic at n = 25,000",
+        ten,
+        "our ten runs at 2,500",
+        10 * one,
+        10 / 13,
+        None,
+    )
+
+
+def in_a_program(quick):
+    import jax
+
+    from jaxgarch import core
+
+    panel = _series(250 if quick else 2500, 16 if quick else 512, "normal")
+    points, model = np.random.default_rng(0).dirichlet([1, 1, 8], 512), jg.Model(mean="zero")
+    jax.config.update("jax_enable_x64", True)
+    fit = jax.jit(jax.vmap(partial(core.fit, jg.Model())))
+    rank = jax.jit(jax.vmap(partial(core.scope_rank, model), (0, None, None)))
+    rows, key = jax.numpy.asarray(panel.T), jax.random.key(0)
+    contests = {
+        ("`jit(vmap(core.fit))`, 512 series of 2,500", "our `fit_many`"): (
+            lambda: np.asarray(fit(rows).loglik),
+            lambda: jg.fit_many(panel).loglik,
+        ),
+        ("`jit(vmap(core.scope_rank))`, 512 points, n = 2500", "our `scope`"): (
+            lambda: np.asarray(rank(points, rows[0], key)),
+            lambda: jg.scope(panel[:, 0], model, points=points).ranks,
+        ),
+    }
+    for (work, peer), (inside, labelled) in contests.items():
+        first, found = timed(inside)
+        assert np.allclose(found, labelled(), rtol=0, atol=1e-6)
+        mine, theirs = fastest([inside, labelled], 10)
+        yield work, mine, peer, theirs, 0.5, first
 
 
 def scope_million(quick):
@@ -166,23 +212,24 @@ def families(quick):
     count, sampled = (64, 4) if quick else (1024, 24)
     asymmetric = {**TRUTH, "alpha1": 0.04, "gamma1": 0.12}
     cases = (
-        (jg.GJR(), asymmetric, {"o": 1}),
+        (jg.GJR(), asymmetric, {"o": 1}, 10),
         (
             jg.EGARCH(),
             {"mu": 0, "omega": 0, "alpha1": 0.2, "gamma1": -0.08, "beta1": 0.95},
             {"vol": "EGARCH", "o": 1},
+            40,
         ),
-        (jg.APARCH(), {**TRUTH, "gamma1": 0.3, "delta": 1.5}, {"vol": "APARCH", "o": 1}),
+        (jg.APARCH(), {**TRUTH, "gamma1": 0.3, "delta": 1.5}, {"vol": "APARCH", "o": 1}, 30),
     )
     with peers.on_all_cores() as spread:
-        for family, truth, spec in cases[: 1 if quick else 3]:
+        for family, truth, spec, target in cases[: 1 if quick else 3]:
             model, peer = jg.Model(family), partial(peers.arch_params, **spec)
             panel = jg.simulate(model, truth, 1000, paths=count)
             rows, ours = panel.T[:sampled], partial(jg.fit_many, panel, model)
             first, fits = timed(ours)
             assert beaten_share(model, rows, spread(peer, rows), fits.loglik) < 0.1
             mine, theirs = _against(spread, peer, rows, ours, count / sampled)
-            yield f"1,024 fits, {family.label}, n = 1000", mine, "arch", theirs, 10, first
+            yield f"1,024 fits, {family.label}, n = 1000", mine, "arch", theirs, target, first
 
 
 def one_fit(quick):
@@ -324,7 +371,7 @@ def _process(folder, *words):
     )
 
 
-def _beside_arch(words, target, repeats=3):
+def _beside_arch(work, words, target, repeats=5):
     data = Path(jg.__file__).with_name("data") / "wti.csv"
     script = (
         "import arch, numpy, pandas; y = "
@@ -332,18 +379,27 @@ def _beside_arch(words, target, repeats=3):
         "print(arch.arch_model(100 * y).fit(disp='off').summary())"
     )
     with tempfile.TemporaryDirectory() as folder:
-        ours = _process(folder, "-m", "jaxgarch", *words.split())
+        ours = _process(folder, *words)
         first = timed(ours)[0]
         mine, theirs = fastest([ours, _process(folder, "-c", script)], repeats)
-    return f"`jaxgarch {words}`, whole process", mine, "an arch script", theirs, target, first
+    return f"{work}, whole process", mine, "an arch script", theirs, target, first
+
+
+def _command(line, target):
+    return _beside_arch(f"`jaxgarch {line}`", ["-m", "jaxgarch", *line.split()], target)
+
+
+def script(quick):
+    code = "import jaxgarch as jg; print(jg.fit(jg.example_returns()).summary())"
+    yield _beside_arch("A script that prints one fit", ["-c", code], 1 / 1.2)
 
 
 def command(quick):
-    yield _beside_arch("fit --example", 0.5)
+    yield _command("fit --example", 0.5)
 
 
 def report(quick):
-    yield _beside_arch("report --example", 0.25, 5)
+    yield _command("report --example", 0.25)
 
 
 def _growth(work, calls):
@@ -379,10 +435,12 @@ CASES = (
     scope,
     scope_unfused,
     scope_scaling,
+    robust_scaling,
     scope_million,
     fit_many,
     fit_scaling,
     families,
+    in_a_program,
     one_fit,
     long_fit,
     bootstrap,
@@ -390,9 +448,11 @@ CASES = (
     million_fits,
     lr_set,
     reading,
+    script,
     command,
     report,
     repeated_calls,
     repeated_batches,
 )
-WHOLE_PROCESS = (command, report)
+WHOLE_PROCESS = (script, command, report)
+ALSO_PINNED = (scope, fit_many, families, bootstrap, rolling)

@@ -18,14 +18,16 @@ import numpy as np
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE_DATA = Path(os.environ.get("JAXGARCH_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+PINNED = bool(os.environ.get("BENCHMARK_PINNED"))
+"""On one core, times are processor times and the peers run in this process."""
 TRUTH = {"mu": 0.0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
 
 
 def timed(function):
     """The seconds that a call takes, and its result."""
-    start = time.perf_counter()
-    result = function()
-    return time.perf_counter() - start, result
+    clock = time.process_time if PINNED else time.perf_counter
+    start, result = clock(), function()
+    return clock() - start, result
 
 
 def fastest(functions, repeats=3):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import CORES
+from benchmarks.common import CORES, PINNED
 
 
 def c_ranks(returns, orders, points):
@@ -95,6 +95,9 @@ def scivol_params(rows, dist):
 @contextmanager
 def on_all_cores():
     """Yields `spread(function, rows)`, which splits the rows over single-threaded processes."""
+    if PINNED:
+        yield lambda function, rows: function(rows)
+        return
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
         yield lambda function, rows: np.concatenate(

@@ -2,7 +2,9 @@
 
 import json
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -25,6 +27,40 @@ def _measure(name, quick):
     ]
 
 
+def _in_a_process(name, quick, **environment):
+    # With no kernel cache, a first call includes compilation.
+    with (
+        patch.dict(os.environ, JAXGARCH_CACHE="", **environment),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
+    ):
+        return process.submit(_measure, name, quick).result()
+
+
+def _on_one_core(name, quick):
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        return _in_a_process(name, quick, BENCHMARK_PINNED="1", OPENBLAS_NUM_THREADS="1")
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def _rows(name, quick):
+    rows = _in_a_process(name, quick)
+    if getattr(cases, name) in cases.ALSO_PINNED and hasattr(os, "sched_setaffinity"):
+        for row, pinned in zip(rows, _on_one_core(name, quick), strict=True):
+            row["pinned_ratio"] = _ratio(pinned)
+    return rows
+
+
+def _ratio(row):
+    return row["peer"] and row["peer_seconds"] / row["seconds"]
+
+
+def _lower_ratio(row):
+    return min(_ratio(row), row.get("pinned_ratio") or float("inf"))
+
+
 def _seconds(value):
     return (
         ""
@@ -38,7 +74,7 @@ def _seconds(value):
 
 
 def _cells(row):
-    ratio = row["peer"] and row["peer_seconds"] / row["seconds"]
+    ratio, pinned = _ratio(row), row.get("pinned_ratio")
     verdict = (
         ""
         if row["target"] is None
@@ -49,6 +85,7 @@ def _cells(row):
         "jaxgarch": _seconds(row["seconds"]),
         "Peer": f"{row['peer']}: {_seconds(row['peer_seconds'])}" if row["peer"] else "",
         "Ratio": f"{ratio:.3g}" if ratio else "",
+        "On one core": f"{pinned:.3g}" if pinned else "",
         "Target": verdict,
         "First call": _seconds(row["first"]),
         "Peak MB": f"{row['megabytes']:.0f}",
@@ -58,7 +95,7 @@ def _cells(row):
 def _chart(rows):
     rows = [row for row in rows if row["target"] and "our" not in row["peer"]][::-1]
     figure, ax = plt.subplots(figsize=(9, 1 + 0.24 * len(rows)), layout="constrained")
-    ratios = [row["peer_seconds"] / row["seconds"] for row in rows]
+    ratios = [_lower_ratio(row) for row in rows]
     labels = [f"{row['work'].replace('`', '')} vs {row['peer']}" for row in rows]
     ax.barh(
         labels,
@@ -66,7 +103,7 @@ def _chart(rows):
         left=1,
         color=["#0072b2" if ratio >= 1 else "#d1311f" for ratio in ratios],
     )
-    ax.set(xscale="log", xlabel="the peer's time over ours (left of 1, the peer wins)")
+    ax.set(xscale="log", xlabel="the peer's time over ours, by the less flattering timing")
     ax.tick_params(axis="y", labelsize=8)
     ax.margins(y=0.01)
     return figure
@@ -81,8 +118,7 @@ def main():
         else {}
     )
     for name in run.options.only or [case.__name__ for case in cases.CASES]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            results[name] = process.submit(_measure, name, run.quick).result()
+        results[name] = _rows(name, run.quick)
         print(markdown(pd.DataFrame(map(_cells, results[name]))), flush=True)
         if not run.quick:
             RESULTS.write_text(json.dumps(results, indent=1) + "\n")

@@ -25,7 +25,7 @@ from jaxgarch.models.parameter import Scalar
 _Result = TypeVar("_Result")
 
 CPU_LANES = 64
-"""LLVM vectorises a loop over this many lanes, but unrolls shorter ones into scalar code."""
+"""LLVM vectorises a loop over this many lanes, but unrolls much shorter ones into scalar code."""
 
 CACHED_PERIODS = 4096
 """Beyond this length, ScoPe's tables of residuals outgrow a CPU's caches, and are kept smaller."""

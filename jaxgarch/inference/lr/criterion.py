@@ -84,7 +84,7 @@ class LRCriterion(SampleCriterion):
             (table, ratios, np.zeros(len(table), int)),
             size=max(1, max(4096, fit_slots(len(sample))) // self.replicates),
             unit="candidates",
-            least=8,
+            least=2,
         )
 
     def reference(self) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,8 @@ from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.igarch import EWMA, IGARCH
 
 _SHORT = 300
+# A power on its bound is no sign of trouble in a series this long with no term this large.
+_LONG, _CALM_TERM = 750, 9.0
 # One term can make a maximum of its own once it exceeds this, plus a share of the length.
 _LARGE_TERM, _LARGE_SHARE, _EXTREME_SHARE = 12.0, 0.02, 0.035
 # In log-likelihood: a small gain over a constant variance, and how near another maximum lies.
@@ -60,7 +62,8 @@ def stages_needed(
     if isinstance(family, APARCH) or family.state_size > 1:
         troubled |= (counted <= _SHORT) & (jnp.abs(lead) < _CLOSE_RIVAL)
     if "delta" in at:
-        troubled |= best.side[model.free_names.index("delta")] != 0
+        calm = (counted >= _LONG) & (best.worst - log_size < _CALM_TERM)
+        troubled |= (best.side[model.free_names.index("delta")] != 0) & ~calm
 
     lags = range(1, max(model.mean.ar, model.mean.ma) + 1)
     gaps = [at.get(f"ar{lag}", 0.0) + at.get(f"ma{lag}", 0.0) for lag in lags]
