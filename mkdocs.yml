@@ -19,6 +19,7 @@ nav:
       - risk.md
       - inference.md
       - studies.md
+      - gpu.md
       - jax.md
       - migrating.md
       - upgrading.md

@@ -1,15 +1,18 @@
 """The docs' examples, the notebooks and the reproductions' quick modes all run."""
 
+import os
 import re
 import runpy
 import shutil
 import sys
+from itertools import takewhile
 from pathlib import Path
 
 import nbformat
 import pytest
 from commands import call
 from nbclient import NotebookClient
+from reference import run_python
 
 from jaxgarch import limits
 from jaxgarch.cli.main import main
@@ -48,6 +51,14 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
             lines = text.splitlines() if language == "console" else ["jaxgarch study study.toml"]
             printed = "".join(call(line.removeprefix("jaxgarch ")).stdout for line in lines)
         assert "could not be printed" not in printed
+
+
+def test_the_sharded_study_gives_the_same_answer_on_four_devices():
+    *_, (_, code), (_, shown) = takewhile(
+        lambda block: "class Nonlinear" not in block[1], examples(ROOT / "docs" / "jax.md")
+    )
+    spread = f"{code}assert len(beta.sharding.device_set) == 4"
+    assert_shown(shown, run_python(spread, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}))
 
 
 def test_links_lead_somewhere():

@@ -1,0 +1,91 @@
+"""What the engine does on a GPU, with the CPU standing in for one."""
+
+import jax
+import numpy as np
+import pytest
+from reference import KNOWN_START, ZERO_MEAN
+
+import jaxgarch as jg
+from jaxgarch.engine import batches, context, launch
+from jaxgarch.engine.devices import Target
+from jaxgarch.kernels.recursion import Inputs
+
+POINTS = np.random.default_rng(0).dirichlet([1, 1, 6], 200)
+
+
+class Card(Target):
+    accelerated = True
+    memory = 2**27
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The layout of each launch on a stand-in card."""
+    card, real, seen = Card(tuple(jax.devices("cpu")[:1]), True, False), launch._executable, []
+
+    def noting(kernel, static, layout, target, args):
+        seen.append(layout)
+        return real(kernel, static, layout, target, args)
+
+    monkeypatch.setattr(context, "target_for", lambda _: card)
+    monkeypatch.setattr(launch, "_executable", noting)
+    return seen
+
+
+def test_one_fit_stays_on_the_cpu(b, launches):
+    jg.fit(b[:200], ZERO_MEAN).summary()
+    assert launches and not any(layout.wide for layout in launches)
+
+
+def test_batches_follow_the_memory_and_the_work(launches):
+    def size(**run):
+        with context.running(run):
+            return batches.fit_slots(1000)
+
+    assert (size(), size(memory=2**30), size(memory=2**40)) == (2**12, 2**15, 2**16)
+    assert [launch.fitting(count, 2**15) for count in (3, 65, 10**6)] == [64, 256, 2**15]
+
+
+def test_shared_arrays_are_sent_once(b, launches, monkeypatch):
+    sent, real = [], jax.device_put
+    monkeypatch.setattr(jax, "device_put", lambda x, *to: sent.append(x.shape) or real(x, *to))
+    jg.scope(b[:150], KNOWN_START, points=POINTS, m=20, chunk_size=50, threads=1)
+    assert len(launches) >= 4 and (sent.count((20, 256)), sent.count((1, 256))) == (1, 1)
+
+
+def test_the_next_batch_is_queued_before_the_last_is_read(launches, monkeypatch):
+    events = []
+
+    class Pending:
+        def __array__(self, *_, **__):
+            events.append("read")
+            return np.zeros(64)
+
+    monkeypatch.setattr(
+        launch, "_executable", lambda *_: lambda *_: events.append("run") or Pending()
+    )
+    with context.running():
+        assert len(launch.launch(None, None, np.zeros(150), size=64)) == 150
+    assert events == ["run", "run", "read", "run", "read", "read"]
+
+
+def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, monkeypatch):
+    model, lengths = jg.Model(jg.EGARCH(), mean="zero", hold_back=3), np.array([1100, 1024, 333])
+    rows = np.where(np.arange(1100) < lengths[:, None], [b[:1100], b[500:1600], b[900:]], 0.0)
+
+    def work():
+        with context.running():
+            fits = batches.fit_batch(model, batches.series_batch(model, Inputs(rows), lengths))
+        scans = [
+            jg.scope(b[:1100], ZERO_MEAN, points=POINTS[:60], m=20, statistic=name).ranks
+            for name in ("score", "robust")
+        ]
+        return fits, scans
+
+    fits, ranks = work()
+    monkeypatch.setenv("JAXGARCH_KERNELS", "wide")
+    wide_fits, wide_ranks = work()
+    np.testing.assert_array_equal(wide_ranks, ranks)
+    np.testing.assert_allclose(wide_fits.params, fits.params, atol=1e-7)
+    # Equal counts show that the Hessians agree too.
+    np.testing.assert_array_equal(wide_fits.evaluations, fits.evaluations)
