@@ -176,7 +176,7 @@ def outranked_at(
 ) -> np.ndarray:
     sizes = _scope_sizes(spec, permutations)
     if permutations.rows.shape[1] > CACHED_PERIODS:
-        sizes["lanes"] = CPU_LANES // 2
+        sizes |= {"lanes": CPU_LANES // 2, "unroll": 4}
     return np.asarray(_at_points(rank_kernel, spec, params, batch, series, permutations, **sizes))
 
 

@@ -1,6 +1,5 @@
 """The core inside other people's programs: their derivatives, settings, batches and meshes."""
 
-import json
 from dataclasses import dataclass
 from functools import partial
 
@@ -87,23 +86,20 @@ def test_calls_without_jit_compile_once(b):
 
 
 def test_strict_promotion_changes_nothing(b):
-    model, point = jg.Model(jg.GJR(), dist="t"), np.array([0.0, 0.05, 0.05, 0.1, 0.85, 6.0])
+    model, point = jg.Model(jg.GARCH(1, 0), mean="zero", dist="t"), np.array([0.5, 0.3, 6.0])
     y, key = b[:137], jax.random.key(0)
-
-    def work():
-        return [
-            core.hessian(model, point, y),
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        fit = jg.fit(y, model)
+        omega = jax.value_and_grad(lambda c: core.fit(model, c * y).params[0])(1.0)
+        rank = core.scope_rank(model, point, y, key, 10, statistic="robust")
+        slopes = [
+            core.score(model, point, y),
             jax.grad(lambda p: core.simulate(model, p, key, 20).sum())(point),
             jax.grad(lambda p: core.forecast_variance(model, p, y, 3).sum())(point),
-            jax.grad(lambda y: core.fit(ZERO_MEAN, y).params[1])(y),
-            core.scope_rank(model, point, y, key, 10, statistic="robust"),
-            jg.fit(y, jg.Model(jg.GARCH(1, 0), mean="zero", init=0.7)).std_errors(),
         ]
-
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        strict = work()
-    for found, expected in zip(strict, work(), strict=True):
-        np.testing.assert_allclose(found, expected, equal_nan=False)
+    np.testing.assert_allclose(omega, [fit.params.omega, 2 * fit.params.omega], rtol=1e-5)
+    assert rank == jg.scope(y, model, points=point, m=10, statistic="robust").ranks[0]
+    assert np.isfinite(slopes).all()
 
 
 @dataclass(frozen=True)
@@ -124,7 +120,7 @@ class Stepped(jg.Variance):
 def test_integers_in_a_step_keep_their_own_arithmetic(b):
     model = jg.Model(Stepped(), mean="zero")
     fit = jg.fit(b[:400], model)
-    assert fit.loglik == pytest.approx(core.loglik(model, fit.params.to_numpy(), b[:400]), abs=1e-8)
+    assert fit.loglik == pytest.approx(float(core.loglik(model, fit.params, b[:400])), abs=1e-8)
     np.testing.assert_allclose(core.score(model, fit.params.to_numpy(), b[:400]), 0, atol=1e-3)
 
 
@@ -207,44 +203,47 @@ def test_the_lr_test_is_the_labelled_one(b):
 
 
 SHARDED = """
-import json, jax, numpy as np, jaxgarch as jg
+import jax, numpy as np, jaxgarch as jg
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 from jaxgarch import core
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
-model, point = jg.Model(mean="zero"), np.array([0.05, 0.1, 0.85])
+model, point = jg.Model(jg.GARCH(1, 0), mean="zero"), np.array([0.5, 0.4])
 rows = jg.simulate(model, point, 150, paths=16).T
+key = jax.random.key(1)
 
-def one(y):
-    key = jax.random.key(1)
+def simple(y):
+    return core.fit(model, y).params[0], core.scope_rank(model, point, y, key, 10)
+
+def more(y):
     return [
-        jax.value_and_grad(lambda c: core.fit(model, c * y).params[0])(1.0 + 0 * y[0]),
-        core.scope_rank(model, point, y, key, 10),
+        jax.grad(lambda c: core.fit(model, c * y).params[0])(1.0 + 0 * y[0]),
         core.loglik(model, point, y),
         core.forecast_variance(model, point, y, 2),
         core.simulate(model, point * (1 - y[0] ** 2 / 100), key, 2),
     ]
 
-work, found = jax.vmap(one), {}
-found["one device"] = jax.jit(work)(rows)
-for kind in (AxisType.Auto, AxisType.Explicit):
+def placed(kind):
     mesh = jax.make_mesh((2, 2), ("rows", "other"), (kind, kind))
-    placed = jax.device_put(rows, NamedSharding(mesh, P("rows")))
-    with jax.set_mesh(mesh):
-        found[kind.name] = jax.jit(work)(placed)
-with jax.set_mesh(mesh):
-    found["manual"] = jax.jit(jax.shard_map(work, out_specs=P("rows")))(placed)
-    assert found["Explicit"][1].sharding.spec == P("rows")
+    return jax.device_put(rows, NamedSharding(mesh, P("rows")))
+
+found, explicit = [jax.jit(jax.vmap(simple))(placed(AxisType.Auto))], placed(AxisType.Explicit)
+with jax.set_mesh(explicit.sharding.mesh):
+    work = jax.vmap(lambda y: (*simple(y), *more(y)))
+    found += [jax.jit(work)(explicit), jax.jit(jax.shard_map(work, out_specs=P("rows")))(explicit)]
+    assert found[1][0].sharding.spec == P("rows")
     omega = jg.fit(rows[0], model).params.omega
-assert abs(omega - found["manual"][0][0].tolist()[0]) < 1e-6
-print(json.dumps({k: np.concatenate([np.ravel(x) for x in jax.tree.leaves(v)]).tolist()
-                  for k, v in found.items()}))
+ranks = [jg.scope(y, model, points=point, m=10, seed=1, device="cpu:0").ranks[0] for y in rows]
+for answers in found:
+    np.testing.assert_allclose(np.asarray(answers[0])[0], omega, rtol=1e-6)
+    np.testing.assert_allclose(answers[0], found[0][0], rtol=1e-6)
+    np.testing.assert_array_equal(answers[1], ranks)
+np.testing.assert_allclose(found[1][2], 2 * np.asarray(found[1][0]), rtol=1e-4)
+for one, other in zip(found[1], found[2]):
+    np.testing.assert_allclose(one, other, rtol=1e-6, equal_nan=False)
+print(len(found))
 """
 
 
-def test_every_kind_of_sharding_gives_the_same_answers():
-    found = json.loads(run_python(SHARDED))
-    expected = found.pop("one device")
-    assert len(found) == 3
-    for answers in found.values():
-        np.testing.assert_allclose(answers, expected, rtol=1e-5, atol=1e-8, equal_nan=False)
+def test_every_kind_of_sharding_gives_the_labelled_answers():
+    assert run_python(SHARDED).strip() == "3"

@@ -178,6 +178,13 @@ def advance(
     # converges quadratically its last step needs no check.
     same_set = largest(step.side != held) == 0
     quadratic = step.exact & (-slope < 1e-6) & (largest(jnp.abs(step.direction)) < 1e-3)
+    if kinked:
+        # A level that others will follow only has to give the next one its start.
+        clear = largest([jnp.zeros_like(accepted), *(x.value < 1 for x in found.slacks)]) == 0
+        early = clear & (state.smoothing > _FIRST_SMOOTHING / 20)
+        quadratic |= (
+            early & step.exact & (-slope < 3e-3) & (largest(jnp.abs(step.direction)) < 0.03)
+        )
     kept = largest((held != 0) & (step.side != held)) == 0
     converged = accepted & ((same_set & quadratic) | (kept & (-slope < 1e-7 + 2 * rounding)))
 
