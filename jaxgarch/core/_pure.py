@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.draws import uniforms_from
 from jaxgarch.kernels.forecast import expected_moments, has_closed_form
+from jaxgarch.kernels.implicit import maximum
 from jaxgarch.kernels.paths import filter_series, generate_from, series_loglik, simulate_series
 from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.kernels.solver.implicit import maximum
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.models.model import Model
 from jaxgarch.models.moments import lacks_moment

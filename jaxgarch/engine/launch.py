@@ -96,7 +96,7 @@ def _executable(
     kernel: Kernel[Static, Tree], static: Static, layout: Layout, target: Target, args: _Arguments
 ) -> Compiled:
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    shapes = tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
     key = (kernel, static, layout, target.devices, structure, shapes)
     if (found := _compiled.get(key)) is not None:
         return found
@@ -136,7 +136,7 @@ def launch(
         target = target._replace(devices=target.devices[:1])
     if target.wide:
         size = fitting(-(-count // len(target.devices)), size)
-        shared = jax.tree.map(partial(_resident, run.resident, target), shared)
+        shared = jax.tree.map_with_path(partial(_resident, run.resident, target), shared)
     layout = target.layout(size, unroll, lanes)
     stride = size * len(target.devices)
     widths = jax.tree.map(lambda _: 0, items) if widths is None else widths
@@ -158,11 +158,13 @@ def launch(
     return join([*parts, *(fetched(*waiting) for waiting in under_way)])
 
 
-def _resident(kept: dict[object, Any] | None, target: Target, array: np.ndarray) -> ArrayLike:
-    """`array` on the devices. It is sent again only if it differs from the last of its shape."""
+def _resident(
+    kept: dict[object, Any] | None, target: Target, place: Hashable, array: np.ndarray
+) -> ArrayLike:
+    """`array` on the devices. It is sent again only if it differs from the last in its place."""
     if not np.ndim(array):
         return array
-    kept, key = {} if kept is None else kept, (target.devices, array.shape, array.dtype)
+    kept, key = {} if kept is None else kept, (target.devices, place, array.shape, array.dtype)
     last = kept.get(key)
     if last is None or not np.array_equal(last[0], array):
         everywhere = NamedSharding(Mesh(np.array(target.devices), "items"), PartitionSpec())

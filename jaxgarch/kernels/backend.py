@@ -153,7 +153,9 @@ def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform:
 
 def without_mesh() -> AbstractContextManager[object]:
     """Leave the mesh that the caller may have set."""
-    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.set_mesh(None if _JAX >= (0, 10) else jax.sharding.Mesh(np.empty((), object), ()))
 
 
 def on_equal_terms(tree: _Result) -> _Result:
@@ -170,7 +172,8 @@ def on_equal_terms(tree: _Result) -> _Result:
             x = jax.sharding.reshard(x, jax.NamedSharding(sharding.mesh, jax.P()))
         if not (missing := tuple(axes - varying(x))):
             return x
-        return lax.pcast(x, missing, to="varying") if _JAX >= (0, 9) else lax.pvary(x, missing)
+        older: Any = lax
+        return lax.pcast(x, missing, to="varying") if _JAX >= (0, 9) else older.pvary(x, missing)
 
     return jax.tree.map(levelled, tree)
 

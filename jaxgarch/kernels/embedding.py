@@ -17,7 +17,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxgarch.kernels.loops import Tree
 from jaxgarch.models.special import usual_promotion
 
 BatchedKernel = Callable[[Any, str, tuple[int, ...], Any], Any]
@@ -36,7 +35,7 @@ _embedded = Primitive("jaxgarch_kernel")
 _embedded.multiple_results = True
 
 
-def embedded(kernel: BatchedKernel, static: Hashable, arguments: object, results: Tree) -> Tree:
+def embedded(kernel: BatchedKernel, static: Hashable, arguments: object, results: object) -> Any:
     """The kernel's answer for one item, with the shapes in `results`. It has no derivative."""
     leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(arguments))
     # JAX's own rules give this scalar the batch's shape and sharding, and the results follow it.

@@ -6,7 +6,7 @@ cheap arithmetic that leads to it. A Hessian has dozens of outputs that share mo
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxgarch.kernels.backend import bound, computed_once
 from jaxgarch.kernels.loops import Tree
 
 if TYPE_CHECKING:
+    from jax.core import ShapedArray
     from jax.extend.core import Jaxpr
 
 # Storing a value pays once this many outputs need it.
@@ -33,7 +34,7 @@ def _worth_storing(jaxpr: "Jaxpr") -> set[int]:
     stored = set()
     for number, eqn in reversed(list(enumerate(jaxpr.eqns))):
         passes, result = set().union(*(needed_by[var] for var in eqn.outvars)), eqn.outvars[0]
-        name, kind = eqn.primitive.name, result.aval
+        name, kind = eqn.primitive.name, cast("ShapedArray", result.aval)
         in_lanes = len(eqn.outvars) == 1 and kind.ndim and jnp.issubdtype(kind.dtype, jnp.floating)
         if name in _NEVER_REPEATED and len(passes) > 1:
             passes = {result}

@@ -7,7 +7,7 @@ periods past the end, by a mask that has lanes: one that is the same in all gets
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,7 @@ from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.loops import Index, Tree, over_time, scan
 
 _TILE = 1024
-_Rows = TypeVar("_Rows")
-_Body = Callable[[jax.Array, Tree], tuple[Tree, _Rows]]
+_Body = Callable[[jax.Array, Tree], tuple[Tree, Any]]
 
 
 def for_values(layout: Layout) -> Layout:
@@ -28,8 +27,8 @@ def for_values(layout: Layout) -> Layout:
 
 
 def tiled_width(length: int) -> int:
-    """The least padded length that these loops take: one short tile, or a multiple of the usual."""
-    return _TILE // 4 if length <= _TILE // 4 else -(-length // _TILE) * _TILE
+    """The least padded length that these loops take: a part of one tile, or whole tiles."""
+    return next((x for x in (_TILE // 4, _TILE // 2) if length <= x), -(-length // _TILE) * _TILE)
 
 
 def idle_periods(stop: Index, width: int) -> jax.Array:
@@ -64,10 +63,10 @@ def over_blocks(
     return lax.while_loop(lambda now: now[0] < periods, pair, (jnp.int32(0), carry))[1]
 
 
-def block(layout: Layout, body: _Body, carry: Tree, first: jax.Array) -> tuple[Tree, _Rows]:
+def block(layout: Layout, body: _Body, carry: Tree, first: jax.Array) -> tuple[Tree, Any]:
     """`layout.unroll` periods of `carry, row = body(t, carry)`, as straight code."""
 
-    def counting(now: tuple[jax.Array, Tree], _: object) -> tuple[tuple[jax.Array, Tree], _Rows]:
+    def counting(now: tuple[jax.Array, Tree], _: object) -> tuple[tuple[jax.Array, Tree], Any]:
         following, found = body(*now)
         return (now[0] + 1, following), found
 
@@ -96,15 +95,19 @@ def _packed(tree: Tree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], Tr
 
 def in_tiles(
     layout: Layout, body: _Body, carry: Tree, stop: Index, width: int, blank: Any = None
-) -> tuple[Tree, _Rows]:
+) -> tuple[Tree, Any]:
     """Loop `carry, row = body(t, carry)` past `stop`, and write the rows over `blank`."""
     # With one output, XLA makes a block one or two launches. With many, it makes dozens.
     joined, unpack = _packed(carry)
 
     def one_block(first: jax.Array, offset: jax.Array, done: Any) -> Any:
+        def place(table: jax.Array, rows: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice_in_dim(
+                table, rows, first + offset, 0, allow_negative_indices=False
+            )
+
         carry, rows = block(layout, body, unpack(done[0]), first + offset)
-        place = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
-        return _packed(carry)[0], jax.tree.map(lambda *x: place(*x, first + offset), done[1], rows)
+        return _packed(carry)[0], jax.tree.map(place, done[1], rows)
 
     def one_tile(first: jax.Array, periods: int, done: Any) -> Any:
         return over_blocks(partial(one_block, first), done, periods, layout.unroll)

@@ -160,7 +160,7 @@ def aimed_kernel(
         return lax.map(one, groups)
     params, batch = groups
     count, each, _ = params.shape
-    inputs, *rest = jax.tree.map(lambda x: x.repeat(each, axis=0), batch)
-    lanes = SeriesLanes(jax.tree.map(jnp.transpose, inputs), *rest, orderings.stop)
+    inputs, moments, length = jax.tree.map(lambda x: x.repeat(each, axis=0), batch)
+    lanes = SeriesLanes(jax.tree.map(jnp.transpose, inputs), moments, length, orderings.stop)
     noise, found = _sums(model, layout, params.reshape(count * each, -1), lanes, orderings)
     return jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), (noise, _gathered(*found)))

@@ -66,7 +66,7 @@ class Robust(Statistic[RobustSums]):
         self, size: int, residuals: jax.Array, marking: Marking, periods: Periods
     ) -> RobustSums:
         outer = tuple((0.0,) * (i + 1) for i in range(size))
-        energy = periods.mean(lambda e: marking(e, e * e) ** 2, residuals) * periods.count
+        energy = periods.mean(lambda e: marking(e, e * e) ** 2, residuals) * periods.size
         return RobustSums((0.0,) * size, (0.0,) * size, outer, (0.0, 0.0, energy))
 
     def update(
@@ -92,7 +92,7 @@ class Robust(Statistic[RobustSums]):
         return cross * cross / jnp.where(square > 0, square, 1.0)
 
     def finish(self, sums: RobustSums, in_unit_scale: UnitConversion, periods: Periods) -> Scalar:
-        totals, outer, count, score = sums.totals, sums.outer, periods.count, list(sums.score)
+        totals, outer, count, score = sums.totals, sums.outer, periods.size, list(sums.score)
         table = [
             [e - totals[i] * totals[j] / count for j, e in enumerate(line)]
             for i, line in enumerate(outer)

@@ -29,7 +29,7 @@ class Periods(NamedTuple):
     wide: bool
 
     @property
-    def count(self) -> jax.Array:
+    def size(self) -> jax.Array:
         return jnp.asarray(self.stop - self.hold, self.like.dtype)
 
     def mean(self, function: Callable[[Scalar], Tree], source: jax.Array) -> Tree:
@@ -45,7 +45,7 @@ class Periods(NamedTuple):
                 self.hold,
                 self.stop,
             )
-        return jax.tree.map(lambda x: x / self.count, totals)
+        return jax.tree.map(lambda x: x / self.size, totals)
 
     def map(self, function: Callable[[Scalar], Scalar], source: jax.Array) -> jax.Array:
         if self.wide:

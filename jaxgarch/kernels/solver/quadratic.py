@@ -60,7 +60,7 @@ def _convexify(layout: Layout, hessian: jax.Array) -> tuple[jax.Array, jax.Array
     index = jnp.arange(size)[:, None]
     floor = float(jnp.finfo(hessian.dtype).eps) ** 0.7
 
-    def sweep(j: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def sweep(j: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         table, added = carry
         column, here = row(table, j), index == j
         own = row(column, j)

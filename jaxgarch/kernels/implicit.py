@@ -71,7 +71,7 @@ class _Held(NamedTuple):
     model: Model
     kinks: jax.Array | None
 
-    def __call__(self, params: jax.Array, data: Inputs) -> jax.Array:
+    def room(self, params: jax.Array, data: Inputs) -> jax.Array:
         model = self.model
         series = SeriesBatch(data, moments_of(model, data.returns), jnp.int32(len(data.returns)))
         walls = slacks_at(model, by_name(model, params), series)
@@ -98,19 +98,19 @@ def _params_tangent(model: Model, found: Maximum, data: Inputs, change: Inputs) 
     params, held = found.params, _held_at(model, found.params, data)
     dtype, size = params.dtype, len(model.free_names)
     free = np.eye(len(params), dtype=dtype)[[model.names.index(x) for x in model.free_names]]
-    normals = np.vstack([np.eye(size), geometry_of(model).matrix]).astype(dtype)
+    normals = jnp.asarray(np.vstack([np.eye(size), geometry_of(model).matrix]), dtype)
     normals = normals * (found.side != 0)[:, None]
     value, pull = jax.value_and_grad(series_loglik, 1)(model, params, data)
-    pull, pressure = free @ pull, None
+    pull, pressure = free @ pull, jnp.zeros(0)
 
     def lagrangian(params: jax.Array, data: Inputs) -> jax.Array:
         loglik = series_loglik(model, params, data)
-        return loglik if held is None else loglik + pressure @ held(params, data)
+        return loglik if held is None else loglik + pressure @ held.room(params, data)
 
     if held is not None:
-        room, drift = jax.jvp(partial(held, params), (data,), (change,))
+        room, drift = jax.jvp(partial(held.room, params), (data,), (change,))
         touched = held.touched(found, room)
-        slopes = jnp.where(touched[:, None], jax.jacfwd(held)(params, data) @ free.T, 0.0)
+        slopes = jnp.where(touched[:, None], jax.jacfwd(held.room)(params, data) @ free.T, 0.0)
         normals = jnp.vstack([normals, slopes])
         pressure = -(pull @ jnp.linalg.pinv(normals))[-len(room) :] * touched
     pulled = free @ jax.jvp(partial(jax.grad(lagrangian), params), (data,), (change,))[1]
