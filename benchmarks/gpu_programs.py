@@ -210,12 +210,12 @@ def main():
     for work, label, count, limits, compiled in _rows(run.quick):
         memory = compiled.memory_analysis()
         share = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / BUDGET
-        table.append((work, label, *count, f"{share:.0%}"))
-        print(*table[-1], sep="; ", flush=True)
+        table.append((work, label, *count))
+        print(*table[-1], f"{share:.0%} of the memory budget", sep="; ", flush=True)
         passed = count.launches > limits[0] or count.waits > limits[1]
         if (passed and label == HELD) or share > 1:
             faults.append(f"{work} ({label}) passes {limits} launches and waits, or its memory.")
-    columns = ["Work", "Model", "Launches", "Waits for the host", "Memory budget used"]
+    columns = ["Work", "Model", "Launches", "Waits for the host"]
     run.write(
         "counts", f"JAX {jax.__version__}.\n\n{markdown(pd.DataFrame(table, columns=columns))}"
     )

@@ -75,7 +75,7 @@ def fit_batch(
     if current().target.wide:
         # The spans of a tile each hold a Hessian, in the parameters and the state.
         variables = len(model.names) + model.variance.state_size + max(model.mean.ar, model.mean.ma)
-        spans = min(capacity(length), 1024) * 4 * (variables + 1) ** 2
+        spans = min(capacity(length), 1024) * 6 * (variables + 1) ** 2
         size = min(size, slots(spans + 32 * capacity(length), size))
     widths = (batch_widths(batch), 0)
     # A larger Hessian's lanes outgrow the cache, and its slow descents leave more of them idle.

@@ -18,9 +18,11 @@ from jaxgarch.kernels.solver.space import geometry_of
 from jaxgarch.models.model import Model
 from jaxgarch.models.special import usual_promotion
 from jaxgarch.models.structure import by_name, regressors_of
+from jaxgarch.models.variance.egarch import EGARCH
 
 # In volatilities. The solver's last smoothing leaves a shock this near a kink that holds it.
-_ON_KINK = 1e-5
+# If it stopped sooner, the shock lies within the second figure, and the likelihood presses on it.
+_ON_KINK, _NEAR_KINK = 1e-5, 1e-3
 
 
 class Maximum(NamedTuple):
@@ -62,6 +64,9 @@ def _kink_count(model: Model) -> int:
 
 def _shocks(model: Model, params: jax.Array, data: Inputs) -> jax.Array:
     shock, variance, _ = filter_series(model, by_name(model, params), data)
+    if isinstance(model.variance, EGARCH) and model.init == "sample":
+        # Its presample takes the size of the mean shock too.
+        shock, variance = (jnp.append(x, x.mean()) for x in (shock, variance))
     return shock * lax.rsqrt(lax.stop_gradient(variance))
 
 
@@ -79,10 +84,10 @@ class _Held(NamedTuple):
             return walls
         return jnp.concatenate([walls, (self.kinks * _shocks(model, params, data)).sum(axis=1)])
 
-    def touched(self, found: Maximum, room: jax.Array) -> jax.Array:
+    def touched(self, found: Maximum, room: jax.Array, reach: float) -> jax.Array:
         walls = geometry_of(self.model).walls
         flags = [(found.walled[wall] > 0) & (room[k] < 0.1) for k, wall in enumerate(walls)]
-        return jnp.stack([*flags, *(jnp.abs(x) < _ON_KINK for x in room[len(walls) :])])
+        return jnp.stack([*flags, *(jnp.abs(x) < reach for x in room[len(walls) :])])
 
 
 def _held_at(model: Model, params: jax.Array, data: Inputs) -> _Held | None:
@@ -109,10 +114,18 @@ def _params_tangent(model: Model, found: Maximum, data: Inputs, change: Inputs) 
 
     if held is not None:
         room, drift = jax.jvp(partial(held.room, params), (data,), (change,))
-        touched = held.touched(found, room)
-        slopes = jnp.where(touched[:, None], jax.jacfwd(held.room)(params, data) @ free.T, 0.0)
-        normals = jnp.vstack([normals, slopes])
-        pressure = -(pull @ jnp.linalg.pinv(normals))[-len(room) :] * touched
+        slopes = jax.jacfwd(held.room)(params, data) @ free.T
+
+        def pressing(touched: jax.Array) -> tuple[jax.Array, jax.Array]:
+            rows = jnp.vstack([normals, jnp.where(touched[:, None], slopes, 0.0)])
+            return rows, -(pull @ jnp.linalg.pinv(rows))[-len(room) :] * touched
+
+        touched = held.touched(found, room, _ON_KINK)
+        if held.kinks is not None:
+            touched |= pressing(held.touched(found, room, _NEAR_KINK))[1] ** 2 > 1e-6 * len(
+                data.returns
+            )
+        normals, pressure = pressing(touched)
     pulled = free @ jax.jvp(partial(jax.grad(lagrangian), params), (data,), (change,))[1]
     curvature = -free @ jax.hessian(lagrangian)(params, data) @ free.T
 
