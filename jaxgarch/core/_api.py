@@ -13,6 +13,7 @@ from jaxgarch.core._arguments import (
     columns_of,
     inputs_of,
     point_of,
+    points_of,
     typed_key,
 )
 from jaxgarch.defaults import DEFAULT_BURN
@@ -68,7 +69,7 @@ def variance(
     with omega at each step).
     """
     inputs = inputs_of(model, returns, None, outside)
-    return call(_pure.variance, (model,), point_of(model, params, inputs.returns.dtype), inputs)
+    return call(_pure.variance, (model,), points_of(model, params, inputs.returns.dtype), inputs)
 
 
 def loglik(
@@ -117,7 +118,7 @@ def simulate(
     regressors: Mapping[str, Numbers] | None = None,
 ) -> jax.Array:
     """n returns, after `burn` more that are dropped. Regressors stay at their means until then."""
-    params = point_of(model, params)
+    params = points_of(model, params)
     check_count("n", n, 1, MAX_SIMULATED_VALUES)
     check_count("burn", burn, 0, MAX_SIMULATED_VALUES)
     columns = columns_of(model, regressors, n, params.dtype)

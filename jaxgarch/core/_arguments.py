@@ -35,12 +35,17 @@ def floats(values: Numbers) -> jax.Array:
         return values.astype(jnp.result_type(values, float))
 
 
-def point_of(model: Model, params: Numbers, dtype: DTypeLike | None = None) -> jax.Array:
+def points_of(model: Model, params: Numbers, dtype: DTypeLike | None = None) -> jax.Array:
     params = floats(params)
     by_name(model, np.empty(params.shape[-1:]))
+    return params.astype(dtype or params.dtype)
+
+
+def point_of(model: Model, params: Numbers, dtype: DTypeLike | None = None) -> jax.Array:
+    params = points_of(model, params, dtype)
     if params.ndim != 1:
         raise InputError(f"params has shape {params.shape}. Use jax.vmap for a batch.")
-    return params.astype(dtype or params.dtype)
+    return params
 
 
 def typed_key(key: jax.Array) -> jax.Array:

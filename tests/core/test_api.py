@@ -124,6 +124,15 @@ def test_float32_follows_its_inputs(b, b_fit):
     assert (abs(np.asarray(found.params) - b_fit.params) < 0.2 * b_fit.std_errors()).all()
 
 
+def test_paths_take_a_table_of_points(b):
+    table, key = np.array([POINT, [0.1, 0.2, 0.5]]), jax.random.key(0)
+    for path in (
+        lambda p: core.variance(ZERO_MEAN, p, b[:30]),
+        lambda p: core.simulate(ZERO_MEAN, p, key, 5),
+    ):
+        np.testing.assert_allclose(path(table).T, [path(p) for p in table], rtol=1e-12)
+
+
 def test_a_wrong_shape_is_named(b):
     with pytest.raises(jg.InputError, match="3 parameters"):
         core.loglik(ZERO_MEAN, POINT[:2], b)
