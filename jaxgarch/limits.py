@@ -4,10 +4,12 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 from jaxgarch.errors import InputError
-from jaxgarch.wording import offered, option
+from jaxgarch.wording import either, offered, option
 
 MAX_LENGTH = 10_000_000
 MAX_ORDER = 20
+MAX_MEAN_LAG = 66
+MAX_VARIANCE_LAG = 10_000
 MAX_PERMUTATIONS = 100_000
 MAX_AIMED_PERMUTATIONS = 5_000
 MAX_AIMED_PARAMETERS = 16
@@ -35,6 +37,18 @@ def check_count(name: str, value: object, low: int, high: int) -> int:
         raise InputError(f"{option(name)} must be at least {low}, not {value}.")
     check_limit(f"{option(name)} is {int(value):,}", int(value), high, "Ask for less.")
     return int(value)
+
+
+def check_lags(name: str, lags: object, longest: int) -> tuple[int, ...]:
+    """Distinct lags, in ascending order."""
+    listed = list(lags) if isinstance(lags, Iterable) and not isinstance(lags, str) else []
+    found = sorted(check_count(name, lag, 1, longest) for lag in listed)
+    if not 0 < len(set(found)) == len(found) <= MAX_ORDER:
+        raise InputError(
+            f"{option(name)} must list from 1 to {MAX_ORDER} distinct lags, such as "
+            f"{either('(1, 5, 22)', '1,5,22')}, not {lags!r}."
+        )
+    return tuple(found)
 
 
 def check_probability(name: str, value: object) -> float:

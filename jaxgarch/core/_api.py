@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Unpack
 
 import jax
+import jax.numpy as jnp
 
 from jaxgarch.core import _pure
 from jaxgarch.core._arguments import (
@@ -20,6 +21,7 @@ from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.in_programs import rank_of_point
 from jaxgarch.kernels.paths import series_loglik
+from jaxgarch.kernels.recursion import measure_in
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.limits import (
@@ -32,6 +34,7 @@ from jaxgarch.limits import (
     check_replicates,
 )
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import check_has_measure
 
 
 class Estimate(NamedTuple):
@@ -116,13 +119,19 @@ def simulate(
     *,
     burn: int = DEFAULT_BURN,
     regressors: Mapping[str, Numbers] | None = None,
+    with_measure: bool = False,
 ) -> jax.Array:
-    """n returns, after `burn` more that are dropped. Regressors stay at their means until then."""
+    """n returns, after `burn` more that are dropped. Regressors stay at their means until then.
+
+    `with_measure` gives a `Realized` model's returns and measure, as the two rows of one array.
+    """
+    check_has_measure(model, with_measure)
     params = points_of(model, params)
     check_count("n", n, 1, MAX_SIMULATED_VALUES)
     check_count("burn", burn, 0, MAX_SIMULATED_VALUES)
     columns = columns_of(model, regressors, n, params.dtype)
-    return call(_pure.simulate, (model, n, burn), params, typed_key(key), columns)
+    found = call(_pure.simulate, (model, n, burn), params, typed_key(key), columns)
+    return jnp.stack([found.returns, measure_in(model, found)]) if with_measure else found.returns
 
 
 def forecast_variance(

@@ -17,7 +17,7 @@ from jaxgarch.limits import check_keywords
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.special import usual_promotion
-from jaxgarch.models.structure import by_name, regressors_of
+from jaxgarch.models.structure import by_name, observed_columns, regressors_of
 
 Numbers = jax.Array | ArrayLike
 _Result = TypeVar("_Result")
@@ -61,11 +61,14 @@ def columns_of(
     length: int,
     dtype: DTypeLike,
     called: str = "regressors",
+    *,
+    observed: bool = False,
 ) -> dict[str, jax.Array] | None:
-    given = dict(regressors or {})
-    if set(given) != set(regressors_of(model)):
+    """Only `observed` periods have a realized measure."""
+    given, names = dict(regressors or {}), (observed_columns if observed else regressors_of)(model)
+    if set(given) != set(names):
         raise InputError(
-            f"{called} must map exactly the model's regressors {list(regressors_of(model))} to "
+            f"{called} must map exactly the model's regressors {list(names)} to "
             f"arrays, but it has {list(given)}."
         )
     return {name: _along(name, x, length, dtype) for name, x in given.items()} or None
@@ -93,7 +96,7 @@ def inputs_of(
     return Inputs(
         returns,
         _along("weights", weights, *shape),
-        columns_of(model, outside.get("regressors"), *shape),
+        columns_of(model, outside.get("regressors"), *shape, observed=True),
         _along("variance_term", outside.get("variance_term"), *shape),
     )
 

@@ -4,16 +4,22 @@ import jax
 import jax.numpy as jnp
 
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.draws import uniforms_from
+from jaxgarch.kernels.draws import noise_from, uniforms_from
 from jaxgarch.kernels.forecast import expected_moments, has_closed_form
 from jaxgarch.kernels.implicit import maximum
-from jaxgarch.kernels.paths import filter_series, generate_from, series_loglik, simulate_series
+from jaxgarch.kernels.paths import (
+    filter_series,
+    generate_from,
+    noise_inputs,
+    series_loglik,
+    simulate_series,
+)
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.models.model import Model
 from jaxgarch.models.moments import lacks_moment
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.structure import by_name, measure_of, noise_count, regressors_of
 
 score = jax.jacfwd(series_loglik, 1)
 hessian = jax.jacfwd(score, 1)
@@ -23,9 +29,8 @@ def variance(model: Model, params: jax.Array, inputs: Inputs) -> jax.Array:
     return filter_series(model, by_name(model, params), inputs).variance
 
 
-def _innovations(model: Model, params: jax.Array, key: jax.Array, count: int) -> jax.Array:
-    uniforms = uniforms_from(key, count, params.dtype)
-    return model.dist.quantile(uniforms, by_name(model, params)).astype(params.dtype)
+def _noise(model: Model, params: jax.Array, uniforms: jax.Array) -> jax.Array:
+    return noise_from(model, by_name(model, params), uniforms).astype(params.dtype)
 
 
 def _replicate_keys(key: jax.Array, count: int) -> jax.Array:
@@ -34,10 +39,15 @@ def _replicate_keys(key: jax.Array, count: int) -> jax.Array:
 
 def simulate(
     model: Model, n: int, burn: int, params: jax.Array, key: jax.Array, columns: Params | None
-) -> jax.Array:
-    columns = jax.tree.map(lambda x: jnp.concatenate([jnp.full(burn, x.mean()), x]), columns)
-    noise = _innovations(model, params, key, burn + n)
-    return simulate_series(model, by_name(model, params), noise, columns)[burn:]
+) -> Inputs:
+    """A series with its columns: the given regressors, and any realized measure."""
+    given = {name: (columns or {})[name] for name in regressors_of(model)}
+    longer = jax.tree.map(lambda x: jnp.concatenate([jnp.full(burn, x.mean()), x]), given)
+    noise = _noise(model, params, uniforms_from(key, (burn + n) * noise_count(model), params.dtype))
+    found = simulate_series(model, by_name(model, params), noise, longer or None)
+    if measure := measure_of(model):
+        given[measure] = found.measure[burn:]
+    return Inputs(found.returns[burn:], None, given or None)
 
 
 def forecast_variance(
@@ -52,9 +62,10 @@ def forecast_variance(
     p = by_name(model, params)
     memory = filter_series(model, p, inputs).memory
     if key is not None:
-        steps = _replicate_keys(key, horizon)
-        noise = jax.vmap(lambda step: _innovations(model, params, step, paths))(steps)
-        found = generate_from(model, p, memory, Inputs(noise, None, future))[1].mean(axis=1)
+        steps = _replicate_keys(key, horizon * noise_count(model))
+        uniforms = jax.vmap(lambda step: uniforms_from(step, paths, params.dtype))(steps)
+        ahead = noise_inputs(model, _noise(model, params, uniforms), future)
+        found = generate_from(model, p, memory, ahead).variance.mean(axis=1)
     elif has_closed_form(model, horizon):
         found = expected_moments(model, p, memory, horizon, future)[0]
     else:
@@ -76,17 +87,17 @@ def lr_test(
     """Luger's Algorithm 1, as in `inference/lr/algorithms.py`. One batch fits every sample."""
     null, columns = jax.lax.stop_gradient((params, inputs.regressors))
 
-    def sample(key: jax.Array) -> jax.Array:
+    def sample(key: jax.Array) -> Inputs:
         return simulate(model, len(inputs.returns), burn, null, key, columns)
 
-    def ratio(returns: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        data = inputs._replace(returns=returns)
+    def ratio(data: Inputs) -> tuple[jax.Array, jax.Array, jax.Array]:
         _, loglik, status = fit(model, data)
         found = 2 * (loglik - series_loglik(model, params, data))
         return jnp.where(jnp.isnan(found), jnp.inf, jnp.maximum(found, 0.0)), loglik, status
 
     samples = jax.vmap(sample)(_replicate_keys(key, replicates))
-    ratios, logliks, status = jax.vmap(ratio)(jnp.vstack([inputs.returns, samples]))
+    together = jax.tree.map(lambda *rows: jnp.vstack(rows), inputs, samples)
+    ratios, logliks, status = jax.vmap(ratio)(together)
     fitted = jnp.isfinite(logliks)
     reached = ((ratios >= ratios[0]) | ~fitted).sum().astype(params.dtype)
     p_value = jnp.where(fitted[0], reached / (replicates + 1), jnp.nan)

@@ -12,7 +12,7 @@ from jaxgarch.kernels.batch import Points, SeriesBatch
 from jaxgarch.kernels.forecast import law_tail_kernel
 from jaxgarch.kernels.likelihood import Information, information_kernel, loglik_kernel
 from jaxgarch.kernels.loops import Tree, rows_of
-from jaxgarch.kernels.paths import Paths, filter_kernel
+from jaxgarch.kernels.paths import Paths, filter_kernel, score_kernel
 from jaxgarch.kernels.recursion import Inputs, moments_of
 from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory, aimed_kernel
 from jaxgarch.kernels.scope.comparisons import Permutations
@@ -23,7 +23,9 @@ from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
 from jaxgarch.kernels.traits import trait_kernel
+from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import variance_reach
 
 _BATCH_ROWS = 64
 # What one trajectory of a wide kernel holds between launches.
@@ -37,9 +39,11 @@ def series_batch(model: Model, inputs: Inputs, length: np.ndarray | None = None)
     with np.errstate(all="ignore"):
         if length is None or (length == shape[1]).all():
             return SeriesBatch(
-                inputs, moments_of(model, inputs.returns), np.full(shape[0], shape[1], np.int32)
+                inputs, moments_of(model, inputs), np.full(shape[0], shape[1], np.int32)
             )
-        each = [moments_of(model, y[None, :n]) for y, n in zip(inputs.returns, length, strict=True)]
+        each = [
+            moments_of(model, rows_of(inputs, np.s_[k : k + 1, :n])) for k, n in enumerate(length)
+        ]
     return SeriesBatch(inputs, join(each), length.astype(np.int32))
 
 
@@ -74,8 +78,13 @@ def fit_batch(
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
     if current().target.wide:
         # The spans of a tile each hold a Hessian, in the parameters and the state.
-        variables = len(model.names) + model.variance.state_size + max(model.mean.ar, model.mean.ma)
+        variables = (
+            len(model.names) + model.variance.state_size + max(ar_order(model.mean), model.mean.ma)
+        )
         spans = min(capacity(length), 1024) * 6 * (variables + 1) ** 2
+        if reach := variance_reach(model):
+            # In place of spans, it has rings with derivatives in the mean's parameters.
+            spans = 24 * reach * (len(model.names) + 1) ** 2
         size = min(size, slots(spans + 32 * capacity(length), size))
     widths = (batch_widths(batch), 0)
     # A larger Hessian's lanes outgrow the cache, and its slow descents leave more of them idle.
@@ -153,6 +162,7 @@ def scope_slots(spec: ScopeSpec, permutations: Permutations) -> int:
     rows, length = permutations.rows.shape
     if current().target.wide:
         kept = _TRAJECTORY_BYTES if spec.statistic.elementwise else 512 * length
+        kept += 32 * variance_reach(spec.model)
         return slots(32 * length + kept * rows, 1024)
     lanes = slots(32 * length, 1024)
     return 1024 if lanes >= 128 else lanes
@@ -193,12 +203,19 @@ def screened_at(
 def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
     """Each row's shocks, variances and log-likelihood terms, at that row's parameters."""
     length = batch.inputs.returns.shape[1]
-    size = 1 if len(params) == 1 else slots(64 * capacity(length), 256)
+    size = 1 if len(params) == 1 else slots(64 * (capacity(length) + variance_reach(model)), 256)
     widths = (0, batch_widths(batch))
     paths = launch(
         filter_kernel, model, (params, batch), size=size, widths=widths, alone=len(params) == 1
     )
     return Paths._make(path[:, :length] for path in paths)
+
+
+def scores_at(model: Model, point: np.ndarray, batch: SeriesBatch) -> np.ndarray:
+    """The gradient of each period's term, on a batch of one series."""
+    items, widths = (point[None], batch), (0, batch_widths(batch))
+    found = launch(score_kernel, model, items, size=1, widths=widths, alone=True)
+    return np.asarray(found)[0, : batch.inputs.returns.shape[1]]
 
 
 def trait_at(model: Model, trait: str, params: np.ndarray) -> np.ndarray:
@@ -224,7 +241,8 @@ def aimed_sums(
     size = 8 if orderings.rows is None else 1
     if current().target.wide:
         orders = 1 if orderings.rows is None else len(orderings.rows)
-        room = slots(lanes * (64 * width + _TRAJECTORY_BYTES * orders), 8 * size)
+        kept = _TRAJECTORY_BYTES + 32 * variance_reach(model)
+        room = slots(lanes * (64 * width + kept * orders), 8 * size)
         size = min(2 ** (len(groups) - 1).bit_length(), room)
     found = launch(
         aimed_kernel,

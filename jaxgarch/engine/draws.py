@@ -14,9 +14,10 @@ from jaxgarch.kernels.draws import TILE, noise_kernel, sort_key_kernel
 from jaxgarch.kernels.paths import simulation_kernel
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.scope.comparisons import Permutations
-from jaxgarch.models.laws import Law
+from jaxgarch.models.laws import LAWS, Law
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
+from jaxgarch.models.structure import measure_of, noise_count, regressors_of, variance_reach
 
 Seeds = tuple[int, int]
 """A seed and a stream."""
@@ -49,11 +50,18 @@ def uniforms(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
 def innovations(
     model: Model, params: np.ndarray, replicates: ArrayLike, length: int, seeds: Seeds
 ) -> np.ndarray:
-    """Innovations (points, replicates, length). Equal replicate numbers share their uniforms."""
+    """Noise (points, replicates, draws), with `noise_count` draws for each of `length` periods.
+
+    Equal replicate numbers share their uniforms.
+    """
     replicates = np.broadcast_to(replicates, (len(params), np.shape(replicates)[-1]))
-    count = len(model.dist.parameters)
+    count, draws = len(model.dist.parameters), length * noise_count(model)
     shapes = params[:, -count:] if count else np.zeros((len(params), 1))
-    return _tiles(model.dist, shapes, replicates, length, seeds)
+    noise = _tiles(model.dist, shapes, replicates, draws, seeds)
+    if not measure_of(model):
+        return noise
+    normal = _tiles(LAWS["normal"], shapes[:, :1], replicates, draws, seeds)
+    return np.where(np.arange(draws) % 2, normal, noise)
 
 
 def simulated(
@@ -62,18 +70,21 @@ def simulated(
     noise: np.ndarray,
     burn: int,
     regressors: Mapping[str, np.ndarray] | None,
-) -> np.ndarray:
-    """Returns from each row of innovations, after a burn-in with regressors at their means."""
-    count, length = noise.shape
+) -> Inputs:
+    """A series from each row of noise, after a burn-in with regressors at their means."""
+    count, length = len(noise), noise.shape[1] // noise_count(model)
     # This kernel compiles quickly and runs through its padding, so it comes in more widths.
     width = max(1024, 2 ** (length - 1).bit_length())
-    columns = jax.tree.map(
-        lambda x: padded(np.r_[np.full(burn, x.mean()), x], (width,)), regressors
-    )
+    given = {name: (regressors or {})[name] for name in regressors_of(model)}
+    columns = jax.tree.map(lambda x: padded(np.r_[np.full(burn, x.mean()), x], (width,)), given)
     items = (np.broadcast_to(params, (count, params.shape[-1])), noise)
-    size = 1 if width > 2**16 and count < 8 else slots(32 * width, 64)
-    found = launch(simulation_kernel, model, items, columns, size=size, widths=(0, width))
-    return np.asarray(found)[:, burn:length]
+    draws = width * noise_count(model)
+    size = 1 if width > 2**16 and count < 8 else slots(32 * (draws + variance_reach(model)), 64)
+    found = launch(simulation_kernel, model, items, columns or None, size=size, widths=(0, draws))
+    returns, measure = jax.tree.map(lambda x: np.asarray(x)[:, burn:length], found)
+    if name := measure_of(model):
+        given[name] = measure
+    return Inputs(returns, None, given or None)
 
 
 def shuffles(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
@@ -126,5 +137,5 @@ def simulated_batch(
 ) -> SeriesBatch:
     """Samples from each row of `params` and its noise (fits, replicates, length)."""
     points = np.repeat(params, noise.shape[1], axis=0)
-    returns = simulated(model, points, noise.reshape(len(points), -1), burn, regressors)
-    return series_batch(model, Inputs(returns, None, regressors))
+    rows = noise.reshape(len(points), -1)
+    return series_batch(model, simulated(model, points, rows, burn, regressors))

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.models.laws import GED
+from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import numbered
 from jaxgarch.models.walls import INVERTIBILITY
@@ -16,7 +18,7 @@ _EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
 
 def tied_share(model: Model, values: np.ndarray) -> float:
     """The share of equal returns, if it is enough to make the law's likelihood degenerate."""
-    if model.dist.label != "ged" or "nu" not in model.free_names:
+    if not isinstance(model.dist, GED) or "nu" not in model.free_names:
         return 0.0
     count = np.unique(values, return_counts=True)[1].max()
     return count / len(values) if count >= max(4, 0.03 * len(values)) else 0.0
@@ -42,7 +44,7 @@ def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> 
             "likelihood degenerate: it grows as nu falls, which distorts the variance and every "
             f"quantile. Drop days without trading, or use {option('dist', 't')}."
         )
-    if "nu" in at_bound and fitted.model.dist.label != "ged" and fitted.params["nu"] < 2.1:
+    if "nu" in at_bound and not isinstance(fitted.model.dist, GED) and fitted.params["nu"] < 2.1:
         found.append(
             "The fit is degenerate: nu is at its lower bound, where the variance barely exists. "
             "Quantiles may serve, but the volatility does not."
@@ -64,7 +66,7 @@ def extreme_return_notes(fitted: Evaluation) -> list[str]:
 
 def cancelling_root_notes(fitted: Evaluation) -> list[str]:
     mean, p = fitted.model.mean, fitted.named
-    ar = np.roots([1.0, *(-p[name] for name in numbered("ar", mean.ar))])
+    ar = np.roots([1.0, *(-weight for weight in ar_weights(mean, p))])
     ma = np.roots([1.0, *(p[name] for name in numbered("ma", mean.ma))])
     if not (gap := np.abs(ar[:, None] - ma).min(initial=math.inf)) < _CANCELLING:
         return []

@@ -1,4 +1,4 @@
-"""The four covariance estimates, from the sums of one pass over the data."""
+"""The covariance estimates, from the sums of one pass over the data."""
 
 from collections.abc import Sequence
 
@@ -7,22 +7,28 @@ import numpy as np
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.solver.space import geometry_of, limit_names
-from jaxgarch.limits import check_choice
+from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, gammas_act_through_alphas
+from jaxgarch.models.structure import by_name, gammas_act_through_alphas, measure_of
+from jaxgarch.models.variance import Component
 from jaxgarch.models.walls import wall_parameters
 from jaxgarch.wording import either
 
-KINDS = ("sandwich", "hessian", "opg", "kurtosis")
+KINDS = ("sandwich", "hessian", "opg", "kurtosis", "hac")
 
 
 def check_kind(model: Model, kind: str) -> None:
     check_choice("kind", kind, KINDS)
-    if kind == "kurtosis" and model.dist != LAWS["normal"]:
+    if model.variance_targeting and kind not in ("sandwich", "hac"):
+        raise InputError(
+            f"The {kind} covariance leaves out the error of the variance target. Use "
+            + either("'sandwich' or 'hac'.", "--cov sandwich or --cov hac.")
+        )
+    if kind == "kurtosis" and (model.dist != LAWS["normal"] or measure_of(model)):
         raise InputError(
             either("kind='kurtosis'", "--cov kurtosis")
-            + " holds for the normal quasi-likelihood only. Use "
+            + " holds for the returns' normal quasi-likelihood only. Use "
             + either("'sandwich'.", "--cov sandwich.")
         )
 
@@ -51,6 +57,16 @@ def covariances(sums: Information, kind: str, basis: np.ndarray | None = None) -
     return inverse @ meat @ inverse
 
 
+def long_run_outer(scores: np.ndarray, lags: int | None) -> np.ndarray:
+    """Newey and West's sum of the scores' outer products, with Bartlett's weights."""
+    count = len(scores)
+    lags = int(1.2 * count ** (1 / 3)) if lags is None else check_count("lags", lags, 0, count - 1)
+    # The weights are those of the squares of all sums over lags + 1 periods.
+    totals = np.pad(scores, ((lags + 1, lags), (0, 0))).cumsum(axis=0)
+    windows = totals[lags + 1 :] - totals[: -lags - 1]
+    return windows.T @ windows / (lags + 1)
+
+
 def usable_covariances(model: Model, sums: Information, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Covariances that ignore the bounds, and where another kind had to stand in for `kind`.
 
@@ -59,7 +75,8 @@ def usable_covariances(model: Model, sums: Information, kind: str) -> tuple[np.n
     wanted = covariances(sums, kind)
     failed = np.isnan(wanted).any(axis=(1, 2))
     if failed.any():
-        spare = covariances(sums, "kurtosis" if model.dist == LAWS["normal"] else "opg")
+        gaussian = model.dist == LAWS["normal"] and not measure_of(model)
+        spare = covariances(sums, "kurtosis" if gaussian else "opg")
         wanted = np.where(failed[:, None, None], spare, wanted)
     return wanted, failed
 
@@ -68,6 +85,8 @@ def unidentified(model: Model, params: np.ndarray) -> list[str]:
     """The free parameters that drop out of the model when no shock reaches the variance."""
     p = by_name(model, params)
     alphas = [p[name] for name in model.names if name.startswith("alpha")]
+    if isinstance(model.variance, Component):
+        return ["beta1"] if "beta1" in model.free_names and not p["alpha1"] else []
     if not alphas or any(alphas):
         return []
     through_alpha = gammas_act_through_alphas(model)

@@ -6,16 +6,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.batches import filtered, information_at, trait_at
+from jaxgarch.engine.batches import filtered, information_at, scores_at, trait_at
 from jaxgarch.engine.context import running
-from jaxgarch.fitting.covariance import usable_covariances
+from jaxgarch.fitting.covariance import long_run_outer, usable_covariances
+from jaxgarch.fitting.targeting import targeted_pulls
 from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.paths import Paths
 from jaxgarch.models.model import Model
 from jaxgarch.models.moments import lacks_moment
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import by_name, free_mask
+from jaxgarch.models.structure import by_name, free_mask, measure_of
+from jaxgarch.models.variance.realized import measure_noise
 from jaxgarch.series.sample import Sample
 
 
@@ -54,12 +56,48 @@ class Evaluation:
         """The residuals of the terms in the likelihood."""
         return self.residuals[self.model.hold_back : self.sample.fitted]
 
+    @property
+    def counted_noise(self) -> np.ndarray:
+        """`counted_residuals`, with a column for a realized measure's own noise if there is one."""
+        if (measure := measure_of(self.model)) is None:
+            return self.counted_residuals
+        with running():
+            columns = self.sample.regressors or {}
+            own = np.asarray(measure_noise(self.named, *self.paths[:2], columns[measure]))
+        return np.c_[self.counted_residuals, own[self.model.hold_back : self.sample.fitted]]
+
     @cached_property
-    def information(self) -> Information:
+    def sums(self) -> Information:
+        """The likelihood's own sums, whatever the estimator."""
         with running():
             return information_at(
                 self.model, self.point[None], self.fitted_sample.batch(self.model)
             )
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The gradient of each term of the likelihood, in the free parameters."""
+        with running():
+            found = scores_at(self.model, self.point, self.fitted_sample.batch(self.model))
+        return found[self.model.hold_back :, free_mask(self.model)]
+
+    @cached_property
+    def pulls(self) -> np.ndarray:
+        """What each period adds to the estimate, times minus the Hessian: mostly, the `scores`."""
+        if not self.model.variance_targeting:
+            return self.scores
+        counted = rows_of(self.paths, slice(self.model.hold_back, self.sample.fitted))
+        return targeted_pulls(self.model, self.point, counted, self.scores, self.sums.hessian[0])
+
+    @cached_property
+    def information(self) -> Information:
+        """The sums whose sandwich is the estimator's covariance."""
+        return self.information_for("hac", 0) if self.model.variance_targeting else self.sums
+
+    def information_for(self, kind: str, lags: int | None = None) -> Information:
+        if kind != "hac":
+            return self.information
+        return self.sums._replace(score_outer=long_run_outer(self.pulls, lags)[None])
 
     @property
     def lacks_moment(self) -> bool:
@@ -75,6 +113,6 @@ class Evaluation:
         full, free = np.zeros((len(self.model.names),) * 2), free_mask(self.model)
         if not free.any():
             return full, False
-        found, replaced = usable_covariances(self.model, self.information, kind)
+        found, replaced = usable_covariances(self.model, self.information_for(kind), kind)
         full[np.ix_(free, free)] = found[0]
         return full, bool(replaced[0])

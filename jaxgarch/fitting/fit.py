@@ -87,6 +87,8 @@ def fit(
         raise InputError(
             f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {optimizer!r}."
         )
+    if optimizer != "newton" and model.variance_targeting:
+        raise InputError("variance_targeting needs optimizer='newton'.")
     sample = prepare(returns, model, regressors)
     first = as_start(model, start)
     with running(run, "fit"):

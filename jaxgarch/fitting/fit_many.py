@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Unpack
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -18,10 +19,18 @@ from jaxgarch.kernels.solver.newton import NOT_FINITE, STATUS_NAMES
 from jaxgarch.kernels.solver.space import limit_names
 from jaxgarch.limits import MAX_LENGTH, check_count, check_limit
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import observed_columns
 from jaxgarch.models.walls import wall_parameters
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import check_order, periods_of
-from jaxgarch.series.panel import Panel, aligned_rows, numeric_panel, screen_columns
+from jaxgarch.series.panel import (
+    Panel,
+    aligned_rows,
+    measure_table,
+    numeric_panel,
+    panel_measures,
+    screen_columns,
+)
 from jaxgarch.series.points import PointsLike, as_start
 from jaxgarch.series.regressors import Regressors, regressor_columns
 from jaxgarch.series.sample import check_model
@@ -49,7 +58,8 @@ def fit_many(
     Args:
         panel: Rows are time and columns are series. Shorter series are padded with NaN at the ends.
         model: As in `fit`.
-        regressors: As in `fit`; all series share them.
+        regressors: As in `fit`; all series share them. A realized measure may instead be a panel
+            of its own, as in `{"rv": measures}`.
         start: As in `fit`; all series share them.
         skip_missing: Close up NaNs inside a series, as when markets have different holidays.
     """
@@ -70,15 +80,20 @@ def fit_many(
     )
     check_order(index)
     values = np.array(values, order="F")
-    columns = regressor_columns(model, regressors, periods_of(panel, len(index)))
+    periods, measures = periods_of(panel, len(index)), measure_table(model, regressors)
+    columns = regressor_columns(model, regressors, periods, observed=measures is None)
     first_start = as_start(model, start)
-    if skip_missing and columns:
+    if skip_missing and observed_columns(model):
         raise InputError("skip_missing cannot be combined with regressors. Drop those rows first.")
     packed = values
     if skip_missing:
         packed = np.take_along_axis(values, np.argsort(np.isnan(values), axis=0, kind="stable"), 0)
     first, length, faults = screen_columns(packed, index, model)
     faults.update(unread)
+    if measures is not None:
+        own, unusable = panel_measures(model, measures, names, periods, values, length > 0)
+        columns, length[list(unusable)] = {**(columns or {}), **own}, 0
+        faults.update(unusable)
 
     good, count = np.flatnonzero(length), len(length)
     limits = limit_names(model)
@@ -93,7 +108,8 @@ def fit_many(
     )
     if len(good):
         rows = packed.T if len(good) == count else packed.T[good]
-        items = (aligned_rows(rows, first[good], length[good], columns), length[good])
+        beside = jax.tree.map(lambda x: x if x.ndim == 1 else x.T[good], columns)
+        items = (aligned_rows(rows, first[good], length[good], beside), length[good])
         with running(run, ("fit_many", model, packed, columns, first_start)):
             task = partial(_fit_rows, model, first_start)
             done = map_chunks(task, items, size=fit_slots(len(values)), unit="fits")

@@ -54,7 +54,10 @@ class Fits(Result):
             raise InputError(f"{column} was not fitted; {self.status.iloc[row]}")
         if returns.loc[returns.first_valid_index() : returns.last_valid_index()].hasnans:
             returns = returns.dropna()
-        sample = prepare(returns, self.model, self._regressors)
+        own = self._regressors and {
+            name: x if x.ndim == 1 else x[:, row] for name, x in self._regressors.items()
+        }
+        sample = prepare(returns, self.model, own)
         held = tuple(self.at_bound.columns[self.at_bound.iloc[row]])
         params = self.params.iloc[row].rename("params")
         return Fit(

@@ -120,25 +120,31 @@ class Fit(Result):
         """What a reader should know: dropped values, bounds, missing standard errors."""
         return fit_notes(self, self._evaluation)
 
-    def cov(self, kind: str = "sandwich") -> pd.DataFrame:
-        """The estimates' asymptotic covariance: "sandwich", "hessian", "opg" or "kurtosis".
+    def cov(self, kind: str = "sandwich", *, lags: int | None = None) -> pd.DataFrame:
+        """The estimates' asymptotic covariance: "sandwich", "hessian", "opg", "kurtosis" or "hac".
+
+        "hac" is Newey and West's sandwich, which allows for scores that are correlated over
+        `lags` periods, by default 1.2 times the cube root of their number.
 
         A parameter that is fixed, on a bound or unidentified has NaN, and `notes` says why. The
         other entries treat it as known.
         """
         check_kind(self.model, kind)
+        if lags is not None and kind != "hac":
+            raise InputError("lags applies to kind='hac' only.")
         free, names = self.model.free_names, self.model.names
         if not free:
             return pd.DataFrame(np.nan, names, names)
         held = [*self.at_bound, *unidentified(self.model, self._evaluation.point)]
         basis, involved = held_directions(self.model, held)
-        matrix = covariances(self._evaluation.information, kind, basis)[0]
+        matrix = covariances(self._evaluation.information_for(kind, lags), kind, basis)[0]
         matrix[involved], matrix[:, involved] = np.nan, np.nan
         return pd.DataFrame(matrix, free, free).reindex(index=names, columns=names)
 
-    def std_errors(self, kind: str = "sandwich") -> pd.Series:
+    def std_errors(self, kind: str = "sandwich", *, lags: int | None = None) -> pd.Series:
         """The square roots of the diagonal of `cov(kind)`."""
-        return pd.Series(np.sqrt(np.diag(self.cov(kind))), self.model.names, name="std_error")
+        errors = np.sqrt(np.diag(self.cov(kind, lags=lags)))
+        return pd.Series(errors, self.model.names, name="std_error")
 
     def summary(self, kind: str = "sandwich") -> Text:
         """Estimates with their errors, the fit's criteria, residual tests and notes."""

@@ -11,11 +11,26 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.traits import decay_kernel
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, stacked
-from jaxgarch.models.variance.aparch import APARCH
+from jaxgarch.models.variance import APARCH, FIGARCH
 from jaxgarch.models.variance.lagged import Lagged
+from jaxgarch.models.variance.long_memory import LongMemory
+from jaxgarch.wording import option
 
 SHORT_SERIES = 250
 _FAR_FROM_SAMPLE = 10.0
+
+
+def _largest_roots(weights: np.ndarray) -> np.ndarray:
+    """For each row, the r at which sum_k weights[k] / r^k is 1, or 1 if it is larger."""
+    low, high = np.zeros(len(weights)), np.ones(len(weights))
+    lags = np.arange(1, weights.shape[1] + 1)
+    with np.errstate(all="ignore"):
+        logs = np.log(np.maximum(weights, 0.0))
+        for _ in range(52):
+            middle = (low + high) / 2
+            below = np.exp(logs - lags * np.log(middle)[:, None]).sum(axis=1) > 1
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return np.where(np.isnan(weights).any(axis=1), np.nan, low)
 
 
 def half_lives(model: Model, table: np.ndarray) -> np.ndarray:
@@ -29,6 +44,10 @@ def half_lives(model: Model, table: np.ndarray) -> np.ndarray:
                 np.isfinite(rates),
             )
             rates[known] = [np.abs(np.roots([1.0, *-x])).max(initial=0.0) for x in weights[known]]
+        if isinstance(family, LongMemory):
+            rates = _largest_roots(
+                np.asarray(launch(decay_kernel, model, table, size=1, alone=True))
+            )
     with np.errstate(divide="ignore"):
         return np.where(rates >= 1 - 1e-12, np.inf, math.log(0.5) / np.log(rates))
 
@@ -66,6 +85,22 @@ def long_run_doubt(fitted: Evaluation, at_bound: tuple[str, ...], variance: floa
     if len(shocks) / 2 < half_life(fitted) < math.inf:
         return "the half-life is more than half the series' length"
     return None
+
+
+def truncation_notes(fitted: Evaluation) -> list[str]:
+    if not isinstance(family := fitted.model.variance, FIGARCH):
+        return []
+    notes = [
+        "FIGARCH's shocks fade by a power law, which d describes. Its persistence, half-life and "
+        f"long-run variance depend on the cut at {family.truncation:,} lags."
+    ]
+    if fitted.sample.fitted < family.truncation:
+        notes.append(
+            f"The series has {fitted.sample.fitted:,} returns, fewer than the "
+            f"{family.truncation:,} lags, so the presample stands in for the rest. A lower "
+            f"{option('truncation')} avoids that."
+        )
+    return notes
 
 
 def long_run_notes(fitted: Evaluation, persistence: float, variance: float) -> list[str]:

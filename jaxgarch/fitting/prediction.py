@@ -12,8 +12,10 @@ from jaxgarch.engine.draws import uniforms
 from jaxgarch.engine.launch import capacity, launch, slots
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel
+from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, numbered
+from jaxgarch.models.structure import noise_count, variance_reach
 from jaxgarch.series.regressors import Regressors, future_columns
 
 Reduction = Callable[[np.ndarray], np.ndarray]
@@ -32,7 +34,8 @@ def forecast_data(
     model, horizon = fitted.model, spec.horizon
     stop = len(fitted.sample) if stop is None else stop
     future = future_columns(model, regressors, fitted.sample.index[:stop], horizon)
-    draws = None if spec.source == "analytic" else uniforms(range(horizon), paths, (seed, 0))
+    rows = range(horizon * noise_count(model))
+    draws = None if spec.source == "analytic" else uniforms(rows, paths, (seed, 0))
     return ForecastData(
         padded_batch(fitted.sample.batch(model)),
         np.int32(stop),
@@ -56,8 +59,10 @@ def forecasts_at(
     reduce: Reduction | None = None,
 ) -> np.ndarray:
     """The forecast at each point. `reduce` shrinks each chunk's before they are gathered."""
-    values = capacity(int(data.stop)) + (
-        spec.horizon if data.uniforms is None else data.uniforms.size
+    values = (
+        capacity(int(data.stop))
+        + variance_reach(spec.model)
+        + (spec.horizon if data.uniforms is None else data.uniforms.size)
     )
     size = 1 if len(table) == 1 else slots(96 * values, 256)
     return map_chunks(
@@ -71,7 +76,7 @@ def forecasts_at(
 
 def shock_echoes(model: Model, p: Params, horizon: int) -> np.ndarray:
     """What a shock of 1 adds to its own return and to each later one."""
-    ar = [-p[name] for name in numbered("ar", model.mean.ar)]
+    ar = [-weight for weight in ar_weights(model.mean, p)]
     ma = [p[name] for name in numbered("ma", model.mean.ma)]
     state, found = np.zeros(horizon + len(ar)), np.r_[1.0, ma, np.zeros(horizon)]
     for t in range(horizon):

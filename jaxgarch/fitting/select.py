@@ -1,6 +1,6 @@
 """Choosing among models by AIC or BIC."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Unpack
@@ -15,8 +15,8 @@ from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.limits import check_choice
 from jaxgarch.models.laws.base import Law
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import regressors_of, with_changes
-from jaxgarch.models.variance import FAMILIES
+from jaxgarch.models.structure import measure_of, observed_columns, with_changes
+from jaxgarch.models.variance import FAMILIES, FIGARCH, WITH_ORDERS, Realized
 from jaxgarch.models.variance.base import Variance
 from jaxgarch.models.variance.igarch import IGARCH
 from jaxgarch.results.result import Result
@@ -52,6 +52,10 @@ class Selection(Result):
         return [heading, self.table.to_string(float_format="{:.2f}".format, index=False)]
 
 
+_INCOMPARABLE = (
+    "A Realized model's likelihood includes its measure's, so AIC and BIC cannot rank it against "
+    "a model without that measure. Use compare, which scores forecasts."
+)
 Orders = int | Iterable[int]
 Laws = str | Law | Iterable[str | Law]
 Families = str | type[Variance] | Iterable[str | type[Variance]]
@@ -59,6 +63,16 @@ Families = str | type[Variance] | Iterable[str | type[Variance]]
 
 def _listed(items: object) -> list[Any]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
+def _member(family: Callable[..., Variance], arch: int, garch: int, base: Variance) -> Variance:
+    """The family at these orders, with what else `base` says of it. Some have no orders."""
+    if family in FAMILIES.values() and family not in WITH_ORDERS.values():
+        if family is Realized and not isinstance(base, Realized):
+            raise InputError(_INCOMPARABLE)
+        return base if family is type(base) else family()
+    extra = {"power": base.power} if family is type(base) and hasattr(base, "power") else {}
+    return family(arch, garch, **extra)
 
 
 def _variants(
@@ -77,11 +91,9 @@ def _variants(
             check_choice("families", kind, FAMILIES)
         family = FAMILIES.get(kind, kind)
         if (q or not p) and (p or family not in (FAMILIES["igarch"], FAMILIES["ewma"])):
-            extra = {}
-            if family is type(base.variance) and hasattr(base.variance, "power"):
-                extra["power"] = base.variance.power
-            variance = family(q, p, **extra)
-            cap = base.max_persistence if q and not isinstance(variance, IGARCH) else None
+            variance = _member(family, q, p, base.variance)
+            capped = q and not isinstance(variance, IGARCH | FIGARCH)
+            cap = base.max_persistence if capped else None
             bare = with_changes(
                 base, variance=variance, dist=dist, fixed=None, bounds=None, max_persistence=cap
             )
@@ -119,10 +131,12 @@ def select(
         models = list(_variants(check_model(model), arch, garch, dists, families))
     if not models:
         raise InputError("There is no model to compare.")
+    if len(set(map(measure_of, models))) > 1:
+        raise InputError(_INCOMPARABLE)
     held = max(item.hold_back for item in models)
     models = list(dict.fromkeys(with_changes(item, hold_back=held) for item in models))
     samples = [
-        prepare(returns, item, regressors if regressors_of(item) else None) for item in models
+        prepare(returns, item, regressors if observed_columns(item) else None) for item in models
     ]
     with running(run, "select"):
         fits = [fit_sample(sample, item) for sample, item in zip(samples, models, strict=True)]

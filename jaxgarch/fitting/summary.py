@@ -10,9 +10,10 @@ from jaxgarch.fitting.cautions import cancelling_root_notes, degeneracies, extre
 from jaxgarch.fitting.covariance import unidentified
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.law_check import normal_fit_tail_note
-from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_notes
+from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_notes, truncation_notes
 from jaxgarch.fitting.residual_tests import jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text
+from jaxgarch.models.structure import measure_of
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.results.text import number, paragraphs, table_text
 
@@ -75,6 +76,12 @@ def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[str, ...]:
             "error."
         )
     notes += long_run_notes(fitted, fit.persistence, fit.long_run_variance)
+    notes += truncation_notes(fitted)
+    if measure_of(model):
+        notes.append(
+            "The likelihood is that of the returns and the measure together, so it, AIC and BIC "
+            "cannot be compared with other families'."
+        )
     doubt = long_run_doubt(fitted, fit.at_bound, fit.long_run_variance)
     if doubt and "persistence" not in fit.at_bound:
         notes.append(f"The long-run variance and half-life are unreliable: {doubt}.")

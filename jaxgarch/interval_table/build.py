@@ -31,7 +31,7 @@ from jaxgarch.labels import label_text
 from jaxgarch.limits import check_probability, check_seed
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import free_variance_names
+from jaxgarch.models.structure import measure_of, permuted_names
 from jaxgarch.series.regressors import Regressors, future_columns
 from jaxgarch.series.slips import tail_notes
 from jaxgarch.wording import either
@@ -51,7 +51,7 @@ class Plan(NamedTuple):
 def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[str], str]]:
     """Each series' numbers, guarantees and notes."""
     model, standard, own = fits[0].model, None, {}
-    if free_variance_names(model):
+    if permuted_names(model):
         fitted = [evaluation_of(fit) for fit in fits]
         search, standard = standard_search(fitted, plan.test, plan.seed, plan.future)
         for label, what in plan.rows.items():
@@ -93,9 +93,13 @@ def tables_of(plan: Plan, fits: np.ndarray) -> Outputs:
 
 
 def _method(model: Model, what: str | OwnFunction) -> str:
+    if measure_of(model):
+        return "robust standard errors of the joint likelihood" + " with the residuals' tail" * (
+            what in ("var", "es")
+        )
     if what in ("var", "es"):
         return "aimed permutations with the residuals' tail"
-    if what in model.names and what not in free_variance_names(model):
+    if what in model.names and what not in permuted_names(model):
         return "robust standard errors, which permutations cannot replace here"
     return "aimed permutations"
 
@@ -158,7 +162,7 @@ def intervals(
             for what in rows.values():
                 if isinstance(what, OwnFunction):
                     what.check(longest.point)
-            size = slots(2**12 * (m + 256) * (4 + len(free_variance_names(model)) ** 2), 8)
+            size = slots(2**12 * (m + 256) * (4 + len(permuted_names(model)) ** 2), 8)
             items = np.array([fits[k] for k in order], object)
             found = map_chunks(partial(tables_of, plan), items, size=size, unit="series", least=1)
         numbers[order], guarantees[order] = found["numbers"], found["guarantees"]

@@ -9,7 +9,7 @@ from scipy import special
 from jaxgarch.engine.batches import trait_at
 from jaxgarch.fitting.cautions import extreme_return_notes
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
-from jaxgarch.fitting.long_run import half_lives, long_run_variances
+from jaxgarch.fitting.long_run import half_lives, long_run_variances, truncation_notes
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at
 from jaxgarch.inference.aimed.aims import TableFunction, is_scale_free, standard_names
 from jaxgarch.inference.aimed.held import HeldError
@@ -21,7 +21,8 @@ from jaxgarch.kernels.forecast import ForecastSpec
 from jaxgarch.models.model import constraints_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP
 from jaxgarch.models.scale import moves_with_scale
-from jaxgarch.models.structure import free_mask, free_variance_names, regressors_of
+from jaxgarch.models.structure import free_mask, measure_of, permuted_names, regressors_of
+from jaxgarch.models.walls import persistence_wall
 from jaxgarch.risk.aimed import (
     holding,
     loss_ends,
@@ -80,6 +81,12 @@ class SeriesRows:
         if extent is not None and extent.misfit > 1:
             doubts.append(rejected_model_note())
         self.notes = [*cautions_of(fit), *extreme_return_notes(self._fitted), *doubts]
+        self.notes += truncation_notes(self._fitted)
+        if measure_of(fit.model):
+            self.notes.append(
+                "The permutation test does not reach a realized measure, so these intervals come "
+                "from robust standard errors, and hold in large samples."
+            )
         self._sound = fit.status in ("converged", "evaluated")
         limited = set(moves_with_scale(fit.model)) & {"in_mean", *dict(fit.model.bounds)}
         self._theorem_applies = not (doubts or limited or fit.model.max_persistence) and self._sound
@@ -180,11 +187,13 @@ class SeriesRows:
         ends = row.ends if name == "omega" else holding(np.clip(row.ends, *limits), row.estimate)
         usual = special.ndtri((1 + self._level) / 2) * self._std_errors[column]
         row = row._replace(ends=ends, asymptotic=row.estimate + np.array([-usual, usual]))
-        if name not in free_variance_names(self._model):
+        if name not in permuted_names(self._model):
             if np.isinf(ends).any():
                 self.notes.append(f"{name} has no standard error, so its interval is open.")
-            if name == "nu" and ends[1] >= limits[1]:
-                self.notes.append(f"The data do not bound nu from above; {ends[1]:g} is its limit.")
+            if name in ("nu", "shape") and ends[1] >= limits[1]:
+                self.notes.append(
+                    f"The data do not bound {name} from above; {ends[1]:g} is its limit."
+                )
             return row if self._sound else row._replace(guarantee="none")
         if np.isfinite(limits).all() and np.ptp(ends) > 0.95 * np.ptp(limits):
             self.notes.append(f"The data say almost nothing about {name}.")
@@ -198,7 +207,7 @@ class SeriesRows:
     def _persistence(self) -> Row:
         row = self._by_aim(partial(trait_at, self._model, "persistence"), "persistence")
         caps = [rule.upper for rule in constraints_of(self._model) if rule.label == "persistence"]
-        cap = min([self._model.max_persistence or np.inf, *caps])
+        cap = min([persistence_wall(self._model) or np.inf, *caps])
         return row._replace(ends=holding(np.minimum(row.ends, cap), row.estimate))
 
     def _half_life(self) -> Row:

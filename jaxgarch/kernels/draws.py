@@ -13,7 +13,10 @@ from numpy.typing import ArrayLike
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.ranking import sort_keys
 from jaxgarch.models.laws.base import Law, open_uniform
-from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.laws.normal_quantile import normal_quantile
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Params, Scalar
+from jaxgarch.models.structure import noise_count
 
 TILE = 128
 
@@ -25,6 +28,14 @@ def uniform_tile(key: jax.Array, tile: Scalar, dtype: DTypeLike = float) -> jax.
 def uniforms_from(key: jax.Array, count: int, dtype: DTypeLike) -> jax.Array:
     tiles = jax.vmap(lambda tile: uniform_tile(key, tile, dtype))(jnp.arange(-(-count // TILE)))
     return tiles.reshape(-1)[:count]
+
+
+def noise_from(model: Model, p: Params, uniforms: jax.Array) -> jax.Array:
+    """Innovations, time first. With a realized measure, every other row is its normal noise."""
+    if noise_count(model) == 1:
+        return model.dist.quantile(uniforms, p)
+    both = [model.dist.quantile(uniforms[::2], p), normal_quantile(uniforms[1::2])]
+    return jnp.stack(both, axis=1).reshape(uniforms.shape)
 
 
 def stream_key(seeds: Scalar) -> jax.Array:

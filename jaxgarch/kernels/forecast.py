@@ -9,12 +9,15 @@ from jax import lax
 
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.draws import noise_from
 from jaxgarch.kernels.loops import row
-from jaxgarch.kernels.paths import filter_from, generate_from, initial_memory
-from jaxgarch.kernels.recursion import Inputs, Memory, with_regressors
+from jaxgarch.kernels.paths import filter_from, generate_from, initial_memory, noise_inputs
+from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, with_regressors
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.structure import by_name, expectation_of, start_values
+from jaxgarch.models.structure import by_name, expectation_of, noise_count, start_values
+from jaxgarch.models.variance.long_memory import LongMemory
+from jaxgarch.models.variance.realized import measure_noise
 
 _TAIL_NODES = 96
 
@@ -35,7 +38,10 @@ class ForecastSpec(NamedTuple):
 
 
 class ForecastData(NamedTuple):
-    """The series, with `stop` observations; `future` regressors; and uniforms (horizon, paths)."""
+    """The series, with `stop` observations; `future` regressors; and uniforms.
+
+    These have a column for each path, and `noise_count` rows for each step.
+    """
 
     batch: SeriesBatch
     stop: Scalar
@@ -47,13 +53,15 @@ class ForecastData(NamedTuple):
 def has_closed_form(model: Model, horizon: int) -> bool:
     if horizon == 1:
         return True
+    simple = model.mean.in_mean != "volatility" and not model.variance_regressors
+    if isinstance(model.variance, LongMemory):
+        return simple
     p = start_values(model)
     state = (0.0,) * model.variance.state_size
 
     def forecast(state: State) -> jax.Array | None:
         return model.variance.expected_variances(p, state, 2, expectation_of(model, p))
 
-    simple = model.mean.in_mean != "volatility" and not model.variance_regressors
     return simple and jax.eval_shape(forecast, state) is not None
 
 
@@ -62,7 +70,11 @@ def expected_moments(
 ) -> tuple[jax.Array, jax.Array]:
     state = with_regressors(model, p, memory.variance, Inputs(None, None, row(future, 0)))
     variance: Scalar = model.variance.variance(p, state)[None]
-    if horizon > 1:
+    if horizon > 1 and isinstance(model.variance, LongMemory):
+        # The variance is linear in past squares, so their expectations can stand in for them.
+        ones = Inputs(jnp.ones(horizon, variance.dtype), None, future)
+        variance = generate_from(model, p, memory, ones).variance
+    elif horizon > 1:
         variance = model.variance.expected_variances(p, state, horizon, expectation_of(model, p))
 
     def ahead(state: State, now: tuple[jax.Array, Params | None]) -> tuple[State, Scalar]:
@@ -110,16 +122,21 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
         )
 
     if spec.source == "simulation":
-        noise = model.dist.quantile(data.uniforms, p)
+        noise = noise_from(model, p, data.uniforms)
     else:
-        picked = (data.uniforms * (data.stop - model.hold_back)).astype(jnp.int32)
-        noise = residuals[model.hold_back + picked]
-    values, variances = generate_from(model, p, memory, Inputs(noise, None, data.future))
+        shares = data.uniforms[:: noise_count(model)]
+        picked = model.hold_back + (shares * (data.stop - model.hold_back)).astype(jnp.int32)
+        noise = residuals[picked]
+        if (measure := measure_in(model, batch.inputs)) is not None:
+            own = jnp.where(counted, measure_noise(p, shock, variance, measure), 0.0)
+            noise = jnp.stack([noise, own[picked]], axis=1).reshape(data.uniforms.shape)
+    inputs = noise_inputs(model, noise, data.future)
+    values, variances, _ = generate_from(model, p, memory, inputs)
     if spec.output == "paths":
         return jnp.stack([values, variances])
     if spec.output == "totals":
         return values.sum(axis=0)
-    means = values - jnp.sqrt(variances) * noise
+    means = values - jnp.sqrt(variances) * inputs.returns
     return jnp.stack([variances.mean(axis=1), means.mean(axis=1)])
 
 

@@ -15,9 +15,10 @@ from jaxgarch.kernels.recursion import Inputs, moments_of
 from jaxgarch.kernels.solver.barrier import slacks_at
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import geometry_of
+from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.models.model import Model
 from jaxgarch.models.special import usual_promotion
-from jaxgarch.models.structure import by_name, regressors_of
+from jaxgarch.models.structure import by_name, observed_columns
 from jaxgarch.models.variance.egarch import EGARCH
 
 # In volatilities. The solver's last smoothing leaves a shock this near a kink that holds it.
@@ -56,7 +57,7 @@ def _maximum_jvp(
 def _kink_count(model: Model) -> int:
     """How many shocks the estimate can hold at zero, where the likelihood takes their size."""
     period = jax.ShapeDtypeStruct((model.hold_back + 2,), jnp.float32)
-    inputs = Inputs(period, None, dict.fromkeys(regressors_of(model), period) or None)
+    inputs = Inputs(period, None, dict.fromkeys(observed_columns(model), period) or None)
     traced = jax.make_jaxpr(partial(series_loglik, model, np.ones(len(model.names))))(inputs)
     movers = sum(item.name in model.free_names for item in model.mean.parameters)
     return movers if " = abs " in str(traced) else 0
@@ -71,15 +72,18 @@ def _shocks(model: Model, params: jax.Array, data: Inputs) -> jax.Array:
 
 
 class _Held(NamedTuple):
-    """The limits that move with the data: the walls, and the shocks nearest to a kink."""
+    """The limits that move with the data: the walls, a variance target, and shocks by a kink."""
 
     model: Model
     kinks: jax.Array | None
 
     def room(self, params: jax.Array, data: Inputs) -> jax.Array:
         model = self.model
-        series = SeriesBatch(data, moments_of(model, data.returns), jnp.int32(len(data.returns)))
-        walls = slacks_at(model, by_name(model, params), series)
+        series = SeriesBatch(data, moments_of(model, data), jnp.int32(len(data.returns)))
+        walls = slacks_at(model, p := by_name(model, params), series)
+        if model.variance_targeting:
+            gap = p["omega"] - targeted_omega(model, p, series)
+            walls = jnp.append(walls, gap / lax.stop_gradient(p["omega"]))
         if self.kinks is None:
             return walls
         return jnp.concatenate([walls, (self.kinks * _shocks(model, params, data)).sum(axis=1)])
@@ -87,12 +91,13 @@ class _Held(NamedTuple):
     def touched(self, found: Maximum, room: jax.Array, reach: float) -> jax.Array:
         walls = geometry_of(self.model).walls
         flags = [(found.walled[wall] > 0) & (room[k] < 0.1) for k, wall in enumerate(walls)]
-        return jnp.stack([*flags, *(jnp.abs(x) < reach for x in room[len(walls) :])])
+        flags += [jnp.array(True)] * self.model.variance_targeting
+        return jnp.stack([*flags, *(jnp.abs(x) < reach for x in room[len(flags) :])])
 
 
 def _held_at(model: Model, params: jax.Array, data: Inputs) -> _Held | None:
     if not (count := min(_kink_count(model), len(data.returns))):
-        return _Held(model, None) if geometry_of(model).walls else None
+        return _Held(model, None) if geometry_of(model).walls or model.variance_targeting else None
     sizes = jnp.abs(_shocks(model, *lax.stop_gradient((params, data))))
     nearest = jnp.argsort(sizes)[:count]
     return _Held(model, jax.nn.one_hot(nearest, len(sizes), dtype=sizes.dtype))

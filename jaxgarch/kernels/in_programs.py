@@ -55,7 +55,7 @@ def _padded(tree: Tree, size: int, axis: int = 0) -> Tree:
 def _batch_of(model: Model, rows: Inputs, wide: bool) -> SeriesBatch:
     count, length = rows.returns.shape
     inputs = _padded(rows, tiled_width(length), 1) if wide else rows
-    return SeriesBatch(inputs, moments_of(model, rows.returns), jnp.full(count, length, jnp.int32))
+    return SeriesBatch(inputs, moments_of(model, rows), jnp.full(count, length, jnp.int32))
 
 
 def _in_groups(function: Any, items: Tree, most: int) -> Any:

@@ -15,6 +15,7 @@ from jaxgarch.kernels.autodiff.rules import JetFunction
 from jaxgarch.kernels.autodiff.spans import in_spans
 from jaxgarch.kernels.backend import PLAIN, Layout, computed_once, fuse
 from jaxgarch.kernels.batch import Points, SeriesBatch, SeriesLanes, map_lanes
+from jaxgarch.kernels.delays import Rings, first_rings, recalling, recorded_jet
 from jaxgarch.kernels.loops import Tree, row
 from jaxgarch.kernels.recursion import (
     Inputs,
@@ -23,6 +24,8 @@ from jaxgarch.kernels.recursion import (
     first_mean_state,
     first_memory,
     first_periods,
+    log_term,
+    measure_in,
     needs_presample_pass,
     observe,
     observe_growth,
@@ -30,9 +33,10 @@ from jaxgarch.kernels.recursion import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.structure import by_name, measure_of
+from jaxgarch.models.variance.realized import MEASUREMENT
 
-_Carried = tuple[Memory, State]
+_Carried = tuple[Memory, State, Rings]
 
 
 class Period(NamedTuple):
@@ -116,35 +120,43 @@ def fold_periods(
     step = JetFunction(one_period, p, (memory, direction, row(lanes.inputs, 0)), like, 2, smoothing)
 
     # The density is differentiated once in (shock, variance, shape) and then chained.
-    shapes = [jets.constant(p[item.name]) for item in model.dist.parameters]
-    local = {item.name: _local(shapes[k], 2 + k) for k, item in enumerate(model.dist.parameters)}
-    law = JetFunction(
-        lambda p, x: model.dist.log_term(x[0], x[1], p), local, (like, like), like, 2, law_smoothing
-    )
+    names = [item.name for item in model.dist.parameters]
+    names += MEASUREMENT if measure_of(model) else ()
+    shapes = [jets.constant(p[name]) for name in names]
+    local = {name: _local(shapes[k], 2 + k) for k, name in enumerate(names)}
+    example = (like, like, measure_in(model, row(lanes.inputs, 0)))
+    law = JetFunction(lambda p, x: log_term(model, p, *x), local, example, like, 2, law_smoothing)
 
-    count = jets.separate_count(p)
+    rings = first_rings(model, jets.widen(memory.variance, memory.variance, like))
+    # A long state has few derivatives in each entry, and would make many variables of its own.
+    count = None if rings else jets.separate_count(p)
     held = jnp.minimum(model.hold_back, lanes.length) if layout.wide else model.hold_back
     once = (lambda x: x) if layout.wide else computed_once
 
     def advance(t: jax.Array, now: Inputs, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
         # The period has few derivatives in its own state, so the state's many are chained on last.
-        state, inner = jets.detached(carry[0], count) if count else (carry[0], None)
+        state, inner = jets.detached(carry[0][:2], count) if count else (carry[0][:2], None)
         (memory, shock, variance), direction, growth = step((*state, now))
+        if rings := carry[0][2]:
+            square = Jet(shock.value**2, {0: 2 * shock.value}, {(0, 0): 2.0})
+            rings = recorded_jet(rings, t, jets.chain(square, (shock,), 2), like)
+            memory = memory._replace(variance=recalling(memory.variance, rings, t + 1))
         counted = (t >= held) & (t < lanes.length) if model.hold_back else t < lanes.length
-        density = law((_local(shock, 0), _local(variance, 1)))
+        density = law((_local(shock, 0), _local(variance, 1), measure_in(model, now)))
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
         density = jax.tree.map(lambda entry: once(jnp.where(counted, entry, 0.0)), density)
         term = jets.chain(density, (shock, variance, *shapes), 2)
         growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
-        found = (memory, direction), Period(term, shock, variance, counted, now.weights, growth)
+        period = Period(term, shock, variance, counted, now.weights, growth)
+        found = (memory, direction, rings), period
         following, period = jets.attached(found, inner) if inner else found
         return following, combine(carry[1], period)
 
     def body(t: jax.Array, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
         return advance(t, row(lanes.inputs, t), carry)
 
-    state = (memory, direction)
+    state = (memory, direction, rings)
     if layout.wide and isinstance(total, Totals) and count is not None:
         total = in_spans(layout, advance, state, total, lanes, count)
     else:

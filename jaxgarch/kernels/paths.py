@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.kernels.backend import PLAIN, Layout, fuse
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.loops import Tree, scan
+from jaxgarch.kernels.delays import first_rings, recalling, recorded, rings_after
+from jaxgarch.kernels.loops import Tree, choose, rows_of, scan
 from jaxgarch.kernels.recursion import (
     Inputs,
     Memory,
@@ -20,6 +21,8 @@ from jaxgarch.kernels.recursion import (
     first_memory,
     first_periods,
     generate,
+    log_term,
+    measure_in,
     moments_of,
     needs_presample_pass,
     observe,
@@ -29,7 +32,7 @@ from jaxgarch.kernels.recursion import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.structure import by_name, measure_of, prepared
 
 
 class Filtered(NamedTuple):
@@ -46,6 +49,14 @@ class Paths(NamedTuple):
     shock: Scalar
     variance: Scalar
     log_term: Scalar
+
+
+class Generated(NamedTuple):
+    """Each period's return and variance, and its realized measure if the model has one."""
+
+    returns: Scalar
+    variance: Scalar
+    measure: Scalar
 
 
 def _shaped(tree: Tree, like: Scalar) -> Tree:
@@ -68,31 +79,37 @@ def initial_memory(
 def filter_from(
     model: Model, p: Params, memory: Memory, inputs: Inputs, length: Scalar, layout: Layout = PLAIN
 ) -> Filtered:
-    """Filter one series. The memory stops changing after `length` periods."""
+    """Filter one series from its first memory, which stops changing after `length` periods."""
+    p, first = prepared(model, p), first_rings(model, memory.variance)
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, State]:
-        following, shock, variance = observe(model, p, memory, item[0])
-        kept = jax.tree.map(lambda a, b: jnp.where(item[1] < length, a, b), following, memory)
-        return kept, (shock, variance)
+        now, t = item
+        following, shock, variance = observe(model, p, memory, now)
+        rings = recorded(memory.rings, t, (shock * shock,) * len(first))
+        following = following._replace(variance=recalling(following.variance, rings, t + 1))
+        kept = choose(t < length, following, memory._replace(rings=()))
+        return kept._replace(rings=rings), (shock, variance)
 
     memory, (shocks, variances) = scan(
-        layout, body, memory, (inputs, jnp.arange(len(inputs.returns)))
+        layout, body, memory._replace(rings=first), (inputs, jnp.arange(len(inputs.returns)))
     )
-    return Filtered(shocks, variances, memory)
+    return Filtered(shocks, variances, memory._replace(rings=rings_after(first, shocks**2, length)))
 
 
 def filter_series(model: Model, p: Params, inputs: Inputs) -> Filtered:
     """Filter one series that has no padding, from its own presample."""
     length = len(inputs.returns)
-    memory = initial_memory(model, p, inputs, moments_of(model, inputs.returns), length)
+    memory = initial_memory(model, p, inputs, moments_of(model, inputs), length)
     return filter_from(model, p, memory, inputs, length)
 
 
 def series_loglik(model: Model, params: ArrayLike, inputs: Inputs) -> jax.Array:
     p = by_name(model, jnp.asarray(params, inputs.returns.dtype))
-    (shock, variance, _), kept = filter_series(model, p, inputs), slice(model.hold_back, None)
-    terms = model.dist.log_term(shock[kept], variance[kept], p)
-    return jnp.sum(terms if inputs.weights is None else terms * inputs.weights[kept])
+    shock, variance, _ = filter_series(model, p, inputs)
+    periods = (shock, variance, measure_in(model, inputs), inputs.weights)
+    *counted, weights = rows_of(periods, slice(model.hold_back, None))
+    terms = log_term(model, p, *counted)
+    return jnp.sum(terms if weights is None else terms * weights)
 
 
 def filter_growth(
@@ -109,26 +126,49 @@ def filter_growth(
     return jnp.where(counted, lax.scan(body, first, inputs)[1], 0.0).sum()
 
 
+def noise_inputs(model: Model, noise: jax.Array, regressors: Params | None) -> Inputs:
+    """What `generate_from` takes, from `noise_count` rows of noise for each period."""
+    if (measure := measure_of(model)) is None:
+        return Inputs(noise, None, regressors)
+    return Inputs(noise[::2], None, {**(regressors or {}), measure: noise[1::2]})
+
+
 def generate_from(
     model: Model, p: Params, memory: Memory, inputs: Inputs, layout: Layout = PLAIN
-) -> tuple[Scalar, Scalar]:
-    """Returns and variances from the innovations in `inputs.returns`, time first."""
-    like = inputs.returns[0]
+) -> Generated:
+    """Paths from the innovations in `inputs.returns`, time first."""
+    like, steps, p = inputs.returns[0], len(inputs.returns), prepared(model, p)
+    rings = memory.rings or first_rings(model, _shaped(memory.variance, like))
+    # No path lasts long enough to read its own shocks in the longer rings, so all share those.
+    shared = tuple(x for x in rings if len(x) >= steps)
+    own = tuple(jax.vmap(partial(_shaped, like=like))(x) for x in rings[: len(rings) - len(shared)])
 
-    def body(memory: Memory, now: Inputs) -> tuple[Memory, State]:
+    def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, Generated]:
+        now, t = item
         following, value, variance = generate(model, p, memory, now)
-        return _shaped(following, like), (value, variance)
+        rings = recorded(memory.rings, t, (variance * now.returns**2,) * len(own))
+        state = recalling(following.variance, (*rings, *shared), t + 1)
+        measure = jnp.exp(state[1]) if measure_of(model) else None
+        following = _shaped(following._replace(variance=state), like)._replace(rings=rings)
+        return following, Generated(value, variance, measure)
 
-    return scan(layout, body, _shaped(memory, like), inputs)[1]
+    first = _shaped(memory._replace(rings=()), like)._replace(rings=own)
+    return scan(layout, body, first, (inputs, jnp.arange(steps)))[1]
 
 
 def simulate_series(
     model: Model, p: Params, noise: jax.Array, regressors: Params | None, layout: Layout = PLAIN
-) -> jax.Array:
-    """Returns from innovations, time first, starting at rest."""
-    return generate_from(
-        model, p, resting_memory(model, p), Inputs(noise, None, regressors), layout
-    )[0]
+) -> Generated:
+    """Paths from noise, time first, starting at rest."""
+    inputs = noise_inputs(model, noise, regressors)
+    return generate_from(model, p, resting_memory(model, p), inputs, layout)
+
+
+def _paths(model: Model, layout: Layout, params: jax.Array, series: SeriesBatch) -> Paths:
+    p, inputs = by_name(model, params), series.inputs
+    memory = initial_memory(model, p, *series)
+    shock, variance, _ = filter_from(model, p, memory, inputs, len(inputs.returns), layout)
+    return Paths(shock, variance, log_term(model, p, shock, variance, measure_in(model, inputs)))
 
 
 def filter_kernel(
@@ -138,24 +178,23 @@ def filter_kernel(
 
     The presample comes from the first `length` values, and the filter runs on through the rest.
     """
+    return jax.vmap(partial(_paths, model, layout))(*items)
 
-    def one(params: jax.Array, batch: SeriesBatch) -> Paths:
-        p = by_name(model, params)
-        memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length)
-        shock, variance, _ = filter_from(
-            model, p, memory, batch.inputs, len(batch.inputs.returns), layout
-        )
-        return Paths(shock, variance, model.dist.log_term(shock, variance, p))
 
-    return jax.vmap(one)(*items)
+def score_kernel(
+    model: Model, layout: Layout, items: tuple[Scalar, SeriesBatch], _: None
+) -> jax.Array:
+    """The gradient of each of `filter_kernel`'s terms, as (rows, periods, parameters)."""
+    return jax.vmap(jax.jacfwd(lambda *row: _paths(model, PLAIN, *row).log_term))(*items)
 
 
 def simulation_kernel(
     model: Model, layout: Layout, items: tuple[Scalar, Scalar], regressors: Params | None
-) -> jax.Array:
-    """Each row's returns, from its parameters and its innovations."""
+) -> tuple[jax.Array, jax.Array | None]:
+    """Each row's returns and realized measure, from its parameters and its noise."""
 
-    def run(params: jax.Array, noise: jax.Array, regressors: Params | None) -> jax.Array:
-        return simulate_series(model, by_name(model, params), noise, regressors, layout)
+    def run(params: jax.Array, noise: jax.Array, regressors: Params | None) -> Scalar:
+        found = simulate_series(model, by_name(model, params), noise, regressors, layout)
+        return found.returns, found.measure
 
-    return fuse(layout, run, items[0], items[1].T, regressors).T
+    return jax.tree.map(jnp.transpose, fuse(layout, run, items[0], items[1].T, regressors))

@@ -9,10 +9,13 @@ import numpy as np
 from jax import lax
 
 from jaxgarch.kernels.loops import row
+from jaxgarch.models.mean import ar_names, ar_order
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.structure import init_rule, start_values
-from jaxgarch.models.variance.base import DATA_RULES, Presample, Shock
+from jaxgarch.models.structure import init_rule, measure_of, start_values
+from jaxgarch.models.variance.aparch import APARCH
+from jaxgarch.models.variance.base import RUGARCH, RULES_FROM_DATA, Presample, Shock
+from jaxgarch.models.variance.realized import log_measure, measure_log_term
 
 _BACKCAST_SPAN, _BACKCAST_DECAY = 75, 0.94
 # In the shocks' standard deviations.
@@ -33,12 +36,14 @@ class SeriesMoments(NamedTuple):
 
     `presample` is the presample variance under "backcast" or a number. With an AR mean,
     `conditioned` is 1 for a series that starts too far from its mean for that to be its presample.
+    `log_measure` is the mean log of a realized measure.
     """
 
     mean: Scalar
     variance: Scalar
     presample: Scalar
     conditioned: Scalar = None
+    log_measure: Scalar = None
 
 
 def _starts_far_off(centred: Scalar, order: int) -> Scalar:
@@ -57,24 +62,34 @@ def _starts_far_off(centred: Scalar, order: int) -> Scalar:
     return (carried > _FALSE_SHOCK**2 * left * total / centred.shape[-1]).astype(centred.dtype)
 
 
-def moments_of(model: Model, returns: Scalar) -> SeriesMoments:
+def moments_of(model: Model, inputs: Inputs) -> SeriesMoments:
     """The moments of series along the last axis, for NumPy and JAX arrays alike."""
+    returns, order = inputs.returns, ar_order(model.mean)
     level = returns.mean(axis=-1)
     centred = returns - level[..., None]
     spread = (centred * centred).mean(axis=-1)
-    far_off = _starts_far_off(centred, model.mean.ar) if model.mean.ar else None
-    if model.init != "backcast":
-        known = 0.0 if isinstance(model.init, str) else model.init
-        return SeriesMoments(level, spread, 0 * level + known, far_off)
-    early = (centred if model.mean.constant else returns)[..., :_BACKCAST_SPAN]
-    decay = _BACKCAST_DECAY ** np.arange(early.shape[-1], dtype=early.dtype)
-    backcast = (early * early * (decay / decay.sum())).sum(axis=-1)
-    return SeriesMoments(level, spread, backcast, far_off)
+    presample = 0 * level + (0.0 if isinstance(model.init, str) else model.init)
+    if model.init == "backcast":
+        early = (centred if model.mean.constant else returns)[..., :_BACKCAST_SPAN]
+        decay = _BACKCAST_DECAY ** np.arange(early.shape[-1], dtype=early.dtype)
+        presample = (early * early * (decay / decay.sum())).sum(axis=-1)
+    moments = SeriesMoments(
+        level, spread, presample, _starts_far_off(centred, order) if order else None
+    )
+    if (measure := measure_in(model, inputs)) is None:
+        return moments
+    log = np.log if isinstance(measure, np.ndarray) else jnp.log
+    return moments._replace(log_measure=log(measure).mean(axis=-1))
+
+
+def measure_in(model: Model, inputs: Inputs) -> Scalar:
+    """The realized measure's column, or None if the model or the inputs have none."""
+    return (inputs.regressors or {}).get(name) if (name := measure_of(model)) else None
 
 
 def first_periods(model: Model, inputs: Inputs) -> tuple[Inputs, ...]:
     """The periods that an AR mean may be conditioned on."""
-    return tuple(row(inputs, t) for t in range(model.mean.ar))
+    return tuple(row(inputs, t) for t in range(ar_order(model.mean)))
 
 
 def first_mean_state(
@@ -95,10 +110,14 @@ def first_mean_state(
 
 
 class Memory(NamedTuple):
-    """What the mean and the variance carry from one period to the next."""
+    """What the mean and the variance carry from one period to the next.
+
+    `rings` are those of `kernels.delays`. The loops over time keep them, and one period does not.
+    """
 
     mean: State
     variance: State
+    rings: tuple[Scalar, ...] = ()
 
 
 def shock_of(value: Scalar) -> Shock:
@@ -107,13 +126,20 @@ def shock_of(value: Scalar) -> Shock:
 
 
 def with_regressors(model: Model, p: Params, state: State, inputs: Inputs) -> State:
-    """Add this period's outside terms to the variance's level."""
+    """Add this period's outside terms to the variance's level, and hand the family its measure."""
     level, columns = state[0], inputs.regressors or {}
     for name in model.variance_regressors:
         level = level + p[f"variance_{name}"] * columns[name]
     if inputs.variance_term is not None:
         level = level + inputs.variance_term
-    return level, *state[1:]
+    measure = measure_in(model, inputs)
+    return (level, *state[1:]) if measure is None else (level, jnp.log(measure))
+
+
+def log_term(model: Model, p: Params, shock: Scalar, variance: Scalar, measure: Scalar) -> Scalar:
+    """One period's log-likelihood: the return's, and the realized measure's if there is one."""
+    term = model.dist.log_term(shock, variance, p)
+    return term if measure is None else term + measure_log_term(p, shock, variance, measure)
 
 
 def observe(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Scalar, Scalar]:
@@ -152,8 +178,14 @@ def first_direction(model: Model) -> State:
 
 
 def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Scalar, Scalar]:
-    """Turn the innovation in `now.returns` into a return. Also gives the conditional variance."""
-    state = with_regressors(model, p, memory.variance, now)
+    """Turn the innovation in `now.returns` into a return. Also gives the conditional variance.
+
+    A realized measure's column holds that measure's own noise, and its log is left in the state.
+    """
+    given = {name: (now.regressors or {})[name] for name in model.variance_regressors}
+    state = with_regressors(model, p, memory.variance, now._replace(regressors=given))
+    if (noise := measure_in(model, now)) is not None:
+        state = state[0], log_measure(p, state[0], now.returns, noise)
     variance = model.variance.variance(p, state)
     shock = jnp.sqrt(variance) * now.returns
     value = shock + model.mean.predict(p, memory.mean, variance, now.regressors or {})
@@ -161,10 +193,17 @@ def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memo
     return Memory(mean_state, model.variance.step(p, state, shock_of(shock))), value, variance
 
 
+def _averaged(model: Model, p: Params, shock: Shock) -> State:
+    if model.init != RUGARCH:
+        return model.variance.averaged(p, shock)
+    # In a power model, rugarch starts from the mean of that power of the shocks.
+    return (model.variance.to_level(p, shock.square),) if isinstance(model.variance, APARCH) else ()
+
+
 def presample_terms(model: Model, p: Params, state: State, now: Inputs) -> tuple[State, State]:
-    """The mean's next state, and the terms that the "sample" and "first" rules average."""
+    """The mean's next state, and the terms that the presample averages."""
     shock = now.returns - model.mean.predict(p, state, None, now.regressors or {})
-    terms = (shock * shock, *model.variance.averaged(p, shock_of(shock)))
+    terms = (shock * shock, *_averaged(model, p, shock_of(shock)))
     return model.mean.step(p, state, now.returns, shock), terms
 
 
@@ -172,9 +211,9 @@ def needs_presample_pass(model: Model) -> bool:
     """Whether the presample needs its own pass over the data, for want of a closed form."""
     plain_mean = len(model.mean.parameters) == model.mean.constant + bool(model.mean.in_mean)
     probe = start_values(model)
-    extra_terms = model.variance.averaged(probe, Shock(1.0, 1.0, 0.0))
+    extra_terms = _averaged(model, probe, Shock(1.0, 1.0, 0.0))
     return model.init == "first" or (
-        model.init == "sample" and (not plain_mean or bool(extra_terms))
+        model.init in ("sample", RUGARCH) and (not plain_mean or bool(extra_terms))
     )
 
 
@@ -187,8 +226,9 @@ def first_memory(
     """
     if averages is not None:
         presample = Presample(init_rule(model), averages[0], averages[1:])
-    elif model.init == "sample":
-        presample = Presample("sample", moments.variance + (moments.mean - p.get("mu", 0.0)) ** 2)
+    elif model.init in ("sample", RUGARCH):
+        square = moments.variance + (moments.mean - p.get("mu", 0.0)) ** 2
+        presample = Presample(init_rule(model), square)
     else:
         known = init_rule(model) in ("backcast", "number")
         presample = Presample(init_rule(model), moments.presample if known else None)
@@ -198,10 +238,10 @@ def first_memory(
 
 def resting_memory(model: Model, p: Params) -> Memory:
     """Where a simulation starts: the model's own presample, unless that needs data."""
-    if model.init in DATA_RULES:
+    if model.init in RULES_FROM_DATA:
         state = model.variance.resting_state(p)
     else:
         known = None if isinstance(model.init, str) else model.init
         state = model.variance.start(p, Presample(init_rule(model), known))
-    gap = 1 - sum(p[f"ar{lag}"] for lag in range(1, model.mean.ar + 1))
+    gap = 1 - sum(p[name] for name in ar_names(model.mean))
     return Memory(model.mean.start(p, p.get("mu", 0.0) / jnp.where(gap > 0, gap, 1.0)), state)

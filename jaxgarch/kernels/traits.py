@@ -1,5 +1,6 @@
 """What a parameter vector implies whatever the data: persistence, the long run and growth."""
 
+from functools import partial
 from itertools import zip_longest
 from typing import cast
 
@@ -13,6 +14,8 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
 from jaxgarch.models.structure import by_name, expectation_of
 from jaxgarch.models.variance.lagged import Lagged
+from jaxgarch.models.variance.long_memory import LongMemory
+from jaxgarch.models.variance.realized import Realized
 
 
 def trait_kernel(
@@ -30,10 +33,12 @@ def trait_kernel(
 
 def decay_kernel(model: Model, layout: Layout, params: jax.Array, _: None) -> jax.Array:
     """The weight of each earlier level in the expected level of a family with lags."""
-    family = cast(Lagged, model.variance)
+    family = cast(Lagged | LongMemory, model.variance)
 
     def one(params: jax.Array) -> jax.Array:
         p = by_name(model, params)
+        if isinstance(family, LongMemory):
+            return family.weights(p)
         loadings = [family.loading(p, lag, expectation_of(model, p)) for lag in family.lags]
         pairs = zip_longest(loadings, family.betas(p), [0 * params[0]], fillvalue=0.0)
         return jnp.array([sum(terms) for terms in pairs])
@@ -47,15 +52,22 @@ def growth_kernel(model: Model, layout: Layout, noise: jax.Array, params: jax.Ar
     The first tenth of a row only turns the perturbation towards the fastest direction.
     """
     p, family = by_name(model, params), model.variance
-    state = (jnp.ones(()),) * family.state_size
+    state: State = (jnp.ones(()),) * family.state_size
+    if isinstance(family, Realized):
+        return jnp.full(len(noise), jnp.log(jnp.abs(family.persistence(p, None))))
+    if isinstance(family, LongMemory):
+        # Its running sums never forget a perturbation that no past shocks could have made.
+        state, weights = (jnp.ones(family.reach),), family.weights(p)
+
+    def advance(z: jax.Array, state: State) -> State:
+        if isinstance(family, LongMemory):
+            return (jnp.append(z * z * (weights * state[0]).sum(), state[0][:-1]),)
+        following = family.step(p, state, shock_of(jnp.sqrt(family.variance(p, state)) * z))
+        return tuple(x + 0 * z for x in following)
 
     def stretch(direction: State, z: jax.Array) -> tuple[State, jax.Array]:
-        def advance(state: State) -> State:
-            following = family.step(p, state, shock_of(jnp.sqrt(family.variance(p, state)) * z))
-            return tuple(x + 0 * z for x in following)
-
-        moved = jax.jvp(advance, (state,), (direction,))[1]
-        size = sum(map(jnp.abs, moved))
+        moved = jax.jvp(partial(advance, z), (state,), (direction,))[1]
+        size = sum(jnp.abs(x).sum() for x in moved)
         return tuple(jnp.where(size > 0, x / size, 1.0) for x in moved), jnp.log(size)
 
     return jax.vmap(lambda z: lax.scan(stretch, state, z)[1][len(z) // 10 :].mean())(noise)

@@ -8,8 +8,10 @@ from itertools import product
 
 import numpy as np
 
+from jaxgarch.models.mean import ar_order, longest_lag
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, numbered
+from jaxgarch.models.variance import HARCH, NAGARCH
 from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.gjr import GJR
@@ -39,7 +41,7 @@ def spread_starts(model: Model) -> list[Params]:
     if not isinstance(family, Lagged):
         items = family.parameters
         units = np.random.default_rng(0).uniform(size=(_SPREAD, family.scan_size))
-        usable = family.scan_size == len(items)
+        usable = family.scan_size == len(items) or isinstance(family, HARCH)
         return [family.scan_point(list(unit)) for unit in units] if usable else []
     gammas = "gamma1" in model.names
     count = _SPREAD * (1 + gammas + (family.state_size > 1) + 3 * ("delta" in model.names))
@@ -56,9 +58,12 @@ def spread_starts(model: Model) -> list[Params]:
             alpha, beta = min(1.2 * u[1], 1.0), max(1 - 1.2 * u[1], 0.0)
         elif isinstance(family, GJR):
             alpha, gamma = alpha * (1 - tilt), 2 * alpha * tilt
+        elif isinstance(family, NAGARCH):
+            gamma = 4 * tilt * abs(tilt)
+            alpha /= 1 + gamma**2
         point |= _shared("alpha", family.arch, alpha, u[4]) | {"delta": 0.3 + 3.7 * u[6] ** 2}
         point |= _shared("beta", family.garch, beta, u[5])
-        if isinstance(family, EGARCH | GJR | APARCH):
+        if isinstance(family, EGARCH | GJR | APARCH | NAGARCH):
             point |= _shared("gamma", family.arch, gamma, u[4])
         point["mu"] = 0.3 * (u[7] - 0.5)
         own = model.names
@@ -69,7 +74,7 @@ def spread_starts(model: Model) -> list[Params]:
 def shifted_starts(model: Model) -> list[Params]:
     """After a break in the mean, the mean on each side of it may give a maximum."""
     family = model.variance
-    if "mu" not in model.free_names or model.mean.ar or not isinstance(family, Lagged):
+    if "mu" not in model.free_names or longest_lag(model.mean) or not isinstance(family, Lagged):
         return []
     quiet = family.start_at(0.1, 0.895)
     return [{**quiet, "mu": sign * size} for size in (0.3, 0.6, 0.9) for sign in (1, -1)]
@@ -81,7 +86,7 @@ def cancelling_starts(model: Model) -> list[Params]:
     Each gives white noise, and beside it the likelihood may have a maximum that fits one peak or
     trough of the spectrum.
     """
-    order = min(model.mean.ar, model.mean.ma)
+    order = min(ar_order(model.mean), model.mean.ma)
     reals = [sign * size for size in (0.5, 0.85, 0.96, 0.995) for sign in (1, -1)]
     shared: list[list[complex]] = [[root] for root in reals] if order else []
     if order > 1:

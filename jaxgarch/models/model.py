@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
 from jaxgarch.models.laws import LAWS, Law
-from jaxgarch.models.mean import ARMA, regressor_names
+from jaxgarch.models.mean import ARMA, Mean, regressor_names
 from jaxgarch.models.parameter import (
     PERSISTENCE_CAP,
     Constraint,
@@ -19,6 +19,7 @@ from jaxgarch.models.parameter import (
     domain_rule,
     within_domain,
 )
+from jaxgarch.models.variance import GJR, HARCH, NAGARCH, Component, Realized
 from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.base import INIT_RULES, Variance
 from jaxgarch.models.variance.garch import GARCH
@@ -38,10 +39,11 @@ class Model:
 
     Args:
         variance: The variance family; `GARCH(1, 1)` by default.
-        mean: "zero", "constant" or an `ARMA`.
-        dist: "normal", "t", "skewt", "laplace", "ged", "logistic" or a `Law`.
+        mean: "zero", "constant", an `ARMA` or a `HAR`.
+        dist: "normal", "t", "skewt", "laplace", "ged", "logistic", "sstd", "sged", "jsu", "nig" or
+            a `Law`.
         init: The presample rule: "sample", "unconditional", "omega", "zero", "first", "backcast",
-            "truncated", or a variance.
+            "truncated", "rugarch", or a variance.
         hold_back: Leave this many first terms out of the likelihood, and in place in ScoPe.
         fixed: Values, by name, of parameters that are not estimated.
         bounds: (lower, upper) by name, in the returns' units. None leaves a side as it is.
@@ -49,10 +51,12 @@ class Model:
         max_persistence: A lower cap on persistence, such as 0.99.
         variance_regressors: Names of columns in the call's `regressors=`. Each adds
             `variance_<name>` times that column to the recursion.
+        variance_targeting: Whether a fit sets omega so that the long-run variance equals the mean
+            squared shock.
     """
 
     variance: Variance
-    mean: ARMA
+    mean: Mean
     dist: Law
     init: str | float
     hold_back: int
@@ -61,12 +65,13 @@ class Model:
     stationary: bool
     variance_regressors: tuple[str, ...]
     max_persistence: float | None = None
+    variance_targeting: bool = False
 
     def __init__(
         self,
         variance: Variance | None = None,
         *,
-        mean: str | ARMA = "constant",
+        mean: str | Mean = "constant",
         dist: str | Law = "normal",
         init: str | float = "sample",
         hold_back: int = 0,
@@ -75,11 +80,12 @@ class Model:
         stationary: bool = True,
         variance_regressors: Sequence[str] = (),
         max_persistence: float | None = None,
+        variance_targeting: bool = False,
     ) -> None:
         variance = GARCH() if variance is None else variance
         if not isinstance(variance, Variance):
             raise InputError(f"variance must be a family such as GARCH(1, 1), not {variance!r}.")
-        if not isinstance(mean, ARMA):
+        if not isinstance(mean, Mean):
             check_choice("mean", mean, _MEANS)
             mean = _MEANS[mean]
         if not isinstance(dist, Law):
@@ -95,6 +101,7 @@ class Model:
             stationary=bool(stationary),
             variance_regressors=regressor_names("variance_regressors", variance_regressors),
             max_persistence=_checked_cap(max_persistence, variance, bool(stationary)),
+            variance_targeting=bool(variance_targeting),
         )
         unmoved = isinstance(variance, Lagged) and variance.garch and not variance.arch
         if unmoved and not self.variance_regressors:
@@ -108,6 +115,9 @@ class Model:
         self.__dict__.update(fixed=_checked_fixed(self, fixed))
         self.__dict__.update(bounds=checked_bounds(self, bounds))
         _check_room(self)
+        _check_measure(self)
+        if self.variance_targeting:
+            _check_targeting(self)
 
     def __reduce__(self) -> tuple[Callable[[], "Model"], tuple[()]]:
         return partial(Model, **fields_of(self)), ()
@@ -135,6 +145,7 @@ class Model:
 
     def __str__(self) -> str:
         extra = f" with {', '.join(self.variance_regressors)}" if self.variance_regressors else ""
+        extra += " with a targeted variance" * self.variance_targeting
         return f"{self.variance.label}{extra}, {self.mean.label}, {self.dist.label} innovations"
 
 
@@ -147,11 +158,14 @@ def parameters_of(model: Model) -> tuple[Parameter, ...]:
     return model._parameters  # noqa: SLF001
 
 
+def has_symmetric_law(model: Model) -> bool:
+    return model.dist in LAWS.values() and "skew" not in model.names
+
+
 def caps_linearly(model: Model) -> bool:
     """Whether persistence is the family's linear sum. A gamma's weight in it needs symmetry."""
     rules = [item for item in model.variance.constraints() if item.label == "persistence"]
-    symmetric = model.dist in LAWS.values() and not {"skew"} & set(model.names)
-    return bool(rules) and (symmetric or "gamma1" not in rules[0].weights)
+    return bool(rules) and (has_symmetric_law(model) or "gamma1" not in rules[0].weights)
 
 
 def constraints_of(model: Model) -> tuple[Constraint, ...]:
@@ -229,12 +243,20 @@ def checked_bounds(
 
 
 def _check_room(model: Model) -> None:
-    lowest = {}
+    ends = {}
     for item in parameters_of(model):
-        low = given_range(model, item)[0]
-        lowest[item.name] = item.box[0] if low is None else low
+        pairs = zip(item.box, given_range(model, item), strict=True)
+        ends[item.name] = [usual if given is None else given for usual, given in pairs]
     for rule in constraints_of(model):
-        least = sum(weight * lowest[name] for name, weight in rule.weights.items())
+        terms = [
+            sorted(weight * end for end in ends[x]) for x, weight in rule.weights.items() if weight
+        ]
+        least, most = (sum(term[side] for term in terms) for side in (0, 1))
+        if most < rule.lower - 1e-12:
+            raise InputError(
+                f"The fixed values and bounds put {rule.label} at {most:g} or less, below its "
+                f"limit of {rule.lower:g}."
+            )
         if least > rule.upper:
             lift = f"Use {option('stationary', False)}"
             lift = f"Raise {option('max_persistence')}" if model.max_persistence else lift
@@ -245,11 +267,38 @@ def _check_room(model: Model) -> None:
             )
 
 
+def _check_measure(model: Model) -> None:
+    others = (*model.mean.regressors, *model.variance_regressors)
+    if isinstance(model.variance, Realized) and model.variance.measure in others:
+        raise InputError(
+            f"{model.variance.measure} is the realized measure, which is known only with its "
+            "period's return, so it cannot be a regressor too. Add a lagged copy under "
+            "another name."
+        )
+
+
+def _check_targeting(model: Model) -> None:
+    name, fault = option("variance_targeting", True), None
+    if type(model.variance) not in (GARCH, GJR, NAGARCH, Component, HARCH):
+        fault = (
+            "a long-run variance of omega / (1 - persistence), as GARCH, GJR, NAGARCH, HARCH and "
+            f"the component model have. {model.variance.label} has none"
+        )
+    elif "omega" in dict(model.fixed + model.bounds):
+        fault = "omega to be free of fixed values and bounds"
+    elif not model.stationary:
+        fault = f"a stationary model, which {option('stationary', False)} does not ensure"
+    elif model.variance_regressors or model.mean.in_mean:
+        fault = "a model with no variance regressor and no in-mean term"
+    if fault:
+        raise InputError(f"{name} needs {fault}.")
+
+
 def _checked_cap(cap: object, variance: Variance, stationary: bool) -> float | None:
     if cap is None:
         return None
     if not any(rule.stationarity for rule in variance.constraints()) and not (
-        isinstance(variance, APARCH) and variance.arch
+        isinstance(variance, APARCH | NAGARCH) and variance.arch
     ):
         raise InputError(
             f"{variance.label} has no persistence to estimate, so none to cap. "

@@ -1,14 +1,14 @@
 """Elementary functions in forms that vectorise on a CPU and stay differentiable at zero."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.parameter import Scalar, State
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
@@ -41,6 +41,27 @@ def fast_log(x: Scalar) -> Scalar:
 
 
 fast_log.defjvps(lambda tangent, _, x: lax.div(tangent, jnp.asarray(x, tangent.dtype)))
+
+
+def as_one_operation(function: Callable[..., State]) -> Callable[..., State]:
+    """Mark a function from a few scalars to scalars, whose steps need no derivatives of their own.
+
+    The kernels differentiate it in its arguments alone and chain the result. It may use arrays and
+    loops inside.
+    """
+
+    def one_operation(*values: Scalar) -> State:
+        return function(*values)
+
+    return jax.jit(one_operation)
+
+
+def chebyshev_sum(table: Scalar, x: Scalar) -> Scalar:
+    """table[0] / 2 + sum of table[k] T_k(x), by Clenshaw's recurrence."""
+    later, current, twice = 0.0, table[-1], 2 * x
+    for k in range(len(table) - 2, 0, -1):
+        later, current = current, table[k] + twice * current - later
+    return table[0] / 2 + x * current - later
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:

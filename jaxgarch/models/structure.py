@@ -5,6 +5,9 @@ import numpy as np
 from jaxgarch.errors import InputError
 from jaxgarch.models.model import Model, fields_of, parameters_of
 from jaxgarch.models.parameter import Expectation, Params, Scalar
+from jaxgarch.models.variance.long_memory import LongMemory
+from jaxgarch.models.variance.nagarch import NAGARCH
+from jaxgarch.models.variance.realized import MEASUREMENT, Realized
 
 
 def by_name(model: Model, params: Scalar) -> dict[str, Scalar]:
@@ -18,11 +21,43 @@ def by_name(model: Model, params: Scalar) -> dict[str, Scalar]:
 
 
 def variance_names(model: Model) -> tuple[str, ...]:
-    return model.names[len(model.mean.parameters) : len(model.names) - len(model.dist.parameters)]
+    """The parameters that the variance's recursion reads."""
+    names = model.names[len(model.mean.parameters) : len(model.names) - len(model.dist.parameters)]
+    return tuple(x for x in names if x not in MEASUREMENT) if measure_of(model) else names
 
 
 def regressors_of(model: Model) -> tuple[str, ...]:
+    """The columns that the model takes as given, in the future and in simulations too."""
     return tuple(dict.fromkeys((*model.mean.regressors, *model.variance_regressors)))
+
+
+def measure_of(model: Model) -> str | None:
+    """The column that the model describes beside the returns, and so simulates itself."""
+    return model.variance.measure if isinstance(model.variance, Realized) else None
+
+
+def check_has_measure(model: Model, with_measure: bool) -> None:
+    if with_measure and not measure_of(model):
+        raise InputError(f"with_measure needs a Realized model, not {model.variance.label}.")
+
+
+def observed_columns(model: Model) -> tuple[str, ...]:
+    """The columns that come with a sample."""
+    return (*regressors_of(model), *filter(None, [measure_of(model)]))
+
+
+def noise_count(model: Model) -> int:
+    """The draws that one period takes. In a row of noise they stand side by side."""
+    return 2 if measure_of(model) else 1
+
+
+def variance_reach(model: Model) -> int:
+    """How many past squared shocks the kernels keep for the family."""
+    return sum(model.variance.delays) if isinstance(model.variance, LongMemory) else 0
+
+
+def prepared(model: Model, p: Params) -> Params:
+    return model.variance.prepared(p) if isinstance(model.variance, LongMemory) else p
 
 
 def init_rule(model: Model) -> str:
@@ -43,12 +78,13 @@ def start_values(model: Model) -> dict[str, float]:
 
 def can_explode(model: Model) -> bool:
     """Whether the family is stationary at some parameters and not at others."""
-    return any(rule.stationarity for rule in model.variance.constraints())
+    capped = any(rule.stationarity for rule in model.variance.constraints())
+    return capped or (isinstance(model.variance, NAGARCH) and model.variance.arch > 0)
 
 
 def gammas_act_through_alphas(model: Model) -> bool:
     """As in APARCH, where no shock reaches the variance once every alpha is zero."""
-    return hasattr(model.variance, "power")
+    return hasattr(model.variance, "power") or isinstance(model.variance, NAGARCH)
 
 
 def with_changes(model: Model, **changes: object) -> Model:
@@ -57,6 +93,14 @@ def with_changes(model: Model, **changes: object) -> Model:
 
 def free_variance_names(model: Model) -> tuple[str, ...]:
     return tuple(name for name in variance_names(model) if name in model.free_names)
+
+
+def permuted_names(model: Model) -> tuple[str, ...]:
+    """The parameters that the aimed permutations test.
+
+    They read the returns alone, and so would waste most of what a realized measure says.
+    """
+    return () if measure_of(model) else free_variance_names(model)
 
 
 def stacked(model: Model, p: Params) -> np.ndarray:

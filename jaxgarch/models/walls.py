@@ -4,13 +4,16 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxgarch.models.mean import Mean, ar_names, ar_order, ar_weights, chosen_lags
 from jaxgarch.models.model import Model, caps_linearly, given_range, parameters_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params, Scalar, numbered
 from jaxgarch.models.structure import expectation_of, variance_names
-from jaxgarch.models.variance.egarch import EGARCH
+from jaxgarch.models.variance import EGARCH, NAGARCH, Realized
 
 INVERTIBILITY = "invertibility"
 # A slack of 1 is where the solver begins to feel a wall.
@@ -46,12 +49,41 @@ def _root_slacks(names: Sequence[str], sign: float, p: Params) -> list[Scalar]:
     return [(x - (1 - PERSISTENCE_CAP)) / _ROOT_REACH for x in found]
 
 
-def _persistence_slacks(model: Model, p: Params) -> list[Scalar]:
+def _chosen_lag_slacks(mean: Mean, p: Params) -> list[Scalar]:
+    """`_root_slacks` for a long polynomial, as a loop, with the least of the later slacks alone."""
+
+    def slacks(*values: Scalar) -> jax.Array:
+        weights = jnp.stack(ar_weights(mean, dict(zip(names, values, strict=True))))
+        lags = np.arange(len(weights))
+
+        def lowered(left: jax.Array, order: jax.Array) -> tuple[jax.Array, jax.Array]:
+            room = 1 - left[order] ** 2
+            mirrored = left[jnp.maximum(order - 1 - lags, 0)]
+            return (left + left[order] * mirrored) / jnp.where(room > 1e-9, room, 1.0), room
+
+        rooms = lax.scan(lowered, weights, lags[:0:-1])[1]
+        signs = jnp.asarray((-1.0) ** lags, weights.dtype)
+        return jnp.stack([1 - weights.sum(), 1 + (weights * signs).sum(), rooms.min(initial=1.0)])
+
+    names = ar_names(mean)
+    found = jnp.vectorize(slacks, signature=",".join(["()"] * len(names)) + "->(k)")(
+        *(p[name] for name in names)
+    )
+    return [(found[..., k] - (1 - PERSISTENCE_CAP)) / _ROOT_REACH for k in range(3)]
+
+
+def persistence_wall(model: Model) -> float | None:
+    """The cap on persistence, if it is no linear constraint."""
+    if model.max_persistence is not None:
+        return None if caps_linearly(model) else model.max_persistence
+    curved = isinstance(model.variance, NAGARCH | Realized) and "alpha1" in model.names
+    return PERSISTENCE_CAP if curved and model.stationary else None
+
+
+def _persistence_slacks(model: Model, cap: float, p: Params) -> list[Scalar]:
     def slack(*values: Scalar) -> Scalar:
         point = dict(zip(p, values, strict=True))
-        return model.max_persistence - model.variance.persistence(
-            point, expectation_of(model, point)
-        )
+        return cap - model.variance.persistence(point, expectation_of(model, point))
 
     return [jnp.vectorize(slack)(*p.values()) / _PERSISTENCE_REACH]
 
@@ -73,7 +105,7 @@ def _leaves_a_stable_point(model: Model, names: Sequence[str], sign: float) -> b
 def walls_of(model: Model) -> tuple[Wall, ...]:
     """The walls that depend on the parameters alone. At order 1 a box does their job."""
     polynomials = [
-        ("AR roots", numbered("ar", model.mean.ar), 1.0),
+        ("AR roots", numbered("ar", ar_order(model.mean)), 1.0),
         ("MA roots", numbered("ma", model.mean.ma), -1.0),
     ]
     if isinstance(model.variance, EGARCH) and model.stationary:
@@ -85,9 +117,13 @@ def walls_of(model: Model) -> tuple[Wall, ...]:
         for label, names, sign in polynomials
         if len(names) > 1 and _leaves_a_stable_point(model, names, sign)
     ]
-    if model.max_persistence is not None and not caps_linearly(model):
+    if chosen_lags(model.mean):
+        slacks = partial(_chosen_lag_slacks, model.mean)
+        found.append(Wall("AR roots", ar_names(model.mean), slacks, 3))
+    if (cap := persistence_wall(model)) is not None:
         names = tuple(item.name for item in model.variance.parameters[1:])
-        found.append(Wall("persistence", names, partial(_persistence_slacks, model), 1))
+        names = ("alpha1", "beta1", "phi") if isinstance(model.variance, Realized) else names
+        found.append(Wall("persistence", names, partial(_persistence_slacks, model, cap), 1))
     return tuple(wall for wall in found if set(wall.names) & set(model.free_names))
 
 

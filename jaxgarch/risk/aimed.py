@@ -14,7 +14,7 @@ from jaxgarch.inference.aimed.search import Extent
 from jaxgarch.inference.aimed.statistic import AimedTest
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import free_variance_names
+from jaxgarch.models.structure import measure_of, permuted_names
 from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.tails import combined, empirical_tail
 from jaxgarch.risk.uncertainty import Band, Uncertainty
@@ -90,7 +90,7 @@ def _extents(
     fitted: Evaluation, asked: AimedRequest, future: Params | None, steps: np.ndarray, summed: bool
 ) -> tuple[Extent | None, Extent | None]:
     """Those of the standard aims, and of the forecasts at `steps` if there are any."""
-    if not free_variance_names(fitted.model):
+    if not permuted_names(fitted.model):
         return None, None
     search, extent = standard_search([fitted], asked.test, asked.seed, future)
     if not np.isfinite(extent.misfit[0]):
@@ -101,8 +101,9 @@ def _extents(
     return rows_of((extent, further), 0)
 
 
-def _band(ends: np.ndarray, asked: AimedRequest, more: str = "") -> Band:
-    source = f"aimed permutation test, m = {asked.test.m}{more}, pointwise"
+def _band(fitted: Evaluation, ends: np.ndarray, asked: AimedRequest, more: str = "") -> Band:
+    aimed = f"aimed permutation test, m = {asked.test.m}"
+    source = f"{'robust standard errors' if measure_of(fitted.model) else aimed}{more}, pointwise"
     return Band(ends[0], ends[1], asked.level, "approximate", source)
 
 
@@ -123,7 +124,8 @@ def volatility_band(
         ratios = np.hstack([ratios, further.ends - further.at_estimate])
     known = steps[: ratios.shape[1]]
     ratios = np.array([np.interp(np.arange(1, horizon + 1), known, side) for side in ratios])
-    return _band(volatility_ends(volatility, ratios, slopes, HeldError(fitted, asked.level)), asked)
+    ends = volatility_ends(volatility, ratios, slopes, HeldError(fitted, asked.level))
+    return _band(fitted, ends, asked)
 
 
 @np.errstate(all="ignore")
@@ -134,4 +136,4 @@ def loss_band(losses: Losses, asked: AimedRequest, figures: np.ndarray) -> Band:
     standard, further = _extents(fitted, asked, losses.data.future, steps, True)
     about = spread_about_centre(fitted, further or standard)
     ends = loss_ends(losses, *about, HeldError(fitted, asked.level), asked.level)
-    return _band(holding(ends, figures), asked, ", with the error of the residuals' tail")
+    return _band(fitted, holding(ends, figures), asked, ", with the error of the residuals' tail")

@@ -19,6 +19,7 @@ from jaxgarch.limits import (
     check_horizon,
     check_seed,
 )
+from jaxgarch.models.mean import longest_lag
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, volatility_band
@@ -93,7 +94,8 @@ class Forecast(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each step ahead."""
-        lagged = self.return_variance if self.fit.model.mean.ar or self.fit.model.mean.ma else None
+        mean = self.fit.model.mean
+        lagged = self.return_variance if longest_lag(mean) or mean.ma else None
         columns = (self.mean, self.variance, self.volatility, self.lower, self.upper, lagged)
         return pd.concat([column for column in columns if column is not None], axis=1)
 

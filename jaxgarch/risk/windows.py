@@ -16,7 +16,7 @@ from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import reached_limits
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.structure import by_name, noise_count
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.risk.tails import empirical_tail, tail_count
 
@@ -85,7 +85,7 @@ def _several_periods(plan: Windows, params: np.ndarray, batch: SeriesBatch) -> O
     totals = ForecastSpec(model, horizon, source, "totals")
     closed = not plan.historical and has_closed_form(model, horizon)
     moments = ForecastSpec(model, horizon, "analytic" if closed else source, "moments")
-    draws = uniforms(range(horizon), plan.paths, (plan.seed, 0))
+    draws = uniforms(range(horizon * noise_count(model)), plan.paths, (plan.seed, 0))
     beyond = tail_count(plan.paths, plan.tail, "paths")
     figures = np.empty((4, len(params), plan.step))
     by_step = np.empty((len(params), plan.step, horizon))

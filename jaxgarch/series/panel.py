@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from jaxgarch.errors import InputError, warn
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import measure_of
 from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, times_of
-from jaxgarch.series.regressors import Columns
+from jaxgarch.series.regressors import Columns, Regressors, aligned_column
 from jaxgarch.series.sample import fewest_for, usable_rows
 from jaxgarch.series.slips import look_like_prices
 from jaxgarch.wording import either
@@ -90,6 +92,44 @@ def screen_columns(
             + either("Pass their log differences.", "Use --kind prices.")
         )
     return first, length, faults
+
+
+def measure_table(model: Model, regressors: Regressors | None) -> ArrayLike | None:
+    """The realized measure, if it was given with a column for each series."""
+    name = measure_of(model)
+    found = regressors.get(name) if name and isinstance(regressors, Mapping) else None
+    return found if found is not None and np.ndim(found) == 2 else None
+
+
+def panel_measures(
+    model: Model,
+    table: ArrayLike,
+    names: pd.Index,
+    periods: pd.Index | int,
+    values: np.ndarray,
+    usable: np.ndarray,
+) -> tuple[Columns, dict[int, str]]:
+    """Each usable series' measure, laid out like its `values`, and why some cannot serve."""
+    name, found, faults = str(measure_of(model)), np.ones_like(values), {}
+    by_name = isinstance(table, pd.DataFrame) and not isinstance(periods, int)
+    if not by_name and np.shape(table) != values.shape:
+        raise InputError(
+            f"The realized measure {name} has shape {np.shape(table)}, and the panel "
+            f"{values.shape}. Give a column for each series."
+        )
+    frame: pd.DataFrame = table if by_name else pd.DataFrame(np.asarray(table), columns=names)
+    for k in np.flatnonzero(usable).tolist():
+        present = np.flatnonzero(~np.isnan(values[:, k]))
+        rows = slice(present[0], present[-1] + 1)
+        try:
+            if names[k] not in frame:
+                raise InputError(f"The realized measure {name} has no column {names[k]!r}.")
+            found[rows, k] = aligned_column(name, frame[names[k]], periods, rows, is_measure=True)
+            for note in measure_notes(name, found[rows, k], values[rows, k], fitting=True):
+                warn(f"{names[k]}: {note}")
+        except InputError as error:
+            faults[k] = f"bad input: {error}"
+    return {name: found}, faults
 
 
 def aligned_rows(

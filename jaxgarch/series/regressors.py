@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.model import Model, parameters_of
-from jaxgarch.models.structure import regressors_of
+from jaxgarch.models.structure import measure_of, observed_columns, regressors_of
 from jaxgarch.series.arrays import as_floats, one_series, place
 from jaxgarch.series.ordering import check_follows, labels_of, matching_rows
 from jaxgarch.wording import either
@@ -18,16 +18,29 @@ Columns = dict[str, np.ndarray]
 
 
 def regressor_columns(
-    model: Model, regressors: Regressors | None, periods: pd.Index | int, rows: slice = slice(None)
+    model: Model,
+    regressors: Regressors | None,
+    periods: pd.Index | int,
+    rows: slice = slice(None),
+    *,
+    observed: bool = True,
 ) -> Columns | None:
-    """The model's regressors for `rows` of the returns, which have these labels or this count."""
-    names = regressors_of(model)
-    if regressors is None and not names:
+    """The model's columns for `rows` of the returns, which have these labels or this count.
+
+    Only `observed` periods have a realized measure. In the others the model supplies it.
+    """
+    names, measure = (observed_columns if observed else regressors_of)(model), measure_of(model)
+    if not names and (regressors is None or measure):
         return None
     if not names:
         raise InputError(
             "regressors were given, but the model names none. Use mean=jg.ARMA(regressors=[...]) "
             "or variance_regressors=[...]."
+        )
+    if regressors is None and measure in names:
+        raise InputError(
+            f"The model needs the realized measure {measure}. Pass it as "
+            f"regressors={{{measure!r}: values}}."
         )
     if regressors is None:
         raise InputError(
@@ -46,7 +59,10 @@ def regressor_columns(
         regressors = dict(zip(names, table.T, strict=True))
     if absent := [name for name in names if name not in regressors]:
         raise InputError(f"regressors has no column {', '.join(absent)}.")
-    columns = {name: _aligned(name, regressors[name], periods, rows) for name in names}
+    columns = {
+        name: aligned_column(name, regressors[name], periods, rows, is_measure=name == measure)
+        for name in names
+    }
     for item in parameters_of(model):
         name = item.name.removeprefix("variance_")
         if (
@@ -74,29 +90,37 @@ def future_columns(
     parts = regressors.values() if isinstance(regressors, Mapping) else [regressors]
     labels = [found for found in map(labels_of, parts) if found is not None]
     if not labels:
-        return regressor_columns(model, regressors, horizon)
+        return regressor_columns(model, regressors, horizon, observed=False)
     check_follows(labels[0], past, "future regressors")
-    return regressor_columns(model, regressors, labels[0] if len(labels[0]) == horizon else horizon)
+    periods = labels[0] if len(labels[0]) == horizon else horizon
+    return regressor_columns(model, regressors, periods, observed=False)
 
 
-def _aligned(name: str, column: ArrayLike, periods: pd.Index | int, rows: slice) -> np.ndarray:
+def aligned_column(
+    name: str, column: ArrayLike, periods: pd.Index | int, rows: slice, *, is_measure: bool
+) -> np.ndarray:
     wanted = None if isinstance(periods, int) else periods
     index = pd.RangeIndex(periods) if wanted is None else wanted
-    values = one_series(column, f"The regressor {name}")[0]
-    if (found := matching_rows(labels_of(column), wanted, f"regressor {name}", rows)) is not None:
+    what = f"{'realized measure' if is_measure else 'regressor'} {name}"
+    values = one_series(column, f"The {what}")[0]
+    if (found := matching_rows(labels_of(column), wanted, what, rows)) is not None:
         values = values[found]
     if len(values) != len(index):
         raise InputError(
-            f"The regressor {name} is misaligned: it has {len(values)} values for {len(index)} "
-            "periods."
+            f"The {what} is misaligned: it has {len(values)} values for {len(index)} periods."
         )
-    if not np.isfinite(values[rows]).all():
-        bad = (rows.start or 0) + int(np.argmin(np.isfinite(values[rows])))
+    kept, first = values[rows], rows.start or 0
+    remedy = either("", " Fill it in, or leave that date out with --start or --end.")
+    if not np.isfinite(kept).all():
+        bad = first + int(np.argmin(np.isfinite(kept)))
+        raise InputError(f"The {what} is missing or infinite at {place(index, bad)}.{remedy}")
+    if is_measure and (kept <= 0).any():
+        bad = first + int(np.argmax(kept <= 0))
         raise InputError(
-            f"The regressor {name} is missing or infinite at {place(index, bad)}."
-            + either("", " Fill it in, or leave that date out with --start or --end.")
+            f"The {what} is {values[bad]:g} at {place(index, bad)}, but must be positive. Give "
+            "a variance, not its log, and leave out periods with no trading."
         )
-    return values[rows]
+    return kept
 
 
 def check_collinearity(model: Model, columns: Mapping[str, np.ndarray], length: int) -> None:

@@ -12,8 +12,12 @@ from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.errors import InputError, warn
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.models.mean import chosen_lags, longest_lag
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import measure_of
+from jaxgarch.models.variance import HARCH
 from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
 from jaxgarch.series.slips import suspicions
@@ -69,8 +73,14 @@ def check_model(model: object) -> Model:
     return _DEFAULT_MODEL if model is None else model
 
 
+def _longest_window(model: Model) -> int:
+    """The longest chosen lag. A coefficient on it would otherwise be fitted to the presample."""
+    own = model.variance.reach if isinstance(model.variance, HARCH) else 0
+    return max(own, longest_lag(model.mean) if chosen_lags(model.mean) else 0)
+
+
 def fewest_for(model: Model) -> int:
-    return model.hold_back + 2 * len(model.free_names) + 2
+    return max(model.hold_back, _longest_window(model)) + 2 * len(model.free_names) + 2
 
 
 def usable_rows(values: np.ndarray, index: pd.Index, model: Model, fewest: int | None) -> slice:
@@ -85,9 +95,12 @@ def usable_rows(values: np.ndarray, index: pd.Index, model: Model, fewest: int |
         )
     needed = fewest_for(model) if fewest is None else fewest
     if len(kept) < needed:
+        held = option("hold_back", model.hold_back)
+        if fewest is None and _longest_window(model) > model.hold_back:
+            held = f"a lag of {_longest_window(model)}"
         raise InputError(
             f"There are {len(kept)} returns, too few for a model with {len(model.free_names)} free "
-            f"parameters and {option('hold_back', model.hold_back)}: it needs at least {needed}. "
+            f"parameters and {held}: it needs at least {needed}. "
             "Use more data or a smaller model."
         )
     if len(kept) > 1 and np.ptp(kept) <= 1e-13 * abs(kept[0]):
@@ -117,6 +130,8 @@ def prepare(
     if columns and fewest is None:
         check_collinearity(model, columns, rows.stop - rows.start)
     notes = suspicions(values[rows], model)
+    if columns and (measure := measure_of(model)):
+        notes += measure_notes(measure, columns[measure], values[rows], fitting=fewest is None)
     for note in notes:
         warn(note)
     notes += disorder

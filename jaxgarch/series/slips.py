@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxgarch.errors import warn
+from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
 from jaxgarch.wording import either, option
 
@@ -17,7 +18,7 @@ def look_like_prices(columns: np.ndarray, model: Model) -> np.ndarray:
         roughness = np.diff(columns, axis=0).var(axis=0) / columns.var(axis=0)
     positive = (columns > 0).mean(axis=0)
     # A model with lags or regressors in its mean may be meant for a series of levels.
-    if model.mean.ar or model.mean.regressors:
+    if longest_lag(model.mean) or model.mean.regressors:
         return (positive == 1) & (roughness < 0.5)
     one_sign = np.maximum(positive, (columns < 0).mean(axis=0))
     return ((one_sign > 0.9) & (roughness < 0.5)) | (

@@ -23,12 +23,14 @@ from jaxgarch.inference.regions.ellipsoid import Ellipse
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.inference.sps import SpsCriterion
+from jaxgarch.models.laws import NIG, JohnsonSU, SteelGED, SteelT
 from jaxgarch.models.laws.ged import GED
 from jaxgarch.models.laws.simple import Laplace, Logistic, Normal
 from jaxgarch.models.laws.student import SkewT, StudentT
 from jaxgarch.models.linear_system import LinearSystem
-from jaxgarch.models.mean import ARMA
+from jaxgarch.models.mean import ARMA, HAR
 from jaxgarch.models.model import Model
+from jaxgarch.models.variance import FIGARCH, HARCH, NAGARCH, Component, Realized
 from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.garch import GARCH
@@ -63,7 +65,7 @@ _MODELS = (
         "Model",
         Model,
         "variance mean dist init hold_back fixed bounds stationary variance_regressors "
-        "max_persistence",
+        "max_persistence variance_targeting",
     ),
     _record("ARMA", ARMA, "ar ma constant regressors in_mean"),
     _record("GARCH", GARCH, "arch garch"),
@@ -72,12 +74,22 @@ _MODELS = (
     _record("APARCH", APARCH, "arch garch power"),
     _record("IGARCH", IGARCH, "arch garch"),
     _record("EWMA", EWMA, "arch garch"),
+    _record("NAGARCH", NAGARCH, "arch garch"),
+    _record("Component", Component),
+    _record("FIGARCH", FIGARCH, "truncation"),
+    _record("HARCH", HARCH, "lags"),
+    _record("Realized", Realized, "measure"),
+    _record("HAR", HAR, "lags constant regressors in_mean"),
     _record("Normal", Normal),
     _record("StudentT", StudentT),
     _record("SkewT", SkewT),
     _record("Laplace", Laplace),
     _record("GED", GED),
     _record("Logistic", Logistic),
+    _record("SteelT", SteelT),
+    _record("SteelGED", SteelGED),
+    _record("JohnsonSU", JohnsonSU),
+    _record("NIG", NIG),
     _record("LinearSystem", LinearSystem, "a b c d f"),
 )
 

@@ -14,6 +14,7 @@ from jaxgarch.engine.batches import (
     profiled,
 )
 from jaxgarch.engine.draws import permutations_for
+from jaxgarch.errors import InputError
 from jaxgarch.fitting.covariance import check_kind, usable_covariances
 from jaxgarch.inference.bootstrap.intervals import (
     INTERVAL_KINDS,
@@ -78,6 +79,11 @@ def fit(trials: Trials) -> Metrics:
 def ellipsoid(trials: Trials, *, kind: str = "sandwich") -> Metrics:
     model, estimates = trials.model, trials.estimates
     check_kind(model, kind)
+    if kind == "hac" or model.variance_targeting:
+        raise InputError(
+            "A study's ellipsoid has no HAC errors, and none that allow for a variance target. "
+            "Use another kind or method."
+        )
     sums = information_at(model, estimates, samples_of(trials).batch, np.arange(len(estimates)))
     free = free_mask(model)
     cov = usable_covariances(model, sums, kind)[0]

@@ -31,7 +31,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import regressors_of
+from jaxgarch.models.structure import observed_columns, start_values
 from jaxgarch.series.points import PointsLike, as_params, as_points
 from jaxgarch.series.sample import check_model, fewest_for
 from jaxgarch.studies.methods import METHODS
@@ -85,7 +85,7 @@ def _run_trials(plan: _StudyPlan, length: int, chunk: range) -> Outputs:
                 "noise must be a quantile function that maps an array of uniforms to one of the "
                 "same shape."
             )
-    returns = simulated(plan.source, plan.params, noise, plan.burn, None)
+    returns = simulated(plan.source, plan.params, noise, plan.burn, None).returns
     if not np.isfinite(returns).all():
         raise InputError(
             "The simulated returns overflow, because the process is explosive. Shorten n and burn."
@@ -148,12 +148,13 @@ def _labelled_methods(methods: object) -> list[tuple[str, Method]]:
 
 def _truth(fitted: Model, given: dict[str, float]) -> np.ndarray:
     """The true point in the fitted model, where coefficients that the true one lacks are zero."""
-    vanishing = ("mu", "ar", "ma", "alpha", "beta", "gamma", "skew")
+    vanishing = ("mu", "ar", "har", "ma", "alpha", "beta", "gamma", "skew")
     if absent := [x for x in fitted.free_names if x not in given and not x.startswith(vanishing)]:
         raise InputError(
             f"fit_model has {', '.join(absent)}, for which params gives no true value."
         )
-    known = {**given, **dict(fitted.fixed)}
+    # The skew of a symmetric law is where its search starts, which need not be zero.
+    known = {"skew": start_values(fitted).get("skew", 0.0), **given, **dict(fitted.fixed)}
     return np.array([known.get(name, 0.0) for name in fitted.names])
 
 
@@ -217,9 +218,10 @@ def study(
     source = check_model(model)
     fitted = source if fit_model is None else check_model(fit_model)
     point = as_params(source, params)
-    if regressors_of(source) or regressors_of(fitted):
+    if observed_columns(source) or observed_columns(fitted):
         raise InputError(
-            "A study cannot simulate regressors. Use jg.simulate and jg.fit_many for such a model."
+            "A study's trials hold returns alone, with no regressors or realized measure. Use "
+            "jg.simulate and jg.fit for such a model."
         )
     quantile = getattr(noise, "ppf", noise)
     if quantile is not None and not callable(quantile):

@@ -8,7 +8,7 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.inference.aimed.aims import TableFunction
 from jaxgarch.inference.aimed.space import parameter_ranges
 from jaxgarch.models.model import parameters_of
-from jaxgarch.models.structure import free_mask, variance_names
+from jaxgarch.models.structure import free_mask, permuted_names
 
 # Standard errors are themselves estimated, and on heavy tails from few returns that matter.
 _RETURNS_FOR_EACH_DEGREE = 20
@@ -20,7 +20,7 @@ class HeldError:
     def __init__(self, fitted: Evaluation, level: float) -> None:
         model, self._fitted = fitted.model, fitted
         free = free_mask(model)
-        self.mask = free & ~np.isin(model.names, variance_names(model))
+        self.mask = free & ~np.isin(model.names, permuted_names(model))
         freedom = max(fitted.sample.fitted / _RETURNS_FOR_EACH_DEGREE, 3)
         self._factor = special.stdtrit(freedom, (1 + level) / 2)
         self._covariances: list[np.ndarray] = []

@@ -12,7 +12,9 @@ from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.fitting.covariance import usable_covariances
 from jaxgarch.fitting.fit_result import Fit, evaluation_of, fit_identity
 from jaxgarch.inference.bootstrap.samples import Originals, Scheme, bootstrap_samples
+from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.solver.newton import CONVERGED
+from jaxgarch.models.model import Model
 from jaxgarch.models.structure import free_mask
 
 
@@ -52,7 +54,9 @@ class Resampling:
         task = partial(_std_errors, self._scheme, self._originals)
         items = (np.flatnonzero(usable), table[usable])
         found = map_chunks(task, items, size=self._chunk_size, unit="standard errors")
-        return np.sqrt(np.diag(evaluation_of(self.fit).full_covariance()[0])), found["errors"]
+        fitted = evaluation_of(self.fit)
+        # Like the replicates' errors, these take no account of a variance target.
+        return _sandwich_errors(fitted.model, fitted.sums)[0], found["errors"]
 
     def error_stretch(self, stretch: np.ndarray) -> float | np.ndarray:
         """A subsample's errors already have its own size; the weights' spread is not in them."""
@@ -66,7 +70,7 @@ class Resampling:
     def _originals(self) -> Originals:
         fitted = evaluation_of(self.fit)
         sample = fitted.fitted_sample.part(slice(self.length))
-        residuals = fitted.counted_residuals[None]
+        residuals = fitted.counted_noise[None]
         return Originals(
             fitted.model, fitted.point[None], sample.values[None], residuals, sample.regressors
         )
@@ -90,7 +94,11 @@ def _std_errors(scheme: Scheme, fit: Originals, items: tuple[np.ndarray, np.ndar
     (numbers, table), model = items, fit.model
     samples = bootstrap_samples(scheme, fit, numbers[None])
     sums = information_at(model, table, samples, np.arange(len(numbers)))
-    errors = np.zeros_like(table)
+    return {"errors": _sandwich_errors(model, sums)}
+
+
+def _sandwich_errors(model: Model, sums: Information) -> np.ndarray:
+    errors = np.zeros((len(sums.hessian), len(model.names)))
     variances = np.diagonal(usable_covariances(model, sums, "sandwich")[0], axis1=1, axis2=2)
     errors[:, free_mask(model)] = np.sqrt(variances)
-    return {"errors": errors}
+    return errors

@@ -25,7 +25,10 @@ class Scheme(NamedTuple):
 
 
 class Originals(NamedTuple):
-    """The fits to bootstrap, a row each. Only the residual scheme needs `residuals`."""
+    """The fits to bootstrap, a row each. Only the residual scheme needs `residuals`.
+
+    With a realized measure these have a last axis, of each period's two noises.
+    """
 
     model: Model
     params: np.ndarray
@@ -85,9 +88,10 @@ def _weighted(
 
 
 def _resampled(residuals: np.ndarray, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
-    """Noise (fits, replicates, length), drawn from each fit's standardised residuals."""
+    """Noise (fits, replicates, draws), drawn from each fit's standardised residuals."""
+    residuals = np.atleast_3d(residuals)
     centred = residuals - residuals.mean(axis=1, keepdims=True)
     standard = centred / residuals.std(axis=1, keepdims=True)
     picks = (uniforms(numbers.ravel(), length, seeds) * residuals.shape[1]).astype(np.intp)
-    drawn = np.take_along_axis(standard, picks.reshape(len(numbers), -1), axis=1)
-    return drawn.reshape(*numbers.shape, length)
+    drawn = np.take_along_axis(standard, picks.reshape(len(numbers), -1, 1), axis=1)
+    return drawn.reshape(*numbers.shape, -1)

@@ -4,19 +4,21 @@ import numpy as np
 
 from jaxgarch.engine.batches import trait_at
 from jaxgarch.errors import InputError
+from jaxgarch.models.mean import ar_weights, longest_lag
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import can_explode, regressors_of
+from jaxgarch.models.structure import by_name, can_explode, measure_of, regressors_of
+from jaxgarch.models.variance import FIGARCH
 from jaxgarch.series.points import broken_rules
 
 
 def stationary_rows(model: Model, table: np.ndarray) -> np.ndarray:
     """Luger's simulated samples must reach their stationary law during the burn-in."""
-    if not can_explode(model):
-        return np.ones(len(table), bool)
-    stable = ~(np.abs(trait_at(model, "persistence", table)) >= 1)
-    if model.mean.ar:
-        companion = np.tile(np.eye(model.mean.ar, k=-1), (len(table), 1, 1))
-        companion[:, 0] = table[:, [model.names.index(f"ar{k + 1}") for k in range(model.mean.ar)]]
+    stable = np.ones(len(table), bool)
+    if can_explode(model):
+        stable = ~(np.abs(trait_at(model, "persistence", table)) >= 1)
+    if order := longest_lag(model.mean):
+        companion = np.tile(np.eye(order, k=-1), (len(table), 1, 1))
+        companion[:, 0] = np.stack(ar_weights(model.mean, by_name(model, table)), axis=-1)
         stable &= np.abs(np.linalg.eigvals(companion)).max(axis=1) < 1
     return stable
 
@@ -39,6 +41,10 @@ def check_nulls(model: Model, table: np.ndarray, what: str) -> None:
 
 def assumption_for(model: Model) -> str:
     text = f"if the innovations follow the {model.dist.label} law and the process is stationary."
+    if measure_of(model):
+        text += " The measure's own noise must be normal, and independent of them."
+    if isinstance(model.variance, FIGARCH):
+        text += " Long memory outlasts a burn-in, so the series must also have begun at rest."
     if regressors_of(model):
         text += " With regressors, the burn-in holds them at their means."
     return text

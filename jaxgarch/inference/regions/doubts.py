@@ -29,7 +29,7 @@ def mean_doubts(model: Model, residuals: np.ndarray) -> list[str]:
 
 def presample_doubts(model: Model, returns: np.ndarray) -> list[str]:
     """For a test that sums from the first period on."""
-    if model.init != "sample" or len(returns) < 2 * _EARLY:
+    if model.init not in ("sample", "rugarch") or len(returns) < 2 * _EARLY:
         return []
     squares = (returns - np.median(returns)) ** 2
     ratio = squares.mean() / max(squares[:_EARLY].mean(), 1e-300)

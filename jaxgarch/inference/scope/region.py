@@ -26,8 +26,8 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name
-from jaxgarch.models.variance.base import DATA_RULES
+from jaxgarch.models.structure import by_name, measure_of
+from jaxgarch.models.variance.base import RULES_FROM_DATA
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
@@ -187,6 +187,12 @@ def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -
             "true variance."
         )
         return Promise(method, level, "approximate", text)
+    if measure_of(model):
+        text = (
+            "in large samples. The theorem does not reach a realized measure, which depends on the "
+            "noise but is held in place here. Its own equation is not tested."
+        )
+        return Promise(method, level, "approximate", text)
     estimated = []
     if scale != "given" and estimates_mean(model):
         estimated.append("the mean")
@@ -194,7 +200,7 @@ def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -
         given = "the true presample is among those searched"
     else:
         given = "the presample is the true one"
-        if model.init in DATA_RULES:
+        if model.init in RULES_FROM_DATA:
             estimated.append("the presample")
     text = f"for i.i.d. noise of any law, if {given}"
     text += " and so is the mean." if "the mean" in estimated and not test.presamples else "."

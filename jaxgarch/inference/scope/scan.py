@@ -19,9 +19,10 @@ from jaxgarch.inference.regions.search import (
 from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.scale import can_profile, rescale
-from jaxgarch.models.structure import by_name, variance_names
+from jaxgarch.models.structure import by_name, measure_of, variance_names
 from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.garch import GARCH
+from jaxgarch.models.variance.realized import for_measure
 from jaxgarch.series.points import admissible
 from jaxgarch.wording import either, option
 
@@ -53,6 +54,8 @@ def _family_placement(fitted: Evaluation) -> tuple[int, Placement]:
             signed = u if model.variance.parameters[0].lower == 0 else 2 * u - 1
             point[f"variance_{name}"] = signed * np.abs(u) / np.sqrt(np.mean(columns[name] ** 2))
         scaled = rescale(model, {**fitted.named, **point}, size)
+        if measure := measure_of(model):
+            scaled = for_measure(scaled, np.log(columns[measure]).mean())
         return _table(fitted, {name: scaled[name] for name in point}, len(unit))
 
     return own + len(model.variance_regressors), place

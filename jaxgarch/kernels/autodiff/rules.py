@@ -12,6 +12,7 @@ from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxgarch.kernels.autodiff.jets import Jet, Key, add, chain, constant, is_jet, scaled
 from jaxgarch.kernels.backend import computed_once, opaque
+from jaxgarch.kernels.loops import Tree
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.special import fast_log
 
@@ -80,7 +81,9 @@ class JetFunction:
             ready = all(isinstance(var, Literal) or var in values for var in eqn.invars)
             if ready and eqn.outvars[0] not in values:
                 args = [_read(values, var) for var in eqn.invars]
-                if eqn.primitive.name in _CALLS:
+                if _is_one_operation(eqn):
+                    results = self._together(jaxpr_as_fun(eqn.params["jaxpr"]), args)
+                elif eqn.primitive.name in _CALLS:
                     inner = eqn.params["jaxpr"]
                     found = self._walk(inner, args, {})
                     results = [_read(found, var) for var in inner.jaxpr.outvars]
@@ -185,13 +188,49 @@ class JetFunction:
         lanes = [jnp.broadcast_to(_typed(jet.value, self.like), self.like.shape) for jet in args]
         return chain(_over(local, lanes), args, self.order)
 
+    def _together(self, function: Callable[..., list[Scalar]], args: Sequence[Jet]) -> list[Jet]:
+        """`_by_jax` in forward mode, for many results of few arguments."""
+        moving = [k for k, jet in enumerate(args) if jet.first and self.order]
+
+        def local(*values: Scalar) -> list[Jet]:
+            def results(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+                own = dict(zip(moving, x, strict=True))
+                return (jnp.stack(function(*(own.get(k, v) for k, v in enumerate(values)))),) * 2
+
+            def slopes(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+                found = jax.jacfwd(results, has_aux=True)(x)
+                return found[0], found
+
+            if not moving:
+                return list(map(constant, function(*values)))
+            x = jnp.stack([values[k] for k in moving])
+            second, (first, found) = (jax.jacfwd(slopes, has_aux=True) if pairs else slopes)(x)
+            return [
+                Jet(
+                    value,
+                    dict(zip(moving, first[n], strict=True)),
+                    {(moving[i], moving[j]): second[n, i, j] for i, j in pairs},
+                )
+                for n, value in enumerate(found)
+            ]
+
+        pairs = [(i, j) for j in range(len(moving) * (self.order == 2)) for i in range(j + 1)]
+        lanes = [jnp.broadcast_to(_typed(jet.value, self.like), self.like.shape) for jet in args]
+        found = jax.tree.map(computed_once, _over(local, lanes))
+        return [chain(jet, args, self.order) for jet in found]
+
+
+def _is_one_operation(eqn: JaxprEqn) -> bool:
+    """Whether this is a call of a function marked by `as_one_operation`."""
+    return eqn.primitive.name in _CALLS and eqn.params["name"] == "one_operation"
+
 
 def _typed(value: Scalar, like: jax.Array) -> jax.Array:
     is_real = jnp.issubdtype(jnp.result_type(value), jnp.floating)
     return jnp.asarray(value, like.dtype if is_real else None)
 
 
-def _over(function: Callable[..., Jet], lanes: list[jax.Array]) -> Jet:
+def _over(function: Callable[..., Tree], lanes: list[jax.Array]) -> Tree:
     for _ in range(lanes[0].ndim):
         function = jax.vmap(function)
     return function(*lanes)
@@ -232,7 +271,7 @@ def _is_elementwise(jaxpr: Jaxpr) -> bool:
         if any(x.shape or jnp.issubdtype(x.dtype, jnp.complexfloating) for x in types):
             return False
         if name in _CALLS:
-            if not _is_elementwise(eqn.params["jaxpr"].jaxpr):
+            if not (_is_one_operation(eqn) or _is_elementwise(eqn.params["jaxpr"].jaxpr)):
                 return False
         elif name not in _FLAT | _RULED | _GENERIC or (name == "select_n" and len(eqn.invars) != 3):
             return False

@@ -17,7 +17,7 @@ from jaxgarch.models.laws.base import quadrature
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import by_name, free_variance_names
+from jaxgarch.models.structure import by_name, free_variance_names, prepared
 from jaxgarch.models.variance.lagged import Lagged
 
 _STRIDE = 6
@@ -99,7 +99,7 @@ def forecast_aims_kernel(
     model, summed = static
 
     def aims(p: Params, state: State, level: Scalar, point: Standing) -> jax.Array:
-        square = jnp.exp(level) if summed else 1.0
+        square, p = jnp.exp(level) if summed else 1.0, prepared(model, p)
 
         def period(_: int, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
             now = with_regressors(model, p, carry[0], Inputs(0, None, point.coming))

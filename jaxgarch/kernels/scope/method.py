@@ -117,7 +117,7 @@ def perturbed_period(
     """
     state, variance = recursion.variance(t, state)
     shock = Shock(jnp.sqrt(variance.value) * e, variance.value * square, (e < 0).astype(e.dtype))
-    return recursion.step(state, shock), variance
+    return recursion.step(t, state, shock), variance
 
 
 def statistic_at(

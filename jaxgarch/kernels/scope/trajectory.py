@@ -13,6 +13,7 @@ from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.autodiff.rules import JetFunction
 from jaxgarch.kernels.backend import Layout, computed_once, opaque
 from jaxgarch.kernels.batch import SeriesLanes
+from jaxgarch.kernels.delays import first_rings, recalling, recorded, recorded_jet
 from jaxgarch.kernels.likelihood import start_memory
 from jaxgarch.kernels.loops import (
     Index,
@@ -66,7 +67,10 @@ def fold_observed(
     step = JetFunction(lambda p, x: observe(model, p, *x), p, example, like, 0)
 
     def body(t: jax.Array, state: tuple[Memory, Tree]) -> tuple[tuple[Memory, Tree], Scalar]:
-        memory, shock, variance = jets.values_of(step((state[0], row(lanes.inputs, t))))
+        now = (state[0]._replace(rings=()), row(lanes.inputs, t))
+        memory, shock, variance = jets.values_of(step(now))
+        rings = recorded(state[0].rings, t, (shock * shock + 0 * like,) * len(state[0].rings))
+        memory = Memory(memory.mean, recalling(memory.variance, rings, t + 1), rings)
         carry, found = use(t, state[1], shock, variance)
         if layout.wide:
             carry = choose(t < lanes.length, carry, state[1])
@@ -76,7 +80,8 @@ def fold_observed(
         state, found = body(t, done[0])
         return state, set_row(done[1], t, found)
 
-    start = (jets.widen(memory, memory, like), carry)
+    memory = jets.widen(memory, memory, like)
+    start = (memory._replace(rings=first_rings(model, memory.variance)), carry)
     if layout.wide:
         (_, carry), rows = in_tiles(
             for_values(layout), body, start, lanes.longest, lanes.width, blank
@@ -105,7 +110,10 @@ def _contrasted(rate: Scalar, count: int, item: Jet | Scalar) -> Jet | Scalar:
 
 
 class VarianceRecursion:
-    """The family's recursion at each lane's point. Its state carries the derivatives, as jets."""
+    """The family's recursion at each lane's point. Its state carries the derivatives, as jets.
+
+    The rings of past squares, if the family has any, follow the family's own entries.
+    """
 
     def __init__(
         self, spec: ScopeSpec, layout: Layout, p: Params, lanes: SeriesLanes, precision: Precision
@@ -129,7 +137,7 @@ class VarianceRecursion:
 
         outside = lanes.inputs._replace(returns=None, weights=None)
         p, self._start, self._outside, like = precision.cast(
-            (seeded, memory.variance, outside, lanes.like)
+            (seeded, tuple(memory.variance), outside, lanes.like)
         )
         self._like, self._width, self._length = like, lanes.width, lanes.length
 
@@ -140,13 +148,17 @@ class VarianceRecursion:
         self._read = JetFunction(read, p, (self._start, row(self._outside, 0)), like, 1)
         example = (self._start, Shock(like, like, like))
         self._step = JetFunction(lambda p, x: model.variance.step(p, *x), p, example, like, 1)
+        self._size = len(self._start)
+        self._start += first_rings(model, jets.widen(self._start, self._start, like))
 
     def variance(self, t: Index, state: State) -> tuple[State, Jet]:
         """The state with period t's outside terms in it, and that period's variance."""
-        return self._read((state, row(self._outside, t)))
+        own, variance = self._read((state[: self._size], row(self._outside, t)))
+        return (*own, *state[self._size :]), variance
 
-    def step(self, state: State, shock: Shock) -> State:
-        return self._step((state, shock))
+    def step(self, t: Index, state: State, shock: Shock) -> State:
+        rings = recorded_jet(state[self._size :], t, jets.constant(shock.square), self._like)
+        return *recalling(self._step((state[: self._size], shock)), rings, t + 1), *rings
 
     def _slopes(self, variance: Jet) -> list[Scalar]:
         return [variance.first.get(i, 0.0) for i in range(self.slope_count)]
@@ -178,10 +190,15 @@ class VarianceRecursion:
             state, mark, variance = period(t, carry[0])
             sums = update(carry[1], t, mark, opaque(variance.value), self._slopes(variance))
             state = jets.widen(state, carry[0], self._like)
-            return tuple(x._replace(value=computed_once(x.value)) for x in state), sums
+            own = (x._replace(value=computed_once(x.value)) for x in state[: self._size])
+            return (*own, *state[self._size :]), sums
 
-        carry = (start, self._in_lanes(sums))
-        return over_time(body, carry, periods.hold, periods.stop, self._layout.unroll)
+        # A long state gains nothing from unrolling, and would take far longer to compile.
+        unroll = self._layout.unroll if len(start) == self._size else 1
+        state, sums = over_time(
+            body, (start, self._in_lanes(sums)), periods.hold, periods.stop, unroll
+        )
+        return state[: self._size], sums
 
     def _fold_wide(
         self, periods: Periods, start: State, period: _Period, update: _Update, sums: Sums
@@ -202,7 +219,8 @@ class VarianceRecursion:
             return choose(turn >= begins, jets.widen(state, carry[0], self._like), carry[0]), sums
 
         carry = (start, self._in_lanes(sums))
-        return over_periods(self._layout, body, carry, periods.stop, self._width)
+        state, sums = over_periods(self._layout, body, carry, periods.stop, self._width)
+        return state[: self._size], sums
 
     def _in_lanes(self, sums: Sums) -> Sums:
         return jax.tree.map(lambda x: x + jnp.zeros_like(self._like), sums)

@@ -35,6 +35,7 @@ from jaxgarch.kernels.solver.newton import (
 )
 from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of, working_jets
 from jaxgarch.kernels.solver.starts import limits_for_start, plan_of, start_coordinates
+from jaxgarch.kernels.solver.targeting import needs_quadrature, targeted_jets
 from jaxgarch.models.model import Model
 from jaxgarch.models.walls import needs_invertibility, walls_of
 
@@ -114,6 +115,8 @@ def _pass(
     x = trial(state, limits)
     smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
     p, order = working_jets(model, x, scaling), needs_invertibility(model) * (1 + layout.wide)
+    if model.variance_targeting:
+        p = targeted_jets(model, layout, p, lanes)
     (loglik, lowest, growth), kinked = totals_over(model, layout, p, lanes, smoothing, order)
     gradient, hessian = dense(loglik, len(x), scaling.scale)
     if growth is not None:
@@ -142,6 +145,7 @@ def _round(
     # These may hold long sums, which a fused call cannot.
     slacks = parameter_slacks(model, trial(state, limits), scaling) if walls_of(model) else []
     lanes = SeriesLanes(inputs, scaling.moments, scaling.length, longest)
+    layout = layout._replace(fused=layout.fused and not needs_quadrature(model))
     return fuse(layout, partial(_pass, model, layout), state, limits, lanes, scaling, slacks)
 
 

@@ -1,5 +1,6 @@
 """Maximum likelihood for a batch of series, with more starts at any sign of trouble."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,9 +22,11 @@ from jaxgarch.kernels.solver.descents import (
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
 from jaxgarch.kernels.solver.starts import plan_of
+from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.kernels.solver.trouble import mean_shifts, stages_needed
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.structure import by_name
 from jaxgarch.models.walls import wall_parameters
 
 
@@ -76,11 +79,16 @@ def search(
 
     standing = lax.fori_loop(0, stages, one_stage, no_standing(model, scaling.scale))
     best = standing.best
+    params, side = caller_params(model, best.x, scaling), best.side.T.astype(jnp.int8)
+    if model.variance_targeting:
+        omega = jax.vmap(partial(targeted_omega, model))(by_name(model, params), batch)
+        params = params.at[:, model.names.index("omega")].set(omega)
+        side = side.at[:, model.free_names.index("omega")].set(0)
     return Estimates(
-        caller_params(model, best.x, scaling),
+        params,
         -best.value - _total_weight(model, batch) * jnp.log(scaling.scale),
         best.status,
-        best.side.T.astype(jnp.int8),
+        side,
         standing.evaluations,
         best.walled.T,
     )

@@ -16,6 +16,7 @@ from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.loops import Index, row
 from jaxgarch.kernels.paths import filter_from, initial_memory
+from jaxgarch.kernels.recursion import log_term, measure_in
 from jaxgarch.kernels.solver.barrier import slacks_at
 from jaxgarch.kernels.solver.fitting import Estimates
 from jaxgarch.kernels.solver.newton import CONVERGED, ITERATION_LIMIT, NOT_FINITE, TOUCHING_SLACK
@@ -29,7 +30,7 @@ from jaxgarch.kernels.solver.space import (
 from jaxgarch.kernels.solver.starts import limits_for_start, plan_of, start_coordinates
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.structure import by_name, measure_of
 
 if TYPE_CHECKING:
     import optax
@@ -120,13 +121,19 @@ def optax_kernel(
     size = len(model.free_names)
     lower, upper = limits.lower[:, 0], limits.upper[:, 0]
     time = jnp.arange(len(series.inputs.returns))
+    if measure := measure_of(model):
+        # The log of the padding's zeros would spoil the gradient.
+        columns = series.inputs.regressors or {}
+        columns = {**columns, measure: jnp.where(time < series.length, columns[measure], 1.0)}
+        series = series._replace(inputs=series.inputs._replace(regressors=columns))
 
     def loglik(x: jax.Array) -> jax.Array:
         p = by_name(model, caller_params(model, x[:, None], scaling)[0])
         memory = initial_memory(model, p, series.inputs, series.moments, series.length)
         shock, variance, _ = filter_from(model, p, memory, series.inputs, series.length)
         counted = (time >= model.hold_back) & (time < series.length)
-        return jnp.where(counted, model.dist.log_term(shock, variance, p), 0.0).sum()
+        terms = log_term(model, p, shock, variance, measure_in(model, series.inputs))
+        return jnp.where(counted, terms, 0.0).sum()
 
     def slacks(x: jax.Array) -> jax.Array:
         p = by_name(model, caller_params(model, x[:, None], scaling)[0])

@@ -14,7 +14,7 @@ from jaxgarch.kernels.solver.quadratic import total
 from jaxgarch.models.model import Model, constraints_of, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar
 from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import variance_names
+from jaxgarch.models.structure import measure_of, variance_names
 from jaxgarch.models.variance.base import Variance
 from jaxgarch.models.walls import needs_invertibility, walls_of
 
@@ -52,6 +52,7 @@ def geometry_of(model: Model) -> Geometry:
     lagged = [item.name for item in model.mean.parameters if item.search] if model.mean.ma else []
     lagged += [item.name for item in model.variance.parameters if item.name.startswith("beta")]
     shapes = [item.name for item in model.variance.parameters[1:] if item.search is None] + lagged
+    shapes = ["beta1"] if measure_of(model) else shapes
     watched = tuple(i for i, name in enumerate(names) if name in shapes)
     news = tuple(i for i in watched if names[i].startswith(("alpha", "gamma")))
     steep = [i for i, item in enumerate(free_parameters(model)) if item.strict]
@@ -72,7 +73,8 @@ def _deviation(model: Model, moments: SeriesMoments) -> jax.Array:
 def keeps_units(model: Model) -> bool:
     """Whether rescaling the data would make a caller's limit move with the other parameters."""
     limited = {name for name, _ in model.fixed + model.bounds}
-    levels = {variance_names(model)[0], *(f"variance_{x}" for x in model.variance_regressors)}
+    levels = {variance_names(model)[0], *["xi"] * bool(measure_of(model))}
+    levels |= {f"variance_{x}" for x in model.variance_regressors}
     return type(model.variance).rescale is not Variance.rescale and bool(limited & levels)
 
 
@@ -142,6 +144,8 @@ def limits_of(model: Model, scaling: Scaling) -> SearchLimits:
         if given_range(model, item)[0] is not None:
             pair[1] = jnp.maximum(*pair)
         pair[0] = jnp.minimum(*pair)
+        if model.variance_targeting and item.name == "omega":
+            pair = [1.0, 1.0]
         ends.append([1 / pair[1], 1 / pair[0]] if item.reciprocal else pair)
     ends += [[rule.lower, rule.upper] for rule in binding_constraints(model)]
     return SearchLimits(*(jnp.stack([pair[k] + zero for pair in ends]) for k in (0, 1)))

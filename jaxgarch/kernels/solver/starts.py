@@ -17,11 +17,13 @@ from jaxgarch.kernels.solver.space import (
     size_of,
 )
 from jaxgarch.models.far_starts import cancelling_starts, shifted_starts, spread_starts
+from jaxgarch.models.mean import ar_names
 from jaxgarch.models.model import Model, given_range, parameters_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import by_name, start_values
+from jaxgarch.models.structure import by_name, measure_of, start_values
 from jaxgarch.models.variance.egarch import EGARCH
+from jaxgarch.models.variance.realized import for_measure
 
 
 class Plan(NamedTuple):
@@ -84,8 +86,10 @@ def start_coordinates(
     """A `row` of the plan for each lane, with the caller's `given` values where not NaN."""
     zero = jnp.zeros_like(scaling.scale)
     planned = rescale(model, by_name(model, row), size_of(model, scaling))
+    if measure_of(model):
+        planned = for_measure(planned, scaling.moments.log_measure)
     if model.mean.constant:
-        gap = 1 - sum(planned[f"ar{lag}"] for lag in range(1, model.mean.ar + 1))
+        gap = 1 - sum(planned[name] for name in ar_names(model.mean))
         planned["mu"] = planned["mu"] + gap * scaling.moments.mean
     own = rescale(model, by_name(model, given), 1 / scaling.scale)
     x = [

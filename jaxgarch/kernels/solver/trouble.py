@@ -13,7 +13,9 @@ from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.solver.descents import Standing
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import Scaling, size_of
+from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import measure_of
 from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.igarch import EWMA, IGARCH
 
@@ -52,12 +54,14 @@ def stages_needed(
 
     broken = (best.status != CONVERGED) | best.walled.any(axis=0)
     weak = gain < _SMALL_GAIN * (1 + isinstance(family, IGARCH))
+    # With a realized measure, the likelihood is not comparable with the returns' alone.
+    weak &= measure_of(model) is None
     doubtful = broken | best.flat | weak | isinstance(family, EWMA)
 
     troubled = broken | ((excess > _EXTREME_SHARE * counted) & (best.flat | (lead < _RIVAL)))
     if model.dist.label != "normal":
         # A heavy-tailed law keeps an outlier's term small.
-        least = (-1.0, 2.0) if "nu" in model.names else (6.0, jnp.inf)
+        least = (-1.0, 2.0) if {"nu", "shape"} & set(model.names) else (6.0, jnp.inf)
         troubled |= excess > jnp.where(best.flat, *least)
     if isinstance(family, APARCH) or family.state_size > 1:
         troubled |= (counted <= _SHORT) & (jnp.abs(lead) < _CLOSE_RIVAL)
@@ -65,7 +69,7 @@ def stages_needed(
         calm = (counted >= _LONG) & (best.worst - log_size < _CALM_TERM)
         troubled |= (best.side[model.free_names.index("delta")] != 0) & ~calm
 
-    lags = range(1, max(model.mean.ar, model.mean.ma) + 1)
+    lags = range(1, max(ar_order(model.mean), model.mean.ma) + 1)
     gaps = [at.get(f"ar{lag}", 0.0) + at.get(f"ma{lag}", 0.0) for lag in lags]
     stages = [
         jnp.ones_like(broken),

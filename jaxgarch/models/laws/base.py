@@ -21,6 +21,10 @@ _NODES = np.concatenate([-_HALF_LINE, _HALF_LINE])
 _WEIGHTS = np.tile(_HALF_LINE * np.pi / 2 * np.cosh(_GRID) / 64, 2)
 
 
+EVERY_MOMENT = 1e6
+"""The `tail_order` of a law with all its moments but no exponential one."""
+
+
 def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Scalar = float) -> jax.Array:
     """Uniform draws that are never 0 or 1, so that no quantile is infinite."""
     draws = jax.random.uniform(key, shape, dtype)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from jaxgarch.models.laws.base import Law
+from jaxgarch.models.laws.base import EVERY_MOMENT, Law
 from jaxgarch.models.parameter import Parameter, Params, Scalar
 from jaxgarch.models.special import log_gamma, power
 
 
-def _log_width(nu: Scalar) -> Scalar:
+def log_width(nu: Scalar) -> Scalar:
     return 0.5 * (log_gamma(1 / nu) - log_gamma(3 / nu))
 
 
@@ -57,23 +57,23 @@ class GED(Law):
         return self.log_term(z, 1.0, p)
 
     def log_term(self, shock: Scalar, variance: Scalar, p: Params) -> Scalar:
-        nu, log_width = p["nu"], _log_width(p["nu"])
-        log_norm = jnp.log(nu / 2) - log_width - log_gamma(1 / nu)
-        distance = jnp.abs(shock) * jnp.exp(-log_width) / jnp.sqrt(variance)
+        nu, width = p["nu"], log_width(p["nu"])
+        log_norm = jnp.log(nu / 2) - width - log_gamma(1 / nu)
+        distance = jnp.abs(shock) * jnp.exp(-width) / jnp.sqrt(variance)
         return log_norm - power(distance, nu) - 0.5 * jnp.log(variance)
 
     def cdf(self, z: Scalar, p: Params) -> Scalar:
-        distance = jnp.abs(z) * jnp.exp(-_log_width(p["nu"]))
+        distance = jnp.abs(z) * jnp.exp(-log_width(p["nu"]))
         tail = 0.5 * special.gammaincc(1 / p["nu"], power(distance, p["nu"]))
         return jnp.where(z < 0, tail, 1 - tail)
 
     def quantile(self, u: Scalar, p: Params) -> Scalar:
         nu, tail = p["nu"], 2 * jnp.minimum(u, 1 - u)
         x = _gamma_upper_quantile(1 / nu, jnp.where((tail > 0) & (tail < 1), tail, 0.5))
-        size = jnp.where(tail > 0, jnp.exp(_log_width(nu)) * x ** (1 / nu), jnp.inf)
+        size = jnp.where(tail > 0, jnp.exp(log_width(nu)) * x ** (1 / nu), jnp.inf)
         return jnp.sign(u - 0.5) * size
 
     def tail_order(self, p: Params) -> Scalar:
         # Below nu = 1 every moment is finite but no exponential moment is.
         where = jnp.where if isinstance(p["nu"], jax.Array) else np.where
-        return where(p["nu"] >= 1, math.inf, 1e6)[()]
+        return where(p["nu"] >= 1, math.inf, EVERY_MOMENT)[()]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxgarch.models.parameter import Scalar
-from jaxgarch.models.special import fast_log
+from jaxgarch.models.special import chebyshev_sum, fast_log
 
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _TERMS = 56
@@ -74,11 +74,7 @@ def student_quantile(tail: Scalar, nu: Scalar) -> Scalar:
     """The t >= 0 with P(T > t) = tail <= 1/2. One table for a scalar nu serves every element."""
     table = _chebyshev_table(nu)
     depth = -fast_log(2 * jnp.where(tail > 0, tail, 0.25))
-    x = 4 * fast_log(1 + depth) / _SPAN - 2
-    later, current = 0.0, table[-1]
-    for k in range(_TERMS - 2, 0, -1):
-        later, current = current, table[k] + x * current - later
-    slope = (table[0] / 2 + x * current / 2 - later) / (1 + depth)
+    slope = chebyshev_sum(table, 2 * fast_log(1 + depth) / _SPAN - 1) / (1 + depth)
     # t^2 = nu expm1(r), written so that it stays smooth at the centre.
     r = depth * depth * slope / nu
     small = r < 1e-3

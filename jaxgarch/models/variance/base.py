@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxgarch.models.parameter import Constraint, Expectation, Parameter, Params, Scalar, State
 
 DATA_RULES = ("sample", "first", "backcast")
-INIT_RULES = (*DATA_RULES, "unconditional", "omega", "zero", "truncated")
+RUGARCH = "rugarch"
+INIT_RULES = (*DATA_RULES, "unconditional", "omega", "zero", "truncated", RUGARCH)
+RULES_FROM_DATA = (*DATA_RULES, RUGARCH)
 
 
 class Shock(NamedTuple):

@@ -19,7 +19,7 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.variance.base import DATA_RULES, Presample, Shock
+from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Presample, Shock
 from jaxgarch.models.variance.lagged import Lagged, break_stick
 
 _NORMAL_SIZE = math.sqrt(2 / math.pi)
@@ -33,7 +33,7 @@ class EGARCH(Lagged):
     z is the standardised shock k periods back. The constant is the same under every law.
     """
 
-    init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "unconditional", "truncated")
+    init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "unconditional", "truncated", RUGARCH)
 
     @property
     def parameters(self) -> Sequence[Parameter]:

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar, numbered
-from jaxgarch.models.variance.base import DATA_RULES, Variance
+from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Variance
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 from jaxgarch.models.variance.lagged import break_stick
 from jaxgarch.wording import either, option
@@ -16,7 +16,7 @@ from jaxgarch.wording import either, option
 class IGARCH(GARCH):
     """GARCH with persistence 1. The last beta is implied by the others and is not a parameter."""
 
-    init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "omega", "zero", "truncated")
+    init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "omega", "zero", "truncated", RUGARCH)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,7 +68,7 @@ class IGARCH(GARCH):
 class EWMA(IGARCH):
     """IGARCH without omega. The decay is 1 - alpha1, so RiskMetrics is `fixed={"alpha1": 0.06}`."""
 
-    init_rules: ClassVar[tuple[str, ...]] = DATA_RULES
+    init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, RUGARCH)
 
     @property
     def parameters(self) -> Sequence[Parameter]:

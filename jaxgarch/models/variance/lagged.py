@@ -23,7 +23,7 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.variance.base import INIT_RULES, Presample, Shock, Variance
+from jaxgarch.models.variance.base import INIT_RULES, RUGARCH, Presample, Shock, Variance
 
 # (sum of alphas, sum of betas). The last is a constant variance, so that no fit is worse than it.
 _START_TOTALS = ((0.09, 0.87), (0.0, 0.999), (0.3, 0.0), (0.7, 0.1), (0.0, 0.0))
@@ -86,7 +86,8 @@ class Lagged(Variance):
 
     def start(self, p: Params, presample: Presample) -> State:
         level = self._presample_level(p, presample)
-        return self._state_after(p, level, self.presample_news(p, presample, level))
+        state = self._state_after(p, level, self.presample_news(p, presample, level))
+        return (level, *state[1:]) if presample.rule == RUGARCH else state
 
     def _presample_level(self, p: Params, presample: Presample) -> Scalar:
         if presample.rule == "omega":
@@ -97,6 +98,8 @@ class Lagged(Variance):
             return self.intercept(p) / (1 - sum(self.betas(p)))
         if presample.rule == "unconditional":
             return self.intercept(p) / (1 - self.persistence(p, None))
+        if presample.rule == RUGARCH and presample.averages:
+            return presample.averages[0]
         return self.to_level(p, presample.variance)
 
     def presample_variance(self, p: Params, presample: Presample) -> Scalar:

@@ -1,0 +1,108 @@
+"""Engle and Lee's component GARCH."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxgarch.models.parameter import (
+    PERSISTENCE_CAP,
+    Constraint,
+    Expectation,
+    Parameter,
+    Params,
+    Scalar,
+    State,
+)
+from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Presample, Shock, Variance
+from jaxgarch.models.variance.garch import OMEGA
+
+# alpha1, beta1, rho and phi.
+_STARTS = (
+    (0.06, 0.8, 0.985, 0.04),
+    (0.1, 0.2, 0.97, 0.07),
+    (0.08, 0.88, 0.998, 0.01),
+    (0.3, 0.1, 0.7, 0.05),
+    (0.0, 0.0, 0.0, 0.0),
+)
+
+
+@dataclass(frozen=True)
+class Component(Variance):
+    """A variance h that reverts to a slower level q, which has a recursion of its own.
+
+    q = omega + rho q + phi (shock^2 - h), and h - q = alpha (shock^2 - q) + beta (h - q), with each
+    right-hand side from the period before. The state holds q and h - q.
+    """
+
+    init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "unconditional", "zero", RUGARCH)
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        names = ("alpha1", "beta1", "rho", "phi")
+        return OMEGA, *(Parameter(x, y, lower=0) for x, y in zip(names, _STARTS[0], strict=True))
+
+    @property
+    def label(self) -> str:
+        return "Component GARCH"
+
+    @property
+    def state_size(self) -> int:
+        return 2
+
+    def variance(self, p: Params, state: State) -> Scalar:
+        return state[0] + state[1]
+
+    def step(self, p: Params, state: State, shock: Shock) -> State:
+        level, excess = state
+        above = shock.square - level
+        return (
+            p["omega"] + p["rho"] * level + p["phi"] * (above - excess),
+            p["alpha1"] * above + p["beta1"] * excess,
+        )
+
+    def start(self, p: Params, presample: Presample) -> State:
+        if presample.rule in ("unconditional", RUGARCH):
+            excess = presample.variance if presample.rule == RUGARCH else 0.0
+            return p["omega"] / (1 - p["rho"]), excess
+        return p["omega"] + p["rho"] * (
+            0.0 if presample.rule == "zero" else presample.variance
+        ), 0.0
+
+    def resting_state(self, p: Params) -> State:
+        return p["omega"] / jnp.where(p["rho"] < 1, 1 - p["rho"], 1.0), 0.0
+
+    def constraints(self) -> Sequence[Constraint]:
+        return (
+            Constraint("persistence", {"rho": 1.0}, upper=PERSISTENCE_CAP, stationarity=True),
+            Constraint("rho - alpha1 - beta1", {"rho": 1.0, "alpha1": -1.0, "beta1": -1.0}, 0.0),
+            Constraint("beta1 - phi", {"beta1": 1.0, "phi": -1.0}, 0.0),
+        )
+
+    def starts(self) -> Sequence[Params]:
+        names = [item.name for item in self.parameters]
+        return [dict(zip(names, (1 - start[2], *start), strict=True)) for start in _STARTS]
+
+    def persistence(self, p: Params, expect: Expectation | None) -> Scalar:
+        return p["rho"]
+
+    def long_run_variance(self, p: Params, expect: Expectation) -> Scalar:
+        return jnp.where(p["rho"] < 1 - 1e-12, jnp.divide(p["omega"], 1 - p["rho"]), jnp.inf)
+
+    def expected_variances(
+        self, p: Params, state: State, horizon: int, expect: Expectation
+    ) -> Scalar | None:
+        def powers(rate: Scalar) -> Scalar:
+            return jnp.append(1.0, jnp.full(horizon - 1, rate)).cumprod()
+
+        slow, fast = powers(p["rho"]), powers(p["alpha1"] + p["beta1"])
+        return p["omega"] * jnp.append(0.0, slow[:-1].cumsum()) + slow * state[0] + fast * state[1]
+
+    def scan_point(self, unit: Sequence[Scalar]) -> Params:
+        level, news, inertia, memory, pull = unit
+        rho = PERSISTENCE_CAP * (1 - (1 - memory) ** 3)
+        alpha = rho * inertia * news**2
+        beta = rho * inertia - alpha
+        omega = 1e-8 + (1 - rho) * 100 ** (2 * level - 1)
+        return {"omega": omega, "alpha1": alpha, "beta1": beta, "rho": rho, "phi": beta * pull**2}

@@ -1,0 +1,141 @@
+"""The fractionally integrated GARCH of Baillie, Bollerslev and Mikkelsen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgarch.limits import MAX_VARIANCE_LAG, check_count
+from jaxgarch.models.fractional import coefficients, exact_weights, mixture
+from jaxgarch.models.parameter import (
+    PERSISTENCE_CAP,
+    Constraint,
+    Expectation,
+    Parameter,
+    Params,
+    Scalar,
+    State,
+)
+from jaxgarch.models.variance.base import Shock
+from jaxgarch.models.variance.garch import OMEGA
+from jaxgarch.models.variance.long_memory import LongMemory
+
+# phi1, d and beta1. The maxima tend to lie at a moderate d, near IGARCH, and near ARCH(1).
+_STARTS = ((0.2, 0.4, 0.45), (0.02, 0.95, 0.9), (0.1, 0.15, 0.05), (0.4, 0.1, 0.45), (0, 0, 0))
+
+
+@dataclass(frozen=True)
+class FIGARCH(LongMemory):
+    """variance = omega / (1 - beta) + (1 - (1 - phi L) (1 - L)^d / (1 - beta L)) shock^2.
+
+    L is the lag operator, and the filter is cut after `truncation` lags, as in `arch`.
+    """
+
+    truncation: int = 1000
+
+    def __post_init__(self) -> None:
+        lags = check_count("truncation", self.truncation, 2, MAX_VARIANCE_LAG)
+        object.__setattr__(self, "truncation", lags)
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return (
+            OMEGA,
+            Parameter("phi1", 0.2, lower=-1, upper=1, search=(0.0, 0.5)),
+            Parameter("d", 0.4, lower=0, upper=1),
+            Parameter("beta1", 0.45, lower=-1, upper=1, strict=True, search=(0.0, PERSISTENCE_CAP)),
+        )
+
+    @property
+    def label(self) -> str:
+        return "FIGARCH(1,d,1)" + f" cut at {self.truncation}" * (self.truncation != 1000)
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        return (self.truncation,)
+
+    @property
+    def reach(self) -> int:
+        return self.truncation
+
+    @property
+    def state_size(self) -> int:
+        return len(mixture(self.truncation).rates) + 4
+
+    def prepared(self, p: Params) -> Params:
+        if "fractional" in p:
+            return p
+        return {**p, "fractional": coefficients(self.truncation, p["d"], p["beta1"])}
+
+    def step(self, p: Params, state: State, shock: Shock) -> State:
+        """The state holds the variance, (1 - (1 - L)^d) shock^2, its sums, and two past squares."""
+        variance, earlier, *sums, last, leaving = state
+        *shares, _, remainder = self.prepared(p)["fractional"]
+        rates, _, totals = (x.tolist() for x in mixture(self.truncation))
+        sums = [
+            rate * total + (last - rate ** (self.truncation - 1) * leaving)
+            for rate, total in zip(rates, sums, strict=True)
+        ]
+        filtered = sum((a * b for a, b in zip(shares, sums, strict=True)), p["d"] * shock.square)
+        news = (p["phi1"] - p["beta1"]) * (shock.square + remainder * leaving)
+        variance = p["omega"] + p["beta1"] * variance + news + filtered - p["phi1"] * earlier
+        return variance, filtered, *sums, shock.square, sums[0] * (1 / totals[0])
+
+    def after_constant_squares(self, p: Params, square: Scalar) -> State:
+        p, totals = self.prepared(p), mixture(self.truncation).totals.tolist()
+        variance = self.floor(p) + self.persistence(p, None) * square
+        return variance, p["fractional"][-2] * square, *(x * square for x in totals), square, square
+
+    def floor(self, p: Params) -> Scalar:
+        return p["omega"] / (1 - p["beta1"])
+
+    def persistence(self, p: Params, expect: Expectation | None) -> Scalar:
+        total, remainder = self.prepared(p)["fractional"][-2:]
+        phi, beta = p["phi1"], p["beta1"]
+        return ((phi - beta) * (1 + remainder) + (1 - phi) * total) / (1 - beta)
+
+    def weights(self, p: Params) -> jax.Array:
+        phi, beta = p["phi1"], p["beta1"]
+        own = exact_weights(jnp.asarray(p["d"]), self.truncation)
+        inputs = own + jnp.append(phi - beta, -phi * own[:-1])
+        return lax.scan(lambda last, x: (beta * last + x,) * 2, 0 * own[0], inputs)[1]
+
+    def has_negative_weight(self, p: Params) -> np.ndarray:
+        """For points on the host. The `constraints` are enough to rule that out, and ask more."""
+        phi, d, beta = np.broadcast_arrays(p["phi1"], p["d"], p["beta1"])
+        negative = np.array((phi > (1 - d) / 2) | (beta > d + phi) | (beta < 0))
+        phi, d, beta = phi[negative], d[negative], beta[negative]
+        own, weight = d, phi - beta + d
+        least = weight
+        for k in range(2, self.truncation + 1 if negative.any() else 0):
+            ratio = (k - 1 - d) / k
+            own, weight = own * ratio, beta * weight + (ratio - phi) * own
+            least = np.minimum(least, weight)
+        negative[negative] = least < -1e-12
+        return negative
+
+    def constraints(self) -> Sequence[Constraint]:
+        return (
+            Constraint("2 phi1 + d", {"phi1": 2.0, "d": 1.0}, upper=1.0),
+            Constraint("d + phi1 - beta1", {"phi1": 1.0, "d": 1.0, "beta1": -1.0}, lower=0.0),
+        )
+
+    def starts(self) -> Sequence[Params]:
+        return [self._at(phi, d, beta, 1.0) for phi, d, beta in _STARTS]
+
+    def _at(self, phi: Scalar, d: Scalar, beta: Scalar, level: Scalar) -> Params:
+        """The point whose long-run variance is about `level`."""
+        unweighted = (1 - phi) * (1 - d) * self.truncation**-d + 0.01 * d * (1 - beta)
+        return {"omega": 1e-8 + level * unweighted, "phi1": phi, "d": d, "beta1": beta}
+
+    def scan_point(self, unit: Sequence[Scalar]) -> Params:
+        level, share, d, inertia = unit
+        phi = share * (1 - d) / 2
+        point = self._at(phi, d, inertia * (d + phi) * PERSISTENCE_CAP, 1.0)
+        # The cube's middle is near a long-run variance of 1, and its end a floor of twice that.
+        ceiling = 2 * (1 - point["beta1"])
+        growth = (ceiling / point["omega"]) ** (2 * level - 1)
+        return {**point, "omega": 1e-8 + point["omega"] * level * growth}

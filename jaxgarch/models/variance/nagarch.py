@@ -1,0 +1,73 @@
+"""Engle and Ng's nonlinear asymmetric GARCH."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from jaxgarch.models.parameter import (
+    PERSISTENCE_CAP,
+    Constraint,
+    Expectation,
+    Parameter,
+    Params,
+    Scalar,
+    numbered,
+)
+from jaxgarch.models.variance.base import Shock
+from jaxgarch.models.variance.garch import GARCH, OMEGA
+
+_MOST_SHIFT = 10.0
+
+
+@dataclass(frozen=True)
+class NAGARCH(GARCH):
+    """GARCH in which a shock's square is replaced by (shock - gamma_k volatility)^2.
+
+    A positive gamma makes falls raise the variance more than rises do.
+    """
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        shifts = numbered("gamma", self.arch)
+        return (
+            OMEGA,
+            *self.coefficients("alpha", self.arch, 0.09, lower=0),
+            *(Parameter(name, 0.0, search=(-_MOST_SHIFT, _MOST_SHIFT)) for name in shifts),
+            *self.coefficients("beta", self.garch, 0.87, lower=0),
+        )
+
+    def news(self, p: Params, lag: int, shock: Shock, level: Scalar) -> Scalar:
+        return p[f"alpha{lag}"] * (shock.value - p[f"gamma{lag}"] * jnp.sqrt(level)) ** 2
+
+    def loading(self, p: Params, lag: int, expect: Expectation | None) -> Scalar:
+        return p[f"alpha{lag}"] * (1 + p[f"gamma{lag}"] ** 2)
+
+    def constraints(self) -> Sequence[Constraint]:
+        # Persistence is not linear in these parameters, so a wall caps it.
+        weights = dict.fromkeys(numbered("beta", self.garch), 1.0)
+        cap = Constraint("sum of betas", weights, upper=PERSISTENCE_CAP, stationarity=True)
+        return (cap,) if weights else ()
+
+    def amplify(self, p: Params, factor: Scalar) -> Params | None:
+        shifts = {name: p[name] / factor**0.5 for name in numbered("gamma", self.arch)}
+        return {**(super().amplify(p, factor) or {}), **shifts}
+
+    def scale_free(self, p: Params) -> Params:
+        found = dict(super().scale_free(p))
+        for lag in self.lags:
+            shift = found.pop(f"gamma{lag}")
+            found[f"gamma{lag}*sqrt(alpha{lag})"] = shift * p[f"alpha{lag}"] ** 0.5
+        return found
+
+    @property
+    def scan_size(self) -> int:
+        return 2 * self.arch + self.garch
+
+    def scan_point(self, unit: Sequence[Scalar]) -> Params:
+        point = dict(super().scan_point(unit))
+        for lag, u in enumerate(unit[self.arch + self.garch :], 1):
+            tilt = 2 * u - 1
+            point[f"gamma{lag}"] = shift = tilt * (2 + (_MOST_SHIFT - 2) * tilt**4)
+            point[f"alpha{lag}"] = point[f"alpha{lag}"] / (1 + shift**2)
+        return point
