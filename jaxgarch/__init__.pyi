@@ -2,6 +2,7 @@
 from . import core as core
 from .diagnostics.diagnose import diagnose as diagnose
 from .diagnostics.homoskedasticity import homoskedasticity_test as homoskedasticity_test
+from .diagnostics.news_impact import news_impact as news_impact
 from .diagnostics.stationarity import lyapunov as lyapunov
 from .errors import InputError as InputError
 from .errors import JaxgarchWarning as JaxgarchWarning
@@ -47,6 +48,8 @@ from .models.variance import Component as Component
 from .models.variance import Realized as Realized
 from .models.variance import Variance as Variance
 from .risk.backtest import backtest as backtest
+from .risk.compare import compare as compare
+from .risk.comparison import Comparison as Comparison
 from .risk.forecast import forecast as forecast
 from .risk.rolling import rolling as rolling
 from .risk.scenarios import Scenarios as Scenarios

@@ -1,5 +1,7 @@
 """How a row's label is written in messages, tables and figures."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 
@@ -13,3 +15,11 @@ def label_text(label: object) -> str:
 def last_period_text(index: pd.Index) -> str:
     """The last label, unless it is a mere position, which could be mistaken for a year."""
     return "the last return" if isinstance(index, pd.RangeIndex) else label_text(index[-1])
+
+
+def distinct_labels(choices: Sequence[Sequence[str]]) -> list[str]:
+    """Each item's label, from the first of its `choices` at which all differ, or else numbered."""
+    for labels in zip(*choices, strict=True):
+        if len(set(labels)) == len(labels):
+            return list(labels)
+    return [f"{k}: {own[-1]}" for k, own in enumerate(choices, 1)]

@@ -39,6 +39,8 @@ def option(name: str, value: object = None) -> str:
         return flag or name
     if flag and value is False:
         return f"--no-{flag[2:]}"
+    if flag and value is True:
+        return flag
     if isinstance(value, float):
         return f"{flag} {value:.10g}" if flag else f"{name}={value:.10g}"
     return f"{flag} {value}" if flag else f"{name}={value!r}"

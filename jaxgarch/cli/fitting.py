@@ -11,7 +11,11 @@ from jaxgarch.errors import InputError
 
 
 def _fit_all(run: Session) -> None:
-    if clash := [name for name in ("select", "diagnose", "plot", "load") if run.options[name]]:
+    if clash := [
+        name
+        for name in ("select", "diagnose", "news-impact", "plot", "load")
+        if run.options[name.replace("-", "_")]
+    ]:
         raise InputError(f"--{clash[0]} needs one series. Use --column in place of --all.")
     fits = run.fits(run.panel(), **run.checkpoint)
     table = fits.to_frame()
@@ -46,9 +50,10 @@ def _fit_all(run: Session) -> None:
     help="With --select.",
 )
 @click.option("--diagnose", is_flag=True, help="Add all residual tests; --plot then draws them.")
+@click.option("--news-impact", is_flag=True, help="Add the news impact curve, for --plot too.")
 @click.option(
     "--cov",
-    type=click.Choice(["sandwich", "hessian", "opg", "kurtosis"]),
+    type=click.Choice(["sandwich", "hessian", "opg", "kurtosis", "hac"]),
     default="sandwich",
     show_default=True,
     help="The standard errors.",
@@ -90,29 +95,24 @@ def fit(**options: Any) -> None:
             checks = jg.diagnose(
                 result, lags=usual_lags(result), seed=options["seed"], **run.checkpoint
             )
-        extras = {"selection": selection, "diagnostics": checks}
+        impact = jg.news_impact(result) if options["news_impact"] else None
+        extras = {"selection": selection, "diagnostics": checks, "news_impact": impact}
         document = {
             **result.to_dict(),
             **error_fields(result, options["cov"]),
             **{name: x.to_dict() for name, x in extras.items() if x is not None},
         }
-        run.show(document, *filter(None, [selection, result.summary(options["cov"]), checks]))
-        run.write(result, result.plot if checks is None else checks.plot)
+        run.show(
+            document, *filter(None, [selection, result.summary(options["cov"]), checks, impact])
+        )
+        run.write(result, (impact or checks or result).plot)
 
 
 @click.command(cls=shared.Command)
 @click.option("--window", default=1000, show_default=True, help="Returns in each fit.")
-@click.option("--step", default=1, show_default=True, help="Refit every this many periods.")
-@click.option("--expanding", is_flag=True, help="Keep all earlier returns in each fit.")
+@shared.refitting
 @click.option("--horizon", default=1, show_default=True, help="Periods that each forecast spans.")
 @shared.tail
-@click.option(
-    "--method",
-    type=click.Choice(["analytic", "historical"]),
-    default="analytic",
-    show_default=True,
-    help="Where the quantile comes from.",
-)
 @shared.seeded
 @shared.on_series
 @shared.with_outputs

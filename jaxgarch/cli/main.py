@@ -9,7 +9,7 @@ from functools import partial
 import click
 
 from jaxgarch import __version__
-from jaxgarch.cli import doctor, fitting, forecasting, inferring, reporting
+from jaxgarch.cli import comparing, doctor, fitting, forecasting, inferring, reporting
 from jaxgarch.errors import InputError
 
 _MISTAKE, _INTERRUPTED = 2, 130
@@ -65,6 +65,7 @@ for _command in (
     inferring.bootstrap,
     forecasting.forecast,
     fitting.rolling,
+    comparing.compare,
     fitting.study,
     doctor.doctor,
 ):

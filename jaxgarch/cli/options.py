@@ -11,8 +11,11 @@ from jaxgarch.wording import naming
 
 _Function = TypeVar("_Function", bound=Callable[..., None])
 
-FAMILIES = ("garch", "gjr", "egarch", "aparch", "tarch", "igarch", "ewma")
-DISTS = ("normal", "t", "skewt", "laplace", "ged", "logistic")
+FAMILIES = (
+    *("garch", "gjr", "egarch", "aparch", "tarch", "igarch", "ewma"),
+    *("nagarch", "component", "figarch", "harch", "realized"),
+)
+DISTS = ("normal", "t", "skewt", "laplace", "ged", "logistic", "sstd", "sged", "jsu", "nig")
 
 
 class HeadedOption(click.Option):
@@ -76,6 +79,23 @@ class Assignments(click.ParamType):
         )
 
 
+class Lags(click.ParamType):
+    name = "lags"
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
+        return "LIST"
+
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[int]:
+        try:
+            return [int(lag) for lag in value.split(",")]
+        except ValueError:
+            return self.fail(
+                f"write whole numbers with commas, as 1,5,22; not {value!r}.", param, ctx
+            )
+
+
 class OptionGroup:
     """A decorator that adds options under one heading. `names` are their keys in a command."""
 
@@ -117,11 +137,27 @@ modelling = OptionGroup(
     "Model",
     (
         "--family",
-        {"type": click.Choice(FAMILIES), "default": "garch", "help": "The variance family."},
+        {
+            "type": click.Choice(FAMILIES),
+            "default": "garch",
+            "metavar": "NAME",
+            "help": f"The variance family: {', '.join(FAMILIES)}.",
+        },
     ),
     ("--arch", {"default": 1, "help": "Lagged shocks."}),
     ("--garch", {"default": 1, "help": "Lagged variances."}),
-    ("--dist", {"type": click.Choice(DISTS), "default": "normal", "help": "The innovations' law."}),
+    ("--truncation", {"type": int, "help": "For figarch: its lags; by default 1,000."}),
+    ("--lags", {"type": Lags(), "help": "For harch: its windows; by default 1,5,22."}),
+    ("--measure", {"metavar": "COLUMN", "help": "For realized: each period's measured variance."}),
+    (
+        "--dist",
+        {
+            "type": click.Choice(DISTS),
+            "default": "normal",
+            "metavar": "NAME",
+            "help": f"The innovations' law: {', '.join(DISTS)}.",
+        },
+    ),
     (
         "--mean",
         {
@@ -131,6 +167,8 @@ modelling = OptionGroup(
         },
     ),
     ("--ar", {"default": 0, "help": "Lagged returns in the mean."}),
+    ("--ar-lags", {"type": Lags(), "help": "In place of --ar: chosen lags, as 1,5."}),
+    ("--har", {"type": Lags(), "help": "In place of --ar: windows of past returns, as 1,5,22."}),
     ("--ma", {"default": 0, "help": "Lagged shocks in the mean."}),
     (
         "--in-mean",
@@ -140,7 +178,8 @@ modelling = OptionGroup(
         "--init",
         {
             "default": "sample",
-            "help": "sample, unconditional, omega, zero, first, backcast, truncated or a variance.",
+            "help": "sample, unconditional, omega, zero, first, backcast, truncated, rugarch or a "
+            "variance.",
         },
     ),
     ("--hold-back", {"default": 0, "help": "Leave this many first terms out of the likelihood."}),
@@ -148,6 +187,10 @@ modelling = OptionGroup(
     ("--bounds", {"type": Assignments("NAME=LOW:HIGH", 2), "help": "Limits on parameters."}),
     ("--stationary/--no-stationary", {"default": True, "help": "Keep persistence below 1."}),
     ("--max-persistence", {"type": float, "help": "A lower cap on persistence, such as 0.99."}),
+    (
+        "--variance-targeting",
+        {"is_flag": True, "help": "Set the long-run variance to the sample's."},
+    ),
     ("--mean-regressors", {"metavar": "LIST", "help": "Columns that enter the mean, as a,b."}),
     ("--variance-regressors", {"metavar": "LIST", "help": "Columns that enter the variance."}),
 )
@@ -233,6 +276,24 @@ def on_series(command: _Function) -> _Function:
     return click.argument("file", required=False)(
         reading(modelling(regressing(computing(command))))
     )
+
+
+def refitting(command: _Function) -> _Function:
+    """How moving windows are refitted, and where their value at risk comes from."""
+    step = click.option(
+        "--step", default=1, show_default=True, help="Refit every this many periods."
+    )
+    expanding = click.option(
+        "--expanding", is_flag=True, help="Keep all earlier returns in each fit."
+    )
+    method = click.option(
+        "--method",
+        type=click.Choice(["analytic", "historical"]),
+        default="analytic",
+        show_default=True,
+        help="Where the quantile comes from.",
+    )
+    return step(expanding(method(command)))
 
 
 def with_outputs(command: _Function) -> _Function:

@@ -4,7 +4,7 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -132,10 +132,13 @@ class Session:
         self._announce(found.attrs["description"])
         return found
 
-    def model(self) -> "jg.Model":
-        from jaxgarch.studies.description import build_model
+    def model(self, family: str | None = None, dist: str | None = None) -> "jg.Model":
+        """The options' model, or one of several, which takes only its own family's options."""
+        from jaxgarch.studies.description import build_model, options_of
 
         chosen = {name: self.options[name] for name in modelling.names}
+        if family is not None:
+            chosen = {**options_of(family, chosen), "family": family, "dist": dist}
         if chosen["init"][:1] in "0123456789.-":
             try:
                 chosen["init"] = float(chosen["init"])
@@ -147,21 +150,40 @@ class Session:
             chosen[name] = listed(chosen[name]) if chosen[name] else []
         return build_model(**chosen)
 
-    def outside(self, returns: "pd.Series | pd.DataFrame", model: "jg.Model") -> "Outside":
-        from jaxgarch.cli.regressors import Outside, read_outside
-        from jaxgarch.models.structure import regressors_of
+    def _beside(
+        self, returns: "pd.Series | pd.DataFrame", names: Sequence[str], lag: int
+    ) -> "Outside":
+        from jaxgarch.cli.regressors import read_outside
 
-        path, lag = self.options["regressors"], self.options["regressor_lag"]
-        if not (names := regressors_of(model)):
-            if path or lag:
-                raise InputError(
-                    "Name the columns with --mean-regressors or --variance-regressors."
-                )
-            return Outside()
+        path = self.options["regressors"]
         if (path or self.source()) in (None, "-"):
-            raise InputError("Give the file that holds the regressors, with --regressors.")
+            raise InputError(f"Give the file that holds {', '.join(names)}, with --regressors.")
         how: ReadOptions = {} if path else self._how
         return read_outside(path or self.options["file"], names, lag, returns, how)
+
+    def column(self, returns: "pd.Series | pd.DataFrame", name: str) -> "pd.Series":
+        """A column that describes each return's own period, and so is never lagged."""
+        if name == getattr(returns, "name", None) and returns.ndim == 1:
+            raise InputError(f"{name} was read as the returns. Name those with --column.")
+        return cast("pd.DataFrame", self._beside(returns, [name], 0).past)[name]
+
+    def outside(self, returns: "pd.Series | pd.DataFrame", *models: "jg.Model") -> "Outside":
+        import pandas as pd
+
+        from jaxgarch.cli.regressors import Outside
+        from jaxgarch.models.structure import measure_of, regressors_of
+
+        names = list(dict.fromkeys(name for model in models for name in regressors_of(model)))
+        measures = {x: self.column(returns, x) for x in filter(None, map(measure_of, models))}
+        lag, in_use = self.options["regressor_lag"], measures or self.options.get("proxy")
+        if not names and (lag or (self.options["regressors"] and not in_use)):
+            raise InputError("Name the columns with --mean-regressors or --variance-regressors.")
+        found = self._beside(returns, names, lag) if names else Outside()
+        if not measures:
+            return found
+        return found._replace(
+            past=pd.concat([found.past, pd.DataFrame(measures)], axis=1, sort=True)
+        )
 
     def problem(self) -> "tuple[pd.Series, jg.Model, pd.DataFrame | None]":
         """The returns, the model and its regressors."""
@@ -221,6 +243,8 @@ class Session:
                     f"{k}={':'.join(map(str, x)) if isinstance(x, tuple) else x}"
                     for k, x in value.items()
                 )
+            if isinstance(value, list):
+                value = ",".join(map(str, value))
             if isinstance(value, bool):
                 words.append(param.opts[0] if value else param.secondary_opts[0])
             else:

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgarch.diagnostics.sign_bias import sign_bias_tests
+from jaxgarch.diagnostics.stability import nyblom
 from jaxgarch.engine.batches import fit_batch, fit_slots, series_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
@@ -15,15 +17,18 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import shuffled
 from jaxgarch.errors import InputError
 from jaxgarch.fitting import residual_tests as tests
+from jaxgarch.fitting.density_tests import berkowitz_tests
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.inference.lr.algorithms import likelihood_ratio
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED
-from jaxgarch.limits import check_count, check_replicates, check_seed
+from jaxgarch.limits import MAX_ORDER, check_count, check_probability, check_replicates, check_seed
+from jaxgarch.models.mean import ar_names
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import measure_of
 from jaxgarch.results.result import Result
-from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.results.text import number, paragraphs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,9 +88,9 @@ class Diagnostics(Result):
     def _lines(self) -> list[str]:
         return [
             f"Diagnostics of the standardised residuals, {self.lags} lags",
-            table_text(self.tests),
+            self.tests.to_string(float_format=number),
             f"Tail index {self.tail_index:.3g} (s.e. {self.tail_index_error:.2g}). "
-            "The LR test is of the returns themselves.",
+            "arch_lr tests the returns themselves.",
             *paragraphs(self.notes, "Note: "),
         ]
 
@@ -107,7 +112,8 @@ def _arch_test(fitted: Evaluation, replicates: int, seed: int) -> tuple[tests.Ou
     Under the null alpha is on its bound and beta is unidentified, so no chi-square law applies.
     Shuffling the shocks gives the null law as it is, whatever their tails.
     """
-    model = Model(fitted.model.variance, mean="zero", hold_back=fitted.model.hold_back)
+    family = None if measure_of(fitted.model) else fitted.model.variance
+    model = Model(family, mean="zero", hold_back=fitted.model.hold_back)
     shocks = fitted.paths.shock[: fitted.sample.fitted]
     found = map_chunks(
         partial(_arch_ratios, model, shocks, seed),
@@ -125,14 +131,34 @@ def usual_lags(fit: Fit) -> int:
     return 10 if fit.nobs >= 22 else max(1, fit.nobs // 5)
 
 
+def _stability_tests(fit: Fit) -> dict[str, tests.Outcome]:
+    if not fit.model.free_names:
+        return {}
+    scores = evaluation_of(fit).scores
+    if fit.at_bound or fit.model.variance_targeting:
+        # These do not sum to zero, and their drift would pass for a change.
+        scores = scores - scores.mean(axis=0)
+    each = zip(fit.model.free_names, scores.T, strict=True)
+    return {"nyblom": nyblom(scores), **{f"nyblom_{x}": nyblom(own[:, None]) for x, own in each}}
+
+
 def diagnose(
-    fit: Fit, *, lags: int = 10, replicates: int = 199, seed: int = 0, **run: Unpack[RunOptions]
+    fit: Fit,
+    *,
+    lags: int = 10,
+    replicates: int = 199,
+    seed: int = 0,
+    berkowitz_lags: int = 1,
+    tail: float = 0.05,
+    **run: Unpack[RunOptions],
 ) -> Diagnostics:
-    """Test a fit's residuals for correlation, leftover ARCH, normality and heavy tails.
+    """Test a fit for correlation, leftover ARCH, asymmetry, drifting parameters and a wrong law.
 
     Args:
         lags: For the Ljung-Box and Engle tests.
         replicates: Shuffled refits behind the LR test for ARCH; 0 leaves that test out.
+        berkowitz_lags: The order of the autoregression in Berkowitz's test.
+        tail: The probability of the left tail that his second test looks at.
     """
     fit, lags = check_fit(fit), check_count("lags", lags, 1, 1000)
     fitted = evaluation_of(fit)
@@ -142,11 +168,17 @@ def diagnose(
             f"{len(z)} residuals are too few for {lags} lags. Use lags={max(1, len(z) // 5)}."
         )
     found = {
-        "ljung_box": tests.ljung_box(z, lags, mean.ar + mean.ma),
+        "ljung_box": tests.ljung_box(z, lags, len(ar_names(mean)) + mean.ma),
         "ljung_box_squares": tests.ljung_box(z * z, lags),
         "engle_lm": tests.engle_lm(z, lags),
         "jarque_bera": tests.jarque_bera(z),
         "robust_jarque_bera": tests.robust_jarque_bera(z),
+    }
+    order = check_count("berkowitz_lags", berkowitz_lags, 1, min(MAX_ORDER, len(z) // 3))
+    further = {
+        **sign_bias_tests(fitted.paths.shock[fit.model.hold_back : fitted.sample.fitted], z),
+        **berkowitz_tests(fit.model, fitted.point, z, order, check_probability("tail", tail)),
+        **_stability_tests(fit),
     }
     tails = tests.heavy_tail_note(z)
     notes = [*cautions_of(fit), *([tails] if tails else [])]
@@ -158,5 +190,5 @@ def diagnose(
             found["arch_lr"], failed = _arch_test(fitted, replicates, check_seed(seed))
         if failed:
             notes.append(f"{failed} refits of the LR test failed, and count against rejection.")
-    table = tests.outcome_table(found)
+    table = tests.outcome_table(found | further)
     return Diagnostics(fit, table, lags, *tests.tail_index(z), tails is not None, tuple(notes))

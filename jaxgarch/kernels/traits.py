@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgarch.kernels.backend import Layout
-from jaxgarch.kernels.recursion import shock_of
+from jaxgarch.kernels.recursion import Inputs, shock_of, with_regressors
 from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import Scalar, State
-from jaxgarch.models.structure import by_name, expectation_of
+from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.structure import by_name, expectation_of, prepared
+from jaxgarch.models.variance.base import Presample, Variance
+from jaxgarch.models.variance.component import Component
 from jaxgarch.models.variance.lagged import Lagged
 from jaxgarch.models.variance.long_memory import LongMemory
-from jaxgarch.models.variance.realized import Realized
+from jaxgarch.models.variance.realized import Realized, log_measure
 
 
 def trait_kernel(
@@ -75,3 +77,35 @@ def growth_kernel(model: Model, layout: Layout, noise: jax.Array, params: jax.Ar
 
 def density_kernel(model: Model, layout: Layout, params: jax.Array, z: jax.Array) -> jax.Array:
     return jax.vmap(lambda x: jnp.exp(model.dist.log_density(z, by_name(model, x))))(params)
+
+
+def cdf_kernel(
+    model: Model, layout: Layout, items: tuple[jax.Array, jax.Array], _: None
+) -> jax.Array:
+    """Each value's probability under its own row of parameters."""
+    return jax.vmap(lambda x, z: model.dist.cdf(z, by_name(model, x)))(*items)
+
+
+def _standing_at(family: Variance, p: Params, variance: Scalar) -> State:
+    """A state with this variance, after a past that was like it."""
+    if isinstance(family, Component):
+        return variance, 0.0
+    state = family.start(p, Presample("number", variance))
+    if isinstance(family, Lagged):
+        return family.to_level(p, variance), *state[1:]
+    return (variance, *state[1:]) if isinstance(family, LongMemory) else state
+
+
+def impact_kernel(
+    model: Model, layout: Layout, shocks: jax.Array, shared: tuple[jax.Array, Scalar, Params]
+) -> jax.Array:
+    """The variance after each shock, from a point, the variance before it and the regressors."""
+    (params, variance, usual), family = shared, model.variance
+    p = prepared(model, by_name(model, params))
+    state = _standing_at(family, p, variance)
+    if isinstance(family, Realized):
+        state = state[0], log_measure(p, state[0], shocks / jnp.sqrt(variance), 0.0)
+    following = with_regressors(
+        model, p, family.step(p, state, shock_of(shocks)), Inputs(0, None, usual)
+    )
+    return family.variance(p, following) + 0 * shocks

@@ -73,7 +73,7 @@ def _coefficients(lags: int, d: Scalar, beta: Scalar) -> tuple[Scalar, ...]:
     zero = rates * (0 * d)
     shares = d * (1 - d) * lax.scan(lambda c, row: (c * (2 * d - 1) + row, None), zero, table)[0]
 
-    def doubled(carry: tuple[Scalar, ...], odd: jax.Array) -> tuple[tuple[Scalar, ...], None]:
+    def doubled(carry: Scalar, odd: Scalar) -> tuple[Scalar, None]:
         """From sum_i beta^(n - 1 - i) rate^i, beta^n and rate^n to those at 2 n + odd."""
         mixed, damped, faded = carry
         mixed, damped, faded = mixed * (damped + faded), damped * damped, faded * faded

@@ -56,7 +56,7 @@ def _chosen_lag_slacks(mean: Mean, p: Params) -> list[Scalar]:
         weights = jnp.stack(ar_weights(mean, dict(zip(names, values, strict=True))))
         lags = np.arange(len(weights))
 
-        def lowered(left: jax.Array, order: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def lowered(left: jax.Array, order: Scalar) -> tuple[jax.Array, jax.Array]:
             room = 1 - left[order] ** 2
             mirrored = left[jnp.maximum(order - 1 - lags, 0)]
             return (left + left[order] * mirrored) / jnp.where(room > 1e-9, room, 1.0), room

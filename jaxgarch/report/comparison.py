@@ -13,6 +13,7 @@ from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.lr.region import lr_region
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.inference.scope.region import scope
+from jaxgarch.models.structure import measure_of
 from jaxgarch.report.analysis import Analysis
 
 _LR_RESOLUTION = 256
@@ -50,6 +51,8 @@ def other_methods(analysis: Analysis, level: float, *, with_lr: bool) -> dict[st
             region = scope(
                 *problem, regressors=past, level=level, m=m, statistic=statistic, seed=seed
             )
+            if measure_of(fit.model):
+                promise = f"Holds {region.assumption}"
             found[f"{statistic}_region"] = Method(name, region.intervals(), promise, region)
     if with_lr:
         with analysis.part("LR set"):

@@ -20,6 +20,10 @@ _TEST_NAMES = {
     "engle_lm": "No clustering is left (Engle)",
     "jarque_bera": "The noise is normal (Jarque-Bera)",
     "robust_jarque_bera": "The noise is normal (robust Jarque-Bera)",
+    "joint_sign_bias": "A shock's sign says nothing more (Engle-Ng)",
+    "berkowitz": "The noise follows the fitted law (Berkowitz)",
+    "berkowitz_tail": "Its worst 5% do (Berkowitz)",
+    "nyblom": "The parameters are constant (Nyblom)",
 }
 
 

@@ -12,6 +12,7 @@ from jaxgarch.fitting.residual_tests import ljung_box
 from jaxgarch.inference.aimed.aims import UNTESTABLE
 from jaxgarch.inference.regions.doubts import mean_doubts
 from jaxgarch.interval_table.rows import INFINITE_ROW, OPEN_LONG_RUN, rejected_model_note
+from jaxgarch.models.mean import ar_order
 from jaxgarch.report.analysis import Analysis
 from jaxgarch.report.cadence import ends_early
 from jaxgarch.risk.tails import reaches_tail
@@ -79,7 +80,8 @@ def _of_the_fit(analysis: Analysis) -> Iterator[Worry]:
         yield Worry(
             "Returns follow their own past",
             "The model leaves some correlation in them, which matters most for losses over "
-            f"several {analysis.origin.cadence.plural}. Try --ar {fitted.model.mean.ar + 1}.",
+            f"several {analysis.origin.cadence.plural}. "
+            f"Try --ar {ar_order(fitted.model.mean) + 1}.",
         )
     if ljung_box(fitted.paths.shock**2, checks.lags).p_value > _FAINT:
         yield Worry(

@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.errors import InputError, warn
+from jaxgarch.fitting.density_tests import berkowitz_tests
 from jaxgarch.fitting.residual_tests import Outcome, chi_square, outcome_table
 from jaxgarch.limits import check_count, check_probability, check_seed
 from jaxgarch.results.result import Result
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 
 _SHORTFALL_DRAWS = 1999
+# The Basel Committee's year, and the probabilities at which its yellow and red zones begin.
+_BASEL_PERIODS, _ZONE_EDGES = 250, (0.95, 0.9999)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +50,22 @@ class Backtest(Result):
     def violations(self) -> pd.Series:
         return (self.returns < -self.var).rename("violation")
 
+    @property
+    def traffic_light(self) -> pd.DataFrame:
+        """The Basel Committee's zone, for the "latest" 250 periods and for "all".
+
+        `probability` is that of no more violations under a correct forecast. The `zone` is "green"
+        below 0.95, "yellow" below 0.9999, and else "red".
+        """
+        spans = {"latest": self.violations.iloc[-_BASEL_PERIODS:], "all": self.violations}
+        table = pd.DataFrame(
+            [(len(x), int(x.sum())) for x in spans.values()], list(spans), ["periods", "violations"]
+        )
+        table["probability"] = special.bdtr(table.violations, table.periods, self.tail)
+        # In a few periods, even no violation at all has a probability above the first edge.
+        zones = np.searchsorted(_ZONE_EDGES, table.probability, "right") * (table.violations > 0)
+        return table.assign(zone=np.array(["green", "yellow", "red"])[zones])
+
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the returns against the value at risk, and return the figure."""
         from jaxgarch.plots.series import draw_violations
@@ -63,7 +82,7 @@ class Backtest(Result):
             "violations": self.violations.sum(),
             "expected": self.tail * len(self.var),
         }
-        return {"tail": self.tail, **counts, "tests": self.tests, "notes": self.notes}
+        return {"tail": self.tail, **counts, **self._attributes("tests", "traffic_light", "notes")}
 
     def _lines(self) -> list[str]:
         count = len(self.var)
@@ -71,7 +90,18 @@ class Backtest(Result):
             f"Backtest of {100 * self.tail:g}% VaR: {self.violations.sum()} violations in "
             f"{count:,} periods, {self.tail * count:.1f} expected"
         )
-        return [heading, table_text(self.tests), *paragraphs(self.notes, "Note: ")]
+        lights = self.traffic_light.drop_duplicates()
+        zones = [
+            f"{x.zone} over {x.Index} {x.periods:,} periods ({x.violations} violations)"
+            for x in lights.itertuples()
+        ]
+        light = f"Basel traffic light: {'; '.join(zones).replace('latest', 'the latest')}."
+        return [
+            heading,
+            table_text(self.tests),
+            *paragraphs([light]),
+            *paragraphs(self.notes, "Note: "),
+        ]
 
 
 def _bernoulli_loglik(hits: np.ndarray, rate: float | None = None) -> float:
@@ -140,6 +170,17 @@ def _hit_tests(hits: np.ndarray, tail: float) -> dict[str, Outcome]:
     }
 
 
+def _density_tests(result: Rolling) -> dict[str, Outcome]:
+    """Berkowitz's tests of the fitted law, on each period's own fit."""
+    table = result.forecasts
+    if result.horizon > 1 or not table.origin.is_unique:
+        return {}
+    fitted = table.origin.isin(result.params.index).cumsum() - 1
+    residuals = ((table["return"] - table["mean"]) / table.volatility).to_numpy()
+    points = result.params.to_numpy()[fitted]
+    return berkowitz_tests(result.model, points, residuals, 1, result.tail)
+
+
 def backtest(
     returns: ArrayLike | Rolling,
     var: ArrayLike | None = None,
@@ -151,6 +192,9 @@ def backtest(
 ) -> Backtest:
     """Kupiec's, Christoffersen's and the dynamic quantile test, and a test of expected shortfall.
 
+    The result has the Basel traffic light too. One-period forecasts from `rolling` also get
+    Berkowitz's tests of the fitted law.
+
     Args:
         returns: The result of `rolling`, or the returns that came.
         var, es: With plain returns, each period's forecasts, as positive losses.
@@ -158,6 +202,7 @@ def backtest(
         lags: Lagged violations in the dynamic quantile test.
     """
     notes: list[str] = []
+    refits = returns if isinstance(returns, Rolling) else None
     if isinstance(returns, Rolling):
         if var is not None or es is not None or tail not in (None, returns.tail):
             raise InputError("A Rolling result brings its own var, es and tail.")
@@ -200,6 +245,8 @@ def backtest(
     if es is not None:
         excess = (-table["returns"] / table["es"] - 1).to_numpy()[hits]
         tests["expected_shortfall"] = _shortfall(excess, check_seed(seed))
+    if refits is not None:
+        tests |= _density_tests(refits)
     if min(tail * len(hits), hits.sum()) < 5:
         notes.append(
             "With fewer than five violations, seen or expected, these p-values are rough, and the "

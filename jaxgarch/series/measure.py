@@ -5,8 +5,14 @@ import numpy as np
 from jaxgarch.errors import InputError
 
 # A measure of trading hours alone can be a third of a whole day's variance.
-_OTHER_UNITS = 8.0
+OTHER_UNITS = 8.0
 _FEWEST, _CLEAR_LEAD = 200, 2.0
+
+
+def variance_ratio(measure: np.ndarray, returns: np.ndarray) -> float:
+    """The measure over the returns' variance, from sizes, since a few squares would decide it."""
+    size = np.abs(returns - np.median(returns)).mean()
+    return float((np.sqrt(measure).mean() / size) ** 2 * 2 / np.pi) if size else np.inf
 
 
 def measure_notes(
@@ -17,9 +23,7 @@ def measure_notes(
     if len(returns) < 20:
         return []
     notes, sizes = [], np.abs(returns - np.median(returns))
-    # Sizes, since a few squares would decide a ratio of variances.
-    ratio = (np.sqrt(measure).mean() / sizes.mean()) ** 2 * 2 / np.pi
-    if not 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
+    if not 1 / OTHER_UNITS < (ratio := variance_ratio(measure, returns)) < OTHER_UNITS:
         notes.append(
             f"The realized measure {name} is about {ratio:.2g} times the returns' variance, so it "
             "seems to be in other units: a volatility, annualised, or in percent beside decimals. "

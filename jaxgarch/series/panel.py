@@ -14,7 +14,7 @@ from jaxgarch.models.structure import measure_of
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, times_of
-from jaxgarch.series.regressors import Columns, Regressors, aligned_column
+from jaxgarch.series.regressors import Columns, Regressors, aligned_measure
 from jaxgarch.series.sample import fewest_for, usable_rows
 from jaxgarch.series.slips import look_like_prices
 from jaxgarch.wording import either
@@ -124,7 +124,7 @@ def panel_measures(
         try:
             if names[k] not in frame:
                 raise InputError(f"The realized measure {name} has no column {names[k]!r}.")
-            found[rows, k] = aligned_column(name, frame[names[k]], periods, rows, is_measure=True)
+            found[rows, k] = aligned_measure(name, frame[names[k]], periods, rows)
             for note in measure_notes(name, found[rows, k], values[rows, k], fitting=True):
                 warn(f"{names[k]}: {note}")
         except InputError as error:

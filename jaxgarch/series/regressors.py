@@ -60,7 +60,9 @@ def regressor_columns(
     if absent := [name for name in names if name not in regressors]:
         raise InputError(f"regressors has no column {', '.join(absent)}.")
     columns = {
-        name: aligned_column(name, regressors[name], periods, rows, is_measure=name == measure)
+        name: aligned_measure(name, regressors[name], periods, rows)
+        if name == measure
+        else aligned_column(f"regressor {name}", regressors[name], periods, rows)
         for name in names
     }
     for item in parameters_of(model):
@@ -97,11 +99,10 @@ def future_columns(
 
 
 def aligned_column(
-    name: str, column: ArrayLike, periods: pd.Index | int, rows: slice, *, is_measure: bool
+    what: str, column: ArrayLike, periods: pd.Index | int, rows: slice, *, positive: bool = False
 ) -> np.ndarray:
     wanted = None if isinstance(periods, int) else periods
     index = pd.RangeIndex(periods) if wanted is None else wanted
-    what = f"{'realized measure' if is_measure else 'regressor'} {name}"
     values = one_series(column, f"The {what}")[0]
     if (found := matching_rows(labels_of(column), wanted, what, rows)) is not None:
         values = values[found]
@@ -110,17 +111,25 @@ def aligned_column(
             f"The {what} is misaligned: it has {len(values)} values for {len(index)} periods."
         )
     kept, first = values[rows], rows.start or 0
-    remedy = either("", " Fill it in, or leave that date out with --start or --end.")
     if not np.isfinite(kept).all():
         bad = first + int(np.argmin(np.isfinite(kept)))
-        raise InputError(f"The {what} is missing or infinite at {place(index, bad)}.{remedy}")
-    if is_measure and (kept <= 0).any():
+        raise InputError(
+            f"The {what} is missing or infinite at {place(index, bad)}."
+            + either("", " Fill it in, or leave that date out with --start or --end.")
+        )
+    if positive and (kept <= 0).any():
         bad = first + int(np.argmax(kept <= 0))
         raise InputError(
             f"The {what} is {values[bad]:g} at {place(index, bad)}, but must be positive. Give "
             "a variance, not its log, and leave out periods with no trading."
         )
     return kept
+
+
+def aligned_measure(
+    name: str, column: ArrayLike, periods: pd.Index | int, rows: slice
+) -> np.ndarray:
+    return aligned_column(f"realized measure {name}", column, periods, rows, positive=True)
 
 
 def check_collinearity(model: Model, columns: Mapping[str, np.ndarray], length: int) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jaxgarch.diagnostics.diagnose import Diagnostics
 from jaxgarch.diagnostics.homoskedasticity import PermutationTest
+from jaxgarch.diagnostics.news_impact import NewsImpact
 from jaxgarch.diagnostics.stationarity import Lyapunov
 from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.fitting.fit_result import Fit
@@ -37,6 +38,7 @@ from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.models.variance.gjr import GJR
 from jaxgarch.models.variance.igarch import EWMA, IGARCH
 from jaxgarch.risk.backtest import Backtest
+from jaxgarch.risk.comparison import Comparison
 from jaxgarch.risk.forecast import Forecast
 from jaxgarch.risk.rolling import Rolling
 from jaxgarch.risk.scenarios import Scenarios
@@ -149,6 +151,8 @@ RESULTS = (
         "model window expanding tail params loglik status forecasts notes horizon _variance",
     ),
     _record("Scenarios", Scenarios, "returns variance origin method notes"),
+    _record("Comparison", Comparison, "table losses rolling level notes"),
+    _record("NewsImpact", NewsImpact, "variance level notes"),
     _record("Backtest", Backtest, "tail tests returns var notes"),
 )
 

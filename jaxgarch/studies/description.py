@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxgarch.errors import InputError
-from jaxgarch.limits import check_choice
-from jaxgarch.models.mean import ARMA
+from jaxgarch.limits import MAX_MEAN_LAG, check_choice, check_lags
+from jaxgarch.models.mean import ARMA, HAR
 from jaxgarch.models.model import Model
-from jaxgarch.models.variance import FAMILIES
+from jaxgarch.models.variance import FAMILIES, WITH_ORDERS
 from jaxgarch.series.points import admissible, as_params, grid_points
+from jaxgarch.wording import option
 
 _STUDY_KEYS: dict[str, type | tuple[type, ...]] = {
     "model": dict,
@@ -33,7 +34,11 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "garch": int,
     "mean": str,
     "ar": int,
+    "ar_lags": list,
+    "har": list,
     "ma": int,
+    "truncation": int,
+    "lags": list,
     "in_mean": str,
     "dist": str,
     "init": (str, float, int),
@@ -42,7 +47,28 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "bounds": dict,
     "stationary": bool,
     "max_persistence": float,
+    "variance_targeting": bool,
 }
+_OWN_OPTIONS = {"truncation": "figarch", "lags": "harch", "measure": "realized"}
+
+
+def options_of(family: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given` without the options of other families."""
+    orders = () if family in WITH_ORDERS else ("arch", "garch")
+    return {
+        k: x for k, x in given.items() if _OWN_OPTIONS.get(k, family) == family and k not in orders
+    }
+
+
+def check_family_options(families: Sequence[str], given: Mapping[str, Any]) -> None:
+    """Refuse an option that none of the families would read."""
+    for name, owner in _OWN_OPTIONS.items():
+        if given.get(name) is not None and owner not in families:
+            raise InputError(f"{option(name)} applies to the family {owner} only.")
+    if (given["arch"], given["garch"]) != (1, 1) and not set(families) & set(WITH_ORDERS):
+        raise InputError(
+            f"{option('arch')} and {option('garch')} do not apply to {', '.join(families)}."
+        )
 
 
 def build_model(
@@ -54,16 +80,27 @@ def build_model(
     ma: int = 0,
     in_mean: str | None = None,
     mean_regressors: Sequence[str] = (),
+    ar_lags: Sequence[int] | None = None,
+    har: Sequence[int] | None = None,
     **rest: Any,
 ) -> Model:
     """A model from flat options, as a TOML table or the command line gives them."""
     check_choice("family", family, FAMILIES)
     check_choice("mean", mean, ("constant", "zero"))
-    return Model(
-        FAMILIES[family](arch, garch),
-        mean=ARMA(ar, ma, constant=mean == "constant", in_mean=in_mean, regressors=mean_regressors),
-        **rest,
-    )
+    check_family_options([family], {"arch": arch, "garch": garch, **rest})
+    own = [x for name in _OWN_OPTIONS if (x := rest.pop(name, None)) is not None]
+    own = [arch, garch] if family in WITH_ORDERS else own or [""] * (family == "realized")
+    if (har is not None and (ar or ma or ar_lags)) or (ar_lags is not None and ar):
+        raise InputError(
+            f"Give one of {option('ar')}, {option('ar_lags')} and {option('har')}. The last takes "
+            f"no {option('ma')}."
+        )
+    terms: Any = {"constant": mean == "constant", "in_mean": in_mean, "regressors": mean_regressors}
+    if har is None:
+        lagged = ar if ar_lags is None else check_lags("ar_lags", ar_lags, MAX_MEAN_LAG)
+        return Model(FAMILIES[family](*own), mean=ARMA(lagged, ma, **terms), **rest)
+    windows = check_lags("har", har, MAX_MEAN_LAG)
+    return Model(FAMILIES[family](*own), mean=HAR(windows, **terms), **rest)
 
 
 def _check_keys(

@@ -26,7 +26,7 @@ def manifest(path):
 
 
 def test_the_schema_holds_every_result_family_and_law():
-    families = {type(make()) for make in FAMILIES.values()}
+    families = {getattr(make, "func", make) for make in FAMILIES.values()}
     needed = {*Result.__subclasses__(), *families, *map(type, LAWS.values())}
     assert needed <= {record.kind for record in schema.RECORDS}
 

@@ -35,7 +35,7 @@ def _bessel_polynomial() -> list[float]:
     """x exp(x) K1(x) / (1 + sqrt(x)) against 1 / (1 + sqrt(x)), which is mapped onto [-1, 1]."""
     from scipy.special import k1e
 
-    def smooth(place: np.ndarray) -> np.ndarray:
+    def smooth(place: Scalar) -> Scalar:
         t = (place + 1) / 2 * _WIDEST
         x = (1 / t - 1) ** 2
         return k1e(x) * x * t
@@ -47,7 +47,8 @@ def _bessel_polynomial() -> list[float]:
 def _scaled_bessel(x: Scalar) -> Scalar:
     """exp(x) K1(x), to 11 digits for x >= 0.01."""
     above = 1 + jnp.sqrt(x)
-    place, total = 2 / _WIDEST / above - 1, 0.0
+    place = 2 / _WIDEST / above - 1
+    total: Scalar = 0.0
     for coefficient in _bessel_polynomial():
         total = total * place + coefficient
     return total * above / x

@@ -1,0 +1,79 @@
+"""The command that scores several models: compare."""
+
+from itertools import product
+from typing import Any
+
+import click
+
+import jaxgarch as jg
+from jaxgarch.cli import options as shared
+from jaxgarch.cli.session import given, session
+from jaxgarch.errors import InputError
+
+_PASSED_ON = ("window", "step", "expanding", "tail", "method", "level", "statistic", "replicates")
+
+
+@click.command(cls=shared.Command)
+@click.option(
+    "--families",
+    metavar="LIST",
+    default="garch,gjr,egarch,component",
+    show_default=True,
+    callback=shared.choices(shared.FAMILIES),
+    help="The families to compare. The first is the benchmark.",
+)
+@click.option(
+    "--dists",
+    metavar="LIST",
+    callback=shared.choices(shared.DISTS),
+    help="Laws to try with each, as normal,t; by default --dist.",
+)
+@click.option("--window", type=int, help="Returns in each fit; by default half, and 1,000 at most.")
+@shared.refitting
+@shared.tail
+@click.option(
+    "--proxy", metavar="COLUMN", help="A measured variance to score against; by default the square."
+)
+@click.option("--level", default=0.9, show_default=True, help="The confidence set's coverage.")
+@click.option(
+    "--statistic",
+    type=click.Choice(["range", "max"]),
+    default="range",
+    show_default=True,
+    help="The confidence set's test.",
+)
+@click.option("--replicates", default=4999, show_default=True, help="Bootstrap resamples.")
+@click.option("--block", type=int, help="Their mean block; by default the root of the forecasts.")
+@shared.seeded
+@shared.on_series
+@shared.with_outputs
+def compare(**options: Any) -> None:
+    """Score models out of sample, and find the set of the best.
+
+    \b
+    Examples:
+      jaxgarch compare --example --plot losses.png
+      jaxgarch compare prices.csv --families garch,nagarch,figarch --dists normal,t
+      jaxgarch compare spy.csv --column ret --families gjr,realized --measure rv --proxy rv
+    """
+    if given("family") or (given("dist") and options["dists"]):
+        raise InputError("List what to compare in --families and --dists, not --family and --dist.")
+    with session(options) as run:
+        from jaxgarch.studies.description import check_family_options
+
+        families = options["families"] or []
+        check_family_options(families, options)
+        pairs = product(families, options["dists"] or [options["dist"]])
+        models = [run.model(family, dist) for family, dist in pairs]
+        returns = run.returns()
+        proxy = options["proxy"] and run.column(returns, options["proxy"])
+        result = jg.compare(
+            returns,
+            models,
+            proxy=proxy,
+            regressors=run.outside(returns, *models).past,
+            **{name: options[name] for name in (*_PASSED_ON, "block", "seed")},
+            **run.checkpoint,
+        )
+        run.show(result.to_dict(), result)
+        run.write(result, result.plot)

@@ -1,0 +1,223 @@
+"""`compare`: score several models' forecasts of one series."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxgarch.defaults import DEFAULT_TAIL
+from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.launch import slots
+from jaxgarch.errors import InputError, JaxgarchWarning, warn
+from jaxgarch.labels import distinct_labels
+from jaxgarch.limits import (
+    MAX_COMPARED_MODELS,
+    MAX_LENGTH,
+    MAX_PERMUTATIONS,
+    check_choice,
+    check_count,
+    check_limit,
+    check_probability,
+    check_seed,
+)
+from jaxgarch.models.model import Model
+from jaxgarch.models.structure import observed_columns
+from jaxgarch.risk.comparison import GAP_COLUMNS, LOSSES, Comparison
+from jaxgarch.risk.loss_tests import (
+    STATISTICS,
+    confidence_set_p_values,
+    diebold_mariano,
+    resampled_means,
+)
+from jaxgarch.risk.rolling import Rolling, rolling
+from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.measure import OTHER_UNITS, variance_ratio
+from jaxgarch.series.ordering import periods_of
+from jaxgarch.series.regressors import Regressors, aligned_column
+from jaxgarch.series.sample import check_model, fewest_for, prepare
+from jaxgarch.wording import either, option
+
+_USUAL_WINDOW, _FEWEST_FORECASTS, _FEW_FORECASTS = 1000, 20, 250
+
+
+def _named(models: Iterable[Model] | Mapping[str, Model]) -> dict[str, Model]:
+    given = models.values() if isinstance(models, Mapping) else models
+    listed = list(map(check_model, given)) if isinstance(given, Iterable) else []
+    if len(listed) < 2:
+        raise InputError(
+            "A comparison needs two models or more. "
+            + either("Pass a list of them.", "List more in --families or --dists.")
+        )
+    check_limit(f"There are {len(listed):,} models", len(listed), MAX_COMPARED_MODELS)
+    if len(set(listed)) < len(listed):
+        raise InputError(f"{max(listed, key=listed.count)} is listed twice. Leave one out.")
+    if isinstance(models, Mapping):
+        names = distinct_labels([(str(name),) for name in models])
+    else:
+        names = distinct_labels(
+            [(x.variance.label, f"{x.variance.label} {x.dist.label}", str(x)) for x in listed]
+        )
+    return dict(zip(names, listed, strict=True))
+
+
+def _checked_proxy(
+    proxy: ArrayLike, returns: ArrayLike, count: int
+) -> tuple[np.ndarray, list[str]]:
+    """The proxy in the last `count` periods that have a return, and any doubt about it."""
+    values, index = one_series(returns)
+    stop = int(np.flatnonzero(~np.isnan(values))[-1]) + 1
+    rows = slice(stop - count, stop)
+    found = aligned_column("proxy", proxy, periods_of(returns, len(index)), rows)
+    if (found < 0).any():
+        bad = place(index, rows.start + int(np.argmax(found < 0)))
+        raise InputError(f"The proxy is negative at {bad}, but must measure a variance.")
+    if 1 / OTHER_UNITS < (ratio := variance_ratio(found, values[rows])) < OTHER_UNITS:
+        return found, []
+    note = (
+        f"The proxy is about {ratio:.2g} times the returns' variance, so it seems to be in other "
+        "units. The losses then favour whichever model errs the same way. Rescale it."
+    )
+    warn(note)
+    return found, [note]
+
+
+def _losses(result: Rolling, proxy: np.ndarray | None) -> dict[str, pd.Series]:
+    """A squared return is a proxy for the second moment, to which the mean adds its square."""
+    table = result.forecasts
+    outcome, expected = table["return"], table.volatility**2
+    seen, expected = (
+        (outcome**2, expected + table["mean"] ** 2) if proxy is None else (proxy, expected)
+    )
+    room = outcome + table["var"]
+    with np.errstate(all="ignore"):
+        found = (
+            np.log(expected) + seen / expected,
+            (seen - expected) ** 2,
+            room * (result.tail - (room < 0)),
+        )
+    return dict(zip(LOSSES, found, strict=True))
+
+
+def _scores(losses: pd.DataFrame, resampled: np.ndarray, statistic: str) -> pd.DataFrame:
+    """One loss's rows. A model with a loss that is not finite gets a p-value of zero."""
+    values = losses.to_numpy()
+    scored = np.isfinite(values).all(axis=0)
+    with np.errstate(all="ignore"):
+        means = values.mean(axis=0)
+        gaps = [diebold_mariano(column - values[:, 0]) for column in values.T[1:]]
+    table = pd.DataFrame([(0.0, np.nan, np.nan, np.nan), *gaps], losses.columns, GAP_COLUMNS)
+    table.insert(0, "mean_loss", means)
+    p_values = np.zeros(len(means))
+    p_values[scored] = confidence_set_p_values(means[scored], resampled[:, scored], statistic)
+    return table.assign(mcs_p_value=p_values)
+
+
+def _notes(results: dict[str, Rolling], losses: pd.DataFrame) -> list[str]:
+    """The models' own notes, with those that all share given once."""
+    owners: dict[str, list[str]] = {}
+    for name, result in results.items():
+        for note in result.notes:
+            owners.setdefault(note, []).append(name)
+        if broken := int((~np.isfinite(losses.xs(name, axis=1, level=1))).any(axis=1).sum()):
+            text = f"{broken} forecasts have no finite loss, which rules the model out."
+            owners.setdefault(text, []).append(name)
+    notes = [
+        note if len(names) == len(results) else f"{'; '.join(names)}: {note}"
+        for note, names in owners.items()
+    ]
+    if len(losses) < _FEW_FORECASTS:
+        notes.append(
+            f"With only {len(losses)} forecasts, the tests have little power and rough p-values."
+        )
+    return notes
+
+
+def compare(
+    returns: ArrayLike,
+    models: Iterable[Model] | Mapping[str, Model],
+    *,
+    window: int | None = None,
+    step: int = 1,
+    expanding: bool = False,
+    tail: float = DEFAULT_TAIL,
+    method: str = "analytic",
+    proxy: ArrayLike | None = None,
+    level: float = 0.9,
+    statistic: str = "range",
+    replicates: int = 4999,
+    block: int | None = None,
+    seed: int = 0,
+    regressors: Regressors | None = None,
+    **run: Unpack[RunOptions],
+) -> Comparison:
+    """Refit each model on moving windows, and test whose forecasts of the next period are best.
+
+    Args:
+        models: The models, which a mapping names. The first is the benchmark.
+        window, step, expanding, tail, method: As in `rolling`. The window is by default half the
+            returns, and 1,000 at most.
+        proxy: Each period's measured variance, such as a realized one, in the returns' units
+            squared. By default the squared return, which is noisier.
+        level: The confidence set's coverage.
+        statistic: The set's test, "range" or "max".
+        replicates, block: The stationary bootstrap's resamples, and its mean block length, which
+            is by default the root of the number of forecasts.
+        regressors: The columns that any of the models names.
+    """
+    named = _named(models)
+    check_choice("statistic", statistic, STATISTICS)
+    level, seed = check_probability("level", level), check_seed(seed)
+    replicates = check_count("replicates", replicates, 19, MAX_PERMUTATIONS)
+    columns = {name: regressors if observed_columns(x) else None for name, x in named.items()}
+    if regressors is not None and not any(map(observed_columns, named.values())):
+        raise InputError("regressors were given, but no model names any.")
+    samples = [prepare(returns, model, columns[name]) for name, model in named.items()]
+    total, fewest = len(samples[0]), max(map(fewest_for, named.values()))
+    window = max(min(_USUAL_WINDOW, total // 2), fewest) if window is None else window
+    count = total - check_count("window", window, fewest, MAX_LENGTH)
+    if count < _FEWEST_FORECASTS:
+        raise InputError(
+            f"{option('window')} is {window}, which leaves {max(count, 0)} of the {total} returns "
+            f"to forecast, and a comparison needs {_FEWEST_FORECASTS}. Lower it."
+        )
+    block = int(np.sqrt(count)) if block is None else check_count("block", block, 1, count)
+    seen, doubts = (None, []) if proxy is None else _checked_proxy(proxy, returns, count)
+    windows = (window, step, expanding, tail, method)
+    data = [sample.identity() for sample in samples]
+    settings = ("compare", list(named.values()), data, windows, seen, replicates, block, seed)
+    with running(run, settings):
+        # The checks above have warned of the data, and failed fits are reported by name below.
+        with warnings.catch_warnings(action="ignore", category=JaxgarchWarning):
+            results = {
+                name: rolling(
+                    returns,
+                    model,
+                    window=window,
+                    step=step,
+                    expanding=expanding,
+                    tail=tail,
+                    method=method,
+                    regressors=columns[name],
+                )
+                for name, model in named.items()
+            }
+        each = {name: _losses(result, seen) for name, result in results.items()}
+        losses = pd.concat(
+            {(loss, name): each[name][loss] for loss in LOSSES for name in named},
+            axis=1,
+            names=["loss", "model"],
+        )
+        task = partial(resampled_means, np.nan_to_num(losses, posinf=0, neginf=0), block, seed)
+        size = slots(96 * count, 256)
+        means = map_chunks(task, range(replicates), size=size, unit="resamples")["means"]
+    parts = zip(LOSSES, np.split(means, len(LOSSES), axis=1), strict=True)
+    table = pd.concat({x: _scores(losses[x], own, statistic) for x, own in parts}, names=["loss"])
+    table["in_set"] = table.mcs_p_value > 1 - level + 1e-12
+    if failed := [name for name, x in results.items() if not x.forecasts.converged.all()]:
+        warn(f"Some fits of {'; '.join(failed)} did not converge. The notes count them.")
+    return Comparison(table, losses, results, level, (*doubts, *_notes(results, losses)))
