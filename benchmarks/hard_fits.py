@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 import jaxgarch as jg
 from benchmarks.common import TRUTH, Run
@@ -12,6 +14,7 @@ from jaxgarch.engine.batches import batch_widths, series_batch
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import launch
+from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import descent_kernel
 from jaxgarch.models.scale import rescale
@@ -32,6 +35,15 @@ MODELS = {
     "APARCH normal": jg.Model(jg.APARCH()),
     "IGARCH normal": jg.Model(jg.IGARCH()),
     "EWMA t": jg.Model(jg.EWMA(), dist="t"),
+    "NAGARCH normal": jg.Model(jg.NAGARCH()),
+    "Component normal": jg.Model(jg.Component()),
+    "FIGARCH normal": jg.Model(jg.FIGARCH()),
+    "HARCH normal": jg.Model(jg.HARCH()),
+    "Realized normal": jg.Model(jg.Realized("rv")),
+    "GARCH sstd": jg.Model(dist="sstd"),
+    "GARCH sged": jg.Model(dist="sged"),
+    "GARCH jsu": jg.Model(dist="jsu"),
+    "GARCH nig": jg.Model(dist="nig"),
 }
 MEAN_MODELS = {
     "ARMA(1,1)": jg.Model(mean=jg.ARMA(1, 1)),
@@ -94,8 +106,6 @@ def cancelling_roots(random, count):
 
 
 def near_unit_ar_root(random, count):
-    from scipy.signal import lfilter
-
     return lfilter([1, -0.3], [1, -0.995], garch(random, count, 500))
 
 
@@ -134,9 +144,28 @@ def random_starts(model, count, random):
     elif isinstance(model.variance, jg.GJR):
         alpha, gamma = alpha * (1 - (tilt := between(-1, 1))), 2 * alpha * tilt
         p |= shared_out("gamma", gamma)
+    elif isinstance(model.variance, jg.NAGARCH):
+        p["gamma1"] = 5 * between(-1, 1) ** 3
+        alpha = alpha / (1 + p["gamma1"] ** 2)
+    elif isinstance(model.variance, jg.HARCH):
+        alpha = persistence
+    elif isinstance(model.variance, jg.Component):
+        alpha, beta = np.array([alpha, beta]) * between(0, 1) ** 0.5
+        p |= {"rho": persistence, "phi": beta * between(0, 1) ** 2}
+    elif isinstance(model.variance, jg.FIGARCH):
+        p["d"] = between(0, 1)
+        p["phi1"] = (1 - p["d"]) / 2 * between(0, 1)
+        beta = (p["d"] + p["phi1"]) * between(0, 1) ** 0.5
+        p["omega"] = (1 - beta) * np.exp(between(-4, 0))
+    elif isinstance(model.variance, jg.Realized):
+        p |= {x: between(-0.2, 0.2) for x in ("omega", "xi", "tau1", "tau2")}
+        p |= {"phi": between(0.5, 1.0), "sigma_u": between(0.3, 1.5)}
     p |= shared_out("alpha", alpha) | shared_out("beta", beta)
-    p["nu"] = between(0.8, 2.5) if model.dist.label == "ged" else 2 + np.exp(between(-0.5, 3.5))
-    p["skew"] = between(-0.4, 0.4)
+    law = model.dist.label
+    p["nu"] = between(0.8, 2.5) if law.endswith("ged") else 2 + np.exp(between(-0.5, 3.5))
+    p["skew"] = between(-0.4, 0.4) + (law in ("sstd", "sged"))
+    if "shape" in model.names:
+        p["shape"] = np.exp(between(-0.3, 2))
     ar, ma = _stable(random, model.mean.ar, count), -_stable(random, model.mean.ma, count)
     if len(ar) == len(ma):
         ma = np.where(between(0, 1) < 0.7, -ar, ma)
@@ -144,10 +173,22 @@ def random_starts(model, count, random):
     return p
 
 
+def measures_for(model, rows):
+    """A stand-in for a realized measure: each day's square, blended with its neighbours'."""
+    if not isinstance(model.variance, jg.Realized):
+        return None
+    squares = (rows - np.median(rows, axis=1, keepdims=True)) ** 2
+    local = gaussian_filter1d(squares, 3.0) + 0.01 * squares.mean(axis=1, keepdims=True)
+    return {"rv": local * np.random.default_rng(0).lognormal(0, 0.4, rows.shape)}
+
+
 def descents(model, rows, starts):
     """The maximum that each start leads to, as Estimates of shape (series, starts)."""
     count = len(starts["omega"])
-    series = np.repeat(np.arange(len(rows)), count)
+    series, inputs = (
+        np.repeat(np.arange(len(rows)), count),
+        Inputs(rows, None, measures_for(model, rows)),
+    )
     with running():
         p = rescale(
             model, {k: np.tile(x, len(rows)) for k, x in starts.items()}, rows.std(1)[series]
@@ -157,7 +198,7 @@ def descents(model, rows, starts):
         table = np.stack([p[name] for name in model.names], axis=-1)
 
         def chunk(items):
-            batch = series_batch(model, Inputs(rows[items[0]]))
+            batch = series_batch(model, rows_of(inputs, items[0]))
             widths = (batch_widths(batch, 1024), 0)
             return launch(
                 descent_kernel, model, (batch, items[1]), size=1024, widths=widths
@@ -169,7 +210,8 @@ def descents(model, rows, starts):
 
 def shortfalls(model, rows, starts, random):
     """Whether each fit converged, and how far it lies below the best descent that did."""
-    fits = jg.fit_many(rows.T, model)
+    columns = measures_for(model, rows)
+    fits = jg.fit_many(rows.T, model, regressors=columns and {"rv": columns["rv"].T})
     found = descents(model, rows, random_starts(model, starts, random))
     truth = np.where(found["status"] == 0, found["loglik"], -np.inf).max(axis=1)
     return fits.converged.to_numpy(), truth - fits.loglik.to_numpy()

@@ -185,15 +185,15 @@ def test_storage(name, tmp_path):
     assert loaded.to_dict() == fit.to_dict()
 
 
-def test_the_command_line_and_the_report(name, tmp_path):
+def test_the_command_line_and_the_report(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     returns, model, outside = problem(name)
     table = pd.DataFrame({"r": returns, **(outside["regressors"] or {})})
-    table.set_axis(pd.bdate_range("2020", periods=N, name="date")).to_csv(tmp_path / "series.csv")
-    given = [str(tmp_path / "series.csv"), "--column=r", "--kind=returns", "--mean=zero"]
-    given += CASES[name].flags.split()
-    document = json.loads(call("fit", *given, "--json").stdout)
+    table.set_axis(pd.bdate_range("2020", periods=N, name="date")).to_csv("series.csv")
+    given = f"series.csv --column r --kind returns --mean zero {CASES[name].flags}"
+    document = json.loads(call(f"fit {given} --json").stdout)
     assert document["params"] == pytest.approx(fitted(name).params.to_dict(), rel=1e-4, abs=1e-6)
-    call("report", *given, "--m=100", "--horizon=1", f"--output={tmp_path / 'page.html'}")
-    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    call(f"report {given} --m 100 --horizon 1")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert str(model) in page
     assert "is left out" not in page

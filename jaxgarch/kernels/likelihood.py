@@ -34,6 +34,7 @@ from jaxgarch.kernels.recursion import (
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.structure import by_name, measure_of
+from jaxgarch.models.variance import Component
 from jaxgarch.models.variance.realized import MEASUREMENT
 
 _Carried = tuple[Memory, State, Rings]
@@ -128,8 +129,9 @@ def fold_periods(
     law = JetFunction(lambda p, x: log_term(model, p, *x), local, example, like, 2, law_smoothing)
 
     rings = first_rings(model, jets.widen(memory.variance, memory.variance, like))
-    # A long state has few derivatives in each entry, and would make many variables of its own.
-    count = None if rings else jets.separate_count(p)
+    # Taking the state as variables of its own pays only where the variance reads one entry of few.
+    mixed = isinstance(model.variance, Component) and not layout.wide
+    count = None if rings or mixed else jets.separate_count(p)
     held = jnp.minimum(model.hold_back, lanes.length) if layout.wide else model.hold_back
     once = (lambda x: x) if layout.wide else computed_once
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxgarch.models.mean import ar_order, longest_lag
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, numbered
-from jaxgarch.models.variance import HARCH, NAGARCH
+from jaxgarch.models.variance import HARCH, NAGARCH, Component
 from jaxgarch.models.variance.aparch import APARCH
 from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.gjr import GJR
@@ -42,7 +42,9 @@ def spread_starts(model: Model) -> list[Params]:
         items = family.parameters
         units = np.random.default_rng(0).uniform(size=(_SPREAD, family.scan_size))
         usable = family.scan_size == len(items) or isinstance(family, HARCH)
-        return [family.scan_point(list(unit)) for unit in units] if usable else []
+        points = [family.scan_point(list(unit)) for unit in units] if usable else []
+        constant = {"omega": 1.0, **{item.name: 0.0 for item in items[1:]}}
+        return points + [constant] * isinstance(family, Component)
     gammas = "gamma1" in model.names
     count = _SPREAD * (1 + gammas + (family.state_size > 1) + 3 * ("delta" in model.names))
     found: list[Params] = []
@@ -60,7 +62,7 @@ def spread_starts(model: Model) -> list[Params]:
             alpha, gamma = alpha * (1 - tilt), 2 * alpha * tilt
         elif isinstance(family, NAGARCH):
             gamma = 4 * tilt * abs(tilt)
-            alpha /= 1 + gamma**2
+            alpha /= family.loading({"alpha1": 1.0, "gamma1": gamma}, 1, None)
         point |= _shared("alpha", family.arch, alpha, u[4]) | {"delta": 0.3 + 3.7 * u[6] ** 2}
         point |= _shared("beta", family.garch, beta, u[5])
         if isinstance(family, EGARCH | GJR | APARCH | NAGARCH):

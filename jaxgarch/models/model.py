@@ -278,8 +278,8 @@ def _check_measure(model: Model) -> None:
 
 
 def _check_targeting(model: Model) -> None:
-    name, fault = option("variance_targeting", True), None
-    if type(model.variance) not in (GARCH, GJR, NAGARCH, Component, HARCH):
+    name, fault, family = option("variance_targeting", True), None, model.variance
+    if not (type(family) is GARCH or isinstance(family, GJR | NAGARCH | Component | HARCH)):
         fault = (
             "a long-run variance of omega / (1 - persistence), as GARCH, GJR, NAGARCH, HARCH and "
             f"the component model have. {model.variance.label} has none"

@@ -76,7 +76,8 @@ def persistence_wall(model: Model) -> float | None:
     """The cap on persistence, if it is no linear constraint."""
     if model.max_persistence is not None:
         return None if caps_linearly(model) else model.max_persistence
-    curved = isinstance(model.variance, NAGARCH | Realized) and "alpha1" in model.names
+    curved = isinstance(model.variance, NAGARCH | Realized) and not caps_linearly(model)
+    curved = curved and "alpha1" in model.names
     return PERSISTENCE_CAP if curved and model.stationary else None
 
 

@@ -21,6 +21,7 @@ from jaxgarch.kernels.solver.descents import (
 )
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
+from jaxgarch.kernels.solver.stand_in import own_limits, stand_in_for, with_alphas_scaled
 from jaxgarch.kernels.solver.starts import plan_of
 from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.kernels.solver.trouble import mean_shifts, stages_needed
@@ -53,6 +54,12 @@ def search(
     stages: int,
 ) -> Estimates:
     batch, start = items
+    if (stand_in := stand_in_for(model)) is not None:
+        start = None if start is None else with_alphas_scaled(model, start, 1)
+        found = search(stand_in, layout, (batch, start), longest, stages)
+        side, walled = own_limits(model, stand_in, found.side, found.walled)
+        params = with_alphas_scaled(model, found.params, -1)
+        return found._replace(params=params, side=side, walled=walled)
     scaling = scaling_of(model, batch.moments, batch.length)
     shape = (len(batch.length), len(model.names))
     given = jnp.full(shape, jnp.nan, scaling.scale.dtype) if start is None else start

@@ -25,7 +25,11 @@ def _mean_alone(model: Model) -> Model:
 
 
 def needs_quadrature(model: Model) -> bool:
-    return model.variance_targeting and type(model.variance) is GJR and not has_symmetric_law(model)
+    return (
+        model.variance_targeting
+        and isinstance(model.variance, GJR)
+        and not has_symmetric_law(model)
+    )
 
 
 def _omega(model: Model, p: Params, target: Scalar) -> Scalar:

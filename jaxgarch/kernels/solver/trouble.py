@@ -17,6 +17,7 @@ from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of
 from jaxgarch.models.variance.aparch import APARCH
+from jaxgarch.models.variance.component import Component
 from jaxgarch.models.variance.igarch import EWMA, IGARCH
 
 _SHORT = 300
@@ -65,6 +66,7 @@ def stages_needed(
         troubled |= excess > jnp.where(best.flat, *least)
     if isinstance(family, APARCH) or family.state_size > 1:
         troubled |= (counted <= _SHORT) & (jnp.abs(lead) < _CLOSE_RIVAL)
+    troubled |= weak & isinstance(family, Component)
     if "delta" in at:
         calm = (counted >= _LONG) & (best.worst - log_size < _CALM_TERM)
         troubled |= (best.side[model.free_names.index("delta")] != 0) & ~calm

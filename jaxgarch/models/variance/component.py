@@ -18,13 +18,14 @@ from jaxgarch.models.parameter import (
 from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Presample, Shock, Variance
 from jaxgarch.models.variance.garch import OMEGA
 
-# alpha1, beta1, rho and phi.
+# alpha1, beta1, rho and phi. GARCH(1,1) lies in this family twice, at alpha = 0 and at phi = 0, and
+# most series have a maximum near each.
 _STARTS = (
-    (0.06, 0.8, 0.985, 0.04),
-    (0.1, 0.2, 0.97, 0.07),
-    (0.08, 0.88, 0.998, 0.01),
-    (0.3, 0.1, 0.7, 0.05),
-    (0.0, 0.0, 0.0, 0.0),
+    (0.06, 0.4, 0.97, 0.06),
+    (0.12, 0.85, 0.999, 0.02),
+    (0.12, 0.85, 0.999, 0.0),
+    (0.02, 0.93, 0.97, 0.06),
+    (0.12, 0.7, 0.999, 0.12),
 )
 
 

@@ -49,6 +49,14 @@ class NAGARCH(GARCH):
         cap = Constraint("sum of betas", weights, upper=PERSISTENCE_CAP, stationarity=True)
         return (cap,) if weights else ()
 
+    def starts(self) -> Sequence[Params]:
+        """Short series often have a further maximum, where the variance follows the shock's sign."""
+        far = []
+        for shift in (5.0, -5.0) if self.arch else ():
+            point = {**self.start_at(0.25, 0.7 * bool(self.garch)), "gamma1": shift}
+            far.append({**point, "alpha1": point["alpha1"] ** 2 / self.loading(point, 1, None)})
+        return [*super().starts(), *far]
+
     def amplify(self, p: Params, factor: Scalar) -> Params | None:
         shifts = {name: p[name] / factor**0.5 for name in numbered("gamma", self.arch)}
         return {**(super().amplify(p, factor) or {}), **shifts}
@@ -71,3 +79,15 @@ class NAGARCH(GARCH):
             point[f"gamma{lag}"] = shift = tilt * (2 + (_MOST_SHIFT - 2) * tilt**4)
             point[f"alpha{lag}"] = point[f"alpha{lag}"] / (1 + shift**2)
         return point
+
+
+@dataclass(frozen=True)
+class ByLoadings(NAGARCH):
+    """The solver's form of the same processes. Its alpha is NAGARCH's alpha (1 + gamma^2)."""
+
+    def news(self, p: Params, lag: int, shock: Shock, level: Scalar) -> Scalar:
+        own = p[f"alpha{lag}"] / (1 + p[f"gamma{lag}"] ** 2)
+        return super().news({**p, f"alpha{lag}": own}, lag, shock, level)
+
+    loading = GARCH.loading
+    constraints = GARCH.constraints
