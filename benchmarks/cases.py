@@ -232,6 +232,69 @@ def families(quick):
             yield f"1,024 fits, {family.label}, n = 1000", mine, "arch", theirs, target, first
 
 
+def long_memory(quick):
+    count, sampled = (64, 4) if quick else (1024, 24)
+    cases = (
+        (jg.HARCH(), [0, 0.15, 0.1, 0.3, 0.45], {"vol": "HARCH", "p": [1, 5, 22]}, 20),
+        (jg.FIGARCH(), [0, 0.03, 0.2, 0.45, 0.55], {"vol": "FIGARCH"}, 10),
+    )
+    with peers.on_all_cores() as spread:
+        for family, truth, spec, target in cases[: 1 if quick else 2]:
+            model, peer = jg.Model(family, init="backcast"), partial(peers.arch_params, **spec)
+            panel = jg.simulate(model, truth, 1000, paths=count)
+            rows, ours = panel.T[:sampled], partial(jg.fit_many, panel, model)
+            first, fits = timed(ours)
+            assert beaten_share(model, rows, spread(peer, rows), fits.loglik) == 0
+            mine, theirs = _against(spread, peer, rows, ours, count / sampled)
+            yield f"1,024 fits, {family.label}, n = 1000", mine, "arch", theirs, target, first
+
+
+def long_memory_scaling(quick):
+    model, truth, count = jg.Model(jg.FIGARCH()), [0, 0.03, 0.2, 0.45, 0.55], 64 if quick else 1024
+    short, long = (jg.simulate(model, truth, n, paths=count) for n in (1000, 10_000))
+    one, ten = fastest([partial(jg.fit_many, x, model) for x in (short, long)], 2)
+    work = f"1,024 FIGARCH fits at n = 10,000 ({long.nbytes / 2**20:.0f} MB of returns)"
+    yield work, ten, "our ten runs at 1,000", 10 * one, None, None
+
+
+def _beside_our_own(quick, yardstick, called, contenders, most):
+    """Each model is fitted to its own series, and may take `most` times the yardstick's time."""
+
+    def work(model, truth):
+        return partial(
+            jg.fit_many, jg.simulate(model, truth, 1000, paths=64 if quick else 1024), model
+        )
+
+    (usual := work(*yardstick))()
+    for label, (model, truth) in list(contenders.items())[: 1 if quick else None]:
+        first, fits = timed(ours := work(model, truth))
+        assert fits.converged.mean() > 0.995
+        mine, theirs = fastest([ours, usual], 5)
+        yield f"1,024 fits, {label}, n = 1000", mine, f"our {called}", theirs, 1 / most, first
+
+
+def short_memory(quick):
+    contenders = {
+        "NAGARCH(1,1)": (jg.Model(jg.NAGARCH()), [0, 0.03, 0.07, 0.7, 0.865]),
+        "component GARCH": (jg.Model(jg.Component()), [0, 0.01, 0.1, 0.6, 0.99, 0.04]),
+    }
+    return _beside_our_own(
+        quick, (jg.Model(jg.GJR()), [0, 0.05, 0.04, 0.12, 0.85]), "GJR", contenders, 2
+    )
+
+
+def laws(quick):
+    shapes = {
+        "skewt": (7, -0.2),
+        "sstd": (7, 0.8),
+        "sged": (1.4, 0.8),
+        "jsu": (2, -0.5),
+        "nig": (2, -0.2),
+    }
+    each = {name: (jg.Model(dist=name), [*TRUTH.values(), *x]) for name, x in shapes.items()}
+    return _beside_our_own(quick, each.pop("skewt"), "skewt", each, 3)
+
+
 def one_fit(quick):
     returns = _series(2500)[:, 0]
     ours = partial(jg.fit, returns)
@@ -440,6 +503,10 @@ CASES = (
     fit_many,
     fit_scaling,
     families,
+    long_memory,
+    long_memory_scaling,
+    short_memory,
+    laws,
     in_a_program,
     one_fit,
     long_fit,
@@ -455,4 +522,4 @@ CASES = (
     repeated_batches,
 )
 WHOLE_PROCESS = (script, command, report)
-ALSO_PINNED = (scope, fit_many, families, bootstrap, rolling)
+ALSO_PINNED = (scope, fit_many, families, long_memory, bootstrap, rolling)

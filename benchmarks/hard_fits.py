@@ -35,6 +35,8 @@ MODELS = {
     "APARCH normal": jg.Model(jg.APARCH()),
     "IGARCH normal": jg.Model(jg.IGARCH()),
     "EWMA t": jg.Model(jg.EWMA(), dist="t"),
+}
+FURTHER_MODELS = {
     "NAGARCH normal": jg.Model(jg.NAGARCH()),
     "Component normal": jg.Model(jg.Component()),
     "FIGARCH normal": jg.Model(jg.FIGARCH()),
@@ -230,12 +232,9 @@ def _row(name, found):
     }
 
 
-def main():
-    run = Run(__doc__, "fit-quality.md")
-    warnings.simplefilter("ignore", jg.JaxgarchWarning)
+def _table(run, models):
     random, found = np.random.default_rng(2026), {}
-    models = {"GARCH normal": MODELS["GARCH normal"]} if run.quick else MODELS | MEAN_MODELS
-    for name, model in models.items():
+    for name, model in list(models.items())[: 1 if run.quick else None]:
         kinds, starts = (MEAN_KINDS, 120) if name in MEAN_MODELS else (KINDS, 50)
         for kind in kinds:
             rows = kind(random, run.count(100, 2))
@@ -245,8 +244,17 @@ def main():
         for part in (0, 1)
         for label in dict.fromkeys(key[part] for key in found)
     ]
-    run.section("hard fits", pd.DataFrame([*groups, _row("**All**", found.values())]))
+    return pd.DataFrame([*groups, _row("**All**", found.values())])
+
+
+def classical(run):
+    run.section("hard fits", _table(run, MODELS | MEAN_MODELS))
+
+
+def further(run):
+    run.section("further hard fits", _table(run, FURTHER_MODELS))
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", jg.JaxgarchWarning)
+    Run(__doc__, "fit-quality.md").parts(classical, further)

@@ -55,6 +55,13 @@ class Setting(NamedTuple):
             return special.ndtri(u)
         return SkewStudent().ppf(u.ravel(), [self.nu, self.skew]).reshape(u.shape)
 
+    def tail(self, share):
+        """The noise's quantile, and its mean below that."""
+        # Squared nodes crowd towards zero, where the quantile is steep.
+        nodes = (np.arange(20_000) + 0.5) / 20_000
+        below = np.average(self.quantile(share * nodes**2), weights=nodes)
+        return self.quantile(np.array([share])), below
+
     def draws(self, random, shape):
         if self.skew:
             return self.quantile(random.uniform(size=shape))
@@ -77,9 +84,7 @@ def simulate(setting, trials, seed, tail=0.01):
     for t, z in enumerate(noise):
         returns[t] = mean + np.sqrt(variance) * z
         variance, mean = setting.step(variance, z), setting.ar * returns[t]
-    # Squared nodes crowd towards zero, where the quantile is steep.
-    nodes = (np.arange(20_000) + 0.5) / 20_000
-    below = np.average(setting.quantile(tail * nodes**2), weights=nodes)
+    edge, below = setting.tail(tail)
     fit = jg.evaluate(returns[_BURN:, 0], setting.model, setting.params)
     volatility = np.sqrt(variance)
     truth = {
@@ -88,7 +93,7 @@ def simulate(setting, trials, seed, tail=0.01):
         "half_life": np.log(0.5) / np.log(setting.persistence),
         "long_run_volatility": np.sqrt(fit.long_run_variance),
         "volatility": volatility,
-        "var": -mean - volatility * setting.quantile(np.array([tail])),
+        "var": -mean - volatility * edge,
         "es": -mean - volatility * below,
     }
     return returns[_BURN:], pd.DataFrame(truth)

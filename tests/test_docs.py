@@ -102,7 +102,7 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
 
 
 def test_the_benchmark_of_hard_fits_runs_quickly(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["hard_fits", "--quick"])
+    monkeypatch.setattr(sys, "argv", ["hard_fits", "--quick", "--only", "classical"])
     runpy.run_path(str(ROOT / "benchmarks" / "hard_fits.py"), run_name="__main__")
     assert "| **All** | 12 | 100.00% |" in capsys.readouterr().out
 

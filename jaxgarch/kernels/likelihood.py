@@ -15,7 +15,7 @@ from jaxgarch.kernels.autodiff.rules import JetFunction
 from jaxgarch.kernels.autodiff.spans import in_spans
 from jaxgarch.kernels.backend import PLAIN, Layout, computed_once, fuse
 from jaxgarch.kernels.batch import Points, SeriesBatch, SeriesLanes, map_lanes
-from jaxgarch.kernels.delays import Rings, first_rings, recalling, recorded_jet
+from jaxgarch.kernels.delays import Rings, delays_of, first_rings, recalling, recorded_jet
 from jaxgarch.kernels.loops import Tree, row
 from jaxgarch.kernels.recursion import (
     Inputs,
@@ -33,7 +33,7 @@ from jaxgarch.kernels.recursion import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.structure import by_name, measure_of
+from jaxgarch.models.structure import by_name, measure_of, prepared
 from jaxgarch.models.variance import Component
 from jaxgarch.models.variance.realized import MEASUREMENT
 
@@ -52,6 +52,13 @@ class Period(NamedTuple):
     counted: Scalar
     weight: Scalar
     growth: Jet | None
+
+
+def prepared_jets(model: Model, p: Params, lanes: SeriesLanes, order: int) -> Params:
+    """`prepared`, so that the presample and the step share one computation."""
+    if not delays_of(model):
+        return p
+    return JetFunction(lambda p, _: prepared(model, p), p, (), lanes.like, order)(())
 
 
 def start_memory(
@@ -109,7 +116,7 @@ def fold_periods(
     with_growth: bool = False,
 ) -> tuple[Tree, bool]:
     """Fold `combine` over the periods. Also says whether a kink was smoothed."""
-    like = lanes.like
+    like, p = lanes.like, prepared_jets(model, p, lanes, 2)
     memory, _ = start_memory(model, layout, p, lanes, 2, smoothing)
     direction = tuple(map(jets.constant, first_direction(model))) if with_growth else ()
 

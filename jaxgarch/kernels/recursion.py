@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxgarch.kernels.loops import row
-from jaxgarch.models.mean import ar_names, ar_order
+from jaxgarch.models.mean import ar_names, ar_order, chosen_lags
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.structure import init_rule, measure_of, start_values
@@ -62,9 +62,13 @@ def _starts_far_off(centred: Scalar, order: int) -> Scalar:
     return (carried > _FALSE_SHOCK**2 * left * total / centred.shape[-1]).astype(centred.dtype)
 
 
+def _first_count(model: Model) -> int:
+    return 1 if chosen_lags(model.mean) else ar_order(model.mean)
+
+
 def moments_of(model: Model, inputs: Inputs) -> SeriesMoments:
     """The moments of series along the last axis, for NumPy and JAX arrays alike."""
-    returns, order = inputs.returns, ar_order(model.mean)
+    returns, order = inputs.returns, _first_count(model)
     level = returns.mean(axis=-1)
     centred = returns - level[..., None]
     spread = (centred * centred).mean(axis=-1)
@@ -89,13 +93,20 @@ def measure_in(model: Model, inputs: Inputs) -> Scalar:
 
 def first_periods(model: Model, inputs: Inputs) -> tuple[Inputs, ...]:
     """The periods that an AR mean may be conditioned on."""
-    return tuple(row(inputs, t) for t in range(ar_order(model.mean)))
+    return tuple(row(inputs, t) for t in range(_first_count(model)))
 
 
 def first_mean_state(
     model: Model, p: Params, moments: SeriesMoments, first: tuple[Inputs, ...]
 ) -> State:
-    """After presample returns at the mean, or else such that the `first` periods have no shock."""
+    """After presample returns at the mean, or else such that the `first` periods have no shock.
+
+    With chosen lags, the second kind has presample returns equal to the first one.
+    """
+    if chosen_lags(model.mean):
+        return model.mean.start(
+            p, jnp.where(moments.conditioned > 0, first[0].returns, moments.mean)
+        )
     usual = model.mean.start(p, moments.mean)
     state: State = (0.0,) * len(usual)
     matched = list(state)

@@ -5,6 +5,7 @@ of geometric sequences. Some twenty fixed rates reproduce a thousand of them for
 filter carries that many sums and no derivative of them in d.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.parameter import Scalar, State
 from jaxgarch.models.special import as_one_operation
 
 TOLERANCE = 3e-10
@@ -60,40 +61,53 @@ def mixture(lags: int) -> Mixture:
     raise ArithmeticError(f"No mixture reproduces {lags} weights.")
 
 
-def _total(x: jax.Array) -> jax.Array:
-    """The sum along the first axis, by halving, since a fused loop cannot hold a reduction."""
-    return x[0] if len(x) == 1 else _total(x[: len(x) // 2]) + _total(x[len(x) // 2 :])
+def _columns(table: np.ndarray, d: jax.Array) -> jax.Array:
+    """d (1 - d) times each column's polynomial, along a first axis."""
+    rows = jnp.asarray(table, d.dtype).reshape(*table.shape, *[1] * d.ndim)
+    place, zero = 2 * d - 1, rows[0] * (0 * d)
+    return d * (1 - d) * lax.scan(lambda c, row: (c * place + row, None), zero, rows)[0]
 
 
-def _coefficients(lags: int, d: Scalar, beta: Scalar) -> tuple[Scalar, ...]:
+def _shares(lags: int, d: Scalar) -> State:
+    _, table, totals = mixture(lags)
+    *shares, later = _columns(np.c_[table, table @ totals], jnp.asarray(d))
+    return *shares, d + later
+
+
+def _remainder(lags: int, d: Scalar, beta: Scalar) -> State:
     d, beta = jnp.broadcast_arrays(d, beta)
-    rates, table, totals = (
-        jnp.asarray(x, d.dtype).reshape(*x.shape, *[1] * d.ndim) for x in mixture(lags)
-    )
-    zero = rates * (0 * d)
-    shares = d * (1 - d) * lax.scan(lambda c, row: (c * (2 * d - 1) + row, None), zero, table)[0]
+    rates, table, _ = mixture(lags)
+    spare = 2 ** (len(rates) - 1).bit_length() - len(rates)
+    shares = _columns(np.pad(table, ((0, 0), (0, spare))), d)
+    rate = jnp.asarray(np.pad(rates, (0, spare)), d.dtype).reshape(-1, *[1] * d.ndim)
 
     def doubled(carry: Scalar, odd: Scalar) -> tuple[Scalar, None]:
         """From sum_i beta^(n - 1 - i) rate^i, beta^n and rate^n to those at 2 n + odd."""
         mixed, damped, faded = carry
         mixed, damped, faded = mixed * (damped + faded), damped * damped, faded * faded
-        further = (beta * mixed + faded, damped * beta, faded * rates)
+        further = (beta * mixed + faded, damped * beta, faded * rate)
         pairs = zip(further, (mixed, damped, faded), strict=True)
         return tuple(jnp.where(odd, a, b) for a, b in pairs), None
 
     bits = np.array([digit == "1" for digit in f"{lags - 1:b}"])
-    mixed, damped, _ = lax.scan(doubled, (zero, 1 + 0 * d, zero + 1), bits)[0]
-    return *shares, d + _total(shares * totals), (d - beta) * damped + _total(shares * mixed)
+    first = (jnp.zeros_like(shares), jnp.ones_like(d), jnp.ones_like(rate))
+    mixed, damped, _ = lax.scan(doubled, first, bits)[0]
+    terms = shares * mixed
+    # A fused loop cannot hold a reduction.
+    while (half := len(terms) // 2) > 0:
+        terms = terms[:half] + terms[half:]
+    return ((d - beta) * damped + terms[0],)
 
 
-def coefficients(lags: int, d: Scalar, beta: Scalar) -> tuple[Scalar, ...]:
+@cache
+def _operations(lags: int) -> list[Callable[..., State]]:
+    return [as_one_operation(partial(function, lags)) for function in (_shares, _remainder)]
+
+
+def coefficients(lags: int, d: Scalar, beta: Scalar) -> State:
     """Each rate's share of weight 2, then the sum of all the weights, then a remainder.
 
     The remainder is the coefficient of L^lags in -(1 - L)^d / (1 - beta L).
     """
-    return _operation(lags)(d, beta)
-
-
-@cache
-def _operation(lags: int) -> Scalar:
-    return as_one_operation(partial(_coefficients, lags))
+    shares, remainder = _operations(lags)
+    return *shares(d), *remainder(d, beta)

@@ -71,7 +71,7 @@ def is_scale_free(model: Model, function: TableFunction, point: np.ndarray) -> b
     near.update({x: 0.9 * near[x] + 0.01 for x in moves_with_scale(model) if x != "omega"})
     table = stacked(model, amplify(model, near, np.array([1.0, 0.7])))
     before, after = function(table)
-    return bool(abs(after - before) <= 1e-10 * abs(before))
+    return bool(abs(after - before) <= 1e-10 * abs(before) < np.inf)
 
 
 def _launched(

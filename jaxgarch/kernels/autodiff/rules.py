@@ -205,6 +205,7 @@ class JetFunction:
                 return list(map(constant, function(*values)))
             x = jnp.stack([values[k] for k in moving])
             second, (first, found) = (jax.jacfwd(slopes, has_aux=True) if pairs else slopes)(x)
+            found, first, second = map(computed_once, (found, first, second))
             return [
                 Jet(
                     value,
@@ -216,8 +217,7 @@ class JetFunction:
 
         pairs = [(i, j) for j in range(len(moving) * (self.order == 2)) for i in range(j + 1)]
         lanes = [jnp.broadcast_to(_typed(jet.value, self.like), self.like.shape) for jet in args]
-        found = jax.tree.map(computed_once, _over(local, lanes))
-        return [chain(jet, args, self.order) for jet in found]
+        return [chain(jet, args, self.order) for jet in _over(local, lanes)]
 
 
 def _is_one_operation(eqn: JaxprEqn) -> bool:

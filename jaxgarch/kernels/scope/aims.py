@@ -18,7 +18,9 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.scale import rescale
 from jaxgarch.models.structure import by_name, free_variance_names, prepared
+from jaxgarch.models.variance.component import Component
 from jaxgarch.models.variance.lagged import Lagged
+from jaxgarch.models.variance.long_memory import LongMemory
 
 _STRIDE = 6
 
@@ -60,13 +62,16 @@ def _with_gradients(model: Model, aims: _Aims, points: Standing) -> tuple[jax.Ar
 
 
 def _standard(model: Model, p: Params, state: State, level: Scalar, point: Standing) -> jax.Array:
-    family, own = model.variance, rescale(model, p, point.scale)
+    family, own, p = model.variance, rescale(model, p, point.scale), prepared(model, p)
     expect = partial(quadrature, model.dist, p=p, stride=_STRIDE)
     persistence = family.persistence(p, expect)
     if isinstance(family, Lagged):
         # The angle stays smooth where the long-run level passes through infinity.
         intercept = with_regressors(model, p, (family.intercept(p),), Inputs(0, None, point.usual))
         long_run = jnp.arctan2(intercept[0], 1 - persistence)
+    elif isinstance(family, LongMemory | Component):
+        floor = family.floor(p) if isinstance(family, LongMemory) else p["omega"]
+        long_run = jnp.arctan2(floor, 1 - persistence)
     else:
         long_run = jnp.arctan(family.long_run_variance(p, expect))
     state = with_regressors(model, p, state, Inputs(0, None, point.coming))

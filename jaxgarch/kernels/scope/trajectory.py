@@ -14,7 +14,7 @@ from jaxgarch.kernels.autodiff.rules import JetFunction
 from jaxgarch.kernels.backend import Layout, computed_once, opaque
 from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.delays import first_rings, recalling, recorded, recorded_jet
-from jaxgarch.kernels.likelihood import start_memory
+from jaxgarch.kernels.likelihood import prepared_jets, start_memory
 from jaxgarch.kernels.loops import (
     Index,
     Tree,
@@ -61,7 +61,7 @@ def fold_observed(
     blank: Scalar = None,
 ) -> tuple[Tree, Scalar]:
     """Fold `carry, row = use(t, carry, shock, variance)` over the series. Rows fill `blank`."""
-    like = lanes.like
+    like, p = lanes.like, prepared_jets(model, p, lanes, 0)
     memory = jets.values_of(start_memory(model, layout, p, lanes, 0)[0])
     example = (memory, row(lanes.inputs, 0))
     step = JetFunction(lambda p, x: observe(model, p, *x), p, example, like, 0)
@@ -123,6 +123,7 @@ class VarianceRecursion:
         self._layout, self._seed, self._dtype = layout, precision.seed, lanes.like.dtype
         self.slope_count = len(names) - contrast
         seeded = {**p, **{x: Jet(p[x], {i: precision.seed}, {}) for i, x in enumerate(names)}}
+        seeded = dict(prepared_jets(model, seeded, lanes, 1))
         memory, presample = start_memory(model, layout, seeded, lanes, 1)
 
         # Each parameter, as a function of those for returns with unit presample variance.

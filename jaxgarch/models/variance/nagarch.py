@@ -50,7 +50,7 @@ class NAGARCH(GARCH):
         return (cap,) if weights else ()
 
     def starts(self) -> Sequence[Params]:
-        """Short series often have a further maximum, where the variance follows the shock's sign."""
+        """Short series often have another maximum, at which mostly a shock's sign counts."""
         far = []
         for shift in (5.0, -5.0) if self.arch else ():
             point = {**self.start_at(0.25, 0.7 * bool(self.garch)), "gamma1": shift}
