@@ -26,7 +26,9 @@ def _weighted_squares(noise, floor, weights):
 
 def figarch_weights(p, lags=1000):
     difference = (-1.0) ** np.arange(lags + 1) * special.binom(p["d"], np.arange(lags + 1))
-    product = np.convolve(np.convolve(difference, [1, -p["phi1"]]), p["beta1"] ** np.arange(lags))
+    product = np.convolve(
+        np.convolve(difference, [1, -p["phi1"]]), p["beta1"] ** np.arange(lags + 1)
+    )
     return -product[1 : lags + 1]
 
 

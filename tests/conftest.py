@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import sys
@@ -96,3 +97,9 @@ def browser():
         pytest.skip("No Chromium on the PATH.")
     with sync_playwright() as driver:
         yield driver.chromium.launch(executable_path=found)
+
+
+@pytest.fixture(scope="session")
+def references(data_folder):
+    """What rugarch 1.5-6 and arch 9.0.0 gave, with independent checks of it."""
+    return json.loads((data_folder / "references.json").read_text())

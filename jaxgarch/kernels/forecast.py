@@ -1,6 +1,5 @@
 """What a parameter vector implies beyond the sample: variances, means and the return's tail."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,13 +12,12 @@ from jaxgarch.kernels.draws import noise_from
 from jaxgarch.kernels.loops import row
 from jaxgarch.kernels.paths import filter_from, generate_from, initial_memory, noise_inputs
 from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, with_regressors
+from jaxgarch.models.laws.base import tail_of
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.structure import by_name, expectation_of, noise_count, start_values
 from jaxgarch.models.variance.long_memory import LongMemory
 from jaxgarch.models.variance.realized import measure_noise
-
-_TAIL_NODES = 96
 
 
 class ForecastSpec(NamedTuple):
@@ -85,17 +83,6 @@ def expected_moments(
     return variance, lax.scan(ahead, memory.mean, (finite, future))[1]
 
 
-def tail_of(
-    model: Model, p: Params, tail: Scalar, outcome: Callable[[Scalar], Scalar]
-) -> jax.Array:
-    """`outcome` at the law's `tail` quantile, and its mean below that by tanh-sinh quadrature."""
-    grid = jnp.linspace(-4.0, 3.2, _TAIL_NODES)
-    share = jax.nn.sigmoid(jnp.pi * jnp.sinh(grid))
-    weights = share * (1 - share) * jnp.cosh(grid)
-    values = outcome(model.dist.quantile(tail * jnp.append(share, 1.0), p))
-    return jnp.stack([values[-1], (weights * values[:-1]).sum() / weights.sum()])
-
-
 def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.Array:
     model = spec.model
     p = by_name(model, params)
@@ -118,7 +105,7 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
         return (
             outcome(residuals)
             if spec.output == "residuals"
-            else tail_of(model, p, data.tail, outcome)
+            else tail_of(model.dist, p, data.tail, outcome)
         )
 
     if spec.source == "simulation":
@@ -152,4 +139,4 @@ def forecast_kernel(
 
 
 def law_tail_kernel(model: Model, layout: Layout, params: jax.Array, tail: Scalar) -> jax.Array:
-    return jax.vmap(lambda x: tail_of(model, by_name(model, x), tail, lambda z: z))(params)
+    return jax.vmap(lambda x: tail_of(model.dist, by_name(model, x), tail, lambda z: z))(params)

@@ -7,6 +7,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import jaxgarch as jg
+from jaxgarch.diagnostics.stability import bridge_tail
 from jaxgarch.fitting.residual_tests import robust_jarque_bera, tail_index
 
 
@@ -59,3 +60,45 @@ def test_the_lyapunov_exponent():
         total, vector = total + np.log(vector.sum()), vector / vector.sum()
     found = jg.lyapunov(jg.Model(jg.GARCH(2, 1), mean="zero"), [1, 0.3, 0.2, 0.4], steps=200_000)
     assert found.exponent == pytest.approx(total / len(squares), abs=10 * found.std_error)
+
+
+def test_nybloms_p_values_follow_its_limit():
+    """Hansen's 5% points, and draws of the limit as a weighted sum of chi-squares."""
+    assert bridge_tail(0.46136, 1) == pytest.approx(0.05, abs=1e-5)
+    random, terms = np.random.default_rng(0), np.arange(1, 41)
+    for count, statistic in ((4, 1.24), (9, 1.2), (30, 6.0), (30, 1.0)):
+        weights = 1 / (np.pi * terms) ** 2
+        draws = random.chisquare(count, (50_000, 40)) @ weights + count * (1 / 6 - weights.sum())
+        assert bridge_tail(statistic, count) == pytest.approx(np.mean(draws > statistic), abs=0.008)
+    assert (bridge_tail(50.0, 3), bridge_tail(1e-4, 3)) == (0, 1)
+
+
+def test_nyblom_finds_a_break_and_little_else():
+    panel = jg.simulate(ZERO_MEAN, {"omega": 0.2, "alpha1": 0.2, "beta1": 0.6}, 1500, paths=120)
+    panel[750:, 100:] *= 1.6
+    fits = jg.fit_many(panel, ZERO_MEAN)
+    rejected = [jg.diagnose(fits[k], replicates=0).tests.p_value["nyblom"] < 0.1 for k in fits]
+    assert_rate(np.mean(rejected[:100]), 0.1, 100)
+    assert np.mean(rejected[100:]) > 0.7
+
+
+def test_news_impact_curves_follow_their_formulas(b, tmp_path):
+    shocks, level = np.array([-2.0, -0.5, 0, 1, 3]), 1.5
+    z = shocks / np.sqrt(level)
+    cases = {
+        jg.GJR(): ([0.1, 0.05, 0.1, 0.8], 0.1 + (0.05 + 0.1 * (z < 0)) * shocks**2 + 0.8 * level),
+        jg.NAGARCH(): ([0.1, 0.1, 0.7, 0.8], 0.1 + (0.1 * (z - 0.7) ** 2 + 0.8) * level),
+        jg.EGARCH(): (
+            [0, 0.2, -0.1, 0.9],
+            level**0.9 * np.exp(0.2 * (abs(z) - np.sqrt(2 / np.pi)) - 0.1 * z),
+        ),
+        jg.HARCH((1, 8)): ([0.3, 0.2, 0.4], 0.3 + 0.25 * shocks**2 + 0.35 * level),
+        jg.Component(): ([0.04, 0.2, 0.4, 0.9, 0.1], 0.04 + 0.6 * level + 0.3 * shocks**2),
+    }
+    fits = [jg.evaluate(b, jg.Model(family, mean="zero"), x[0]) for family, x in cases.items()]
+    found = jg.news_impact(fits, shocks, variance=level)
+    np.testing.assert_allclose(found.variance.T, [x[1] for x in cases.values()])
+    assert len(found.plot().axes[0].get_legend().texts) == len(cases)
+    jg.save(usual := jg.news_impact(fits[0]), tmp_path / "curve")
+    assert usual.level.item() == pytest.approx(1)
+    assert jg.load(tmp_path / "curve").to_dict() == usual.to_dict()

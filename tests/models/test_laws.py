@@ -1,4 +1,6 @@
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +90,52 @@ def test_simulated_series_have_the_law_and_their_fits_converge(name, shape):
             jg.evaluate(panel[:, column], model, fits.params.loc[column]).loglik, abs=1e-4
         )
         assert fits.loglik[column] >= jg.evaluate(panel[:, column], model, truth).loglik
+
+
+def in_scipy(name, shape, skew):
+    if name == "jsu":
+        plain = partial(stats.johnsonsu, -skew, shape)
+    else:
+        steepness = shape / np.sqrt(1 - skew**2)
+        plain = partial(stats.norminvgauss, steepness, skew * steepness)
+    return plain(loc=-plain().mean() / plain().std(), scale=1 / plain().std())
+
+
+@pytest.mark.parametrize("name", ["sstd", "sged", "jsu", "nig"])
+def test_the_skewed_laws_match_rugarch_and_hold_together(name, references, x64):
+    law = jg.Model(dist=name).dist
+    size = law.parameters[0].name
+    functions = jax.jit(lambda u, z, p: (law.quantile(u, p), law.cdf(z, p), law.log_density(z, p)))
+    for theirs in (entry for entry in references["laws"] if entry["law"] == name):
+        p, better = {size: float(theirs["shape"]), "skew": theirs["skew"]}, theirs["check"]
+        found = functions(np.resize(theirs["p"], 8), np.array(theirs["x"], float), p)
+        quantile = np.resize(better.get("quantile_accurate", theirs["quantile"]), 8)
+        expected = quantile, better.get("cdf_accurate", theirs["cdf"]), theirs["logpdf"]
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+
+    u = np.array([1e-12, 1e-6, 0.01, 0.2, 0.5, 0.7, 0.99, 1 - 1e-6])
+    ends = {"sstd": (2.01, 60), "sged": (0.5, 60), "jsu": (0.5, 10), "nig": (0.01, 25)}[name]
+    skews = {"jsu": (-3, 0, 3), "nig": (-0.99, 0, 0.99)}.get(name, (0.1, 1, 30))
+    for shape, skew in product(ends, skews):
+        p = {size: float(shape), "skew": float(skew)}
+        z = functions(u, u, p)[0]
+        np.testing.assert_allclose(functions(u, z, p)[1], u, rtol=1e-6, err_msg=str(p))
+        if name in ("jsu", "nig"):
+            expected = in_scipy(name, shape, skew).logpdf(z)
+            np.testing.assert_allclose(functions(u, z, p)[2], expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "shape"), [("jsu", 1.5), ("nig", 1.2)])
+def test_expected_shortfall_and_its_slope_match_scipy(name, shape, x64):
+    def theirs(shape):
+        peer = in_scipy(name, shape, -0.3)
+        return -peer.expect(ub=peer.ppf(0.025), epsabs=1e-12) / 0.025
+
+    law = jg.Model(dist=name).dist
+    ours = jax.value_and_grad(lambda x: law.expected_shortfall(0.025, {"shape": x, "skew": -0.3}))
+    value, slope = map(float, jax.jit(ours)(shape))
+    assert value == pytest.approx(theirs(shape), rel=1e-7)
+    assert slope == pytest.approx((theirs(shape + 0.01) - theirs(shape - 0.01)) / 0.02, rel=1e-3)
 
 
 def test_a_law_of_ones_own_needs_only_a_density(b, b_fit):

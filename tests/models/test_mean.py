@@ -1,9 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from arch import arch_model
 from reference import B_PARAMS
+from scipy.signal import lfilter
 
 import jaxgarch as jg
+from jaxgarch.models.mean import ar_weights
 
 MODEL = jg.Model(
     mean=jg.ARMA(1, 1, regressors=["x"], in_mean="volatility"), variance_regressors=["v"], init=1.0
@@ -94,3 +97,38 @@ def test_a_flat_regressor_is_used_or_refused(b):
     model, trend = jg.Model(mean=jg.ARMA(regressors="x", constant=False)), np.linspace(0, 1, 2000)
     shifted = jg.evaluate(b + trend, model, {"mean_x": 1, **B_PARAMS}, regressors=trend)
     assert shifted.loglik == pytest.approx(jg.evaluate(b, jg.Model(mean="zero"), B_PARAMS).loglik)
+
+
+@pytest.mark.parametrize(
+    ("mean", "theirs"),
+    [
+        (jg.HAR(), {"mean": "HAR", "lags": [1, 5, 22]}),
+        (jg.ARMA([22, 2]), {"mean": "AR", "lags": [2, 22]}),
+    ],
+)
+def test_chosen_lags_give_the_least_squares_of_arch(b, mean, theirs):
+    series = lfilter([1], [1, -0.3, -0.2, -0.2], b[:800])
+    fit = jg.fit(series, jg.Model(jg.GARCH(0, 0), mean=mean, hold_back=22))
+    peer = arch_model(series, vol="Constant", **theirs).fit(disp="off")
+    np.testing.assert_allclose(fit.params, peer.params, atol=1e-6)
+    ahead, expected = jg.forecast(fit, 30), peer.forecast(horizon=30)
+    np.testing.assert_allclose(ahead.mean, expected.mean.iloc[-1], atol=1e-5)
+    np.testing.assert_allclose(ahead.return_variance, expected.variance.iloc[-1], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:These look like prices")
+def test_chosen_lags_stay_stable_and_make_no_false_first_shock(b):
+    model = jg.Model(jg.GARCH(0, 0), mean=jg.HAR(), hold_back=22)
+    fit = jg.fit(lfilter([1], [1, -1.01], b[:800]), model)
+    assert "AR roots" in fit.at_bound
+    assert np.abs(np.roots([1, *(-x for x in ar_weights(model.mean, fit.params))])).max() < 1
+    assert abs(fit.shocks.iloc[0]) < 3 * fit.shocks.std()
+
+
+def test_lags_are_checked():
+    assert jg.ARMA([2, 1]) == jg.ARMA(2)
+    for lags in ([], [1, 1], [0], [1.5], [67], "15"):
+        with pytest.raises(jg.InputError, match="lags"):
+            jg.HAR(lags)
+    with pytest.raises(jg.InputError, match="20 returns, too few.*a lag of 22"):
+        jg.fit(np.sin(np.arange(20.0) ** 2), jg.Model(mean=jg.HAR()))

@@ -72,3 +72,24 @@ def test_the_shortfall_test_has_size_and_power():
     assert rejections(1.85, noise[:5]) == 1
     with pytest.raises(jg.InputError, match="positive numbers"):
         jg.backtest(noise[0], -ones)
+
+
+@pytest.mark.parametrize(
+    ("count", "zone"), [(0, "green"), (4, "green"), (5, "yellow"), (9, "yellow"), (10, "red")]
+)
+def test_the_traffic_light_has_the_basel_zones(count, zone):
+    returns = np.resize([0.5, -0.5], 400)
+    returns[:20], returns[400 - count :] = -3, -3
+    light = jg.backtest(returns, np.full(400, 2.0)).traffic_light
+    assert light.loc["latest", ["periods", "violations", "zone"]].tolist() == [250, count, zone]
+    assert light.zone["all"] == "red"
+
+
+def test_berkowitz_tests_a_rolling_law_out_of_sample():
+    model = jg.Model(mean="zero", dist="t")
+    returns = jg.simulate(model, [0.05, 0.1, 0.85, 4], 2500)[:, 0]
+    right, wrong = (
+        jg.backtest(jg.rolling(returns, x, window=1000, step=500)).tests.p_value["berkowitz_tail"]
+        for x in (model, jg.Model(mean="zero"))
+    )
+    assert wrong < 1e-4 < 0.01 < right

@@ -20,6 +20,7 @@ _HALF_LINE = np.exp(np.pi / 2 * np.sinh(_GRID))
 _NODES = np.concatenate([-_HALF_LINE, _HALF_LINE])
 _WEIGHTS = np.tile(_HALF_LINE * np.pi / 2 * np.cosh(_GRID) / 64, 2)
 
+_TAIL_NODES = 96
 
 EVERY_MOMENT = 1e6
 """The `tail_order` of a law with all its moments but no exponential one."""
@@ -66,6 +67,10 @@ class Law(ABC):
         """Draws by inversion, so that one key couples the draws at all shape parameters."""
         return self.quantile(open_uniform(key, shape), p)
 
+    def expected_shortfall(self, tail: Scalar, p: Params) -> jax.Array:
+        """Minus the mean below the `tail` quantile."""
+        return -tail_of(self, p, tail, lambda z: z)[1]
+
     def log_term(self, shock: Scalar, variance: Scalar, p: Params) -> Scalar:
         """One observation's log-likelihood."""
         return self.log_density(shock * lax.rsqrt(variance), p) - 0.5 * jnp.log(variance)
@@ -89,3 +94,12 @@ def quadrature(
     weights = jnp.where(log_density > -700, jnp.exp(jnp.maximum(log_density, -700)), 0.0)
     values = function(jnp.where(weights > 0, nodes, 1.0))
     return jnp.sum(weights * (stride * _WEIGHTS[::stride]) * values)
+
+
+def tail_of(law: Law, p: Params, tail: Scalar, outcome: Callable[[Scalar], Scalar]) -> jax.Array:
+    """`outcome` at the law's `tail` quantile, and its mean below that by tanh-sinh quadrature."""
+    grid = jnp.linspace(-4.0, 3.2, _TAIL_NODES)
+    share = jax.nn.sigmoid(jnp.pi * jnp.sinh(grid))
+    weights = share * (1 - share) * jnp.cosh(grid)
+    values = outcome(law.quantile(tail * jnp.append(share, 1.0), p))
+    return jnp.stack([values[-1], (weights * values[:-1]).sum() / weights.sum()])
