@@ -30,6 +30,7 @@ from jaxgarch.kernels.recursion import (
     observe,
     observe_growth,
     presample_terms,
+    without_padded_measure,
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
@@ -143,6 +144,7 @@ def fold_periods(
     once = (lambda x: x) if layout.wide else computed_once
 
     def advance(t: jax.Array, now: Inputs, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
+        now = without_padded_measure(model, now, t < lanes.length)
         # The period has few derivatives in its own state, so the state's many are chained on last.
         state, inner = jets.detached(carry[0][:2], count) if count else (carry[0][:2], None)
         (memory, shock, variance), direction, growth = step((*state, now))

@@ -91,6 +91,14 @@ def measure_in(model: Model, inputs: Inputs) -> Scalar:
     return (inputs.regressors or {}).get(name) if (name := measure_of(model)) else None
 
 
+def without_padded_measure(model: Model, inputs: Inputs, live: Scalar) -> Inputs:
+    """A measure of 1 in the padding, since the log of its zeros would spoil the derivatives."""
+    if (name := measure_of(model)) is None:
+        return inputs
+    columns = inputs.regressors or {}
+    return inputs._replace(regressors={**columns, name: jnp.where(live, columns[name], 1.0)})
+
+
 def first_periods(model: Model, inputs: Inputs) -> tuple[Inputs, ...]:
     """The periods that an AR mean may be conditioned on."""
     return tuple(row(inputs, t) for t in range(_first_count(model)))

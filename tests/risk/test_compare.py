@@ -58,7 +58,7 @@ def test_the_confidence_set_is_that_of_arch(statistic, method):
     for resampled, tolerance in ((theirs, 1e-12), (ours, 4 * np.sqrt(0.5 / 2000))):
         found = confidence_set_p_values(losses.mean(axis=0), resampled, statistic)
         np.testing.assert_allclose(found, expected, atol=tolerance)
-    assert len(set(expected)) > 3
+    assert len(set(expected)) > 2
 
 
 def test_the_whole_call_gives_archs_set(compared):

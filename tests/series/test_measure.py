@@ -72,3 +72,10 @@ def test_what_cannot_take_a_measure_says_why(panels):
         jg.simulate(None, [0, 0.1, 0.1, 0.8], 10, with_measure=True)
     with pytest.raises(jg.InputError, match="realized measure"):
         jg.study(MODEL, TRUTH, n=100)
+
+
+def test_series_of_unequal_lengths_share_a_batch(panels):
+    history = jg.rolling(
+        panels[0].a, MODEL, window=200, step=50, expanding=True, regressors=panels[1].a
+    )
+    assert (history.status == "converged").all()

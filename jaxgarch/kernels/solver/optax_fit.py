@@ -16,7 +16,7 @@ from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.loops import Index, row
 from jaxgarch.kernels.paths import filter_from, initial_memory
-from jaxgarch.kernels.recursion import log_term, measure_in
+from jaxgarch.kernels.recursion import log_term, measure_in, without_padded_measure
 from jaxgarch.kernels.solver.barrier import slacks_at
 from jaxgarch.kernels.solver.fitting import Estimates
 from jaxgarch.kernels.solver.newton import CONVERGED, ITERATION_LIMIT, NOT_FINITE, TOUCHING_SLACK
@@ -30,7 +30,7 @@ from jaxgarch.kernels.solver.space import (
 from jaxgarch.kernels.solver.starts import limits_for_start, plan_of, start_coordinates
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
-from jaxgarch.models.structure import by_name, measure_of
+from jaxgarch.models.structure import by_name
 
 if TYPE_CHECKING:
     import optax
@@ -121,11 +121,8 @@ def optax_kernel(
     size = len(model.free_names)
     lower, upper = limits.lower[:, 0], limits.upper[:, 0]
     time = jnp.arange(len(series.inputs.returns))
-    if measure := measure_of(model):
-        # The log of the padding's zeros would spoil the gradient.
-        columns = series.inputs.regressors or {}
-        columns = {**columns, measure: jnp.where(time < series.length, columns[measure], 1.0)}
-        series = series._replace(inputs=series.inputs._replace(regressors=columns))
+    inputs = without_padded_measure(model, series.inputs, time < series.length)
+    series = series._replace(inputs=inputs)
 
     def loglik(x: jax.Array) -> jax.Array:
         p = by_name(model, caller_params(model, x[:, None], scaling)[0])
