@@ -17,6 +17,7 @@ nav:
       - models.md
       - fitting.md
       - risk.md
+      - comparing.md
       - inference.md
       - studies.md
       - gpu.md

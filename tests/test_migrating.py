@@ -107,6 +107,8 @@ def test_figarch_takes_any_point_with_no_negative_weight(rugarch, dem2gbp):
     best = rugarch["arch_FIGARCH"]["check"]["best_with_only_nonnegative_weights"]
     point = {names.get(name, name): x for name, x in best["params"].items()}
     assert jg.evaluate(dem2gbp, model, point).loglik == pytest.approx(best["loglik"], abs=1e-6)
+    wide = jg.fit(dem2gbp, jg.Model(jg.FIGARCH(limits="weights"), init="backcast"))
+    assert wide.loglik == pytest.approx(best["loglik"], abs=1e-5)
     with pytest.raises(jg.InputError, match="negative weight, so the variance can turn negative"):
         jg.evaluate(dem2gbp, model, {**point, "beta1": 0.5})
 

@@ -147,6 +147,13 @@ modelling = OptionGroup(
     ("--arch", {"default": 1, "help": "Lagged shocks."}),
     ("--garch", {"default": 1, "help": "Lagged variances."}),
     ("--truncation", {"type": int, "help": "For figarch: its lags; by default 1,000."}),
+    (
+        "--limits",
+        {
+            "type": click.Choice(["arch", "weights"]),
+            "help": "For figarch: arch's limits, the default, or any with no negative weight.",
+        },
+    ),
     ("--lags", {"type": Lags(), "help": "For harch: its windows; by default 1,5,22."}),
     ("--measure", {"metavar": "COLUMN", "help": "For realized: each period's measured variance."}),
     (

@@ -14,8 +14,10 @@ from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_not
 from jaxgarch.fitting.residual_tests import jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text
 from jaxgarch.models.structure import measure_of
+from jaxgarch.models.variance.figarch import ARCH_LIMIT, FIGARCH
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.results.text import number, paragraphs, table_text
+from jaxgarch.wording import option
 
 
 class Reported(Protocol):
@@ -61,6 +63,11 @@ def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[str, ...]:
             )
         elif name == "omega" and "omega" not in dict(model.bounds):
             notes.append("omega has collapsed to its lower bound, so it has no standard error.")
+        elif name == ARCH_LIMIT and isinstance(model.variance, FIGARCH):
+            notes.append(
+                f"{name} is at its limit of 1, so phi1 and d have no standard errors. A positive "
+                f"variance needs less, and {option('limits', 'weights')} may find a higher maximum."
+            )
         elif name.endswith(" roots"):
             notes.append(
                 f"The {name} reach the unit circle, so those terms have no standard errors."

@@ -13,11 +13,11 @@ from jaxgarch.models.mean import Mean, ar_names, ar_order, ar_weights, chosen_la
 from jaxgarch.models.model import Model, caps_linearly, given_range, parameters_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params, Scalar, numbered
 from jaxgarch.models.structure import expectation_of, variance_names
-from jaxgarch.models.variance import EGARCH, NAGARCH, Realized
+from jaxgarch.models.variance import EGARCH, FIGARCH, NAGARCH, Realized
 
-INVERTIBILITY = "invertibility"
+INVERTIBILITY, LEAST_WEIGHT = "invertibility", "the least weight"
 # A slack of 1 is where the solver begins to feel a wall.
-_ROOT_REACH, _PERSISTENCE_REACH = 0.1, 0.02
+_ROOT_REACH, _PERSISTENCE_REACH, _WEIGHT_REACH = 0.1, 0.02, 0.002
 
 
 class Wall(NamedTuple):
@@ -72,6 +72,10 @@ def _chosen_lag_slacks(mean: Mean, p: Params) -> list[Scalar]:
     return [(found[..., k] - (1 - PERSISTENCE_CAP)) / _ROOT_REACH for k in range(3)]
 
 
+def _weight_slacks(family: FIGARCH, p: Params) -> list[Scalar]:
+    return [family.weight_margin(p) / _WEIGHT_REACH]
+
+
 def persistence_wall(model: Model) -> float | None:
     """The cap on persistence, if it is no linear constraint."""
     if model.max_persistence is not None:
@@ -121,6 +125,9 @@ def walls_of(model: Model) -> tuple[Wall, ...]:
     if chosen_lags(model.mean):
         slacks = partial(_chosen_lag_slacks, model.mean)
         found.append(Wall("AR roots", ar_names(model.mean), slacks, 3))
+    if isinstance(family := model.variance, FIGARCH) and family.limits == "weights":
+        slacks = partial(_weight_slacks, family)
+        found.append(Wall(LEAST_WEIGHT, ("phi1", "d", "beta1"), slacks, 1))
     if (cap := persistence_wall(model)) is not None:
         names = tuple(item.name for item in model.variance.parameters[1:])
         names = ("alpha1", "beta1", "phi") if isinstance(model.variance, Realized) else names

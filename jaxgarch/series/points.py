@@ -14,7 +14,7 @@ from jaxgarch.models.model import Model, constraints_of, parameters_of
 from jaxgarch.models.parameter import domain_rule, within_domain
 from jaxgarch.models.structure import by_name
 from jaxgarch.models.variance import FIGARCH, Component
-from jaxgarch.models.walls import walls_of
+from jaxgarch.models.walls import LEAST_WEIGHT, walls_of
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.wording import option
 
@@ -85,7 +85,7 @@ def broken_rules(
                     (value < rule.lower - 1e-12) | (value > rule.upper + 1e-12),
                 )
             )
-    for wall in walls_of(model) if searched else ():
+    for wall in (x for x in walls_of(model) if searched and x.label != LEAST_WEIGHT):
         with running(), np.errstate(invalid="ignore"):
             slack = np.min(np.broadcast_arrays(*wall.slacks(p)), axis=0)
         rule_text = f"the {wall.label} must lie outside the unit circle"

@@ -78,7 +78,7 @@ _MODELS = (
     _record("EWMA", EWMA, "arch garch"),
     _record("NAGARCH", NAGARCH, "arch garch"),
     _record("Component", Component),
-    _record("FIGARCH", FIGARCH, "truncation"),
+    _record("FIGARCH", FIGARCH, "truncation limits"),
     _record("HARCH", HARCH, "lags"),
     _record("Realized", Realized, "measure"),
     _record("HAR", HAR, "lags constant regressors in_mean"),

@@ -38,6 +38,7 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "har": list,
     "ma": int,
     "truncation": int,
+    "limits": str,
     "lags": list,
     "in_mean": str,
     "dist": str,
@@ -49,7 +50,12 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "max_persistence": float,
     "variance_targeting": bool,
 }
-_OWN_OPTIONS = {"truncation": "figarch", "lags": "harch", "measure": "realized"}
+_OWN_OPTIONS = {
+    "truncation": "figarch",
+    "limits": "figarch",
+    "lags": "harch",
+    "measure": "realized",
+}
 
 
 def options_of(family: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -88,8 +94,9 @@ def build_model(
     check_choice("family", family, FAMILIES)
     check_choice("mean", mean, ("constant", "zero"))
     check_family_options([family], {"arch": arch, "garch": garch, **rest})
-    own = [x for name in _OWN_OPTIONS if (x := rest.pop(name, None)) is not None]
-    own = [arch, garch] if family in WITH_ORDERS else own or [""] * (family == "realized")
+    own = {name: x for name in _OWN_OPTIONS if (x := rest.pop(name, None)) is not None}
+    own = {"measure": "", **own} if family == "realized" else own
+    variance = FAMILIES[family](*[arch, garch] * (family in WITH_ORDERS), **own)
     if (har is not None and (ar or ma or ar_lags)) or (ar_lags is not None and ar):
         raise InputError(
             f"Give one of {option('ar')}, {option('ar_lags')} and {option('har')}. The last takes "
@@ -98,9 +105,9 @@ def build_model(
     terms: Any = {"constant": mean == "constant", "in_mean": in_mean, "regressors": mean_regressors}
     if har is None:
         lagged = ar if ar_lags is None else check_lags("ar_lags", ar_lags, MAX_MEAN_LAG)
-        return Model(FAMILIES[family](*own), mean=ARMA(lagged, ma, **terms), **rest)
+        return Model(variance, mean=ARMA(lagged, ma, **terms), **rest)
     windows = check_lags("har", har, MAX_MEAN_LAG)
-    return Model(FAMILIES[family](*own), mean=HAR(windows, **terms), **rest)
+    return Model(variance, mean=HAR(windows, **terms), **rest)
 
 
 def _check_keys(

@@ -1,14 +1,14 @@
 """The fractionally integrated GARCH of Baillie, Bollerslev and Mikkelsen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.limits import MAX_VARIANCE_LAG, check_count
+from jaxgarch.limits import MAX_VARIANCE_LAG, check_choice, check_count
 from jaxgarch.models.fractional import coefficients, exact_weights, mixture
 from jaxgarch.models.parameter import (
     PERSISTENCE_CAP,
@@ -25,6 +25,10 @@ from jaxgarch.models.variance.long_memory import LongMemory
 
 # phi1, d and beta1. The maxima tend to lie at a moderate d, near IGARCH, and near ARCH(1).
 _STARTS = ((0.2, 0.4, 0.45), (0.02, 0.95, 0.9), (0.1, 0.15, 0.05), (0.4, 0.1, 0.45), (0, 0, 0))
+_WIDE_STARTS = ((0.98, 0.2, 0.96), (0.7, 0.3, 0.8), (0.95, 0.02, 0.85))
+_NO_WEIGHT = 1e-12
+
+ARCH_LIMIT = "2 phi1 + d"
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,18 @@ class FIGARCH(LongMemory):
     """variance = omega / (1 - beta) + (1 - (1 - phi L) (1 - L)^d / (1 - beta L)) shock^2.
 
     L is the lag operator, and the filter is cut after `truncation` lags, as in `arch`.
+
+    Args:
+        limits: Where a fit looks. "arch" keeps phi <= (1 - d) / 2, which is enough for a positive
+            variance. "weights" asks only that no lag has a negative weight. It is slower, and
+            often finds a higher maximum.
     """
 
     truncation: int = 1000
+    limits: str = field(default="arch", kw_only=True)
 
     def __post_init__(self) -> None:
+        check_choice("limits", self.limits, ("arch", "weights"))
         lags = check_count("truncation", self.truncation, 2, MAX_VARIANCE_LAG)
         object.__setattr__(self, "truncation", lags)
 
@@ -44,14 +55,15 @@ class FIGARCH(LongMemory):
     def parameters(self) -> Sequence[Parameter]:
         return (
             OMEGA,
-            Parameter("phi1", 0.2, lower=-1, upper=1, search=(0.0, 0.5)),
+            Parameter("phi1", 0.2, lower=-1, upper=1, search=(0.0, PERSISTENCE_CAP)),
             Parameter("d", 0.4, lower=0, upper=1),
             Parameter("beta1", 0.45, lower=-1, upper=1, strict=True, search=(0.0, PERSISTENCE_CAP)),
         )
 
     @property
     def label(self) -> str:
-        return "FIGARCH(1,d,1)" + f" cut at {self.truncation}" * (self.truncation != 1000)
+        cut = f" cut at {self.truncation}" * (self.truncation != 1000)
+        return f"FIGARCH(1,d,1){cut}" + " in wide limits" * (self.limits == "weights")
 
     @property
     def delays(self) -> tuple[int, ...]:
@@ -117,14 +129,34 @@ class FIGARCH(LongMemory):
         negative[negative] = least < -1e-12
         return negative
 
+    def weight_margin(self, p: Params) -> jax.Array:
+        """Near the least weight after the first, as a share of the sums whose difference it is.
+
+        The least one jumps from lag to lag, so positive ones are blended into a smooth figure.
+        """
+        phi, d, beta = jnp.broadcast_arrays(p["phi1"], p["d"], p["beta1"])
+
+        def later(carry: State, k: Scalar) -> tuple[State, Scalar]:
+            own, added, taken = carry
+            added, taken = beta * added + own * (k - 1 - d) / k, beta * taken + phi * own
+            share = (added - taken + _NO_WEIGHT) / (jnp.abs(added) + taken + _NO_WEIGHT)
+            return (own * (k - 1 - d) / k, added, taken), share
+
+        first: State = (d, phi - beta + d, 0 * d)
+        shares = lax.scan(later, first, jnp.arange(2, self.truncation + 1, dtype=d.dtype))[1]
+        positive = (least := shares.min(axis=0)) > 0
+        unit = lax.stop_gradient(jnp.where(positive, least, 1.0))
+        ratios = unit / jnp.where(positive, shares, 1.0)
+        return jnp.where(positive, unit * (ratios**4).sum(axis=0) ** -0.25, least)
+
     def constraints(self) -> Sequence[Constraint]:
-        return (
-            Constraint("2 phi1 + d", {"phi1": 2.0, "d": 1.0}, upper=1.0),
-            Constraint("d + phi1 - beta1", {"phi1": 1.0, "d": 1.0, "beta1": -1.0}, lower=0.0),
-        )
+        first = Constraint("d + phi1 - beta1", {"phi1": 1.0, "d": 1.0, "beta1": -1.0}, lower=0.0)
+        later = Constraint(ARCH_LIMIT, {"phi1": 2.0, "d": 1.0}, upper=1.0)
+        return (later, first) if self.limits == "arch" else (first,)
 
     def starts(self) -> Sequence[Params]:
-        return [self._at(phi, d, beta, 1.0) for phi, d, beta in _STARTS]
+        points = _STARTS + _WIDE_STARTS * (self.limits == "weights")
+        return [self._at(phi, d, beta, 1.0) for phi, d, beta in points]
 
     def _at(self, phi: Scalar, d: Scalar, beta: Scalar, level: Scalar) -> Params:
         """The point whose long-run variance is about `level`."""
@@ -133,8 +165,8 @@ class FIGARCH(LongMemory):
 
     def scan_point(self, unit: Sequence[Scalar]) -> Params:
         level, share, d, inertia = unit
-        phi = share * (1 - d) / 2
-        point = self._at(phi, d, inertia * (d + phi) * PERSISTENCE_CAP, 1.0)
+        phi = share * ((1 - d) / 2 if self.limits == "arch" else PERSISTENCE_CAP)
+        point = self._at(phi, d, inertia * np.minimum(d + phi, 1) * PERSISTENCE_CAP, 1.0)
         # The cube's middle is near a long-run variance of 1, and its end a floor of twice that.
         ceiling = 2 * (1 - point["beta1"])
         growth = (ceiling / point["omega"]) ** (2 * level - 1)
