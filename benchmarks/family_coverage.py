@@ -3,6 +3,7 @@
 The series and their true rows come from plain NumPy recursions.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -121,6 +122,14 @@ def _batch(number, first, trials):
     return pd.DataFrame(found)
 
 
+def spreads(cell, trials):
+    """The 5% to 95% range of each parameter's estimate."""
+    returns, columns, _ = simulate(cell, trials, 99)
+    with warnings.catch_warnings(action="ignore"):
+        found = jg.fit_many(returns, jg.Model(cell.family), regressors=columns).params
+    return (found.quantile(0.95) - found.quantile(0.05)).map("{:.2f}".format)
+
+
 def main():
     run, rows = Run(__doc__, "coverage.md"), []
     cells = {4: CELLS[4]} if run.quick else dict(enumerate(CELLS))
@@ -132,6 +141,7 @@ def main():
     batches = list(zip(calls, in_processes(run, _batch, calls), strict=True))
     for number, cell in cells.items():
         table = pd.concat([found for call, found in batches if call[0] == number])
+        spread = spreads(cell, run.count(1000, 2))
         for name, own in table.groupby(level=1, sort=False):
             figures = {
                 method: f"{own[method].coverage.mean():.2f} / {own[method].width.median():.2f}"
@@ -139,7 +149,7 @@ def main():
             }
             noise = Setting(N, 0, 0, cell.nu).noise
             about = {"Model": type(cell.family).__name__, "Noise": noise, "Trials": len(own)}
-            rows.append({**about, "Row": name, **figures})
+            rows.append({**about, "Row": name, **figures, "Spread": spread.get(name, "")})
     run.section("families", pd.DataFrame(rows))
 
 

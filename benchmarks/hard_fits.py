@@ -40,7 +40,6 @@ FURTHER_MODELS = {
     "NAGARCH normal": jg.Model(jg.NAGARCH()),
     "Component normal": jg.Model(jg.Component()),
     "FIGARCH normal": jg.Model(jg.FIGARCH()),
-    "FIGARCH normal, wide limits": jg.Model(jg.FIGARCH(limits="weights")),
     "HARCH normal": jg.Model(jg.HARCH()),
     "Realized normal": jg.Model(jg.Realized("rv")),
     "GARCH sstd": jg.Model(dist="sstd"),
@@ -159,10 +158,6 @@ def random_starts(model, count, random):
         p["d"] = between(0, 1)
         p["phi1"] = (1 - p["d"]) / 2 * between(0, 1)
         beta = (p["d"] + p["phi1"]) * between(0, 1) ** 0.5
-        if model.variance.limits == "weights":
-            # A root near 1 that phi and beta almost share.
-            shared = 1 - between(0, 1) ** 2
-            p["phi1"], beta = (1 - (1 - shared) * (1 - x) for x in (p["phi1"], beta))
         p["omega"] = (1 - beta) * np.exp(between(-4, 0))
     elif isinstance(model.variance, jg.Realized):
         p |= {x: between(-0.2, 0.2) for x in ("omega", "xi", "tau1", "tau2")}
