@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import special
 
 from jaxgarch.engine.batches import aimed_sums
 from jaxgarch.engine.draws import shuffles
@@ -30,6 +31,7 @@ from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory
 from jaxgarch.kernels.scope.aims import Standing
 from jaxgarch.kernels.scope.alternatives import default_hold
 from jaxgarch.models.parameter import Params
+from jaxgarch.models.variance import FIGARCH, Component
 
 ROUND = 512
 _ENDS_IN_ROUND, _FURTHEST = 18, 4
@@ -87,6 +89,17 @@ def _joined(parts: list[Tree]) -> Tree:
     return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=1), *parts)
 
 
+def _likelihood_margin(space: Space, test: AimedTest) -> float:
+    """How far a point's log-likelihood may lie below the fit's.
+
+    In two families the score nearly vanishes along whole faces of far worse points. None of their
+    rows is exact, so they spend a tenth of the error rate on a profile likelihood's limit.
+    """
+    if isinstance(space.model.variance, Component | FIGARCH):
+        return float(special.chdtri(1, test.error_rate / 10)) / 2
+    return _LIKELIHOOD_MARGIN + len(space.names)
+
+
 def _guard(evidence: Evidence) -> np.ndarray:
     return np.nan_to_num(np.maximum(evidence.guard, evidence.scale_guard), nan=np.inf)
 
@@ -111,7 +124,7 @@ class AimedSearch:
         self._permuted = self._observed._replace(
             rows=padded(rows, (len(rows), capacity(length, 1024)))
         )
-        self._count = length - hold
+        self._count, self._margin = length - hold, _likelihood_margin(space, test)
         self._at_estimate = self._noise_and_sums(space.estimate, self._observed)[0]
         self.cloud = self._survey()
 
@@ -123,8 +136,7 @@ class AimedSearch:
         sums = jax.tree.map(lambda x: x[:, :, 0], sums)
         # A filter that breaks down leaves a few huge residuals, in which no order can be seen.
         fitted = self._at_estimate
-        margin = _LIKELIHOOD_MARGIN + len(self.space.names)
-        allowed = margin * np.maximum(fitted.second / fitted.size**2 - 1, 1)
+        allowed = self._margin * np.maximum(fitted.second / fitted.size**2 - 1, 1)
         broken = self._count * (noise.loss - fitted.loss) > allowed
         typical = noise.typical * fitted.second / fitted.typical
         noise = noise._replace(typical=np.where(broken, np.nan, noise.typical))
