@@ -55,6 +55,11 @@ class Period(NamedTuple):
     growth: Jet | None
 
 
+def parameter_jet(model: Model, value: jax.Array, index: int) -> Jet:
+    """A free parameter. Those of a measure's equation stay out of the state, and so cost little."""
+    return jets.parameter(value, index, len(model.free_names), 4 * bool(measure_of(model)))
+
+
 def prepared_jets(model: Model, p: Params, lanes: SeriesLanes, order: int) -> Params:
     """`prepared`, so that the presample and the step share one computation."""
     if not delays_of(model):
@@ -298,7 +303,7 @@ def information_kernel(
     def sums(params: jax.Array, lanes: SeriesLanes) -> _Sums:
         p = by_name(model, params)
         p.update(
-            {name: jets.parameter(p[name], i, size) for i, name in enumerate(model.free_names)}
+            {name: parameter_jet(model, p[name], i) for i, name in enumerate(model.free_names)}
         )
         # A kink has no curvature to measure at a point, so it is averaged over a shrinking window.
         window = (

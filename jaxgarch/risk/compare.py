@@ -19,6 +19,7 @@ from jaxgarch.limits import (
     MAX_COMPARED_MODELS,
     MAX_LENGTH,
     MAX_PERMUTATIONS,
+    MAX_SIMULATED_VALUES,
     check_choice,
     check_count,
     check_limit,
@@ -173,6 +174,9 @@ def compare(
     check_choice("statistic", statistic, STATISTICS)
     level, seed = check_probability("level", level), check_seed(seed)
     replicates = check_count("replicates", replicates, 19, MAX_PERMUTATIONS)
+    pairs, most = replicates * len(named) ** 2, MAX_SIMULATED_VALUES // 10
+    request = f"{option('replicates')} times the models squared is {pairs:,}"
+    check_limit(request, pairs, most, f"Lower {option('replicates')}.")
     columns = {name: regressors if observed_columns(x) else None for name, x in named.items()}
     if regressors is not None and not any(map(observed_columns, named.values())):
         raise InputError("regressors were given, but no model names any.")

@@ -43,9 +43,9 @@ def variable(value: Scalar, index: int) -> Jet:
     return Jet(value, {index: 1.0}, {})
 
 
-def parameter(value: jax.Array, index: int, count: int) -> Jet:
-    """Variable `index` of the `count` that a Hessian is taken in."""
-    if count <= _MOST_SEPARATE:
+def parameter(value: jax.Array, index: int, count: int, cheap: int = 0) -> Jet:
+    """Variable `index` of the `count` that a Hessian is taken in. `cheap` more may be separate."""
+    if count <= _MOST_SEPARATE + cheap:
         return variable(value, index)
     return Jet(value, {_STACKED: np.eye(count, dtype=value.dtype)[:, index, None]}, {})
 

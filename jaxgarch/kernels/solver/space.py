@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.autodiff.jets import Jet, chain, parameter
+from jaxgarch.kernels.autodiff.jets import Jet, chain
+from jaxgarch.kernels.likelihood import parameter_jet
 from jaxgarch.kernels.recursion import SeriesMoments
 from jaxgarch.kernels.solver.newton import Geometry, SearchLimits
 from jaxgarch.kernels.solver.quadratic import total
@@ -111,7 +112,7 @@ def working_params(model: Model, x: Scalar, scaling: Scaling) -> dict[str, Scala
 def working_jets(model: Model, x: jax.Array, scaling: Scaling) -> Params:
     p = working_params(model, x, scaling)
     for k, item in enumerate(free_parameters(model)):
-        value, own = p[item.name], parameter(x[k], k, len(x))
+        value, own = p[item.name], parameter_jet(model, x[k], k)
         inverted = Jet(value, {0: -(value**2)}, {(0, 0): 2 * value**3})
         p[item.name] = chain(inverted, (own,), 2) if item.reciprocal else own
     return p

@@ -127,15 +127,20 @@ class Realized(Variance):
         log_mean = _drift(p) / (1 - rate) + terms.sum() + terms[-1] * rate**2 / (1 - rate**2)
         return jnp.where(jnp.abs(rate) < 1, jnp.exp(log_mean), jnp.inf)
 
+    def amplify(self, p: Params, factor: Scalar) -> Params | None:
+        return self.rescale(p, factor**0.5)
+
+    def scale_free(self, p: Params) -> Params:
+        return {name: p[name] for name in ("alpha1", "beta1")}
+
     @property
     def scan_size(self) -> int:
-        return 3
+        return 2
 
     def scan_point(self, unit: Sequence[Scalar]) -> Params:
         """For a measure whose log has a mean of zero, as `for_measure` expects."""
-        level, response, beta = unit[0], unit[1], PERSISTENCE_CAP * unit[2]
-        omega = (1 - beta) * 3 * (2 * level - 1)
-        return {"omega": omega, "alpha1": 2 * response * (1 - beta), "beta1": beta}
+        beta = PERSISTENCE_CAP * unit[1]
+        return {"omega": 0 * beta, "alpha1": 2 * unit[0] * (1 - beta), "beta1": beta}
 
 
 MEASUREMENT = ("xi", "phi", "tau1", "tau2", "sigma_u")
