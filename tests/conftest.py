@@ -24,6 +24,11 @@ settings.load_profile("seeded")
 CACHE = os.environ.setdefault("JAXGARCH_CACHE", tempfile.mkdtemp(prefix="jaxgarch-tests-"))
 os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+# The tests' own JAX programs get the engine's quicker compiler settings.
+# The sharded example in test_docs.py runs without them.
+QUICKER = "--xla_backend_optimization_level=1"
+QUICKER += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__[:2] <= (0, 10))
+os.environ.setdefault("XLA_FLAGS", QUICKER)
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

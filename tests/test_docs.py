@@ -58,7 +58,8 @@ def test_the_sharded_study_gives_the_same_answer_on_four_devices():
         lambda block: "class Nonlinear" not in block[1], examples(ROOT / "docs" / "jax.md")
     )
     spread = f"{code}assert len(beta.sharding.device_set) == 4"
-    assert_shown(shown, run_python(spread, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}))
+    as_a_user = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": ""}
+    assert_shown(shown, run_python(spread, env=as_a_user))
 
 
 def test_links_lead_somewhere():
