@@ -21,16 +21,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # Workers and subprocesses share their compiled kernels, which take most of the suite's time.
-CACHE = os.environ.setdefault("JAXGARCH_CACHE", tempfile.mkdtemp(prefix="jaxgarch-tests-"))
-os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+# JAX's own cache would turn that off, and save their compiling but not their tracing.
+os.environ.setdefault("JAXGARCH_CACHE", tempfile.mkdtemp(prefix="jaxgarch-tests-"))
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+jax.config.update("jax_compilation_cache_dir", None)
 # The tests' own JAX programs get the engine's quicker compiler settings.
 # The sharded example in test_docs.py runs without them.
 QUICKER = "--xla_backend_optimization_level=1"
 QUICKER += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__[:2] <= (0, 10))
 os.environ.setdefault("XLA_FLAGS", QUICKER)
-jax.config.update("jax_compilation_cache_dir", CACHE)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="session")

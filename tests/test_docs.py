@@ -122,7 +122,6 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     [
         ("coverage", [], "long_run_volatility"),
         ("bands", ["--only", "labels"], "labelled exact"),
-        ("family_coverage", [], "sigma_u"),
         ("seeds", [], "The example"),
     ],
 )

@@ -10,7 +10,7 @@ Migration = Callable[[Json, dict[str, np.ndarray]], Json]
 """Maps one version's content to the next one's. It may add to the arrays."""
 
 _NEW_IN_2: dict[str, dict[str, Json]] = {
-    "Model": {"max_persistence": None},
+    "Model": {"max_persistence": None, "variance_targeting": False},
     "ScopeRanks": {"mean_scaled": True},
     "Rolling": {"horizon": 1, "_variance": None},
 }

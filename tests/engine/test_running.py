@@ -96,6 +96,7 @@ def test_a_fused_loop_that_fails_to_compile_falls_back(b, monkeypatch):
 
     expected = jg.scope(b[:150], KNOWN_START, points=POINTS, m=20).ranks
     monkeypatch.setattr(jax.stages.Lowered, "compile", compile_unless_tagged)
+    monkeypatch.setenv("JAXGARCH_CACHE", "")
     monkeypatch.setattr(launch, "_compiled", type(launch._compiled)())
     np.testing.assert_array_equal(
         jg.scope(b[:150], KNOWN_START, points=POINTS, m=20).ranks, expected
@@ -117,13 +118,14 @@ def test_chunks_and_threads_change_nothing(b, options):
         np.testing.assert_array_equal(found, expected)
 
 
-def test_new_lengths_and_counts_do_not_compile(b):
+def test_new_lengths_and_counts_do_not_compile(b, monkeypatch):
     def work(length, count):
         jg.fit(b[:length], ZERO_MEAN).summary()
         jg.fit_many(np.tile(b[:length, None], count), ZERO_MEAN)
         jg.scope(b[:length], KNOWN_START, points=POINTS[:count], m=20)
 
     work(100, 3)
+    monkeypatch.setenv("JAXGARCH_CACHE", "")
     compilations = []
 
     def listener(event, duration, **_):

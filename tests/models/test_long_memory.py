@@ -127,6 +127,6 @@ def test_bad_lags_and_parameters_name_their_cause(b):
     with pytest.raises(jg.InputError, match="beta1 - phi must.*variance can turn negative"):
         jg.evaluate(b, jg.Model(jg.Component(), mean="zero"), [0.1, 0.1, 0.1, 0.9, 0.5])
     with pytest.raises(jg.InputError, match="d \\+ phi1 - beta1 at -0.2 or less"):
-        jg.Model(jg.FIGARCH(), fixed={"d": 0.2, "beta1": 0.9})
+        jg.Model(jg.FIGARCH(), fixed={"phi1": 0.3, "d": 0.2, "beta1": 0.7})
     short = jg.evaluate(b[:20], jg.Model(jg.FIGARCH(30), mean="zero", init=1.0), [0.1, 0, 0.5, 0.4])
     assert "fewer than the 30 lags" in " ".join(truncation_notes(evaluation_of(short)))

@@ -63,11 +63,13 @@ def test_every_result_saves_pickles_prints_and_exports(results, tmp_path):
 
 
 def test_files_of_format_one_open_whole(results, b):
+    # These tables have since gained rows.
+    rows = {"diagnostics": 5, "backtest": 5}
     for name, result in results.items():
         stored = jg.load(FIXTURES / f"{name}.jg")
         pd.testing.assert_frame_equal(
             stored.to_frame(),
-            result.to_frame()[stored.to_frame().columns],
+            result.to_frame()[stored.to_frame().columns][: rows.get(name)],
             rtol=1e-3,
             check_dtype=False,
             check_index_type=False,
