@@ -17,12 +17,15 @@ from jaxgarch.core._api import (
     simulate,
     variance,
 )
+from jaxgarch.core._correlation import dcc_correlation, dcc_loglik
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
 
 __all__ = [
     "STATUS_NAMES",
     "Estimate",
     "LikelihoodRatio",
+    "dcc_correlation",
+    "dcc_loglik",
     "fit",
     "forecast_variance",
     "hessian",

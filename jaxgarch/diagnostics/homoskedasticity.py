@@ -50,6 +50,12 @@ class PermutationTest(Result):
         ]
 
 
+def permutation_p_value(statistics: np.ndarray, seed: int) -> float:
+    """The share of the statistics that reach the first, with ties broken at random."""
+    first, tied = statistics[0], ~tie_breaks(len(statistics), (seed, 0))
+    return float(np.mean((statistics > first) | ((statistics == first) & tied)))
+
+
 def _clustering(marks: np.ndarray, seed: int, numbers: range) -> Outputs:
     rows = shuffled(marks, numbers, seed)
     best = np.full(len(rows), -np.inf)
@@ -79,5 +85,4 @@ def homoskedasticity_test(
         task = partial(_clustering, marks, check_seed(seed))
         size = slots(64 * len(values), 512)
         found = map_chunks(task, range(m), size=size, unit="permutations")["statistic"]
-        above = (found > found[0]) | ((found == found[0]) & ~tie_breaks(m, (seed, 0)))
-    return PermutationTest(float(found[0]), float(above.sum() / m), m)
+        return PermutationTest(float(found[0]), permutation_p_value(found, seed), m)

@@ -41,6 +41,11 @@ def capacity(length: int, smallest: int = 4096) -> int:
     return _rounded_up(length, tiled_width(1) if current().target.wide else smallest)
 
 
+def close_capacity(length: int) -> int:
+    """For a kernel that works through its padding: one of eight lengths in each doubling."""
+    return length + -length % max(64, 2 ** (int(length).bit_length() - 4))
+
+
 def _rounded_up(count: int, size: int) -> int:
     while size < count:
         size *= 4 if size < 2**14 else 2
@@ -142,7 +147,7 @@ def launch(
     widths = jax.tree.map(lambda _: 0, items) if widths is None else widths
 
     def piece(start: int, x: np.ndarray, width: int) -> np.ndarray:
-        shape = (stride, width) if width else (stride, *x.shape[1:])
+        shape = (stride, width, *x.shape[2:]) if width else (stride, *x.shape[1:])
         return padded(x[start : start + stride], shape)
 
     def fetched(start: int, found: Tree) -> Tree:

@@ -13,7 +13,7 @@ from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.series.arrays import place
 from jaxgarch.wording import either, option
 
-_EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
+EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
 
 
 def tied_share(model: Model, values: np.ndarray) -> float:
@@ -55,7 +55,7 @@ def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> 
 def extreme_return_notes(fitted: Evaluation) -> list[str]:
     sizes = np.abs(fitted.residuals[: fitted.sample.fitted])
     worst = int(np.argmax(np.nan_to_num(sizes)))
-    if not _EXTREME_RESIDUAL < sizes[worst] < math.inf:
+    if not EXTREME_RESIDUAL < sizes[worst] < math.inf:
         return []
     return [
         f"The return of {fitted.sample.values[worst]:.4g} at {place(fitted.sample.index, worst)} "

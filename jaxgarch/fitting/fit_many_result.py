@@ -85,3 +85,8 @@ class Fits(Result):
             table_text(table.assign(status=table.status.str.split(":").str[0])),
             *failures,
         ]
+
+
+def data_of(fits: Fits) -> tuple[np.ndarray, pd.Index, Columns | None]:
+    """The panel's values, its labels and its regressors."""
+    return fits._values, fits._index, fits._regressors  # noqa: SLF001

@@ -21,11 +21,12 @@ from jaxgarch.models.variance.realized import measure_noise
 
 
 class ForecastSpec(NamedTuple):
-    """What to compute. `source` is "analytic", "simulation" or "historical".
+    """What to compute. `source` is "analytic", "simulation", "historical" or "given" noise.
 
     `output` is "moments" (variance and mean by step), "paths" (simulated returns and variances),
-    "totals" (each path's summed return), "tail" or "simple tail" (the next return's quantile and
-    tail mean), or "residuals" (the next return under each residual).
+    "observed" (those returns, and any realized measure), "totals" (each path's summed return),
+    "tail" or "simple tail" (the next return's quantile and tail mean), or "residuals" (the next
+    return under each residual).
     """
 
     model: Model
@@ -41,7 +42,7 @@ class ForecastData(NamedTuple):
     These have a column for each path, and `noise_count` rows for each step.
     """
 
-    batch: SeriesBatch
+    batch: SeriesBatch | None
     stop: Scalar
     future: Params | None
     uniforms: Scalar
@@ -108,7 +109,9 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
             else tail_of(model.dist, p, data.tail, outcome)
         )
 
-    if spec.source == "simulation":
+    if spec.source == "given":
+        noise = data.uniforms
+    elif spec.source == "simulation":
         noise = noise_from(model, p, data.uniforms)
     else:
         shares = data.uniforms[:: noise_count(model)]
@@ -118,9 +121,11 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
             own = jnp.where(counted, measure_noise(p, shock, variance, measure), 0.0)
             noise = jnp.stack([noise, own[picked]], axis=1).reshape(data.uniforms.shape)
     inputs = noise_inputs(model, noise, data.future)
-    values, variances, _ = generate_from(model, p, memory, inputs)
+    values, variances, measures = generate_from(model, p, memory, inputs)
     if spec.output == "paths":
         return jnp.stack([values, variances])
+    if spec.output == "observed":
+        return values[None] if measures is None else jnp.stack([values, measures])
     if spec.output == "totals":
         return values.sum(axis=0)
     means = values - jnp.sqrt(variances) * inputs.returns
@@ -136,6 +141,22 @@ def forecast_kernel(
         return _forecast(spec, params, data)
 
     return jax.vmap(jax.jacfwd(forecast) if spec.differentiate else forecast)(params)
+
+
+def panel_forecast_kernel(
+    spec: ForecastSpec,
+    layout: Layout,
+    items: tuple[Scalar, SeriesBatch, Scalar],
+    shared: ForecastData,
+) -> jax.Array:
+    """Each series' forecast at its own point. A series' own draws replace the shared ones."""
+
+    def forecast(params: jax.Array, series: SeriesBatch, own: Scalar) -> jax.Array:
+        draws = shared.uniforms if own is None else own
+        batch = jax.tree.map(lambda x: x[None], series)
+        return _forecast(spec, params, shared._replace(batch=batch, uniforms=draws))
+
+    return jax.vmap(forecast)(*items)
 
 
 def law_tail_kernel(model: Model, layout: Layout, params: jax.Array, tail: Scalar) -> jax.Array:

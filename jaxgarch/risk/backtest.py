@@ -15,7 +15,7 @@ from jaxgarch.fitting.residual_tests import Outcome, chi_square, outcome_table
 from jaxgarch.limits import check_count, check_probability, check_seed
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.risk.rolling import Rolling
+from jaxgarch.risk.rolling import Rolling, law_of
 from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.ordering import check_order, is_unlabelled, labels_of, matching_rows
 from jaxgarch.series.slips import tail_notes
@@ -177,8 +177,8 @@ def _density_tests(result: Rolling) -> dict[str, Outcome]:
         return {}
     fitted = table.origin.isin(result.params.index).cumsum() - 1
     residuals = ((table["return"] - table["mean"]) / table.volatility).to_numpy()
-    points = result.params.to_numpy()[fitted]
-    return berkowitz_tests(result.model, points, residuals, 1, result.tail)
+    model, points = law_of(result)
+    return berkowitz_tests(model, points[fitted], residuals, 1, result.tail)
 
 
 def backtest(

@@ -20,6 +20,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.mean import longest_lag
+from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, volatility_band
@@ -117,6 +118,17 @@ class Forecast(Result):
         return lines + paragraphs(self.notes, "Note: ")
 
 
+def forecast_method(model: Model, horizon: int, method: str | None) -> str:
+    closed = has_closed_form(model, horizon)
+    method = ("analytic" if closed else "simulation") if method is None else method
+    check_choice("method", method, METHODS)
+    if method == "analytic" and not closed:
+        raise InputError(
+            f"{model} has no closed-form forecast beyond one step. Use method='simulation'."
+        )
+    return method
+
+
 def forecast(
     fit: Fit,
     horizon: int = 1,
@@ -154,13 +166,7 @@ def forecast(
         )
     asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
     with running(run, ("forecast", model, fitted.point, fitted.sample.identity(), *asked)):
-        closed = has_closed_form(model, horizon)
-        method = ("analytic" if closed else "simulation") if method is None else method
-        check_choice("method", method, METHODS)
-        if method == "analytic" and not closed:
-            raise InputError(
-                f"{model} has no closed-form forecast beyond one step. Use method='simulation'."
-            )
+        method = forecast_method(model, horizon, method)
         infinite = horizon > 1 and method != "historical" and fitted.lacks_moment
         if infinite:
             notes.append(

@@ -85,6 +85,12 @@ class Rolling(Result):
         """The forecasts."""
         return self.forecasts.copy()
 
+    def _subject(self) -> str:
+        return str(self.model)
+
+    def _law(self) -> tuple[Model, np.ndarray]:
+        return self.model, self.params.to_numpy()
+
     def _document(self) -> dict[str, object]:
         return {
             "model": str(self.model),
@@ -96,10 +102,32 @@ class Rolling(Result):
     def _lines(self) -> list[str]:
         kind = "expanding from" if self.expanding else "rolling over"
         heading = (
-            f"{self.model}: {len(self.params):,} fits {kind} {self.window:,} returns; "
+            f"{self._subject()}: {len(self.params):,} fits {kind} {self.window:,} returns; "
             f"{100 * self.tail:g}% VaR" + f" over {self.horizon} periods" * (self.horizon > 1)
         )
         return [heading, table_text(self.forecasts), *paragraphs(self.notes, "Note: ")]
+
+
+def law_of(result: Rolling) -> tuple[Model, np.ndarray]:
+    """A model with the forecasts' law, and each fit's point in it."""
+    return result._law()  # noqa: SLF001
+
+
+def refit_notes(degenerate: np.ndarray, converged: np.ndarray) -> list[str]:
+    notes = []
+    if degenerate.any():
+        notes.append(
+            f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit is at the "
+            "edge of invertibility or has ties under the GED, or the volatility is far from its "
+            f"window's. Try a longer {option('window')} or another model."
+        )
+    if not converged.all():
+        notes.append(
+            f"{(~converged).sum()} of {len(converged)} fits did not converge. "
+            "Their forecasts are kept and marked."
+        )
+        warn(notes[-1])
+    return notes
 
 
 def rolling(
@@ -181,18 +209,7 @@ def rolling(
         },
         targets if targets.nlevels > 1 else targets.rename("target"),
     )
-    if degenerate.any():
-        notes.append(
-            f"{degenerate.sum()} of {count} forecasts are marked degenerate: the fit is at the "
-            "edge of invertibility or has ties under the GED, or the volatility is far from its "
-            f"window's. Try a longer {option('window')} or another model."
-        )
-    if not converged.all():
-        notes.append(
-            f"{(~converged).sum()} of {len(ends)} fits did not converge. "
-            "Their forecasts are kept and marked."
-        )
-        warn(notes[-1])
+    notes += refit_notes(degenerate, converged)
     return Rolling(
         model,
         window,

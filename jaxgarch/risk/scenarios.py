@@ -18,6 +18,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.forecast import METHODS, checked_paths
 from jaxgarch.risk.tails import tail_count
+from jaxgarch.series.ordering import row_labelled
 from jaxgarch.series.regressors import Regressors
 
 _QUANTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -57,16 +58,12 @@ class Scenarios(Result):
 
 
 def _known_until(index: pd.Index, origin: Hashable) -> int:
-    try:
-        rows = np.arange(len(index))[index.get_loc(origin)]
-    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-        rows = np.array([])
-    if np.size(rows) != 1:
+    if (row := row_labelled(index, origin)) is None:
         raise InputError(
             f"origin must be the label of one return, from {label_text(index[0])} to "
             f"{label_text(index[-1])}, not {origin!r}."
         )
-    return int(rows.item()) + 1
+    return row + 1
 
 
 def simulate_ahead(

@@ -138,6 +138,17 @@ def _band(
     return (band, []) if free_of_law is None else (band._replace(guarantee="approximate"), [note])
 
 
+def loss_method(horizon: int, method: str | None) -> str:
+    method = ("analytic" if horizon == 1 else "simulation") if method is None else method
+    check_choice("method", method, METHODS)
+    if method == "analytic" and horizon > 1:
+        raise InputError(
+            "A return over several periods does not follow the one-period law. "
+            "Use method='simulation' or 'historical'."
+        )
+    return method
+
+
 def value_at_risk(
     fit: Fit,
     *,
@@ -168,14 +179,7 @@ def value_at_risk(
     tail = check_probability("tail", tail)
     level = check_source(fit, uncertainty, level)
     aimed = aimed_request(fitted, uncertainty, level, check_seed(seed))
-    if method is None:
-        method = "historical" if aimed else "analytic" if horizon == 1 else "simulation"
-    check_choice("method", method, METHODS)
-    if method == "analytic" and horizon > 1:
-        raise InputError(
-            "A return over several periods does not follow the one-period law. "
-            "Use method='simulation' or 'historical'."
-        )
+    method = loss_method(horizon, "historical" if aimed and method is None else method)
     if simple and fitted.sample.values.std() > 0.5:
         raise InputError(
             "simple=True needs decimal log returns, and these look like percentages. "

@@ -37,6 +37,11 @@ class Windows(NamedTuple):
     seed: int
 
 
+def implausible(ratio: np.ndarray) -> np.ndarray:
+    """For each forecast's volatility over its window's deviation."""
+    return ~((ratio < _IMPLAUSIBLE) & (ratio > 1 / _IMPLAUSIBLE))
+
+
 def refit(plan: Windows, ends: np.ndarray) -> Outputs:
     """Fit the windows that stop before `ends`, and filter on through the periods that follow."""
     model, total = plan.model, len(plan.inputs.returns)
@@ -51,13 +56,12 @@ def refit(plan: Windows, ends: np.ndarray) -> Outputs:
     tied = [tied_share(model, y[:n]) for y, n in zip(batch.inputs.returns, length, strict=True)]
     reached = reached_limits(model, found.side, found.walled)
     unsound = reached.get(INVERTIBILITY, False) | (np.array(tied) > 0)
-    plausible = (ratio < _IMPLAUSIBLE) & (ratio > 1 / _IMPLAUSIBLE)
     return {
         "params": found.params,
         "loglik": found.loglik,
         "status": found.status,
         **ahead,
-        "degenerate": unsound[:, None] | ~plausible,
+        "degenerate": unsound[:, None] | implausible(ratio),
     }
 
 

@@ -198,3 +198,12 @@ def check_follows(labels: pd.Index, earlier: pd.Index, what: str) -> None:
 def periods_of(data: object, count: int) -> pd.Index | int:
     """An input's labels, or its number of rows if it has none."""
     return count if (labels := labels_of(data)) is None else labels
+
+
+def row_labelled(index: pd.Index, label: object) -> int | None:
+    """The row of a label, or None unless exactly one has it."""
+    try:
+        rows = np.arange(len(index))[index.get_loc(label)]
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        return None
+    return int(rows.item()) if np.size(rows) == 1 else None

@@ -1,0 +1,42 @@
+"""Panels from a known DCC model, by a plain loop that shares no code with jaxgarch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+OMEGA, ALPHA, BETA = 0.05, 0.08, 0.87
+_BURN = 300
+
+
+class Drawn(NamedTuple):
+    """`covariance` is the true one of the period after the returns."""
+
+    returns: np.ndarray
+    covariance: np.ndarray
+
+
+def factor_correlation(assets, random):
+    """One market factor, with loadings from 0.4 to 0.8."""
+    loadings = random.uniform(0.4, 0.8, assets)
+    return np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+
+
+def dcc_panel(assets, days, a, b, *, g=0.0, nu=None, seed=0, target=None):
+    """GARCH(1,1) margins. With `nu` the noise is multivariate t."""
+    random = np.random.default_rng(seed)
+    target = factor_correlation(assets, random) if target is None else target
+    # The mean of n n' for normal pairs with these correlations.
+    negative = (target * (np.pi - np.arccos(target)) + np.sqrt(1 - target**2)) / (2 * np.pi)
+    level = (1 - a - b) * target - g * negative
+    q, variance, returns = target, np.ones(assets), np.empty((_BURN + days, assets))
+    for day in returns:
+        noise = random.standard_normal(assets)
+        noise *= 1 if nu is None else np.sqrt((nu - 2) / random.chisquare(nu))
+        z = np.linalg.cholesky(q) @ noise / np.sqrt(q.diagonal())
+        day[:] = np.sqrt(variance) * z
+        variance = OMEGA + ALPHA * day**2 + BETA * variance
+        q = level + a * np.outer(z, z) + b * q
+        if g:
+            q += g * np.outer(np.minimum(z, 0), np.minimum(z, 0))
+    scale = np.sqrt(variance / q.diagonal())
+    return Drawn(returns[_BURN:], q * np.outer(scale, scale))

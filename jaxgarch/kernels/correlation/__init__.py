@@ -1,0 +1,1 @@
+"""The conditional correlation models: CCC, DCC and asymmetric DCC."""

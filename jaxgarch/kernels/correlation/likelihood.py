@@ -1,0 +1,136 @@
+"""The value and the gradient that the search needs: of one pair, or of a whole matrix."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgarch.kernels.autodiff import jets
+from jaxgarch.kernels.autodiff.rules import JetFunction
+from jaxgarch.kernels.backend import Layout, fuse
+from jaxgarch.kernels.correlation.factors import log_det_and_distance
+from jaxgarch.kernels.correlation.recursion import (
+    NAMES,
+    Coefficients,
+    Form,
+    Products,
+    coefficients,
+    first_state,
+    intercept,
+    log_kernel,
+    log_normaliser_of,
+    outer_products,
+    products,
+    step,
+)
+from jaxgarch.kernels.loops import row
+from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.models.special import fast_log
+
+SEGMENTS = 16
+"""A whole matrix's time is cut into this many stretches, which advance together as lanes."""
+
+
+class Trial(NamedTuple):
+    """A row for each point to try. Periods from `first` up to `stop` count."""
+
+    point: Scalar
+    targets: Products
+    presample: Scalar
+    first: Scalar
+    stop: Scalar
+
+
+def _pair_start(c: Coefficients, given: tuple[list[Products], Scalar]) -> State:
+    targets, presample = given
+    first = tuple(first_state(c, x, presample) for x in targets)
+    return tuple(intercept(c, x) for x in targets), first, log_normaliser_of(c, 2)
+
+
+def _pair_period(fixed: tuple[Coefficients, State], now: State) -> State:
+    (c, level), ((q, total), left, right, counted) = fixed, now
+    own, other, shared = q
+    root = lax.rsqrt(own * other)
+    rho = shared * root
+    det = 1 - rho * rho
+    distance = (left * left + right * right - 2 * left * right * rho) / det
+    seen = products(left, left), products(right, right), products(left, right)
+    term = log_kernel(c, 2, jnp.log(det), distance)
+    return tuple(map(partial(step, c), level, q, seen)), total + counted * term
+
+
+def pair_kernel(
+    form: Form, layout: Layout, items: tuple[Trial, Scalar, Scalar], _: None
+) -> jax.Array:
+    """Each pair's log-likelihood and then its gradient, as (groups, 5, pairs).
+
+    An item is a group of pairs, which lie along every array's last axis. The two arrays of residuals
+    have time before that, and a target has the two diagonal entries and then the other.
+    """
+    groups = len(items[1])
+    trial, left, right = jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), items
+    )
+
+    def run(trial: Trial, left: jax.Array, right: jax.Array, longest: jax.Array) -> jax.Array:
+        like = trial.presample
+        c = coefficients(form, [jets.variable(x, k) for k, x in enumerate(trial.point)])
+        given = ([Products(*entry) for entry in zip(*trial.targets, strict=True)], like)
+        level, first, peak = JetFunction(_pair_start, c, given, like, 1)(given)
+        start = (first, jets.scaled(peak, (trial.stop - trial.first).astype(like.dtype)))
+        period = JetFunction(_pair_period, (c, level), (start, like, like, like), like, 1)
+
+        def body(t: jax.Array, state: State) -> State:
+            counted = ((t >= trial.first) & (t < trial.stop)).astype(like.dtype)
+            return period((state, row(left, t), row(right, t), counted))
+
+        total = jets.loop(layout, body, start, longest, len(left), like)[1]
+        return jnp.stack([total.value, *jets.dense(total, len(NAMES), like)[0]])
+
+    found = fuse(layout, run, trial, left, right, trial.stop.max())
+    return found.reshape(len(found), groups, -1).swapaxes(0, 1)
+
+
+def _whole_loglik(c: Coefficients, trial: Trial, z: jax.Array) -> jax.Array:
+    size, span = z.shape[1], len(z) // SEGMENTS
+    lanes = z.reshape(SEGMENTS, span, size).transpose(1, 2, 0)
+    time = np.arange(len(z), dtype=np.int32).reshape(SEGMENTS, span).T
+    level = intercept(c, trial.targets)[..., None]
+
+    def advance(q: jax.Array, now: jax.Array) -> tuple[jax.Array, None]:
+        return step(c, level, q, outer_products(now)), None
+
+    # The recursion is linear, so a stretch ends at its faded start plus what it adds to zero.
+    added = lax.scan(advance, jnp.zeros((size, size, SEGMENTS), z.dtype), lanes)[0]
+    first = first_state(c, trial.targets, trial.presample)
+    starts = lax.scan(lambda q, own: (c.b**span * q + own, q), first, jnp.moveaxis(added, 2, 0))[1]
+
+    def period(carry: Scalar, now: tuple[jax.Array, jax.Array]) -> tuple[Scalar, None]:
+        (q, total), (values, t) = carry, now
+        diagonal = q.reshape(size * size, SEGMENTS)[:: size + 1]
+        log_det, distance = log_det_and_distance(q, values * jnp.sqrt(diagonal))
+        term = log_kernel(c, size, log_det - fast_log(diagonal).sum(axis=0), distance)
+        counted = (t >= trial.first) & (t < trial.stop)
+        return (advance(q, values)[0], total + jnp.where(counted, term, 0.0)), None
+
+    start = (jnp.moveaxis(starts, 0, 2), jnp.zeros(SEGMENTS, z.dtype))
+    total = lax.scan(period, start, (lanes, time))[0][1].sum()
+    return total + (trial.stop - trial.first) * log_normaliser_of(c, size)
+
+
+def whole_kernel(form: Form, layout: Layout, items: tuple[Trial, Scalar], _: None) -> jax.Array:
+    """Each panel's log-likelihood and then its gradient, from residuals (periods, assets)."""
+
+    def one(trial: Trial, z: jax.Array) -> jax.Array:
+        def loglik(used: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+            c = coefficients(form, dict(zip(form.used, used, strict=True)))
+            return (_whole_loglik(c, trial, z),) * 2
+
+        slopes, value = jax.jacfwd(loglik, has_aux=True)([trial.point[k] for k in form.used])
+        gradient = jnp.zeros(len(NAMES)).at[np.array(form.used)].set(jnp.stack(slopes))
+        return jnp.concatenate([value[None], gradient])
+
+    return jax.vmap(one)(*items)

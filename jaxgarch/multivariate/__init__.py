@@ -1,0 +1,1 @@
+"""Portfolios: conditional correlation models over any margins, and what follows from them."""

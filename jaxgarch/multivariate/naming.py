@@ -1,0 +1,93 @@
+"""The caller's names for assets and dates: finding them, and listing them in messages."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from difflib import get_close_matches
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxgarch.errors import InputError, warn
+from jaxgarch.labels import label_text
+from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.ordering import row_labelled
+from jaxgarch.wording import option
+
+Weights = ArrayLike | Mapping[Hashable, float] | None
+_MOST_LISTED = 5
+
+
+def listing(names: Iterable[object]) -> str:
+    texts = [label_text(name) for name in names]
+    more = len(texts) - _MOST_LISTED
+    return ", ".join(texts[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
+
+
+def asset_places(assets: pd.Index, names: Iterable[Hashable], what: str) -> np.ndarray:
+    places = {name: k for k, name in enumerate(assets)}
+    names = list(names)
+    if unknown := [name for name in names if not isinstance(name, Hashable) or name not in places]:
+        texts = {label_text(name).casefold(): name for name in assets}
+        close = get_close_matches(label_text(unknown[0]).casefold(), texts, 1)
+        hint = f"Did you mean {texts[close[0]]!r}?" if close else f"Use {listing(assets)}."
+        raise InputError(
+            f"{option(what)} names {listing(map(repr, unknown))}, which the panel lacks. {hint}"
+        )
+    return np.array([places[name] for name in names], int)
+
+
+def checked_weights(assets: pd.Index, weights: Weights, what: str = "weights") -> pd.Series:
+    """By name where they have names, and otherwise by position. By default they are equal."""
+    if weights is None:
+        return pd.Series(1 / len(assets), assets, name="weight")
+    if isinstance(weights, pd.DataFrame):
+        if 1 not in weights.shape:
+            raise InputError(f"{what} has shape {weights.shape}. Give one column, or a Series.")
+        weights = weights.squeeze(axis=1 if weights.shape[1] == 1 else 0)
+    named = dict(weights.items()) if isinstance(weights, Mapping | pd.Series) else None
+    if isinstance(weights, pd.Series) and not weights.index.is_unique:
+        twice = listing(weights.index[weights.index.duplicated()].unique())
+        raise InputError(f"{option(what)} names {twice} more than once. Give each one weight.")
+    if named is not None:
+        asset_places(assets, named, what)
+        if absent := [name for name in assets if name not in named]:
+            raise InputError(
+                f"{option(what)} has no weight for {listing(absent)}. Give 0 for an asset that is "
+                "not held, or leave it out of the panel."
+            )
+    values = as_floats(what, weights if named is None else [named[name] for name in assets])
+    if values.shape != (len(assets),):
+        raise InputError(
+            f"{what} has shape {values.shape}, but there are {len(assets)} assets. Give a weight "
+            "for each, best by name."
+        )
+    if not (finite := np.isfinite(values)).all():
+        raise InputError(f"The weight of {listing(assets[~finite])} is not a finite number. Mend it.")
+    if not values.any():
+        raise InputError("Every weight is zero, so there is no portfolio. Give some asset a weight.")
+    return pd.Series(values, assets, name="weight", copy=True)
+
+
+def weight_notes(weights: pd.Series) -> list[str]:
+    if abs((total := weights.sum()) - 1) < 1e-3:
+        return []
+    note = f"The weights sum to {total:.4g}, and are used as they are."
+    if abs(total - 100) < 0.1:
+        warn(note := f"{note} If they are percentages, divide them by 100.")
+    return [note]
+
+
+def period_place(index: pd.Index, at: Hashable) -> int:
+    """The row of a label, or of a position where no label could be meant. None is one past the end."""
+    if at is None:
+        return len(index)
+    if isinstance(at, Integral) and (index.dtype.kind not in "iu" or int(at) < min(0, index.min())):
+        if -len(index) <= int(at) < len(index):
+            return int(at) % len(index)
+    elif (row := row_labelled(index, at)) is not None:
+        return row
+    raise InputError(
+        f"The fitted panel has no period {label_text(at)}. Its periods run from "
+        f"{label_text(index[0])} to {label_text(index[-1])}, and `dropped` lists those left out."
+    )
