@@ -203,7 +203,8 @@ def screened_at(
 def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
     """Each row's shocks, variances and log-likelihood terms, at that row's parameters."""
     length = batch.inputs.returns.shape[1]
-    size = 1 if len(params) == 1 else slots(64 * (capacity(length) + variance_reach(model)), 256)
+    room = slots(64 * (capacity(length) + variance_reach(model)), 64)
+    size = 1 if len(params) == 1 else room
     widths = (0, batch_widths(batch))
     paths = launch(
         filter_kernel, model, (params, batch), size=size, widths=widths, alone=len(params) == 1

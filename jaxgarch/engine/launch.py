@@ -127,6 +127,7 @@ def launch(
     lanes: int = CPU_LANES,
     widths: object = None,
     alone: bool = False,
+    serial: bool = False,
 ) -> Tree:
     """Run `kernel` over the rows of `items`, `size` rows to a device, and gather NumPy results.
 
@@ -142,7 +143,7 @@ def launch(
     if target.wide:
         size = fitting(-(-count // len(target.devices)), size)
         shared = jax.tree.map_with_path(partial(_resident, run.resident, target), shared)
-    layout = target.layout(size, unroll, lanes)
+    layout = target.layout(size, unroll, lanes)._replace(serial=serial)
     stride = size * len(target.devices)
     widths = jax.tree.map(lambda _: 0, items) if widths is None else widths
 

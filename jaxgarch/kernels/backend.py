@@ -52,6 +52,8 @@ _FUSED_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-ho
 if _JAX <= (0, 10):
     # The newer emitters gain nothing around a fused loop, and take a third longer to compile.
     _FUSED_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# XLA splits a loop's middling arrays among threads, whose hand-overs cost more than they save.
+_SERIAL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Layout(NamedTuple):
@@ -62,12 +64,14 @@ class Layout(NamedTuple):
         unroll: Time steps in one pass of a loop's body.
         fused: Compile loops as single functions. CPUs only.
         wide: The GPU's shape: all permutations at once, and time in static tiles.
+        serial: Keep each of a CPU's operations on one thread.
     """
 
     lanes: int = 1
     unroll: int = 1
     fused: bool = False
     wide: bool = False
+    serial: bool = False
 
 
 PLAIN = Layout()
@@ -139,7 +143,8 @@ def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform:
     """Compile what `lower` gives, with as much of the tuning as the compiler accepts."""
     lowered = lower(layout)
     fused = layout.fused and _FUSING_TAG in lowered.as_text()
-    options = {**_CPU_OPTIONS, **(_FUSED_OPTIONS if fused else {})} if platform == "cpu" else {}
+    special = _FUSED_OPTIONS if fused else _SERIAL_OPTIONS if layout.serial else {}
+    options = {**_CPU_OPTIONS, **special} if platform == "cpu" else {}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:

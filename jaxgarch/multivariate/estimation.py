@@ -12,21 +12,15 @@ from jaxgarch.kernels.correlation.recursion import NAMES, Products, presample_un
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
 from jaxgarch.multivariate.likelihoods import PairLikelihood, Residuals, WholeLikelihood
 from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.search import Summit, ascend
+from jaxgarch.multivariate.search import Objective, Summit, ascend
 from jaxgarch.multivariate.space import Space
 from jaxgarch.multivariate.targets import asymmetry_weight, targets_for
 
-# (a, 1 - a - b). Where correlations move little, each length of memory can have its own maximum.
-_STARTS = (
-    (0.03, 0.7),
-    (0.01, 0.15),
-    (0.06, 0.08),
-    (0.004, 0.03),
-    (0.025, 0.02),
-    (0.002, 0.004),
-    (0.012, 0.004),
-)
-_FIRST_NU = 8.0
+# Each is (a, 1 - a - b). The search sets out from the best of the first.
+_STARTS = ((0.03, 0.7), (0.05, 0.1), (0.005, 0.03), (0.02, 0.02), (0.004, 0.004))
+# Where correlations barely move, each length of memory can have its own maximum.
+_RESTARTS = ((0.03, 0.9), (0.02, 0.2), (0.01, 0.04), (0.004, 0.004))
+_CLEAR_GAIN, _FIRST_NU = 15.0, 8.0
 
 
 class Correlations(NamedTuple):
@@ -58,16 +52,30 @@ def _in_space(
     return found[:, 0], space.slopes(rows, x, found[:, 1:])
 
 
+def _restarted(objective: Objective, space: Space, rows: np.ndarray, found: Summit) -> Summit:
+    """Search again in the panels that gain little over constant correlations."""
+    constant = objective(rows, space.moved(found.x, 0.0, 1.0))[0]
+    weak = np.flatnonzero((found.value - constant < _CLEAR_GAIN) | (found.status != CONVERGED))
+    for start in _RESTARTS if len(weak) and "b" in space.names else ():
+        other = ascend(objective, space.box, rows[weak], space.moved(found.x[weak], *start))
+        margin = np.where(found.status[weak] == CONVERGED, 1e-6, -1e-6)
+        better = (other.status == CONVERGED) & ~(other.value < found.value[weak] + margin)
+        for kept, new in zip(found, other, strict=True):
+            kept[weak[better]] = new[better]
+    return found
+
+
 def _summits(recipe: Recipe, panels: Residuals, space: Space, rows: np.ndarray) -> Summit:
     """The pairs find the right hill cheaply, even where the full likelihood then climbs it."""
-    pairs = partial(_in_space, space, PairLikelihood(recipe, panels))
-    starts = np.unique([space.start(*start, _FIRST_NU) for start in _STARTS], axis=0)
-    values = np.array([pairs(rows, np.tile(x, (len(rows), 1)))[0] for x in starts])
-    found = ascend(pairs, space.box, rows, starts[np.nan_to_num(values, nan=-np.inf).argmax(axis=0)])
-    if recipe.method == "composite" or panels.values.shape[2] == 2:
-        return found
-    whole = partial(_in_space, space, WholeLikelihood(recipe, panels))
-    return ascend(whole, space.box, rows, found.x)
+    objective = partial(_in_space, space, PairLikelihood(recipe, panels))
+    blank = np.full((len(rows), len(space.names)), 1 / _FIRST_NU)
+    starts = np.unique([space.moved(blank, *start) for start in _STARTS], axis=0)
+    values = np.nan_to_num([objective(rows, x)[0] for x in starts], nan=-np.inf)
+    found = ascend(objective, space.box, rows, starts[values.argmax(axis=0), 0])
+    if recipe.method == "full" and panels.values.shape[2] > 2:
+        objective = partial(_in_space, space, WholeLikelihood(recipe, panels))
+        found = ascend(objective, space.box, rows, found.x)
+    return _restarted(objective, space, rows, found)
 
 
 @np.errstate(all="ignore")

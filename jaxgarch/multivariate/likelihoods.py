@@ -105,6 +105,6 @@ class WholeLikelihood:
         def task(chosen: np.ndarray) -> Outputs:
             trial, residuals = rows_of((self.trial, self.residuals), rows[chosen])
             items = (trial._replace(point=points[chosen]), residuals)
-            return {"found": launch(whole_kernel, self.form, items, size=self.size)}
+            return {"found": launch(whole_kernel, self.form, items, size=self.size, serial=True)}
 
         return np.array(_on_threads(task, np.arange(len(rows)), self.size))

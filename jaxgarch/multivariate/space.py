@@ -9,7 +9,7 @@ from jaxgarch.multivariate.search import Box
 NU_RANGE = (2.05, 500.0)
 # Each of a, g and b leaves at least this share of the room below 1.
 _LEAST_ROOM = 1e-5
-_IN_TURN = ("a", "g", "b")
+_IN_TURN = ("a", "g", "b", "nu")
 
 
 class Space:
@@ -19,7 +19,8 @@ class Space:
     """
 
     def __init__(self, recipe: Recipe, kappa: np.ndarray) -> None:
-        self.shared = [NAMES.index(name) for name in _IN_TURN if name in recipe.free_names]
+        self.names = [name for name in _IN_TURN if name in recipe.free_names]
+        self.shared = [NAMES.index(name) for name in self.names if name != "nu"]
         self.has_nu = "nu" in recipe.free_names
         self.base = np.array([dict(recipe.fixed).get(name, 0.0) for name in NAMES])
         self.weights = np.where(np.array(NAMES) == "g", kappa[:, None], [1.0, 1.0, 1.0, 0.0])
@@ -30,10 +31,8 @@ class Space:
 
     def _reach(self, x: np.ndarray) -> np.ndarray:
         found = np.maximum(x, 0.005)
-        if NAMES.index("b") in self.shared:
-            found[:, len(self.shared) - 1] = 1.0
-        if self.has_nu:
-            found[:, -1] = 0.05
+        for name, reach in (("b", 1.0), ("nu", 0.05)):
+            found[:, np.array(self.names) == name] = reach
         return found
 
     def _left(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -59,9 +58,9 @@ class Space:
         found = own * left[:, 1:] - (held.sum(axis=1, keepdims=True) - held.cumsum(axis=1))
         return np.c_[found, -gradient[:, -1] / x[:, -1] ** 2] if self.has_nu else found
 
-    def start(self, news: float, gap: float, nu: float) -> np.ndarray:
-        """Where a + kappa g is about `news`, and the persistence is about `gap` below 1."""
-        names = [NAMES[k] for k in self.shared]
-        each = news / max(1, len(set(names) - {"b"}))
-        found = [-np.log(gap) if name == "b" else each for name in names]
-        return np.array(found + [1 / nu] * self.has_nu)
+    def moved(self, x: np.ndarray, news: float, gap: float) -> np.ndarray:
+        """`x` with a + kappa g about `news`, and the persistence about `gap` below 1."""
+        each, found = news / max(1, len({"a", "g"} & {*self.names})), x.copy()
+        for k, name in enumerate(self.names[: len(self.shared)]):
+            found[:, k] = -np.log(gap) if name == "b" else each
+        return found

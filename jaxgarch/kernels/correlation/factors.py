@@ -4,37 +4,39 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgarch.kernels.loops import row
+from jaxgarch.kernels.backend import computed_once
+from jaxgarch.kernels.loops import Index, row
+from jaxgarch.models.parameter import State
 from jaxgarch.models.special import fast_log
 
-import os
-_MOST_SWEPT = int(os.environ.get("SW", 40))
-
-
-def _swept(q: jax.Array) -> tuple[jax.Array, jax.Array]:
-    index = jnp.arange(len(q))[:, None]
-
-    def sweep(j: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        table, log_det = carry
-        column, here = row(table, j), index == j
-        pivot = row(column, j)
-        column = jnp.where(here, -1.0, column)
-        column, scaled = lax.optimization_barrier((column, column / pivot))
-        rest = jnp.where(here[:, None] | here[None], 0.0, table)
-        return rest - column[:, None] * scaled[None], log_det + fast_log(pivot)
-
-    table, log_det = lax.fori_loop(0, len(q), sweep, (q, jnp.zeros_like(q[0, 0])))
-    return -table, log_det
+_PIVOTS_A_PASS = 3
 
 
 def _inverse_and_log_det(q: jax.Array) -> tuple[jax.Array, jax.Array]:
-    if len(q) <= _MOST_SWEPT:
-        return _swept(q)
-    lower = jnp.linalg.cholesky(jnp.moveaxis(q, 2, 0), symmetrize_input=False)
-    eye = jnp.broadcast_to(jnp.eye(len(q), dtype=q.dtype), lower.shape)
-    root = lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
-    log_det = 2 * fast_log(jnp.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-    return jnp.moveaxis(root.mT @ root, 0, 2), log_det
+    """The symmetric sweep. With 1 taken from each pivot, all its steps are the same subtraction.
+
+    LAPACK takes one matrix at a time, and is no faster even at 200 assets.
+    """
+    size, index = len(q), jnp.arange(len(q))[:, None]
+
+    def sweep(first: Index, count: int, carry: State) -> State:
+        (table, log_det), columns, det = carry, list[jax.Array](), 1.0
+        for j in (first + k for k in range(count)):
+            column = row(table, j) - sum(row(earlier, j) * earlier for earlier in columns)
+            pivot = row(column, j)
+            columns.append(computed_once((column - (index == j)) * lax.rsqrt(pivot)))
+            det = det * pivot
+        return table - sum(x[:, None] * x[None] for x in columns), log_det + fast_log(det)
+
+    passes, rest = divmod(size, _PIVOTS_A_PASS)
+    carry = lax.fori_loop(
+        0,
+        passes,
+        lambda k, carry: sweep(k * _PIVOTS_A_PASS, _PIVOTS_A_PASS, carry),
+        (q, jnp.zeros_like(q[0, 0])),
+    )
+    table, log_det = sweep(size - rest, rest, carry) if rest else carry
+    return 2 * jnp.eye(size, dtype=q.dtype)[..., None] - table, log_det
 
 
 @jax.custom_jvp
@@ -45,7 +47,8 @@ def log_det_and_distance(q: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Arr
 
 
 @log_det_and_distance.defjvp
-def _(primals, tangents):
+def _with_tangents(primals: State, tangents: State) -> tuple[State, State]:
+    """One inverse serves every parameter, where JAX would differentiate each step of the sweep."""
     (q, x), (dq, dx) = primals, tangents
     inverse, log_det = _inverse_and_log_det(q)
     solved = (inverse * x[:, None]).sum(axis=0)
