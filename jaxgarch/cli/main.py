@@ -9,7 +9,7 @@ from functools import partial
 import click
 
 from jaxgarch import __version__
-from jaxgarch.cli import comparing, doctor, fitting, forecasting, inferring, reporting
+from jaxgarch.cli import comparing, doctor, fitting, forecasting, inferring, portfolio, reporting
 from jaxgarch.errors import InputError
 
 _MISTAKE, _INTERRUPTED = 2, 130
@@ -51,6 +51,7 @@ def main() -> None:
     Examples:
       jaxgarch intervals --example
       jaxgarch report prices.csv
+      jaxgarch portfolio stocks.csv --weights weights.csv
       jaxgarch fit --example --dist t
       jaxgarch scope --example --statistic robust --plot region.png
     """
@@ -59,6 +60,7 @@ def main() -> None:
 for _command in (
     inferring.intervals,
     reporting.report,
+    portfolio.portfolio,
     fitting.fit,
     inferring.scope,
     inferring.lr,

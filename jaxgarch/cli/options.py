@@ -1,5 +1,6 @@
 """The options that the commands share, in groups."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -102,6 +103,13 @@ class OptionGroup:
     def __init__(self, heading: str, *specs: tuple[str, dict[str, Any]]) -> None:
         self.heading, self.specs = heading, specs
         self.names = [str(click.Option(flags.split()).name) for flags, _ in specs]
+
+    def changed(
+        self, changes: dict[str, dict[str, Any]], *, heading: str = "", without: str = ""
+    ) -> "OptionGroup":
+        """This group with other settings for some options. "flags" gives one another name."""
+        specs = [{"flags": x, **own, **changes.get(x, {})} for x, own in self.specs if x != without]
+        return OptionGroup(heading or self.heading, *((x.pop("flags"), x) for x in specs))
 
     def __call__(self, command: _Function) -> _Function:
         for flags, settings in reversed(self.specs):
@@ -260,6 +268,35 @@ loading = click.option(
 def trajectories(default: int) -> Callable[[_Function], _Function]:
     return click.option(
         "--m", default=default, show_default=True, help="Trajectories, the observed one included."
+    )
+
+
+def _positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise click.BadParameter("give a positive number, such as 252 for trading days.")
+    return value
+
+
+def paging(default: str) -> OptionGroup:
+    """Where a page goes, and the scale of its figures."""
+    return OptionGroup(
+        "Output",
+        ("--output -o", {"default": default, "metavar": "FILE", "help": "The page to write."}),
+        (
+            "--periods-per-year",
+            {
+                "type": float,
+                "callback": _positive,
+                "help": "For annualising; by default from the dates.",
+            },
+        ),
+        (
+            "--units",
+            {
+                "type": click.Choice(["decimal", "percent", "plain"]),
+                "help": "Of a column of returns; by default from their size.",
+            },
+        ),
     )
 
 

@@ -1,6 +1,5 @@
 """The command that writes the HTML report."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,6 +12,8 @@ from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_REPORTED_SERIES, check_limit, check_seed
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxgarch.io.column import Reading
     from jaxgarch.report.analysis import Origin, Request
     from jaxgarch.report.page import Section
@@ -21,28 +22,25 @@ if TYPE_CHECKING:
 _LEVEL_OF_UNSHOWN_METHODS = 0.9
 
 
-def _positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
-    if value is not None and not 0 < value < math.inf:
-        raise click.BadParameter("give a positive number, such as 252 for trading days.")
-    return value
-
-
-def _origin(run: Session, reading: "Reading") -> "Origin":
+def origin_of(
+    run: Session, readings: "list[Reading]", index: "pd.Index", description: str
+) -> "Origin":
+    """Of the series that a page's figures are about."""
     from jaxgarch.io.units import likely_units
     from jaxgarch.report.analysis import Origin
     from jaxgarch.report.cadence import cadence_of
 
-    options, returns = run.options, reading.returns
-    if reading.in_decimals and options["units"] not in (None, "decimal"):
+    options, in_decimals = run.options, all(x.in_decimals for x in readings)
+    if in_decimals and options["units"] not in (None, "decimal"):
         raise InputError("These returns are known to be decimals. Leave out --units.")
-    units = "decimal" if reading.in_decimals else options["units"]
+    units = "decimal" if in_decimals else options["units"]
     return Origin(
-        returns.attrs.get("description", f"Read {reading.description}."),
-        reading.cautions,
-        cadence_of(returns.index, options["periods_per_year"]),
+        description,
+        [caution for x in readings for caution in x.cautions],
+        cadence_of(index, options["periods_per_year"]),
         units or likely_units(*(x.returns for x in run.readings.values() if not x.in_decimals)),
         units_guessed=units is None,
-        from_prices=reading.kind == "prices",
+        from_prices=all(x.kind == "prices" for x in readings),
     )
 
 
@@ -60,8 +58,10 @@ def _one_series(
     outside = run.outside(reading.returns, model)
     fit = jg.fit(reading.returns, model, regressors=outside.past)
     shown = options["methods"] or (options["lr"] and given("lr"))
+    described = reading.returns.attrs.get("description", f"Read {reading.description}.")
+    origin = origin_of(run, [reading], reading.returns.index, described)
     with sharing_searches():
-        analysis = analyse(fit, _origin(run, reading), request, outside.ahead)
+        analysis = analyse(fit, origin, request, outside.ahead)
         if shown or (options["as_json"] and not options["every"]):
             if not options["quiet"]:
                 note("Computing the other methods' intervals")
@@ -101,14 +101,6 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
 
 @click.command(cls=shared.Command)
 @click.option(
-    "--output",
-    "-o",
-    default="report.html",
-    show_default=True,
-    metavar="FILE",
-    help="The page to write.",
-)
-@click.option(
     "--level", default=0.95, show_default=True, help="Every interval's coverage, a multiple of 1/m."
 )
 @shared.tail
@@ -120,17 +112,7 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
     default=True,
     help="Whether that comparison has the likelihood ratio set, its slowest part. --lr implies it.",
 )
-@click.option(
-    "--periods-per-year",
-    type=float,
-    callback=_positive,
-    help="For annualising; by default from the dates.",
-)
-@click.option(
-    "--units",
-    type=click.Choice(["decimal", "percent", "plain"]),
-    help="Of a column of returns; by default from their size.",
-)
+@shared.paging("report.html")
 @shared.trajectories(DEFAULT_AIMED_M)
 @shared.seeded
 @shared.on_series
@@ -145,7 +127,6 @@ def report(**options: Any) -> None:
       jaxgarch report currencies.csv --all
     """
     with session(options) as run:
-        from jaxgarch.engine.archive import replacing
         from jaxgarch.inference.aimed.aims import aimed_test
         from jaxgarch.io.source import source_name
         from jaxgarch.report.analysis import Request
@@ -165,6 +146,5 @@ def report(**options: Any) -> None:
         page = render(
             sections, request, title=title, command=run.command_line(), panel=options["every"]
         )
-        with replacing(options["output"]) as temporary:
-            temporary.write_text(page, encoding="utf-8", errors="replace")
+        run.write_page(page)
         run.show({**document, "page": options["output"]}, f"Wrote {options['output']}")

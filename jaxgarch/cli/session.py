@@ -56,6 +56,7 @@ def _check_outputs(options: Options) -> None:
         "the input": options.get("file"),
         "the loaded fit": options.get("load"),
         "the regressors": options.get("regressors"),
+        "the weights": options.get("weights"),
     }
     if options.get("file") == "-":
         taken["the input"] = "/dev/stdin"
@@ -101,10 +102,10 @@ class Session:
         return self.options["file"]
 
     @property
-    def _how(self) -> "ReadOptions":
+    def how(self) -> "ReadOptions":
         return cast("ReadOptions", {name: self.options[name] for name in _READING})
 
-    def _announce(self, description: str) -> None:
+    def announce(self, description: str) -> None:
         note(description)
         if self.options["explain"]:
             from jaxgarch.io.explanation import explanation
@@ -116,11 +117,11 @@ class Session:
         from jaxgarch.io.returns import example_reading, series_reading
 
         if (source := self.source()) is None:
-            found = example_reading(self._how)
+            found = example_reading(self.how)
         else:
-            found = series_reading(source, self.options["column"], self._how)
+            found = series_reading(source, self.options["column"], self.how)
         self.readings = {found.returns.name: found}
-        self._announce(found.returns.attrs["description"])
+        self.announce(found.returns.attrs["description"])
         return found.returns
 
     def panel(self) -> "pd.DataFrame":
@@ -128,8 +129,8 @@ class Session:
 
         if (source := self.source()) is None or self.options["column"] is not None:
             return self.returns().to_frame()
-        found, self.readings = panel_readings(source, None, self._how)
-        self._announce(found.attrs["description"])
+        found, self.readings = panel_readings(source, None, self.how)
+        self.announce(found.attrs["description"])
         return found
 
     def model(self, family: str | None = None, dist: str | None = None) -> "jg.Model":
@@ -138,7 +139,8 @@ class Session:
 
         chosen = {name: self.options[name] for name in modelling.names}
         if family is not None:
-            chosen = {**options_of(family, chosen), "family": family, "dist": dist}
+            chosen = {**options_of(family, chosen), "family": family}
+        chosen["dist"] = dist or chosen["dist"]
         if chosen["init"][:1] in "0123456789.-":
             try:
                 chosen["init"] = float(chosen["init"])
@@ -158,7 +160,7 @@ class Session:
         path = self.options["regressors"]
         if (path or self.source()) in (None, "-"):
             raise InputError(f"Give the file that holds {', '.join(names)}, with --regressors.")
-        how: ReadOptions = {} if path else self._how
+        how: ReadOptions = {} if path else self.how
         return read_outside(path or self.options["file"], names, lag, returns, how)
 
     def column(self, returns: "pd.Series | pd.DataFrame", name: str) -> "pd.Series":
@@ -260,6 +262,12 @@ class Session:
         from jaxgarch.results.export import json_text
 
         click.echo(json_text(document) if self.options["as_json"] else "\n\n".join(map(str, shown)))
+
+    def write_page(self, page: str) -> None:
+        from jaxgarch.engine.archive import replacing
+
+        with replacing(self.options["output"]) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
 
     def write(
         self,

@@ -84,12 +84,16 @@ def aligned(panel: pd.DataFrame, gaps: str) -> Aligned:
 
     # Of the assets that lack a period, the one named is the one that lacks the most.
     absent = ~present[lost]
-    blamed = pd.Series(np.where(absent.any(axis=1), (absent * absent.sum(axis=0)).argmax(axis=1), -1))
+    blamed = pd.Series(
+        np.where(absent.any(axis=1), (absent * absent.sum(axis=0)).argmax(axis=1), -1)
+    )
     blamed = blamed.where(blamed >= 0).ffill().to_numpy(int, copy=True)
     blamed[reasons[lost] == "before"] = present.argmax(axis=0).argmax()
     blamed[reasons[lost] == "after"] = present[::-1].argmax(axis=0).argmax()
     assets = panel.columns.to_flat_index().to_numpy(object)[blamed]
     assets[reasons[lost] == "empty"] = None
-    dropped = pd.DataFrame({"reason": reasons[lost], "asset": assets}, panel.index[lost], dtype=object)
+    dropped = pd.DataFrame(
+        {"reason": reasons[lost], "asset": assets}, panel.index[lost], dtype=object
+    )
     index = panel.index[kept] if len(lost) else panel.index
     return Aligned(pd.DataFrame(returns, index, panel.columns), dropped, _notes(dropped, panel))

@@ -39,7 +39,7 @@ class CorrelationTest(PermutationTest):
         return [
             f"Permutation test of constant correlation: statistic {self.statistic:.4g}, p-value "
             f"{self.p_value:.4g} (m = {self.m})",
-            *paragraphs(["Approximate: it holds for any noise law, but the margins are estimated."]),
+            *paragraphs(["Approximate: it suits any noise law, but margins are estimated."]),
         ]
 
 
@@ -59,7 +59,10 @@ def _persistences(marks: np.ndarray, periods: int, seed: int, numbers: range) ->
     orders = shuffled(np.arange(1, periods + 1, dtype=np.int32), numbers, seed)
     # About this many lanes stay in a CPU's cache.
     size = slots(64 * len(marks), max(8, 2 ** (2048 // marks.shape[1]).bit_length() // 2))
-    return {"sums": launch(persistence_kernel, None, orders, marks, size=size, widths=len(marks))}
+    sums = launch(
+        persistence_kernel, None, orders, marks, size=size, widths=len(marks), serial=True
+    )
+    return {"sums": np.asarray(sums)}
 
 
 def constant_correlation_test(
@@ -71,9 +74,7 @@ def constant_correlation_test(
     three lengths of memory. Only the fit's margins are used, so a "ccc" fit will do.
     """
     if not isinstance(fit, DCCFit):
-        raise InputError(
-            f"Expected a DCCFit, not {type(fit).__name__}. Pass jg.fit_dcc(panel, correlation='ccc')."
-        )
+        raise InputError(f"Expected a DCCFit, not {type(fit).__name__}. Pass jg.fit_dcc(panel).")
     work, m = workings_of(fit), check_permutations(m)
     check_permuted_values(m, fit.nobs)
     marks = np.pad(_marks(work.residuals[work.counted]), ((1, 0), (0, 0)))

@@ -83,8 +83,8 @@ def _margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> l
     if (size := abs(residuals[row, column])) > EXTREME_RESIDUAL:
         notes.append(
             f"The most extreme return, {returns.iat[row, column]:.4g} of "
-            f"{label_text(assets[column])} at {label_text(returns.index[row])}, is {size:.0f} times "
-            "its volatility. Check that it is no error."
+            f"{label_text(assets[column])} at {label_text(returns.index[row])}, is {size:.0f} "
+            "times its volatility. Check that it is no error."
         )
     return notes
 
@@ -125,7 +125,7 @@ def fit_dcc(
 ) -> DCCFit:
     """Fit a conditional correlation model in two stages: the margins, and then their correlations.
 
-    Only periods in which every asset has a return are fitted. A warning and `dropped` count the rest.
+    Only periods that all assets share are fitted. A warning and `dropped` count the rest.
 
     Args:
         panel: Returns, with rows of time and a column for each asset. NaN marks a missing one.
@@ -166,12 +166,14 @@ def fit_dcc(
         dynamics, status = rows_of(estimate(recipe, residuals, np.array([periods])), 0)
     if status == NOT_FINITE:
         raise InputError(
-            "The fixed values leave no stationary model: a + b, with about half of g, must be below 1."
+            "The fixed values are not stationary: a + b, with about half of g, must be below 1."
             if held
             else "The residuals' correlation matrix is singular. Leave out the most alike assets."
         )
     params = pd.Series(dynamics.point, NAMES, name="params")[names]
-    notes += _margin_notes(fits, returns, residuals[0]) + _estimate_notes(recipe, params, status)
+    notes += _margin_notes(fits, returns, residuals[0]) + _estimate_notes(
+        recipe, params, int(status)
+    )
     sound = status != CONVERGED or fits.converged.all()
     outcome = STATUS_NAMES[status] if sound else "margin failed"
     return DCCFit(params, outcome, fits, dropped, tuple(notes), recipe, tuple(dynamics.targets))

@@ -81,7 +81,9 @@ class CovarianceForecast(Result):
 
     def _lines(self) -> list[str]:
         count, steps = len(self._next), len(self.variance)
-        ends = [(self.correlation(k).to_numpy().mean() * count - 1) / (count - 1) for k in (1, steps)]
+        ends = [
+            (self.correlation(k).to_numpy().mean() * count - 1) / (count - 1) for k in (1, steps)
+        ]
         shown = f", for {_MOST_COLUMNS} of {count:,} assets" * (count > _MOST_COLUMNS)
         return [
             f"Volatility forecasts from {label_text(self.origin)} ({self.method}){shown}",
@@ -104,8 +106,8 @@ def forecast(
 ) -> CovarianceForecast:
     """Given a `DCCFit`: every asset's variance, and the correlation and covariance matrices.
 
-    The variances are each margin's own `forecast`, with these options. The correlations move from the
-    next period's to their long-run values at the rate of the fit's `persistence`.
+    The variances are each margin's own `forecast`, with these options. The correlations move from
+    the next period's to their long-run values at the rate of the fit's `persistence`.
     """
     work, horizon, notes = workings_of(fit), check_horizon(horizon), cautions_of(fit)
     model, future = work.recipe.model, work.future(regressors, horizon)
@@ -123,7 +125,8 @@ def forecast(
             found[infinite, 0, 1:] = np.inf
         notes.append(
             f"Under {model.dist.label} innovations the expected variance of "
-            f"{listing(work.assets[infinite])} is infinite beyond one step. Use method='historical'."
+            f"{listing(work.assets[infinite])} is infinite beyond one step. "
+            "Use method='historical'."
         )
         warn(notes[-1])
     steps = pd.RangeIndex(1, horizon + 1, name="step")

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import linalg, special
 
@@ -17,8 +18,6 @@ from jaxgarch.models.structure import by_name, measure_of, variance_reach
 from jaxgarch.models.variance.realized import measure_noise
 from jaxgarch.multivariate.workings import Workings, panel_inputs
 from jaxgarch.series.regressors import Columns
-
-import jax
 
 _NOISE, _SCALE, _MEASURE = range(3)
 
@@ -78,7 +77,9 @@ def plan_for(
     (horizon, paths), assets = shape, len(work.assets)
     if historical or horizon > assets:
         cost = paths * horizon * assets**3
-        check_limit(f"Simulated periods times assets cubed is {cost:,}", cost, MAX_FACTORING, remedy)
+        check_limit(
+            f"Simulated periods times assets cubed is {cost:,}", cost, MAX_FACTORING, remedy
+        )
     origin = Origin(work.point, intercept(work.coefficients, work.targets), work.state_at(start))
     return Plan(work, start, origin, horizon, future, _pool_of(work) if historical else None, seed)
 
@@ -105,7 +106,10 @@ def each_margin(
     work: Workings, spec: ForecastSpec, shared: ForecastData, noise: np.ndarray | None = None
 ) -> np.ndarray:
     """`panel_forecast_kernel` on every asset, with a row of `noise` for each if it is given."""
-    batch, width = series_batch(spec.model, panel_inputs(work.fits)), close_capacity(len(work.index))
+    batch, width = (
+        series_batch(spec.model, panel_inputs(work.fits)),
+        close_capacity(len(work.index)),
+    )
     draws = shared.uniforms if noise is None else noise[0]
     values = width + variance_reach(spec.model) + (spec.horizon if draws is None else draws.size)
     size = min(slots(96 * values, 64), 2 ** (len(work.assets) - 1).bit_length())

@@ -63,9 +63,13 @@ def checked_weights(assets: pd.Index, weights: Weights, what: str = "weights") -
             "for each, best by name."
         )
     if not (finite := np.isfinite(values)).all():
-        raise InputError(f"The weight of {listing(assets[~finite])} is not a finite number. Mend it.")
+        raise InputError(
+            f"The weight of {listing(assets[~finite])} is not a finite number. Mend it."
+        )
     if not values.any():
-        raise InputError("Every weight is zero, so there is no portfolio. Give some asset a weight.")
+        raise InputError(
+            "Every weight is zero, so there is no portfolio. Give some asset a weight."
+        )
     return pd.Series(values, assets, name="weight", copy=True)
 
 
@@ -79,7 +83,7 @@ def weight_notes(weights: pd.Series) -> list[str]:
 
 
 def period_place(index: pd.Index, at: Hashable) -> int:
-    """The row of a label, or of a position where no label could be meant. None is one past the end."""
+    """The row of a label, or of a position that is no label. None is one past the end."""
     if at is None:
         return len(index)
     if isinstance(at, Integral) and (index.dtype.kind not in "iu" or int(at) < min(0, index.min())):

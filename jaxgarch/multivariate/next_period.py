@@ -41,9 +41,9 @@ def next_period(work: Workings, question: Question) -> Answer:
         count = int((residuals < tails[0]).sum())
         if count and special.bdtrc(count - 1, len(residuals), question.tail) < _UNLIKELY:
             notes.append(
-                f"The residuals contradict the {recipe.dist} law: the portfolio passed this value at "
-                f"risk {count} times in the sample, where {question.tail * len(residuals):.0f} were "
-                f"expected. Use {option('method', 'historical')}."
+                f"The residuals contradict the {recipe.dist} law: the portfolio passed its value "
+                f"at risk {count} times in the sample, where {question.tail * len(residuals):.0f} "
+                f"were expected. Use {option('method', 'historical')}."
             )
     exposure = weights * margins.volatility[0, periods]
     variance = exposure * (work.correlation_at(periods) @ exposure)

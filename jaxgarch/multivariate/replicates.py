@@ -1,4 +1,4 @@
-"""The bootstrap's work: rebuild the panel from resampled rows, refit it, and price the risk again."""
+"""The bootstrap's work: rebuild the panel from resampled rows, refit it, and redo the risk."""
 
 from functools import partial
 from typing import NamedTuple
@@ -52,16 +52,15 @@ def _refiltered(plan: Plan, panels: Panels, known: Estimates) -> Refit:
 
 
 def _figures(work: Workings, question: Question, found: Refit) -> np.ndarray:
-    """Each replicate's estimates are run over the real returns, since the risk is conditional on those."""
-    recipe, weights = work.recipe, question.weights
-    real = extended(panel_inputs(work.fits), question.future, len(found.params))
+    """The risk depends on the real returns, so each replicate's estimates are run over those."""
+    recipe, count = work.recipe, len(found.params)
+    real = extended(panel_inputs(work.fits), question.future, count)
+    margins = margins_at(recipe.model, found.params, real.batch(recipe.model))
+    portfolio = portfolio_of(recipe, found.dynamics, margins, question.weights)
     if question.historical:
-        own = portfolio_of(recipe, found.dynamics, found.margins, weights)
-        tails = residual_tails(recipe, own, real.length, question.tail)
+        tails = residual_tails(recipe, portfolio, real.length, question.tail)
     else:
         tails = law_tails(recipe, found.dynamics.point, question.tail)
-    margins = margins_at(recipe.model, found.params, real.batch(recipe.model))
-    portfolio = portfolio_of(recipe, found.dynamics, margins, weights)
     return figures_at(portfolio, real.length[:, None], tails)[:, 0]
 
 
@@ -71,14 +70,16 @@ def _chunk(
     numbers, known = items
     panels = _panels(plan, numbers, size)
     with np.errstate(all="ignore"):
-        found = refit(plan.work.recipe, panels) if known is None else _refiltered(plan, panels, known)
+        found = (
+            refit(plan.work.recipe, panels) if known is None else _refiltered(plan, panels, known)
+        )
         risk = {} if question is None else {"figures": _figures(plan.work, question, found)}
     return {**Estimates(found.params, found.dynamics.point, found.status)._asdict(), **risk}
 
 
 def replicated(
     work: Workings, count: int, seed: int, question: Question | None, known: Estimates | None = None
-) -> tuple[Estimates, np.ndarray | None]:
+) -> tuple[Estimates, np.ndarray]:
     """The replicates' estimates, and their answers to the question. `known` spares the refits."""
     periods, columns = len(work.index), data_of(work.fits)[2] or {}
     given = {name: columns[name] for name in regressors_of(work.recipe.model)}
@@ -87,4 +88,6 @@ def replicated(
     size = min(count, refit_slots(periods, len(work.assets)))
     task = partial(_chunk, plan, question, size)
     found = map_chunks(task, (np.arange(count), known), size=size, unit="replicates", least=size)
-    return Estimates(*(found[name] for name in Estimates._fields)), found.get("figures")
+    return Estimates(*(found[name] for name in Estimates._fields)), found.get(
+        "figures", np.zeros((count, 0))
+    )

@@ -34,15 +34,15 @@ _MOST_PAIRS_SHOWN = 3
 class DCCFit(Result):
     """A fitted CCC, DCC or asymmetric DCC model. Everything is in the returns' units.
 
-    Wherever a method takes `at`, that is a period's label or position, and the answer knows only the
-    returns before that period. By default it is the period after the last, for which a model with
-    regressors needs their `regressors`.
+    Wherever a method takes `at`, that is a period's label or position, and the answer knows only
+    the returns before that period. By default it is the period after the last, for which a model
+    with regressors needs their `regressors`.
 
     Attributes:
         params: Those of a, b, g and nu that the model has.
         status: As in `Fit`, or "margin failed" if only an asset's own fit did not converge.
         margins: Each asset's own fit, on the aligned returns.
-        dropped: Each period that the alignment took, with its `reason` and an `asset` that lacks it.
+        dropped: Each period that the alignment took, with its `reason` and an `asset` to blame.
         notes: What was dropped, and reasons to doubt the fit.
     """
 
@@ -112,7 +112,7 @@ class DCCFit(Result):
 
     @property
     def target(self) -> pd.DataFrame:
-        """The matrix that Q returns to. Scaled to a unit diagonal, it is the long-run correlation."""
+        """The matrix that Q returns to. With a unit diagonal, it is the long-run correlation."""
         return self._by_asset(self._targets[0])
 
     def correlation(self, at: Hashable = None) -> pd.DataFrame:
@@ -120,7 +120,9 @@ class DCCFit(Result):
         work = self._workings
         return self._by_asset(work.correlation_at(period_place(work.index, at)))
 
-    def covariance(self, at: Hashable = None, *, regressors: Regressors | None = None) -> pd.DataFrame:
+    def covariance(
+        self, at: Hashable = None, *, regressors: Regressors | None = None
+    ) -> pd.DataFrame:
         """The conditional covariance matrix of one period."""
         work = self._workings
         return self._by_asset(work.covariance_at(period_place(work.index, at), regressors))
@@ -128,7 +130,7 @@ class DCCFit(Result):
     def correlations(self, pairs: Pairs = None) -> pd.DataFrame:
         """The correlation over time, with a column for each pair of names.
 
-        By default these are the three pairs with the highest, median and lowest long-run correlation.
+        By default these are the pairs with the highest, median and lowest long-run correlation.
         """
         work = self._workings
         if pairs is None:
@@ -138,12 +140,14 @@ class DCCFit(Result):
         else:
             places = np.array([asset_places(self.assets, pair, "pairs") for pair in pairs])
         values = len(places) * len(work.index)
-        check_limit(f"Those pairs have {values:,} values", values, MAX_PANEL_VALUES, "Choose fewer.")
+        check_limit(
+            f"Those pairs have {values:,} values", values, MAX_PANEL_VALUES, "Choose fewer."
+        )
         names = pd.MultiIndex.from_arrays([self.assets.to_flat_index()[k] for k in places.T])
         return pd.DataFrame(work.pair_paths(places), work.index, names.set_names([None, None]))
 
     def hedge_ratio(self, asset: Hashable, hedge: Hashable) -> pd.Series:
-        """Over time, how much of `hedge` to sell against one unit of `asset`: its beta on `hedge`."""
+        """How much of `hedge` to sell against a unit of `asset`, over time: a conditional beta."""
         work, (i, j) = self._workings, asset_places(self.assets, (asset, hedge), "hedge_ratio")
         scale = work.margins.volatility[0, :-1]
         found = work.pair_paths(np.array([[i, j]]))[:, 0] * scale[:, i] / scale[:, j]
@@ -176,7 +180,7 @@ class DCCFit(Result):
         covariance = self.covariance(at, regressors=regressors).to_numpy()
         scale = np.sqrt(covariance.diagonal())
         upper = linalg.cholesky(correlation_of(covariance))
-        # Up to their sum, the weights minimise w' covariance w / 2 - sum(w), a least-squares problem.
+        # Up to scale, the weights minimise w' covariance w / 2 - sum(w), which is least squares.
         aim = linalg.solve_triangular(upper, scale.min() / scale, trans="T")
         found = (nnls(upper, aim)[0] if long_only else linalg.solve_triangular(upper, aim)) / scale
         return pd.Series(found / found.sum(), self.assets, name="weight")
@@ -193,7 +197,9 @@ class DCCFit(Result):
 
         index = self._workings.index
         place = period_place(index, at)
-        when = f"at {label_text(index[place])}" if at is not None else f"after {label_text(index[-1])}"
+        when = (
+            f"at {label_text(index[place])}" if at is not None else f"after {label_text(index[-1])}"
+        )
         return draw_heatmap(self.correlation(at), f"Correlations {when}", ax)
 
     def to_frame(self) -> pd.DataFrame:
@@ -257,4 +263,6 @@ def workings_of(fit: DCCFit) -> Workings:
 
 def cautions_of(fit: DCCFit) -> list[str]:
     """The notes that all which is derived from a fit must carry."""
-    return [] if fit.converged else [f"The fit did not converge ({fit.status}). Do not rely on this."]
+    return (
+        [] if fit.converged else [f"The fit did not converge ({fit.status}). Do not rely on this."]
+    )

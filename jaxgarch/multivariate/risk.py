@@ -1,30 +1,37 @@
 """A portfolio's volatility, value at risk and expected shortfall, and each asset's part in them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxgarch.defaults import DEFAULT_PANEL_REPLICATES, DEFAULT_PATHS, DEFAULT_TAIL
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.limits import MAX_SIMULATED_VALUES, check_horizon, check_limit, check_probability, check_seed
-from jaxgarch.multivariate.bootstrap import DCCBootstrap
+from jaxgarch.limits import (
+    MAX_SIMULATED_VALUES,
+    check_horizon,
+    check_limit,
+    check_probability,
+    check_seed,
+)
+from jaxgarch.multivariate.bootstrap import SCHEME, DCCBootstrap, estimates_of
 from jaxgarch.multivariate.futures import Plan, plan_for, simulated
-from jaxgarch.multivariate.intervals import SOURCE, interval_table
+from jaxgarch.multivariate.intervals import interval_table
 from jaxgarch.multivariate.naming import Weights, checked_weights, weight_notes
 from jaxgarch.multivariate.next_period import Question, next_period
+from jaxgarch.multivariate.replicates import Estimates
 from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
 from jaxgarch.multivariate.stages import FIGURES
 from jaxgarch.multivariate.workings import Workings
 from jaxgarch.results.text import table_text
 from jaxgarch.risk.losses import checked_paths
-from jaxgarch.risk.tails import open_tail_notes, tail_count
+from jaxgarch.risk.tails import tail_count
 from jaxgarch.risk.value_at_risk import ValueAtRisk, loss_method
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes
@@ -58,7 +65,9 @@ def _parts_of_paths(parts: np.ndarray, beyond: int) -> np.ndarray:
     """Contributions (assets, 3), from each asset's part of each path's return."""
     total = parts.sum(axis=1)
     if not np.isfinite(total).all():
-        raise InputError("Some paths overflowed, because a margin is explosive. Shorten the horizon.")
+        raise InputError(
+            "Some paths overflowed, because a margin is explosive. Shorten the horizon."
+        )
     order, centred = np.argsort(total), total - total.mean()
     # One path's parts are noise, so its neighbours' are averaged and moved to its own total.
     near = parts[order[beyond - 1 - beyond // 2 : beyond + beyond // 2]].mean(axis=0)
@@ -122,21 +131,27 @@ def value_at_risk(
     Args:
         weights: A mapping or Series, matched by name, or an array in the columns' order. They are
             used as given, and are equal by default.
-        method: As for one series. Over one period, "historical" takes the quantile from the portfolio's
-            own residuals, and over more it resamples whole rows of the decorrelated ones.
+        method: As for one series. Over one period, "historical" takes the quantile from the
+            portfolio's own residuals. Over more it resamples whole rows of the decorrelated ones.
         uncertainty: For one period, "bootstrap", or a `bootstrap` of this fit, which spares the
             refits. Either gives the rows of `intervals`, and makes "historical" the default method.
         tail, horizon, level, paths, seed, regressors: As for one series.
     """
     work, horizon, tail = workings_of(fit), check_horizon(horizon), check_probability("tail", tail)
     held = checked_weights(work.assets, weights)
-    method = loss_method(horizon, "historical" if method is None and uncertainty else method)
+    method = loss_method(
+        horizon, "historical" if method is None and uncertainty is not None else method
+    )
     one_period = horizon == 1 and method != "simulation"
     level = _checked_level(uncertainty, level, one_period)
-    question = Question(held.to_numpy(), tail, method == "historical", work.future(regressors, horizon))
+    question = Question(
+        held.to_numpy(), tail, method == "historical", work.future(regressors, horizon)
+    )
     notes = [*cautions_of(fit), *weight_notes(held), *tail_notes(tail)]
-    known = uncertainty if isinstance(uncertainty, DCCBootstrap) else None
-    asked = (question, horizon, method, paths, check_seed(seed), known.params if known else uncertainty)
+    replicates: int | Estimates = DEFAULT_PANEL_REPLICATES
+    if isinstance(uncertainty, DCCBootstrap):
+        replicates, seed = estimates_of(uncertainty, fit)
+    asked = (question, horizon, method, paths, check_seed(seed), replicates)
     with running(run, ("value_at_risk", work.identity(), *asked)):
         if one_period:
             answer = next_period(work, question)
@@ -151,20 +166,20 @@ def value_at_risk(
         )
         if uncertainty is None:
             return result
-        table, more = interval_table(fit, question, answer, level, known or (DEFAULT_PANEL_REPLICATES, seed))
+        table, more = interval_table(fit, question, answer, level, seed, replicates)
     return with_intervals(result, table, level, more)
 
 
 def with_intervals(
-    risk: PortfolioRisk, table: pd.DataFrame, level: float, notes: list[str]
+    risk: PortfolioRisk, table: pd.DataFrame, level: float, notes: Iterable[str]
 ) -> PortfolioRisk:
     var, es = ((float(table.lower[name]), float(table.upper[name])) for name in ("var", "es"))
     return replace(
         risk,
-        notes=(*risk.notes, *notes),
+        notes=tuple(dict.fromkeys((*risk.notes, *notes))),
         var_interval=var,
         es_interval=es,
         level=level,
         guarantee="approximate",
-        source=SOURCE,
+        source=SCHEME,
     )

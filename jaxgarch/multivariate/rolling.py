@@ -1,6 +1,6 @@
 """Refitting both stages on moving windows, for a portfolio's out-of-sample risk."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Unpack
 
@@ -12,7 +12,7 @@ from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.errors import InputError, warn
+from jaxgarch.errors import InputError
 from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
@@ -90,7 +90,10 @@ def _refit_windows(plan: _Windows, ends: np.ndarray) -> Outputs:
     periods = np.minimum((ends - length)[:, None] + time, total - 1)
     panels = Panels(jax.tree.map(lambda x: x[:, periods].swapaxes(0, 1), plan.inputs), length)
     found = refit(recipe, panels)
-    point, path = found.dynamics.point, portfolio_of(recipe, found.dynamics, found.margins, plan.weights)
+    point, path = (
+        found.dynamics.point,
+        portfolio_of(recipe, found.dynamics, found.margins, plan.weights),
+    )
     if plan.historical:
         tails = residual_tails(recipe, path, length, plan.tail)
     else:
@@ -131,8 +134,8 @@ def rolling(
 ) -> PortfolioRolling:
     """Given a `DCCFit`: a portfolio's risk one period ahead, each time from earlier returns alone.
 
-    The fit lends its aligned returns and its options, and none of its estimates. Each window gets its
-    own margins, target and correlation parameters.
+    The fit lends its aligned returns and its options, and none of its estimates. Each window gets
+    its own margins, target and correlation parameters.
 
     Args:
         weights: As in `value_at_risk`. They are the same in every period.
@@ -145,8 +148,8 @@ def rolling(
     window = check_count("window", window, fewest_periods(recipe.model, len(held)), MAX_LENGTH)
     if (count := total - window) < 1:
         raise InputError(
-            f"{option('window')} is {window}, which leaves none of the {total} returns to forecast. "
-            "Lower it."
+            f"{option('window')} is {window}, which leaves none of the {total} returns to "
+            "forecast. Lower it."
         )
     step = min(check_count("step", step, 1, MAX_LENGTH), count)
     if historical := method == "historical":

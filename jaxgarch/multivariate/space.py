@@ -52,7 +52,10 @@ class Space:
 
     def slopes(self, rows: np.ndarray, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The gradient in x, from that in the parameters."""
-        left, own = self._left(rows, x), gradient[:, self.shared] / self.weights[rows][:, self.shared]
+        left, own = (
+            self._left(rows, x),
+            gradient[:, self.shared] / self.weights[rows][:, self.shared],
+        )
         # A larger share leaves less to each later one.
         held = -own * np.diff(left, axis=1)
         found = own * left[:, 1:] - (held.sum(axis=1, keepdims=True) - held.cumsum(axis=1))

@@ -1,4 +1,4 @@
-"""Both stages on a batch of panels, and a portfolio's path under each. Fits and refits share them."""
+"""Both stages on a batch of panels, and a portfolio's path under each."""
 
 from typing import NamedTuple
 

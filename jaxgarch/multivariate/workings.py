@@ -85,7 +85,9 @@ class Workings:
     @property
     def dynamics(self) -> Dynamics:
         """As a batch of one."""
-        return dynamics_at(self.recipe, self.point[None], Products(*(x[None] for x in self.targets)))
+        return dynamics_at(
+            self.recipe, self.point[None], Products(*(x[None] for x in self.targets))
+        )
 
     def identity(self) -> tuple[object, ...]:
         values, _, columns = data_of(self.fits)
@@ -114,7 +116,9 @@ class Workings:
             found = self._along_time(decorrelation_kernel, self.dynamics, self.residuals[None], 1)
         return found[0][0, self.counted], found[1][0, self.counted]
 
-    def _along_time(self, kernel: Kernel[Form, Tree], dynamics: Dynamics, z: np.ndarray, size: int) -> Tree:
+    def _along_time(
+        self, kernel: Kernel[Form, Tree], dynamics: Dynamics, z: np.ndarray, size: int
+    ) -> Tree:
         widths = (jax.tree.map(lambda _: 0, dynamics), close_capacity(z.shape[1]))
         return launch(kernel, self.recipe.form, (dynamics, z), size=size, widths=widths)
 
@@ -134,7 +138,11 @@ class Workings:
         seen = Products(*((x.T * faded) @ x for x in (z, np.minimum(z, 0))))
         with running():
             first = first_state(c, self.targets, presample_under(self.recipe.convention))
-        q = c.b**period * np.asarray(first) + faded.sum() * intercept(c, self.targets) + news(c, seen)
+        q = (
+            c.b**period * np.asarray(first)
+            + faded.sum() * intercept(c, self.targets)
+            + news(c, seen)
+        )
         return (q + q.T) / 2
 
     def correlation_at(self, period: int) -> np.ndarray:

@@ -24,8 +24,10 @@ def draw_pairs(paths: pd.DataFrame, ax: Axes | None) -> Figure:
     for k, (names, path) in enumerate(paths.items()):
         colour, style = _COLOURS[k % len(_COLOURS)], ("-", "--", ":")[k // len(_COLOURS) % 3]
         # A label that starts with an underscore would be left out of the legend.
-        label = f"\N{ZERO WIDTH SPACE}" * _short(names[0]).startswith("_")
-        ax.plot(time, path, style, color=colour, lw=1, label=label + " and ".join(map(_short, names)))
+        label = "\N{ZERO WIDTH SPACE}" * _short(names[0]).startswith("_")
+        ax.plot(
+            time, path, style, color=colour, lw=1, label=label + " and ".join(map(_short, names))
+        )
     ax.set(ylabel="conditional correlation")
     ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     return figure_of(ax)

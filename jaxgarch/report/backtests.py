@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
+from jaxgarch.models.model import Model
 from jaxgarch.risk.backtest import Backtest, backtest
 from jaxgarch.risk.rolling import rolling
 from jaxgarch.risk.spaced import spaced_losses
@@ -66,6 +67,18 @@ class Record:
         return self._rejects("expected_shortfall", 10)
 
 
+def first_window(model: Model, total: int, tail: float, fewest: int) -> int:
+    """The length of a backtest's first fit, which needs the `fewest` returns."""
+    least = max(math.ceil(1 / tail) + model.hold_back, fewest, _LEAST_WINDOW)
+    window = max(least, min(_USUAL_WINDOW, total // 2), total - _MOST_TESTED)
+    if total < window + _FEWEST_FORECASTS:
+        raise InputError(
+            f"It needs at least {window + _FEWEST_FORECASTS:,} returns. Use a longer series or a "
+            "larger --tail."
+        )
+    return window
+
+
 class History:
     """Refits on ever more of the returns, one every `step`, from the first `window` on."""
 
@@ -73,13 +86,7 @@ class History:
         self._fitted, self._level, self._seed = evaluation_of(fit), level, seed
         model, sample = fit.model, self._fitted.sample
         total = len(sample)
-        least = max(math.ceil(1 / tail) + model.hold_back, fewest_for(model), _LEAST_WINDOW)
-        self.window = max(least, min(_USUAL_WINDOW, total // 2), total - _MOST_TESTED)
-        if total < self.window + _FEWEST_FORECASTS:
-            raise InputError(
-                f"It needs at least {self.window + _FEWEST_FORECASTS:,} returns. Use a longer "
-                "series or a larger --tail."
-            )
+        self.window = first_window(model, total, tail, fewest_for(model))
         self.step = math.ceil((total - self.window) / _MOST_REFITS)
         self.refits = rolling(
             fit.returns,

@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxgarch.labels import last_period_text
+from jaxgarch.plots.correlations import draw_pairs
 from jaxgarch.plots.series import draw_forecast, draw_violations
 from jaxgarch.plots.style import BLUE, figure_of, time_axis
-from jaxgarch.report.analysis import Analysis
+from jaxgarch.report.analysis import Analysis, Origin
 from jaxgarch.report.backtests import Record
 from jaxgarch.report.numbers import TO_PERCENT, share
 
@@ -49,11 +50,11 @@ def _axes() -> Axes:
     return ax
 
 
-def _finished(ax: Axes, analysis: Analysis, index: pd.Index | None) -> Chart:
+def _finished(ax: Axes, origin: Origin, index: pd.Index | None) -> Chart:
     """`index` labels the horizontal axis, unless that is already done."""
     figure, found = figure_of(ax), []
     ax.set(title="", ylabel="")
-    sign = "%" * (analysis.origin.units != "plain")
+    sign = "%" * (origin.units != "plain")
     ax.yaxis.set_major_formatter(ticker.StrMethodFormatter(f"{{x:,.6g}}{sign}"))
     ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     for width in (_WIDE, _NARROW):
@@ -67,7 +68,7 @@ def _finished(ax: Axes, analysis: Analysis, index: pd.Index | None) -> Chart:
         else:
             ax.xaxis.set_major_locator(ticker.MaxNLocator(round(width), integer=True))
         if index is not None and not isinstance(index, pd.DatetimeIndex):
-            ax.set_xlabel(analysis.origin.cadence.noun)
+            ax.set_xlabel(origin.cadence.noun)
         ax.legend(
             frameon=False,
             fontsize=9,
@@ -91,7 +92,7 @@ def volatility_chart(analysis: Analysis) -> Chart:
     label = "annualised volatility" if analysis.origin.cadence.per_year else "volatility"
     ax.plot(time_axis(volatility.index), volatility, color=BLUE, lw=1, label=label)
     ax.set_ylim(bottom=0)
-    return _finished(ax, analysis, volatility.index)
+    return _finished(ax, analysis.origin, volatility.index)
 
 
 def forecast_chart(analysis: Analysis) -> Chart | None:
@@ -105,10 +106,15 @@ def forecast_chart(analysis: Analysis) -> Chart | None:
     draw_forecast(scale * fit.volatility, ahead, band, None, ax)
     ax.set_xlabel(f"{analysis.origin.cadence.plural} after {last_period_text(fit.returns.index)}")
     ax.set_ylim(top=ax.get_ylim()[1] / 1.2)
-    return _finished(ax, analysis, None)
+    return _finished(ax, analysis.origin, None)
 
 
-def violations_chart(analysis: Analysis, record: Record) -> Chart:
-    ax, scale, tests = _axes(), TO_PERCENT[analysis.origin.units], record.tests
+def violations_chart(origin: Origin, record: Record) -> Chart:
+    ax, scale, tests = _axes(), TO_PERCENT[origin.units], record.tests
     draw_violations(scale * tests.returns, scale * tests.var, tests.tail, ax)
-    return _finished(ax, analysis, tests.var.index)
+    return _finished(ax, origin, tests.var.index)
+
+
+def pairs_chart(origin: Origin, paths: pd.DataFrame) -> Chart:
+    draw_pairs(paths, ax := _axes())
+    return _finished(ax, origin._replace(units="plain"), paths.index)

@@ -62,14 +62,12 @@ def _view(section: Section) -> dict[str, object]:
         "notes": further_notes(analysis, found),
         "volatility_chart": charts.volatility_chart(analysis),
         "forecast_chart": charts.forecast_chart(analysis),
-        "records": [(x, charts.violations_chart(analysis, x)) for x in analysis.records],
+        "records": [(x, charts.violations_chart(origin, x)) for x in analysis.records],
         "comparison": None if section.others is None else _comparison(analysis, section.others),
     }
 
 
-def render(
-    sections: Sequence[Section], request: Request, *, title: str, command: str, panel: bool
-) -> str:
+def filled(template: str, request: object, **values: object) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxgarch.report"),
         autoescape=True,
@@ -89,10 +87,11 @@ def render(
         missing=Estimate(math.nan, math.nan, math.nan),
         test_names=_TEST_NAMES,
     )
-    return environment.get_template("page.html").render(
-        series=[_view(section) for section in sections],
-        title=title,
-        panel=panel,
-        command=command,
-        version=__version__,
-    )
+    return environment.get_template(template).render(**values, version=__version__)
+
+
+def render(
+    sections: Sequence[Section], request: Request, *, title: str, command: str, panel: bool
+) -> str:
+    series = [_view(section) for section in sections]
+    return filled("page.html", request, series=series, title=title, panel=panel, command=command)

@@ -117,9 +117,9 @@ def refit_notes(degenerate: np.ndarray, converged: np.ndarray) -> list[str]:
     notes = []
     if degenerate.any():
         notes.append(
-            f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit is at the "
-            "edge of invertibility or has ties under the GED, or the volatility is far from its "
-            f"window's. Try a longer {option('window')} or another model."
+            f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit is "
+            "at the edge of invertibility or has ties under the GED, or the volatility is far from "
+            f"its window's. Try a longer {option('window')} or another model."
         )
     if not converged.all():
         notes.append(

@@ -37,6 +37,14 @@ from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.models.variance.gjr import GJR
 from jaxgarch.models.variance.igarch import EWMA, IGARCH
+from jaxgarch.multivariate.bootstrap import DCCBootstrap
+from jaxgarch.multivariate.constancy import CorrelationTest
+from jaxgarch.multivariate.forecast import CovarianceForecast
+from jaxgarch.multivariate.intervals import PortfolioIntervals
+from jaxgarch.multivariate.recipe import Recipe
+from jaxgarch.multivariate.result import DCCFit
+from jaxgarch.multivariate.risk import PortfolioRisk
+from jaxgarch.multivariate.rolling import PortfolioRolling
 from jaxgarch.risk.backtest import Backtest
 from jaxgarch.risk.comparison import Comparison
 from jaxgarch.risk.forecast import Forecast
@@ -111,7 +119,12 @@ _PARTS = (
     ),
     _record("SignRanks", SpsCriterion, "labels system outputs inputs m accepted seed"),
     _record("Recipe", Resampling, "fit method weights length burn seed", method="scheme"),
+    _record("DCCRecipe", Recipe, "model correlation dist method shrink convention fixed"),
 )
+
+_BOOTSTRAP = "method estimate params converged notes _stretch _recipe"
+_RISK = "var es tail horizon method origin notes var_interval es_interval level guarantee source"
+_ROLLING = "model window expanding tail params loglik status forecasts notes horizon _variance"
 
 RESULTS = (
     _record("Fit", Fit, "model params loglik status at_bound _sample"),
@@ -124,7 +137,7 @@ RESULTS = (
         "_criterion _searched _plane",
     ),
     _record("Intervals", Intervals, "model level tail m seed methods notes status _table _fit"),
-    _record("Bootstrap", Bootstrap, "method estimate params converged notes _stretch _recipe"),
+    _record("Bootstrap", Bootstrap, _BOOTSTRAP),
     _record(
         "LRTest",
         LRTest,
@@ -140,20 +153,27 @@ RESULTS = (
     _record(
         "Forecast", Forecast, "fit method variance mean notes lower upper level guarantee source"
     ),
-    _record(
-        "ValueAtRisk",
-        ValueAtRisk,
-        "var es tail horizon method origin notes var_interval es_interval level guarantee source",
-    ),
-    _record(
-        "Rolling",
-        Rolling,
-        "model window expanding tail params loglik status forecasts notes horizon _variance",
-    ),
+    _record("ValueAtRisk", ValueAtRisk, _RISK),
+    _record("Rolling", Rolling, _ROLLING),
     _record("Scenarios", Scenarios, "returns variance origin method notes"),
     _record("Comparison", Comparison, "table losses rolling level notes"),
     _record("NewsImpact", NewsImpact, "variance level notes"),
     _record("Backtest", Backtest, "tail tests returns var notes"),
+    _record("DCCFit", DCCFit, "params status margins dropped notes _recipe _targets"),
+    _record("DCCBootstrap", DCCBootstrap, f"{_BOOTSTRAP} _estimates _seed _source"),
+    _record("CorrelationTest", CorrelationTest, "statistic p_value m"),
+    _record(
+        "CovarianceForecast",
+        CovarianceForecast,
+        "variance mean origin method notes _next _long_run _persistence",
+    ),
+    _record("PortfolioRisk", PortfolioRisk, f"{_RISK} volatility contributions"),
+    _record(
+        "PortfolioIntervals",
+        PortfolioIntervals,
+        "level tail method replicates seed weights origin notes _table",
+    ),
+    _record("PortfolioRolling", PortfolioRolling, f"{_ROLLING} weights _recipe"),
 )
 
 RECORDS = (*_MODELS, *_PARTS, *RESULTS)

@@ -67,8 +67,8 @@ def pair_kernel(
 ) -> jax.Array:
     """Each pair's log-likelihood and then its gradient, as (groups, 5, pairs).
 
-    An item is a group of pairs, which lie along every array's last axis. The two arrays of residuals
-    have time before that, and a target has the two diagonal entries and then the other.
+    An item is a group of pairs, which lie along every array's last axis. The residuals have time
+    before that, and a target has the two diagonal entries and then the other.
     """
     groups = len(items[1])
     trial, left, right = jax.tree.map(

@@ -36,7 +36,11 @@ class Dynamics(NamedTuple):
 
 
 def walk(
-    form: Form, dynamics: Dynamics, z: Scalar, read: Callable[[jax.Array, Scalar], Tree], rows: Scalar
+    form: Form,
+    dynamics: Dynamics,
+    z: Scalar,
+    read: Callable[[jax.Array, Scalar], Tree],
+    rows: Scalar,
 ) -> Tree:
     """`read(Q, row)` for each period's row, where Q knows only the residuals before that period."""
     c = coefficients(form, dynamics.point)
@@ -119,9 +123,9 @@ def correlating_kernel(form: Form, layout: Layout, noise: Scalar, origin: Origin
 def short_path_kernel(form: Form, layout: Layout, noise: Scalar, origin: Origin) -> jax.Array:
     """Paths of the same law under elliptical noise, with one factorisation for all of them.
 
-    Q is a matrix that all paths share, plus a path's own few products. So a draw is the shared factor
-    times noise, plus a random multiple of each earlier z and n. That takes two more columns of
-    noise for each period.
+    Q is a matrix that all paths share, plus a path's own few products. So a draw is the shared
+    factor times noise, plus a random multiple of each earlier z and n. That takes two more columns
+    of noise for each period.
     """
     c, size, horizon = coefficients(form, origin.point), len(origin.q), noise.shape[1]
     nothing = Products(0.0, 0.0)
