@@ -238,7 +238,10 @@ def cautions_of(fit: Fit) -> list[str]:
 
 def check_fit(fit: object) -> Fit:
     if not isinstance(fit, Fit):
-        raise InputError(f"Expected a Fit from jg.fit or jg.evaluate, not {type(fit).__name__}.")
+        hint = " For one asset, pass fit.margins[name]." * hasattr(fit, "margins")
+        raise InputError(
+            f"Expected a Fit from jg.fit or jg.evaluate, not {type(fit).__name__}.{hint}"
+        )
     if not math.isfinite(fit.loglik):
         raise InputError(
             f"This fit has no finite likelihood (status: {fit.status}), so nothing can be built "

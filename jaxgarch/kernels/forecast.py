@@ -42,11 +42,19 @@ class ForecastData(NamedTuple):
     These have a column for each path, and `noise_count` rows for each step.
     """
 
-    batch: SeriesBatch | None
+    batch: SeriesBatch
     stop: Scalar
     future: Params | None
     uniforms: Scalar
     tail: Scalar
+
+
+class Horizon(NamedTuple):
+    """The part of `ForecastData` that a panel's series share."""
+
+    stop: Scalar
+    future: Params | None
+    uniforms: Scalar = None
 
 
 def has_closed_form(model: Model, horizon: int) -> bool:
@@ -147,14 +155,14 @@ def panel_forecast_kernel(
     spec: ForecastSpec,
     layout: Layout,
     items: tuple[Scalar, SeriesBatch, Scalar],
-    shared: ForecastData,
+    shared: Horizon,
 ) -> jax.Array:
     """Each series' forecast at its own point. A series' own draws replace the shared ones."""
 
     def forecast(params: jax.Array, series: SeriesBatch, own: Scalar) -> jax.Array:
         draws = shared.uniforms if own is None else own
         batch = jax.tree.map(lambda x: x[None], series)
-        return _forecast(spec, params, shared._replace(batch=batch, uniforms=draws))
+        return _forecast(spec, params, ForecastData(batch, shared.stop, shared.future, draws, None))
 
     return jax.vmap(forecast)(*items)
 

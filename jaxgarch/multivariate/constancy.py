@@ -17,7 +17,6 @@ from jaxgarch.kernels.correlation.constancy import persistence_kernel
 from jaxgarch.limits import check_permutations, check_permuted_values, check_seed
 from jaxgarch.multivariate.result import DCCFit, workings_of
 from jaxgarch.multivariate.targets import pairs_of
-from jaxgarch.results.text import paragraphs
 
 _MOST_PAIRS = 256
 # A mark is the score of a bivariate t with this many degrees of freedom, so no outlier decides.
@@ -39,12 +38,12 @@ class CorrelationTest(PermutationTest):
         return [
             f"Permutation test of constant correlation: statistic {self.statistic:.4g}, p-value "
             f"{self.p_value:.4g} (m = {self.m})",
-            *paragraphs(["Approximate: it suits any noise law, but margins are estimated."]),
+            "Approximate: it holds for any noise law, but the margins are estimated.",
         ]
 
 
 def _marks(z: np.ndarray) -> np.ndarray:
-    """How much more each pair moved together than usual. Reordering the rows only reorders these."""
+    """How much more each pair moved together than usual. Shuffling rows only shuffles these."""
     z = (z - z.mean(axis=0)) / z.std(axis=0)
     correlation = z.T @ z / len(z)
     pairs = pairs_of(correlation)

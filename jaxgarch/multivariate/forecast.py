@@ -11,7 +11,7 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import uniforms
 from jaxgarch.errors import warn
 from jaxgarch.kernels.correlation.recursion import correlation_of
-from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
+from jaxgarch.kernels.forecast import ForecastSpec, Horizon
 from jaxgarch.labels import label_text
 from jaxgarch.limits import check_count, check_horizon, check_seed
 from jaxgarch.models.moments import lacks_moment
@@ -116,7 +116,7 @@ def forecast(
         if method != "analytic":
             rows = range(horizon * noise_count(model))
             draws = uniforms(rows, checked_paths(paths, horizon), (check_seed(seed), 0))
-        shared = ForecastData(None, np.int32(len(work.index)), future, draws, None)
+        shared = Horizon(np.int32(len(work.index)), future, draws)
         found = np.array(each_margin(work, ForecastSpec(model, horizon, method, "moments"), shared))
         points = work.fits.params.to_numpy() if horizon > 1 and method != "historical" else []
         infinite = np.flatnonzero([lacks_moment(model, by_name(model, x)) for x in points])

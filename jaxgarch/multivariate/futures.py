@@ -11,10 +11,10 @@ from jaxgarch.engine.draws import uniforms
 from jaxgarch.engine.launch import close_capacity, launch, padded, slots
 from jaxgarch.kernels.correlation.paths import Origin, correlating_kernel, short_path_kernel
 from jaxgarch.kernels.correlation.recursion import intercept
-from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, panel_forecast_kernel
+from jaxgarch.kernels.forecast import ForecastSpec, Horizon, panel_forecast_kernel
 from jaxgarch.kernels.recursion import measure_in
 from jaxgarch.limits import MAX_FACTORING, check_limit
-from jaxgarch.models.structure import by_name, measure_of, variance_reach
+from jaxgarch.models.structure import measure_of, variance_reach
 from jaxgarch.models.variance.realized import measure_noise
 from jaxgarch.multivariate.workings import Workings, panel_inputs
 from jaxgarch.series.regressors import Columns
@@ -58,7 +58,10 @@ def _pool_of(work: Workings) -> Pool:
     model = work.recipe.model
     if (measure := measure_in(model, panel_inputs(work.fits))) is None:
         return Pool(noise, None)
-    scale, p = work.margins.volatility[0, :-1], by_name(model, work.fits.params.to_numpy().T)
+    scale, p = (
+        work.margins.volatility[0, :-1],
+        {k: x.to_numpy() for k, x in work.fits.params.items()},
+    )
     own = measure_noise(p, work.residuals * scale, scale**2, measure.T)
     return Pool(noise, np.asarray(own)[work.counted])
 
@@ -103,7 +106,7 @@ def _noise(plan: Plan, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray | No
 
 
 def each_margin(
-    work: Workings, spec: ForecastSpec, shared: ForecastData, noise: np.ndarray | None = None
+    work: Workings, spec: ForecastSpec, shared: Horizon, noise: np.ndarray | None = None
 ) -> np.ndarray:
     """`panel_forecast_kernel` on every asset, with a row of `noise` for each if it is given."""
     batch, width = (
@@ -128,10 +131,10 @@ def simulated(plan: Plan, numbers: range | np.ndarray, size: int) -> np.ndarray:
     kernel = short_path_kernel if plan.is_short else correlating_kernel
     # Each path of the second kernel holds several matrices.
     held = size if plan.is_short else slots(2048 * len(work.assets) ** 2, size)
-    z = np.asarray(launch(kernel, work.recipe.form, noise, plan.origin, size=held))
+    z = np.asarray(launch(kernel, work.recipe.form, noise, plan.origin, size=held, serial=True))
     if own is not None:
         z = np.stack([z, own], axis=2).reshape(len(z), -1, z.shape[2])
     spec = ForecastSpec(work.recipe.model, plan.horizon, "given", "observed")
-    shared = ForecastData(None, np.int32(plan.start), plan.future, None, None)
+    shared = Horizon(np.int32(plan.start), plan.future)
     found = each_margin(work, spec, shared, padded(z.T, (*z.T.shape[:2], size)))
     return found[..., : len(z)].transpose(1, 3, 0, 2)

@@ -84,11 +84,14 @@ class PairLikelihood:
         def task(chosen: np.ndarray) -> Outputs:
             # A slice is read in place.
             span = rows_of(items, slice(chosen[0], chosen[-1] + 1))
-            return {"found": launch(pair_kernel, self.form, span, size=size)[chosen - chosen[0]]}
+            found = np.asarray(launch(pair_kernel, self.form, span, size=size))
+            return {"found": found[chosen - chosen[0]]}
 
         found = np.zeros((len(self.owner), CPU_LANES, 1 + len(NAMES)))
         found[groups] = _on_threads(task, groups, size).mT
-        by_panel = found.reshape(self.owner.size, -1)[: self.used].reshape(self.count, -1, 5)
+        by_panel = found.reshape(self.owner.size, -1)[: self.used].reshape(
+            self.count, -1, found.shape[2]
+        )
         return self.weight * by_panel[rows].sum(axis=1)
 
 
@@ -105,6 +108,7 @@ class WholeLikelihood:
         def task(chosen: np.ndarray) -> Outputs:
             trial, residuals = rows_of((self.trial, self.residuals), rows[chosen])
             items = (trial._replace(point=points[chosen]), residuals)
-            return {"found": launch(whole_kernel, self.form, items, size=self.size, serial=True)}
+            found = launch(whole_kernel, self.form, items, size=self.size, serial=True)
+            return {"found": np.asarray(found)}
 
         return np.array(_on_threads(task, np.arange(len(rows)), self.size))

@@ -135,7 +135,7 @@ class DCCFit(Result):
         work = self._workings
         if pairs is None:
             places = _typical_pairs(work.targets.whole)
-        elif not len(pairs) or any(isinstance(x, str) or np.shape(x)[:1] != (2,) for x in pairs):
+        elif not len(pairs) or not all(isinstance(x, tuple | list) and len(x) == 2 for x in pairs):
             raise InputError("pairs must list pairs of assets, as in [('A', 'B'), ('A', 'C')].")
         else:
             places = np.array([asset_places(self.assets, pair, "pairs") for pair in pairs])

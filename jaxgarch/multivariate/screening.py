@@ -24,7 +24,8 @@ def _leave_out() -> str:
     return either("Leave it out of the panel.", "Leave it out with --exclude.")
 
 
-def _check_size(periods: int, assets: int, method: str) -> None:
+def _check_size(shape: tuple[int, ...], method: str) -> None:
+    periods, assets = shape
     check_limit(f"The panel has {assets:,} assets", assets, MAX_ASSETS, "Choose fewer.")
     values = periods * assets
     check_limit(f"The panel has {values:,} values", values, MAX_PANEL_VALUES, "Shorten it.")
@@ -36,7 +37,7 @@ def _check_size(periods: int, assets: int, method: str) -> None:
 def panel_frame(panel: Panel, method: str) -> pd.DataFrame:
     """The panel as floats with labels, in order and within the limits."""
     if len(shape := getattr(panel, "shape", ())) == 2:
-        _check_size(*shape, method)
+        _check_size(shape, method)
     panel, unread = numeric_panel(panel)
     values = as_floats("panel", panel)
     if values.ndim != 2 or values.shape[1] < 2 or not len(values):
@@ -44,7 +45,7 @@ def panel_frame(panel: Panel, method: str) -> pd.DataFrame:
             f"The panel has shape {values.shape}, but needs rows of time and a column for each of "
             f"two or more assets. For one series, use {either('jg.fit', 'jaxgarch report')}."
         )
-    _check_size(*values.shape, method)
+    _check_size(values.shape, method)
     labels = (panel.index, panel.columns) if isinstance(panel, pd.DataFrame) else ()
     frame = pd.DataFrame(values, *labels)
     for k in unread:

@@ -27,7 +27,8 @@ class Space:
         self.room = 1 - self.weights @ self.base
         ends = [(0.0, -np.log(_LEAST_ROOM))] * len(self.shared)
         ends += [(1 / NU_RANGE[1], 1 / NU_RANGE[0])] * self.has_nu
-        self.box = Box(*np.reshape(ends, (-1, 2)).T, self._reach)
+        lower, upper = np.reshape(ends, (-1, 2)).T
+        self.box = Box(lower, upper, self._reach)
 
     def _reach(self, x: np.ndarray) -> np.ndarray:
         found = np.maximum(x, 0.005)

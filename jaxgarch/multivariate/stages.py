@@ -91,7 +91,7 @@ def portfolio_of(
     size = 1 if count == 1 else slots(64 * assets * (width + 64 * assets), 16)
     items = (dynamics, margins.residuals, exposure)
     widths = (jax.tree.map(lambda _: 0, dynamics), width, width)
-    variance = launch(exposure_kernel, recipe.form, items, size=size, widths=widths)
+    variance = launch(exposure_kernel, recipe.form, items, size=size, widths=widths, serial=True)
     volatility = np.sqrt(variance[:, :periods])
     shock = (exposure * margins.residuals).sum(axis=2)
     return Portfolio(margins.mean @ weights, volatility, shock / volatility)

@@ -114,13 +114,16 @@ class Workings:
         """The uncorrelated residuals and their log-densities, in the counted periods."""
         with running():
             found = self._along_time(decorrelation_kernel, self.dynamics, self.residuals[None], 1)
-        return found[0][0, self.counted], found[1][0, self.counted]
+        noise, terms = (np.asarray(x)[0, self.counted] for x in found)
+        return noise, terms
 
     def _along_time(
         self, kernel: Kernel[Form, Tree], dynamics: Dynamics, z: np.ndarray, size: int
     ) -> Tree:
         widths = (jax.tree.map(lambda _: 0, dynamics), close_capacity(z.shape[1]))
-        return launch(kernel, self.recipe.form, (dynamics, z), size=size, widths=widths)
+        return launch(
+            kernel, self.recipe.form, (dynamics, z), size=size, widths=widths, serial=True
+        )
 
     def pair_paths(self, pairs: np.ndarray) -> np.ndarray:
         """The correlation of each pair (count, 2) over time, as (periods, count)."""
@@ -129,7 +132,7 @@ class Workings:
         z = self.residuals[:, pairs].swapaxes(0, 1)
         with running():
             found = self._along_time(correlation_kernel, dynamics, z, _PAIRS_AT_ONCE)
-        return found[:, : len(self.index), 0, 1].T
+        return np.asarray(found)[:, : len(self.index), 0, 1].T
 
     def state_at(self, period: int) -> np.ndarray:
         """Q in one period. The recursion is linear, so it is a weighted sum of earlier products."""

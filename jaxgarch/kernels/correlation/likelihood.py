@@ -97,7 +97,7 @@ def pair_kernel(
 def _whole_loglik(c: Coefficients, trial: Trial, z: jax.Array) -> jax.Array:
     size, span = z.shape[1], len(z) // SEGMENTS
     lanes = z.reshape(SEGMENTS, span, size).transpose(1, 2, 0)
-    time = np.arange(len(z), dtype=np.int32).reshape(SEGMENTS, span).T
+    time = jnp.arange(len(z), dtype=np.int32).reshape(SEGMENTS, span).T
     level = intercept(c, trial.targets)[..., None]
 
     def advance(q: jax.Array, now: jax.Array) -> tuple[jax.Array, None]:

@@ -130,7 +130,7 @@ def short_path_kernel(form: Form, layout: Layout, noise: Scalar, origin: Origin)
     c, size, horizon = coefficients(form, origin.point), len(origin.q), noise.shape[1]
     nothing = Products(0.0, 0.0)
 
-    def period(carry: Scalar, now: tuple[jax.Array, jax.Array]) -> tuple[Scalar, jax.Array]:
+    def period(carry: Scalar, now: tuple[jax.Array, jax.Array]) -> tuple[Scalar, None]:
         (shared, past, faded), (draws, t) = carry, now
         own = draws[:, size:].reshape(-1, 2, horizon) * jnp.sqrt(faded)
         sizes = Coefficients(jnp.sqrt(c.a), None, None if c.g is None else jnp.sqrt(c.g), None)

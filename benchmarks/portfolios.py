@@ -1,0 +1,193 @@
+"""Measures the portfolio methods on simulated panels, and writes docs/portfolio-evidence.md."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import jaxgarch as jg
+from benchmarks.common import Run, in_processes
+from benchmarks.panels import dcc_panel, factor_correlation
+
+LEVEL, TAIL, REPLICATES, NU = 0.9, 0.01, 99, 6
+# The intervals' form was chosen on the seeds below this one.
+FIRST_SEED = 10_000
+USUAL, LARGE = {"a": 0.03, "b": 0.95}, {"a": 0.015, "b": 0.96}
+CELLS = (
+    # Label, assets, days, truth, fit_dcc's options, trials.
+    ("DCC", 2, 1000, USUAL, {}, 200),
+    ("DCC", 5, 1000, USUAL, {}, 200),
+    ("DCC", 5, 250, USUAL, {}, 100),
+    ("DCC, constant in truth", 3, 1000, {"a": 0.0, "b": 0.0}, {}, 100),
+    (
+        "Asymmetric, t",
+        5,
+        1000,
+        {"a": 0.02, "b": 0.93, "g": 0.04},
+        {"correlation": "adcc", "dist": "t"},
+        100,
+    ),
+    ("DCC, full", 20, 750, LARGE, {}, 100),
+    ("DCC, composite", 50, 750, LARGE, {}, 60),
+)
+
+
+def true_risk(covariance):
+    """Of equal weights."""
+    law, volatility = stats.t(NU, scale=np.sqrt(1 - 2 / NU)), np.sqrt(covariance.mean())
+    quantile = law.ppf(TAIL)
+    return {
+        "volatility": volatility,
+        "var": -volatility * quantile,
+        "es": -volatility * law.expect(ub=quantile, conditional=True),
+    }
+
+
+def _interval_trial(assets, days, truth, options, seed):
+    drawn = dcc_panel(assets, days, **truth, nu=NU, seed=seed)
+    fit = jg.fit_dcc(drawn.returns, **options, threads=1)
+    how = {"level": LEVEL, "seed": seed, "threads": 1}
+    refits = jg.bootstrap(fit, replicates=REPLICATES, seed=seed, threads=1)
+    table = refits.intervals(LEVEL).assign(
+        estimate=fit.params, truth=pd.Series({**truth, "nu": NU})
+    )
+    plain = refits.intervals(LEVEL, "percentile")
+    table["percentile"] = (plain.lower <= table.truth) & (table.truth <= plain.upper)
+    risks = true_risk(drawn.covariance)
+    for method in ("historical", "analytic") if "dist" in options else ("historical",):
+        risk = jg.value_at_risk(fit, uncertainty=refits, method=method, tail=TAIL, **how)
+        for name in ("var", "es"):
+            ends = np.array([*getattr(risk, f"{name}_interval"), getattr(risk, name), risks[name]])
+            row = name + ", analytic" * (method == "analytic")
+            table.loc[row, ["lower", "upper", "estimate", "truth"]] = ends / risks[name]
+    return table.rename_axis("Quantity").assign(failed=refits.failed + (not fit.converged))
+
+
+def _interval_row(rows):
+    width, errors = rows.upper - rows.lower, rows.estimate - rows.truth
+    spread = np.ptp(errors.quantile([(1 - LEVEL) / 2, (1 + LEVEL) / 2]).to_numpy())
+    plain = rows.percentile.astype(float).mean()
+    return {
+        "Covered": f"{((rows.lower <= rows.truth) & (rows.truth <= rows.upper)).mean():.2f}",
+        "Median width": "open" if np.isinf(width.median()) else f"{width.median():.2g}",
+        "Estimate's spread": f"{spread:.2g}",
+        "Median error": f"{errors.median():+.2g}",
+        "Percentile covered": "" if np.isnan(plain) else f"{plain:.2f}",
+    }
+
+
+def coverage(run):
+    rows, failed, refits = [], 0, 0
+    for label, assets, days, truth, options, trials in CELLS[: 1 if run.quick else None]:
+        seeds = range(FIRST_SEED, FIRST_SEED + run.count(trials, 2))
+        tables = list(
+            in_processes(run, _interval_trial, [(assets, days, truth, options, s) for s in seeds])
+        )
+        failed += sum(table.failed.iloc[0] for table in tables)
+        refits += len(seeds) * (REPLICATES + 1)
+        cell = f"{label}; {assets} assets, {days:,} days, {len(seeds)} panels"
+        for name, found in pd.concat(tables).groupby(level=0, sort=False):
+            rows.append({"Setting": cell, "Quantity": name, **_interval_row(found)})
+            print(rows[-1], flush=True)
+            cell = ""
+    run.section("coverage", pd.DataFrame(rows), f"Of {refits:,} fits and refits, {failed} failed.")
+
+
+def _skewed_volatility(assets, days, seed):
+    """Constant correlation, under GJR margins that the fitted GARCH lacks."""
+    random = np.random.default_rng(seed)
+    noise = stats.multivariate_t(shape=factor_correlation(assets, random) * 0.6, df=5)
+    returns, variance = noise.rvs(days, random), np.ones(assets)
+    for day in returns:
+        day *= np.sqrt(variance)
+        variance = 0.04 + 0.16 * np.minimum(day, 0) ** 2 + 0.88 * variance
+    return returns
+
+
+def _one_break(assets, days, seed):
+    halves = [
+        dcc_panel(
+            assets,
+            days // 2,
+            0,
+            0,
+            nu=5,
+            seed=2 * seed + k,
+            target=rho + (1 - rho) * np.eye(assets),
+        )
+        for k, rho in enumerate((0.3, 0.5))
+    ]
+    return np.concatenate([half.returns for half in halves])
+
+
+PROCESSES = {
+    "Constant, normal": lambda n, days, seed: dcc_panel(n, days, 0, 0, seed=seed).returns,
+    "Constant, t with 5 degrees": lambda n, days, seed: (
+        dcc_panel(n, days, 0, 0, nu=5, seed=seed).returns
+    ),
+    "Constant, t, GJR margins fitted as GARCH": _skewed_volatility,
+    "a = 0.01, b = 0.97, t": lambda n, days, seed: (
+        dcc_panel(n, days, 0.01, 0.97, nu=5, seed=seed).returns
+    ),
+    "a = 0.03, b = 0.95, t": lambda n, days, seed: (
+        dcc_panel(n, days, 0.03, 0.95, nu=5, seed=seed).returns
+    ),
+    "0.3, and 0.5 from halfway, t": _one_break,
+}
+SHAPES = ((2, 250), (2, 1000), (5, 1000), (30, 1000))
+
+
+def _rejects(process, assets, days, seed):
+    fit = jg.fit_dcc(PROCESSES[process](assets, days, seed), correlation="ccc", threads=1)
+    return jg.constant_correlation_test(fit, m=100, seed=seed, threads=1).p_value <= 0.05
+
+
+def constancy(run):
+    calls = [
+        (process, *shape, seed)
+        for process in PROCESSES
+        for shape in SHAPES[: 1 if run.quick else None]
+        for seed in range(run.count(1000 if process.startswith("Constant") else 200, 1))
+    ]
+    found = pd.DataFrame(calls, columns=["Correlations", "assets", "days", "seed"])
+    found["rejects"] = list(in_processes(run, _rejects, calls))
+    table = found.pivot_table("rejects", "Correlations", ["assets", "days"], sort=False)
+    table.columns = [f"{assets} assets, {days:,} days" for assets, days in table]
+    run.section("constancy", table.map("{:.3f}".format).reset_index())
+
+
+ESTIMATORS = {
+    "Composite, shrunk (the default)": {},
+    "Composite, not shrunk": {"shrink": False},
+    "Full, not shrunk": {"method": "full", "shrink": False},
+}
+
+
+def _recovered(assets, days, estimator, seed):
+    drawn = dcc_panel(assets, days, 0.02, 0.96, seed=seed)
+    fit = jg.fit_dcc(drawn.returns, **ESTIMATORS[estimator], threads=1)
+    weights = fit.min_variance_weights().to_numpy()
+    least = 1 / np.linalg.solve(drawn.covariance, np.ones(assets)).sum()
+    return *(fit.params - [0.02, 0.96]), weights @ drawn.covariance @ weights / least
+
+
+def recovery(run):
+    rows, shape = [], (3, 300) if run.quick else (200, 1500)
+    for estimator, options in ESTIMATORS.items():
+        seeds = range(run.count(2 if "method" in options else 20, 1))
+        a, b, excess = np.transpose(
+            list(in_processes(run, _recovered, [(*shape, estimator, s) for s in seeds]))
+        )
+        rows.append(
+            {
+                "Estimator": estimator,
+                "Panels": len(seeds),
+                "Error in a": f"{a.min():+.4f} to {a.max():+.4f}",
+                "Error in b": f"{b.min():+.4f} to {b.max():+.4f}",
+                "Variance over the least": f"{excess.mean():.3f}",
+            }
+        )
+    run.section("recovery", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    Run(__doc__, "portfolio-evidence.md").parts(recovery, constancy, coverage)

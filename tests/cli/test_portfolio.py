@@ -1,0 +1,105 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from commands import HOSTILE, call
+from dcc_reference import PANEL, WEIGHTS, fitted
+
+import jaxgarch as jg
+from jaxgarch.io.weights import read_weights
+
+QUICK = "--replicates 0 --no-backtest --horizon 1"
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    start = pd.DataFrame(0.0, [pd.Timestamp("2018-12-31")], PANEL.columns)
+    prices = 100 * np.exp(pd.concat([start, PANEL]).cumsum()).rename_axis("Date")
+    prices.to_csv("prices.csv")
+    pd.Series(WEIGHTS).to_csv("weights.csv")
+    return prices
+
+
+def test_the_command_gives_the_librarys_answers():
+    line = "portfolio prices.csv --weights weights.csv --replicates 39 --horizon 1 --json"
+    document = json.loads(call(f"{line} --csv parts.csv --save fit.jg --plot pairs.png").stdout)
+    table = jg.intervals(fitted(), weights=WEIGHTS, replicates=39).to_frame()
+    assert document["params"] == pytest.approx(fitted().params.to_dict(), rel=1e-5)
+    risk = document["value_at_risk"]
+    assert [risk["var"], *risk["var_interval"]] == pytest.approx(
+        table.loc["var"][:3].tolist(), rel=1e-4
+    )
+    assert document["backtest"]["periods"] == 750
+    assert document["constant_correlation"]["p_value"] == 0.001
+    parts = pd.read_csv("parts.csv", index_col="asset")
+    assert parts.weight.to_dict() == WEIGHTS
+    assert parts["var"].sum() == pytest.approx(risk["var"])
+    assert jg.load("fit.jg").params.to_dict() == document["params"]
+    assert Path("pairs.png").read_bytes().startswith(b"\x89PNG")
+    assert "Would this value at risk have held?" in Path(document["page"]).read_text("utf-8")
+
+
+def test_the_page_keeps_names_as_text_and_fits_a_phone(files, browser):
+    files.iloc[[50, 51], 1] = np.nan
+    files.rename(columns={"bank": HOSTILE}).assign(cash=1.0).to_csv("odd.csv")
+    flags = f"--exclude cash --correlation ccc --pairs '{HOSTILE}:bond' --csv parts.csv"
+    shown = call(f"portfolio odd.csv {flags} {QUICK}")
+    assert "Merged 2 periods" in shown.stderr
+    assert f"'{HOSTILE}" in Path("parts.csv").read_text()
+    page = browser.new_page(viewport={"width": 390, "height": 800})
+    page.goto(Path("portfolio.html").resolve().as_uri())
+    text = page.inner_text("body")
+    assert HOSTILE in text
+    assert "Merged 2 periods" in text
+    assert "The correlations move" in text
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert page.evaluate("[...document.images].every(x => x.naturalWidth > 0)")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("prices.csv --weights bank=1", "--weights has no weight for miner"),
+        ("prices.csv --columns bank,bond --weights bank=0.5,bnod=0.5", "Did you mean 'bond'"),
+        ("prices.csv --weights bank=half", "weight of bank is 'half'"),
+        ("prices.csv --weights absent.csv", "absent.csv"),
+        ("prices.csv --weights prices.csv", "not one name and one weight"),
+        ("prices.csv --weights weights.csv --csv weights.csv", "would overwrite the weights"),
+        ("prices.csv --columns bank", "two or more assets"),
+        ("prices.csv --exclude gold", "--exclude names 'gold'"),
+        ("prices.csv --pairs bank", "A:B"),
+        ("prices.csv --replicates 10", "--replicates 39"),
+        ("prices.csv --start 2024-09-20", "too few"),
+        ("twins.csv", "twin repeats bank"),
+        ("--example --start 2020", "--start needs a FILE"),
+    ],
+)
+def test_mistakes_name_the_cause(line, message, files):
+    files.assign(twin=2 * files.bank).to_csv("twins.csv")
+    assert message in call(f"portfolio {line}", status=2).stderr
+    assert not Path("portfolio.html").exists()
+
+
+def test_a_part_that_cannot_be_made_is_left_out_with_its_reason():
+    result = call("portfolio --example --window 1600 --replicates 0 --horizon 1 --json")
+    assert "--window is 1600" in json.loads(result.stdout)["skipped"]["backtest"]
+    assert "The backtest is left out" in Path("portfolio.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "A,0.25\nB C,0.75",
+        '\ufeffticker,weight\r\nA,25%\r\n\r\n"B C", 75%\r\n',
+        "Name;Gewicht\nA;0,25\nB C;0,75",
+        "A\t.25\nB C\t0.75\n",
+        "A,B C\n0.25,0.75",
+        '{"A": 0.25, "B C": 0.75}',
+    ],
+)
+def test_weights_as_people_write_them(text):
+    Path("held").write_bytes(text.encode())
+    assert read_weights("held").to_dict() == {"A": 0.25, "B C": 0.75}
