@@ -1,12 +1,17 @@
-"""Measures the portfolio methods on simulated panels, and writes docs/portfolio-evidence.md."""
+"""Measures the portfolio methods on simulated and real panels, for docs/portfolio-evidence.md."""
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import jaxgarch as jg
-from benchmarks.common import Run, in_processes
+from benchmarks.common import REFERENCE_DATA, Run, in_processes
 from benchmarks.panels import dcc_panel, factor_correlation
+from jaxgarch.engine.context import running
+from jaxgarch.multivariate.bootstrap import estimates_of
+from jaxgarch.multivariate.intervals import interval_table
+from jaxgarch.multivariate.next_period import Question, next_period
+from jaxgarch.multivariate.result import workings_of
 
 LEVEL, TAIL, REPLICATES, NU = 0.9, 0.01, 99, 6
 # The intervals' form was chosen on the seeds below this one.
@@ -42,23 +47,31 @@ def true_risk(covariance):
     }
 
 
+def _intervals_from(refits, fit, historical):
+    """The table of `jg.intervals`, without making its refits again."""
+    question = Question(np.full(len(fit.assets), 1 / len(fit.assets)), TAIL, historical, None)
+    known, seed = estimates_of(refits, fit)
+    with running({"threads": 1}):
+        answer = next_period(workings_of(fit), question)
+        return interval_table(fit, question, answer, LEVEL, seed, known)[0]
+
+
 def _interval_trial(assets, days, truth, options, seed):
     drawn = dcc_panel(assets, days, **truth, nu=NU, seed=seed)
     fit = jg.fit_dcc(drawn.returns, **options, threads=1)
-    how = {"level": LEVEL, "seed": seed, "threads": 1}
     refits = jg.bootstrap(fit, replicates=REPLICATES, seed=seed, threads=1)
     table = refits.intervals(LEVEL).assign(
         estimate=fit.params, truth=pd.Series({**truth, "nu": NU})
     )
     plain = refits.intervals(LEVEL, "percentile")
     table["percentile"] = (plain.lower <= table.truth) & (table.truth <= plain.upper)
-    risks = true_risk(drawn.covariance)
-    for method in ("historical", "analytic") if "dist" in options else ("historical",):
-        risk = jg.value_at_risk(fit, uncertainty=refits, method=method, tail=TAIL, **how)
-        for name in ("var", "es"):
-            ends = np.array([*getattr(risk, f"{name}_interval"), getattr(risk, name), risks[name]])
-            row = name + ", analytic" * (method == "analytic")
-            table.loc[row, ["lower", "upper", "estimate", "truth"]] = ends / risks[name]
+    columns = ["lower", "upper", "estimate", "truth"]
+    for historical in (True, False) if "dist" in options else (True,):
+        found = _intervals_from(refits, fit, historical)
+        for name, risk in true_risk(drawn.covariance).items():
+            if historical or name != "volatility":
+                row = name if historical else f"{name}, analytic"
+                table.loc[row, columns] = [*found.loc[name, columns[:3]] / risk, 1.0]
     return table.rename_axis("Quantity").assign(failed=refits.failed + (not fit.converged))
 
 
@@ -189,5 +202,42 @@ def recovery(run):
     run.section("recovery", pd.DataFrame(rows))
 
 
+def _real_panels():
+    dow = jg.read_panel(REFERENCE_DATA / "dji30ret.csv")
+    currencies = ["USD", "JPY", "GBP", "SEK", "NOK", "AUD", "CAD", "PLN"]
+    return {
+        "2 Dow stocks (CVX, XOM)": dow[["CVX", "XOM"]],
+        "30 Dow stocks": dow,
+        "8 euro exchange rates": jg.read_panel(
+            REFERENCE_DATA / "wild" / "ecb_eurofxref_hist.csv", columns=currencies
+        ),
+    }
+
+
+def _ends_over_seeds(tables, name, scale):
+    ends = np.array([table.loc[name, ["lower", "upper"]] for table in tables], float) * scale
+    moved = np.ptp(ends, axis=0).max() / np.diff(ends).mean()
+    return f"{scale * tables[0].estimate[name]:.3g} ({ends[0, 0]:.3g} to {ends[0, 1]:.3g})", moved
+
+
+def real(run):
+    rows = []
+    for label, panel in list(_real_panels().items())[: run.count(3, 1)]:
+        fit, row, moves = jg.fit_dcc(panel), {"Panel": f"{label}, {len(panel):,} days"}, []
+        tables = [
+            jg.intervals(fit, replicates=run.count(199, 39), seed=seed).to_frame()
+            for seed in range(run.count(4, 1))
+        ]
+        for name, title, scale in (("a", "a", 1), ("b", "b", 1), ("var", "VaR, %", 100)):
+            row[title], moved = _ends_over_seeds(tables, name, scale)
+            moves.append(moved)
+        row["Seeds move an end by"] = f"{max(moves):.2f}"
+        for method in ("historical", "analytic"):
+            tests = jg.backtest(jg.rolling(fit, window=750, step=run.count(20, 500), method=method))
+            row[f"Violations, {method}"] = f"{tests.violations.mean():.1%}"
+        rows.append(row)
+    run.section("real", pd.DataFrame(rows))
+
+
 if __name__ == "__main__":
-    Run(__doc__, "portfolio-evidence.md").parts(recovery, constancy, coverage)
+    Run(__doc__, "portfolio-evidence.md").parts(recovery, constancy, coverage, real)

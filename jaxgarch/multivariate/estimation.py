@@ -65,7 +65,7 @@ def _restarted(objective: Objective, space: Space, rows: np.ndarray, found: Summ
     return found
 
 
-def _summits(recipe: Recipe, panels: Residuals, space: Space, rows: np.ndarray) -> Summit:
+def summits(recipe: Recipe, panels: Residuals, space: Space, rows: np.ndarray) -> Summit:
     """The pairs find the right hill cheaply, even where the full likelihood then climbs it."""
     objective = partial(_in_space, space, PairLikelihood(recipe, panels))
     blank = np.full((len(rows), len(space.names)), 1 / _FIRST_NU)
@@ -88,7 +88,7 @@ def estimate(recipe: Recipe, residuals: np.ndarray, length: np.ndarray) -> Corre
     points, status = np.full((len(length), len(NAMES)), np.nan), np.full(len(length), NOT_FINITE)
     points[rows], status[rows] = space.base, CONVERGED
     if recipe.free_names and len(rows):
-        found = _summits(recipe, Residuals(residuals, length, targets), space, rows)
+        found = summits(recipe, Residuals(residuals, length, targets), space, rows)
         points[rows], status[rows] = space.points(rows, found.x), found.status
     if "b" in recipe.free_names:
         # With no news to remember, every b gives the same correlations.

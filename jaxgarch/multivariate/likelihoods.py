@@ -18,6 +18,9 @@ from jaxgarch.kernels.loops import rows_of
 from jaxgarch.multivariate.recipe import Recipe
 from jaxgarch.multivariate.targets import pairs_of
 
+# One large panel's time is cut into parts, for the threads to share.
+_PARTS, _FEWEST_IN_PARTS = 4, 16
+
 
 class Residuals(NamedTuple):
     """Residuals (panels, periods, assets), of which the first `length` are fitted."""
@@ -103,12 +106,17 @@ class WholeLikelihood:
         self.form, self.trial = recipe.form, _trial(recipe, panels.targets, panels.length)
         self.residuals = padded(panels.values, (count, close_capacity(periods), assets))
         self.size = at_once(4 * self.residuals[0].nbytes + 256 * SEGMENTS * assets**2, count)
+        shared = count == 1 and assets >= _FEWEST_IN_PARTS and not current().target.wide
+        self.parts = _PARTS if shared else 1
 
     def __call__(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        def task(chosen: np.ndarray) -> Outputs:
+        def task(numbers: np.ndarray) -> Outputs:
+            chosen, part = np.divmod(numbers, self.parts)
             trial, residuals = rows_of((self.trial, self.residuals), rows[chosen])
-            items = (trial._replace(point=points[chosen]), residuals)
-            found = launch(whole_kernel, self.form, items, size=self.size, serial=True)
+            items = (trial._replace(point=points[chosen]), residuals, part)
+            static = (self.form, self.parts)
+            found = launch(whole_kernel, static, items, size=self.size, serial=True)
             return {"found": np.asarray(found)}
 
-        return np.array(_on_threads(task, np.arange(len(rows)), self.size))
+        found = _on_threads(task, np.arange(len(rows) * self.parts), self.size)
+        return np.reshape(found, (len(rows), self.parts, -1)).sum(axis=1)

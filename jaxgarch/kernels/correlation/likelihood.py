@@ -22,6 +22,7 @@ from jaxgarch.kernels.correlation.recursion import (
     intercept,
     log_kernel,
     log_normaliser_of,
+    news,
     outer_products,
     products,
     step,
@@ -31,7 +32,7 @@ from jaxgarch.models.parameter import Scalar, State
 from jaxgarch.models.special import fast_log
 
 SEGMENTS = 16
-"""A whole matrix's time is cut into this many stretches, which advance together as lanes."""
+"""For a whole matrix, this many stretches of time advance together as lanes."""
 
 
 class Trial(NamedTuple):
@@ -94,40 +95,53 @@ def pair_kernel(
     return found.reshape(len(found), groups, -1).swapaxes(0, 1)
 
 
-def _whole_loglik(c: Coefficients, trial: Trial, z: jax.Array) -> jax.Array:
-    size, span = z.shape[1], len(z) // SEGMENTS
-    lanes = z.reshape(SEGMENTS, span, size).transpose(1, 2, 0)
-    time = jnp.arange(len(z), dtype=np.int32).reshape(SEGMENTS, span).T
-    level = intercept(c, trial.targets)[..., None]
-
-    def advance(q: jax.Array, now: jax.Array) -> tuple[jax.Array, None]:
-        return step(c, level, q, outer_products(now)), None
-
-    # The recursion is linear, so a stretch ends at its faded start plus what it adds to zero.
-    added = lax.scan(advance, jnp.zeros((size, size, SEGMENTS), z.dtype), lanes)[0]
+def _first_states(c: Coefficients, trial: Trial, stretches: jax.Array) -> jax.Array:
+    """Q as each stretch begins. The recursion is linear, so matrix products skip its steps."""
+    span = stretches.shape[1]
+    faded = c.b ** np.arange(span, dtype=np.int32)[::-1]
+    seen = Products(*((x.mT * faded) @ x for x in (stretches, jnp.minimum(stretches, 0))))
+    added = faded.sum() * intercept(c, trial.targets) + news(c, seen)
     first = first_state(c, trial.targets, trial.presample)
-    starts = lax.scan(lambda q, own: (c.b**span * q + own, q), first, jnp.moveaxis(added, 2, 0))[1]
+    return lax.scan(lambda q, own: (c.b**span * q + own, q), first, added)[1]
+
+
+def _whole_loglik(
+    c: Coefficients, parts: int, trial: Trial, z: jax.Array, part: jax.Array
+) -> jax.Array:
+    def own(x: jax.Array) -> jax.Array:
+        """This part's stretches, as the last axis."""
+        return jnp.moveaxis(x.reshape(parts, SEGMENTS, *x.shape[1:])[part], 0, -1)
+
+    size, level = z.shape[1], intercept(c, trial.targets)[..., None]
+    stretches = z.reshape(parts * SEGMENTS, -1, size)
+    time = own(jnp.arange(len(z), dtype=np.int32).reshape(parts * SEGMENTS, -1))
+    counted = (time >= trial.first) & (time < trial.stop)
 
     def period(carry: Scalar, now: tuple[jax.Array, jax.Array]) -> tuple[Scalar, None]:
-        (q, total), (values, t) = carry, now
+        (q, total), (values, counts) = carry, now
         diagonal = q.reshape(size * size, SEGMENTS)[:: size + 1]
         log_det, distance = log_det_and_distance(q, values * jnp.sqrt(diagonal))
         term = log_kernel(c, size, log_det - fast_log(diagonal).sum(axis=0), distance)
-        counted = (t >= trial.first) & (t < trial.stop)
-        return (advance(q, values)[0], total + jnp.where(counted, term, 0.0)), None
+        return (step(c, level, q, outer_products(values)), total + jnp.where(counts, term, 0)), None
 
-    start = (jnp.moveaxis(starts, 0, 2), jnp.zeros(SEGMENTS, z.dtype))
-    total = lax.scan(period, start, (lanes, time))[0][1].sum()
-    return total + (trial.stop - trial.first) * log_normaliser_of(c, size)
+    start = (own(_first_states(c, trial, stretches)), jnp.zeros(SEGMENTS, z.dtype))
+    total = lax.scan(period, start, (own(stretches), counted))[0][1].sum()
+    return total + counted.sum() * log_normaliser_of(c, size)
 
 
-def whole_kernel(form: Form, layout: Layout, items: tuple[Trial, Scalar], _: None) -> jax.Array:
-    """Each panel's log-likelihood and then its gradient, from residuals (periods, assets)."""
+def whole_kernel(
+    static: tuple[Form, int], layout: Layout, items: tuple[Trial, Scalar, Scalar], _: None
+) -> jax.Array:
+    """A log-likelihood and then its gradient, from each panel of residuals (periods, assets).
 
-    def one(trial: Trial, z: jax.Array) -> jax.Array:
+    Time is cut into as many parts as `static` says, and an item ends with the number of its own.
+    """
+    form, parts = static
+
+    def one(trial: Trial, z: jax.Array, part: jax.Array) -> jax.Array:
         def loglik(used: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
             c = coefficients(form, dict(zip(form.used, used, strict=True)))
-            return (_whole_loglik(c, trial, z),) * 2
+            return (_whole_loglik(c, parts, trial, z, part),) * 2
 
         slopes, value = jax.jacfwd(loglik, has_aux=True)([trial.point[k] for k in form.used])
         gradient = jnp.zeros(len(NAMES)).at[np.array(form.used)].set(jnp.stack(slopes))

@@ -1,0 +1,156 @@
+"""Times `fit_dcc` against `scivol` and at ten times the size, for docs/portfolio-evidence.md."""
+
+import multiprocessing
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+
+import jaxgarch as jg
+from benchmarks.common import CORES, REFERENCE_DATA, Run, fastest, hardware, peak_megabytes, timed
+from benchmarks.panels import dcc_panel
+from jaxgarch.engine.context import running
+from jaxgarch.multivariate import estimation
+from jaxgarch.multivariate.likelihoods import Residuals
+from jaxgarch.multivariate.result import workings_of
+from jaxgarch.multivariate.space import Space
+
+A, B = 0.02, 0.96
+
+
+def _dow():
+    returns = 100 * pd.read_csv(REFERENCE_DATA / "dji30ret.csv", index_col=0, parse_dates=True)
+    return returns - returns.mean()
+
+
+def _scivol(returns, jobs, errors):
+    import scivol
+
+    margins = scivol.GARCH(1, 1) + scivol.Normal()
+    with warnings.catch_warnings(action="ignore"):
+        return scivol.DCC(1, 1).fit(returns, margins, n_jobs=jobs, compute_se=errors).theta
+
+
+def _first_call(returns):
+    return timed(lambda: jg.fit_dcc(returns))[0], peak_megabytes()
+
+
+def _everything(returns):
+    """The peak after all that a report of this panel computes, but for the refits."""
+    fit = jg.fit_dcc(returns)
+    seconds, _ = timed(lambda: fit.loglik)
+    jg.value_at_risk(fit, method="historical")
+    jg.value_at_risk(fit, horizon=10)
+    jg.forecast(fit, 10).covariance(10)
+    fit.min_variance_weights(long_only=True)
+    fit.correlations()
+    return seconds, peak_megabytes()
+
+
+def _in_a_new_process(function, returns):
+    with (
+        patch.dict(os.environ, JAXGARCH_CACHE=""),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        return pool.submit(function, returns).result()
+
+
+def speed(run):
+    dow, wide = _dow(), dcc_panel(*((50, 300) if run.quick else (500, 2500)), A, B).returns
+    # A new process starts from this one's peak, so these come before any fit here.
+    (dow_first, dow_peak), (wide_first, wide_peak) = (
+        _in_a_new_process(_first_call, x) for x in (dow, wide)
+    )
+    loglik_seconds, later_peak = _in_a_new_process(_everything, wide)
+    np.testing.assert_allclose(jg.fit_dcc(dow).params, _scivol(dow, 1, False), atol=1e-3)
+    np.testing.assert_allclose(jg.fit_dcc(wide).params, [A, B], atol=0.05 if run.quick else 0.01)
+    peers = [partial(_scivol, dow, jobs, errors) for errors in (False, True) for jobs in (1, CORES)]
+    ours_dow, ours_wide, *theirs = fastest(
+        [partial(jg.fit_dcc, dow), partial(jg.fit_dcc, wide), *peers], run.count(3, 1)
+    )
+    bare, default = min(theirs[:2]), min(theirs[2:])
+    rows = [
+        {
+            "Fit": label,
+            "Warm": f"{seconds:.2f} s",
+            "Ratio to `scivol` on the 30": f"{bare / seconds:.1f}",
+            "With its standard errors": f"{default / seconds:.1f}",
+            "First call": f"{first:.1f} s",
+            "Peak MB": f"{peak:.0f}",
+        }
+        for label, seconds, first, peak in (
+            (f"30 stocks, {len(dow):,} days, full", ours_dow, dow_first, dow_peak),
+            (
+                "{1} assets, {0:,} days, composite".format(*wide.shape),
+                ours_wide,
+                wide_first,
+                wide_peak,
+            ),
+        )
+    ]
+    run.section(
+        "speed",
+        pd.DataFrame(rows),
+        f"`scivol` took {bare:.1f} s, and {default:.1f} s with its standard errors. On the large "
+        f"panel, `loglik` takes {loglik_seconds:.0f} s more, and the peak is {later_peak:.0f} MB "
+        f"after it, a ten-day VaR, forecasts and weights. Hardware: {hardware()}.",
+    )
+
+
+def _search_of(fit):
+    """The second stage from its targets on: laying out the pairs, and every pass over them."""
+    work = workings_of(fit)
+    panels = Residuals(work.residuals[None], np.array([fit.nobs]), work.dynamics.targets)
+    space = Space(work.recipe, np.ones(1))
+
+    def search():
+        with running(), np.errstate(all="ignore"):
+            found = estimation.summits(work.recipe, panels, space, np.zeros(1, int))
+        np.testing.assert_allclose(space.points([0], found.x)[0, :2], fit.params)
+
+    return search
+
+
+def scaling(run):
+    assets, days = (10, 250) if run.quick else (50, 2500)
+    shapes = [(assets, days), (10 * assets, days), (assets, 10 * days)]
+    fitters = [
+        partial(jg.fit_dcc, dcc_panel(*shape, A, B).returns, method="composite") for shape in shapes
+    ]
+    searches = [_search_of(fitter()) for fitter in fitters]
+    times = fastest([*searches, *fitters], run.count(7, 1)).reshape(2, -1)
+    table = pd.DataFrame(
+        {
+            "Panel": [f"{n} assets, {t:,} days" for n, t in shapes],
+            "Search": [f"{x:.3f} s" for x in times[0]],
+            "Search, times the first": [f"{x:.1f}" for x in times[0] / times[0, 0]],
+            "Whole fit": [f"{x:.2f} s" for x in times[1]],
+            "Whole fit, times the first": [f"{x:.1f}" for x in times[1] / times[1, 0]],
+        }
+    )
+    run.section("scaling", table)
+
+
+def refits(run):
+    rows, replicates = [], run.count(199, 39)
+    panels = [jg.example_panel(), _dow(), dcc_panel(100, 1500, A, B).returns]
+    for returns in panels[: run.count(3, 1)]:
+        fit = jg.fit_dcc(returns)
+        calls = {
+            f"`intervals`, {replicates} refits": partial(jg.intervals, fit, replicates=replicates),
+            "`rolling`, 24 refits of 1,000 days": partial(
+                jg.rolling, fit, window=1000, step=-(-(fit.nobs - 1000) // 24)
+            ),
+            "`constant_correlation_test`": partial(jg.constant_correlation_test, fit),
+        }
+        label = f"{len(fit.assets)} assets, {fit.nobs:,} days, {fit.method}"
+        rows.append({"Panel": label, **{k: f"{timed(x)[0]:.1f} s" for k, x in calls.items()}})
+    run.section("refits", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    Run(__doc__, "portfolio-evidence.md").parts(speed, scaling, refits)
