@@ -43,6 +43,26 @@ def _reasons(present: np.ndarray, gaps: str) -> np.ndarray:
     return reasons
 
 
+def _shortest_lives(panel: pd.DataFrame, late: bool) -> str:
+    """The asset that begins last or ends first, and the others that would then take its place."""
+    present = panel.dropna(how="all").notna().iloc[:: 1 if late else -1]
+    missed = present.to_numpy().argmax(axis=0)
+    worst, *rest = np.argsort(-missed, kind="stable")
+    event, side = ("begins", "before") if late else ("ends", "after")
+    names, dates = panel.columns, present.index[missed]
+    others = [
+        f"{label_text(names[k])} ({label_text(dates[k])})"
+        for k in rest
+        if missed[k] > _LONGEST_HOLIDAY
+    ]
+    return (
+        f"{side} {label_text(names[worst])} {event}, at {label_text(dates[worst])}. Leave that "
+        "asset out to keep more."
+        + f" Others that {'begin late' if late else 'end early'}: {listing(others)}."
+        * bool(others)
+    )
+
+
 def _notes(dropped: pd.DataFrame, panel: pd.DataFrame) -> list[str]:
     notes = []
     for reason, rows in dropped.groupby("reason", sort=False):
@@ -59,13 +79,7 @@ def _notes(dropped: pd.DataFrame, panel: pd.DataFrame) -> list[str]:
         elif reason == "gap":
             notes.append(f"Dropped {periods} at gaps. Missing: {lacking}.")
         else:
-            name = culprits.index[0]
-            own = panel[name].dropna().index
-            event, date = ("begins", own[0]) if reason == "before" else ("ends", own[-1])
-            notes.append(
-                f"Dropped {periods} {reason} {label_text(name)} {event}, at {label_text(date)}. "
-                "Leave that asset out to keep more."
-            )
+            notes.append(f"Dropped {periods} {_shortest_lives(panel, reason == 'before')}")
     return notes
 
 

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
+from jaxgarch.errors import InputError
 from jaxgarch.fitting.simulate import simulate as simulate_one
 from jaxgarch.inference.bootstrap.of_fit import bootstrap as bootstrap_one
 from jaxgarch.interval_table.build import intervals as intervals_of_one
@@ -36,13 +37,21 @@ def _either(
     one: Callable[_One, _OfOne], panel: Callable[_Panel, _OfPanel]
 ) -> _Either[_One, _OfOne, _Panel, _OfPanel]:
     """`one`, except that a `DCCFit` goes to `panel`. The layers below know nothing of panels."""
-    first = next(iter(inspect.signature(one).parameters))
+    first, *options = inspect.signature(one).parameters
+    unoffered = set(options) - set(inspect.signature(panel).parameters)
 
     @functools.wraps(one)
     def call(*args: Any, **kwargs: Any) -> Any:
         if not args and isinstance(kwargs.get(first, kwargs.get("fit")), DCCFit):
             args = (kwargs.pop(first if first in kwargs else "fit"),)
-        return (panel if args and isinstance(args[0], DCCFit) else one)(*args, **kwargs)
+        if not args or not isinstance(args[0], DCCFit):
+            return one(*args, **kwargs)
+        for name in filter(unoffered.__contains__, kwargs):
+            raise InputError(
+                f"{one.__name__} takes {name}= for one series only, so leave it out for a DCCFit. "
+                "Each asset's own fit is fit.margins[name]."
+            )
+        return panel(*args, **kwargs)
 
     call.__module__, call.__doc__ = __name__, f"{one.__doc__}\n\n    {panel.__doc__}"
     return cast("_Either[_One, _OfOne, _Panel, _OfPanel]", call)

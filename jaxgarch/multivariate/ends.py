@@ -55,6 +55,18 @@ def parameter_ends(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd
     return table
 
 
+def bias_notes(table: pd.DataFrame) -> list[str]:
+    """Explains each interval that reaches its `estimate` only because it was stretched to it."""
+    notes, inside = [], table[table.estimate > 0]
+    for end, side in (("lower", "low"), ("upper", "high")):
+        if len(names := inside.index[np.isclose(inside[end], inside.estimate, 1e-9, 0)]):
+            notes.append(
+                f"The refits put {', '.join(names)} too {side}, so the estimate is probably too "
+                f"{side} as well. The interval allows for that, and so ends at the estimate."
+            )
+    return notes
+
+
 def risk_ends(question: Question, answer: Answer, draws: np.ndarray, level: float) -> pd.DataFrame:
     """Historical losses add the error of the residuals' own tail, which resampling understates."""
     estimate = answer.parts.sum(axis=0)

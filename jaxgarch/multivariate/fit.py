@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.cautions import EXTREME_RESIDUAL
 from jaxgarch.fitting.fit_many import fit_many
 from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.kernels.correlation.recursion import NAMES, follows_rmgarch, parameter_names
@@ -18,24 +17,22 @@ from jaxgarch.labels import label_text
 from jaxgarch.limits import check_choice
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
-from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.multivariate.alignment import GAPS, Aligned, aligned
+from jaxgarch.multivariate.cautions import estimate_notes, margin_notes, return_notes
 from jaxgarch.multivariate.estimation import estimate
 from jaxgarch.multivariate.naming import listing
 from jaxgarch.multivariate.recipe import Recipe, checked_values
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.multivariate.screening import check_columns, check_periods, panel_frame
-from jaxgarch.multivariate.space import NU_RANGE
 from jaxgarch.multivariate.workings import filtered_margins
 from jaxgarch.series.panel import Panel
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model
-from jaxgarch.wording import either, option
+from jaxgarch.wording import option
 
 _MOST_ASSETS_FOR_FULL = 40
 # The target is shrunk from this many assets, if there are fewer than so many periods for each.
 _FEWEST_SHRUNK, _AMPLE_PERIODS = 10, 20
-_STALE_SHARE = 0.2
 
 
 def _common_periods(frame: pd.DataFrame, model: Model, gaps: str) -> Aligned:
@@ -58,55 +55,6 @@ def _check_margins(fits: Fits, residuals: np.ndarray) -> None:
             f"The margin of {label_text(fits.params.index[k])} could not be fitted "
             f"({fits.status.iloc[k]}). Check its returns, try a simpler model, or leave it out."
         )
-
-
-def _margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> list[str]:
-    notes, assets = [], returns.columns
-    if not fits.converged.all():
-        notes.append(
-            f"The margin of {listing(assets[~fits.converged.to_numpy()])} did not converge. Check "
-            "those returns, try a simpler model, or leave the asset out."
-        )
-        warn(notes[-1])
-    if INVERTIBILITY in fits.at_bound and (edge := fits.at_bound[INVERTIBILITY].to_numpy()).any():
-        notes.append(
-            f"The margin of {listing(assets[edge])} lies at the edge of invertibility, so its "
-            f"forecasts can be far off. Use more periods, or {either('GJR', '--family gjr')}."
-        )
-    if (stale := (returns.to_numpy() == 0).mean(axis=0) > _STALE_SHARE).any():
-        notes.append(
-            f"Over {_STALE_SHARE:.0%} of the returns of {listing(assets[stale])} are exactly zero. "
-            "Stale prices hide correlation, so use longer periods or leave the asset out."
-        )
-        warn(notes[-1])
-    row, column = np.unravel_index(np.abs(residuals).argmax(), residuals.shape)
-    if (size := abs(residuals[row, column])) > EXTREME_RESIDUAL:
-        notes.append(
-            f"The most extreme return, {returns.iat[row, column]:.4g} of "
-            f"{label_text(assets[column])} at {label_text(returns.index[row])}, is {size:.0f} "
-            "times its volatility. Check that it is no error."
-        )
-    return notes
-
-
-def _estimate_notes(recipe: Recipe, params: pd.Series, status: int) -> list[str]:
-    notes, free = [], params[recipe.free_names]
-    if status != CONVERGED:
-        notes.append(
-            f"The correlations' fit did not converge ({STATUS_NAMES[status]}). Do not rely on it. "
-            f"Check the data, or try {option('correlation', 'ccc')}."
-        )
-        warn(notes[-1])
-    if "a" in free and not params.filter(["a", "g"]).any():
-        notes.append(
-            "a is zero, so the fitted correlations are constant and b has no effect. "
-            f"{option('correlation', 'ccc')} is the same model."
-        )
-    elif at_zero := list(free.index[free == 0]):
-        notes.append(f"On the lower bound of zero: {', '.join(at_zero)}.")
-    if "nu" in free and np.isclose(free["nu"], NU_RANGE).any():
-        notes.append(f"nu is at an end of its range, {NU_RANGE[0]:g} to {NU_RANGE[1]:g}.")
-    return notes
 
 
 def fit_dcc(
@@ -171,9 +119,8 @@ def fit_dcc(
             else "The residuals' correlation matrix is singular. Leave out the most alike assets."
         )
     params = pd.Series(dynamics.point, NAMES, name="params")[names]
-    notes += _margin_notes(fits, returns, residuals[0]) + _estimate_notes(
-        recipe, params, int(status)
-    )
+    notes += return_notes(returns, model) + margin_notes(fits, returns, residuals[0])
+    notes += estimate_notes(recipe, params, int(status))
     sound = status != CONVERGED or fits.converged.all()
     outcome = STATUS_NAMES[status] if sound else "margin failed"
     return DCCFit(params, outcome, fits, dropped, tuple(notes), recipe, tuple(dynamics.targets))

@@ -15,7 +15,7 @@ from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.labels import label_text
 from jaxgarch.limits import check_choice, check_probability, check_replicates, check_seed
 from jaxgarch.multivariate.bootstrap import SCHEME, failure_notes
-from jaxgarch.multivariate.ends import parameter_ends, risk_ends
+from jaxgarch.multivariate.ends import bias_notes, parameter_ends, risk_ends
 from jaxgarch.multivariate.naming import Weights, checked_weights, weight_notes
 from jaxgarch.multivariate.next_period import Answer, Question, next_period
 from jaxgarch.multivariate.replicates import Estimates, replicated
@@ -92,7 +92,7 @@ def interval_table(
     table = pd.concat([parameter_ends(params, draws, level), risk])
     table.insert(0, "estimate", [*params, *answer.parts.sum(axis=0)])
     open_ends = open_tail_notes(risk.upper[["var", "es"]], fit.nobs, question.tail)
-    return table, failure_notes(~usable) + open_ends
+    return table, failure_notes(~usable) + bias_notes(table) + open_ends
 
 
 def intervals(

@@ -20,7 +20,7 @@ from scipy import optimize
 
 import jaxgarch as jg
 from benchmarks.panels import dcc_panel, factor_correlation
-from jaxgarch.multivariate import search
+from jaxgarch.multivariate import likelihoods, search
 from jaxgarch.multivariate.recipe import Recipe
 from jaxgarch.multivariate.space import Space
 from jaxgarch.multivariate.targets import pairs_of, shrunk
@@ -55,6 +55,12 @@ def test_the_composite_fit_maximises_the_sum_over_pairs():
     fit = jg.fit_dcc(PANEL.iloc[:, :3], method="composite")
     pairs = [fit.residuals[list(pair)] for pair in combinations(fit.assets, 2)]
     assert_maximum(lambda **p: sum(loop_loglik(z, **p) for z in pairs), fit.params.to_dict())
+
+
+def test_a_likelihood_shared_among_threads_is_the_same(monkeypatch):
+    whole = fitted()
+    monkeypatch.setattr(likelihoods, "_FEWEST_IN_PARTS", 3)
+    np.testing.assert_allclose(jg.fit_dcc(PANEL, threads=3).params, whole.params, atol=1e-9)
 
 
 def test_two_assets_and_fixed_values():

@@ -51,6 +51,24 @@ def test_every_lost_period_is_counted_and_blamed():
     assert fit.to_dict()["dropped"]["gap"] == 11
 
 
+def test_every_short_life_is_named():
+    panel = without(bank=slice(50), bond=slice(300), miner=slice(2), insurer=slice(1400, None))
+    late, early = aligned(panel, "merge").notes
+    assert "300 periods before bond begins, at 2020-02-25" in late
+    assert late.endswith("Others that begin late: bank (2019-03-12).")
+    assert "after insurer ends, at 2024-05-13" in early
+    assert "Others" not in early
+
+
+def test_prices_and_mixed_units_stay_in_the_notes():
+    with pytest.warns(jg.JaxgarchWarning, match="look like prices"):
+        fit = jg.fit_dcc(PANEL.assign(bond=100 * np.exp(PANEL.bond.cumsum())), correlation="ccc")
+    assert "values of bond look like prices" in fit.notes[0]
+    mixed = jg.fit_dcc(PANEL.assign(bank=100 * PANEL.bank), correlation="ccc")
+    assert "returns of bank are over 30 times as large" in mixed.notes[0]
+    assert not jg.fit_dcc(100 * PANEL, correlation="ccc").notes
+
+
 def test_series_with_their_own_dates_and_plain_arrays():
     with pytest.warns(jg.JaxgarchWarning, match="bank begins"):
         joined = jg.fit_dcc({**PANEL.to_dict("series"), "bank": PANEL.bank[5:]})

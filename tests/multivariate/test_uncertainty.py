@@ -10,7 +10,7 @@ import jaxgarch as jg
 from jaxgarch.engine.context import running
 from jaxgarch.multivariate import replicates
 from jaxgarch.multivariate.constancy import _marks
-from jaxgarch.multivariate.ends import parameter_ends
+from jaxgarch.multivariate.ends import bias_notes, parameter_ends
 from jaxgarch.multivariate.futures import plan_for, simulated
 from jaxgarch.multivariate.result import workings_of
 
@@ -95,6 +95,13 @@ def test_a_biased_estimator_is_covered_where_percentiles_miss():
     assert_rate(np.mean(hits), 0.95, 400)
 
 
+def test_an_interval_that_ends_at_its_estimate_says_why():
+    estimate, spread = pd.Series({"a": 0.02, "b": 0.96}), np.linspace(-0.002, 0.002, 99)
+    draws = pd.DataFrame({"a": 0.02 + spread, "b": 0.95 + spread})
+    (note,) = bias_notes(parameter_ends(estimate, draws, 0.9).assign(estimate=estimate))
+    assert "put b too low" in note
+
+
 def test_b_is_unbounded_if_a_may_be_zero():
     draws = pd.DataFrame({"a": np.r_[np.zeros(20), np.full(79, 0.004)], "b": 0.8})
     table = parameter_ends(pd.Series({"a": 0.01, "b": 0.8}), draws, 0.9)
@@ -109,6 +116,8 @@ def test_b_is_unbounded_if_a_may_be_zero():
         (jg.intervals, {"level": 95}, "Write 95% as 0.95"),
         (jg.value_at_risk, {"uncertainty": "delta"}, "must be 'bootstrap'"),
         (jg.value_at_risk, {"uncertainty": "bootstrap", "horizon": 5}, "for one period"),
+        (jg.value_at_risk, {"simple": True}, "simple= for one series only"),
+        (jg.rolling, {"window": 750, "horizon": 5}, "horizon= for one series only"),
         (jg.bootstrap, {"replicates": 10**8}, "past the limit"),
         (jg.constant_correlation_test, {"m": 10**6}, "past the limit"),
         (jg.diagnose, {}, "fit.margins"),
