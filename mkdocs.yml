@@ -17,6 +17,7 @@ nav:
       - models.md
       - fitting.md
       - risk.md
+      - portfolios.md
       - comparing.md
       - inference.md
       - studies.md
@@ -28,6 +29,7 @@ nav:
       - coverage.md
       - performance.md
       - fit-quality.md
+      - portfolio-evidence.md
       - Reproductions:
           - Overview: reproductions.md
           - Csáji: reproductions/csaji.md
@@ -41,6 +43,7 @@ nav:
           - api/fitting.md
           - api/inference.md
           - api/risk.md
+          - api/portfolios.md
           - api/files.md
           - api/studies.md
           - api/core.md

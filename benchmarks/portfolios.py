@@ -239,5 +239,17 @@ def real(run):
     run.section("real", pd.DataFrame(rows))
 
 
+def figure(run):
+    import matplotlib.pyplot as plt
+
+    fit = jg.fit_dcc(jg.example_panel())
+    drawn, (left, right) = plt.subplots(
+        1, 2, figsize=(11.5, 4), width_ratios=(3, 2), layout="constrained"
+    )
+    fit.plot([("bank", "insurer"), ("bank", "miner"), ("bank", "bond")], left)
+    fit.plot_heatmap(ax=right)
+    run.figure("portfolio", drawn)
+
+
 if __name__ == "__main__":
-    Run(__doc__, "portfolio-evidence.md").parts(recovery, constancy, coverage, real)
+    Run(__doc__, "portfolio-evidence.md").parts(recovery, constancy, coverage, real, figure)

@@ -84,7 +84,7 @@ def test_the_stated_limits_are_the_real_ones():
 def test_the_pages_name_only_real_flags():
     params = (param for command in main.commands.values() for param in command.params)
     real = {flag for param in params for flag in (*param.opts, *param.secondary_opts)}
-    for name in ("index", "report", "command-line", "files", "risk", "upgrading"):
+    for name in ("index", "report", "command-line", "files", "risk", "portfolios", "upgrading"):
         named = re.findall(r"(?<![\w-])--[a-z][a-z-]*", (ROOT / "docs" / f"{name}.md").read_text())
         assert set(named) <= real | {"--help"}, name
 

@@ -49,6 +49,7 @@ def test_every_public_name_and_result_is_in_the_reference(site):
     assert {x.kind.__name__ for x in RESULTS} <= {name.rpartition(".")[2] for name in documented}
     assert "lower,\N{NO-BREAK SPACE}upper" in text
     assert "DEFAULT_" not in text
+    assert "_either" not in text
     assert "Each comes from a permutation test" in text
 
 
