@@ -167,10 +167,7 @@ def portfolio(**options: Any) -> None:
         run.write_page(
             render_portfolio(found, origin, pairs, title=title, command=run.command_line())
         )
-        run.show(
-            {**found.document(), "page": options["output"]},
-            fit,
-            *found.results.values(),
-            f"Wrote {options['output']}",
-        )
+        # The document holds the full likelihood, which takes seconds for hundreds of assets.
+        document = {**found.document(), "page": options["output"]} if options["as_json"] else {}
+        run.show(document, fit, *found.results.values(), f"Wrote {options['output']}")
         run.write(fit, lambda: fit.plot(pairs), found.holdings)

@@ -14,6 +14,23 @@ from jaxgarch.io.numbers import is_number, parse_numbers
 from jaxgarch.io.source import decode, is_workbook, read_bytes, source_name
 
 _FORM = "Write a name and a weight on each line, as AAPL,0.25."
+_NAME_HEADINGS = ("ticker", "symbol", "asset", "name")
+
+
+def _under_heading(table: list[list[str]]) -> list[list[str]] | None:
+    """If a column is headed as the weights: it, and the column of names. Titles may come first."""
+    for k, heading in enumerate(table):
+        titles = [cell.casefold() for cell in heading]
+        found = [j for j, title in enumerate(titles) if title in ("weight", "weights")]
+        if found and len(titles) > 1 and not any(map(is_number, titles)):
+            known = [titles.index(title) for title in _NAME_HEADINGS if title in titles]
+            columns = (known[0] if known else int(found[0] == 0), found[0])
+            rows = [row + [""] * len(titles) for row in table[k + 1 :] if any(row)]
+            for row in rows:
+                if any(row[len(titles) :]):
+                    raise InputError(f"The row of {row[columns[0]]} has too many cells. {_FORM}")
+            return [[row[j] for j in columns] for row in rows]
+    return None
 
 
 def _rows(text: str) -> list[list[str]]:
@@ -25,10 +42,13 @@ def _rows(text: str) -> list[list[str]]:
         lines = csv.reader(
             io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
         )
-        rows = [[cell.strip() for cell in row if cell.strip()] for row in lines]
+        table = [[cell.strip() for cell in row] for row in lines]
     except (ValueError, RecursionError, csv.Error) as error:
         raise InputError(f"It is not a readable table ({error}). {_FORM}") from None
-    rows = [row for row in rows if row and not row[0].lower().startswith("sep=")]
+    if (named := _under_heading(table)) is not None:
+        return named
+    rows = [list(filter(None, row)) for row in table if any(row)]
+    rows = [row for row in rows if not row[0].lower().startswith("sep=")]
     across = len(rows) == 2 and len(rows[0]) == len(rows[1]) and all(map(is_number, rows[1]))
     if across and (len(rows[0]) > 2 or not is_number(rows[0][-1])):
         return [list(pair) for pair in zip(*rows, strict=True)]

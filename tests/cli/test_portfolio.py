@@ -65,6 +65,7 @@ def test_the_page_keeps_names_as_text_and_fits_a_phone(files, browser):
         ("prices.csv --weights bank=1", "--weights has no weight for miner"),
         ("prices.csv --columns bank,bond --weights bank=0.5,bnod=0.5", "Did you mean 'bond'"),
         ("prices.csv --weights bank=half", "weight of bank is 'half'"),
+        ("prices.csv --weights commas.csv", "row of bank has too many cells"),
         ("prices.csv --weights absent.csv", "absent.csv"),
         ("prices.csv --weights prices.csv", "not one name and one weight"),
         ("prices.csv --weights weights.csv --csv weights.csv", "would overwrite the weights"),
@@ -79,6 +80,7 @@ def test_the_page_keeps_names_as_text_and_fits_a_phone(files, browser):
 )
 def test_mistakes_name_the_cause(line, message, files):
     files.assign(twin=2 * files.bank).to_csv("twins.csv")
+    Path("commas.csv").write_text("asset,weight\nbank,0,25")
     assert message in call(f"portfolio {line}", status=2).stderr
     assert not Path("portfolio.html").exists()
 
@@ -97,6 +99,8 @@ def test_a_part_that_cannot_be_made_is_left_out_with_its_reason():
         "Name;Gewicht\nA;0,25\nB C;0,75",
         "A\t.25\nB C\t0.75\n",
         "A,B C\n0.25,0.75",
+        "weight,asset\n0.25,A\n0.75,B C",
+        "My holdings\n\nName,Ticker,Price,Weight\nAye,A,,0.25\n,B C,12,0.75",
         '{"A": 0.25, "B C": 0.75}',
     ],
 )
