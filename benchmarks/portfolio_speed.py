@@ -70,7 +70,7 @@ def speed(run):
     np.testing.assert_allclose(jg.fit_dcc(wide).params, [A, B], atol=0.05 if run.quick else 0.01)
     peers = [partial(_scivol, dow, jobs, errors) for errors in (False, True) for jobs in (1, CORES)]
     ours_dow, ours_wide, *theirs = fastest(
-        [partial(jg.fit_dcc, dow), partial(jg.fit_dcc, wide), *peers], run.count(3, 1)
+        [partial(jg.fit_dcc, dow), partial(jg.fit_dcc, wide), *peers], run.count(5, 1)
     )
     bare, default = min(theirs[:2]), min(theirs[2:])
     rows = [

@@ -123,6 +123,7 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
         ("coverage", [], "long_run_volatility"),
         ("bands", ["--only", "labels"], "labelled exact"),
         ("seeds", [], "The example"),
+        ("portfolios", ["--only", "constancy"], "GJR margins"),
     ],
 )
 def test_the_coverage_benchmarks_run_quickly(name, options, expected, monkeypatch, capsys):

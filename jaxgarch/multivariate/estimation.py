@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgarch.kernels.correlation.paths import Dynamics
 from jaxgarch.kernels.correlation.recursion import NAMES, Products, presample_under
+from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
 from jaxgarch.multivariate.likelihoods import PairLikelihood, Residuals, WholeLikelihood
 from jaxgarch.multivariate.recipe import Recipe
@@ -21,6 +22,8 @@ _STARTS = ((0.03, 0.7), (0.05, 0.1), (0.005, 0.03), (0.02, 0.02), (0.004, 0.004)
 # Where correlations barely move, each length of memory can have its own maximum.
 _RESTARTS = ((0.03, 0.9), (0.02, 0.2), (0.01, 0.04), (0.004, 0.004))
 _CLEAR_GAIN, _FIRST_NU = 15.0, 8.0
+# If the pairs gain this much, a pass of the full likelihood need not confirm it.
+_PLAIN_GAIN = 100.0
 
 
 class Correlations(NamedTuple):
@@ -52,10 +55,16 @@ def _in_space(
     return found[:, 0], space.slopes(rows, x, found[:, 1:])
 
 
-def _restarted(objective: Objective, space: Space, rows: np.ndarray, found: Summit) -> Summit:
-    """Search again in the panels that gain little over constant correlations."""
-    constant = objective(rows, space.moved(found.x, 0.0, 1.0))[0]
-    weak = np.flatnonzero((found.value - constant < _CLEAR_GAIN) | (found.status != CONVERGED))
+def _gain(objective: Objective, space: Space, rows: np.ndarray, found: Summit) -> np.ndarray:
+    """In log-likelihood, over constant correlations."""
+    return found.value - objective(rows, space.moved(found.x, 0.0, 1.0))[0]
+
+
+def _restarted(
+    objective: Objective, space: Space, rows: np.ndarray, found: Summit, gain: np.ndarray
+) -> Summit:
+    """Search again in the panels that gain little."""
+    weak = np.flatnonzero((gain < _CLEAR_GAIN) | (found.status != CONVERGED))
     for start in _RESTARTS if len(weak) and "b" in space.names else ():
         other = ascend(objective, space.box, rows[weak], space.moved(found.x[weak], *start))
         margin = np.where(found.status[weak] == CONVERGED, 1e-6, -1e-6)
@@ -72,10 +81,13 @@ def summits(recipe: Recipe, panels: Residuals, space: Space, rows: np.ndarray) -
     starts = np.unique([space.moved(blank, *start) for start in _STARTS], axis=0)
     values = np.nan_to_num([objective(rows, x)[0] for x in starts], nan=-np.inf)
     found = ascend(objective, space.box, rows, starts[values.argmax(axis=0), 0])
+    gain = _gain(objective, space, rows, found)
     if recipe.method == "full" and panels.values.shape[2] > 2:
         objective = partial(_in_space, space, WholeLikelihood(recipe, panels))
         found = ascend(objective, space.box, rows, found.x)
-    return _restarted(objective, space, rows, found)
+        if len(unsure := np.flatnonzero(gain < _PLAIN_GAIN)):
+            gain[unsure] = _gain(objective, space, rows[unsure], rows_of(found, unsure))
+    return _restarted(objective, space, rows, found, gain)
 
 
 @np.errstate(all="ignore")
