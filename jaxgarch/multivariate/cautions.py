@@ -81,7 +81,10 @@ def estimate_notes(recipe: Recipe, params: pd.Series, status: int) -> list[str]:
             f"{option('correlation', 'ccc')} is the same model."
         )
     elif at_zero := list(free.index[free == 0]):
-        notes.append(f"On the lower bound of zero: {', '.join(at_zero)}.")
+        notes.append(
+            f"The estimate of {' and '.join(at_zero)} is zero, its lower bound, so that term plays "
+            "no part in the correlations."
+        )
     if "nu" in free and np.isclose(free["nu"], NU_RANGE).any():
         notes.append(f"nu is at an end of its range, {NU_RANGE[0]:g} to {NU_RANGE[1]:g}.")
     return notes

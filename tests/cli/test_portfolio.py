@@ -55,6 +55,7 @@ def test_the_page_keeps_names_as_text_and_fits_a_phone(files, browser):
     assert HOSTILE in text
     assert "Merged 2 periods" in text
     assert "The correlations move" in text
+    assert "Losses are log returns" in text
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
     assert page.evaluate("[...document.images].every(x => x.naturalWidth > 0)")
 
