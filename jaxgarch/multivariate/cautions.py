@@ -13,10 +13,9 @@ from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.multivariate.naming import listing
 from jaxgarch.multivariate.recipe import Recipe
 from jaxgarch.multivariate.space import NU_RANGE
-from jaxgarch.series.slips import look_like_prices
+from jaxgarch.series.slips import STALE_SHARE, look_like_prices
 from jaxgarch.wording import either, option
 
-_STALE_SHARE = 0.2
 # Units may be mixed if one deviation is too large for a decimal, and so many times another.
 _LARGEST_DECIMAL, _UNLIKE = 0.3, 30
 
@@ -35,9 +34,9 @@ def return_notes(returns: pd.DataFrame, model: Model) -> list[str]:
             f"of {label_text(assets[deviation.argmin()])}. A portfolio needs one unit, so check "
             "that percentages and decimals are not mixed."
         )
-    if (stale := (returns.to_numpy() == 0).mean(axis=0) > _STALE_SHARE).any():
+    if (stale := (returns.to_numpy() == 0).mean(axis=0) > STALE_SHARE).any():
         notes.append(
-            f"Over {_STALE_SHARE:.0%} of the returns of {listing(assets[stale])} are exactly zero. "
+            f"Over {STALE_SHARE:.0%} of the returns of {listing(assets[stale])} are exactly zero. "
             "Stale prices hide correlation, so use longer periods or leave the asset out."
         )
         warn(notes[-1])

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxgarch.multivariate.stages import law_tails, portfolio_of, residual_tails
+from jaxgarch.multivariate.stages import law_tails, portfolio_of
 from jaxgarch.multivariate.workings import Workings
+from jaxgarch.risk.tails import fitted_tails
 from jaxgarch.series.regressors import Columns
 from jaxgarch.wording import option
 
@@ -35,7 +36,8 @@ def next_period(work: Workings, question: Question) -> Answer:
     portfolio = portfolio_of(recipe, work.dynamics, margins, weights)
     residuals, notes = portfolio.residuals[0, work.counted], []
     if question.historical:
-        tails = residual_tails(recipe, portfolio, np.array([periods]), question.tail)[0]
+        length = np.array([periods])
+        tails = fitted_tails(portfolio.residuals, recipe.model.hold_back, length, question.tail)[0]
     else:
         tails = law_tails(recipe, work.point[None], question.tail)[0]
         count = int((residuals < tails[0]).sum())

@@ -22,9 +22,9 @@ from jaxgarch.multivariate.stages import (
     portfolio_of,
     refit,
     refit_slots,
-    residual_tails,
 )
 from jaxgarch.multivariate.workings import Workings, extended, panel_inputs
+from jaxgarch.risk.tails import fitted_tails
 from jaxgarch.wording import option
 
 
@@ -58,7 +58,9 @@ def _figures(work: Workings, question: Question, found: Refit) -> np.ndarray:
     margins = margins_at(recipe.model, found.params, real.batch(recipe.model))
     portfolio = portfolio_of(recipe, found.dynamics, margins, question.weights)
     if question.historical:
-        tails = residual_tails(recipe, portfolio, real.length, question.tail)
+        tails = fitted_tails(
+            portfolio.residuals, recipe.model.hold_back, real.length, question.tail
+        )
     else:
         tails = law_tails(recipe, found.dynamics.point, question.tail)
     return figures_at(portfolio, real.length[:, None], tails)[:, 0]

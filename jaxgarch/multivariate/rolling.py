@@ -15,7 +15,6 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.labels import label_text
 from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
 from jaxgarch.models.model import Model
@@ -31,11 +30,10 @@ from jaxgarch.multivariate.stages import (
     portfolio_of,
     refit,
     refit_slots,
-    residual_tails,
 )
 from jaxgarch.multivariate.workings import panel_inputs
-from jaxgarch.risk.rolling import Rolling, refit_notes
-from jaxgarch.risk.tails import tail_count
+from jaxgarch.risk.rolling import Rolling, forecast_count, labelled_refits, refit_notes
+from jaxgarch.risk.tails import fitted_tails, tail_count
 from jaxgarch.risk.windows import implausible
 from jaxgarch.series.slips import tail_notes
 from jaxgarch.wording import option
@@ -95,7 +93,7 @@ def _refit_windows(plan: _Windows, ends: np.ndarray) -> Outputs:
         portfolio_of(recipe, found.dynamics, found.margins, plan.weights),
     )
     if plan.historical:
-        tails = residual_tails(recipe, path, length, plan.tail)
+        tails = fitted_tails(path.residuals, recipe.model.hold_back, length, plan.tail)
     else:
         tails = law_tails(recipe, point, plan.tail)
     ahead, fitted = length[:, None] + np.arange(plan.step), time < length[:, None]
@@ -103,11 +101,11 @@ def _refit_windows(plan: _Windows, ends: np.ndarray) -> Outputs:
     deviation = np.std(plan.weights @ panels.inputs.returns, axis=1, where=fitted, keepdims=True)
     terms = _log_density(recipe, point, path.residuals) - np.log(path.volatility)
     return {
-        "point": point,
+        "params": point[:, [NAMES.index(name) for name in recipe.names]],
         "loglik": terms.sum(axis=1, where=fitted & (time >= recipe.model.hold_back)),
         "status": found.status,
         "mean": np.take_along_axis(path.mean, ahead, 1),
-        "figures": figures,
+        **dict(zip(FIGURES, np.moveaxis(figures, 2, 0), strict=True)),
         "degenerate": implausible(figures[..., 0] / deviation),
     }
 
@@ -146,11 +144,7 @@ def rolling(
     check_choice("method", method, ("analytic", "historical"))
     tail = check_probability("tail", tail)
     window = check_count("window", window, fewest_periods(recipe.model, len(held)), MAX_LENGTH)
-    if (count := total - window) < 1:
-        raise InputError(
-            f"{option('window')} is {window}, which leaves none of the {total} returns to "
-            "forecast. Lower it."
-        )
+    count = forecast_count(total, window)
     step = min(check_count("step", step, 1, MAX_LENGTH), count)
     if historical := method == "historical":
         tail_count(window - recipe.model.hold_back, tail, "residuals")
@@ -160,29 +154,15 @@ def rolling(
     with running(run, ("rolling", work.identity(), *asked)):
         size = refit_slots(total if expanding else window + step, len(held))
         found = map_chunks(partial(_refit_windows, plan), ends, size=size, unit="windows", least=4)
-    converged, labels = found["status"] == CONVERGED, work.index.to_flat_index()
-    origins, targets = labels[ends - 1].rename("origin"), work.index[window:]
-    forecasts = pd.DataFrame(
-        {
-            "origin": labels[window - 1 : -1],
-            "mean": found["mean"].ravel()[:count],
-            **dict(zip(FIGURES, found["figures"].reshape(-1, len(FIGURES))[:count].T, strict=True)),
-            "return": held.to_numpy() @ plan.inputs.returns[:, window:],
-            "converged": np.repeat(converged, step)[:count],
-            "degenerate": found["degenerate"].ravel()[:count],
-        },
-        targets if targets.nlevels > 1 else targets.rename("target"),
-    )
-    notes = [*weight_notes(held), *tail_notes(tail), *refit_notes(forecasts.degenerate, converged)]
+    returns = held.to_numpy() @ plan.inputs.returns[:, window:]
+    tables = labelled_refits(found, recipe.names, work.index, ends, step, returns)
+    notes = [*weight_notes(held), *tail_notes(tail), *refit_notes(tables)]
     return PortfolioRolling(
         recipe.model,
         window,
         bool(expanding),
         tail,
-        pd.DataFrame(found["point"], origins, NAMES)[recipe.names],
-        pd.Series(found["loglik"], origins, name="loglik"),
-        pd.Series(np.array(STATUS_NAMES)[found["status"]], origins, name="status"),
-        forecasts,
+        *tables,
         tuple(notes),
         weights=held,
         _recipe=recipe,

@@ -15,7 +15,6 @@ from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.models.model import Model
 from jaxgarch.multivariate.estimation import estimate
 from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.risk.tails import empirical_tail, tail_count
 
 FIGURES = ("volatility", "var", "es")
 
@@ -107,14 +106,6 @@ def law_tails(recipe: Recipe, points: np.ndarray, tail: float) -> np.ndarray:
     t = special.stdtrit(nu, tail)
     density = (1 + t * t / nu) ** (-(nu + 1) / 2) / (np.sqrt(nu) * special.beta(0.5, nu / 2))
     return np.c_[t, -density * (nu + t * t) / (nu - 1) / tail] * np.sqrt(1 - 2 / nu)[:, None]
-
-
-def residual_tails(
-    recipe: Recipe, portfolio: Portfolio, length: np.ndarray, tail: float
-) -> np.ndarray:
-    """As `law_tails`, from the portfolio's own fitted residuals."""
-    rows = [z[recipe.model.hold_back : n] for z, n in zip(portfolio.residuals, length, strict=True)]
-    return np.array([empirical_tail(tail_count(len(z), tail, "residuals"), z) for z in rows])
 
 
 def figures_at(portfolio: Portfolio, periods: np.ndarray, tails: np.ndarray) -> np.ndarray:

@@ -18,8 +18,7 @@ from jaxgarch.kernels.correlation.recursion import (
     coefficients,
     correlation_of,
     first_state,
-    intercept,
-    news,
+    gathered,
     presample_under,
 )
 from jaxgarch.kernels.loops import Tree
@@ -135,17 +134,11 @@ class Workings:
         return np.asarray(found)[:, : len(self.index), 0, 1].T
 
     def state_at(self, period: int) -> np.ndarray:
-        """Q in one period. The recursion is linear, so it is a weighted sum of earlier products."""
-        c, z = self.coefficients, self.residuals[:period]
-        faded = c.b ** np.arange(period)[::-1]
-        seen = Products(*((x.T * faded) @ x for x in (z, np.minimum(z, 0))))
+        """Q in one period."""
+        c = self.coefficients
         with running():
             first = first_state(c, self.targets, presample_under(self.recipe.convention))
-        q = (
-            c.b**period * np.asarray(first)
-            + faded.sum() * intercept(c, self.targets)
-            + news(c, seen)
-        )
+        q = c.b**period * np.asarray(first) + gathered(c, self.targets, self.residuals[:period])
         return (q + q.T) / 2
 
     def correlation_at(self, period: int) -> np.ndarray:

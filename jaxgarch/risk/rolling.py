@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.engine.batches import fit_slots
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
@@ -113,8 +114,57 @@ def law_of(result: Rolling) -> tuple[Model, np.ndarray]:
     return result._law()  # noqa: SLF001
 
 
-def refit_notes(degenerate: np.ndarray, converged: np.ndarray) -> list[str]:
+def forecast_count(total: int, window: int, horizon: int = 1) -> int:
+    if (count := total - window - horizon + 1) < 1:
+        raise InputError(
+            f"{option('window')} is {window}, which leaves none of the {total} returns to forecast"
+            f"{f' {horizon} periods ahead' * (horizon > 1)}. Lower it."
+        )
+    return count
+
+
+class RefitTables(NamedTuple):
+    """The fields of a `Rolling` that hold labels."""
+
+    params: pd.DataFrame
+    loglik: pd.Series
+    status: pd.Series
+    forecasts: pd.DataFrame
+
+
+def labelled_refits(
+    found: Outputs,
+    names: list[str],
+    index: pd.Index,
+    ends: np.ndarray,
+    step: int,
+    returns: np.ndarray,
+    horizon: int = 1,
+) -> RefitTables:
+    """From the windows that stop before `ends`. `returns` are those that were forecast."""
+    window, count, labels = ends[0], len(returns), index.to_flat_index()
+    origins, targets = labels[ends - 1].rename("origin"), index[window + horizon - 1 :]
+    forecasts = pd.DataFrame(
+        {
+            "origin": labels[window - 1 : -horizon],
+            **{name: found[name].ravel()[:count] for name in ("mean", "volatility", "var", "es")},
+            "return": returns,
+            "converged": np.repeat(found["status"] == CONVERGED, step)[:count],
+            "degenerate": found.get("degenerate", np.zeros(count, bool)).ravel()[:count],
+        },
+        targets if targets.nlevels > 1 else targets.rename("target"),
+    )
+    return RefitTables(
+        pd.DataFrame(found["params"], origins, names),
+        pd.Series(found["loglik"], origins, name="loglik"),
+        pd.Series(np.array(STATUS_NAMES)[found["status"]], origins, name="status"),
+        forecasts,
+    )
+
+
+def refit_notes(tables: RefitTables) -> list[str]:
     notes = []
+    degenerate, converged = tables.forecasts.degenerate, tables.status == STATUS_NAMES[CONVERGED]
     if degenerate.any():
         notes.append(
             f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit is "
@@ -162,11 +212,7 @@ def rolling(
     window = check_count("window", window, fewest_for(model), MAX_LENGTH)
     horizon = check_horizon(horizon)
     total, notes = len(sample), [*sample.notes, *tail_notes(tail)]
-    if (count := total - window - horizon + 1) < 1:
-        raise InputError(
-            f"{option('window')} is {window}, which leaves none of the {total} returns to forecast"
-            f"{f' {horizon} periods ahead' * (horizon > 1)}. Lower it."
-        )
+    count = forecast_count(total, window, horizon)
     if horizon > 1:
         tail_count(checked_paths(paths, horizon), tail, "paths")
         check_count(
@@ -194,31 +240,15 @@ def rolling(
     size, simulation = (min(size, 64), (horizon, paths, seed)) if horizon > 1 else (size, ())
     with running(run, ("rolling", (*asked, *simulation))):
         found = map_chunks(partial(refit, plan), ends, size=size, unit="windows")
-    converged, labels = found["status"] == CONVERGED, sample.index.to_flat_index()
-    origins = labels[ends - 1].rename("origin")
-    columns = {name: found[name].ravel()[:count] for name in ("mean", "volatility", "var", "es")}
-    degenerate = found.get("degenerate", np.zeros(count, bool)).ravel()[:count]
-    targets = sample.index[window + horizon - 1 :]
-    forecasts = pd.DataFrame(
-        {
-            "origin": labels[window - 1 : -horizon],
-            **columns,
-            "return": sliding_window_view(sample.values[window:], horizon).sum(axis=1),
-            "converged": np.repeat(converged, step)[:count],
-            "degenerate": degenerate,
-        },
-        targets if targets.nlevels > 1 else targets.rename("target"),
-    )
-    notes += refit_notes(degenerate, converged)
+    summed = sliding_window_view(sample.values[window:], horizon).sum(axis=1)
+    tables = labelled_refits(found, list(model.names), sample.index, ends, step, summed, horizon)
+    notes += refit_notes(tables)
     return Rolling(
         model,
         window,
         bool(expanding),
         tail,
-        pd.DataFrame(found["params"], origins, list(model.names)),
-        pd.Series(found["loglik"], origins, name="loglik"),
-        pd.Series(np.array(STATUS_NAMES)[found["status"]], origins, name="status"),
-        forecasts,
+        *tables,
         tuple(notes),
         horizon,
         found["variance"].reshape(-1, horizon)[:count] if horizon > 1 else None,

@@ -34,6 +34,12 @@ def empirical_tail(count: int, outcomes: np.ndarray) -> np.ndarray:
     return np.stack([worst[..., -1], worst.mean(axis=-1)], axis=-1)
 
 
+def fitted_tails(residuals: np.ndarray, first: int, length: np.ndarray, tail: float) -> np.ndarray:
+    """`empirical_tail` of each row, from period `first` up to its own `length`."""
+    rows = (z[first:n] for z, n in zip(residuals, length, strict=True))
+    return np.array([empirical_tail(tail_count(len(z), tail, "residuals"), z) for z in rows])
+
+
 def widened_upwards(error: np.ndarray, count: float, level: float) -> np.ndarray:
     """The reach below and above, for a loss that rests on about `count` rare returns.
 

@@ -18,7 +18,7 @@ from jaxgarch.kernels.solver.fitting import reached_limits
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, noise_count
 from jaxgarch.models.walls import INVERTIBILITY
-from jaxgarch.risk.tails import empirical_tail, tail_count
+from jaxgarch.risk.tails import empirical_tail, fitted_tails, tail_count
 
 # A forecast volatility this many times above or below its window's deviation is not believed.
 _IMPLAUSIBLE = 20.0
@@ -70,11 +70,7 @@ def _one_period(plan: Windows, params: np.ndarray, batch: SeriesBatch) -> Output
     shock, variance, _ = filtered(model, params, batch)
     ahead = (np.arange(len(length))[:, None], length[:, None] + np.arange(plan.step))
     if plan.historical:
-        residuals = zip(shock / np.sqrt(variance), length, strict=True)
-        rows = [z[model.hold_back : n] for z, n in residuals]
-        tails = np.array(
-            [empirical_tail(tail_count(len(z), plan.tail, "residuals"), z) for z in rows]
-        )
+        tails = fitted_tails(shock / np.sqrt(variance), model.hold_back, length, plan.tail)
     else:
         tails = law_tails_at(model, params, plan.tail)
     mean, volatility = (batch.inputs.returns - shock)[ahead], np.sqrt(variance[ahead])

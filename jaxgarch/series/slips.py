@@ -8,6 +8,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.wording import either, option
 
 _LARGE_DEVIATION = 0.08
+STALE_SHARE = 0.2
 
 
 def look_like_prices(columns: np.ndarray, model: Model) -> np.ndarray:
@@ -37,7 +38,7 @@ def suspicions(values: np.ndarray, model: Model) -> list[str]:
                 "Use --kind prices.",
             )
         )
-    if len(values) > 10 and (zeros := np.mean(values == 0)) > 0.2:
+    if len(values) > 10 and (zeros := np.mean(values == 0)) > STALE_SHARE:
         found.append(
             f"{zeros:.0%} of the returns are exactly zero. Such ties can drive omega to zero and "
             "make the likelihood misleading; drop days without trading or use "

@@ -19,10 +19,10 @@ from jaxgarch.kernels.correlation.recursion import (
     Products,
     coefficients,
     first_state,
+    gathered,
     intercept,
     log_kernel,
     log_normaliser_of,
-    news,
     outer_products,
     products,
     step,
@@ -96,11 +96,8 @@ def pair_kernel(
 
 
 def _first_states(c: Coefficients, trial: Trial, stretches: jax.Array) -> jax.Array:
-    """Q as each stretch begins. The recursion is linear, so matrix products skip its steps."""
-    span = stretches.shape[1]
-    faded = c.b ** np.arange(span, dtype=np.int32)[::-1]
-    seen = Products(*((x.mT * faded) @ x for x in (stretches, jnp.minimum(stretches, 0))))
-    added = faded.sum() * intercept(c, trial.targets) + news(c, seen)
+    """Q as each stretch begins."""
+    span, added = stretches.shape[1], gathered(c, trial.targets, stretches)
     first = first_state(c, trial.targets, trial.presample)
     return lax.scan(lambda q, own: (c.b**span * q + own, q), first, added)[1]
 

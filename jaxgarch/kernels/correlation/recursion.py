@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgarch.limits import check_choice
 from jaxgarch.models.laws.student_tail import log_normaliser
@@ -88,6 +89,16 @@ def intercept(c: Coefficients, targets: Products) -> Scalar:
 def step(c: Coefficients, level: Scalar, q: Scalar, seen: Products) -> Scalar:
     """The next Q, where `level` is the `intercept`."""
     return level + news(c, seen) + c.b * q
+
+
+def gathered(c: Coefficients, targets: Products, z: Scalar) -> Scalar:
+    """What residuals (..., periods, assets) add to a Q that fades by b in each of those periods.
+
+    The recursion is linear, so matrix products skip its steps. For NumPy and JAX arrays alike.
+    """
+    faded = c.b ** np.arange(z.shape[-2], dtype=np.int32)[::-1]
+    seen = Products(*((x.mT * faded) @ x for x in (z, z.clip(max=0))))
+    return faded.sum() * intercept(c, targets) + news(c, seen)
 
 
 def first_state(c: Coefficients, targets: Products, presample: Scalar) -> Scalar:
