@@ -5,6 +5,7 @@ Add entries freely. Never edit one that a release has pinned: it stands for a us
 
 import json
 import threading
+import warnings
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from functools import cache
@@ -30,6 +31,8 @@ POINTS = pd.DataFrame(
 )
 ASYMMETRIC = {**POINT, "gamma1": 0.03}
 NEARBY = {"beta1": np.linspace(0.5, 0.95, 46)}
+STALE = RETURNS.mask(np.arange(len(RETURNS)) % 4 == 0, 0.0).shift(1)
+WEIGHTS = [0.5, 0.3, 0.2]
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,18 @@ def scope(**options):
 def regression(**options):
     inputs = pd.DataFrame({"slope": RETURNS.to_numpy()[25:50]})
     return jg.sps(RETURNS.iloc[:25], inputs, m=5, level=0.8, seed=1, **options)
+
+
+def quietly(call, *args, **options):
+    with warnings.catch_warnings(action="ignore", category=jg.JaxgarchWarning):
+        return call(*args, **options)
+
+
+def assets():
+    """With a holiday, so that the fit has notes."""
+    table = (100 * jg.example_panel()).round(6).iloc[-500:, :3]
+    table.iloc[100, 1] = np.nan
+    return table
 
 
 def pure_interface():
@@ -186,6 +201,44 @@ STORED = {
     "rolling": lambda: jg.rolling(RETURNS, MODEL, window=360, step=10, tail=0.1),
     "backtest": lambda: jg.backtest(result("rolling"), seed=1),
     "study": lambda: study(STUDY_METHODS, null={**POINT, "beta1": 0.5}),
+    "fit-stale": lambda: quietly(jg.evaluate, STALE, MODEL, POINT),
+    "fit-nagarch-sstd": lambda: evaluated(
+        {**ASYMMETRIC, "nu": 6, "skew": 0.9}, jg.NAGARCH(), dist="sstd"
+    ),
+    "fit-figarch-sged": lambda: evaluated(
+        [0.2, 0.2, 0.4, 0.4, 1.4, 0.9], jg.FIGARCH(50), dist="sged"
+    ),
+    "fit-harch-jsu": lambda: evaluated([1, 0.1, 0.2, 0.3, 2, -0.1], jg.HARCH(), dist="jsu"),
+    "fit-component-nig": lambda: evaluated(
+        [0.05, 0.05, 0.7, 0.98, 0.03, 2, -0.1], jg.Component(), dist="nig"
+    ),
+    "fit-realized-har": lambda: jg.evaluate(
+        RETURNS,
+        jg.Model(jg.Realized("rv"), mean=jg.HAR((1, 5))),
+        [0.0, 0.01, 0.02, 0.1, 0.3, 0.6, -0.1, 1.0, -0.05, 0.1, 0.5],
+        regressors={"rv": (1 + RETURNS**2 / 2).round(6)},
+    ),
+    "intervals": lambda: jg.intervals(result("fit"), seed=1),
+    "intervals-panel": lambda: jg.intervals(jg.fit_many(PANEL.iloc[:, :2], MODEL), seed=1),
+    "scenarios": lambda: jg.simulate_ahead(result("fit"), 3, paths=4, seed=1),
+    "news-impact": lambda: jg.news_impact(result("fit"), [-2.0, 0.0, 2.0]),
+    "comparison": lambda: jg.compare(
+        RETURNS,
+        {"zero": MODEL, "constant": jg.Model()},
+        window=340,
+        step=20,
+        tail=0.1,
+        replicates=99,
+    ),
+    "dcc": lambda: quietly(jg.fit_dcc, assets(), MODEL),
+    "dcc-forecast": lambda: jg.forecast(result("dcc"), 3),
+    "dcc-risk": lambda: jg.value_at_risk(result("dcc"), weights=WEIGHTS, method="historical"),
+    "dcc-constancy": lambda: jg.constant_correlation_test(result("dcc"), m=100, seed=1),
+    "dcc-bootstrap": lambda: jg.bootstrap(result("dcc"), replicates=39, seed=1),
+    "dcc-intervals": lambda: jg.intervals(
+        result("dcc"), weights=WEIGHTS, level=0.8, tail=0.05, replicates=39, seed=1
+    ),
+    "dcc-rolling": lambda: jg.rolling(result("dcc"), window=460, step=20, tail=0.1),
 }
 
 # Results that are not saved. A release pins their numbers.
@@ -198,6 +251,8 @@ UNSTORED = {
     "command-bootstrap": lambda: command("bootstrap --replicates 19 --level 0.8"),
     "command-forecast": lambda: command("forecast --horizon 3 --paths 200 --tail 0.05"),
     "command-rolling": lambda: command("rolling --window 380 --step 10 --tail 0.1"),
+    "command-intervals": lambda: command("intervals"),
+    "dcc-simulate": lambda: jg.simulate(result("dcc"), n=3, seed=1),
 }
 
 # Calls that take a checkpoint. `stored(name)` opens the release's own file of an entry above.
@@ -236,6 +291,13 @@ RESUMABLE = {
         RETURNS, MODEL, window=360, step=10, chunk_size=1, **run
     ),
     "study": lambda stored, **run: study([*STUDY_METHODS[:3], last_return], chunk_size=2, **run),
+    "intervals": lambda stored, **run: jg.intervals(stored("fits"), chunk_size=3, **run),
+    "scope-stale": lambda stored, **run: quietly(
+        jg.scope, STALE, MODEL, m=20, points=POINTS, chunk_size=3, **run
+    ),
+    "dcc-bootstrap": lambda stored, **run: jg.bootstrap(
+        stored("dcc"), replicates=19, chunk_size=5, **run
+    ),
 }
 
 
