@@ -36,7 +36,7 @@ def _bands(fit, name, seed):
     asked = [("historical", 1), *[("historical", HORIZON)] * (name in POINTWISE)]
     for method, step in [*asked, *[("analytic", 1)] * (name != "intervals")]:
         risk = jg.value_at_risk(fit, method=method, horizon=step, paths=PATHS, **given)
-        noted = any("contradict" in note for note in risk.notes)
+        noted = any(note.code == "law_contradicted" for note in risk.notes)
         yield f"{method} var {step}", *risk.var_interval, noted
         yield f"{method} es {step}", *risk.es_interval, noted
 

@@ -22,8 +22,8 @@ from .inference.regions.ellipsoid import ellipsoid as ellipsoid
 from .inference.regions.region import Region as Region
 from .inference.scope.region import scope as scope
 from .inference.sps import sps as sps
+from .io.panel import read_panel as read_panel
 from .io.returns import example_returns as example_returns
-from .io.returns import read_panel as read_panel
 from .io.returns import read_returns as read_returns
 from .models.laws import Law as Law
 from .models.linear_system import LinearSystem as LinearSystem

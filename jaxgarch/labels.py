@@ -1,6 +1,6 @@
 """How a row's label is written in messages, tables and figures."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
@@ -10,6 +10,12 @@ def label_text(label: object) -> str:
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return label.strftime("%Y-%m-%d")
     return str(label)
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    texts = [label_text(name) for name in names]
+    more = len(texts) - most
+    return ", ".join(texts[:most]) + f" and {more:,} more" * (more > 0)
 
 
 def last_period_text(index: pd.Index) -> str:

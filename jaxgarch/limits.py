@@ -1,7 +1,9 @@
 """The largest requests that jaxgarch accepts, and the checks that refuse the rest at once."""
 
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from numbers import Integral, Real
+from typing import Any
 
 from jaxgarch.errors import InputError
 from jaxgarch.wording import either, offered, option
@@ -34,8 +36,19 @@ def check_limit(request: str, size: float, most: int, remedy: str = "") -> None:
         raise InputError(f"{request}, past the limit of {most:,}. {remedy}".rstrip())
 
 
+def scalar(value: object) -> object:
+    """An array with no axes, of NumPy or JAX, as Python's own number. Anything else as it is."""
+    array: Any = value
+    if getattr(array, "shape", None) == () and hasattr(array, "item"):
+        # A traced value has no number yet, and is refused like any other non-number.
+        with suppress(TypeError):
+            return array.item()
+    return value
+
+
 def check_count(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int, or say why it is not a whole number from `low` to `high`."""
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{option(name)} must be a whole number, not {value!r}.")
     if int(value) < low:
@@ -57,6 +70,7 @@ def check_lags(name: str, lags: object, longest: int) -> tuple[int, ...]:
 
 
 def check_probability(name: str, value: object) -> float:
+    value = scalar(value)
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         percent = float(value) if isinstance(value, Real) and 1 <= float(value) < 100 else 5
         raise InputError(

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from jaxgarch.defaults import DEFAULT_TAIL
+from jaxgarch.errors import JaxgarchWarning
 from jaxgarch.limits import check_horizon, check_probability
 from jaxgarch.wording import naming
 
@@ -123,6 +124,10 @@ class OptionGroup:
         return command
 
 
+def _codes(_: click.Context, __: click.Parameter, text: str | None) -> list[str]:
+    return [JaxgarchWarning.of(code).code for code in listed(text)] if text else []
+
+
 reading = OptionGroup(
     "Input",
     ("--example", {"is_flag": True, "help": "Use ten years of WTI oil prices in place of FILE."}),
@@ -227,6 +232,14 @@ computing = OptionGroup(
     ("--device", {"help": "cpu, gpu, or one such as gpu:1."}),
     ("--threads", {"type": int, "help": "By default one for each core."}),
     ("--scheduler", {"metavar": "ADDRESS", "help": "Run on the Dask cluster at this address."}),
+    (
+        "--mute",
+        {
+            "metavar": "CODES",
+            "callback": _codes,
+            "help": "Kinds of warning not to print, as split,halt. Results keep their notes.",
+        },
+    ),
     ("--quiet", {"is_flag": True, "help": "No progress bar."}),
 )
 resuming = OptionGroup(
@@ -235,7 +248,7 @@ resuming = OptionGroup(
 )
 _JSON = ("--json as_json", {"is_flag": True, "help": "Print one JSON document and nothing else."})
 _FILES = (
-    ("--csv", {"metavar": "FILE", "help": "Write the main table."}),
+    ("--csv", {"metavar": "FILE", "help": "Write the main table; as a workbook for .xlsx."}),
     ("--save", {"metavar": "FILE", "help": "Write the whole result, for jaxgarch.load."}),
 )
 writing = OptionGroup("Output", _JSON, *_FILES)

@@ -8,11 +8,15 @@ import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.reporting import origin_of
 from jaxgarch.cli.session import Session, given, note, session
-from jaxgarch.errors import InputError
+from jaxgarch.errors import InputError, warn
+from jaxgarch.labels import listing
 from jaxgarch.limits import check_probability, check_replicates, check_seed
+from jaxgarch.notes import Note
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from jaxgarch.report.analysis import Origin
 
 _READING = shared.reading.changed(
     {"--example": {"help": "Use five simulated assets in place of FILE."}}, without="--column"
@@ -21,8 +25,7 @@ _MARGINS = shared.modelling.changed({"--dist": {"flags": "--margin-dist"}}, head
 
 
 def _panel(run: Session, model: "jg.Model") -> "pd.DataFrame":
-    from jaxgarch.io.returns import panel_readings
-    from jaxgarch.models.structure import measure_of, regressors_of
+    from jaxgarch.models.structure import measure_of
     from jaxgarch.multivariate.naming import asset_places
 
     options = run.options
@@ -31,23 +34,67 @@ def _panel(run: Session, model: "jg.Model") -> "pd.DataFrame":
             "Each asset needs a measure of its own, which this command cannot read. Use another "
             "--family, or jg.fit_dcc in Python."
         )
-    columns, excluded = (options[x] and shared.listed(options[x]) for x in ("columns", "exclude"))
+    columns = options["columns"] and shared.listed(options["columns"])
     if (source := run.source()) is None:
         if typed := [x for x in _READING.names if x != "example" and given(x)]:
             raise InputError(f"--{typed[0].replace('_', '-')} needs a FILE. Leave it out.")
         panel = jg.example_panel()
         panel = panel.iloc[:, asset_places(panel.columns, columns, "columns")] if columns else panel
         panel.attrs["description"] = "The example is five simulated assets, not market data."
+        run.announce(panel.attrs["description"])
     else:
-        panel, run.readings = panel_readings(source, columns, run.how)
-    run.announce(panel.attrs["description"])
-    panel = panel.rename(columns=str)
-    asset_places(panel.columns, excluded or [], "exclude")
-    panel = panel.drop(columns=[*(excluded or []), *regressors_of(model)], errors="ignore")
+        panel = run.read_panel(source, columns)
+    return panel.rename(columns=str)
+
+
+def _holdings(
+    run: Session, panel: "pd.DataFrame", model: "jg.Model"
+) -> "tuple[pd.DataFrame, pd.Series]":
+    """The assets that stay, and their weights with the `attrs` of `read_weights`."""
+    from jaxgarch.io.weights import read_weights
+    from jaxgarch.models.structure import regressors_of
+    from jaxgarch.multivariate.naming import asset_places, checked_weights
+
+    options, held = run.options, None
+    columns, excluded = (
+        shared.listed(options[x]) if options[x] else [] for x in ("columns", "exclude")
+    )
+    if options["weights"] is not None:
+        held = read_weights(options["weights"], options["weights_as"], [*panel, *columns])
+        # A ticker in --columns gives a column such as "Close AAPL".
+        asked = dict(zip(panel, columns, strict=False)) if len(columns) == panel.shape[1] else {}
+        names = {k: x for k, x in asked.items() if x in held and k not in held and k.endswith(x)}
+        panel = panel.rename(columns=names)
+        run.readings = {names.get(str(k), k): x for k, x in run.readings.items()}
+    elif options["weights_as"]:
+        raise InputError("--weights-as needs --weights.")
+    attrs: dict[str, Any] = {"in_money": False, "notes": []} if held is None else held.attrs
+    if held is not None and (gone := [x for x in excluded if x in held]):
+        text = f"The holdings of {listing(gone)} are excluded, so their risk is not counted."
+        attrs["notes"].append(Note("weights_left_out", text))
+        held = held.drop(gone)
+    asset_places(panel.columns, [x for x in excluded if held is None or x not in gone], "exclude")
+    panel = panel.drop(columns=[*excluded, *regressors_of(model)], errors="ignore")
     for name, fault in panel.attrs.get("faults", {}).items():
         if str(name) in panel:
             raise InputError(f"{name} could not be read. {fault} Or leave it out with --exclude.")
-    return panel
+    weights = checked_weights(panel.columns, held)
+    weights.attrs = attrs
+    for item in attrs["notes"]:
+        warn(item)
+    return panel, weights
+
+
+def _in_decimals(panel: "pd.DataFrame", origin: "Origin") -> "tuple[pd.DataFrame, Origin]":
+    """An amount times a return is money only if the return is a decimal."""
+    if typed := [x for x in ("fixed", "bounds", "init") if given(x)]:
+        raise InputError(
+            f"Amounts need decimal returns, and --{typed[0]} may be in the file's percentages. "
+            "Divide the returns by 100, or give the weights as shares."
+        )
+    text = "The returns are percentages, and were divided by 100 so that the figures are amounts."
+    notes = [*origin.cautions, warn(Note("weights_read", text))]
+    return panel / 100, origin._replace(units="decimal", units_guessed=False, cautions=notes)
 
 
 def _pairs(text: str | None) -> list[tuple[str, str]] | None:
@@ -64,8 +111,13 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
     metavar="FILE|A=W,...",
     help="A file of names and weights, or the pairs themselves. By default they are equal.",
 )
+@click.option(
+    "--weights-as",
+    type=click.Choice(["share", "percent", "amount"]),
+    help="What the weights are; by default from their signs, heading and sizes.",
+)
 @click.option("--columns", metavar="LIST", help="The assets to take; by default every series.")
-@click.option("--exclude", metavar="LIST", help="Series to leave out.")
+@click.option("--exclude", metavar="LIST", help="Series or holdings to leave out.")
 @click.option(
     "--gaps",
     type=click.Choice(["merge", "drop"]),
@@ -140,10 +192,10 @@ def portfolio(**options: Any) -> None:
     with session(options) as run:
         from jaxgarch.inference.bootstrap.intervals import check_enough
         from jaxgarch.io.source import source_name
-        from jaxgarch.io.weights import read_weights
-        from jaxgarch.multivariate.naming import asset_places, checked_weights
+        from jaxgarch.multivariate.naming import asset_places
+        from jaxgarch.report.cadence import cadence_of
         from jaxgarch.report.portfolio import Request, examine
-        from jaxgarch.report.portfolio_page import render_portfolio
+        from jaxgarch.report.portfolio_page import portfolio_worries, render_portfolio
 
         request = Request(*(options[name] for name in Request._fields))
         check_seed(request.seed)
@@ -151,15 +203,17 @@ def portfolio(**options: Any) -> None:
         if request.replicates:
             check_enough(check_replicates(request.replicates, 0), (1 - request.level) / 2)
         model, pairs = run.model(dist=options["margin_dist"]), _pairs(options["pairs"])
-        held = None if options["weights"] is None else read_weights(options["weights"])
-        panel = _panel(run, model)
-        weights = checked_weights(panel.columns, held)
+        panel, weights = _holdings(run, _panel(run, model), model)
         asset_places(panel.columns, [name for pair in pairs or [] for name in pair], "pairs")
         outside = run.outside(panel, model)
         chosen = {x: options[x] for x in ("correlation", "dist", "method", "shrink", "gaps")}
-        fit = jg.fit_dcc(panel, model, regressors=outside.past, **chosen)
         readings = [x for name, x in run.readings.items() if str(name) in panel]
-        origin = origin_of(run, readings, fit.returns.index, panel.attrs["description"])
+        origin = origin_of(run, readings, panel.index, panel.attrs["description"])
+        origin = origin._replace(cautions=[*origin.cautions, *weights.attrs["notes"]])
+        if weights.attrs["in_money"] and origin.units == "percent":
+            panel, origin = _in_decimals(panel, origin)
+        fit = jg.fit_dcc(panel, model, regressors=outside.past, **chosen)
+        origin = origin._replace(cadence=cadence_of(fit.returns.index, options["periods_per_year"]))
         if not options["quiet"]:
             note("Computing the risk, its backtest and its intervals")
         found = examine(fit, weights, request, outside.ahead)
@@ -168,6 +222,10 @@ def portfolio(**options: Any) -> None:
             render_portfolio(found, origin, pairs, title=title, command=run.command_line())
         )
         # The document holds the full likelihood, which takes seconds for hundreds of assets.
-        document = {**found.document(), "page": options["output"]} if options["as_json"] else {}
+        document = found.document() if options["as_json"] else {}
+        document |= {
+            "worries": [x._asdict() for x in portfolio_worries(found, origin)],
+            "page": options["output"],
+        }
         run.show(document, fit, *found.results.values(), f"Wrote {options['output']}")
         run.write(fit, lambda: fit.plot(pairs), found.holdings)

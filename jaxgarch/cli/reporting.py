@@ -8,8 +8,9 @@ import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, given, note, session
 from jaxgarch.defaults import DEFAULT_AIMED_M
-from jaxgarch.errors import InputError
+from jaxgarch.errors import InputError, warn
 from jaxgarch.limits import MAX_REPORTED_SERIES, check_limit, check_seed
+from jaxgarch.notes import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +37,7 @@ def origin_of(
     units = "decimal" if in_decimals else options["units"]
     return Origin(
         description,
-        [caution for x in readings for caution in x.cautions],
+        [*run.file_notes, *(caution for x in readings for caution in x.cautions)],
         cadence_of(index, options["periods_per_year"]),
         units or likely_units(*(x.returns for x in run.readings.values() if not x.in_decimals)),
         units_guessed=units is None,
@@ -90,7 +91,7 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
             section, documents[name] = _one_series(run, request, str(name), run.readings[name])
         except InputError as error:
             section = Section(str(name), fault=str(error))
-            note(f"Warning: {name} has no report. {error}")
+            warn(Note("series_failed", f"{name} has no report. {error}"))
         sections.append(section)
     if not documents:
         raise InputError("No series has a report. Mend the faults above, or give another file.")

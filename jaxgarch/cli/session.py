@@ -15,6 +15,7 @@ import click
 import jaxgarch as jg
 from jaxgarch.cli.options import listed, modelling, reading
 from jaxgarch.errors import InputError, JaxgarchWarning
+from jaxgarch.notes import Note, details
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +48,8 @@ def given(name: str) -> bool:
 
 def _same_file(a: str, b: str) -> bool:
     both_exist = os.path.exists(a) and os.path.exists(b)
+    if both_exist and Path(a).is_char_device():
+        return False
     return os.path.samefile(a, b) if both_exist else os.path.realpath(a) == os.path.realpath(b)
 
 
@@ -67,6 +70,10 @@ def _check_outputs(options: Options) -> None:
                 raise InputError(f"--{name} {path} would overwrite {what}. Choose another name.")
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"--{name} {path} must name a file in a folder that exists.")
+        if name == "csv":
+            from jaxgarch.results.tables import is_workbook_name
+
+            is_workbook_name(path)
         if name == "plot" and path.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}.")
         taken[f"the file of --{name}"] = options[name]
@@ -91,6 +98,15 @@ class Session:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.readings: dict[str | int, Reading] = {}
+        self.file_notes: list[Note] = []
+        self.warnings: list[Note] = []
+
+    def report_warning(self, message: Warning | str, *_: object, **__: object) -> None:
+        """Each of ours is printed once, with its code, and kept for --json."""
+        if isinstance(message, JaxgarchWarning) and str(message) not in self.warnings:
+            self.warnings.append(Note(message.code, str(message)))
+            if message.code not in self.options["mute"]:
+                note(f"Warning: {message} [{message.code}]")
 
     @property
     def checkpoint(self) -> "RunOptions":
@@ -125,11 +141,14 @@ class Session:
         return found.returns
 
     def panel(self) -> "pd.DataFrame":
-        from jaxgarch.io.returns import panel_readings
-
         if (source := self.source()) is None or self.options["column"] is not None:
             return self.returns().to_frame()
-        found, self.readings = panel_readings(source, None, self.how)
+        return self.read_panel(source, None)
+
+    def read_panel(self, source: str, columns: Sequence[str] | None) -> "pd.DataFrame":
+        from jaxgarch.io.panel import panel_reading
+
+        found, self.readings, self.file_notes = panel_reading(source, columns, self.how)
         self.announce(found.attrs["description"])
         return found
 
@@ -261,10 +280,11 @@ class Session:
         """Print `shown`, or with --json the document."""
         from jaxgarch.results.export import json_text
 
+        document = {**document, "warnings": details(self.warnings)}
         click.echo(json_text(document) if self.options["as_json"] else "\n\n".join(map(str, shown)))
 
     def write_page(self, page: str) -> None:
-        from jaxgarch.engine.archive import replacing
+        from jaxgarch.engine.outputs import replacing
 
         with replacing(self.options["output"]) as temporary:
             temporary.write_text(page, encoding="utf-8", errors="replace")
@@ -276,18 +296,18 @@ class Session:
         table: "pd.DataFrame | None" = None,
     ) -> None:
         """Write the files that were asked for. `table` replaces the result's own in the CSV."""
-        from jaxgarch.engine.archive import replacing
-        from jaxgarch.results.export import write_csv
+        from jaxgarch.engine.outputs import replacing
         from jaxgarch.results.result import Result
+        from jaxgarch.results.tables import write_table
 
         options = self.options
         if options.get("csv"):
             if table is not None:
-                write_csv(table, options["csv"])
+                write_table(table, options["csv"])
             elif isinstance(main, Result):
                 main.to_csv(options["csv"])
             else:
-                write_csv(main, options["csv"], index=False)
+                write_table(main, options["csv"], index=False)
         if options.get("save"):
             jg.save(main, options["save"])
         if options.get("plot") and plot is not None:
@@ -307,17 +327,10 @@ def session(options: Options) -> Iterator[Session]:
     os.environ["MPLBACKEND"] = "agg"
     from jaxgarch.engine.context import running
 
-    warned: set[str] = set()
-
-    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if issubclass(category, JaxgarchWarning) and str(message) not in warned:
-            warned.add(str(message))
-            note(f"Warning: {message}")
-
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", JaxgarchWarning)
-        warnings.showwarning = show
+        warnings.showwarning = current.report_warning
         client = options["scheduler"] and stack.enter_context(_cluster(options["scheduler"]))
         progress = not options["quiet"] and sys.stderr.isatty()
         stack.enter_context(

@@ -16,6 +16,7 @@ from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.limits import check_keywords
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.revisions import own_effects, revision
 from jaxgarch.models.special import usual_promotion
 from jaxgarch.models.structure import by_name, observed_columns, regressors_of
 
@@ -108,7 +109,12 @@ def _apply(
         return function(*settings, *on_equal_terms(arrays))
 
 
-_compiled = partial(jax.jit, static_argnums=(0, 1))(_apply)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(
+    _: Hashable, function: Callable[..., _Result], settings: tuple[Hashable, ...], *arrays: object
+) -> _Result:
+    with own_effects(settings):
+        return _apply(function, settings, *arrays)
 
 
 def call(
@@ -120,4 +126,4 @@ def call(
     except TypeError:
         # A caller's family may hold arrays, and even be differentiated in them.
         return _apply(function, settings, *arrays)
-    return _compiled(function, settings, *arrays)
+    return _compiled(revision(settings), function, settings, *arrays)

@@ -27,6 +27,7 @@ from jaxgarch.limits import MAX_ORDER, check_count, check_probability, check_rep
 from jaxgarch.models.mean import ar_names
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import number, paragraphs
 
@@ -51,7 +52,7 @@ class Diagnostics(Result):
     tail_index: float
     tail_index_error: float
     fourth_moment_in_doubt: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def plot(self) -> "Figure":
         """Draw the residuals, their histogram, a QQ plot and autocorrelations."""
@@ -189,6 +190,11 @@ def diagnose(
         ):
             found["arch_lr"], failed = _arch_test(fitted, replicates, check_seed(seed))
         if failed:
-            notes.append(f"{failed} refits of the LR test failed, and count against rejection.")
+            notes.append(
+                Note(
+                    "failed_replicates",
+                    f"{failed} refits of the LR test failed, and count against rejection.",
+                )
+            )
     table = tests.outcome_table(found | further)
     return Diagnostics(fit, table, lags, *tests.tail_index(z), tails is not None, tuple(notes))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_
 from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.kernels.traits import impact_kernel
 from jaxgarch.labels import distinct_labels
-from jaxgarch.limits import MAX_LENGTH, check_limit
+from jaxgarch.limits import MAX_LENGTH, check_limit, scalar
+from jaxgarch.notes import Note, about
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.arrays import as_floats
@@ -38,7 +39,7 @@ class NewsImpact(Result):
 
     variance: pd.DataFrame
     level: pd.Series
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the curves, and return the figure."""
@@ -95,6 +96,7 @@ def news_impact(
     listed = [check_fit(x) for x in (given if isinstance(given, Iterable) else [given])]
     if not listed:
         raise InputError("There is no fit to draw a news impact curve for.")
+    variance = cast("float | None", scalar(variance))
     if variance is not None and not (isinstance(variance, int | float) and 0 < variance < np.inf):
         raise InputError(f"variance must be a positive number, not {variance!r}.")
     usual = np.linspace(-_REACH, _REACH, _POINTS) * np.sqrt(_mean_square(listed[0]))
@@ -109,15 +111,18 @@ def news_impact(
     )
     levels, notes = {}, []
     for name, fit in zip(names, listed, strict=True):
-        notes += [f"{name}: {text}" for text in cautions_of(fit)]
+        notes += [about(name, note) for note in cautions_of(fit)]
         levels[name] = level = variance or fit.long_run_variance
         if not variance and (
             not np.isfinite(level) or long_run_doubt(evaluation_of(fit), fit.at_bound, level)
         ):
             levels[name] = _mean_square(fit)
             notes.append(
-                f"{name} has no reliable long-run variance, so its curve starts from the mean "
-                "squared shock."
+                Note(
+                    "long_run",
+                    f"{name} has no reliable long-run variance, so its curve starts from the mean "
+                    "squared shock.",
+                )
             )
     curves = {x: _curve(fit, sizes, levels[x]) for x, fit in zip(names, listed, strict=True)}
     table = pd.DataFrame(curves, pd.Index(sizes, name="shock"))

@@ -2,19 +2,16 @@
 
 import json
 import os
-import uuid
 import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgarch.engine.outputs import replacing
 from jaxgarch.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "jaxgarch.json"
 
 Json = Any
@@ -27,25 +24,6 @@ class Archive(NamedTuple):
     version: int
     content: Json
     arrays: dict[str, np.ndarray]
-
-
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` only once it is whole and on disk."""
-    path = Path(path)
-    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"Could not write {path}: {error.strerror or error}. "
-            "Any earlier file there is unchanged."
-        ) from error
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_archive(
@@ -74,12 +52,16 @@ def read_archive(path: str | os.PathLike[str], kind: str) -> Archive:
             for name in set(archive.namelist()) - {_MANIFEST}:
                 with archive.open(name) as member:
                     arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+                    # A member's checksum is tested only at its end.
+                    if member.read(1):
+                        raise ValueError(f"{name} is longer than its header says")
             return Archive(manifest["format_version"], manifest["content"], arrays)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"Could not read {path}: {error.strerror or error}.") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+    except Exception as error:
+        # A damaged byte can raise nearly anything in the zip and array readers.
         raise InputError(
             f"{path} is truncated, damaged or not a jaxgarch {kind}. It was left untouched."
         ) from error

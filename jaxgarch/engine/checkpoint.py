@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxgarch.engine.archive import FORMAT_VERSION, read_archive, write_archive
+from jaxgarch.engine.archive import FORMAT_VERSION, Json, read_archive, write_archive
 from jaxgarch.engine.fingerprint import fingerprint
 from jaxgarch.engine.particulars import particulars
 from jaxgarch.errors import InputError
@@ -38,7 +38,12 @@ class Checkpoint:
         if not self._path.exists():
             self._write()
             return
-        version, content, arrays = read_archive(path, "checkpoint")
+        try:
+            self._resume(*read_archive(path, "checkpoint"))
+        except (KeyError, TypeError) as error:
+            raise InputError(f"The checkpoint {path} is damaged. It was left untouched.") from error
+
+    def _resume(self, version: int, content: Json, arrays: dict[str, np.ndarray]) -> None:
         self.begun = content.get("begun", version)
         values, code = content.get("particulars", self._particulars)
         if content["settings"] != self._settings or values != self._particulars.values:

@@ -98,9 +98,14 @@ def _reproduces(run: Run, task: Callable[[_Items], Outputs], items: _Items, done
     """Whether the task gives what is stored for the latter half of the last finished chunk."""
     start, stop = max(done)
     middle = (start + stop) // 2
-    fresh = _run_chunk(run.inside_chunk(), task, rows_of(items, slice(middle, stop)))
+    [(_, fresh)] = _results(
+        run, task, iter([((middle, stop), rows_of(items, slice(middle, stop)))])
+    )
     for name, rows in done[start, stop].items():
         kept, now = rows[middle - start :], np.asarray(fresh.get(name))
+        if kept.dtype.kind == "U":
+            # Wording may differ between versions, where the numbers may not.
+            continue
         if kept.shape != now.shape or not np.allclose(kept, now, 1e-4, 1e-12, equal_nan=True):
             return False
     return True

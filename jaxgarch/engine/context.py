@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypedDict
 import jax
 
 from jaxgarch.engine.checkpoint import Checkpoint
-from jaxgarch.engine.devices import Target, core_count, target_for
+from jaxgarch.engine.devices import Target, core_count, default_name, nearest_target, target_for
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.backend import without_mesh
 from jaxgarch.limits import check_count, check_keywords
@@ -57,10 +57,14 @@ class Run:
     flags: Flags = None
     resident: dict[object, Any] | None = field(default=None, compare=False)
     """The arrays that this call's chunks share, as they lie on the device."""
+    default: str | None = None
+    """The caller's default device, which JAX would not pass on to our threads."""
 
     @property
     def target(self) -> Target:
-        return target_for(self.device)
+        if self.executor is not None:
+            return nearest_target(self.device)
+        return target_for(self.device or self.default)
 
     @property
     def memory(self) -> int:
@@ -80,12 +84,13 @@ class Run:
 
     def inside_chunk(self) -> "Run":
         """What a chunk runs under: the same device and budget, and nothing spread further."""
-        resident = self.resident if self.executor is None else None
+        local = self.executor is None
         return Run(
             self.device,
             threads=1,
             progress=False,
-            resident=resident,
+            resident=self.resident if local else None,
+            default=self.default if local else None,
             budget=self.budget,
             flags=self.flags,
         )
@@ -142,9 +147,10 @@ def running(options: RunOptions | None = None, settings: object = None) -> Itera
     if "checkpoint" in given:
         given["checkpoint"] = Checkpoint(given["checkpoint"], settings)
     resident = {} if current().resident is None else current().resident
-    run = replace(current(), **given, flags=current_flags(), resident=resident)
-    if run.executor is None:
-        target_for(run.device)
+    default = current().default or default_name()
+    run = replace(current(), **given, flags=current_flags(), resident=resident, default=default)
+    # A device that does not exist is refused before any work.
+    _ = run.target
     try:
         with using(run):
             yield

@@ -1,11 +1,13 @@
 """Choosing devices, and the kernel shapes that suit each back end."""
 
 import os
+import re
 from functools import cache
 from typing import NamedTuple
 
 import jax
 
+from jaxgarch.engine.gpus import cuda_remedy
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Layout, kernel_shape
 from jaxgarch.wording import option
@@ -38,15 +40,14 @@ class Target(NamedTuple):
 
 
 @cache
-def _devices(name: str | None) -> tuple[jax.Device, ...]:
-    platform, _, index = (name or "").partition(":")
+def _devices(name: str) -> tuple[jax.Device, ...]:
+    platform, _, index = name.partition(":")
     try:
         found = jax.local_devices(backend=platform or None)
     except RuntimeError:
         if platform in ("gpu", "cuda"):
             raise InputError(
-                "No GPU is visible to JAX. Check that nvidia-smi lists one, then install the CUDA "
-                "build from jaxgarch's folder: pip install '.[cuda]'. "
+                f"No GPU is visible to JAX. Check that nvidia-smi lists one. {cuda_remedy()} "
                 f"Or use {option('device', 'cpu')}. `jaxgarch doctor` says more."
             ) from None
         raise InputError(
@@ -62,10 +63,18 @@ def _devices(name: str | None) -> tuple[jax.Device, ...]:
     return (found[int(index)],)
 
 
+def default_name() -> str:
+    """The name of JAX's default device, which a caller may have chosen for this thread."""
+    chosen = jax.config.values["jax_default_device"] or ""
+    if isinstance(chosen, str):
+        return f"{chosen}:0"
+    return f"{chosen.platform}:{_devices(chosen.platform).index(chosen)}"
+
+
 def target_for(name: str | None) -> Target:
     if name is not None and not isinstance(name, str):
         raise InputError(f"device must be a name such as 'cpu', 'gpu' or 'gpu:1', not {name!r}.")
-    devices, shape = _devices(name), kernel_shape()
+    devices, shape = _devices(name or default_name()), kernel_shape()
     wide = shape == "wide" or devices[0].platform != "cpu"
     return Target(devices, wide, fused=CAN_FUSE and not wide and shape != "plain")
 
@@ -76,6 +85,16 @@ def host_target(default: Target) -> Target:
         return target_for("cpu")
     except InputError:
         return default
+
+
+def nearest_target(name: str | None) -> Target:
+    """For a caller whose workers may have an accelerator that its own machine lacks."""
+    try:
+        return target_for(name)
+    except InputError:
+        if not isinstance(name, str) or not re.fullmatch(r"(gpu|cuda|rocm|tpu)(:\d+)?", name):
+            raise
+        return target_for(None)
 
 
 def core_count() -> int:

@@ -1,9 +1,11 @@
 """The GPUs that the machine has, whether or not JAX sees them, and why it may not."""
 
 import os
+import platform
 import re
 import shutil
 import subprocess
+import sys
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -36,9 +38,22 @@ def cuda_plugins() -> dict[str, str]:
     return found
 
 
+def _on_windows() -> bool:
+    return sys.platform == "win32" or platform.system() == "Windows"
+
+
+def cuda_remedy() -> str:
+    install = "jaxgarch's folder, run: pip install --upgrade '.[cuda]'"
+    if _on_windows():
+        return f"JAX has no CUDA build for Windows itself, so use WSL2. There, from {install}."
+    return f"From {install}."
+
+
 def why_jax_sees_no_gpu() -> str:
     """The likeliest cause, and its remedy."""
-    install = "From jaxgarch's folder, run: pip install --upgrade '.[cuda]'"
+    install = cuda_remedy()
+    if _on_windows():
+        return install
     if not (plugins := cuda_plugins()):
         return f"JAX's CUDA build is not installed. {install}"
     if jaxlib.__version__ not in plugins.values():

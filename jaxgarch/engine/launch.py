@@ -24,6 +24,7 @@ from jaxgarch.engine.store import stored
 from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Layout, compile_kernel
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.tiles import tiled_width
+from jaxgarch.models.revisions import own_effects, revision
 
 Static = TypeVar("Static", bound=Hashable)
 Kernel = Callable[[Static, Layout, Any, Any], Tree]
@@ -102,15 +103,16 @@ def _executable(
 ) -> Compiled:
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
-    key = (kernel, static, layout, target.devices, structure, shapes)
-    if (found := _compiled.get(key)) is not None:
+    work = (kernel, static, layout, target.devices, structure, shapes)
+    if (found := _compiled.get((work, revision(static)))) is not None:
         return found
     with _compiling:
-        if key not in _compiled:
+        if (key := (work, revision(static))) not in _compiled:
             facts = (kernel, static, layout, str(structure), str(shapes))
             compile_it = partial(compiled_for, kernel, static, layout, target, args)
             name = getattr(kernel, "__name__", "kernel")
-            _compiled[key] = stored(name, facts, target.devices, compile_it)
+            with own_effects(static):
+                _compiled[key] = stored(name, facts, target.devices, compile_it)
             if len(_compiled) > _KEPT_KERNELS:
                 _compiled.popitem(last=False)
         return _compiled[key]

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.engine.fingerprint import fingerprint
+from jaxgarch.models.revisions import names_in
 
 _LIBRARIES = ("jaxgarch", "jax", "jaxlib", "numpy", "scipy", "pandas", "optax", "builtins")
 
@@ -109,7 +110,7 @@ class _Walk:
         for cell in function.__closure__ or ():
             with suppress(ValueError):
                 self.captured(cell.cell_contents, found)
-        names = _names_in(function.__code__)
+        names = names_in(function.__code__)
         self.captured(
             tuple(function.__globals__[x] for x in names if x in function.__globals__), found
         )
@@ -120,8 +121,3 @@ def _is_grid(item: Mapping[object, object]) -> bool:
         isinstance(x, np.ndarray | list | tuple | range | jax.Array | pd.Series)
         for x in item.values()
     )
-
-
-def _names_in(code: CodeType) -> list[str]:
-    inner = [_names_in(item) for item in code.co_consts if isinstance(item, CodeType)]
-    return [*code.co_names, *(name for names in inner for name in names)]

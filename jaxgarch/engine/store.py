@@ -1,7 +1,7 @@
 """Compiled kernels kept on disk, so that a later process skips both tracing and compiling.
 
-An entry is found by all that decides its machine code: our source, the versions, the hardware, and
-the kernel's static arguments and shapes. Whatever goes wrong here costs only a compilation.
+An entry is found by all that decides its machine code: the kernels' source, the versions, the
+hardware, and the static arguments and shapes. Whatever goes wrong here costs only a compilation.
 """
 
 import hashlib
@@ -27,22 +27,23 @@ import scipy
 from jax.stages import Compiled
 from platformdirs import user_cache_dir
 
-from jaxgarch.engine.archive import replacing
+from jaxgarch.engine.outputs import replacing
 from jaxgarch.kernels.backend import kernel_bytes, kernel_from
+from jaxgarch.sources import unchanged_files
 
 MOST_BYTES = 256 * 2**20
 _ENTRY = re.compile(r"\w+-[0-9a-f]{64}-cache")
 _SEAL_BYTES = 32
 _KNOWN_CODE = ("jaxgarch", "builtins", "copyreg", "functools", "numpy")
-_PACKAGE = Path(__file__).parents[1]
+# Kernels import only from these, which a test holds.
+_KERNEL_SOURCE = ("kernels", "models", "limits", "defaults", "engine/launch", "engine/context")
+_DOCSTRING_OR_COMMENT = re.compile(rb'""".*?"""|^ *#[^\n]*', re.DOTALL | re.MULTILINE)
 # The settings that reach a kernel although the engine sets its own.
 _SETTINGS = (
     "jax_default_matmul_precision",
     "jax_disable_most_optimizations",
     "jax_random_seed_offset",
 )
-# Read as the code is imported, since a checkout may be edited while a session goes on.
-_SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py"))))).digest()
 
 
 def cache_folder() -> Path | None:
@@ -63,7 +64,36 @@ def _surroundings() -> bytes:
         processor = re.findall("(?m)^(?:flags|Features).*", described)[:1] or processor
     versions = [sys.version, *(x.__version__ for x in (jax, jaxlib, np, scipy))]
     facts = repr((versions, platform.machine(), processor, os.environ.get("XLA_FLAGS")))
-    return facts.encode() + _SOURCE
+    return facts.encode()
+
+
+def without_prose(source: bytes) -> bytes:
+    lines = _DOCSTRING_OR_COMMENT.sub(b"", source).splitlines()
+    return b"\n".join(line for line in lines if line.strip())
+
+
+@cache
+def _code_digest(paths: tuple[str, ...]) -> bytes:
+    return hashlib.sha256(b"".join(without_prose(Path(x).read_bytes()) for x in paths)).digest()
+
+
+def _source(modules: set[str]) -> bytes:
+    """A digest of the code behind a kernel whose facts name these modules."""
+    own = {name.replace(".", "/").removeprefix("jaxgarch/") for name in modules}
+    # What a module of a higher layer reaches is unknown, so then the whole package counts.
+    prefixes = _KERNEL_SOURCE if all(x.startswith(_KERNEL_SOURCE) for x in own) else ("",)
+    if (paths := unchanged_files(tuple(x.replace("/", os.sep) for x in prefixes))) is None:
+        raise RuntimeError("the source has changed since it was imported")
+    return _code_digest(tuple(paths))
+
+
+def _late_libraries(modules: set[str]) -> list[str]:
+    """The versions of what a kernel imports only as it is traced."""
+    if "jaxgarch.kernels.solver.optax_fit" not in modules:
+        return []
+    import optax
+
+    return [optax.__version__]
 
 
 def _is_patched(kind: type) -> bool:
@@ -81,12 +111,16 @@ def _is_patched(kind: type) -> bool:
 class _KnownCodeOnly(pickle.Pickler):
     """A caller's class or function could change under the same name, so it cannot be a key."""
 
+    modules: set[str]
+
     def reducer_override(self, item: object) -> Any:
         is_code = isinstance(item, type | FunctionType)
         if is_code and item.__module__.partition(".")[0] not in _KNOWN_CODE:
             raise pickle.PicklingError(f"{item} is not jaxgarch's own")
         if isinstance(item, type) and item.__module__.startswith("jaxgarch") and _is_patched(item):
             raise pickle.PicklingError(f"{item} has been changed")
+        if is_code and item.__module__.startswith("jaxgarch"):
+            self.modules.add(item.__module__)
         return NotImplemented
 
 
@@ -96,8 +130,9 @@ def _digest(facts: object, devices: tuple[jax.Device, ...]) -> str:
     settings += [(name, repr(jax.config.values.get(name))) for name in _SETTINGS]
     pickler = _KnownCodeOnly(buffer := io.BytesIO())
     # Without its memo, equal values give equal bytes.
-    pickler.fast = True
+    pickler.fast, pickler.modules = True, set()
     pickler.dump((_surroundings(), hardware, settings, facts))
+    pickler.dump((_source(pickler.modules), _late_libraries(pickler.modules)))
     return hashlib.sha256(buffer.getvalue()).hexdigest()
 
 
@@ -124,6 +159,8 @@ def _save(path: Path, compiled: Compiled) -> None:
         return
     content = zlib.compress(code, 1)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    # An entry that was refused must not pass on its mode or its owner.
+    path.unlink(missing_ok=True)
     with replacing(path) as temporary:
         temporary.touch(mode=0o600, exist_ok=False)
         temporary.write_bytes(_seal(path, content) + content)
@@ -158,5 +195,7 @@ def stored(
     compiled = compile_it()
     if path is not None:
         with _optional("stored"):
-            _save(path, compiled)
+            # Tracing may have imported a module that was edited meanwhile.
+            if _digest(facts, devices) in path.name:
+                _save(path, compiled)
     return compiled

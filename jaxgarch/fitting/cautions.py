@@ -1,6 +1,7 @@
 """Signs that a fit has failed or is degenerate, which all that is derived from it repeats."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import numbered
 from jaxgarch.models.walls import INVERTIBILITY
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import place
 from jaxgarch.wording import either, option
 
@@ -24,54 +26,83 @@ def tied_share(model: Model, values: np.ndarray) -> float:
     return count / len(values) if count >= max(4, 0.03 * len(values)) else 0.0
 
 
-def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> list[str]:
+def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> list[Note]:
+    values = fitted.fitted_sample.values
+    return estimate_degeneracies(fitted.model, values, fitted.params, status, at_bound)
+
+
+def estimate_degeneracies(
+    model: Model,
+    values: np.ndarray,
+    params: Mapping[str, float],
+    status: str,
+    at_bound: tuple[str, ...],
+) -> list[Note]:
     found = []
     if status not in ("converged", "evaluated"):
         found.append(
-            f"The fit did not converge ({status}). Do not rely on these estimates. "
-            "Check the data for errors, or try a simpler model."
+            Note(
+                "not_converged",
+                f"The fit did not converge ({status}). Do not rely on these estimates. "
+                "Check the data for errors, or try a simpler model.",
+            )
         )
     if INVERTIBILITY in at_bound:
         found.append(
-            "The fit is degenerate: it lies at the edge of invertibility, where the variance "
-            "barely forgets its start. Its forecasts can be far off, and the variance's terms "
-            "have no standard errors. Use a longer series, or "
-            f"{either('GJR', '--family gjr')}."
+            Note(
+                "degenerate_fit",
+                "The fit is degenerate: it lies at the edge of invertibility, where the variance "
+                "barely forgets its start. Its forecasts can be far off, and the variance's terms "
+                "have no standard errors. Use a longer series, or "
+                f"{either('GJR', '--family gjr')}.",
+            )
         )
-    if share := tied_share(fitted.model, fitted.fitted_sample.values):
+    if share := tied_share(model, values):
         found.append(
-            f"{share:.0%} of the returns are tied at one value, such as zero. Ties make the GED "
-            "likelihood degenerate: it grows as nu falls, which distorts the variance and every "
-            f"quantile. Drop days without trading, or use {option('dist', 't')}."
+            Note(
+                "degenerate_fit",
+                f"{share:.0%} of the returns are tied at one value, such as zero. Ties make the "
+                "GED likelihood degenerate: it grows as nu falls, which distorts the variance and "
+                f"every quantile. Drop days without trading, or use {option('dist', 't')}.",
+            )
         )
-    if "nu" in at_bound and not isinstance(fitted.model.dist, GED) and fitted.params["nu"] < 2.1:
+    if "nu" in at_bound and not isinstance(model.dist, GED) and params["nu"] < 2.1:
         found.append(
-            "The fit is degenerate: nu is at its lower bound, where the variance barely exists. "
-            "Quantiles may serve, but the volatility does not."
+            Note(
+                "degenerate_fit",
+                "The fit is degenerate: nu is at its lower bound, where the variance barely "
+                "exists. Quantiles may serve, but the volatility does not.",
+            )
         )
     return found
 
 
-def extreme_return_notes(fitted: Evaluation) -> list[str]:
+def extreme_return_notes(fitted: Evaluation) -> list[Note]:
     sizes = np.abs(fitted.residuals[: fitted.sample.fitted])
     worst = int(np.argmax(np.nan_to_num(sizes)))
     if not EXTREME_RESIDUAL < sizes[worst] < math.inf:
         return []
     return [
-        f"The return of {fitted.sample.values[worst]:.4g} at {place(fitted.sample.index, worst)} "
-        f"is extreme: {sizes[worst]:.0f} times its volatility. One such value can decide the "
-        "estimates, so check that it is no error."
+        Note(
+            "extreme_return",
+            f"The return of {fitted.sample.values[worst]:.4g} at "
+            f"{place(fitted.sample.index, worst)} is extreme: {sizes[worst]:.0f} times its "
+            "volatility. One such value can decide the estimates, so check that it is no error.",
+        )
     ]
 
 
-def cancelling_root_notes(fitted: Evaluation) -> list[str]:
+def cancelling_root_notes(fitted: Evaluation) -> list[Note]:
     mean, p = fitted.model.mean, fitted.named
     ar = np.roots([1.0, *(-weight for weight in ar_weights(mean, p))])
     ma = np.roots([1.0, *(p[name] for name in numbered("ma", mean.ma))])
     if not (gap := np.abs(ar[:, None] - ma).min(initial=math.inf)) < _CANCELLING:
         return []
     return [
-        f"An AR root and an MA root nearly cancel (their inverses are {gap:.2g} apart). Those "
-        "terms are barely identified, and the likelihood has many maxima. "
-        f"Lower both {option('ar')} and {option('ma')}."
+        Note(
+            "cancelling_roots",
+            f"An AR root and an MA root nearly cancel (their inverses are {gap:.2g} apart). Those "
+            "terms are barely identified, and the likelihood has many maxima. "
+            f"Lower both {option('ar')} and {option('ma')}.",
+        )
     ]

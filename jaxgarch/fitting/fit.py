@@ -17,6 +17,7 @@ from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
 from jaxgarch.kernels.solver.optax_fit import optax_kernel
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import place
 from jaxgarch.series.points import PointsLike, as_params, as_start
 from jaxgarch.series.regressors import Regressors
@@ -61,7 +62,12 @@ def fit_sample(
 
 def warn_if_failed(result: Fit) -> None:
     if not result.converged:
-        warn(f"The fit did not converge ({result.status}). Do not rely on its estimates.")
+        warn(
+            Note(
+                "not_converged",
+                f"The fit did not converge ({result.status}). Do not rely on its estimates.",
+            )
+        )
 
 
 def fit(

@@ -21,6 +21,7 @@ from jaxgarch.limits import MAX_LENGTH, check_count, check_limit
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
 from jaxgarch.models.walls import wall_parameters
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.panel import (
@@ -120,10 +121,13 @@ def fit_many(
     status[list(faults)] = list(faults.values())
     if failed := int((results.status != 0).sum()):
         warn(
-            f"{failed} of {count} series were not fitted or did not converge. "
-            f"See {either('`status`', 'the status column')}."
+            Note(
+                "series_failed",
+                f"{failed} of {count} series were not fitted or did not converge. "
+                f"See {either('`status`', 'the status column')}.",
+            )
         )
-    return Fits(
+    fits = Fits(
         model,
         pd.DataFrame(results.params, names, model.names),
         pd.Series(results.loglik, names, name="loglik"),
@@ -133,3 +137,6 @@ def fit_many(
         index,
         columns,
     )
+    for note in fits.notes:
+        warn(note)
+    return fits

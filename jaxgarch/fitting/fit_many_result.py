@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ import pandas as pd
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
-from jaxgarch.results.text import table_text
+from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.series.halts import halt_notes
 from jaxgarch.series.regressors import Columns
 from jaxgarch.series.sample import prepare
 
@@ -40,6 +43,11 @@ class Fits(Result):
     def converged(self) -> pd.Series:
         """Whether each fit converged."""
         return (self.status == "converged").rename("converged")
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        """The series in which trading seems to have halted. Each `Fit` has its own notes too."""
+        return tuple(halt_notes(self._values, self._index, self.params.index))
 
     def __len__(self) -> int:
         return len(self.params)
@@ -73,7 +81,7 @@ class Fits(Result):
     def _document(self) -> dict[str, object]:
         return {
             "model": str(self.model),
-            **self._attributes("params", "loglik", "converged", "status"),
+            **self._attributes("params", "loglik", "converged", "status", "notes"),
         }
 
     def _lines(self) -> list[str]:
@@ -84,6 +92,7 @@ class Fits(Result):
             heading,
             table_text(table.assign(status=table.status.str.split(":").str[0])),
             *failures,
+            *paragraphs(self.notes, "Note: "),
         ]
 
 

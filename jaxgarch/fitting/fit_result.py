@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgarch.engine.fingerprint import Identity, identity
-from jaxgarch.errors import InputError
+from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting import long_run
 from jaxgarch.fitting.cautions import degeneracies
 from jaxgarch.fitting.covariance import check_kind, covariances, held_directions, unidentified
@@ -18,6 +18,7 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.summary import coefficient_table, fit_notes, short_lines, summary_lines
 from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import Text
 from jaxgarch.series.arrays import one_series, place
@@ -116,7 +117,7 @@ class Fit(Result):
         return long_run.half_life(self._evaluation)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What a reader should know: dropped values, bounds, missing standard errors."""
         return fit_notes(self, self._evaluation)
 
@@ -181,6 +182,9 @@ class Fit(Result):
         longer = replace(
             old, values=np.r_[old.values, values], index=old.index.append(index), regressors=columns
         )
+        for note in longer.notes:
+            if note not in old.notes:
+                warn(note)
         return replace(self, _sample=longer)
 
     def to_frame(self) -> pd.DataFrame:
@@ -229,10 +233,10 @@ def _continues(old: pd.Index, new: pd.Index) -> bool:
     return not unlabelled and not new.isin(old).any()
 
 
-def cautions_of(fit: Fit) -> list[str]:
+def cautions_of(fit: Fit) -> list[Note]:
     """The notes that all which is derived from a fit must carry."""
     fitted = evaluation_of(fit)
-    slips = [note for note in fitted.sample.notes if not note.startswith("Dropped")]
+    slips = [note for note in fitted.sample.notes if note.severity != "info"]
     return [*slips, *degeneracies(fitted, fit.status, fit.at_bound)]
 
 

@@ -7,6 +7,7 @@ from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.residual_tests import heavy_tail_note, jarque_bera
 from jaxgarch.kernels.traits import density_kernel
+from jaxgarch.notes import Note
 from jaxgarch.wording import either, option
 
 _GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
@@ -24,19 +25,22 @@ def _anderson_darling(fitted: Evaluation) -> float:
     return float(-len(u) - np.mean((2 * np.arange(len(u)) + 1) * np.log(u * (1 - u[::-1]))))
 
 
-def normal_fit_tail_note(fitted: Evaluation) -> str | None:
+def normal_fit_tail_note(fitted: Evaluation) -> Note | None:
     """A warning if a fit by the normal likelihood left residuals with too heavy tails for it."""
     normal = fitted.model.dist.label == "normal"
     return heavy_tail_note(fitted.counted_residuals) if normal else None
 
 
-def contradicted_law_notes(fitted: Evaluation) -> list[str]:
+def contradicted_law_notes(fitted: Evaluation) -> list[Note]:
     law = fitted.model.dist.label
     skewed_or_heavy = law == "normal" and jarque_bera(fitted.counted_residuals)[0] > _JARQUE_BERA
     if not (skewed_or_heavy or _anderson_darling(fitted) > _ANDERSON_DARLING):
         return []
     return [
-        f"The residuals contradict the {law} law. Figures read from that law are biased, and a "
-        "band that assumes it covers far less than its level. "
-        f"Use {option('method', 'historical')}, or a {either('law', '--dist')} that fits."
+        Note(
+            "law_contradicted",
+            f"The residuals contradict the {law} law. Figures read from that law are biased, and a "
+            "band that assumes it covers far less than its level. "
+            f"Use {option('method', 'historical')}, or a {either('law', '--dist')} that fits.",
+        )
     ]

@@ -14,6 +14,7 @@ from jaxgarch.models.structure import by_name, stacked
 from jaxgarch.models.variance import APARCH, FIGARCH
 from jaxgarch.models.variance.lagged import Lagged
 from jaxgarch.models.variance.long_memory import LongMemory
+from jaxgarch.notes import Note
 from jaxgarch.wording import option
 
 SHORT_SERIES = 250
@@ -87,38 +88,67 @@ def long_run_doubt(fitted: Evaluation, at_bound: tuple[str, ...], variance: floa
     return None
 
 
-def truncation_notes(fitted: Evaluation) -> list[str]:
+def truncation_notes(fitted: Evaluation) -> list[Note]:
     if not isinstance(family := fitted.model.variance, FIGARCH):
         return []
     notes = [
-        "FIGARCH's shocks fade by a power law, which d describes. Its persistence, half-life and "
-        f"long-run variance depend on the cut at {family.truncation:,} lags."
+        Note(
+            "truncation",
+            "FIGARCH's shocks fade by a power law, which d describes. Its persistence, half-life "
+            f"and long-run variance depend on the cut at {family.truncation:,} lags.",
+        )
     ]
     if fitted.sample.fitted < family.truncation:
         notes.append(
-            f"The series has {fitted.sample.fitted:,} returns, fewer than the "
-            f"{family.truncation:,} lags, so the presample stands in for the rest. A lower "
-            f"{option('truncation')} avoids that."
+            Note(
+                "truncation",
+                f"The series has {fitted.sample.fitted:,} returns, fewer than the "
+                f"{family.truncation:,} lags, so the presample stands in for the rest. A lower "
+                f"{option('truncation')} avoids that.",
+            )
         )
     return notes
 
 
-def long_run_notes(fitted: Evaluation, persistence: float, variance: float) -> list[str]:
+def long_run_notes(fitted: Evaluation, persistence: float, variance: float) -> list[Note]:
     """Why the long-run variance is not a plain number."""
     model = fitted.model
     if math.isnan(variance):
-        return [f"{model.variance.label} defines no long-run variance, so it is given as NaN."]
+        return [
+            Note(
+                "long_run",
+                f"{model.variance.label} defines no long-run variance, so it is given as NaN.",
+            )
+        ]
     if math.isfinite(variance):
-        held = "The long-run variance holds the regressors at their means in the sample."
+        held = Note(
+            "long_run", "The long-run variance holds the regressors at their means in the sample."
+        )
         return [held] if model.variance_regressors else []
     if persistence > 1 + 1e-9:
-        return ["Persistence is above 1, so there is no long-run variance or half-life."]
+        return [
+            Note(
+                "long_run", "Persistence is above 1, so there is no long-run variance or half-life."
+            )
+        ]
     if persistence > 1 - 1e-9:
-        return ["Persistence is 1, so shocks never fade: there is no long-run variance."]
+        return [
+            Note(
+                "long_run", "Persistence is 1, so shocks never fade: there is no long-run variance."
+            )
+        ]
     family = model.variance
     if isinstance(family, APARCH) and family.state_size > 1 and family.power not in (1, 2):
-        return ["The long-run variance cannot be shown to be finite, and is given as infinite."]
+        return [
+            Note(
+                "long_run",
+                "The long-run variance cannot be shown to be finite, and is given as infinite.",
+            )
+        ]
     return [
-        f"The long-run variance is infinite: under {model.dist.label} innovations, rare shocks "
-        "raise this variance too far for it to have a mean."
+        Note(
+            "long_run",
+            f"The long-run variance is infinite: under {model.dist.label} innovations, rare shocks "
+            "raise this variance too far for it to have a mean.",
+        )
     ]

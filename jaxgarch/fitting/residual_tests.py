@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxgarch.notes import Note
+
 
 class Outcome(NamedTuple):
     statistic: float
@@ -70,7 +72,7 @@ def tail_index(x: np.ndarray) -> tuple[float, float]:
     return estimate, estimate / math.sqrt(count)
 
 
-def heavy_tail_note(residuals: np.ndarray) -> str | None:
+def heavy_tail_note(residuals: np.ndarray) -> Note | None:
     """A warning if the tail index is not clearly above 4, and the tails are not near normal."""
     if len(residuals) < 30 or not np.isfinite(residuals).all():
         return None
@@ -78,8 +80,9 @@ def heavy_tail_note(residuals: np.ndarray) -> str | None:
     kurtosis = np.mean((residuals - residuals.mean()) ** 4) / residuals.var() ** 2
     if not (estimate - error < 4 and kurtosis > 4.5):
         return None
-    return (
+    return Note(
+        "fourth_moment",
         f"The residuals' tail index is about {estimate:.1f} (s.e. "
         f"{error:.1f}), so their fourth moment "
-        "is in doubt. Gaussian standard errors and the usual bootstraps need it; ScoPe does not."
+        "is in doubt. Gaussian standard errors and the usual bootstraps need it; ScoPe does not.",
     )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
-from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.fitting.fit_result import Fit, cautions_of
 from jaxgarch.limits import check_choice
 from jaxgarch.models.laws.base import Law
 from jaxgarch.models.model import Model
@@ -19,7 +19,9 @@ from jaxgarch.models.structure import measure_of, observed_columns, with_changes
 from jaxgarch.models.variance import FAMILIES, FIGARCH, WITH_ORDERS, Realized
 from jaxgarch.models.variance.base import Variance
 from jaxgarch.models.variance.igarch import IGARCH
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
+from jaxgarch.results.text import paragraphs
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, prepare
 
@@ -37,19 +39,32 @@ class Selection(Result):
         """The first fit in the ranking."""
         return self.fits[0]
 
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """Reasons to doubt the data or the best fit."""
+        return tuple(cautions_of(self.best))
+
     def to_frame(self) -> pd.DataFrame:
         """The ranked table."""
         return self.table.copy()
 
     def _document(self) -> dict[str, object]:
-        return {"criterion": self.criterion, "ranking": self.table.to_dict("records")}
+        return {
+            "criterion": self.criterion,
+            "ranking": self.table.to_dict("records"),
+            "notes": self.notes,
+        }
 
     def _lines(self) -> list[str]:
         heading = (
             f"Models ranked by {self.criterion.upper()}, all on the same {self.best.nobs:,} "
             "observations"
         )
-        return [heading, self.table.to_string(float_format="{:.2f}".format, index=False)]
+        return [
+            heading,
+            self.table.to_string(float_format="{:.2f}".format, index=False),
+            *paragraphs(self.notes, "Note: "),
+        ]
 
 
 _INCOMPARABLE = (

@@ -23,6 +23,7 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import check_has_measure
+from jaxgarch.notes import Note
 from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.regressors import Columns, Regressors, regressor_columns
 from jaxgarch.series.sample import check_model
@@ -82,8 +83,11 @@ def simulate(
         found = map_chunks(partial(_paths, *settings), range(paths), size=size, unit="paths")
     if overflowed := int((~np.isfinite(found["returns"]).all(axis=1)).sum()):
         warn(
-            f"{overflowed} of {paths} paths overflowed, because the process is explosive. "
-            "Use a shorter n or burn."
+            Note(
+                "overflow",
+                f"{overflowed} of {paths} paths overflowed, because the process is explosive. "
+                "Use a shorter n or burn.",
+            )
         )
     if with_measure:
         return np.stack([found["returns"].T, found["measure"].T])

@@ -14,10 +14,15 @@ from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_not
 from jaxgarch.fitting.residual_tests import jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text
 from jaxgarch.models.structure import measure_of
+from jaxgarch.models.variance import Component
 from jaxgarch.models.variance.figarch import ARCH_LIMIT, FIGARCH
 from jaxgarch.models.walls import INVERTIBILITY
+from jaxgarch.notes import Note
 from jaxgarch.results.text import number, paragraphs, table_text
 from jaxgarch.wording import option
+
+# A variance that moves by less than this share of itself is called constant.
+_FLAT = 0.01
 
 
 class Reported(Protocol):
@@ -40,11 +45,11 @@ class Reported(Protocol):
     @property
     def long_run_variance(self) -> float: ...
     @property
-    def notes(self) -> tuple[str, ...]: ...
+    def notes(self) -> tuple[Note, ...]: ...
     def std_errors(self, kind: str = ...) -> pd.Series: ...
 
 
-def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[str, ...]:
+def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[Note, ...]:
     model, notes = fitted.model, list(fitted.sample.notes)
     notes += degeneracies(fitted, fit.status, fit.at_bound)
     if not math.isfinite(fit.loglik):
@@ -52,64 +57,115 @@ def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[str, ...]:
     for name in fit.at_bound:
         if name == "persistence" and model.max_persistence is not None:
             notes.append(
-                f"Persistence is at your cap of {model.max_persistence:g}, which therefore sets "
-                "the half-life, and its terms have no standard errors."
+                Note(
+                    "at_bound",
+                    f"Persistence is at your cap of {model.max_persistence:g}, which therefore "
+                    "sets the half-life, and its terms have no standard errors.",
+                )
             )
         elif name == "persistence":
             notes.append(
-                "Persistence is at its bound, so the long-run variance and half-life are "
-                "unreliable "
-                "and its terms have no standard errors. Look for a trend or break in the variance."
+                Note(
+                    "persistence_at_bound",
+                    "Persistence is at its bound, so the long-run variance and half-life are "
+                    "unreliable "
+                    "and its terms have no standard errors. Look for a trend or break in the "
+                    "variance.",
+                )
             )
         elif name == "omega" and "omega" not in dict(model.bounds):
-            notes.append("omega has collapsed to its lower bound, so it has no standard error.")
+            notes.append(
+                Note(
+                    "at_bound",
+                    "omega has collapsed to its lower bound, so it has no standard error.",
+                )
+            )
         elif name == ARCH_LIMIT and isinstance(model.variance, FIGARCH):
             notes.append(
-                f"{name} is at its limit of 1, so phi1 and d have no standard errors. A positive "
-                f"variance needs less, and {option('limits', 'weights')} may find a higher maximum."
+                Note(
+                    "at_bound",
+                    f"{name} is at its limit of 1, so phi1 and d have no standard errors. A "
+                    f"positive variance needs less, and {option('limits', 'weights')} may find a "
+                    "higher maximum.",
+                )
             )
         elif name.endswith(" roots"):
             notes.append(
-                f"The {name} reach the unit circle, so those terms have no standard errors."
+                Note(
+                    "at_bound",
+                    f"The {name} reach the unit circle, so those terms have no standard errors.",
+                )
             )
         elif name != INVERTIBILITY:
-            notes.append(f"{name} is on a bound, where the usual standard error does not exist.")
+            notes.append(
+                Note(
+                    "at_bound",
+                    f"{name} is on a bound, where the usual standard error does not exist.",
+                )
+            )
     if loose := unidentified(model, fitted.point):
+        late = fitted.paths.variance[fitted.sample.fitted // 2 : fitted.sample.fitted]
         effect = (
-            "no shock moves the variance" if "beta1" not in loose else "the variance is constant"
+            "the variance is constant"
+            if np.ptp(late) < _FLAT * late.mean()
+            else "no shock moves the variance"
         )
+        if isinstance(model.variance, Component):
+            effect = "no shock moves the short-run component"
         notes.append(
-            f"With alpha = 0 {effect}, so {', '.join(loose)} is unidentified and has no standard "
-            "error."
+            Note(
+                "unidentified",
+                f"With alpha = 0 {effect}, so {', '.join(loose)} is unidentified and has no "
+                "standard error.",
+            )
         )
     notes += long_run_notes(fitted, fit.persistence, fit.long_run_variance)
     notes += truncation_notes(fitted)
     if measure_of(model):
         notes.append(
-            "The likelihood is that of the returns and the measure together, so it, AIC and BIC "
-            "cannot be compared with other families'."
+            Note(
+                "method",
+                "The likelihood is that of the returns and the measure together, so it, AIC and "
+                "BIC cannot be compared with other families'.",
+            )
         )
     doubt = long_run_doubt(fitted, fit.at_bound, fit.long_run_variance)
     if doubt and "persistence" not in fit.at_bound:
-        notes.append(f"The long-run variance and half-life are unreliable: {doubt}.")
+        notes.append(
+            Note(
+                "long_run_unreliable",
+                f"The long-run variance and half-life are unreliable: {doubt}.",
+            )
+        )
     if doubt and fitted.sample.fitted < SHORT_SERIES:
         notes.append(
-            f"The series is short: {fitted.sample.fitted} returns say little of the long run."
+            Note(
+                "short_series",
+                f"The series is short: {fitted.sample.fitted} returns say little of the long run.",
+            )
         )
     notes += extreme_return_notes(fitted) + cancelling_root_notes(fitted)
     own = fitted.paths.log_term[model.hold_back : fitted.sample.fitted].sum()
     if not abs(own - fit.loglik) < 0.01 + 1e-7 * abs(own):
         notes.append(
-            f"These variances give a log-likelihood of {own:.2f}, not the one stated. If an "
-            "earlier version saved this fit, fit it again."
+            Note(
+                "earlier_version",
+                f"These variances give a log-likelihood of {own:.2f}, not the one stated. If an "
+                "earlier version saved this fit, fit it again.",
+            )
         )
     errors = fit.std_errors()[list(model.free_names)]
     if len(errors) and errors.isna().all():
-        notes.append("The likelihood is flat or not concave here, so there are no standard errors.")
+        notes.append(
+            Note(
+                "no_standard_errors",
+                "The likelihood is flat or not concave here, so there are no standard errors.",
+            )
+        )
     if tails := normal_fit_tail_note(fitted):
         notes.append(tails)
     if added := len(fitted.sample) - fitted.sample.fitted:
-        notes.append(f"The last {added} returns were filtered in after the fit.")
+        notes.append(Note("updated", f"The last {added} returns were filtered in after the fit."))
     return tuple(notes)
 
 

@@ -32,6 +32,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.linear_system import LinearSystem
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats, one_series
 from jaxgarch.series.ordering import check_order, is_unlabelled, labels_of, matching_rows
 from jaxgarch.series.points import Grid, PointsLike, grid_points
@@ -131,14 +132,18 @@ def _search(test: SpsCriterion) -> Findings:
 
 def _paired(
     inputs: np.ndarray, labels: pd.Index | None, wanted: pd.Index | None
-) -> tuple[np.ndarray, tuple[str, ...]]:
+) -> tuple[np.ndarray, tuple[Note, ...]]:
     """Inputs by label, or by position where their labels are others, as a lagged copy's are."""
     if labels is None or wanted is None or is_unlabelled(labels, wanted):
         return inputs, ()
     if len(labels) == len(wanted) and not wanted.isin(labels).all():
         check_order(labels, "inputs")
         check_order(wanted, "outputs")
-        return inputs, ("The inputs' labels differ from the outputs', so rows pair by position.",)
+        return inputs, (
+            Note(
+                "method", "The inputs' labels differ from the outputs', so rows pair by position."
+            ),
+        )
     rows = matching_rows(labels, wanted, "input")
     return inputs if rows is None else inputs[rows], ()
 

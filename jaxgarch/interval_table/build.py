@@ -32,6 +32,8 @@ from jaxgarch.limits import check_probability, check_seed
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.structure import measure_of, permuted_names
+from jaxgarch.notes import Note
+from jaxgarch.notes_of_format_2 import coded
 from jaxgarch.series.regressors import Regressors, future_columns
 from jaxgarch.series.slips import tail_notes
 from jaxgarch.wording import either
@@ -48,7 +50,7 @@ class Plan(NamedTuple):
     future: Params | None
 
 
-def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[str], str]]:
+def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[str], list[Note]]]:
     """Each series' numbers, guarantees and notes."""
     model, standard, own = fits[0].model, None, {}
     if permuted_names(model):
@@ -62,7 +64,11 @@ def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[s
     for k, fit in enumerate(fits):
         if standard is not None and not np.isfinite(standard.misfit[k]):
             found.append(
-                ([[np.nan] * len(_NUMBERS)] * len(plan.rows), ["none"] * len(plan.rows), UNTESTABLE)
+                (
+                    [[np.nan] * len(_NUMBERS)] * len(plan.rows),
+                    ["none"] * len(plan.rows),
+                    [UNTESTABLE],
+                )
             )
             continue
         series = SeriesRows(fit, rows_of(standard, k), plan.level, plan.tail, plan.future)
@@ -74,7 +80,7 @@ def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[s
         ]
         series.note_extensions(dict(zip(plan.rows, rows, strict=True)))
         numbers = [[row.estimate, *row.ends, *row.asymptotic] for row in rows]
-        notes = "\n".join(dict.fromkeys(series.notes))
+        notes = list(dict.fromkeys(series.notes))
         found.append((numbers, [row.guarantee for row in rows], notes))
     return found
 
@@ -88,8 +94,20 @@ def tables_of(plan: Plan, fits: np.ndarray) -> Outputs:
             for length in np.unique(lengths)
             for table in _of_equal_length(plan, list(fits[lengths == length]))
         ]
-    columns = map(np.array, zip(*found, strict=True))
-    return dict(zip(("numbers", "guarantees", "notes"), columns, strict=True))
+    numbers, guarantees, notes = zip(*found, strict=True)
+    # A checkpoint holds arrays, so each series' notes are the lines of one text.
+    return {
+        "numbers": np.array(numbers),
+        "guarantees": np.array(guarantees),
+        "notes": np.array(["\n".join(x.replace("\n", " ") for x in own) for own in notes]),
+        "codes": np.array([" ".join(x.code for x in own) for own in notes]),
+    }
+
+
+def _unpacked(text: str, codes: str) -> list[Note]:
+    """A checkpoint from before format 3 has no codes."""
+    lines = text.split("\n") if text else []
+    return list(map(Note, codes.split(), lines) if codes else map(coded, lines))
 
 
 def _method(model: Model, what: str | OwnFunction) -> str:
@@ -149,7 +167,7 @@ def intervals(
     rows, notes = chosen_rows(model, quantities), tail_notes(tail)
     numbers = np.full((len(status), len(rows), len(_NUMBERS)), np.nan)
     guarantees = np.full(numbers.shape[:2], "none", object)
-    remarks = [f"No intervals: {text.rstrip('.')}." for text in status]
+    remarks = [[Note("series_failed", f"No intervals: {text.rstrip('.')}.")] for text in status]
     if order := sorted(fits, key=lengths.__getitem__):
         longest = evaluation_of(fits[order[-1]])
         future = None
@@ -166,8 +184,9 @@ def intervals(
             items = np.array([fits[k] for k in order], object)
             found = map_chunks(partial(tables_of, plan), items, size=size, unit="series", least=1)
         numbers[order], guarantees[order] = found["numbers"], found["guarantees"]
-        for k, text in zip(order, found["notes"].tolist(), strict=True):
-            remarks[k] = text
+        codes = found.get("codes", [""] * len(order))
+        for k, text, own in zip(order, found["notes"].tolist(), codes, strict=True):
+            remarks[k] = _unpacked(text, own)
 
     table = pd.DataFrame(numbers.reshape(-1, len(_NUMBERS)), columns=_NUMBERS)
     table.insert(3, "guarantee", guarantees.ravel())
@@ -177,18 +196,21 @@ def intervals(
         (model, level, tail, test.m, int(seed), methods),
     )
     if isinstance(fit, Fit):
-        notes += remarks[0].splitlines()
+        notes += remarks[0]
         return Intervals(*asked_for, tuple(notes), None, table.set_axis(labels), fit)
     names = fit.params.index.to_flat_index().rename("series")
-    shared: dict[str, list[str]] = {}
-    for name, text in zip(names, remarks, strict=True):
-        for line in text.splitlines():
-            shared.setdefault(line, []).append(label_text(name))
-    notes += [f"{line} Series: {', '.join(labels)}." for line, labels in shared.items()]
+    shared: dict[Note, list[str]] = {}
+    for name, own in zip(names, remarks, strict=True):
+        for note in own:
+            shared.setdefault(note, []).append(label_text(name))
+    notes += [Note(x.code, f"{x} Series: {', '.join(labels)}.") for x, labels in shared.items()]
     if failed := len(status) - len(fits):
         warn(
-            f"{failed} of {len(status)} series have no intervals. "
-            f"See {either('`status`', 'the notes')}."
+            Note(
+                "series_failed",
+                f"{failed} of {len(status)} series have no intervals. "
+                f"See {either('`status`', 'the notes')}.",
+            )
         )
     table.index = pd.MultiIndex.from_product([names, labels])
     return Intervals(*asked_for, tuple(notes), pd.Series(status, names, name="status"), table, None)

@@ -23,6 +23,7 @@ from jaxgarch.models.parameter import PERSISTENCE_CAP
 from jaxgarch.models.scale import moves_with_scale
 from jaxgarch.models.structure import free_mask, measure_of, permuted_names, regressors_of
 from jaxgarch.models.walls import persistence_wall
+from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import (
     holding,
     loss_ends,
@@ -41,20 +42,24 @@ _COLLAPSED = 0.05
 # Within this share of its width from 1, the persistence's end leaves the half-life's to chance.
 _NEAR_ONE = 0.1
 _NOWHERE = np.full(2, np.nan)
-INFINITE_ROW = "A row that is inf throughout is infinite under the fitted model."
-OPEN_LONG_RUN = (
+INFINITE_ROW = Note(
+    "infinite_row", "A row that is inf throughout is infinite under the fitted model."
+)
+OPEN_LONG_RUN = Note(
+    "shocks_may_not_fade",
     "The data cannot rule out that shocks never fade, so the half-life or the long-run volatility "
-    "has no upper end."
+    "has no upper end.",
 )
 
 
-def rejected_model_note() -> str:
-    return (
+def rejected_model_note() -> Note:
+    return Note(
+        "model_rejected",
         "The test rejects every parameter value, so the model does not describe this series' "
         "volatility. The intervals surround the values that fit best, and may be too short. Try "
         + either(
             "another family or order, or a shorter series.", "another --family, or a later --start."
-        )
+        ),
     )
 
 
@@ -84,8 +89,11 @@ class SeriesRows:
         self.notes += truncation_notes(self._fitted)
         if measure_of(fit.model):
             self.notes.append(
-                "The permutation test does not reach a realized measure, so these intervals come "
-                "from robust standard errors, and hold in large samples."
+                Note(
+                    "method",
+                    "The permutation test does not reach a realized measure, so these intervals "
+                    "come from robust standard errors, and hold in large samples.",
+                )
             )
         self._sound = fit.status in ("converged", "evaluated")
         limited = set(moves_with_scale(fit.model)) & {"in_mean", *dict(fit.model.bounds)}
@@ -106,7 +114,9 @@ class SeriesRows:
     def own(self, name: str, function: TableFunction, extent: Extent | None) -> Row:
         """A caller's function, which was its own aim."""
         if not np.isfinite(estimate := function(self._fitted.point[None])[0]):
-            self.notes.append(f"{name} is not finite at the estimate, so it has no interval.")
+            self.notes.append(
+                Note("no_interval", f"{name} is not finite at the estimate, so it has no interval.")
+            )
             return Row(estimate)
         found = np.array([estimate]) if extent is None else extent.ends[:, 0]
         row = self._of_function(function, estimate, found)
@@ -116,7 +126,9 @@ class SeriesRows:
                 ends=np.where(reach > _POLE * reach[::-1], [-np.inf, np.inf], row.ends)
             )
         if np.isinf(row.ends).any():
-            self.notes.append(f"The data do not bound {name}, so its interval is open.")
+            self.notes.append(
+                Note("wide_interval", f"The data do not bound {name}, so its interval is open.")
+            )
         return row
 
     def note_extensions(self, rows: dict[str, Row]) -> None:
@@ -129,8 +141,12 @@ class SeriesRows:
         ]
         if names := [name for name in names if name not in limited]:
             self.notes.append(
-                f"The intervals for {', '.join(names)} were extended to hold the estimate. The "
-                "test weighs large returns less than the fit does, so a few may decide the fit."
+                Note(
+                    "large_returns_decide",
+                    f"The intervals for {', '.join(names)} were extended to hold the estimate. The "
+                    "test weighs large returns less than the fit does, so a few may decide the "
+                    "fit.",
+                )
             )
 
     def _slopes(self, function: TableFunction, estimate: float) -> np.ndarray:
@@ -170,8 +186,11 @@ class SeriesRows:
         estimate = function(point[None])[0]
         if np.isnan(estimate):
             self.notes.append(
-                f"{self._model.variance.label} does not define every derived row. Give it "
-                "`persistence` and `long_run_variance` methods to fill those that are NaN."
+                Note(
+                    "no_interval",
+                    f"{self._model.variance.label} does not define every derived row. Give it "
+                    "`persistence` and `long_run_variance` methods to fill those that are NaN.",
+                )
             )
             return Row(estimate)
         if self._extent is None or aim not in standard_names(self._model):
@@ -189,14 +208,19 @@ class SeriesRows:
         row = row._replace(ends=ends, asymptotic=row.estimate + np.array([-usual, usual]))
         if name not in permuted_names(self._model):
             if np.isinf(ends).any():
-                self.notes.append(f"{name} has no standard error, so its interval is open.")
+                self.notes.append(
+                    Note("wide_interval", f"{name} has no standard error, so its interval is open.")
+                )
             if name in ("nu", "shape") and ends[1] >= limits[1]:
                 self.notes.append(
-                    f"The data do not bound {name} from above; {ends[1]:g} is its limit."
+                    Note(
+                        "wide_interval",
+                        f"The data do not bound {name} from above; {ends[1]:g} is its limit.",
+                    )
                 )
             return row if self._sound else row._replace(guarantee="none")
         if np.isfinite(limits).all() and np.ptp(ends) > 0.95 * np.ptp(limits):
-            self.notes.append(f"The data say almost nothing about {name}.")
+            self.notes.append(Note("wide_interval", f"The data say almost nothing about {name}."))
         return row
 
     @cached_property
@@ -221,9 +245,12 @@ class SeriesRows:
             row.ends[1] = np.inf
         elif 1 - rates.ends[1] < _NEAR_ONE * np.ptp(rates.ends):
             self.notes.append(
-                "The persistence's interval nearly reaches 1, so the upper ends of the half-life "
-                "and the long-run volatility move with the seed. "
-                f"A larger {option('m')} steadies them."
+                Note(
+                    "wide_interval",
+                    "The persistence's interval nearly reaches 1, so the upper ends of the "
+                    "half-life and the long-run volatility move with the seed. "
+                    f"A larger {option('m')} steadies them.",
+                )
             )
         return self._noting_open_end(row)
 
@@ -234,8 +261,11 @@ class SeriesRows:
         row = self._by_aim(function, "long run", 2)
         if row.ends[0] < _COLLAPSED * self._fitted.sample.values.std():
             self.notes.append(
-                "The data cannot rule out a variance that drifts towards zero, so the long-run "
-                "volatility has no useful lower end."
+                Note(
+                    "wide_interval",
+                    "The data cannot rule out a variance that drifts towards zero, so the long-run "
+                    "volatility has no useful lower end.",
+                )
             )
         return self._noting_open_end(row)
 
@@ -249,9 +279,13 @@ class SeriesRows:
     def _lacks_future(self) -> bool:
         if lacking := bool(regressors_of(self._model)) and self._future is None:
             self.notes.append(
-                "volatility, var and es need the regressors' next values. "
-                + either(
-                    "Pass them as regressors=.", "Add a row to the file, or use --regressor-lag 1."
+                Note(
+                    "no_interval",
+                    "volatility, var and es need the regressors' next values. "
+                    + either(
+                        "Pass them as regressors=.",
+                        "Add a row to the file, or use --regressor-lag 1.",
+                    ),
                 )
             )
         return lacking
@@ -276,9 +310,12 @@ class SeriesRows:
             return [Row(np.nan)] * 2
         if not reaches_tail(count, self._tail):
             self.notes.append(
-                f"{count} returns are too few for a {100 * self._tail:g}% tail, so var and es are "
-                f"not given. They need at least {np.ceil(1 / self._tail):.0f}, "
-                f"or a larger {option('tail')}."
+                Note(
+                    "few_tail_returns",
+                    f"{count} returns are too few for a {100 * self._tail:g}% tail, so var and es "
+                    f"are not given. They need at least {np.ceil(1 / self._tail):.0f}, "
+                    f"or a larger {option('tail')}.",
+                )
             )
             return [Row(np.nan)] * 2
         losses = Losses(fitted, self._tail, "historical", regressors=self._future)

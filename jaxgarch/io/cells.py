@@ -13,12 +13,15 @@ import pyarrow.csv as arrow_csv
 
 from jaxgarch.errors import InputError
 from jaxgarch.io.dates import is_clock, is_date
-from jaxgarch.io.names import Role, role_of
+from jaxgarch.io.names import Role, owner_of, role_of
 from jaxgarch.io.numbers import is_missing, is_number
+from jaxgarch.labels import listing
+from jaxgarch.notes import Note
 from jaxgarch.wording import keyword, option
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NO_SEPARATOR = "\x1f"
+EXCEL_EPOCH = "1899-12-30"
 HEAD_LINES, _FOOT_LINES = 300, 60
 
 Rows = Sequence[Sequence[str]]
@@ -28,7 +31,8 @@ class Cells(NamedTuple):
     """`above` holds the rows before the data, and `lines` each data row's line in the file.
 
     `dot_is_usual` says that 1.234 is a decimal unless the file shows otherwise. `form` names the
-    format.
+    format, and `title` the table, if the file has several. A count of days starts at `epoch`.
+    `unread` names the file's other parts, which have no cells here.
     """
 
     above: Rows
@@ -37,6 +41,10 @@ class Cells(NamedTuple):
     footer_rows: int
     dot_is_usual: bool
     form: str = ""
+    title: str = ""
+    epoch: str = EXCEL_EPOCH
+    unread: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def _is_value(cell: str) -> bool:
@@ -108,26 +116,49 @@ class _Shape:
             counts
         )
 
+        texts = {
+            k for row in numeric for k, x in enumerate(row) if not (is_number(x) or is_missing(x))
+        }
+        self._wordless = set(range(self.width)) - texts
+
     def fits(self, row: Sequence[str]) -> bool:
         if self.date is not None:
             return len(row) > self.date and is_date(row[self.date])
         cells = [row[k] for k in self.numeric if k < len(row)]
+        if not any(map(is_number, cells)):
+            # The assets that the first rows lack may be the only ones left.
+            cells = list(row)
         return any(map(is_number, cells)) and all(is_number(x) or is_missing(x) for x in cells)
 
-    def first_row(self, rows: Rows) -> int:
-        def names_columns(row: Sequence[str]) -> bool:
-            # pandas heads unnamed columns 0, 1, ...
-            cells = [cell for cell in row if cell]
-            return (
-                self.date is None
-                and cells == [str(k) for k in range(len(cells))]
-                and "." in "".join(rows[-1])
-            )
+    def _holds_codes(self, row: Sequence[str], below: Rows) -> bool:
+        """Whether a first row that holds numbers names its columns, as 7203 and 6758 do."""
+        cells = _filled(row)
+        if self.date is not None:
+            return False
+        if any(
+            k in self._wordless and not (is_number(x) or is_missing(x)) for k, x in enumerate(row)
+        ):
+            return not any(re.search(r"\d[.,]\d", x) for x in cells)
+        if not all(x.isdecimal() or is_missing(x) for x in cells):
+            return False
+        # pandas heads unnamed columns 0, 1, ...
+        if cells == [str(k) for k in range(len(cells))]:
+            return "." in "".join(below[-1]) if below else False
+        pairs = [
+            (x, y)
+            for x, y in zip(row, below[0] if below else (), strict=False)
+            if x.isdecimal() and is_number(y)
+        ]
+        fractions = [y for _, y in pairs if re.search(r"\d[.,]\d", y)]
+        digits = [len(x.strip()) != len(re.split("[.,]", y.strip())[0]) for x, y in pairs]
+        distinct = len(set(cells)) == len(cells) > 1 and min(map(len, cells)) > 1
+        return distinct and bool(fractions) and 2 * sum(digits) > len(digits)
 
+    def first_row(self, rows: Rows) -> int:
         fitting = [
             k
             for k, row in enumerate(rows)
-            if self.fits(row) and not (k == 0 and names_columns(row))
+            if self.fits(row) and not (k == 0 and self._holds_codes(row, rows[1:]))
         ]
         if not fitting:
             raise InputError(
@@ -187,10 +218,50 @@ class _Shape:
         return len(rows)
 
 
+def _filled(row: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in row if cell.strip()]
+
+
+def _later_tables(rows: Rows, first: int, last: int, shape: _Shape) -> list[tuple[int, str]]:
+    """The row at which each further table begins, and its title.
+
+    The first table's own header, alone or under its own title, only continues it.
+    """
+    above, found = [_filled(row) for row in rows[:first]], []
+    for k in range(first + 2, last) if first else ():
+        # Nearly every row is data, which this cheap test passes over.
+        if any(rows[k - 1][1:]) or (shape.width == 1 and any(rows[k - 1])):
+            continue
+        names = _filled(rows[k])
+        if shape.fits(rows[k]) or len(names) < min(2, shape.width) or any(map(is_number, names)):
+            continue
+        start = k
+        while len(_filled(rows[start - 1])) < 2 and not shape.fits(rows[start - 1]):
+            start -= 1
+        titles = [x for x in map(_filled, rows[start:k]) if x and not x[0].startswith("#")]
+        if start < k and any(x not in above for x in (*titles, names)):
+            found.append((start, titles[-1][0] if titles else ", ".join(names[:3])))
+    return found
+
+
+def _tables_note(later: list[tuple[int, str]], titled: Rows) -> Note:
+    titles = [x[0] for x in map(_filled, titled[-3:]) if len(x) == 1]
+    first = f" ({titles[-1]})" if titles and len(titled[-1]) > 1 else ""
+    return Note(
+        "tables_left_out",
+        f"The file stacks {len(later) + 1} tables, and only the first{first} was read. The others, "
+        f"from line {later[0][0] + 1} on, are: {listing((title for _, title in later), 12)}. To "
+        "read one of them, save it as a file of its own.",
+    )
+
+
 def from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
     shape = _Shape(rows[:HEAD_LINES])
     first = shape.first_row(rows[:HEAD_LINES])
     last = len(rows) - shape.footer_rows(rows[first:])
+    footer_rows = sum(any(row) for row in rows[last:])
+    if later := _later_tables(rows, first, last, shape):
+        last = later[0][0]
     header_width = max(
         (len(row) for row in rows[max(0, first - 3) : first] if len(row) > 1), default=shape.width
     )
@@ -220,12 +291,68 @@ def from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
         rows[:first],
         columns,
         np.array(kept) + 1,
-        sum(any(row) for row in rows[last:]),
+        footer_rows,
         dot_is_usual,
+        unread=(f"{len(later)} further table{'s' * (len(later) > 1)}",) if later else (),
+        notes=(_tables_note(later, rows[:first]),) if later else (),
     )
 
 
-def from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
+def _own_calendars(rows: Rows) -> list[int]:
+    """The columns at which tables begin that stand side by side, each with its own dates."""
+    dated = [row for row in rows[:40] if any(map(is_date, row[:2]))][:8]
+    counts = Counter(k for row in dated for k, cell in enumerate(row) if is_date(cell))
+    starts = sorted(k for k, count in counts.items() if count > 2)
+    if len(starts) < 2 or len(set(np.diff(starts))) > 1 or starts[1] - starts[0] < 2:
+        return []
+    cells = [[row[k] for row in rows if k < len(row) and row[k].strip()] for k in starts]
+    headings = [[x for x in column[:6] if not is_date(x)] for column in cells]
+    dates = [column[len(own) :] for column, own in zip(cells, headings, strict=True)]
+    # A day of settlement has another heading, and the week that a row lies in repeats.
+    alike = len({re.sub(r"\W*\d+$", "", own[-1]) if own else "" for own in headings}) == 1
+    # Headings such as "AAPL date" and "AAPL close" pair off.
+    names = next(
+        (
+            row
+            for row in rows[:40]
+            if all(
+                own[-1:] == list(row[k : k + 1]) for k, own in zip(starts, headings, strict=True)
+            )
+        ),
+        (),
+    )
+    alike |= all(
+        k + 1 < len(names) and owner_of(names[k]) == owner_of(names[k + 1]) != "" for k in starts
+    )
+    distinct = all(len(set(column)) == len(column) for column in dates)
+    return starts if alike and distinct and any(x != dates[0] for x in dates) else []
+
+
+def tables_in(rows: Rows, dot_is_usual: bool) -> list[Cells]:
+    """The one table, or those that stand side by side."""
+    if not (starts := _own_calendars(rows)):
+        return [from_rows(rows, dot_is_usual)]
+    found = []
+    for start, stop in zip(starts, [*starts[1:], max(map(len, rows))], strict=True):
+        width = stop - start
+        cells = from_rows([[*row[start:stop], *[""] * width][:width] for row in rows], dot_is_usual)
+        *upper, headings = [x for x in map(_filled, cells.above) if x] or [[]]
+        own = headings[1] if len(headings) == 2 else f"column {start}"
+        found.append(cells._replace(title=upper[0][0] if upper else own))
+    return found
+
+
+def _check_unshifted(cells: Cells, rows: Rows) -> None:
+    """Between spaces an empty cell cannot be seen, and the cells after it would move left."""
+    counts = np.array([len(rows[line - 1]) for line in cells.lines])
+    if len(short := np.flatnonzero(counts < counts.max())):
+        raise InputError(
+            f"Line {cells.lines[short[0]]} has {counts[short[0]]} fields where others have "
+            f"{counts.max()}, and spaces cannot show which is missing. Write NA in its place."
+        )
+
+
+def from_text(text: str, separator: str | None, decimal: str | None) -> list[Cells]:
     if declared := re.match(r'"?sep=(.)"?.*\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     head = text[: 2**20].split("\n")[:HEAD_LINES]
@@ -239,9 +366,12 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> Cells:
         if len(text) > 2**18 and separator != " "
         else None
     )
-    cells = fast or from_rows(_split(text, separator), separator != ";")
-    single = separator == _NO_SEPARATOR
-    return cells._replace(form="text in one column" if single else f"text, split at {separator!r}")
+    rows = [] if fast else _split(text, separator)
+    tables = [fast] if fast else tables_in(rows, separator != ";")
+    if separator == " ":
+        _check_unshifted(tables[0], rows)
+    form = "text in one column" if separator == _NO_SEPARATOR else f"text, split at {separator!r}"
+    return [cells._replace(form=form) for cells in tables]
 
 
 def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | None:
@@ -255,6 +385,7 @@ def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | No
         len(rows) < len(head) - 1
         or len(ends) != len(foot)
         or footer == len(ends)
+        or sum(map(is_date, rows[first])) > 1
         or (first and len(rows[first - 1]) < shape.width)
     ):
         return None
@@ -265,6 +396,7 @@ def _from_regular_text(text: str, head: list[str], separator: str) -> Cells | No
     if (
         b"\n\n" in body
         or b"\n#" in body
+        or f"\n{separator * (shape.width - 1)}\n".encode() in body
         or (first and head[first - 1] and head[first - 1].encode() + b"\n" in body)
     ):
         return None

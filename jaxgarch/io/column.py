@@ -6,23 +6,24 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import InputError
+from jaxgarch.io.behaviour import wanders
+from jaxgarch.io.layout import Layout
 from jaxgarch.io.names import Role
 from jaxgarch.io.numbers import missing_codes
 from jaxgarch.io.options import PERIODS, ReadOptions
-from jaxgarch.io.table import Table
 from jaxgarch.labels import label_text
+from jaxgarch.notes import Note
 from jaxgarch.wording import keyword, option
 
 _SPLIT_RATIOS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100])
 
 
 def _infer_kind(values: np.ndarray, role: Role) -> str:
-    wanders = len(values) > 2 and np.diff(values).var() < values.var()
     if role == Role.RETURN and not (values.min() > 0 and len(values) > 20):
         return "returns"
-    if np.mean(values <= 0) > 0.15 and not wanders and role > Role.PRICE:
+    if np.mean(values <= 0) > 0.15 and not wanders(values) and role > Role.PRICE:
         return "returns"
-    if role <= Role.PRICE or wanders or len(values) < 30 or not np.ptp(values):
+    if role <= Role.PRICE or wanders(values) or len(values) < 30 or not np.ptp(values):
         return "prices"
     raise InputError(
         "The values are mostly positive but do not move like prices. "
@@ -54,7 +55,7 @@ def _date_range(index: pd.Index, options: ReadOptions) -> slice:
     return rows
 
 
-def _split_warning(returns: pd.Series, lines: np.ndarray) -> str | None:
+def _split_warning(returns: pd.Series, lines: np.ndarray) -> Note | None:
     size = np.abs(returns.to_numpy())
     if size.max() < 0.37:
         return None
@@ -70,11 +71,12 @@ def _split_warning(returns: pd.Series, lines: np.ndarray) -> str | None:
         f"{np.exp(size[k]):.3g} at line {lines[k]} ({label_text(returns.index[k])})" for k in jumps
     ]
     more = f" and {len(places) - 50} more" if len(places) > 50 else ""
-    return (
+    return Note(
+        "split",
         f"{returns.name} changes by a factor of {', '.join(places[:50])}{more}, which looks like "
         "an unadjusted split or a typing error. Use adjusted prices or a column of returns, or "
         f"keep to the dates on one side with {option('start')} or {option('end')}. "
-        "Deleting the row only moves the jump."
+        "Deleting the row only moves the jump.",
     )
 
 
@@ -84,20 +86,25 @@ def check_unrepeated(dates: pd.DatetimeIndex, lines: np.ndarray) -> None:
         row = same[0]
         raise InputError(
             f"The date {label_text(dates[row])} is on line {lines[row]} and again on line "
-            f"{lines[row + 1]}. Remove the duplicate rows."
+            f"{lines[row + 1]}. Keep one row for each date; if the file holds several series or "
+            "tables, give each a ticker or a file of its own."
         )
 
 
+def period_ends(dates: pd.DatetimeIndex, frequency: str) -> pd.Series:
+    """The last of the `dates` in each period, by period."""
+    return pd.Series(dates).groupby(dates.to_period(PERIODS[frequency])).max()
+
+
 def _resampled(
-    column: pd.Series, lines: np.ndarray, kind: str, frequency: str
+    column: pd.Series, lines: np.ndarray, kind: str, frequency: str, ends: pd.Series | None
 ) -> tuple[pd.Series, np.ndarray]:
     """Each period's last price or summed returns, and the line of its last row."""
     periods = column.index.to_period(PERIODS[frequency])
     last = ~periods.duplicated(keep="last")
-    if kind == "prices":
-        return column[last], lines[last]
-    sums = column.groupby(periods).sum().to_numpy()
-    return pd.Series(sums, column.index[last], name=column.name), lines[last]
+    values = column[last] if kind == "prices" else column.groupby(periods).sum()
+    labels = column.index[last] if ends is None else pd.DatetimeIndex(ends[periods[last]])
+    return pd.Series(values.to_numpy(), labels.rename("date"), name=column.name), lines[last]
 
 
 def _log_returns(column: pd.Series, lines: np.ndarray) -> pd.Series:
@@ -117,6 +124,18 @@ def _log_returns(column: pd.Series, lines: np.ndarray) -> pd.Series:
     return pd.Series(np.log(prices[1:] / prices[:-1]), column.index[1:], name=column.name)
 
 
+class Member(NamedTuple):
+    """One series of a file: a column, and in a long table the rows of one `ticker`."""
+
+    layout: Layout
+    position: int
+    ticker: str | None = None
+
+    @property
+    def rows(self) -> np.ndarray | slice:
+        return slice(None) if self.ticker is None else self.layout.tickers[self.ticker]
+
+
 class Reading(NamedTuple):
     """One column's returns, and how they came about.
 
@@ -127,40 +146,72 @@ class Reading(NamedTuple):
     returns: pd.Series
     kind: str
     description: str
-    cautions: list[str]
-    table: Table
-    position: int
+    cautions: list[Note]
+    member: Member
     values: pd.Series
     lines: np.ndarray
     missing_lines: np.ndarray
     merged: int
     outside: int
     reordered: bool
+    repeated_lines: np.ndarray
 
     @property
     def in_decimals(self) -> bool:
         """Whether the returns are known to be decimals."""
-        return self.kind == "prices" or self.table.in_percent(self.position)
+        return self.kind == "prices" or self.member.layout.table.in_percent(self.member.position)
 
 
-def read_column(table: Table, k: int, options: ReadOptions, ticker: str | None = None) -> Reading:
-    """One column's returns, from the rows of one `ticker` if given."""
-    own = slice(None) if ticker is None else table.tickers[ticker]
+def _with_codes_missing(member: Member, name: str | int) -> tuple[pd.Series, list[Note]]:
+    (layout, k, _), own, table = member, member.rows, member.layout.table
     values, lines = table.values(k)[own], table.cells.lines[own]
-    dates = None if table.dates is None else table.dates[own]
-    column = pd.Series(values, dates, name=ticker or table.title(k))
-    cautions = []
-    if (coded := missing_codes(values)).any():
-        column = column.mask(coded)
-        codes = ", ".join(f"{code:g}" for code in np.unique(values[coded]))
-        cautions.append(
-            f"{column.name} holds the missing-value code {codes} in {coded.sum():,} of its rows, "
-            f"first at line {lines[coded][0]}. They were skipped."
-        )
+    coded = missing_codes(values)
+    letters = table.letter_codes(k)[own] if np.isnan(values).any() else np.zeros_like(coded)
+    dates = None if layout.dates is None else layout.dates[own]
+    column = pd.Series(np.where(coded, np.nan, values), dates, name=name)
+    if not (either_kind := coded | letters).any():
+        return column, []
+    codes = [f"{code:g}" for code in np.unique(values[coded])]
+    codes += sorted(
+        set(table.texts(k).take(np.searchsorted(table.cells.lines, lines[letters])).to_pylist())
+    )
+    text = (
+        f"{name} holds the missing-value code {', '.join(codes)} in {either_kind.sum():,} of its "
+        f"rows, first at line {lines[either_kind][0]}. They were skipped."
+    )
+    return column, [Note("missing_codes", text)]
+
+
+def _copies(column: pd.Series) -> np.ndarray:
+    """The rows of a sorted column that repeat the one before, in date and in value."""
+    values, same_date = column.to_numpy(), np.diff(column.index.asi8) == 0
+    alike = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    return np.r_[False, same_date & alike]
+
+
+def read_column(
+    member: Member,
+    options: ReadOptions,
+    *,
+    in_panel: bool = False,
+    ends: pd.Series | None = None,
+    name: str | int | None = None,
+) -> Reading:
+    """One series' returns. `ends` labels the periods, where a panel's assets must share them.
+
+    In a panel, returns without dates are labelled by their row, so that rows stay together.
+    """
+    (layout, k, ticker), table = member, member.layout.table
+    column, cautions = _with_codes_missing(member, name or ticker or table.title(k))
+    lines = table.cells.lines[member.rows]
+    dates = None if layout.dates is None else column.index
     newest_first = False
     if dates is not None and not dates.is_monotonic_increasing:
         order, newest_first = np.argsort(dates.asi8, kind="stable"), True
         column, lines = column.iloc[order], lines[order]
+    copied = lines[:0]
+    if dates is not None and (in_panel or ticker) and (copies := _copies(column)).any():
+        column, lines, copied = column[~copies], lines[~copies], lines[copies]
     every_date, every_line = column.index, lines
     missing = column.isna().to_numpy()
     if missing.any():
@@ -170,10 +221,11 @@ def read_column(table: Table, k: int, options: ReadOptions, ticker: str | None =
             f"The column {table.title(k)} has {len(column)} values, too few for a series. "
             f"Choose another with {keyword('column')}."
         )
-    kind = options.get("kind") or _infer_kind(column.to_numpy(), table.roles[k])
+    kind = options.get("kind") or layout.kind_of_the_rest(k)
+    kind = kind or _infer_kind(column.to_numpy(), layout.role(k))
     if (frequency := options.get("frequency")) is not None:
         _date_range(column.index, options)
-        column, lines = _resampled(column, lines, kind, frequency)
+        column, lines = _resampled(column, lines, kind, frequency, ends)
     rows = _date_range(column.index, options)
     rows = slice(max(0, rows.start - (kind == "prices")), rows.stop)
     if dates is not None:
@@ -188,7 +240,7 @@ def read_column(table: Table, k: int, options: ReadOptions, ticker: str | None =
     if kind == "prices":
         returns = _log_returns(column, lines)
         warning = _split_warning(returns, lines[1:])
-    if dates is None:
+    if dates is None and not in_panel:
         returns = returns.reset_index(drop=True)
 
     what = f"{frequency} {kind}" if frequency else kind
@@ -203,7 +255,11 @@ def read_column(table: Table, k: int, options: ReadOptions, ticker: str | None =
         parts.append("sorted oldest first")
     if table.in_percent(k):
         parts.append("percentages as decimals")
-    skipped = {"missing": int(missing.sum()), "footer": table.cells.footer_rows}
+    skipped = {
+        "missing": int(missing.sum()),
+        "repeated": len(copied),
+        "footer": table.cells.footer_rows,
+    }
     parts += [
         f"{count:,} {what} row{'s' * (count > 1)} skipped"
         for what, count in skipped.items()
@@ -212,5 +268,14 @@ def read_column(table: Table, k: int, options: ReadOptions, ticker: str | None =
     cautions += filter(None, [warning])
     left_out = (every_line[missing], merged, outside)
     return Reading(
-        returns, kind, ", ".join(parts), cautions, table, k, column, lines, *left_out, newest_first
+        returns,
+        kind,
+        ", ".join(parts),
+        cautions,
+        member,
+        column,
+        lines,
+        *left_out,
+        newest_first,
+        copied,
     )

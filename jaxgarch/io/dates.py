@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -84,22 +85,37 @@ def _are_early_epochs(cells: Sequence[str]) -> bool:
     return bool(steps.any() and (steps % 60 == 0).all() and np.abs(values).max() > 1e5)
 
 
+def is_ordered(values: np.ndarray) -> bool:
+    """Whether nearly all steps go one way, as those of dates do, even in a long table."""
+    steps = np.diff(values)
+    steps = steps[steps != 0]
+    return bool(len(steps) and max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9)
+
+
 def is_date_number(cells: Sequence[str], named: bool) -> bool:
     """Whether integers are YYYYMMDD, YYYYMM or epochs; under a date's name, years or Excel days."""
+
+    def written_as(*patterns: str) -> bool:
+        return any(all(re.fullmatch(x, cell.strip()) for cell in cells) for x in patterns)
+
+    if not cells or (named and _are_early_epochs(cells)):
+        return bool(cells)
     month = r"(18|19|20)\d\d(0[1-9]|1[0-2])"
-    patterns = [rf"{month}([0-2]\d|3[01])?", r"(\d{9,10}|\d{12,13}|\d{15,16}|\d{18,19})(\.0*)?"]
-    patterns += [r"(18|19|20)\d\d", r"[1-7]\d{4}(\.\d+)?"] * named
-    if named and _are_early_epochs(cells):
-        return True
-    if not cells or not any(
-        all(re.fullmatch(pattern, cell.strip()) for cell in cells) for pattern in patterns
-    ):
+    if written_as(rf"{month}([0-2]\d|3[01])?", r"(\d{9,10}|\d{12,13}|\d{15,16}|\d{18,19})(\.0*)?"):
+        return named or is_ordered(np.array(cells, float))
+    if not named or not written_as(r"(18|19|20)\d\d", r"[1-7]\d{4}(\.\d+)?"):
         return False
-    steps = np.diff([float(cell) for cell in cells])
-    return named or bool(len(steps) and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9)
+    # The prices of an asset called DAY can be of this size too, but they wander.
+    values = np.array(cells, float)
+    return is_ordered(values) or not np.ptp(values) or _are_whole_days(values)
 
 
-def _from_numbers(cells: pa.Array, example: str) -> pd.DatetimeIndex | None:
+def _are_whole_days(values: np.ndarray) -> bool:
+    """Whether Excel days in any order miss two days of the week, as trading days do."""
+    return len(values) > 20 and not (values % 1).any() and len(np.unique(values % 7)) <= 5
+
+
+def _from_numbers(cells: pa.Array, example: str, epoch: str) -> pd.DatetimeIndex | None:
     if not re.fullmatch(r"-?\d+(\.\d*)?", example):
         return None
     digits, middle = len(example.partition(".")[0]), len(cells) // 2
@@ -109,7 +125,7 @@ def _from_numbers(cells: pa.Array, example: str) -> pd.DatetimeIndex | None:
     readable = pc.match_substring_regex(cells, r"^-?\d+(\.\d*)?$")
     values = pc.cast(pc.if_else(readable, cells, None), pa.float64()).to_numpy(zero_copy_only=False)
     if digits == 5 and not early:
-        return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
+        return pd.to_datetime(values, unit="D", origin=epoch).round("s")
     # The unit is the largest of seconds, milli-, micro- and nanoseconds that stays before 2286.
     thousands = np.searchsorted([1e10, 1e13, 1e16], np.nanmax(np.abs(values)))
     # Close to 1970 the size says little, but seconds are not all multiples of 60,000.
@@ -150,7 +166,29 @@ def _with_format(text: pd.Series, day_format: str, has_clock: bool) -> pd.Dateti
             found[open_rows] = pd.to_datetime(
                 text[open_rows], format=day_format + clock, errors="coerce"
             )
-    return pd.DatetimeIndex(found)
+    dates = pd.DatetimeIndex(found)
+    return _in_their_century(dates) if "%y" in day_format and not dates.hasnans else dates
+
+
+def _moved(dates: pd.DatetimeIndex, years: np.ndarray) -> pd.DatetimeIndex:
+    """The same days and times, in these years."""
+    months = (12 * (years - 1970) + dates.month.to_numpy() - 1).astype("datetime64[M]")
+    within = dates.to_numpy() - dates.to_numpy().astype("datetime64[M]")
+    return pd.DatetimeIndex(months + within)
+
+
+def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Two-digit years, so that the rows keep their order and do not end in the future."""
+    latest, years = pd.Timestamp.now().year + 1, dates.year.to_numpy(int)
+    unbroken = np.unwrap(years, period=100)
+    if len(set(np.sign(np.diff(unbroken))) - {0}) > 1 and np.ptp(unbroken) >= 100:
+        # Stacked series start again, which says nothing of the century.
+        return _moved(dates, latest - (latest - years) % 100)
+    past = _moved(dates, unbroken - 100 * -((latest - unbroken.max()) // 100))
+    later = _moved(past, past.year.to_numpy(int) + 100)
+    # A schedule of future trading days would fall on Sundays a century earlier.
+    sundays = [(x.day_of_week == 6).mean() for x in (past, later)]
+    return later if sundays[0] > 0.1 and not sundays[1] and len(dates) > 20 else past
 
 
 def _from_text(cells: pa.Array, example: str, day_first: bool | None) -> pd.DatetimeIndex:
@@ -184,25 +222,32 @@ def _from_text(cells: pa.Array, example: str, day_first: bool | None) -> pd.Date
     return readings[0]
 
 
-def parse_dates(cells: pa.Array, day_first: bool | None) -> pd.DatetimeIndex:
-    """Dates without a zone, NaT where unreadable.
+class Dates(NamedTuple):
+    """`local_days` are given where offsets made `times` UTC, in case each series has one a day."""
 
-    Times with an offset become UTC, unless there is one row a day: then the local date is the date.
+    times: pd.DatetimeIndex
+    local_days: pd.DatetimeIndex | None = None
+
+
+def parse_dates(cells: pa.Array, day_first: bool | None, epoch: str) -> Dates:
+    """Dates without a zone, NaT where unreadable. A count of days starts at `epoch`.
+
+    Times with an offset become UTC, unless there is one time a day: then the local date counts.
     """
     cells = pc.utf8_trim_whitespace(cells)
     example = cells[len(cells) // 2].as_py()
-    if (found := _from_numbers(cells, example)) is not None:
-        return found
+    if (found := _from_numbers(cells, example, epoch)) is not None:
+        return Dates(found)
     if not re.search(rf"{_CLOCK}{_ZONE}$", example):
-        return _from_text(cells, example, day_first)
+        return Dates(_from_text(cells, example, day_first))
     parts = pc.extract_regex(
         cells,
         r"^(?P<local>.*?)(?: ?(?:Z|(?:UTC|GMT)?(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?|"
         r"[A-Z]{3,4}))$",
     )
     local = _from_text(pc.coalesce(pc.struct_field(parts, "local"), cells), example, day_first)
-    if local.normalize().is_unique:
-        return local.normalize()
+    if local.unique().normalize().is_unique:
+        return Dates(local.normalize())
     sign, hours, minutes = (
         pc.struct_field(parts, name).fill_null("") for name in ("sign", "hours", "minutes")
     )
@@ -210,4 +255,5 @@ def parse_dates(cells: pa.Array, day_first: bool | None) -> pd.DatetimeIndex:
         pc.cast(pc.utf8_lpad(x, 2, "0"), pa.int64()).to_numpy() for x in (hours, minutes)
     )
     east = np.where(pc.equal(sign, "-").to_numpy(zero_copy_only=False), -1, 1)
-    return local - pd.to_timedelta(east * (60 * hours + minutes), unit="min")
+    offsets = pd.to_timedelta(east * (60 * hours + minutes), unit="min")
+    return Dates(local - offsets, local.normalize())

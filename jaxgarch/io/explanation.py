@@ -29,15 +29,16 @@ def _at_lines(lines: np.ndarray, what: str) -> list[str]:
 
 
 def _column(reading: Reading) -> str:
-    table, k = reading.table, reading.position
+    table, k = reading.member.layout.table, reading.member.position
     text = f"{table.title(k)!r}, at position {k}"
-    text += f", in the rows of {reading.returns.name}" * bool(table.tickers)
+    text += f", in the rows of {reading.member.ticker}" * bool(reading.member.ticker)
+    text += f", in {table.cells.title}" * bool(table.cells.title)
     others = [j for j in range(len(table.names)) if j != k and j not in table.date_columns]
     return text + (f". The others are {table.listed(others)}" if others else "")
 
 
 def _dates(reading: Reading) -> str:
-    table, index = reading.table, reading.values.index
+    table, index = reading.member.layout.table, reading.values.index
     if not table.date_columns:
         return "none found, so the rows are taken as oldest first"
     return (
@@ -59,12 +60,13 @@ def _units(reading: Reading) -> str:
 
 
 def _skipped(reading: Reading) -> str:
-    cells = reading.table.cells
+    cells = reading.member.layout.table.cells
     between = np.setdiff1d(np.arange(cells.lines[0], cells.lines[-1]), cells.lines)
     parts = [
         *_rows(len(cells.above), "of headings above the data"),
         *_at_lines(between, "of blanks, comments or repeated headers"),
         *_at_lines(reading.missing_lines, "with no value"),
+        *_at_lines(reading.repeated_lines, "repeated"),
         *_rows(reading.merged, "merged by resampling"),
         *_rows(reading.outside, "outside the date range"),
         *_rows(cells.footer_rows, "below the data"),
@@ -74,13 +76,13 @@ def _skipped(reading: Reading) -> str:
 
 def _ends(reading: Reading) -> str:
     """The first and last rows, as written and as understood."""
-    table, values = reading.table, reading.values
+    table, values = reading.member.layout.table, reading.values
     places = np.arange(len(values))
     places = np.union1d(places[:_ROWS_AT_EACH_END], places[-_ROWS_AT_EACH_END:])
     rows, spare = [], len(values) - len(reading.returns)
     for place in places:
         row = int(np.searchsorted(table.cells.lines, reading.lines[place]))
-        columns = (*table.date_columns, reading.position)
+        columns = (*table.date_columns, reading.member.position)
         written = [table.cells.columns[k][row].as_py().strip() for k in columns]
         rows.append(
             {
@@ -99,7 +101,7 @@ def _ends(reading: Reading) -> str:
 
 def explanation(reading: Reading) -> str:
     facts = {
-        "Format": reading.table.cells.form,
+        "Format": reading.member.layout.table.cells.form,
         "Column": _column(reading),
         "Dates": _dates(reading),
         "Units": _units(reading),

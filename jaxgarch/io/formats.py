@@ -14,8 +14,10 @@ from jaxgarch.errors import InputError
 from jaxgarch.io.cells import Cells, from_text
 from jaxgarch.io.source import check_size, decode, is_workbook
 from jaxgarch.io.workbooks import OLD_WORKBOOK, from_workbook
+from jaxgarch.io.zones import zone_from
 
 _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00")
+_STATA_EPOCH = "1960-01-01"
 
 
 def _as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray | None:
@@ -28,16 +30,29 @@ def _as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray | None
         column = pa.chunked_array([pa.array(periods.to_timestamp().as_unit("s"))])
     with suppress(pa.ArrowException):
         return column.cast(pa.string()).fill_null("")
-    return None
+    return _local_times(field, column) if pa.types.is_timestamp(field.type) else None
+
+
+def _local_times(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Times in a zone that Arrow cannot look up, though Python may."""
+    if (zone := zone_from(field.type.tz)) is None:
+        raise InputError(
+            f"The column {field.name} is in the time zone {field.type.tz!r}, which is not known "
+            "here, so its dates cannot be told. Save it with a zone such as UTC, or with none."
+        )
+    instants = pd.DatetimeIndex(column.cast(pa.timestamp(field.type.unit)).to_numpy(), tz="UTC")
+    texts = instants.tz_convert(zone).strftime("%Y-%m-%d %H:%M:%S%z").fillna("")
+    return pa.chunked_array([pa.array(list(texts), pa.string())])
 
 
 def _from_columns(table: pa.Table) -> Cells:
-    texts = map(_as_text, table.schema, table.columns)
-    kept = [pair for pair in zip(table.column_names, texts, strict=True) if pair[1] is not None]
+    texts = list(zip(table.column_names, map(_as_text, table.schema, table.columns), strict=True))
+    kept = [(name, column) for name, column in texts if column is not None]
     if not len(table) or not kept:
         raise InputError("It is empty.")
     names = [re.sub(r"^__index_level_\d+__$", "", name) for name, _ in kept]
-    return Cells([names], [column for _, column in kept], 1 + np.arange(len(table)), 0, True)
+    columns, unread = [x for _, x in kept], tuple(name for name, x in texts if x is None)
+    return Cells([names], columns, 1 + np.arange(len(table)), 0, True, unread=unread)
 
 
 def _from_parquet(content: bytes) -> Cells:
@@ -51,13 +66,30 @@ def _from_parquet(content: bytes) -> Cells:
         raise InputError(f"The Parquet file is truncated or damaged ({error}).") from None
 
 
+def _labelled(content: bytes, codes: pd.Series) -> pd.Series:
+    """The column's labels, if each of its numbers has one of its own, as encoded tickers do."""
+    if codes.dtype.kind in "iuf" and 2 * codes.nunique() <= len(codes) and not (codes % 1).any():
+        # pandas refuses labels that repeat.
+        with suppress(ValueError):
+            labels = pd.read_stata(io.BytesIO(content), columns=[codes.name]).iloc[:, 0]
+            if all(isinstance(x, str) for x in labels.dropna().unique()):
+                return labels.astype(object)
+    return codes
+
+
 def _from_stata(content: bytes) -> Cells:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            table = pa.Table.from_pandas(pd.read_stata(io.BytesIO(content)), preserve_index=False)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as file,
+        ):
+            frame = file.read()
+            if file.value_labels():
+                frame = pd.DataFrame({name: _labelled(content, x) for name, x in frame.items()})
+            table = pa.Table.from_pandas(frame, preserve_index=False)
     except Exception as error:
         raise InputError(f"The Stata file is truncated or damaged ({error}).") from None
-    return _from_columns(table)
+    return _from_columns(table)._replace(epoch=_STATA_EPOCH)
 
 
 def _records_in(document: object) -> list[dict[str, object]]:
@@ -101,14 +133,17 @@ def read_cells(
     decimal: str | None,
     encoding: str | None,
     sheet: str | None,
-) -> Cells:
+) -> list[Cells]:
+    """The file's tables: one, or a workbook's sheets, or several that stand side by side."""
     if content.startswith(b"PAR1"):
-        return _from_parquet(content)._replace(form="Parquet")
+        return [_from_parquet(content)._replace(form="Parquet")]
     if _STATA.match(content):
-        return _from_stata(content)._replace(form="Stata")
+        return [_from_stata(content)._replace(form="Stata")]
     if is_workbook(content) or content.startswith(OLD_WORKBOOK):
-        return from_workbook(content, sheet, decimal)._replace(form="an Excel workbook")
+        return [
+            x._replace(form="an Excel workbook") for x in from_workbook(content, sheet, decimal)
+        ]
     text = decode(content, encoding)
     if re.match(r"\s*(\{|\[\s*[\[{\]]|\[\n)", text[:2000]):
-        return _from_json(text)._replace(form="JSON records")
+        return [_from_json(text)._replace(form="JSON records")]
     return from_text(text, separator, decimal)

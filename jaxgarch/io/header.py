@@ -1,8 +1,11 @@
 """Which of the rows above the data name the columns."""
 
+import re
+from itertools import accumulate, pairwise
+
 from jaxgarch.io.cells import Rows
 from jaxgarch.io.dates import is_date
-from jaxgarch.io.names import Role, role_of
+from jaxgarch.io.names import Role, could_be_a_ticker, owner_of, role_of
 
 
 def header_rows(above: Rows, width: int, last_is_filled: bool) -> list[list[str]]:
@@ -13,6 +16,10 @@ def header_rows(above: Rows, width: int, last_is_filled: bool) -> list[list[str]
         ([""] + row if len(row) == width - 1 > 0 and last_is_filled else row + [""] * width)[:width]
         for row in rows
     ]
+
+
+def _this_or_last(last: str, cell: str) -> str:
+    return cell or last
 
 
 def column_names(
@@ -30,13 +37,23 @@ def column_names(
     while rows and not any(rows[-1]):
         rows.pop()
     rows = rows[max((k + 1 for k, row in enumerate(rows) if not any(row)), default=0) :]
+    for k, (row, below) in enumerate(pairwise(rows)):
+        # A merged heading stands over the first of its columns only.
+        if numeric and row[numeric[0]] and covers(below) and not tells_apart(below):
+            spread = list(accumulate(row, _this_or_last))
+            if len({(spread[j], below[j]) for j in numeric}) == len(numeric):
+                rows[k] = spread
     if not (rows := list(filter(covers, rows))):
         return [""] * width, [""] * width
 
-    def merit(k: int) -> tuple[bool, bool, int]:
-        known = any(role_of(rows[k][j]) <= Role.RETURN and len(rows[k][j]) < 30 for j in numeric)
+    def merit(k: int) -> tuple[int, bool, int]:
+        known = [rows[k][j] for j in numeric if len(rows[k][j]) < 30]
+        known = [x for x in known if role_of(x) <= Role.OTHER and role_of(x) != Role.UNKNOWN]
+        # A row of assets may hold a PX or a T. Rowe Price, but a row of fields holds more such.
+        fields = sum(1 if owner_of(x) or could_be_a_ticker(x) else 2 for x in known)
+        fields *= any(role_of(x) <= Role.RETURN for x in known)
         dated = any(role_of(cell) == Role.DATE and len(cell) < 20 for cell in rows[k])
-        return known, dated, k if known or dated else -k
+        return fields, dated, k if fields or dated else -k
 
     best = max(range(len(rows)), key=merit)
     names = rows[best]
@@ -47,5 +64,5 @@ def column_names(
             names = [title[k] if k in numeric else "" for k in range(width)]
     others = [row for row in rows if row is not names and len({row[k] for k in numeric}) > 1]
     if tells_apart(names) or not others:
-        return [name.lstrip("# ") for name in names], [""] * width
+        return [re.sub(r"^#(?!\d) *", "", names[0]), *names[1:]], [""] * width
     return names, [label if k in numeric else "" for k, label in enumerate(others[0])]

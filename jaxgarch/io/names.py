@@ -60,7 +60,7 @@ _DATE = _words(
     "date dates datetime time timestamp day month year period datum zeit fecha data "
     "dia tarih дата 日付 日期 날짜 dtyyyymmdd caldt unix epoch"
 )
-_SYMBOL = _words("symbol ticker tic isin permno instrument stock name code")
+_SYMBOL = _words("symbol ticker tic isin permno instrument stock name code id")
 DATE_PARTS = (
     _words("year yr yyyy y jahr année año ano anno год 年"),
     _words("month mon mo mm m monat mois mes mese месяц 月"),
@@ -68,10 +68,12 @@ DATE_PARTS = (
     _words("hour hr hh"),
     _words("minute min"),
 )
+_LONGEST_TICKER = 4
 _ALL = _ADJUSTED | _CLOSE | _PRICE | _RETURN | _OTHER | _DATE
 
 
 def role_of(name: str) -> Role:
+    """What the name suggests. It decides nothing until the values agree."""
     words = set(fold(name).split())
     for role, known in ((Role.DATE, _DATE), (Role.RETURN, _RETURN), (Role.OTHER, _OTHER)):
         # A total return index is a price.
@@ -83,6 +85,16 @@ def role_of(name: str) -> Role:
         if words & known:
             return role
     return Role.UNKNOWN
+
+
+def owner_of(name: str) -> str:
+    """What a name says beside a field: "aapl" for AAPL.Close, and nothing for Adj Close."""
+    return " ".join(word for word in fold(name).split() if word not in _ALL)
+
+
+def could_be_a_ticker(name: str) -> bool:
+    """PX, LOW and NAV are assets as well as fields."""
+    return name.isupper() and len(name) <= _LONGEST_TICKER
 
 
 def known_words(text: str) -> int:

@@ -1,7 +1,7 @@
 """Numbers as people write them: decimal commas, thousands marks, currency and percent signs."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -57,6 +57,16 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
 
+def are_missing(cells: pa.Array) -> np.ndarray:
+    folded = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+    return pc.is_in(folded, pa.array(MISSING)).to_numpy(zero_copy_only=False)
+
+
+def currency_of(cell: str) -> str:
+    found = re.search(_CURRENCY, cell.strip())
+    return found[0] if found else ""
+
+
 def is_number(cell: str) -> bool:
     # A space inside a number must group thousands, or whole rows would pass for numbers.
     spaced = re.search(r"\d\s+[-+]?(?!\d{3}(\D|$))\d|[.,]\d+\s+[-+]?\d|\d\t", cell.strip())
@@ -81,16 +91,14 @@ def decimal_evidence(cells: Iterable[str]) -> set[str]:
     return found
 
 
-def decimal_mark(own: list[str], neighbours: Iterable[str], dot_is_usual: bool) -> str:
-    """Decide from the column, then from the other columns. `dot_is_usual` settles 1.234 alone."""
+def decimal_mark(own: list[str], neighbours: Callable[[], set[str]], dot_is_usual: bool) -> str:
+    """Decide from the column, then from the file's evidence. `dot_is_usual` settles 1.234 alone."""
     marked = [cell for cell in own if is_number(cell) and re.search("[.,]", cell)]
+    evidence = decimal_evidence(own) or neighbours()
+    if len(evidence) == 1:
+        return min(evidence)
     if not marked:
         return "."
-    for evidence in map(decimal_evidence, (own, neighbours)):
-        if len(evidence) == 1:
-            return evidence.pop()
-        if evidence:
-            break
     uniform = all("." in cell and "," not in cell for cell in own if is_number(cell))
     if dot_is_usual and uniform:
         return "."
@@ -110,7 +118,7 @@ def parse_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray
         except pa.ArrowInvalid:
             pass
     cells = pc.utf8_trim_whitespace(cells)
-    missing = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)).to_numpy(zero_copy_only=False)
+    missing = are_missing(cells)
     percent = pc.match_substring(cells, "%").to_numpy(zero_copy_only=False)
     text = pc.replace_substring(cells, ",", ".") if decimal == "," else cells
     plain = pc.and_(

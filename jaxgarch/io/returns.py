@@ -1,32 +1,35 @@
 """Reading returns from the files that people download."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.resources import files
-from itertools import product
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import InputError, warn
-from jaxgarch.io.column import Reading, check_unrepeated, read_column
+from jaxgarch.io.cells import HEAD_LINES
+from jaxgarch.io.column import Member, Reading, check_unrepeated, read_column
 from jaxgarch.io.formats import read_cells
+from jaxgarch.io.layout import Layout
 from jaxgarch.io.numbers import missing_codes
 from jaxgarch.io.options import PERIODS, ReadOptions
 from jaxgarch.io.source import Source, read_bytes, source_name
-from jaxgarch.io.table import Table, all_series
-from jaxgarch.labels import label_text
+from jaxgarch.io.table import Table
+from jaxgarch.labels import listing
 from jaxgarch.limits import check_choice, check_keywords
-from jaxgarch.wording import keyword, option
+from jaxgarch.notes import Note
+from jaxgarch.wording import either, keyword, offered, option
 
 _EXAMPLE = "WTI crude oil spot price (US Energy Information Administration)"
+_MOST_LISTED = 8
 
 
 @contextmanager
-def _opened(source: Source, options: ReadOptions) -> Iterator[Table]:
-    """The file's table. Any mistake is reported under the file's name."""
+def opened(source: Source, options: ReadOptions) -> Iterator[list[Layout]]:
+    """The file's tables. Any mistake is reported under the file's name."""
     check_keywords(options, ReadOptions)
     given: dict[str, Any] = dict(options)
     for name, choices in (
@@ -42,23 +45,53 @@ def _opened(source: Source, options: ReadOptions) -> Iterator[Table]:
             f"{option('separator')} must be one character or 'tab', not {separator!r}."
         )
     try:
-        cells = read_cells(
+        tables = read_cells(
             read_bytes(source),
             separator=separator,
             **{x: given.get(x) for x in ("decimal", "encoding", "sheet")},
         )
-        yield Table(cells, given.get("decimal"), given.get("day_first"))
+        yield [Layout(Table(x, given.get("decimal"), given.get("day_first"))) for x in tables]
     except InputError as error:
         raise InputError(f"{source_name(source)}: {error}") from None
 
 
-def _announce(
-    result: pd.Series | pd.DataFrame, source: Source, description: str, cautions: list[str]
-) -> None:
-    result.attrs["description"] = f"Read {source_name(source)}: {description}."
+def _repeated_rows(readings: Sequence[Reading]) -> list[Note]:
+    lines = np.unique(np.concatenate([reading.repeated_lines for reading in readings]))
+    if not len(lines):
+        return []
+    tickers = [x.member.ticker for x in readings if len(x.repeated_lines) and x.member.ticker]
+    text = (
+        f"A row is repeated, with the same date and value, at line{'s' * (len(lines) > 1)} "
+        f"{listing(lines)}{f' ({listing(tickers)})' if tickers else ''}. Each such duplicate was "
+        "left out."
+    )
+    return [Note("repeated_rows", text)]
+
+
+def announce(
+    result: pd.Series | pd.DataFrame,
+    source: Source,
+    description: str,
+    readings: Sequence[Reading],
+    taken: Mapping[Layout, set[int]],
+    more: Sequence[Note] = (),
+) -> list[Note]:
+    """Say what was read and what was left out, and warn. Gives the notes of the whole file."""
+    parts, left_out, notes = [description], list[str](), _repeated_rows(readings)
+    for layout, columns in taken.items():
+        table = layout.table
+        parts += layout.stacks.remarks if layout.stacks else []
+        left_out += [str(table.title(k)) for k in layout.left_out(columns)]
+        left_out += table.cells.unread
+        notes += [*table.cells.notes, *layout.order_notes()]
+    if left_out := list(dict.fromkeys(left_out)):
+        parts.append(f"left out: {listing(left_out, _MOST_LISTED)}")
+    result.attrs["description"] = f"Read {source_name(source)}: {'; '.join(parts)}."
+    result.attrs["left_out"] = left_out
     logging.getLogger("jaxgarch").info(result.attrs["description"])
-    for caution in cautions:
-        warn(caution)
+    for note in (*notes, *more, *(note for reading in readings for note in reading.cautions)):
+        warn(note)
+    return [*notes, *more]
 
 
 def read_returns(
@@ -68,6 +101,7 @@ def read_returns(
 
     Prices become decimal log returns, and returns pass through unchanged.
     `attrs["description"]` says what was taken, and `attrs["kind"]` what the column held.
+    `attrs["left_out"]` lists the file's other columns.
 
     Args:
         path: CSV, TSV, JSON records, Excel, Stata or Parquet, plain or compressed; an open file;
@@ -78,98 +112,94 @@ def read_returns(
     return series_reading(path, column, options).returns
 
 
-def series_reading(path: Source, column: str | int | None, options: ReadOptions) -> Reading:
-    with _opened(path, options) as table:
-        ticker = str(column) if str(column) in table.tickers else None
-        if len(table.tickers) > 1 and ticker is None:
-            raise table.stacking_error()
-        chosen = table.series() if column is None or ticker else [table.find(column)]
-        chosen = [k for k in chosen if table.varies(k)] or chosen
-        if len(chosen) > 1:
-            raise InputError(
-                f"It holds several series: {table.listed(chosen)}. "
-                f"Choose one with {keyword('column')}, "
-                f"or fit them all with {all_series()}."
-            )
-        reading = read_column(table, chosen[0], options, ticker)
-    reading.returns.attrs["kind"] = reading.kind
-    _announce(reading.returns, path, reading.description, reading.cautions)
-    return reading
+def _all_series() -> str:
+    """How the caller asks for every series of a file."""
+    return either("read_panel", "--all" if offered("every") else "jaxgarch fit --all")
 
 
-def _panel_members(
-    table: Table, columns: Sequence[str | int] | None
-) -> Iterator[tuple[str | int, int, str | None]]:
-    """Each series' name, column and ticker."""
-    tickers = [str(x) for x in columns or () if str(x) in table.tickers]
-    named = [x for x in columns or () if str(x) not in table.tickers]
-    chosen = (
-        table.series() if columns is None or (tickers and not named) else map(table.find, named)
+def _one_table(layouts: list[Layout], column: str | int | None) -> tuple[Layout, str | int | None]:
+    """The table that is meant, and what is left of `column`, which may have named it."""
+    if titled := [x for x in layouts if len(layouts) > 1 and x.table.cells.title == column]:
+        return titled[0], None
+    sizes = [min(len(x.table.cells.lines), HEAD_LINES) for x in layouts]
+    large = [x for x, size in zip(layouts, sizes, strict=True) if size > max(sizes) / 4]
+    if len(large) > 1:
+        large = [x for x in large if column in x.table.names] or large
+    if len(large) > 1:
+        choose = keyword("sheet" if "workbook" in large[0].table.cells.form else "column")
+        raise InputError(
+            f"It holds {len(large)} tables of data: "
+            f"{listing((x.table.cells.title for x in large), 12)}. Choose one with {choose}, or "
+            f"read them all with {_all_series()}."
+        )
+    return large[0], column
+
+
+def _stacking_error(layout: Layout) -> InputError:
+    assert layout.stacks is not None
+    table, ((first, _), (second, rows), *_) = layout.table, layout.tickers.items()
+    return InputError(
+        f"Several series are stacked in one column: {table.title(layout.stacks.name_column)} "
+        f"changes from {first} to {second} at line {table.cells.lines[rows[0]]}. Choose a ticker "
+        f"with {keyword('column')}, or read them all with {_all_series()}."
     )
-    if not table.tickers:
-        for k in chosen:
-            yield (table.labels[k] if columns is None else "") or table.title(k), k, None
-        return
-    chosen = list(chosen)
-    for ticker, k in product(tickers or table.tickers, chosen):
-        yield ticker if len(chosen) == 1 else f"{ticker} {table.title(k)}", k, ticker
+
+
+def _one_member(layout: Layout, column: str | int | None) -> Member:
+    table, ticker = layout.table, None if column is None else layout.ticker(column)
+    if layout.stacks and ticker is None:
+        raise _stacking_error(layout)
+    series, principal, _ = layout.choice
+    if column is not None and ticker is None:
+        return Member(layout, table.find(column, series))
+    chosen = series if principal is None else [principal]
+    if len(chosen := [k for k in chosen if table.varies(k)] or chosen) > 1:
+        raise InputError(
+            f"It holds several series: {table.listed(chosen)}. "
+            f"Choose one with {keyword('column')}, "
+            f"or fit them all with {_all_series()}."
+        )
+    return Member(layout, chosen[0], ticker)
+
+
+def series_reading(path: Source, column: str | int | None, options: ReadOptions) -> Reading:
+    with opened(path, options) as layouts:
+        layout, column = _one_table(layouts, column)
+        reading = read_column(member := _one_member(layout, column), options)
+    reading.returns.attrs["kind"] = reading.kind
+    others = [x.table.cells.title for x in layouts if x is not layout]
+    description = (
+        reading.description
+        + f"; of {layout.table.cells.title}, not {listing(others)}" * bool(others)
+    )
+    # A caller who named the column has left the others out.
+    taken = (
+        {member.position}
+        if column is None or member.ticker
+        else set(range(len(layout.table.names)))
+    )
+    notes = announce(reading.returns, path, description, [reading], {layout: taken})
+    return reading._replace(cautions=[*notes, *reading.cautions])
 
 
 def read_columns(
     path: Source, names: Sequence[str], **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
     """The named columns as they stand, oldest first."""
-    with _opened(path, options) as table:
-        if len(table.tickers) > 1:
-            raise table.stacking_error()
-        values = {name: table.values(table.find(name)) for name in names}
+    with opened(path, options) as layouts:
+        layout = _one_table(layouts, names[0])[0]
+        if layout.stacks:
+            raise _stacking_error(layout)
+        table, dates = layout.table, layout.dates
+        values = {name: table.values(table.find(name, layout.choice.series)) for name in names}
         found = pd.DataFrame(
-            {name: np.where(missing_codes(x), np.nan, x) for name, x in values.items()}, table.dates
+            {name: np.where(missing_codes(x), np.nan, x) for name, x in values.items()}, dates
         )
-        if table.dates is None:
+        if dates is None:
             return found
-        order = np.argsort(table.dates.asi8, kind="stable")
-        check_unrepeated(table.dates[order], table.cells.lines[order])
+        order = np.argsort(dates.asi8, kind="stable")
+        check_unrepeated(dates[order], table.cells.lines[order])
         return found.iloc[order]
-
-
-def read_panel(
-    path: Source, *, columns: Sequence[str | int] | None = None, **options: Unpack[ReadOptions]
-) -> pd.DataFrame:
-    """Read every series of a file, as a DataFrame of returns with NaN where one has no value.
-
-    A long table gives a series for each ticker, and `columns` may name tickers too.
-    A column that cannot be read is left as NaN, with a warning, and `attrs["faults"]` says why.
-    """
-    return panel_readings(path, columns, options)[0]
-
-
-def panel_readings(
-    path: Source, columns: Sequence[str | int] | None, options: ReadOptions
-) -> tuple[pd.DataFrame, dict[str | int, Reading]]:
-    """The panel, and the reading of each column that could be read."""
-    names: dict[str | int, None] = {}
-    readings, faults = {}, {}
-    with _opened(path, options) as table:
-        for name, k, ticker in _panel_members(table, columns):
-            name = f"{name} ({k})" if name in names else name
-            names[name] = None
-            try:
-                readings[name] = read_column(table, k, options, ticker)
-            except InputError as error:
-                faults[name] = str(error)
-        if not readings:
-            raise InputError(next(iter(faults.values()), "No columns were chosen."))
-    found = {name: reading.returns for name, reading in readings.items()}
-    panel = pd.concat(found, axis=1, sort=True).reindex(columns=list(names))
-    kinds = {reading.kind for reading in readings.values()}
-    cautions = [caution for reading in readings.values() for caution in reading.cautions]
-    panel.attrs["faults"] = faults
-    dated = isinstance(panel.index, pd.DatetimeIndex)
-    span = f", {label_text(panel.index[0])} to {label_text(panel.index[-1])}" if dated else ""
-    cautions += [f"The column {name} was not read. {fault}" for name, fault in faults.items()]
-    _announce(panel, path, f"{len(names)} series of {' and '.join(sorted(kinds))}{span}", cautions)
-    return panel, readings
 
 
 def example_returns(**options: Unpack[ReadOptions]) -> pd.Series:

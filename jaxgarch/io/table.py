@@ -1,24 +1,36 @@
-"""A table of cells understood: its column names, its dates, and which columns are series."""
+"""A table of cells understood: its column names, its dates and its numbers."""
 
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxgarch.errors import InputError
 from jaxgarch.io.cells import Cells
-from jaxgarch.io.dates import is_clock, is_date, is_date_number, parse_dates
+from jaxgarch.io.dates import Dates, is_clock, is_date, is_date_number, parse_dates
 from jaxgarch.io.header import column_names, header_rows
-from jaxgarch.io.names import DATE_PARTS, Role, fold, role_of
-from jaxgarch.io.numbers import UNSTORED, decimal_mark, is_missing, is_number, parse_numbers
-from jaxgarch.wording import either, keyword, offered
+from jaxgarch.io.names import DATE_PARTS, Role, fold, owner_of, role_of
+from jaxgarch.io.numbers import (
+    UNSTORED,
+    are_missing,
+    decimal_evidence,
+    decimal_mark,
+    is_missing,
+    is_number,
+    missing_codes,
+    parse_numbers,
+)
+from jaxgarch.labels import listing
 
 _PROBED_ROWS = 150
+_FEWEST_PROBED = 20
+# Beside the letter codes of CRSP, those of Stata and SAS begin with a dot.
+_LETTER_CODE = r"^\s*\.?[A-Za-z]\s*$"
+_PACKED_DAY = re.compile(r"\s*\d{8}\s*")
+_DATE_PART_RANGES = ((0, 2200), (1, 12), (1, 31), (0, 24), (0, 59))
 _DRESSED_DATE = re.compile(r"^(18|19|20)(?:[^\w/-](\d{3})[^\w/-](\d{3})(?:[.,]0+)?|(\d{6})[.,]0+)$")
 
 
@@ -26,35 +38,56 @@ def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def all_series() -> str:
-    """How the caller asks for every series of a file."""
-    return either("read_panel", "--all" if offered("every") else "jaxgarch fit --all")
+def _is_among(numbers: set[int], cell: str) -> bool:
+    return cell.isdecimal() and int(cell) in numbers
+
+
+def _spread(count: int) -> np.ndarray:
+    rows = np.linspace(0, count - 1, min(count, _PROBED_ROWS)).astype(int)
+    return np.union1d(rows, np.arange(min(count, _FEWEST_PROBED)))
+
+
+def _probed(column: pa.Array, rows: np.ndarray) -> list[str]:
+    """Some cells that are not missing. A short-lived asset's may all lie between the `rows`."""
+    found = [cell for cell in column.take(rows).to_pylist() if not is_missing(cell)]
+    if len(found) >= _FEWEST_PROBED or len(rows) == len(column):
+        return found
+    present = column.filter(pa.array(~are_missing(column)))
+    return present.take(_spread(len(present))).to_pylist()
 
 
 class Table:
+    """`fields` are the columns' headings, and `labels` those of a second row, such as tickers."""
+
     def __init__(self, cells: Cells, decimal: str | None, day_first: bool | None) -> None:
         self.cells, self._decimal, self._day_first = cells, decimal, day_first
-        count = len(cells.lines)
-        rows = np.unique(
-            np.r_[np.linspace(0, count - 1, _PROBED_ROWS).astype(int), np.arange(min(count, 20))]
-        )
-        self._probes = [column.take(rows).to_pylist() for column in cells.columns]
-        self._filled = [[cell for cell in probe if not is_missing(cell)] for probe in self._probes]
+        rows = _spread(len(cells.lines))
+        self._filled = [_probed(_whole(column), rows) for column in cells.columns]
         width = len(cells.columns)
         self._above = header_rows(cells.above, width, bool(self._filled[-1]))
-        numeric = [k for k in range(width) if self._mostly(k, is_number)]
-        fields, self.labels = column_names(self._above, numeric, width)
-        self.roles = [role_of(field) for field in fields]
-        self.names = [f"{a} {b}".strip() for a, b in zip(fields, self.labels, strict=True)]
+        self.numeric = [k for k in range(width) if self._mostly(k, is_number)]
+        self.fields, self.labels = column_names(self._above, self.numeric, width)
+        self.roles = [role_of(field) for field in self.fields]
+        self.names = [f"{a} {b}".strip() for a, b in zip(self.fields, self.labels, strict=True)]
         self._restore_packed_dates()
         self._parts = self._date_parts()
         self._date = self._date_column()
         self._clock = self._clock_column()
         self._values: dict[int, np.ndarray] = {}
 
-    def _mostly(self, k: int, test: Callable[[str], bool]) -> bool:
+    def share(self, k: int, test: Callable[[str], object]) -> float:
+        """Of the column's cells that are not missing, about how many pass. 0 if it is empty."""
         some = self._filled[k][:: 1 + len(self._filled[k]) // 20]
-        return sum(map(test, some)) > 0.6 * len(some)
+        return sum(bool(test(cell)) for cell in some) / max(1, len(some))
+
+    def _mostly(self, k: int, test: Callable[[str], object]) -> bool:
+        return self.share(k, test) > 0.6
+
+    def texts(self, k: int) -> pa.Array:
+        return pc.utf8_trim_whitespace(_whole(self.cells.columns[k]))
+
+    def is_empty(self, k: int) -> bool:
+        return not self._filled[k]
 
     def _restore_packed_dates(self) -> None:
         """A spreadsheet takes 20240131 for a number, and may save it as 20,240,131.00."""
@@ -69,8 +102,11 @@ class Table:
         """The columns of a date that is split into year, month and perhaps day and time."""
         whole = [k for k in range(len(self.names)) if self._mostly(k, str.isdigit)]
         found = []
-        for words in DATE_PARTS:
+        for words, (low, high) in zip(DATE_PARTS, _DATE_PART_RANGES, strict=True):
             named = [k for k in whole if fold(self.names[k]) in words]
+            # Y, M and D are tickers too.
+            allowed = set(range(low, high + 1))
+            named = [k for k in named if self._mostly(k, partial(_is_among, allowed))]
             if not named:
                 break
             found.append(named[0])
@@ -81,7 +117,11 @@ class Table:
         return found if len(found) > 1 else []
 
     def _date_column(self) -> int | None:
-        for k in range(len(self.names)):
+        # Contracts such as Dec-24 may stand before the column that is headed as the dates.
+        headed = [
+            k for k, x in enumerate(self.fields) if self.roles[k] == Role.DATE and not owner_of(x)
+        ]
+        for k in (*headed, *range(len(self.names))):
             if UNSTORED in self._filled[k] and (k == 0 or self.roles[k] == Role.DATE):
                 raise self._unstored(k)
             if self._mostly(k, is_date):
@@ -93,14 +133,16 @@ class Table:
         if self._parts:
             return self._parts[0]
         for k, role in enumerate(self.roles):
+            possible = role == Role.DATE or k == 0 or self.share(k, _PACKED_DAY.fullmatch) == 1
             if (
                 len(self.roles) > 1
-                and (role == Role.DATE or (k == 0 and role > Role.RETURN))
+                and possible
                 and is_date_number(self._filled[k], role == Role.DATE)
             ):
                 return k
         for k, role in enumerate(self.roles):
-            if role == Role.DATE and self._filled[k] and not self._mostly(k, is_number):
+            # An asset called DAY may hold some text among its prices.
+            if role == Role.DATE and self._filled[k] and not self.share(k, is_number):
                 raise InputError(
                     f"The column {self.names[k]} holds {self._filled[k][0]!r}, which is not a "
                     "date that jaxgarch knows. Write dates as 2024-01-31."
@@ -116,8 +158,10 @@ class Table:
     def _clock_column(self) -> int | None:
         if self._date is None or (k := max([self._date, *self._parts]) + 1) == len(self.names):
             return None
-        packed = self.roles[k] == Role.DATE and self._mostly(
-            k, lambda cell: len(cell) == 6 and cell.isdigit()
+        packed = (
+            self.roles[k] == Role.DATE
+            and self._mostly(k, re.compile(r"[0-2]\d[0-5]\d[0-5]\d").fullmatch)
+            and not owner_of(self.fields[k])
         )
         return k if packed or self._mostly(k, is_clock) else None
 
@@ -131,7 +175,7 @@ class Table:
         return self.names[k] or k
 
     @cached_property
-    def dates(self) -> pd.DatetimeIndex | None:
+    def dates(self) -> Dates | None:
         if self._date is None:
             return None
         cells = _whole(self.cells.columns[self._date])
@@ -142,59 +186,15 @@ class Table:
             cells = pc.binary_join_element_wise(cells, "00", ":")
         if self._clock is not None:
             cells = pc.binary_join_element_wise(cells, _whole(self.cells.columns[self._clock]), " ")
-        dates = parse_dates(cells, self._day_first)
-        if dates.hasnans:
-            row = int(np.argmax(dates.isna()))
+        times, local_days = parse_dates(cells, self._day_first, self.cells.epoch)
+        if times.hasnans:
+            row = int(np.argmax(times.isna()))
             raise InputError(
                 f"Line {self.cells.lines[row]} has {cells[row].as_py()!r} where a date like those "
                 "in the other rows is expected."
             )
-        return dates.rename("date")
-
-    @cached_property
-    def _repeats_dates(self) -> bool:
-        if self.dates is None:
-            return False
-        steps = np.diff(self.dates.asi8)
-        return not ((steps > 0).all() or (steps < 0).all() or self.dates.is_unique)
-
-    @cached_property
-    def ticker_column(self) -> int | None:
-        """The column that tells apart several series which are stacked in one."""
-        dates, found = self.dates, []
-        for k, role in enumerate(self.roles):
-            if k in (self._date, self._clock) or not self.varies(k):
-                continue
-            texts = not self._mostly(k, is_number)
-            if dates is not None and self._repeats_dates and (texts or role == Role.SYMBOL):
-                codes = pc.dictionary_encode(_whole(self.cells.columns[k])).indices.to_numpy()
-                repeats = pd.DataFrame({"code": codes, "date": dates}).duplicated().sum()
-                # A column of remarks may change too, but does not explain the repeats.
-                if role == Role.SYMBOL or repeats < dates.duplicated().sum() / 2 > 1:
-                    found.append((repeats, role != Role.SYMBOL, not texts, codes.max(), k))
-            elif role == Role.SYMBOL and texts:
-                found.append((0, False, False, 0, k))
-        return min(found)[-1] if found else None
-
-    @cached_property
-    def tickers(self) -> dict[str, np.ndarray]:
-        """Each stacked series' rows, in the order of first appearance."""
-        if (k := self.ticker_column) is None:
-            return {}
-        names = pc.utf8_trim_whitespace(_whole(self.cells.columns[k])).to_pandas()
-        if (names == "").any():
-            line = self.cells.lines[np.argmax(names == "")]
-            raise InputError(f"Line {line} has nothing in the column {self.title(k)}.")
-        rows = names.groupby(names, sort=False).indices
-        return {name: rows[name] for name in names.unique()}
-
-    def stacking_error(self) -> InputError:
-        (first, _), (second, rows), *_ = self.tickers.items()
-        return InputError(
-            f"Several series are stacked in one column: {self.title(self.ticker_column or 0)} "
-            f"changes from {first} to {second} at line {self.cells.lines[rows[0]]}. Choose a "
-            f"ticker with {keyword('column')}, "
-            f"or read them all with {all_series()}."
+        return Dates(
+            times.rename("date"), None if local_days is None else local_days.rename("date")
         )
 
     def values(self, k: int) -> np.ndarray:
@@ -202,16 +202,38 @@ class Table:
             self._values[k] = self._parsed(k)
         return self._values[k]
 
-    def _parsed(self, k: int) -> np.ndarray:
-        others = (
-            cell
-            for j, cells in enumerate(self._filled)
-            if j not in (k, self._date)
-            for cell in cells[:40]
+    @cached_property
+    def _decimal_evidence(self) -> set[str]:
+        columns = (k for k in self.numeric if k not in self.date_columns)
+        return decimal_evidence(cell for k in columns for cell in self._filled[k][:40])
+
+    def _decimal_mark(self, k: int) -> str:
+        return self._decimal or decimal_mark(
+            self._filled[k], lambda: self._decimal_evidence, self.cells.dot_is_usual
         )
-        decimal = self._decimal or decimal_mark(self._filled[k], others, self.cells.dot_is_usual)
+
+    def sample(self, k: int, rows: np.ndarray) -> np.ndarray:
+        """These rows' numbers, as evidence of what the column is. Any fault gives NaN."""
+        try:
+            decimal = self._decimal_mark(k)
+        except InputError:
+            decimal = "."
+        values, unreadable = parse_numbers(_whole(self.cells.columns[k].take(rows)), decimal)
+        values = np.where(unreadable, np.nan, values)
+        return np.where(missing_codes(values), np.nan, values)
+
+    def letter_codes(self, k: int) -> np.ndarray:
+        """Where a column of returns has a letter for a missing one."""
+        if self.roles[k] != Role.RETURN:
+            return np.zeros(len(self.cells.lines), bool)
+        found = pc.match_substring_regex(_whole(self.cells.columns[k]), _LETTER_CODE)
+        return found.to_numpy(zero_copy_only=False)
+
+    def _parsed(self, k: int) -> np.ndarray:
         cells = _whole(self.cells.columns[k])
-        values, unreadable = parse_numbers(cells, decimal)
+        values, unreadable = parse_numbers(cells, self._decimal_mark(k))
+        if unreadable.any():
+            unreadable &= ~self.letter_codes(k)
         if unreadable.any():
             row = int(np.argmax(unreadable))
             if cells[row].as_py() == UNSTORED:
@@ -225,8 +247,11 @@ class Table:
     def in_percent(self, k: int) -> bool:
         return any("%" in cell for cell in self._filled[k])
 
-    def find(self, column: str | int) -> int:
-        """A column by its name, loosely matched, or by its position from 0."""
+    def find(self, column: str | int, series: Iterable[int] = ()) -> int:
+        """A column by its name, loosely matched, or by its position from 0.
+
+        A label, such as a ticker over several fields, names its column among the `series`.
+        """
         for spelling in (str, fold):
             matches = [
                 k
@@ -235,7 +260,7 @@ class Table:
             ]
             matches = matches or [
                 k
-                for k in self.series()
+                for k in series
                 if self.labels[k] and spelling(self.labels[k]) == spelling(str(column))
             ]
             matches = matches or self._named_above(column, spelling)
@@ -261,71 +286,7 @@ class Table:
         return sorted({k for k, cell in cells if spelling(cell) == spelling(column)})
 
     def listed(self, columns: Iterable[int]) -> str:
-        titles = [str(self.title(k)) for k in columns]
-        return ", ".join(titles[:12]) + (
-            f" and {len(titles) - 12} more" if len(titles) > 12 else ""
-        )
-
-    def series(self) -> list[int]:
-        """The columns that could be the series, keeping only the best kind among them."""
-        numeric = [
-            k
-            for k in range(len(self.names))
-            if k not in (*self.date_columns, self.ticker_column) and self._mostly(k, is_number)
-        ]
-        numeric = [k for k in numeric if not self._counts_rows(k)] or numeric
-        if not numeric:
-            raise InputError("It has no column of numbers beside its dates.")
-        best = min(self.roles[k] for k in numeric)
-        if best >= Role.UNKNOWN and (close := self._close_of_bars(numeric)) is not None:
-            return [close]
-        chosen = [k for k in numeric if self.roles[k] == best]
-        returns = [k for k in numeric if self.roles[k] == Role.RETURN]
-        unadjusted = best in (Role.CLOSE, Role.PRICE) and len(chosen) == 1
-        if unadjusted and returns and self._returns_are_better(chosen[0], returns[0]):
-            return returns[:1]
-        # Tickers such as LOW or RET look like roles, so a weak one never wins over plain names.
-        weak = (
-            best in (Role.RETURN, Role.UNKNOWN)
-            and sum(self.roles[k] == Role.UNKNOWN for k in numeric) > 1
-        )
-        return [k for k in numeric if self.roles[k] <= Role.OTHER] if weak else chosen
-
-    def _returns_are_better(self, prices: int, returns: int) -> bool:
-        """Whether the prices are CRSP's, which are never adjusted, or jump where returns do not."""
-        if fold(self.names[prices]).endswith("prc"):
-            return True
-        if self.tickers:
-            return False
-        with suppress(InputError), np.errstate(all="ignore"):
-            moves, given = (
-                np.abs(np.diff(np.log(self.values(prices)))),
-                np.abs(self.values(returns)),
-            )
-            beside = np.fmax(given[1:], given[:-1]) * np.nanmedian(moves) / np.nanmedian(given)
-            return bool(((moves > 0.37) & (beside < moves / 3)).any())
-        return False
+        return listing(map(self.title, columns), 12)
 
     def varies(self, k: int) -> bool:
         return len(set(self._filled[k])) > 1
-
-    def _counts_rows(self, k: int) -> bool:
-        first = [cell.strip() for cell in self._probes[k][:20]]
-        return (
-            all(map(str.isdigit, first))
-            and len(first) > 2
-            and set(np.diff(list(map(int, first)))) in ({1}, {-1})
-        )
-
-    def _close_of_bars(self, numeric: list[int]) -> int | None:
-        """Without telling names, four columns that behave as open, high, low and close will do."""
-        if len(numeric) < 4:
-            return None
-        try:
-            opening, high, low, close = (self.values(k) for k in numeric[:4])
-        except InputError:
-            return None
-        sound = ~np.isnan(opening + high + low + close)
-        bars = (high >= np.maximum(opening, close)) & (low <= np.minimum(opening, close))
-        crosses = (opening > close).any() and (opening < close).any()
-        return numeric[3] if crosses and bars[sound].mean() > 0.98 else None

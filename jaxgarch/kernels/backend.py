@@ -39,7 +39,7 @@ ALIGNMENT = 64
 _JAX = jax.__version_info__[:2]
 # A failure can be an abort, which nothing catches, so only tested releases get fused loops.
 # From 0.12, plain loops are as fast.
-CAN_FUSE = (0, 8) <= _JAX <= (0, 11)
+CAN_FUSE = (0, 10) <= _JAX <= (0, 11)
 
 _FUSING_TAG = "xla_cpu_small_call"
 _CPU_OPTIONS: dict[str, Any] = {
@@ -160,7 +160,7 @@ def without_mesh() -> AbstractContextManager[object]:
     """Leave the mesh that the caller may have set."""
     if jax.sharding.get_abstract_mesh().empty:
         return nullcontext()
-    return jax.set_mesh(None if _JAX >= (0, 10) else jax.sharding.Mesh(np.empty((), object), ()))
+    return jax.set_mesh(None)
 
 
 def on_equal_terms(tree: _Result) -> _Result:
@@ -177,8 +177,7 @@ def on_equal_terms(tree: _Result) -> _Result:
             x = jax.sharding.reshard(x, jax.NamedSharding(sharding.mesh, jax.P()))
         if not (missing := tuple(axes - varying(x))):
             return x
-        older: Any = lax
-        return lax.pcast(x, missing, to="varying") if _JAX >= (0, 9) else older.pvary(x, missing)
+        return lax.pcast(x, missing, to="varying")
 
     return jax.tree.map(levelled, tree)
 

@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
+from jaxgarch.models.revisions import revision
 from jaxgarch.models.special import usual_promotion
 
 BatchedKernel = Callable[[Any, str, tuple[int, ...], Any], Any]
@@ -27,6 +28,7 @@ of size 1 where it is shared. Each result has a row for each item of the flatten
 class _Call(NamedTuple):
     kernel: BatchedKernel
     static: Hashable
+    revision: Hashable
     structure: Any
     results: tuple[jax.ShapeDtypeStruct, ...]
 
@@ -41,7 +43,7 @@ def embedded(kernel: BatchedKernel, static: Hashable, arguments: object, results
     # JAX's own rules give this scalar the batch's shape and sharding, and the results follow it.
     marker = reduce(jnp.logical_or, [x[(0,) * x.ndim] == 0 for x in leaves])
     shapes, nest = jax.tree.flatten(results)
-    call = _Call(kernel, static, structure, tuple(shapes))
+    call = _Call(kernel, static, revision(static), structure, tuple(shapes))
     return jax.tree.unflatten(nest, _embedded.bind(marker, *leaves, call=call))
 
 

@@ -1,6 +1,6 @@
 """The maximum for one series, differentiable in the data by the implicit function theorem."""
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import geometry_of
 from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.models.model import Model
+from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.special import usual_promotion
 from jaxgarch.models.structure import by_name, observed_columns
 from jaxgarch.models.variance.egarch import EGARCH
@@ -53,7 +54,7 @@ def _maximum_jvp(
     return found, jax.tree.map(jnp.zeros_like, found)._replace(params=moved)
 
 
-@cache
+@cached_by_revision
 def _kink_count(model: Model) -> int:
     """How many shocks the estimate can hold at zero, where the likelihood takes their size."""
     period = jax.ShapeDtypeStruct((model.hold_back + 2,), jnp.float32)

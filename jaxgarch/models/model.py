@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any, TypeVar
 
 from jaxgarch.errors import InputError
-from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
+from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability, scalar
 from jaxgarch.models.laws import LAWS, Law
 from jaxgarch.models.mean import ARMA, Mean, regressor_names
 from jaxgarch.models.parameter import (
@@ -203,8 +203,10 @@ def _matched(
 
 def _checked_fixed(model: Model, fixed: ByName[float] | None) -> tuple[tuple[str, float], ...]:
     found = _matched(model, "fixed", fixed)
-    for item, value in found:
-        if not isinstance(value, Real) or not within_domain(item, value):
+    for item, given in found:
+        if not isinstance(value := scalar(given), Real):
+            raise InputError(f"{item.name} is fixed at {value!r}, which is not one plain number.")
+        if not within_domain(item, float(value)):
             raise InputError(
                 f"{item.name} is fixed at {value}, but {domain_rule(item)}. "
                 f"Change {keyword('fixed')}."
@@ -313,6 +315,7 @@ def _checked_cap(cap: object, variance: Variance, stationary: bool) -> float | N
 
 
 def _checked_init(init: object, variance: Variance) -> str | float:
+    init = scalar(init)
     if isinstance(init, Real) and not isinstance(init, bool):
         if not 0 < float(init) < math.inf:
             raise InputError(

@@ -1,7 +1,7 @@
 """Walls: the limits on an estimate that are not linear in the parameters."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jax import lax
 from jaxgarch.models.mean import Mean, ar_names, ar_order, ar_weights, chosen_lags
 from jaxgarch.models.model import Model, caps_linearly, given_range, parameters_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params, Scalar, numbered
+from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.structure import expectation_of, variance_names
 from jaxgarch.models.variance import EGARCH, FIGARCH, NAGARCH, Realized
 
@@ -106,7 +107,7 @@ def _leaves_a_stable_point(model: Model, names: Sequence[str], sign: float) -> b
     return bool((np.min(slacks, axis=0) > 0).any())
 
 
-@cache
+@cached_by_revision
 def walls_of(model: Model) -> tuple[Wall, ...]:
     """The walls that depend on the parameters alone. At order 1 a box does their job."""
     polynomials = [

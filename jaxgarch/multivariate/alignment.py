@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import InputError
-from jaxgarch.labels import label_text
-from jaxgarch.multivariate.naming import listing
+from jaxgarch.labels import label_text, listing
+from jaxgarch.notes import Note
 from jaxgarch.wording import option
 
 GAPS = ("merge", "drop")
@@ -19,7 +19,7 @@ class Aligned(NamedTuple):
 
     returns: pd.DataFrame
     dropped: pd.DataFrame
-    notes: list[str]
+    notes: list[Note]
 
 
 def _reasons(present: np.ndarray, gaps: str) -> np.ndarray:
@@ -63,23 +63,34 @@ def _shortest_lives(panel: pd.DataFrame, late: bool) -> str:
     )
 
 
-def _notes(dropped: pd.DataFrame, panel: pd.DataFrame) -> list[str]:
+def _notes(dropped: pd.DataFrame, panel: pd.DataFrame) -> list[Note]:
     notes = []
     for reason, rows in dropped.groupby("reason", sort=False):
         periods = f"{len(rows):,} period{'s' * (len(rows) > 1)}"
         culprits = rows.asset.value_counts()
         lacking = listing(f"{label_text(name)} ({count})" for name, count in culprits.items())
         if reason == "empty":
-            notes.append(f"Dropped {periods} in which no asset has a return.")
+            notes.append(
+                Note("dropped_missing", f"Dropped {periods} in which no asset has a return.")
+            )
         elif reason == "merged":
             notes.append(
-                f"Merged {periods} into the next that all assets share, by adding the returns, as "
-                f"for a holiday. Missing: {lacking}. {option('gaps', 'drop')} drops them instead."
+                Note(
+                    "merged_periods",
+                    f"Merged {periods} into the next that all assets share, by adding the returns, "
+                    f"as for a holiday. Missing: {lacking}. {option('gaps', 'drop')} drops them "
+                    "instead.",
+                )
             )
         elif reason == "gap":
-            notes.append(f"Dropped {periods} at gaps. Missing: {lacking}.")
+            notes.append(Note("dropped_periods", f"Dropped {periods} at gaps. Missing: {lacking}."))
         else:
-            notes.append(f"Dropped {periods} {_shortest_lives(panel, reason == 'before')}")
+            notes.append(
+                Note(
+                    "dropped_periods",
+                    f"Dropped {periods} {_shortest_lives(panel, reason == 'before')}",
+                )
+            )
     return notes
 
 

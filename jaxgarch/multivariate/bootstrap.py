@@ -18,6 +18,7 @@ from jaxgarch.limits import check_probability, check_replicates, check_seed
 from jaxgarch.multivariate.ends import parameter_ends
 from jaxgarch.multivariate.replicates import Estimates, replicated
 from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
+from jaxgarch.notes import Note
 from jaxgarch.results.text import paragraphs, table_text
 
 SCHEME = "bootstrap of whole rows, with both stages refitted"
@@ -51,10 +52,13 @@ class DCCBootstrap(Bootstrap):
         return lines + paragraphs(self.notes, "Note: ")
 
 
-def failure_notes(status: np.ndarray) -> list[str]:
+def failure_notes(status: np.ndarray) -> list[Note]:
     if not (failed := int((status != CONVERGED).sum())):
         return []
-    note = f"{failed} of {len(status):,} replicates did not converge, and are left out."
+    note = Note(
+        "failed_replicates",
+        f"{failed} of {len(status):,} replicates did not converge, and are left out.",
+    )
     if failed > 0.05 * len(status):
         warn(note)
     return [note]

@@ -4,86 +4,116 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import warn
-from jaxgarch.fitting.cautions import EXTREME_RESIDUAL
+from jaxgarch.fitting.cautions import EXTREME_RESIDUAL, estimate_degeneracies
 from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.io.units import mixed_unit_notes
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
-from jaxgarch.labels import label_text
+from jaxgarch.labels import label_text, listing
 from jaxgarch.models.model import Model
-from jaxgarch.models.walls import INVERTIBILITY
-from jaxgarch.multivariate.naming import listing
 from jaxgarch.multivariate.recipe import Recipe
 from jaxgarch.multivariate.space import NU_RANGE
+from jaxgarch.notes import Note, about
 from jaxgarch.series.slips import STALE_SHARE, look_like_prices
 from jaxgarch.wording import either, option
 
-# Units may be mixed if one deviation is too large for a decimal, and so many times another.
-_LARGEST_DECIMAL, _UNLIKE = 0.3, 30
 
-
-def return_notes(returns: pd.DataFrame, model: Model) -> list[str]:
-    notes, assets, deviation = [], returns.columns, returns.std().to_numpy()
-    large = deviation > max(_LARGEST_DECIMAL, _UNLIKE * deviation.min())
+def return_notes(returns: pd.DataFrame, model: Model) -> list[Note]:
+    notes, assets = [], returns.columns
     if (prices := look_like_prices(returns.to_numpy(), model)).any():
         notes.append(
-            f"The values of {listing(assets[prices])} look like prices, not returns. "
-            + either("Pass their log differences.", "Use --kind prices.")
+            Note(
+                "prices_as_returns",
+                f"The values of {listing(assets[prices])} look like prices, not returns. "
+                + either("Pass their log differences.", "Use --kind prices."),
+            )
         )
-    elif large.any():
-        notes.append(
-            f"The returns of {listing(assets[large])} are over {_UNLIKE} times as large as those "
-            f"of {label_text(assets[deviation.argmin()])}. A portfolio needs one unit, so check "
-            "that percentages and decimals are not mixed."
-        )
+    else:
+        notes += map(warn, mixed_unit_notes(returns))
     if (stale := (returns.to_numpy() == 0).mean(axis=0) > STALE_SHARE).any():
         notes.append(
-            f"Over {STALE_SHARE:.0%} of the returns of {listing(assets[stale])} are exactly zero. "
-            "Stale prices hide correlation, so use longer periods or leave the asset out."
+            Note(
+                "many_zeros",
+                f"Over {STALE_SHARE:.0%} of the returns of {listing(assets[stale])} are exactly "
+                "zero. Stale prices hide correlation, so use longer periods or leave the asset "
+                "out.",
+            )
         )
         warn(notes[-1])
     return notes
 
 
-def margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> list[str]:
-    notes, assets = [], returns.columns
-    if not fits.converged.all():
-        notes.append(
-            f"The margin of {listing(assets[~fits.converged.to_numpy()])} did not converge. Check "
-            "those returns, try a simpler model, or leave the asset out."
-        )
-        warn(notes[-1])
-    if INVERTIBILITY in fits.at_bound and (edge := fits.at_bound[INVERTIBILITY].to_numpy()).any():
-        notes.append(
-            f"The margin of {listing(assets[edge])} lies at the edge of invertibility, so its "
-            f"forecasts can be far off. Use more periods, or {either('GJR', '--family gjr')}."
-        )
-    row, column = np.unravel_index(np.abs(residuals).argmax(), residuals.shape)
-    if (size := abs(residuals[row, column])) > EXTREME_RESIDUAL:
-        notes.append(
-            f"The most extreme return, {returns.iat[row, column]:.4g} of "
-            f"{label_text(assets[column])} at {label_text(returns.index[row])}, is {size:.0f} "
+def _degeneracy_notes(fits: Fits, returns: pd.DataFrame) -> list[Note]:
+    """What each margin's own fit would say, with the assets that it is said of."""
+    owners: dict[Note, list[object]] = {}
+    limits, params = fits.at_bound.columns.to_numpy(), fits.params.to_dict("records")
+    held = (tuple(limits[flags]) for flags in fits.at_bound.to_numpy())
+    margins = zip(returns.to_numpy().T, params, fits.status, held, strict=True)
+    for name, margin in zip(returns, margins, strict=True):
+        for note in estimate_degeneracies(fits.model, *margin):
+            owners.setdefault(note, []).append(name)
+    return [about(f"The margin of {listing(names)}", note) for note, names in owners.items()]
+
+
+def _extreme_notes(returns: pd.DataFrame, residuals: np.ndarray) -> list[Note]:
+    rows, sizes = np.abs(residuals).argmax(axis=0), np.abs(residuals).max(axis=0)
+    if not len(extreme := [k for k in np.argsort(-sizes) if sizes[k] > EXTREME_RESIDUAL]):
+        return []
+    (worst, *others), assets, dates = extreme, returns.columns, returns.index[rows]
+    rest = listing(f"{label_text(assets[k])} ({label_text(dates[k])})" for k in others)
+    return [
+        Note(
+            "extreme_return",
+            f"The most extreme return, {returns.iat[rows[worst], worst]:.4g} of "
+            f"{label_text(assets[worst])} at {label_text(dates[worst])}, is {sizes[worst]:.0f} "
             "times its volatility. Check that it is no error."
+            + (f" Others over {EXTREME_RESIDUAL:g} times: {rest}." if others else ""),
         )
-    return notes
+    ]
 
 
-def estimate_notes(recipe: Recipe, params: pd.Series, status: int) -> list[str]:
+def margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> list[Note]:
+    """`fit_many` has already warned of the halts."""
+    notes = [*fits.notes, *map(warn, _degeneracy_notes(fits, returns))]
+    if "persistence" in fits.at_bound and (capped := fits.at_bound["persistence"].to_numpy()).any():
+        notes.append(
+            Note(
+                "persistence_at_bound",
+                f"The persistence of {listing(returns.columns[capped])} is at its bound, so those "
+                "volatility forecasts barely return to a long-run level.",
+            )
+        )
+    return notes + _extreme_notes(returns, residuals)
+
+
+def estimate_notes(recipe: Recipe, params: pd.Series, status: int) -> list[Note]:
     notes, free = [], params[recipe.free_names]
     if status != CONVERGED:
         notes.append(
-            f"The correlations' fit did not converge ({STATUS_NAMES[status]}). Do not rely on it. "
-            f"Check the data, or try {option('correlation', 'ccc')}."
+            Note(
+                "not_converged",
+                f"The correlations' fit did not converge ({STATUS_NAMES[status]}). Do not rely on "
+                f"it. Check the data, or try {option('correlation', 'ccc')}.",
+            )
         )
         warn(notes[-1])
     if "a" in free and not params.filter(["a", "g"]).any():
         notes.append(
-            "a is zero, so the fitted correlations are constant and b has no effect. "
-            f"{option('correlation', 'ccc')} is the same model."
+            Note(
+                "unidentified",
+                "a is zero, so the fitted correlations are constant and b has no effect. "
+                f"{option('correlation', 'ccc')} is the same model.",
+            )
         )
     elif at_zero := list(free.index[free == 0]):
         notes.append(
-            f"The estimate of {' and '.join(at_zero)} is zero, its lower bound, so that term plays "
-            "no part in the correlations."
+            Note(
+                "at_bound",
+                f"The estimate of {' and '.join(at_zero)} is zero, its lower bound, so that term "
+                "plays no part in the correlations.",
+            )
         )
     if "nu" in free and np.isclose(free["nu"], NU_RANGE).any():
-        notes.append(f"nu is at an end of its range, {NU_RANGE[0]:g} to {NU_RANGE[1]:g}.")
+        notes.append(
+            Note("at_bound", f"nu is at an end of its range, {NU_RANGE[0]:g} to {NU_RANGE[1]:g}.")
+        )
     return notes

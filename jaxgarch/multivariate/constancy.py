@@ -5,6 +5,7 @@ from functools import partial
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
 from jaxgarch.diagnostics.homoskedasticity import PermutationTest, permutation_p_value
 from jaxgarch.engine.checkpoint import Outputs
@@ -15,8 +16,10 @@ from jaxgarch.engine.launch import close_capacity, launch, padded, slots
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.correlation.constancy import persistence_kernel
 from jaxgarch.limits import check_permutations, check_permuted_values, check_seed
-from jaxgarch.multivariate.result import DCCFit, workings_of
+from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
 from jaxgarch.multivariate.targets import pairs_of
+from jaxgarch.notes import Note
+from jaxgarch.results.text import paragraphs
 
 _MOST_PAIRS = 256
 # A mark is the score of a bivariate t with this many degrees of freedom, so no outlier decides.
@@ -31,14 +34,21 @@ class CorrelationTest(PermutationTest):
     estimated, so it is approximate.
     """
 
+    notes: tuple[Note, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as one row."""
+        return super().to_frame().drop(columns="notes")
+
     def _document(self) -> dict[str, object]:
-        return {**super()._document(), "guarantee": "approximate"}
+        return {**super()._document(), "guarantee": "approximate", "notes": self.notes}
 
     def _lines(self) -> list[str]:
         return [
             f"Permutation test of constant correlation: statistic {self.statistic:.4g}, p-value "
             f"{self.p_value:.4g} (m = {self.m})",
             "Approximate: it holds for any noise law, but the margins are estimated.",
+            *paragraphs(self.notes, "Note: "),
         ]
 
 
@@ -84,4 +94,5 @@ def constant_correlation_test(
         sums = map_chunks(task, range(m), size=size, unit="permutations")["sums"]
         # All m orders are standardised alike, which keeps them exchangeable.
         found = ((sums - sums.mean(axis=0)) / (sums.std(axis=0) + 1e-300)).max(axis=1)
-        return CorrelationTest(float(found[0]), permutation_p_value(found, seed), m)
+        p_value = permutation_p_value(found, seed)
+    return CorrelationTest(float(found[0]), p_value, m, tuple(cautions_of(fit)))

@@ -13,6 +13,7 @@ from jaxgarch.inference.bootstrap.intervals import two_sided
 from jaxgarch.multivariate.next_period import Answer, Question
 from jaxgarch.multivariate.space import NU_RANGE
 from jaxgarch.multivariate.stages import FIGURES
+from jaxgarch.notes import Note
 from jaxgarch.risk.tails import combined, tail_error
 
 _Map = Callable[[np.ndarray], np.ndarray]
@@ -55,14 +56,18 @@ def parameter_ends(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd
     return table
 
 
-def bias_notes(table: pd.DataFrame) -> list[str]:
+def bias_notes(table: pd.DataFrame) -> list[Note]:
     """Explains each interval that reaches its `estimate` only because it was stretched to it."""
     notes, inside = [], table[table.estimate > 0]
     for end, side in (("lower", "low"), ("upper", "high")):
         if len(names := inside.index[np.isclose(inside[end], inside.estimate, 1e-9, 0)]):
             notes.append(
-                f"The refits put {', '.join(names)} too {side}, so the estimate is probably too "
-                f"{side} as well. The interval allows for that, and so ends at the estimate."
+                Note(
+                    "biased_estimate",
+                    f"The refits put {', '.join(names)} too {side}, so the estimate is probably "
+                    f"too {side} as well. The interval allows for that, and so ends at the "
+                    "estimate.",
+                )
             )
     return notes
 

@@ -13,18 +13,18 @@ from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.kernels.correlation.recursion import NAMES, follows_rmgarch, parameter_names
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE, STATUS_NAMES
-from jaxgarch.labels import label_text
+from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_choice
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
 from jaxgarch.multivariate.alignment import GAPS, Aligned, aligned
 from jaxgarch.multivariate.cautions import estimate_notes, margin_notes, return_notes
 from jaxgarch.multivariate.estimation import estimate
-from jaxgarch.multivariate.naming import listing
 from jaxgarch.multivariate.recipe import Recipe, checked_values
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.multivariate.screening import check_columns, check_periods, panel_frame
 from jaxgarch.multivariate.workings import filtered_margins
+from jaxgarch.notes import Note
 from jaxgarch.series.panel import Panel
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model
@@ -45,7 +45,13 @@ def _common_periods(frame: pd.DataFrame, model: Model, gaps: str) -> Aligned:
         )
     check_columns(found.returns, model)
     if (found.dropped.reason != "empty").any():
-        warn(f"{len(found.returns):,} of {len(frame):,} periods are kept. {' '.join(found.notes)}")
+        warn(
+            Note(
+                "dropped_periods",
+                f"{len(found.returns):,} of {len(frame):,} periods are kept. "
+                f"{' '.join(found.notes)}",
+            )
+        )
     return found
 
 

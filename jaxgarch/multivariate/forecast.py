@@ -12,13 +12,13 @@ from jaxgarch.engine.draws import uniforms
 from jaxgarch.errors import warn
 from jaxgarch.kernels.correlation.recursion import correlation_of
 from jaxgarch.kernels.forecast import ForecastSpec, Horizon
-from jaxgarch.labels import label_text
+from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_count, check_horizon, check_seed
 from jaxgarch.models.moments import lacks_moment
 from jaxgarch.models.structure import by_name, noise_count
 from jaxgarch.multivariate.futures import each_margin
-from jaxgarch.multivariate.naming import listing
 from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.forecast import forecast_method
@@ -42,7 +42,7 @@ class CovarianceForecast(Result):
     mean: pd.DataFrame
     origin: Hashable
     method: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _next: np.ndarray
     _long_run: np.ndarray
     _persistence: float
@@ -124,9 +124,12 @@ def forecast(
         if method == "analytic":
             found[infinite, 0, 1:] = np.inf
         notes.append(
-            f"Under {model.dist.label} innovations the expected variance of "
-            f"{listing(work.assets[infinite])} is infinite beyond one step. "
-            "Use method='historical'."
+            Note(
+                "infinite_forecast",
+                f"Under {model.dist.label} innovations the expected variance of "
+                f"{listing(work.assets[infinite])} is infinite beyond one step. "
+                "Use method='historical'.",
+            )
         )
         warn(notes[-1])
     steps = pd.RangeIndex(1, horizon + 1, name="step")

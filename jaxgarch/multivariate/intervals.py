@@ -20,6 +20,7 @@ from jaxgarch.multivariate.naming import Weights, checked_weights, weight_notes
 from jaxgarch.multivariate.next_period import Answer, Question, next_period
 from jaxgarch.multivariate.replicates import Estimates, replicated
 from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.tails import open_tail_notes
@@ -46,7 +47,7 @@ class PortfolioIntervals(Result):
     seed: int
     weights: pd.Series
     origin: Hashable
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _table: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
@@ -78,7 +79,7 @@ def interval_table(
     level: float,
     seed: int,
     replicates: int | Estimates,
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Note]]:
     """The table and its notes, from so many new replicates or from known ones."""
     work = workings_of(fit)
     known = replicates if isinstance(replicates, Estimates) else None

@@ -9,19 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError, warn
-from jaxgarch.labels import label_text
+from jaxgarch.io.units import likely_weight_unit
+from jaxgarch.labels import label_text, listing
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import row_labelled
 from jaxgarch.wording import option
 
 Weights = ArrayLike | Mapping[Hashable, float] | None
-_MOST_LISTED = 5
-
-
-def listing(names: Iterable[object]) -> str:
-    texts = [label_text(name) for name in names]
-    more = len(texts) - _MOST_LISTED
-    return ", ".join(texts[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
 
 
 def asset_places(assets: pd.Index, names: Iterable[Hashable], what: str) -> np.ndarray:
@@ -73,13 +68,27 @@ def checked_weights(assets: pd.Index, weights: Weights, what: str = "weights") -
     return pd.Series(values, assets, name="weight", copy=True)
 
 
-def weight_notes(weights: pd.Series) -> list[str]:
+def weight_notes(weights: pd.Series) -> list[Note]:
     if abs((total := weights.sum()) - 1) < 1e-3:
         return []
-    note = f"The weights sum to {total:.4g}, and are used as they are."
-    if abs(total - 100) < 0.1:
-        warn(note := f"{note} If they are percentages, divide them by 100.")
-    return [note]
+    text = (
+        f"The weights sum to {total:,.0f}"
+        if abs(total) > 1e3
+        else f"The weights sum to {total:.4g}"
+    )
+    text += ", and are used as they are."
+    match likely_weight_unit(weights.to_numpy()):
+        case "percent":
+            return [
+                warn(Note("weights_sum", f"{text} If they are percentages, divide them by 100."))
+            ]
+        case "amount":
+            return [
+                Note("weights_read", f"{text} Each figure is in their unit times the returns'.")
+            ]
+    if 0 < total < 1 and (weights >= 0).all():
+        text += " The figures are shares of the whole, whose rest is taken to bear no risk."
+    return [Note("weights_sum", text)]
 
 
 def period_place(index: pd.Index, at: Hashable) -> int:

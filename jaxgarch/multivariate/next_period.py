@@ -7,6 +7,7 @@ from scipy import special
 
 from jaxgarch.multivariate.stages import law_tails, portfolio_of
 from jaxgarch.multivariate.workings import Workings
+from jaxgarch.notes import Note
 from jaxgarch.risk.tails import fitted_tails
 from jaxgarch.series.regressors import Columns
 from jaxgarch.wording import option
@@ -27,7 +28,7 @@ class Answer(NamedTuple):
 
     parts: np.ndarray
     residuals: np.ndarray
-    notes: list[str]
+    notes: list[Note]
 
 
 def next_period(work: Workings, question: Question) -> Answer:
@@ -43,9 +44,13 @@ def next_period(work: Workings, question: Question) -> Answer:
         count = int((residuals < tails[0]).sum())
         if count and special.bdtrc(count - 1, len(residuals), question.tail) < _UNLIKELY:
             notes.append(
-                f"The residuals contradict the {recipe.dist} law: the portfolio passed its value "
-                f"at risk {count} times in the sample, where {question.tail * len(residuals):.0f} "
-                f"were expected. Use {option('method', 'historical')}."
+                Note(
+                    "law_contradicted",
+                    f"The residuals contradict the {recipe.dist} law: the portfolio passed its "
+                    f"value at risk {count} times in the sample, where "
+                    f"{question.tail * len(residuals):.0f} were expected. Use "
+                    f"{option('method', 'historical')}.",
+                )
             )
     exposure = weights * margins.volatility[0, periods]
     variance = exposure * (work.correlation_at(periods) @ exposure)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.correlation.recursion import Form, form_of, parameter_names
+from jaxgarch.limits import scalar
 from jaxgarch.models.model import Model
 from jaxgarch.wording import option
 
@@ -55,7 +56,7 @@ def checked_values(what: str, values: object, names: list[str]) -> dict[str, flo
                 f"{option(what)} names {name!r}, but the correlation's parameters are "
                 f"{', '.join(names) or 'none'}. A margin's belong in its Model."
             )
-        number = float(value) if isinstance(value, Real) else math.nan
+        number = float(value) if isinstance(scalar(value), Real) else math.nan
         if not (2 < number < math.inf if name == "nu" else 0 <= number < 1):
             allowed = "a finite number above 2" if name == "nu" else "from 0 to below 1"
             raise InputError(f"{name} must be {allowed}, not {value!r}.")

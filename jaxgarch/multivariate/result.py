@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from jaxgarch.errors import InputError
+from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_many_result import Fits, data_of
 from jaxgarch.kernels.correlation.recursion import NAMES, Products, correlation_of
 from jaxgarch.labels import label_text
@@ -18,6 +18,7 @@ from jaxgarch.multivariate.naming import Weights, asset_places, checked_weights,
 from jaxgarch.multivariate.recipe import Recipe
 from jaxgarch.multivariate.targets import persistence_of
 from jaxgarch.multivariate.workings import Workings
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.regressors import Regressors
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 Pairs = Sequence[tuple[Hashable, Hashable]] | None
 _MOST_PAIRS_SHOWN = 3
+_OF_THE_ESTIMATES = ("not_converged", "degenerate_fit", "persistence_at_bound")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +52,7 @@ class DCCFit(Result):
     status: str
     margins: Fits
     dropped: pd.DataFrame
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _recipe: Recipe
     _targets: tuple[np.ndarray, np.ndarray]
 
@@ -125,6 +127,7 @@ class DCCFit(Result):
     ) -> pd.DataFrame:
         """The conditional covariance matrix of one period."""
         work = self._workings
+        warn_of_halts(self)
         return self._by_asset(work.covariance_at(period_place(work.index, at), regressors))
 
     def correlations(self, pairs: Pairs = None) -> pd.DataFrame:
@@ -149,6 +152,7 @@ class DCCFit(Result):
     def hedge_ratio(self, asset: Hashable, hedge: Hashable) -> pd.Series:
         """How much of `hedge` to sell against a unit of `asset`, over time: a conditional beta."""
         work, (i, j) = self._workings, asset_places(self.assets, (asset, hedge), "hedge_ratio")
+        warn_of_halts(self)
         scale = work.margins.volatility[0, :-1]
         found = work.pair_paths(np.array([[i, j]]))[:, 0] * scale[:, i] / scale[:, j]
         return pd.Series(found, work.index, name="hedge_ratio")
@@ -261,8 +265,20 @@ def workings_of(fit: DCCFit) -> Workings:
     return fit._workings  # noqa: SLF001
 
 
-def cautions_of(fit: DCCFit) -> list[str]:
+def cautions_of(fit: DCCFit) -> list[Note]:
     """The notes that all which is derived from a fit must carry."""
-    return (
-        [] if fit.converged else [f"The fit did not converge ({fit.status}). Do not rely on this."]
-    )
+    # A fit that an earlier release saved has no note of its halts.
+    notes = dict.fromkeys((*fit.notes, *fit.margins.notes))
+    return [note for note in notes if note.severity != "info"]
+
+
+def data_cautions_of(fit: DCCFit) -> list[Note]:
+    """For what refits the returns, and so owes nothing to this fit's estimates."""
+    return [note for note in cautions_of(fit) if note.code not in _OF_THE_ESTIMATES]
+
+
+def warn_of_halts(fit: DCCFit) -> None:
+    """For an answer that is a bare table or array, and so has no notes."""
+    for note in fit.margins.notes:
+        if note.code == "halt":
+            warn(note)

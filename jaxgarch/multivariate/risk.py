@@ -29,6 +29,7 @@ from jaxgarch.multivariate.replicates import Estimates
 from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
 from jaxgarch.multivariate.stages import FIGURES
 from jaxgarch.multivariate.workings import Workings
+from jaxgarch.notes import Note
 from jaxgarch.results.text import table_text
 from jaxgarch.risk.losses import checked_paths
 from jaxgarch.risk.tails import tail_count
@@ -171,7 +172,7 @@ def value_at_risk(
 
 
 def with_intervals(
-    risk: PortfolioRisk, table: pd.DataFrame, level: float, notes: Iterable[str]
+    risk: PortfolioRisk, table: pd.DataFrame, level: float, notes: Iterable[Note]
 ) -> PortfolioRisk:
     var, es = ((float(table.lower[name]), float(table.upper[name])) for name in ("var", "es"))
     return replace(

@@ -15,12 +15,12 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.labels import label_text
+from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability
 from jaxgarch.models.model import Model
-from jaxgarch.multivariate.naming import Weights, checked_weights, listing, weight_notes
+from jaxgarch.multivariate.naming import Weights, checked_weights, weight_notes
 from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.result import DCCFit, workings_of
+from jaxgarch.multivariate.result import DCCFit, data_cautions_of, workings_of
 from jaxgarch.multivariate.screening import fewest_periods
 from jaxgarch.multivariate.stages import (
     FIGURES,
@@ -156,7 +156,7 @@ def rolling(
         found = map_chunks(partial(_refit_windows, plan), ends, size=size, unit="windows", least=4)
     returns = held.to_numpy() @ plan.inputs.returns[:, window:]
     tables = labelled_refits(found, recipe.names, work.index, ends, step, returns)
-    notes = [*weight_notes(held), *tail_notes(tail), *refit_notes(tables)]
+    notes = [*data_cautions_of(fit), *weight_notes(held), *tail_notes(tail), *refit_notes(tables)]
     return PortfolioRolling(
         recipe.model,
         window,

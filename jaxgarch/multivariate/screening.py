@@ -5,10 +5,10 @@ import pandas as pd
 from scipy import linalg
 
 from jaxgarch.errors import InputError
-from jaxgarch.labels import label_text
+from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import MAX_ASSETS, MAX_FULL_ASSETS, MAX_PANEL_VALUES, check_limit
 from jaxgarch.models.model import Model
-from jaxgarch.multivariate.naming import listing
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import check_order
 from jaxgarch.series.panel import Panel, numeric_panel
@@ -61,7 +61,7 @@ def fewest_periods(model: Model, assets: int) -> int:
     return max(fewest_for(model), model.hold_back + assets + _SPARE_PERIODS)
 
 
-def check_periods(returns: pd.DataFrame, model: Model, notes: list[str]) -> None:
+def check_periods(returns: pd.DataFrame, model: Model, notes: list[Note]) -> None:
     periods, assets = returns.shape
     if periods < (needed := fewest_periods(model, assets)):
         supported = periods - model.hold_back - _SPARE_PERIODS

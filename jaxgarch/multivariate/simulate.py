@@ -20,12 +20,14 @@ from jaxgarch.limits import (
     check_count,
     check_limit,
     check_seed,
+    scalar,
 )
 from jaxgarch.multivariate.futures import Plan, plan_for, simulated
 from jaxgarch.multivariate.recipe import checked_values
-from jaxgarch.multivariate.result import DCCFit, workings_of
+from jaxgarch.multivariate.result import DCCFit, warn_of_halts, workings_of
 from jaxgarch.multivariate.targets import asymmetry_weight
 from jaxgarch.multivariate.workings import Workings
+from jaxgarch.notes import Note
 from jaxgarch.risk.forecast import METHODS
 from jaxgarch.series.regressors import Regressors
 
@@ -67,8 +69,8 @@ def simulate(
             decorrelated residuals.
         regressors: The regressors' values over the n periods.
     """
-    if n is None and isinstance(params, Integral):
-        params, n = None, int(params)
+    if n is None and isinstance(count := scalar(params), Integral):
+        params, n = None, int(count)
     work, n = workings_of(fit), check_count("n", n, 1, MAX_LENGTH)
     paths = check_count("paths", paths, 1, MAX_SIMULATED_VALUES)
     values = n * paths * len(work.assets)
@@ -87,6 +89,13 @@ def simulate(
         )
         size = min(paths, plan.slots)
         found = map_chunks(partial(_paths, plan, size), range(paths), size=size, unit="paths")
+    warn_of_halts(fit)
     if overflowed := int((~np.isfinite(found["returns"]).all(axis=(1, 2))).sum()):
-        warn(f"{overflowed} of {paths} paths overflowed, because a margin is explosive. Lower n.")
+        warn(
+            Note(
+                "overflow",
+                f"{overflowed} of {paths} paths overflowed, because a margin is explosive. Lower "
+                "n.",
+            )
+        )
     return np.require(found["returns"], requirements=["W"]).swapaxes(0, 1)

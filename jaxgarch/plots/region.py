@@ -14,6 +14,8 @@ from jaxgarch.errors import InputError
 from jaxgarch.plots.style import BLUE, GREY, INK, ORANGE, RED, axes_or_new, figure_of, literal
 
 _MOST_POINTS = 60_000
+# Beyond that many points, one stands for each cell of a grid with up to this many on a side.
+_CELLS = 400
 
 
 class RegionLayer(NamedTuple):
@@ -82,10 +84,23 @@ def _mesh(
         return None
 
 
+def _shown_rows(region: RegionLayer, xy: np.ndarray) -> np.ndarray:
+    """The rows to draw. A cell's best point stands for it, so no accepted cell looks rejected."""
+    if len(xy) <= _MOST_POINTS:
+        return np.arange(len(xy))
+    cells = np.zeros(len(xy), np.int32)
+    for axis in xy.T:
+        values = np.unique(axis)
+        edges = values[:: -(-len(values) // _CELLS)]
+        cells = cells * (_CELLS + 1) + np.searchsorted(edges, axis, "right")
+    order = np.lexsort([*([] if region.ranks is None else [region.ranks]), ~region.inside])
+    return np.sort(order[np.unique(cells[order], return_index=True)[1]])
+
+
 def _draw(ax: Axes, region: RegionLayer, names: list[str], colour: str, field: bool) -> np.ndarray:
     """Draw one region, and give its inside points."""
-    rows = np.unique(np.linspace(0, len(region.inside) - 1, _MOST_POINTS).astype(int))
-    xy, inside = region.points[names].to_numpy()[rows], region.inside[rows]
+    rows = _shown_rows(region, xy := region.points[names].to_numpy())
+    xy, inside = xy[rows], region.inside[rows]
     mesh = _mesh(region, xy, names, rows)
     label = f"{100 * region.level:g}% {region.method.partition(', m =')[0]}"
     label += ")" * (label.count("(") - label.count(")"))
@@ -109,8 +124,10 @@ def _draw(ax: Axes, region: RegionLayer, names: list[str], colour: str, field: b
             outline.set(edgecolor=colour, linewidth=1.3, antialiased=True, zorder=1.5 + field / 4)
     else:
         if field:
+            # Points that differ only in other parameters lie on one spot.
+            spots = xy[:, 0] + 1j * xy[:, 1]
             ax.plot(
-                *xy[~inside].T,
+                *xy[~np.isin(spots, spots[inside])].T,
                 ".",
                 color=GREY,
                 ms=1.5,

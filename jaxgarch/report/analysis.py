@@ -13,6 +13,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.interval_table.build import intervals
+from jaxgarch.notes import Note
 from jaxgarch.report.backtests import History, Record
 from jaxgarch.report.cadence import Cadence
 from jaxgarch.risk.forecast import Forecast, forecast
@@ -44,7 +45,7 @@ class Origin(NamedTuple):
     """What is known of a series beside its values. `units` is one of `io.units.UNITS`."""
 
     description: str
-    cautions: list[str]
+    cautions: list[Note]
     cadence: Cadence
     units: str
     units_guessed: bool

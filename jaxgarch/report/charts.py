@@ -55,12 +55,14 @@ def _finished(ax: Axes, origin: Origin, index: pd.Index | None) -> Chart:
     figure, found = figure_of(ax), []
     ax.set(title="", ylabel="")
     sign = "%" * (origin.units != "plain")
-    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter(f"{{x:,.6g}}{sign}"))
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter(f"{{x:,.10g}}{sign}"))
     ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    # Amounts of money need more room than percentages.
+    left = max(_LEFT, 0.15 + 0.08 * len(f"{-np.abs(ax.get_ylim()).max():,.0f}"))
     for width in (_WIDE, _NARROW):
         figure.set_size_inches(width, _HEIGHT)
         figure.subplots_adjust(
-            _LEFT / width, _BOTTOM / _HEIGHT, 1 - _RIGHT / width, 1 - _TOP / _HEIGHT
+            left / width, _BOTTOM / _HEIGHT, 1 - _RIGHT / width, 1 - _TOP / _HEIGHT
         )
         if isinstance(index, pd.DatetimeIndex):
             places = dates.AutoDateLocator(minticks=2, maxticks=round(1.5 * width))

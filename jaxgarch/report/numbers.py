@@ -1,7 +1,8 @@
 """Numbers as the page writes them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from jaxgarch.report.analysis import Estimate
 
 Format = Callable[[float], str]
 _MISSING = "not available"
+# Beyond this, a log return overstates the share lost by more than a tenth.
+_LARGE_LOSS = 0.2
 TO_PERCENT = {"decimal": 100.0, "percent": 1.0, "plain": 1.0}
 
 
@@ -37,8 +40,52 @@ def size_format(units: str) -> Format:
     return size
 
 
-def share_lost(log_loss: float) -> float:
-    return -math.expm1(-log_loss)
+def money_format(currency: str) -> Format:
+    def amount(value: float) -> str:
+        if not math.isfinite(value):
+            return number(value)
+        digits = f"{abs(value):,.{0 if abs(value) >= 100 else 2}f}"
+        text = f"{currency}{digits}" if currency[-1:] in "$€£¥₹₩" else f"{digits} {currency}"
+        return "-" * (value < 0) + text
+
+    return amount
+
+
+class Losses(NamedTuple):
+    """How a page writes losses. The library's are log returns, which can pass the whole `stake`.
+
+    `stake` is what is held, in the losses' units, or None if a log return cannot be converted.
+    """
+
+    size: Format
+    stake: float | None
+    converted: bool
+
+    def _value_lost(self, log_loss: float) -> float:
+        if self.stake is None or math.isinf(log_loss):
+            return log_loss
+        return -self.stake * math.expm1(-log_loss / self.stake)
+
+    def lost(self, log_loss: float) -> str:
+        return self.size(self._value_lost(log_loss))
+
+    def ratio(self, log_loss: float) -> float:
+        """What a loss as written is of the log return, so that its parts can add up to it."""
+        return self._value_lost(log_loss) / log_loss if self.converted and log_loss else 1.0
+
+    def __call__(self, log_loss: float) -> str:
+        return self.lost(log_loss) if self.converted else self.size(log_loss)
+
+
+def loss_format(
+    size: Format, units: str, figures: Iterable[Estimate], held: float | None = 1.0
+) -> Losses:
+    """Large losses are written as the value lost. `held` is None for a book with short sales."""
+    if units == "plain" or held is None:
+        return Losses(size, None, False)
+    stake = held * 100 / TO_PERCENT[units]
+    large = any(x.value > _LARGE_LOSS * stake or stake <= x.upper < math.inf for x in figures)
+    return Losses(size, stake, large)
 
 
 def steps(value: float) -> str:

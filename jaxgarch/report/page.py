@@ -12,8 +12,9 @@ from jaxgarch.labels import label_text, last_period_text
 from jaxgarch.report import charts, numbers
 from jaxgarch.report.analysis import Analysis, Estimate, Request
 from jaxgarch.report.comparison import Method, with_the_table
-from jaxgarch.report.worries import further_notes, worries
+from jaxgarch.report.worries import Worry, further_notes, worries
 
+_USELESS_END = 0.1
 _TEST_NAMES = {
     "ljung_box": "No correlation is left (Ljung-Box)",
     "ljung_box_squares": "None is left in the squares (Ljung-Box)",
@@ -46,17 +47,30 @@ def _comparison(analysis: Analysis, others: dict[str, Method]) -> dict[str, obje
     }
 
 
+def _long_run(analysis: Analysis, found: list[Worry]) -> Estimate | None:
+    """The long-run volatility, unless the data say so little of it that it would only mislead."""
+    row = analysis.row("long_run_volatility")
+    doubted = any(x.code == "long_run_unreliable" for x in found)
+    unbounded = math.isinf(row.upper) and row.lower < _USELESS_END * row.value
+    meaningless = math.isfinite(row.value) and (doubted or unbounded)
+    return None if meaningless else row.times(analysis.origin.cadence.annual)
+
+
 def _view(section: Section) -> dict[str, object]:
     """What the templates read of a series."""
     if (analysis := section.analysis) is None:
         return {"name": section.name, "fault": section.fault}
     origin, found = analysis.origin, worries(analysis)
+    size = numbers.size_format(origin.units)
+    losses = [x for name in ("var", "es") for x in analysis.losses(name).values()]
     return {
         "name": section.name,
         "fault": "",
         "analysis": analysis,
         "cadence": origin.cadence,
-        "size": numbers.size_format(origin.units),
+        "size": size,
+        "loss": numbers.loss_format(size, origin.units, losses),
+        "long_run": _long_run(analysis, found),
         "last": last_period_text(analysis.fit.returns.index),
         "worries": found,
         "notes": further_notes(analysis, found),
@@ -82,7 +96,6 @@ def filled(template: str, request: object, **values: object) -> str:
     environment.globals.update(
         request=request,
         steps=numbers.steps,
-        share_lost=numbers.share_lost,
         Estimate=Estimate,
         missing=Estimate(math.nan, math.nan, math.nan),
         test_names=_TEST_NAMES,

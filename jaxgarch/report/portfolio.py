@@ -16,6 +16,7 @@ from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.multivariate.risk import PortfolioRisk, value_at_risk, with_intervals
 from jaxgarch.multivariate.rolling import PortfolioRolling, rolling
 from jaxgarch.multivariate.screening import fewest_periods
+from jaxgarch.notes import Note
 from jaxgarch.report.analysis import Estimate, Future
 from jaxgarch.report.backtests import Record, first_window
 from jaxgarch.results.result import Result
@@ -43,12 +44,16 @@ class Request(NamedTuple):
 
 @dataclass
 class Findings:
-    """`risks` are the next period's and the horizon's. `skipped` says why a part is absent."""
+    """`risks` are the next period's and the horizon's. `skipped` says why a part is absent.
+
+    `currency` is None if the weights are shares, and empty if they are amounts in no named one.
+    """
 
     fit: DCCFit
     request: Request
     risks: list[PortfolioRisk]
     holdings: pd.DataFrame
+    currency: str | None
     test: CorrelationTest | None = None
     table: PortfolioIntervals | None = None
     refits: PortfolioRolling | None = None
@@ -62,7 +67,7 @@ class Findings:
             yield
         except InputError as error:
             self.skipped[name] = str(error)
-            warn(f"The {name} is left out. {error}")
+            warn(Note("part_left_out", f"The {name} is left out. {error}"))
 
     def row(self, name: str) -> Estimate:
         """A parameter or a figure of the next period, with NaN ends if it has no interval."""
@@ -87,6 +92,7 @@ class Findings:
             **self.fit.to_dict(),
             **{name: result.to_dict() for name, result in self.results.items()},
             "holdings": self.holdings,
+            "weights_as": "share" if self.currency is None else "amount",
             "skipped": self.skipped,
         }
 
@@ -143,12 +149,15 @@ def examine(fit: DCCFit, weights: pd.Series, request: Request, future: Future) -
 
     own_tail = reaches_tail(fit.nobs, request.tail)
     first = risk(1, request.var_method or ("historical" if own_tail else "analytic"))
+    currency = weights.attrs["currency"] if weights.attrs.get("in_money") else None
+    # A beta is on the portfolio's return, and not on its profit.
+    shares = weights if currency is None else weights / weights.abs().sum()
     holdings = first.contributions.assign(
-        beta=fit.betas(weights, regressors=future(1)),
+        beta=fit.betas(shares, regressors=future(1)),
         min_variance=fit.min_variance_weights(regressors=future(1)),
         min_variance_long_only=fit.min_variance_weights(long_only=True, regressors=future(1)),
     )
-    found = Findings(fit, request, [first], holdings.rename_axis("asset"))
+    found = Findings(fit, request, [first], holdings.rename_axis("asset"), currency)
     if request.horizon > 1:
         resampled = first.method == "historical" and len(weights) <= _MOST_RESAMPLED_AHEAD
         with found.part(f"risk over {request.horizon} periods"):

@@ -4,30 +4,33 @@ import pandas as pd
 
 from jaxgarch.labels import last_period_text
 from jaxgarch.multivariate.result import Pairs
+from jaxgarch.notes import Note
 from jaxgarch.report import charts, numbers
-from jaxgarch.report.analysis import Origin
+from jaxgarch.report.analysis import Estimate, Origin
 from jaxgarch.report.page import filled
 from jaxgarch.report.portfolio import Findings
-from jaxgarch.report.worries import Worry
+from jaxgarch.report.worries import Worry, backtest_worries, gravest_first, worry
 
 
-def _worries(found: Findings, origin: Origin) -> list[Worry]:
-    fit, record, listed = found.fit, found.record, []
-    if not fit.converged:
-        listed.append(Worry("The fit did not converge", f"Its status is: {fit.status}.", True))
-    if record is not None and record.verdict == "too many":
-        text = f"It was exceeded {record.violations} times, against {record.expected:.1f} expected."
-        listed.append(Worry("This value at risk has been too low", text, True))
+def _notes(found: Findings, origin: Origin) -> list[Note]:
+    fit, notes = found.fit, list(origin.cautions)
+    for result in (fit, *found.risks, found.refits):
+        notes += result.notes if result else ()
     constant = not fit.params.filter(["a", "g"]).any()
     if found.test is not None and constant and found.test.p_value <= 1 - found.request.level:
-        text = "This model holds them constant. Try --correlation dcc."
-        listed.append(Worry("The correlations move", text, True))
-    notes = [*origin.cautions, *fit.notes, *(note for risk in found.risks for note in risk.notes)]
-    notes += found.refits.notes if found.refits else ()
-    listed += [Worry("", note, False) for note in dict.fromkeys(notes)]
-    return listed + [
-        Worry(f"The {name} is left out", why, False) for name, why in found.skipped.items()
-    ]
+        notes.append(
+            Note("correlations_move", "This model holds them constant. Try --correlation dcc.")
+        )
+    if found.currency is not None:
+        # The library cannot know that the weights are amounts, which need not sum to 1.
+        notes = [x for x in notes if x.code != "weights_sum" or x in origin.cautions]
+    return list(dict.fromkeys(notes))
+
+
+def portfolio_worries(found: Findings, origin: Origin) -> list[Worry]:
+    listed = [worry(note) for note in _notes(found, origin) if note.severity != "info"]
+    listed += backtest_worries(filter(None, [found.record]), origin.cadence)
+    return gravest_first(listed, found.skipped)
 
 
 def render_portfolio(
@@ -35,6 +38,15 @@ def render_portfolio(
 ) -> str:
     fit, index = found.fit, found.fit.returns.index
     holdings: pd.DataFrame = found.holdings.sort_values("var", ascending=False, kind="stable")
+    weights, in_money = holdings.weight, found.currency is not None
+    size = (
+        numbers.money_format(found.currency or "")
+        if in_money
+        else numbers.size_format(origin.units)
+    )
+    losses = [found.row("var"), found.row("es"), *(Estimate(x.es, 0, 0) for x in found.risks)]
+    held = weights.sum() if (weights >= 0).all() else None
+    scale = origin._replace(units="plain") if in_money else origin
     return filled(
         "portfolio.html",
         found.request,
@@ -44,13 +56,15 @@ def render_portfolio(
         index=index,
         origin=origin,
         cadence=origin.cadence,
-        size=numbers.size_format(origin.units),
+        size=size,
+        loss=numbers.loss_format(size, origin.units, losses, held),
         last=last_period_text(index),
-        worries=_worries(found, origin),
+        worries=portfolio_worries(found, origin),
+        notes=[note for note in _notes(found, origin) if note.severity == "info"],
         holdings=holdings,
         pairs_chart=charts.pairs_chart(origin, fit.correlations(pairs)),
         heatmap=charts.snapshot(fit.plot_heatmap()),
-        violations_chart=found.record and charts.violations_chart(origin, found.record),
+        violations_chart=found.record and charts.violations_chart(scale, found.record),
         title=title,
         command=command,
     )

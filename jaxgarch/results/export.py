@@ -1,19 +1,17 @@
-"""Results as JSON and CSV, for other programs."""
+"""Results as JSON, for other programs."""
 
 import json
 import math
-import os
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.archive import Json, replacing
+from jaxgarch.engine.archive import Json
 from jaxgarch.labels import label_text
 
 _EXPORT_VERSION = 1
 """It changes only if a field of the JSON goes or changes its meaning."""
-_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def plain(item: object) -> Json:
@@ -31,28 +29,10 @@ def plain(item: object) -> Json:
         return [plain(entry) for entry in item]
     if isinstance(item, float):
         return item if math.isfinite(item) else None
-    return item if item is None or isinstance(item, bool | int | str) else label_text(item)
+    return item if item is None or isinstance(item, bool | int) else label_text(item)
 
 
 def json_text(document: Mapping[str, object]) -> str:
     return json.dumps(
         {"format_version": _EXPORT_VERSION, **plain(document)}, indent=2, allow_nan=False
     )
-
-
-def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(cell: object) -> object:
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS)
-            else cell
-        )
-
-    table = table.rename(columns=inert)
-    table = table.rename(index=inert) if table.index.dtype.kind == "O" else table
-    table = table.rename_axis([inert(name) for name in table.index.names])
-    table = table.apply(lambda column: column.map(inert) if column.dtype.kind == "O" else column)
-    with replacing(path) as temporary:
-        table.to_csv(temporary, index=index)

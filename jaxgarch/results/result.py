@@ -2,12 +2,14 @@
 
 import os
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
-from jaxgarch.engine.archive import replacing
-from jaxgarch.results.export import json_text, plain, write_csv
+from jaxgarch.engine.outputs import replacing
+from jaxgarch.notes import Note, details
+from jaxgarch.results.export import json_text, plain
+from jaxgarch.results.tables import write_table
 from jaxgarch.results.text import Text
 
 
@@ -29,19 +31,22 @@ class Result(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The result in JSON's types."""
-        return plain(self._document())
+        document = self._document()
+        if "notes" in document:
+            document["note_details"] = details(cast("tuple[Note, ...]", document["notes"]))
+        return plain(document)
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The result as JSON text, which is also written to `path` if one is given."""
-        text = json_text(self._document())
+        text = json_text(self.to_dict())
         if path is not None:
             with replacing(path) as temporary:
                 temporary.write_text(text + "\n", encoding="utf-8")
         return text
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_frame()` as CSV."""
-        write_csv(self.to_frame(), path)
+        """Write `to_frame()` as CSV, or as an Excel workbook if the name ends in .xlsx."""
+        write_table(self.to_frame(), path)
 
     def __repr__(self) -> str:
         try:

@@ -13,6 +13,7 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.density_tests import berkowitz_tests
 from jaxgarch.fitting.residual_tests import Outcome, chi_square, outcome_table
 from jaxgarch.limits import check_count, check_probability, check_seed
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.rolling import Rolling, law_of
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
 
 
 _SHORTFALL_DRAWS = 1999
+_ROUNDING = 1e-6
+# No usual tail puts the shortfall so far beyond the value at risk.
+_MOST_SHORTFALL = 20
 # The Basel Committee's year, and the probabilities at which its yellow and red zones begin.
 _BASEL_PERIODS, _ZONE_EDGES = 250, (0.95, 0.9999)
 
@@ -44,7 +48,7 @@ class Backtest(Result):
     tests: pd.DataFrame
     returns: pd.Series
     var: pd.Series
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def violations(self) -> pd.Series:
@@ -181,6 +185,27 @@ def _density_tests(result: Rolling) -> dict[str, Outcome]:
     return berkowitz_tests(model, points[fitted], residuals, 1, result.tail)
 
 
+def _check_shortfall(table: pd.DataFrame) -> list[Note]:
+    var, es = table["var"], table["es"]
+    if es.median() <= 0 < var.median():
+        raise InputError("es must hold losses as positive numbers, as var does. Change its sign.")
+    if (below := (es < var - _ROUNDING * var.abs()).to_numpy()).any():
+        row = int(below.argmax())
+        raise InputError(
+            f"es is below var in {below.sum():,} of {len(below):,} periods, first at "
+            f"{place(table.index, row)}: {es.iloc[row]:.4g} against {var.iloc[row]:.4g}. The mean "
+            "loss beyond the value at risk cannot be the smaller, so check that the two are not "
+            "swapped, and have one tail and one unit."
+        )
+    if not es.median() > _MOST_SHORTFALL * var.median() > 0:
+        return []
+    text = (
+        f"The typical es is {es.median() / var.median():.2g} times the typical var. Check that "
+        "both are in percent, or both in decimals."
+    )
+    return [warn(Note("mixed_units", text))]
+
+
 def backtest(
     returns: ArrayLike | Rolling,
     var: ArrayLike | None = None,
@@ -201,7 +226,7 @@ def backtest(
         tail: With plain returns, the VaR's probability; 0.01 by default.
         lags: Lagged violations in the dynamic quantile test.
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     refits = returns if isinstance(returns, Rolling) else None
     if isinstance(returns, Rolling):
         if var is not None or es is not None or tail not in (None, returns.tail):
@@ -211,8 +236,11 @@ def backtest(
         table = returns.forecasts.iloc[:: returns.horizon]
         if returns.horizon > 1:
             notes.append(
-                f"Returns over {returns.horizon} periods overlap, so one forecast in "
-                f"{returns.horizon} is tested."
+                Note(
+                    "method",
+                    f"Returns over {returns.horizon} periods overlap, so one forecast in "
+                    f"{returns.horizon} is tested.",
+                )
             )
         returns, var, es = table["return"], table["var"], table["es"]
     if var is None:
@@ -231,13 +259,18 @@ def backtest(
         )
     if tail < 0.3 and table["var"].median() <= 0:
         raise InputError("var must hold losses as positive numbers. Change its sign.")
+    if es is not None and refits is None:
+        notes += _check_shortfall(table)
 
     hits = (table["returns"] < -table["var"]).to_numpy()
     size = table["var"].abs().median() / (table["returns"].std() or 1.0)
     if tail < 0.3 and not 0.1 < size < 30:
         notes.append(
-            f"The typical var is {size:.2g} times the returns' deviation. Check that both are in "
-            "percent, or both in decimals."
+            Note(
+                "mixed_units",
+                f"The typical var is {size:.2g} times the returns' deviation. Check that both are "
+                "in percent, or both in decimals.",
+            )
         )
         warn(notes[-1])
     tests = _hit_tests(hits, tail)
@@ -249,8 +282,11 @@ def backtest(
         tests |= _density_tests(refits)
     if min(tail * len(hits), hits.sum()) < 5:
         notes.append(
-            "With fewer than five violations, seen or expected, these p-values are rough, and the "
-            "shortfall test needs three."
+            Note(
+                "few_forecasts",
+                "With fewer than five violations, seen or expected, these p-values are rough, and "
+                "the shortfall test needs three.",
+            )
         )
     outcomes = outcome_table(tests)
     return Backtest(tail, outcomes, table["returns"], table["var"], tuple(notes))

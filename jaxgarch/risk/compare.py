@@ -28,6 +28,7 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
+from jaxgarch.notes import Note, about
 from jaxgarch.risk.comparison import GAP_COLUMNS, LOSSES, Comparison
 from jaxgarch.risk.loss_tests import (
     STATISTICS,
@@ -68,7 +69,7 @@ def _named(models: Iterable[Model] | Mapping[str, Model]) -> dict[str, Model]:
 
 def _checked_proxy(
     proxy: ArrayLike, returns: ArrayLike, count: int
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[Note]]:
     """The proxy in the last `count` periods that have a return, and any doubt about it."""
     values, index = one_series(returns)
     stop = int(np.flatnonzero(~np.isnan(values))[-1]) + 1
@@ -79,9 +80,10 @@ def _checked_proxy(
         raise InputError(f"The proxy is negative at {bad}, but must measure a variance.")
     if 1 / OTHER_UNITS < (ratio := variance_ratio(found, values[rows])) < OTHER_UNITS:
         return found, []
-    note = (
+    note = Note(
+        "mixed_units",
         f"The proxy is about {ratio:.2g} times the returns' variance, so it seems to be in other "
-        "units. The losses then favour whichever model errs the same way. Rescale it."
+        "units. The losses then favour whichever model errs the same way. Rescale it.",
     )
     warn(note)
     return found, [note]
@@ -118,22 +120,28 @@ def _scores(losses: pd.DataFrame, resampled: np.ndarray, statistic: str) -> pd.D
     return table.assign(mcs_p_value=p_values)
 
 
-def _notes(results: dict[str, Rolling], losses: pd.DataFrame) -> list[str]:
+def _notes(results: dict[str, Rolling], losses: pd.DataFrame) -> list[Note]:
     """The models' own notes, with those that all share given once."""
-    owners: dict[str, list[str]] = {}
+    owners: dict[Note, list[str]] = {}
     for name, result in results.items():
         for note in result.notes:
             owners.setdefault(note, []).append(name)
         if broken := int((~np.isfinite(losses.xs(name, axis=1, level=1))).any(axis=1).sum()):
-            text = f"{broken} forecasts have no finite loss, which rules the model out."
+            text = Note(
+                "poor_refits", f"{broken} forecasts have no finite loss, which rules the model out."
+            )
             owners.setdefault(text, []).append(name)
     notes = [
-        note if len(names) == len(results) else f"{'; '.join(names)}: {note}"
+        note if len(names) == len(results) else about("; ".join(names), note)
         for note, names in owners.items()
     ]
     if len(losses) < _FEW_FORECASTS:
         notes.append(
-            f"With only {len(losses)} forecasts, the tests have little power and rough p-values."
+            Note(
+                "few_forecasts",
+                f"With only {len(losses)} forecasts, the tests have little power and rough "
+                "p-values.",
+            )
         )
     return notes
 
@@ -223,5 +231,10 @@ def compare(
     table = pd.concat({x: _scores(losses[x], own, statistic) for x, own in parts}, names=["loss"])
     table["in_set"] = table.mcs_p_value > 1 - level + 1e-12
     if failed := [name for name, x in results.items() if not x.forecasts.converged.all()]:
-        warn(f"Some fits of {'; '.join(failed)} did not converge. The notes count them.")
+        warn(
+            Note(
+                "poor_refits",
+                f"Some fits of {'; '.join(failed)} did not converge. The notes count them.",
+            )
+        )
     return Comparison(table, losses, results, level, (*doubts, *_notes(results, losses)))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxgarch.limits import check_choice
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import number, paragraphs
 from jaxgarch.risk.loss_tests import diebold_mariano
@@ -36,7 +37,7 @@ class Comparison(Result):
     losses: pd.DataFrame
     rolling: dict[str, Rolling]
     level: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def confidence_set(self, loss: str = "qlike") -> list[str]:
         """The models that cannot be ruled out as best, from the lowest loss up."""

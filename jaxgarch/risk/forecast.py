@@ -21,6 +21,7 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, volatility_band
@@ -53,7 +54,7 @@ class Forecast(Result):
     method: str
     variance: pd.Series
     mean: pd.Series
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     lower: pd.Series | None = None
     upper: pd.Series | None = None
     level: float | None = None
@@ -161,8 +162,11 @@ def forecast(
     notes = cautions_of(fit)
     if model.mean.in_mean and horizon > 1:
         notes.append(
-            "return_variance leaves out the in-mean term's own variation."
-            + either(" simulate_ahead has it.", "")
+            Note(
+                "method",
+                "return_variance leaves out the in-mean term's own variation."
+                + either(" simulate_ahead has it.", ""),
+            )
         )
     asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
     with running(run, ("forecast", model, fitted.point, fitted.sample.identity(), *asked)):
@@ -170,9 +174,12 @@ def forecast(
         infinite = horizon > 1 and method != "historical" and fitted.lacks_moment
         if infinite:
             notes.append(
-                f"Under {model.dist.label} innovations this model's expected variance is infinite "
-                "beyond one step, so a simulated mean does not settle. "
-                f"Use {option('method', 'historical')}{either(', or value_at_risk', '')}."
+                Note(
+                    "infinite_forecast",
+                    f"Under {model.dist.label} innovations this model's expected variance is "
+                    "infinite beyond one step, so a simulated mean does not settle. "
+                    f"Use {option('method', 'historical')}{either(', or value_at_risk', '')}.",
+                )
             )
             warn(notes[-1])
         spec = ForecastSpec(model, horizon, method, "moments")

@@ -27,6 +27,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.losses import checked_paths
@@ -64,7 +65,7 @@ class Rolling(Result):
     loglik: pd.Series
     status: pd.Series
     forecasts: pd.DataFrame
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     horizon: int = 1
     _variance: np.ndarray | None = None
 
@@ -162,19 +163,25 @@ def labelled_refits(
     )
 
 
-def refit_notes(tables: RefitTables) -> list[str]:
+def refit_notes(tables: RefitTables) -> list[Note]:
     notes = []
     degenerate, converged = tables.forecasts.degenerate, tables.status == STATUS_NAMES[CONVERGED]
     if degenerate.any():
         notes.append(
-            f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit is "
-            "at the edge of invertibility or has ties under the GED, or the volatility is far from "
-            f"its window's. Try a longer {option('window')} or another model."
+            Note(
+                "poor_refits",
+                f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit "
+                "is at the edge of invertibility or has ties under the GED, or the volatility is "
+                f"far from its window's. Try a longer {option('window')} or another model.",
+            )
         )
     if not converged.all():
         notes.append(
-            f"{(~converged).sum()} of {len(converged)} fits did not converge. "
-            "Their forecasts are kept and marked."
+            Note(
+                "poor_refits",
+                f"{(~converged).sum()} of {len(converged)} fits did not converge. "
+                "Their forecasts are kept and marked.",
+            )
         )
         warn(notes[-1])
     return notes

@@ -14,6 +14,7 @@ from jaxgarch.fitting.prediction import forecast_data, forecasts_at
 from jaxgarch.kernels.forecast import ForecastSpec
 from jaxgarch.labels import label_text
 from jaxgarch.limits import check_choice, check_horizon, check_seed
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.forecast import METHODS, checked_paths
@@ -37,7 +38,7 @@ class Scenarios(Result):
     variance: np.ndarray
     origin: Hashable
     method: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def to_frame(self) -> pd.DataFrame:
         """For each step, the mean and some quantiles of the returns summed up to it."""
@@ -95,13 +96,17 @@ def simulate_ahead(
     if method == "historical":
         tail_count(stop - fit.model.hold_back, 0.1, "residuals")
     if stop < sample.fitted:
-        notes.append("The parameters were estimated on returns after the origin too.")
+        notes.append(
+            Note("look_ahead", "The parameters were estimated on returns after the origin too.")
+        )
     spec = ForecastSpec(fit.model, horizon, method, "paths")
     asked = (horizon, method, paths, seed, stop, regressors)
     with running(run, ("simulate_ahead", fit.model, fitted.point, sample.identity(), *asked)):
         data = forecast_data(fitted, spec, regressors, paths, seed, stop=stop)
         returns, variance = np.array(forecasts_at(spec, fitted.point[None], data)[0])
     if overflowed := int((~np.isfinite(returns).all(axis=0)).sum()):
-        notes.append(f"{overflowed} of {paths} paths overflowed. Use a shorter horizon.")
+        notes.append(
+            Note("overflow", f"{overflowed} of {paths} paths overflowed. Use a shorter horizon.")
+        )
         warn(notes[-1])
     return Scenarios(returns, variance, sample.index[stop - 1], method, tuple(notes))

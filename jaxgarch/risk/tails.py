@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxgarch.errors import InputError
+from jaxgarch.notes import Note
 from jaxgarch.wording import offered, option
 
 _UPWARD, _LEAST_RANK, _FEWEST_FOR_MEAN = 2.0, 0.4, 4
@@ -88,11 +89,12 @@ def combined(centre: np.ndarray, *reaches: np.ndarray) -> np.ndarray:
     return np.array([centre - below, centre + above])
 
 
-def open_tail_notes(upper: np.ndarray, length: int, tail: float) -> list[str]:
+def open_tail_notes(upper: np.ndarray, length: int, tail: float) -> list[Note]:
     names = [name for name, end in zip(("var", "es"), upper, strict=True) if np.isinf(end)]
-    note = (
+    note = Note(
+        "wide_interval",
         f"The series is too short to bound {' and '.join(names)} from above: only about "
         f"{length * tail:.2g} of its returns lie in a {100 * tail:g}% tail. Use a longer series or "
-        f"a larger {option('tail')}."
+        f"a larger {option('tail')}.",
     )
     return [note] if names else []

@@ -22,6 +22,7 @@ from jaxgarch.limits import (
     check_probability,
     check_seed,
 )
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, loss_band
@@ -52,7 +53,7 @@ class ValueAtRisk(Result):
     horizon: int
     method: str
     origin: Hashable
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     var_interval: tuple[float, float] | None = None
     es_interval: tuple[float, float] | None = None
     level: float | None = None
@@ -119,11 +120,13 @@ def _distribution_free(region: Region, losses: Losses) -> Band:
 
 def _band(
     fit: Fit, losses: Losses, figures: np.ndarray, uncertainty: Uncertainty, level: float
-) -> tuple[Band, list[str]]:
+) -> tuple[Band, list[Note]]:
     """The band of a `Region`, a `Bootstrap` or the delta method, and its notes."""
     free_of_law = _region_for_any_law(uncertainty)
     if free_of_law is not None and losses.spec.output == "residuals":
-        note = "Expected shortfall has no interval that holds for every noise law."
+        note = Note(
+            "no_interval", "Expected shortfall has no interval that holds for every noise law."
+        )
         return _distribution_free(free_of_law, losses), [note]
     band = band_of(fit, uncertainty, level, figures, losses.at, lambda: losses.slopes)
     if losses.historical:
@@ -132,8 +135,9 @@ def _band(
         lower, upper = combined(centre, own, losses.noise_error(losses.fitted.point, level))
         source = f"{band.source}, with the error of the residuals' tail"
         return Band(lower, upper, level, "approximate", source), []
-    note = (
-        "The interval covers the parameters' uncertainty only, and takes the noise's law as known."
+    note = Note(
+        "method",
+        "The interval covers the parameters' uncertainty only, and takes the noise's law as known.",
     )
     return (band, []) if free_of_law is None else (band._replace(guarantee="approximate"), [note])
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxgarch.errors import InputError
+from jaxgarch.notes import Note
 
 # A measure of trading hours alone can be a third of a whole day's variance.
 OTHER_UNITS = 8.0
@@ -17,7 +18,7 @@ def variance_ratio(measure: np.ndarray, returns: np.ndarray) -> float:
 
 def measure_notes(
     name: str, measure: np.ndarray, returns: np.ndarray, *, fitting: bool
-) -> list[str]:
+) -> list[Note]:
     if fitting and np.ptp(measure) <= 1e-13 * measure[0]:
         raise InputError(f"The realized measure {name} does not vary: it is always {measure[0]:g}.")
     if len(returns) < 20:
@@ -25,9 +26,13 @@ def measure_notes(
     notes, sizes = [], np.abs(returns - np.median(returns))
     if not 1 / OTHER_UNITS < (ratio := variance_ratio(measure, returns)) < OTHER_UNITS:
         notes.append(
-            f"The realized measure {name} is about {ratio:.2g} times the returns' variance, so it "
-            "seems to be in other units: a volatility, annualised, or in percent beside decimals. "
-            "The fitted volatility is unaffected, but the parameters are not the usual ones."
+            Note(
+                "measure_units",
+                f"The realized measure {name} is about {ratio:.2g} times the returns' variance, so "
+                "it seems to be in other units: a volatility, annualised, or in percent beside "
+                "decimals. The fitted volatility is unaffected, but the parameters are not the "
+                "usual ones.",
+            )
         )
     if len(returns) >= _FEWEST:
         logs = np.log(measure)
@@ -36,8 +41,12 @@ def measure_notes(
             early = np.corrcoef(sizes[1:], logs[:-1])[0, 1]
         if max(lagged, early) - own > _CLEAR_LEAD / np.sqrt(len(returns)):
             notes.append(
-                f"The realized measure {name} moves more with the "
-                f"{'previous' if lagged > early else 'next'} row's return than with its own, so it "
-                "seems misaligned. Row t must measure the period of return t, with no lag."
+                Note(
+                    "measure_misaligned",
+                    f"The realized measure {name} moves more with the "
+                    f"{'previous' if lagged > early else 'next'} row's return than with its own, "
+                    "so it seems misaligned. Row t must measure the period of return t, with no "
+                    "lag.",
+                )
             )
     return notes

@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxgarch.errors import InputError, warn
 from jaxgarch.labels import label_text
+from jaxgarch.notes import Note
 
 _DATE_LIKE = re.compile(
     r"\s*(\d{1,4}[-/. ]\w{1,9}|[A-Za-z]{3,9}\.?[- ]\d{1,4}|\d{4}-?[QM]\d|\d{8}\s*$)"
@@ -81,7 +82,7 @@ def _counts_within_times(index: pd.Index) -> bool:
     )
 
 
-def check_order(index: pd.Index, what: str = "returns") -> list[str]:
+def check_order(index: pd.Index, what: str = "returns") -> list[Note]:
     """Refuse times that are missing, out of order or repeated. Gives the warnings, as notes."""
     if isinstance(index, pd.RangeIndex) and index.step > 0:
         return []
@@ -103,7 +104,7 @@ def check_order(index: pd.Index, what: str = "returns") -> list[str]:
     return []
 
 
-def _doubt_order(index: pd.Index, what: str) -> list[str]:
+def _doubt_order(index: pd.Index, what: str) -> list[Note]:
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
     numbers = [level for level in levels if level.inferred_type in ("integer", "floating")]
     backwards = len(numbers) == sum(level.nunique() > 1 for level in levels) and numbers
@@ -113,9 +114,10 @@ def _doubt_order(index: pd.Index, what: str) -> list[str]:
         fault = "are not in increasing order"
     else:
         return []
-    note = (
+    note = Note(
+        "label_order",
         f"The labels of the {what} {fault}. The rows are taken as they stand, oldest first. If "
-        "that is meant, call reset_index(drop=True); if not, sort them and drop the repeats."
+        "that is meant, call reset_index(drop=True); if not, sort them and drop the repeats.",
     )
     warn(note)
     return [note]
@@ -190,8 +192,11 @@ def check_follows(labels: pd.Index, earlier: pd.Index, what: str) -> None:
     step = 1 if isinstance(earlier, pd.RangeIndex) else getattr(earlier, "freq", None)
     if step is not None and first > _comparable(pd.Index([earlier[-1] + step]))[0]:
         warn(
-            f"The {what} begin at {label_text(labels[0])}, which leaves a gap after "
-            f"{label_text(earlier[-1])}. They are taken as the very next periods."
+            Note(
+                "label_gap",
+                f"The {what} begin at {label_text(labels[0])}, which leaves a gap after "
+                f"{label_text(earlier[-1])}. They are taken as the very next periods.",
+            )
         )
 
 

@@ -11,6 +11,7 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of
+from jaxgarch.notes import Note, about
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, times_of
@@ -88,8 +89,11 @@ def screen_columns(
             length[column], faults[column] = 0, f"bad input: {error}"
     if prices.any():
         warn(
-            f"{prices.sum()} of the series look like prices. "
-            + either("Pass their log differences.", "Use --kind prices.")
+            Note(
+                "prices_as_returns",
+                f"{prices.sum()} of the series look like prices. "
+                + either("Pass their log differences.", "Use --kind prices."),
+            )
         )
     return first, length, faults
 
@@ -126,7 +130,7 @@ def panel_measures(
                 raise InputError(f"The realized measure {name} has no column {names[k]!r}.")
             found[rows, k] = aligned_measure(name, frame[names[k]], periods, rows)
             for note in measure_notes(name, found[rows, k], values[rows, k], fitting=True):
-                warn(f"{names[k]}: {note}")
+                warn(about(names[k], note))
         except InputError as error:
             faults[k] = f"bad input: {error}"
     return {name: found}, faults

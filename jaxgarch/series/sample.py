@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ from jaxgarch.models.mean import chosen_lags, longest_lag
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of
 from jaxgarch.models.variance import HARCH
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.halts import halt_notes
 from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
@@ -36,7 +39,12 @@ class Sample:
     name: Hashable
     regressors: Columns | None
     fitted: int
-    notes: tuple[str, ...] = ()
+    input_notes: tuple[Note, ...] = ()
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        """Halts are found afresh, since returns can be added to a sample."""
+        return (*self.input_notes, *halt_notes(self.values, self.index))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -49,7 +57,7 @@ class Sample:
             "regressors": self.regressors,
             "fitted": self.fitted,
         }
-        return identity("Sample", fields, notes=self.notes)
+        return identity("Sample", fields, notes=self.input_notes)
 
     def series(self, values: np.ndarray, name: Hashable) -> pd.Series:
         return pd.Series(values, self.index, name=name)
@@ -132,12 +140,16 @@ def prepare(
     notes = suspicions(values[rows], model)
     if columns and (measure := measure_of(model)):
         notes += measure_notes(measure, columns[measure], values[rows], fitting=fewest is None)
-    for note in notes:
+    for note in (*notes, *halt_notes(values[rows], index[rows])):
         warn(note)
     notes += disorder
     if dropped := len(values) - (rows.stop - rows.start):
         notes.append(
-            f"Dropped {dropped} missing value{'s' * (dropped > 1)} from the ends of the series."
+            Note(
+                "dropped_missing",
+                f"Dropped {dropped} missing value{'s' * (dropped > 1)} from the ends of the "
+                "series.",
+            )
         )
     return Sample(
         values[rows],

@@ -5,6 +5,7 @@ import numpy as np
 from jaxgarch.errors import warn
 from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.wording import either, option
 
 _LARGE_DEVIATION = 0.08
@@ -27,44 +28,52 @@ def look_like_prices(columns: np.ndarray, model: Model) -> np.ndarray:
     )
 
 
-def suspicions(values: np.ndarray, model: Model) -> list[str]:
+def suspicions(values: np.ndarray, model: Model) -> list[Note]:
     found = []
     if look_like_prices(values, model):
         found.append(
-            "These look like prices, not returns: each is close to the last, or nearly all have "
-            "one sign. "
-            + either(
-                "Pass np.diff(np.log(prices)), or read the file with jg.read_returns.",
-                "Use --kind prices.",
+            Note(
+                "prices_as_returns",
+                "These look like prices, not returns: each is close to the last, or nearly all "
+                "have one sign. "
+                + either(
+                    "Pass np.diff(np.log(prices)), or read the file with jg.read_returns.",
+                    "Use --kind prices.",
+                ),
             )
         )
     if len(values) > 10 and (zeros := np.mean(values == 0)) > STALE_SHARE:
         found.append(
-            f"{zeros:.0%} of the returns are exactly zero. Such ties can drive omega to zero and "
-            "make the likelihood misleading; drop days without trading or use "
-            + either("a longer period.", "--frequency weekly.")
+            Note(
+                "many_zeros",
+                f"{zeros:.0%} of the returns are exactly zero. Such ties can drive omega to zero "
+                "and make the likelihood misleading; drop days without trading or use "
+                + either("a longer period.", "--frequency weekly."),
+            )
         )
     return found
 
 
-def tail_notes(tail: float) -> list[str]:
+def tail_notes(tail: float) -> list[Note]:
     if tail <= 0.5:
         return []
-    note = (
+    note = Note(
+        "tail_is_level",
         f"{option('tail')} is the probability of a larger loss, so {tail:g} gives a gain, as a "
-        f"negative loss. For a {100 * tail:g}% value at risk, use {option('tail', 1 - tail)}."
+        f"negative loss. For a {100 * tail:g}% value at risk, use {option('tail', 1 - tail)}.",
     )
     warn(note)
     return [note]
 
 
-def unit_notes(values: np.ndarray) -> list[str]:
+def unit_notes(values: np.ndarray) -> list[Note]:
     """For a result that holds for decimal returns only."""
     if values.std() < _LARGE_DEVIATION and np.abs(values).max() < 1:
         return []
-    note = (
+    note = Note(
+        "mixed_units",
         f"simple=True takes the returns as decimals, so their deviation is {values.std():.0%} a "
-        "period. If they are in percent, divide them by 100."
+        "period. If they are in percent, divide them by 100.",
     )
     warn(note)
     return [note]

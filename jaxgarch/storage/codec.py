@@ -11,7 +11,9 @@ import pandas as pd
 
 from jaxgarch.engine.archive import Json
 from jaxgarch.errors import InputError
-from jaxgarch.storage.calendars import dates_from, zone_text
+from jaxgarch.io.zones import zone_text
+from jaxgarch.notes import Note
+from jaxgarch.storage.calendars import dates_from
 from jaxgarch.storage.schema import record_for, record_named
 
 
@@ -36,6 +38,8 @@ class Encoder:
         item = item.item() if isinstance(item, np.generic) else item
         if isinstance(item, float) and not math.isfinite(item):
             return {"float": str(item)}
+        if isinstance(item, Note):
+            return {"note": str(item), "code": item.code}
         if item is None or isinstance(item, bool | int | float | str):
             return item
         if isinstance(item, np.ndarray) and item.dtype.kind != "O":
@@ -110,6 +114,8 @@ class Decoder:
         match item:
             case {"float": text}:
                 return float(text)
+            case {"note": text, "code": code}:
+                return Note(code, text)
             case {"array": name}:
                 return self.arrays[name]
             case {"tuple": entries}:

@@ -104,7 +104,7 @@ _MODELS = (
 )
 
 _PARTS = (
-    _record("Sample", Sample, "values index name regressors fitted notes"),
+    _record("Sample", Sample, "values index name regressors fitted notes", notes="input_notes"),
     _record("Ellipse", Ellipse, "labels centre cov radius model"),
     _record(
         "ScopeRanks",
@@ -161,7 +161,7 @@ RESULTS = (
     _record("Backtest", Backtest, "tail tests returns var notes"),
     _record("DCCFit", DCCFit, "params status margins dropped notes _recipe _targets"),
     _record("DCCBootstrap", DCCBootstrap, f"{_BOOTSTRAP} _estimates _seed _source"),
-    _record("CorrelationTest", CorrelationTest, "statistic p_value m"),
+    _record("CorrelationTest", CorrelationTest, "statistic p_value m notes"),
     _record(
         "CovarianceForecast",
         CovarianceForecast,

@@ -5,7 +5,8 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxgarch.results.export import json_text, write_csv
+from jaxgarch.results.export import json_text
+from jaxgarch.results.tables import write_table
 
 
 @given(st.lists(st.floats(), min_size=1))
@@ -18,5 +19,5 @@ def test_json_keeps_finite_numbers_and_has_null_for_the_rest(values):
 
 def test_no_text_in_a_csv_is_a_formula(tmp_path):
     table = pd.DataFrame({"=a": ["@b"], "n": [-1.5]}, pd.Index(["+c"], name="-d"))
-    write_csv(table, tmp_path / "out.csv")
+    write_table(table, tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().split() == ["'-d,'=a,n", "'+c,'@b,-1.5"]

@@ -32,14 +32,16 @@ from jaxgarch.models.parameter import Params
 from jaxgarch.models.scale import amplify, can_profile, moves_with_scale
 from jaxgarch.models.structure import by_name, free_variance_names, stacked, start_values
 from jaxgarch.models.variance.lagged import Lagged
+from jaxgarch.notes import Note
 from jaxgarch.wording import either
 
 TableFunction = Callable[[np.ndarray], np.ndarray]
 """From parameter vectors, a row each, to a number for each."""
 
-UNTESTABLE = (
+UNTESTABLE = Note(
+    "untestable",
     "The permutation test cannot be computed at any point, as when nearly all returns are equal, "
-    "so it gives no interval."
+    "so it gives no interval.",
 )
 # Further ahead, the direction in which a forecast moves has long settled.
 _FURTHEST_STEP = 1000

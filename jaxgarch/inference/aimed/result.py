@@ -10,6 +10,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import last_period_text
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import number, paragraphs, table_text
 from jaxgarch.wording import either
@@ -53,7 +54,7 @@ class Intervals(Result):
     m: int
     seed: int
     methods: pd.Series
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     status: pd.Series | None
     _table: pd.DataFrame
     _fit: Fit | None
@@ -109,7 +110,7 @@ def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     explained += [f"{name}: {text}" for name, text in _MEANINGS.items() if name in used]
     methods = result.methods.groupby(result.methods, sort=False).groups
     listed = "; ".join(f"{', '.join(names)} by {method}" for method, names in methods.items())
-    notes = list(result.notes)
+    notes: list[str] = list(result.notes)
     if not whole:
         notes = [shorten(note, _LONGEST_NOTE) for note in notes[:_MOST_NOTES]]
         if left := len(result.notes) - len(notes):

@@ -1,7 +1,6 @@
 """The free variance parameters of series of one length, in units that give each a variance of 1."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxgarch.inference.regions.search import spread_points
 from jaxgarch.kernels.solver.space import binding_constraints, keeps_units
 from jaxgarch.models.model import Model, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter
+from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.scale import moves_with_scale, rescale
 from jaxgarch.models.structure import by_name, free_variance_names, stacked
 
@@ -29,7 +29,7 @@ def _own_range(model: Model, item: Parameter, size: float) -> tuple[float, float
     return min(low, high), max(low, high)
 
 
-@cache
+@cached_by_revision
 def _implied_ranges(model: Model) -> dict[str, tuple[float, float]]:
     """The range that the linear constraints leave to each parameter that they involve."""
     from scipy.optimize import linprog

@@ -21,6 +21,7 @@ from jaxgarch.limits import (
     check_replicates,
     check_seed,
 )
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import is_unlabelled, matching_rows
 from jaxgarch.series.sample import fewest_for
@@ -133,19 +134,30 @@ def bootstrap(
     )
 
 
-def _notes(resampling: Resampling, converged: np.ndarray) -> tuple[str, ...]:
+def _notes(resampling: Resampling, converged: np.ndarray) -> tuple[Note, ...]:
     fit, notes = resampling.fit, []
     if not converged.all():
-        notes.append(f"{(~converged).sum()} of {len(converged)} refits failed and are left out.")
+        notes.append(
+            Note(
+                "failed_replicates",
+                f"{(~converged).sum()} of {len(converged)} refits failed and are left out.",
+            )
+        )
     notes += cautions_of(fit)
     if fit.at_bound:
         notes.append(
-            f"The estimate is on a bound ({', '.join(fit.at_bound)}), where bootstraps are not "
-            "consistent."
+            Note(
+                "biased_estimate",
+                f"The estimate is on a bound ({', '.join(fit.at_bound)}), where bootstraps are not "
+                "consistent.",
+            )
         )
     if not resampling.subsampled and (tails := normal_fit_tail_note(evaluation_of(fit))):
         notes.append(
-            f"{tails} The residual bootstrap with "
-            f"{either('a subsample', '--subsample')} allows for such tails."
+            Note(
+                "fourth_moment",
+                f"{tails} The residual bootstrap with "
+                f"{either('a subsample', '--subsample')} allows for such tails.",
+            )
         )
     return tuple(notes)

@@ -18,6 +18,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.kernels.draws import Sampler, SampleStatistic, resample_kernel
 from jaxgarch.limits import check_replicates, check_seed
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 
 
@@ -90,7 +91,12 @@ def bootstrap_statistic(
     notes = (
         []
         if usable.all()
-        else [f"{(~usable).sum()} replicates gave a value that is not finite and are left out."]
+        else [
+            Note(
+                "failed_replicates",
+                f"{(~usable).sum()} replicates gave a value that is not finite and are left out.",
+            )
+        ]
     )
     method = "parametric bootstrap" if sampler else "nonparametric bootstrap"
     return Bootstrap(

@@ -22,6 +22,7 @@ from jaxgarch.inference.regions.criterion import Promise
 from jaxgarch.inference.regions.ellipsoid import Ellipse, elliptical_region
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.limits import check_choice, check_probability
+from jaxgarch.notes import Note, identifying
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.points import PointsLike
@@ -46,7 +47,7 @@ class Bootstrap(Result):
     estimate: pd.Series
     params: pd.DataFrame
     converged: np.ndarray
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _stretch: np.ndarray
     _recipe: Resampling | None = None
 
@@ -121,8 +122,11 @@ class Bootstrap(Result):
             usable = np.isfinite(ratios[:, k])
             if not usable.all():
                 warn(
-                    f"{(~usable).sum()} replicates have no standard error for "
-                    f"{self.estimate.index[k]} and were left out."
+                    Note(
+                        "failed_replicates",
+                        f"{(~usable).sum()} replicates have no standard error for "
+                        f"{self.estimate.index[k]} and were left out.",
+                    )
                 )
             ends[:, k] = own[k] * two_sided(ratios[usable, k], level)[::-1]
         return estimate - ends
@@ -173,6 +177,7 @@ def deviations_of(result: Bootstrap, offsets: np.ndarray | None = None) -> np.nd
 def bootstrap_identity(result: Bootstrap) -> Identity:
     names = ("method", "estimate", "params", "converged", "notes")
     fields = {name: getattr(result, name) for name in names}
+    fields["notes"] = identifying(result.notes)
     fields["_stretch"] = result._stretch  # noqa: SLF001
     resampling = resampling_of(result)
     return identity("Bootstrap", fields, _recipe=resampling and resampling.identity())

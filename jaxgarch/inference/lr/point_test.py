@@ -29,6 +29,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.points import PointsLike, as_params
@@ -61,7 +62,7 @@ class LRTest(Result):
     level: float
     simulated: np.ndarray
     failed: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def reject(self) -> bool:
@@ -146,8 +147,11 @@ def lr_test(
         exceedances_needed(level, replicates)
     elif (replicates + 1) % 20:
         notes.append(
-            f"{replicates} replicates cannot give 5% exactly, so the decision is conservative. "
-            f"Use {option('replicates', 19)}, 99 or 999."
+            Note(
+                "method",
+                f"{replicates} replicates cannot give 5% exactly, so the decision is conservative. "
+                f"Use {option('replicates', 19)}, 99 or 999.",
+            )
         )
     design = (model, len(sample), burn, sample.regressors, seeds)
     with running(run, ("lr_test", design, sample.identity(), null, replicates)):
@@ -163,7 +167,10 @@ def lr_test(
     ratios = found["ratios"][:, 0]
     if best.status[0] != CONVERGED:
         notes.append(
-            "The observed sample's fit did not converge, so its statistic may be too small."
+            Note(
+                "not_converged",
+                "The observed sample's fit did not converge, so its statistic may be too small.",
+            )
         )
     return LRTest(
         model,

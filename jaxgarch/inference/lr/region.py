@@ -25,6 +25,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import ByName, Ends, Model
+from jaxgarch.notes import Note
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, prepare
@@ -95,10 +96,18 @@ def lr_region(
             findings = Findings(test.judge(test.checked(table)))
     notes = []
     if not fit.converged:
-        notes.append("The observed sample's fit did not converge, so the set may be too large.")
+        notes.append(
+            Note(
+                "not_converged",
+                "The observed sample's fit did not converge, so the set may be too large.",
+            )
+        )
     if refits := int(findings.verdicts["refits"].sum()):
         notes.append(
-            f"{findings.verdicts['failed'].sum():,} of {refits:,} refits did not converge."
+            Note(
+                "failed_replicates",
+                f"{findings.verdicts['failed'].sum():,} of {refits:,} refits did not converge.",
+            )
         )
     assumption = (
         "in large samples, for a true value off the bounds."

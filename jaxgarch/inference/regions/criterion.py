@@ -16,6 +16,7 @@ from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.limits import MAX_PERMUTATIONS, check_probability
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import can_explode, with_changes
+from jaxgarch.notes import Note
 from jaxgarch.series.points import PointsLike, as_points, point_table
 from jaxgarch.series.sample import Sample
 from jaxgarch.wording import offered, option
@@ -139,7 +140,7 @@ class Findings(NamedTuple):
     """
 
     verdicts: Verdicts
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     relative_area: float | None = None
     relative_to: str = "the given points"
     plane: np.ndarray | None = None
@@ -148,7 +149,7 @@ class Findings(NamedTuple):
     def searched(self) -> bool:
         return self.relative_area is not None
 
-    def noting(self, *notes: str, first: Sequence[str] = ()) -> "Findings":
+    def noting(self, *notes: Note, first: Sequence[Note] = ()) -> "Findings":
         return self._replace(notes=(*first, *self.notes, *notes))
 
 

@@ -18,6 +18,7 @@ from jaxgarch.inference.regions.region import Region, region_from
 from jaxgarch.inference.regions.search import spread_points
 from jaxgarch.limits import check_probability
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.series.points import Grid, PointsLike, admissible, grid_points
 
 _POINTS = 4096
@@ -67,7 +68,7 @@ class Ellipse(Criterion):
 
 
 def elliptical_region(
-    test: Ellipse, points: PointsLike | None, notes: Sequence[str], promise: Promise
+    test: Ellipse, points: PointsLike | None, notes: Sequence[Note], promise: Promise
 ) -> Region:
     if points is not None:
         return region_from(test, Findings(test.judge(test.checked(points)), tuple(notes)), promise)
@@ -98,8 +99,11 @@ def elliptical_region(
         if not valid[test.judge(table)["inside"]].all():
             notes = [
                 *notes,
-                "The ellipsoid crosses the edge of the parameter space and is cut there, a sign "
-                "that the normal approximation is poor.",
+                Note(
+                    "ellipsoid_unreliable",
+                    "The ellipsoid crosses the edge of the parameter space and is cut there, a "
+                    "sign that the normal approximation is poor.",
+                ),
             ]
         table = table[valid]
     ball = np.pi ** (size / 2) / special.gamma(size / 2 + 1) / 2**size
@@ -135,14 +139,23 @@ def ellipsoid(
             "jg.scope and jg.lr_region need none."
         )
     notes = (
-        ["The estimate is on a bound, where the ellipsoid's theory does not apply."]
+        [
+            Note(
+                "ellipsoid_unreliable",
+                "The estimate is on a bound, where the ellipsoid's theory does not apply.",
+            )
+        ]
         if fit.at_bound
         else []
     )
     notes += cautions_of(fit)
     if replaced:
         notes.append(
-            f"The {kind} covariance does not exist here, so an outer-product form stands in for it."
+            Note(
+                "ellipsoid_unreliable",
+                f"The {kind} covariance does not exist here, so an outer-product form stands in "
+                "for it.",
+            )
         )
     radius = float(special.chdtri(len(fit.model.free_names), 1 - level))
     points = points if grid is None else grid_points(fit.model.names, grid, fit.params.to_numpy())

@@ -10,6 +10,7 @@ from jaxgarch.engine.context import running
 from jaxgarch.errors import InputError, warn
 from jaxgarch.inference.regions.criterion import Criterion
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,11 @@ class Projection:
                 f"{fact}, so it gives no interval for this function. Use jg.intervals, or a "
                 "jg.lr_region that chooses its own points."
             )
-        warn(f"{fact}, so the range leaves out that error. jg.intervals counts it.")
+        warn(
+            Note(
+                "held_parameter",
+                f"{fact}, so the range leaves out that error. jg.intervals counts it.",
+            )
+        )
         lower, upper = (np.where(only_held, np.nan, end)[()] for end in (lower, upper))
         return lower, upper, "approximate"

@@ -18,6 +18,7 @@ from jaxgarch.inference.regions.geometry import outline
 from jaxgarch.inference.regions.projection import Projection
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.structure import gammas_act_through_alphas
+from jaxgarch.notes import Note, identifying
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.points import PointsLike
@@ -64,7 +65,7 @@ class Region(Result):
     inside: np.ndarray
     relative_area: float
     relative_to: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     details: dict[str, np.ndarray]
     _criterion: Criterion
     _searched: bool = False
@@ -243,6 +244,7 @@ def region_identity(region: Region) -> Identity:
         "details",
     )
     fields, projection = {name: getattr(region, name) for name in names}, projection_of(region)
+    fields["notes"] = identifying(region.notes)
     return identity(
         "Region",
         {**fields, "_criterion": projection.criterion.identity()},
@@ -255,14 +257,15 @@ def region_from(criterion: Criterion, findings: Findings, promise: Promise) -> R
     verdicts, area = findings.verdicts, findings.relative_area
     inside = verdicts["inside"]
     if not inside.any():
-        empty = (
+        empty = Note(
+            "empty_region",
             "The region is empty: every tested point was rejected. "
-            "The model may not fit, or the points may miss it."
+            "The model may not fit, or the points may miss it.",
         )
         findings = findings.noting(first=[empty])
     if not findings.searched:
         findings = findings.noting(
-            "Intervals cover the given points only, so they may be too short."
+            Note("given_points", "Intervals cover the given points only, so they may be too short.")
         )
     return Region(
         **promise._asdict(),

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgarch.engine.launch import join
 from jaxgarch.inference.regions.criterion import Verdicts
+from jaxgarch.notes import Note
 from jaxgarch.wording import offered, option
 
 _SETTLED_ROUNDS = 3
@@ -44,10 +45,15 @@ def count_pieces(coordinates: np.ndarray, inside: np.ndarray) -> int:
     return max(1, int((sizes >= max(4, 0.02 * len(members))).sum()))
 
 
-def pieces_note(pieces: int) -> list[str]:
+def pieces_note(pieces: int) -> list[Note]:
     if pieces <= 1:
         return []
-    return [f"The region is disconnected, in {pieces} pieces. Its intervals span the gaps."]
+    return [
+        Note(
+            "disconnected_region",
+            f"The region is disconnected, in {pieces} pieces. Its intervals span the gaps.",
+        )
+    ]
 
 
 class RegionSearch:
@@ -215,16 +221,24 @@ class RegionSearch:
         pieces = count_pieces(coordinates[tested], outcome[tested] == 1) if tested.any() else 1
         return float(min(area, 1.0)), pieces
 
-    def edge_notes(self, names: list[str], lowest: np.ndarray, highest: np.ndarray) -> list[str]:
+    def edge_notes(self, names: list[str], lowest: np.ndarray, highest: np.ndarray) -> list[Note]:
         """A notice of the faces that the set reaches although the parameters could go further."""
         low, high = self.touching()
         reached = (low & (self.lower > lowest)) | (high & (self.upper < highest))
         listed = ", ".join(name for name, flag in zip(names, reached, strict=True) if flag)
         if not listed:
             return []
-        return [f"The region touches the edge of the search in {listed}, and may extend beyond it."]
+        return [
+            Note(
+                "edge_of_search",
+                f"The region touches the edge of the search in {listed}, and may extend beyond it.",
+            )
+        ]
 
 
-def unsettled_note() -> str:
+def unsettled_note() -> Note:
     remedy = f"Raise {option('resolution')}." if offered("resolution") else "They may be too short."
-    return f"The intervals' ends were still moving when the search stopped. {remedy}"
+    return Note(
+        "unsettled_search",
+        f"The intervals' ends were still moving when the search stopped. {remedy}",
+    )

@@ -24,11 +24,13 @@ from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.models.model import Model
 from jaxgarch.models.scale import amplify
 from jaxgarch.models.structure import by_name, stacked, variance_names, with_changes
+from jaxgarch.notes import Note
 from jaxgarch.series.sample import fewest_for
 
-MEAN_SCALED_NOTE = (
+MEAN_SCALED_NOTE = Note(
+    "earlier_version",
     "This work was begun with the robust statistic's earlier weight, and is finished with it. That "
-    "weight can accept absurd points. Start a new checkpoint for the present one."
+    "weight can accept absurd points. Start a new checkpoint for the present one.",
 )
 _STEPS_IN_CHUNK = 2e8
 # Below this much work, compiling the float32 screen takes longer than it saves.

@@ -28,6 +28,7 @@ from jaxgarch.limits import (
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, measure_of
 from jaxgarch.models.variance.base import RULES_FROM_DATA
+from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
@@ -131,23 +132,26 @@ def scope(
     return region_from(test, findings, promise)
 
 
-def _doubts(test: ScopeCriterion, *, fitted: bool) -> list[str]:
+def _doubts(test: ScopeCriterion, *, fitted: bool) -> list[Note]:
     """Given points bring their own mean."""
     found = mean_doubts(test.model, evaluation_of(test.fit).counted_residuals) if fitted else []
     guarded = test.presamples or test.hold >= _ENOUGH_HELD or test.statistic == "robust"
     return found + ([] if guarded else presample_doubts(test.model, test.sample.values))
 
 
-def _estimate_notes(test: ScopeCriterion, findings: Findings) -> list[str]:
+def _estimate_notes(test: ScopeCriterion, findings: Findings) -> list[Note]:
     if not findings.searched or not findings.verdicts["inside"].any():
         return []
     if test.judge(evaluation_of(test.fit).point[None])["inside"][0]:
         return []
     return [
-        "The region excludes the fit's estimate. The two weigh large returns differently, so this "
-        "suggests that a few of them decide the estimate, or that the model does not fit. Compare "
-        f"a fit with {option('dist', 't')}, and see "
-        f"{either('jg.diagnose', 'jaxgarch fit --diagnose')}."
+        Note(
+            "large_returns_decide",
+            "The region excludes the fit's estimate. The two weigh large returns differently, so "
+            "this suggests that a few of them decide the estimate, or that the model does not fit. "
+            f"Compare a fit with {option('dist', 't')}, and see "
+            f"{either('jg.diagnose', 'jaxgarch fit --diagnose')}.",
+        )
     ]
 
 
@@ -158,7 +162,12 @@ def _on_grid(test: ScopeCriterion, grid: Grid, scale: str) -> Findings:
         table = targeted(fitted, table)
         stationary = by_name(model, table)["omega"] > 0
         if left_out := (~stationary).sum():
-            notes.append(f"{left_out:,} grid points that are not stationary were left out.")
+            notes.append(
+                Note(
+                    "points_left_out",
+                    f"{left_out:,} grid points that are not stationary were left out.",
+                )
+            )
         table = table[stationary]
     table = as_points(model, table, option("grid"))
     verdicts = test.judge(table)
@@ -171,8 +180,11 @@ def _with_hint(test: ScopeCriterion, findings: Findings) -> Findings:
     if test.statistic == "score" and len(betas) and np.ptp(betas) > _WIDE_BETA:
         robust = option("statistic", "robust") if offered("statistic") else "The robust statistic"
         return findings.noting(
-            f"This region says little about beta. {robust} has the same guarantee and is "
-            "usually far tighter."
+            Note(
+                "wide_interval",
+                f"This region says little about beta. {robust} has the same guarantee and is "
+                "usually far tighter.",
+            )
         )
     return findings
 
@@ -223,14 +235,23 @@ def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -
     return Promise(method, level, "conservative" if test.presamples else "exact", text)
 
 
-def _grid_notes(model: Model, grid: Grid, table: np.ndarray, inside: np.ndarray) -> list[str]:
+def _grid_notes(model: Model, grid: Grid, table: np.ndarray, inside: np.ndarray) -> list[Note]:
     columns = {name: by_name(model, table)[name] for name in grid}
     reached = [
         name
         for name, x in columns.items()
         if np.ptp(x) and np.isin([x.min(), x.max()], x[inside]).any()
     ]
-    edge = [f"The region touches the edge of the grid in {', '.join(reached)}."] if reached else []
+    edge = (
+        [
+            Note(
+                "edge_of_search",
+                f"The region touches the edge of the grid in {', '.join(reached)}.",
+            )
+        ]
+        if reached
+        else []
+    )
     steps = np.stack([np.unique(x, return_inverse=True)[1] for x in columns.values()], axis=-1)
     return pieces_note(count_pieces(steps.astype(float), inside)) + edge
 

@@ -23,6 +23,7 @@ from jaxgarch.models.structure import by_name, measure_of, variance_names
 from jaxgarch.models.variance.egarch import EGARCH
 from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.models.variance.realized import for_measure
+from jaxgarch.notes import Note
 from jaxgarch.series.points import admissible
 from jaxgarch.wording import either, option
 
@@ -171,7 +172,7 @@ def scan(test: ScopeCriterion, scale: str, count: int) -> Findings:
     return Findings(verdicts, tuple(notes), area, whole, coordinates if size == 2 else None)
 
 
-def _edge_notes(search: RegionSearch, place: Placement, test: ScopeCriterion) -> list[str]:
+def _edge_notes(search: RegionSearch, place: Placement, test: ScopeCriterion) -> list[Note]:
     """Name the quantities whose ranges run to the limits of the scan."""
     if not len(search.members) or not np.any(search.touching()):
         return []
@@ -188,4 +189,4 @@ def _edge_notes(search: RegionSearch, place: Placement, test: ScopeCriterion) ->
         ):
             reached.append(f"{name} unbounded" if "/" in name else f"{name} = {high:.3g}")
     where = f" ({', '.join(reached)})" if reached else ""
-    return [f"The region touches the edge of the search{where}."]
+    return [Note("edge_of_search", f"The region touches the edge of the search{where}.")]

@@ -4,19 +4,18 @@ The solver follows a linear limit in a step or two, and a wall only by many barr
 coordinates also straighten the ridge on which alpha falls as the shift grows.
 """
 
-from functools import cache
-
 import jax
 import jax.numpy as jnp
 
 from jaxgarch.kernels.solver.space import limit_names
 from jaxgarch.models.model import Model
+from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.structure import by_name, with_changes
 from jaxgarch.models.variance.nagarch import NAGARCH, ByLoadings
 from jaxgarch.models.walls import wall_parameters
 
 
-@cache
+@cached_by_revision
 def stand_in_for(model: Model) -> Model | None:
     """None where the model needs none, or the caller's limits on an alpha would not carry over."""
     family, limited = model.variance, dict(model.fixed + model.bounds)

@@ -1,6 +1,5 @@
 """Where descents begin, in stages. Each is for the series that earlier ones left in doubt."""
 
-from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from jaxgarch.models.far_starts import cancelling_starts, shifted_starts, spread
 from jaxgarch.models.mean import ar_names
 from jaxgarch.models.model import Model, given_range, parameters_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
+from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.scale import rescale
 from jaxgarch.models.structure import by_name, measure_of, start_values
 from jaxgarch.models.variance.egarch import EGARCH
@@ -54,7 +54,7 @@ def _may_turn_negative(model: Model) -> bool:
     return soft_floor(model) is not None or dict(model.bounds).get("beta1", (0,))[0] < 0
 
 
-@cache
+@cached_by_revision
 def plan_of(model: Model) -> Plan:
     usual, *others = model.variance.starts()
     stages = [

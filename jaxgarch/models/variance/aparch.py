@@ -9,6 +9,7 @@ from numbers import Real
 import jax.numpy as jnp
 
 from jaxgarch.errors import InputError
+from jaxgarch.limits import scalar
 from jaxgarch.models.parameter import (
     PERSISTENCE_CAP,
     Constraint,
@@ -38,6 +39,7 @@ class APARCH(GARCH):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "power", scalar(self.power))
         if self.power is not None and not (isinstance(self.power, Real) and 0 < self.power <= 10):
             raise InputError(f"power must be None or a number in (0, 10], not {self.power!r}.")
 
