@@ -14,6 +14,7 @@ nav:
       - intervals.md
       - command-line.md
       - files.md
+      - notes.md
       - models.md
       - fitting.md
       - risk.md

@@ -2,7 +2,6 @@ import json
 import os
 import shutil
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -20,9 +19,9 @@ matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# Workers and subprocesses share their compiled kernels, which take most of the suite's time.
+# Workers, subprocesses and later runs share the compiled kernels, which take half the suite's time.
 # JAX's own cache would turn that off, and save their compiling but not their tracing.
-os.environ.setdefault("JAXGARCH_CACHE", tempfile.mkdtemp(prefix="jaxgarch-tests-"))
+os.environ.setdefault("JAXGARCH_CACHE", str(Path(__file__).parents[1] / ".cache" / "kernels"))
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 jax.config.update("jax_compilation_cache_dir", None)
 # The tests' own JAX programs get the engine's quicker compiler settings.

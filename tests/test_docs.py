@@ -35,6 +35,7 @@ def assert_shown(expected, printed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -53,6 +54,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
         assert "could not be printed" not in printed
 
 
+@pytest.mark.slow
 def test_the_sharded_study_gives_the_same_answer_on_four_devices():
     *_, (_, code), (_, shown) = takewhile(
         lambda block: "class Nonlinear" not in block[1], examples(ROOT / "docs" / "jax.md")
@@ -84,11 +86,21 @@ def test_the_stated_limits_are_the_real_ones():
 def test_the_pages_name_only_real_flags():
     params = (param for command in main.commands.values() for param in command.params)
     real = {flag for param in params for flag in (*param.opts, *param.secondary_opts)}
-    for name in ("index", "report", "command-line", "files", "risk", "portfolios", "upgrading"):
+    for name in (
+        "index",
+        "report",
+        "command-line",
+        "files",
+        "notes",
+        "risk",
+        "portfolios",
+        "upgrading",
+    ):
         named = re.findall(r"(?<![\w-])--[a-z][a-z-]*", (ROOT / "docs" / f"{name}.md").read_text())
         assert set(named) <= real | {"--help"}, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
@@ -102,12 +114,14 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_hard_fits_runs_quickly(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["hard_fits", "--quick", "--only", "classical"])
     runpy.run_path(str(ROOT / "benchmarks" / "hard_fits.py"), run_name="__main__")
     assert "| **All** | 12 | 100.00% |" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["csaji", "luger", "luger_simplex", "varga", "slides"])
 def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
@@ -117,6 +131,7 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     assert sorted(printed) == sorted(re.findall(rf"<!-- ({name}-.*) -->", page.read_text()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [

@@ -15,6 +15,8 @@ import pytest
 import jaxgarch as jg
 from jaxgarch.storage.schema import RESULTS
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 

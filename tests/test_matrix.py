@@ -79,6 +79,7 @@ def fitted(name):
     return jg.fit(returns, model, **outside)
 
 
+@pytest.mark.slow
 def test_fit(name):
     (returns, model, outside), fit, truth = problem(name), fitted(name), CASES[name].truth
     ratio = 2 * (fit.loglik - jg.evaluate(returns, model, truth, **outside).loglik)
@@ -87,6 +88,7 @@ def test_fit(name):
     assert "could not be printed" not in repr(fit)
 
 
+@pytest.mark.slow
 def test_fit_many(name):
     returns, measures = drawn(name)
     columns = None if measures is None else {"rv": measures}
@@ -97,6 +99,7 @@ def test_fit_many(name):
     np.testing.assert_allclose(fits[0].variance, fitted(name).variance, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_forecasts_and_value_at_risk(name):
     fit, paths = fitted(name), 20_000
     ahead = jg.simulate_ahead(fit, 10, paths=paths)
@@ -109,6 +112,7 @@ def test_forecasts_and_value_at_risk(name):
     assert abs(beyond.mean() - risk.es) < 4 * beyond.std() / np.sqrt(len(beyond))
 
 
+@pytest.mark.slow
 def test_rolling(name):
     returns, model, outside = problem(name)
     first = jg.rolling(returns, model, window=500, step=50, **outside).forecasts.iloc[0]
@@ -117,6 +121,7 @@ def test_rolling(name):
     assert (first["var"], first["es"]) == pytest.approx((risk.var, risk.es), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["residual", "parametric"])
 def test_bootstrap(name, method):
     fit = fitted(name)
@@ -134,6 +139,7 @@ def wrong_point(name):
     return [slowed.get(x, value) for x, value in zip(model.names, truth, strict=True)]
 
 
+@pytest.mark.slow
 def test_lr_test(name):
     returns, model, outside = problem(name)
     near, far = (fitted(name).params, wrong_point(name))
@@ -141,6 +147,7 @@ def test_lr_test(name):
     assert jg.lr_test(returns, model, far, replicates=19, **outside).p_value == 1 / 20
 
 
+@pytest.mark.slow
 def test_scope(name):
     returns, model, outside = problem(name)
     points = [CASES[name].truth, wrong_point(name)]
@@ -149,6 +156,7 @@ def test_scope(name):
     assert region.guarantee == ("approximate" if has_measure(name) else "exact")
 
 
+@pytest.mark.slow
 def test_intervals(name):
     model, truth, _ = CASES[name]
     table = jg.intervals(fitted(name), m=100).to_frame()
@@ -159,6 +167,7 @@ def test_intervals(name):
     assert estimate / 2 < lower < estimate < upper < 2 * estimate
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_core(name):
     (returns, model, outside), fit = problem(name), fitted(name)
@@ -178,6 +187,7 @@ def test_core(name):
     np.testing.assert_allclose(core.simulate(model, CASES[name].truth, key, N), returns, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_storage(name, tmp_path):
     jg.save(fit := fitted(name), tmp_path / "fit.jg")
     loaded = jg.load(tmp_path / "fit.jg")
@@ -185,6 +195,7 @@ def test_storage(name, tmp_path):
     assert loaded.to_dict() == fit.to_dict()
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_report(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     returns, model, outside = problem(name)

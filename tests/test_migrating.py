@@ -9,6 +9,8 @@ from scipy import stats
 
 import jaxgarch as jg
 
+pytestmark = pytest.mark.slow
+
 MODELS = {
     "sGARCH_norm": jg.Model(),
     "sGARCH_std": jg.Model(dist="t"),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import TypeVar
 
@@ -98,9 +99,9 @@ def _reproduces(run: Run, task: Callable[[_Items], Outputs], items: _Items, done
     """Whether the task gives what is stored for the latter half of the last finished chunk."""
     start, stop = max(done)
     middle = (start + stop) // 2
-    [(_, fresh)] = _results(
-        run, task, iter([((middle, stop), rows_of(items, slice(middle, stop)))])
-    )
+    # The workers' device may be one that this machine lacks.
+    here = replace(run.inside_chunk(), device=None if run.executor else run.device)
+    fresh = _run_chunk(here, task, rows_of(items, slice(middle, stop)))
     for name, rows in done[start, stop].items():
         kept, now = rows[middle - start :], np.asarray(fresh.get(name))
         if kept.dtype.kind == "U":

@@ -27,17 +27,6 @@ def tied_share(model: Model, values: np.ndarray) -> float:
 
 
 def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> list[Note]:
-    values = fitted.fitted_sample.values
-    return estimate_degeneracies(fitted.model, values, fitted.params, status, at_bound)
-
-
-def estimate_degeneracies(
-    model: Model,
-    values: np.ndarray,
-    params: Mapping[str, float],
-    status: str,
-    at_bound: tuple[str, ...],
-) -> list[Note]:
     found = []
     if status not in ("converged", "evaluated"):
         found.append(
@@ -47,6 +36,17 @@ def estimate_degeneracies(
                 "Check the data for errors, or try a simpler model.",
             )
         )
+    values = fitted.fitted_sample.values
+    return found + estimate_degeneracies(fitted.model, values, fitted.params, at_bound)
+
+
+def estimate_degeneracies(
+    model: Model,
+    values: np.ndarray,
+    params: Mapping[str, float],
+    at_bound: tuple[str, ...],
+) -> list[Note]:
+    found = []
     if INVERTIBILITY in at_bound:
         found.append(
             Note(

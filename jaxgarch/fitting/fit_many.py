@@ -23,6 +23,7 @@ from jaxgarch.models.structure import observed_columns
 from jaxgarch.models.walls import wall_parameters
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.halts import warn_of_halts
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.panel import (
     Panel,
@@ -137,6 +138,5 @@ def fit_many(
         index,
         columns,
     )
-    for note in fits.notes:
-        warn(note)
+    warn_of_halts(fits.notes)
     return fits

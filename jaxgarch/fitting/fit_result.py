@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgarch.engine.fingerprint import Identity, identity
-from jaxgarch.errors import InputError, warn
+from jaxgarch.errors import InputError
 from jaxgarch.fitting import long_run
 from jaxgarch.fitting.cautions import degeneracies
 from jaxgarch.fitting.covariance import check_kind, covariances, held_directions, unidentified
@@ -22,6 +22,7 @@ from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import Text
 from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.halts import warn_of_halts
 from jaxgarch.series.ordering import check_follows, periods_of, times_of
 from jaxgarch.series.regressors import Regressors, regressor_columns
 from jaxgarch.series.sample import Sample
@@ -182,9 +183,7 @@ class Fit(Result):
         longer = replace(
             old, values=np.r_[old.values, values], index=old.index.append(index), regressors=columns
         )
-        for note in longer.notes:
-            if note not in old.notes:
-                warn(note)
+        warn_of_halts(longer.notes)
         return replace(self, _sample=longer)
 
     def to_frame(self) -> pd.DataFrame:

@@ -39,7 +39,9 @@ def column_names(
     rows = rows[max((k + 1 for k, row in enumerate(rows) if not any(row)), default=0) :]
     for k, (row, below) in enumerate(pairwise(rows)):
         # A merged heading stands over the first of its columns only.
-        if numeric and row[numeric[0]] and covers(below) and not tells_apart(below):
+        first = row[numeric[0]] if numeric else ""
+        is_field = role_of(first) <= Role.RETURN and not owner_of(first)
+        if first and covers(below) and (is_field or not tells_apart(below)):
             spread = list(accumulate(row, _this_or_last))
             if len({(spread[j], below[j]) for j in numeric}) == len(numeric):
                 rows[k] = spread

@@ -35,11 +35,11 @@ def mixed_unit_notes(returns: pd.DataFrame) -> list[Note]:
     factor = _UNLIKE if len(small) >= len(large) else _UNLIKE_A_MINORITY
     if not len(small) or not len(large := large[large > factor * small.median()]):
         return []
+    times = _UNLIKE_A_MINORITY if large.min() > _UNLIKE_A_MINORITY * small.median() else _UNLIKE
     return [
         Note(
             "mixed_units",
-            f"The returns of {listing(large.index)} are about "
-            f"{large.median() / small.median():.0f} times as large as those of "
+            f"The returns of {listing(large.index)} are over {times} times as large as those of "
             f"{listing(small.index)}. A portfolio needs one unit, so check that percentages and "
             "decimals are not mixed.",
         )

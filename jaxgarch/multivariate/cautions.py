@@ -28,7 +28,7 @@ def return_notes(returns: pd.DataFrame, model: Model) -> list[Note]:
             )
         )
     else:
-        notes += map(warn, mixed_unit_notes(returns))
+        notes += mixed_unit_notes(returns)
     if (stale := (returns.to_numpy() == 0).mean(axis=0) > STALE_SHARE).any():
         notes.append(
             Note(
@@ -47,9 +47,10 @@ def _degeneracy_notes(fits: Fits, returns: pd.DataFrame) -> list[Note]:
     owners: dict[Note, list[object]] = {}
     limits, params = fits.at_bound.columns.to_numpy(), fits.params.to_dict("records")
     held = (tuple(limits[flags]) for flags in fits.at_bound.to_numpy())
-    margins = zip(returns.to_numpy().T, params, fits.status, held, strict=True)
-    for name, margin in zip(returns, margins, strict=True):
-        for note in estimate_degeneracies(fits.model, *margin):
+    for name, values, own, at_bound in zip(
+        returns, returns.to_numpy().T, params, held, strict=True
+    ):
+        for note in estimate_degeneracies(fits.model, values, own, at_bound):
             owners.setdefault(note, []).append(name)
     return [about(f"The margin of {listing(names)}", note) for note, names in owners.items()]
 
@@ -73,7 +74,14 @@ def _extreme_notes(returns: pd.DataFrame, residuals: np.ndarray) -> list[Note]:
 
 def margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> list[Note]:
     """`fit_many` has already warned of the halts."""
-    notes = [*fits.notes, *map(warn, _degeneracy_notes(fits, returns))]
+    notes = []
+    if len(failed := returns.columns[~fits.converged.to_numpy()]):
+        text = (
+            f"The margin of {listing(failed)} did not converge. Check those returns, try a simpler "
+            "model, or leave the asset out."
+        )
+        notes.append(warn(Note("not_converged", text)))
+    notes += [*fits.notes, *_degeneracy_notes(fits, returns), *_extreme_notes(returns, residuals)]
     if "persistence" in fits.at_bound and (capped := fits.at_bound["persistence"].to_numpy()).any():
         notes.append(
             Note(
@@ -82,7 +90,7 @@ def margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> li
                 "volatility forecasts barely return to a long-run level.",
             )
         )
-    return notes + _extreme_notes(returns, residuals)
+    return notes
 
 
 def estimate_notes(recipe: Recipe, params: pd.Series, status: int) -> list[Note]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from jaxgarch.errors import InputError, warn
+from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_many_result import Fits, data_of
 from jaxgarch.kernels.correlation.recursion import NAMES, Products, correlation_of
 from jaxgarch.labels import label_text
@@ -21,6 +21,7 @@ from jaxgarch.multivariate.workings import Workings
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.series.halts import warn_of_halts
 from jaxgarch.series.regressors import Regressors
 
 if TYPE_CHECKING:
@@ -127,7 +128,7 @@ class DCCFit(Result):
     ) -> pd.DataFrame:
         """The conditional covariance matrix of one period."""
         work = self._workings
-        warn_of_halts(self)
+        warn_of_halts(self.margins.notes)
         return self._by_asset(work.covariance_at(period_place(work.index, at), regressors))
 
     def correlations(self, pairs: Pairs = None) -> pd.DataFrame:
@@ -152,7 +153,7 @@ class DCCFit(Result):
     def hedge_ratio(self, asset: Hashable, hedge: Hashable) -> pd.Series:
         """How much of `hedge` to sell against a unit of `asset`, over time: a conditional beta."""
         work, (i, j) = self._workings, asset_places(self.assets, (asset, hedge), "hedge_ratio")
-        warn_of_halts(self)
+        warn_of_halts(self.margins.notes)
         scale = work.margins.volatility[0, :-1]
         found = work.pair_paths(np.array([[i, j]]))[:, 0] * scale[:, i] / scale[:, j]
         return pd.Series(found, work.index, name="hedge_ratio")
@@ -275,10 +276,3 @@ def cautions_of(fit: DCCFit) -> list[Note]:
 def data_cautions_of(fit: DCCFit) -> list[Note]:
     """For what refits the returns, and so owes nothing to this fit's estimates."""
     return [note for note in cautions_of(fit) if note.code not in _OF_THE_ESTIMATES]
-
-
-def warn_of_halts(fit: DCCFit) -> None:
-    """For an answer that is a bare table or array, and so has no notes."""
-    for note in fit.margins.notes:
-        if note.code == "halt":
-            warn(note)

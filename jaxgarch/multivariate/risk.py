@@ -156,7 +156,7 @@ def value_at_risk(
     with running(run, ("value_at_risk", work.identity(), *asked)):
         if one_period:
             answer = next_period(work, question)
-            parts, notes = answer.parts, notes + answer.notes
+            parts, notes = answer.parts, answer.notes + notes
         else:
             parts = _simulated_parts(work, question, horizon, paths, seed)
         volatility, var, es = parts.sum(axis=0).tolist()

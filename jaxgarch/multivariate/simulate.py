@@ -24,11 +24,12 @@ from jaxgarch.limits import (
 )
 from jaxgarch.multivariate.futures import Plan, plan_for, simulated
 from jaxgarch.multivariate.recipe import checked_values
-from jaxgarch.multivariate.result import DCCFit, warn_of_halts, workings_of
+from jaxgarch.multivariate.result import DCCFit, workings_of
 from jaxgarch.multivariate.targets import asymmetry_weight
 from jaxgarch.multivariate.workings import Workings
 from jaxgarch.notes import Note
 from jaxgarch.risk.forecast import METHODS
+from jaxgarch.series.halts import warn_of_halts
 from jaxgarch.series.regressors import Regressors
 
 
@@ -89,7 +90,7 @@ def simulate(
         )
         size = min(paths, plan.slots)
         found = map_chunks(partial(_paths, plan, size), range(paths), size=size, unit="paths")
-    warn_of_halts(fit)
+    warn_of_halts(fit.margins.notes)
     if overflowed := int((~np.isfinite(found["returns"]).all(axis=(1, 2))).sum()):
         warn(
             Note(

@@ -46,7 +46,7 @@ def money_format(currency: str) -> Format:
             return number(value)
         digits = f"{abs(value):,.{0 if abs(value) >= 100 else 2}f}"
         text = f"{currency}{digits}" if currency[-1:] in "$€£¥₹₩" else f"{digits} {currency}"
-        return "-" * (value < 0) + text
+        return f"-{text}" if value < 0 else text
 
     return amount
 

@@ -1,11 +1,12 @@
 """Stretches in which a price stood still, as in a trading halt or after a delisting."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxgarch.errors import warn
 from jaxgarch.labels import label_text, listing
 from jaxgarch.notes import Note
 from jaxgarch.wording import either
@@ -85,3 +86,10 @@ def halt_notes(values: np.ndarray, index: pd.Index, names: Sequence[object] = ()
             )
         )
     return notes
+
+
+def warn_of_halts(notes: Iterable[Note]) -> None:
+    """A halt at the end spoils today's figures. An earlier one gets only its note."""
+    for note in notes:
+        if note.code == "halt":
+            warn(note)

@@ -19,7 +19,7 @@ from jaxgarch.models.structure import measure_of
 from jaxgarch.models.variance import HARCH
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import one_series, place
-from jaxgarch.series.halts import halt_notes
+from jaxgarch.series.halts import halt_notes, warn_of_halts
 from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
@@ -140,8 +140,10 @@ def prepare(
     notes = suspicions(values[rows], model)
     if columns and (measure := measure_of(model)):
         notes += measure_notes(measure, columns[measure], values[rows], fitting=fewest is None)
-    for note in (*notes, *halt_notes(values[rows], index[rows])):
+    for note in notes:
         warn(note)
+    if not any(note.code == "many_zeros" for note in notes):
+        warn_of_halts(halt_notes(values[rows], index[rows]))
     notes += disorder
     if dropped := len(values) - (rows.stop - rows.start):
         notes.append(

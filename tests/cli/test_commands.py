@@ -41,6 +41,7 @@ def test_each_command_prints_json_and_writes_its_files(line, key, tmp_path):
     assert len(pd.read_csv("out.csv")) == len(jg.load("out.jg").to_frame())
 
 
+@pytest.mark.slow
 def test_tables_for_the_other_modes(tmp_path):
     assert "kupiec" in call("rolling prices.csv --mean zero --window 550").stdout
     assert (
@@ -58,6 +59,9 @@ def test_tables_for_the_other_modes(tmp_path):
         "Models ranked by BIC"
         in call("fit prices.csv --mean zero --select --families igarch --dists normal").stdout
     )
+
+
+def test_a_study_runs_from_its_file(tmp_path):
     (tmp_path / "s.toml").write_text(
         'n = 100\ntrials = 5\nmodel.mean = "zero"\nparams = {omega = 1, alpha1 = 0.1, beta1 = 0.5}'
     )
@@ -129,10 +133,12 @@ def test_help_has_examples_and_does_not_import_jax():
     assert (tuple(FAMILIES), tuple(LAWS)) == (options.FAMILIES, options.DISTS)
 
 
+@pytest.mark.slow
 def test_forecast_takes_the_number_of_paths():
     assert "50 paths are too few" in call("forecast prices.csv --paths 50", 2).output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["scope --m 10", "lr --method asymptotic"])
 def test_a_region_and_its_picture_share_one_fit(line, monkeypatch):
     fits, real = [], launch._executable
@@ -160,6 +166,7 @@ def test_intervals_prints_and_writes_the_librarys_table(prices):
     assert "beta1" in call("intervals prices.csv --all --m 20").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["delta", "none"])
 def test_the_forecasts_csv_holds_the_losses_that_are_printed(source):
     line = f"forecast prices.csv --horizon 4 --uncertainty {source} --json --csv out.csv"

@@ -36,6 +36,7 @@ def test_a_gpu_that_jax_cannot_use_is_named_with_the_cause(tmp_path, monkeypatch
     assert "A GPU is present (Test Card 9000), but JAX cannot use it" in text and cause in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["ranks differ", "log-likelihoods differ", "out of memory"])
 def test_a_device_that_errs_is_reported(monkeypatch, fault):
     def on_second_device(real, spoil):
@@ -54,3 +55,8 @@ def test_a_device_that_errs_is_reported(monkeypatch, fault):
     monkeypatch.setattr(checkup, name, on_second_device(getattr(checkup, name), spoil))
     sound, spoilt = call("doctor", 1).stdout.split("\n\n")[1:]
     assert "agrees" in sound and "FAULT" in spoilt and fault in spoilt
+
+
+def test_windows_is_sent_to_wsl2(monkeypatch):
+    monkeypatch.setattr(gpus.platform, "system", lambda: "Windows")
+    assert "WSL2" in gpus.why_jax_sees_no_gpu()

@@ -41,6 +41,7 @@ def test_it_leaves_the_json_alone_and_comes_before_a_refusal(b):
     )
 
 
+@pytest.mark.slow
 def test_it_explains_every_downloaded_file(data_folder):
     files = [x for x in sorted((data_folder / "wild").iterdir()) if x.name != "expected.csv"]
     assert files

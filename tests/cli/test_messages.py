@@ -70,7 +70,15 @@ NOTES = {
 }
 
 
-@pytest.mark.parametrize(("line", "remedy"), [*MISTAKES.items(), *NOTES.items()])
+# These get as far as compiling another model.
+SLOW = re.compile("--dist (t|laplace) |--paths 50|--arch 10|--scale target")
+CASES = [
+    pytest.param(line, remedy, marks=[pytest.mark.slow] if SLOW.search(line) else [])
+    for line, remedy in (MISTAKES | NOTES).items()
+]
+
+
+@pytest.mark.parametrize(("line", "remedy"), CASES)
 def test_a_message_names_flags_that_the_command_has(line, remedy):
     text = " ".join(call(f"{line} prices.csv", 2 if line in MISTAKES else 0).output.split())
     assert remedy in text

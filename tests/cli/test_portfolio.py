@@ -42,6 +42,7 @@ def test_the_command_gives_the_librarys_answers():
     assert "Would this value at risk have held?" in Path(document["page"]).read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_page_keeps_names_as_text_and_fits_a_phone(files, browser):
     files.iloc[[50, 51], 1] = np.nan
     files.rename(columns={"bank": HOSTILE}).assign(cash=1.0).to_csv("odd.csv")
@@ -86,6 +87,7 @@ def test_mistakes_name_the_cause(line, message, files):
     assert not Path("portfolio.html").exists()
 
 
+@pytest.mark.slow
 def test_a_part_that_cannot_be_made_is_left_out_with_its_reason():
     result = call("portfolio --example --window 1600 --replicates 0 --horizon 1 --json")
     assert "--window is 1600" in json.loads(result.stdout)["skipped"]["backtest"]
@@ -108,3 +110,37 @@ def test_a_part_that_cannot_be_made_is_left_out_with_its_reason():
 def test_weights_as_people_write_them(text):
     Path("held").write_bytes(text.encode())
     assert read_weights("held").to_dict() == {"A": 0.25, "B C": 0.75}
+
+
+def page_and_document(options, file="prices.csv"):
+    document = json.loads(call(f"portfolio {file} {options} {QUICK} --json").stdout)
+    return Path("portfolio.html").read_text("utf-8"), document
+
+
+def test_amounts_are_shown_as_amounts_and_percentages_as_shares():
+    (100 * PANEL).rename_axis("Date").to_csv("percent.csv")
+    var = jg.value_at_risk(fitted(), weights=WEIGHTS, method="historical").var
+    pd.Series({k: f"${1e5 * x:,.0f}" for k, x in WEIGHTS.items()}).to_csv("money.csv")
+    for file in ("prices.csv", "percent.csv"):
+        page, document = page_and_document("--weights money.csv", file)
+        assert document["value_at_risk"]["var"] == pytest.approx(1e5 * var, rel=1e-4)
+        assert f"<b>${1e5 * var:,.0f}</b>" in page and "<td>-$10,000</td>" in page
+    (99 * pd.Series(WEIGHTS)).to_csv("percents.csv")
+    page, document = page_and_document("--weights percents.csv")
+    assert f"<b>{99 * var:.3g}%</b>" in page and "read as percentages" in page
+
+
+def test_a_holding_can_be_excluded_with_a_word():
+    pd.Series({**WEIGHTS, "cash": 0.1}).to_csv("more.csv")
+    _, document = page_and_document("--weights more.csv --exclude cash")
+    assert [x["code"] for x in document["warnings"]] == ["weights_left_out"]
+
+
+def test_a_split_and_a_halt_are_as_grave_as_on_one_series_page(files):
+    files.iloc[700:, 0] /= 2
+    files.iloc[-20:, 1] = files.iloc[-21, 1]
+    files.to_csv("odd.csv")
+    page, document = page_and_document("", "odd.csv")
+    for title in ("A likely split", "A price has stopped moving"):
+        assert f'<li class="grave"><strong>{title}.</strong>' in page
+    assert {"split", "halt"} <= {x["code"] for x in document["worries"] if x["grave"]}

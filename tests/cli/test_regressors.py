@@ -7,6 +7,8 @@ from commands import call
 
 import jaxgarch as jg
 
+pytestmark = pytest.mark.slow
+
 MODEL = jg.Model(mean=jg.ARMA(constant=False, regressors=["x"]))
 FLAGS = "data.csv --column ret --mean zero --mean-regressors x --json"
 

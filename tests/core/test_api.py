@@ -41,6 +41,7 @@ def test_weights_multiply_terms_and_held_terms_are_left_out(b):
     assert core.loglik(model, POINT, y, weights) == pytest.approx((weights * terms)[7:].sum())
 
 
+@pytest.mark.slow
 def test_score_and_hessian_work_under_jit_and_vmap(b):
     rows, loglik = b[:600].reshape(2, 300), jax.jit(core.loglik, static_argnums=0)
     both = jax.jit(
@@ -59,6 +60,7 @@ def test_score_and_hessian_work_under_jit_and_vmap(b):
     )
 
 
+@pytest.mark.slow
 def test_simulation_is_the_labelled_one_and_differentiable():
     def path(params, i):
         return core.simulate(ZERO_MEAN, params, jax.random.fold_in(jax.random.key(3), i), 50)
@@ -73,6 +75,7 @@ def test_simulation_is_the_labelled_one_and_differentiable():
     )
 
 
+@pytest.mark.slow
 def test_the_rank_is_the_labelled_one(b):
     points = POINT * np.random.default_rng(0).uniform(0.7, 1.05, (12, 3))
     ranks = jax.jit(
@@ -84,6 +87,7 @@ def test_the_rank_is_the_labelled_one(b):
     assert len(set(ranks.tolist())) > 3
 
 
+@pytest.mark.slow
 def test_the_fit_is_differentiable_inside_and_on_bounds(b):
     """The three series end in the interior, on the persistence cap, and with beta at zero."""
     random = np.random.default_rng(4)
@@ -116,6 +120,7 @@ def test_outside_terms_enter_the_mean_and_the_variance(b):
     np.testing.assert_allclose(found, garch_variances(y, 0.07, [0.1], [0.85], 1.0, 1.0), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_float32_follows_its_inputs(b, b_fit):
     with jax.enable_x64(False):
         found = core.fit(ZERO_MEAN, b.astype(np.float32))

@@ -16,6 +16,7 @@ STORED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", STORED)
 def test_rmgarchs_likelihoods_are_reproduced(name, references, data_folder):

@@ -32,6 +32,7 @@ def nested_slopes(function, count):
     return found
 
 
+@pytest.mark.slow
 def test_the_fit_scales_with_the_data_to_every_order(b):
     """omega(c y) = c^2 omega(y), inside the bounds and on the persistence cap."""
     rows = np.array([b[:500], b[:500] * np.linspace(1, 10, 500)])
@@ -45,6 +46,7 @@ def test_the_fit_scales_with_the_data_to_every_order(b):
     np.testing.assert_allclose([first, second, third], [expected, expected, 0 * value], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_reverse_equal_differences_of_the_first(b):
     change = np.random.default_rng(0).normal(size=500)
 
@@ -55,6 +57,7 @@ def test_second_derivatives_in_reverse_equal_differences_of_the_first(b):
     np.testing.assert_allclose(both(0.0)[1], (both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_an_estimate_on_a_kink_follows_it_and_a_failed_fit_has_no_derivative(b):
     """Under the Laplace law the mean is a weighted median, so it is one of the returns."""
     model, change = jg.Model(dist="laplace"), np.random.default_rng(1).normal(size=400)
@@ -68,6 +71,7 @@ def test_an_estimate_on_a_kink_follows_it_and_a_failed_fit_has_no_derivative(b):
     assert np.isnan(moved(np.r_[b[:399], np.inf])[1]).all()
 
 
+@pytest.mark.slow
 def test_calls_without_jit_compile_once(b):
     def calls(k):
         core.loglik(ZERO_MEAN, POINT + k / 1e3, b[k : k + 50])
@@ -85,6 +89,7 @@ def test_calls_without_jit_compile_once(b):
     assert not [name for name in events if "backend_compile" in name]
 
 
+@pytest.mark.slow
 def test_strict_promotion_changes_nothing(b):
     model, point = jg.Model(jg.GARCH(1, 0), mean="zero", dist="t"), np.array([0.5, 0.3, 6.0])
     y, key = b[:137], jax.random.key(0)
@@ -124,6 +129,7 @@ def test_integers_in_a_step_keep_their_own_arithmetic(b):
     np.testing.assert_allclose(core.score(model, fit.params.to_numpy(), b[:400]), 0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dist", ["t", "skewt"])
 def test_the_t_likelihood_keeps_its_digits_at_any_nu(b, dist):
     model = jg.Model(mean="zero", dist=dist)
@@ -136,6 +142,7 @@ def test_the_t_likelihood_keeps_its_digits_at_any_nu(b, dist):
             assert core.loglik(model, point, b) == pytest.approx(expected, rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_batch_of_fits_is_fit_many(dtype):
     panel = jg.simulate(ZERO_MEAN, POINT, 300, paths=12)
@@ -149,6 +156,7 @@ def test_a_batch_of_fits_is_fit_many(dtype):
     )
 
 
+@pytest.mark.slow
 def test_ranks_may_be_batched_over_points_series_and_keys_at_once(b):
     points = POINT * np.random.default_rng(0).uniform(0.7, 1.05, (5, 3))
     rows = b[:400].reshape(2, 200)
@@ -245,5 +253,6 @@ print(len(found))
 """
 
 
+@pytest.mark.slow
 def test_every_kind_of_sharding_gives_the_labelled_answers():
     assert run_python(SHARDED).strip() == "3"

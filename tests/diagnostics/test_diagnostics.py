@@ -35,6 +35,7 @@ def test_robust_jarque_bera_and_the_tail_index():
     assert abs(estimate - 3) < 3 * error
 
 
+@pytest.mark.slow
 def test_the_lr_test_for_arch_keeps_its_size_on_the_boundary():
     noise = np.random.default_rng(0).standard_t(4, (200, 80))
     p_values = [
@@ -73,6 +74,7 @@ def test_nybloms_p_values_follow_its_limit():
     assert (bridge_tail(50.0, 3), bridge_tail(1e-4, 3)) == (0, 1)
 
 
+@pytest.mark.slow
 def test_nyblom_finds_a_break_and_little_else():
     panel = jg.simulate(ZERO_MEAN, {"omega": 0.2, "alpha1": 0.2, "beta1": 0.6}, 1500, paths=120)
     panel[750:, 100:] *= 1.6

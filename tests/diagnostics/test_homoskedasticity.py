@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from reference import (
     assert_uniform,
 )
@@ -6,6 +7,7 @@ from reference import (
 import jaxgarch as jg
 
 
+@pytest.mark.slow
 def test_the_permutation_test_is_exact_and_has_power(b):
     noise = np.random.default_rng(0).standard_cauchy((300, 40))
     assert_uniform(

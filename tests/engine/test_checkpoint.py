@@ -57,6 +57,7 @@ def study(path, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(tmp_path):
     path = tmp_path / "study.ckpt"
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == -signal.SIGKILL

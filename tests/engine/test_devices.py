@@ -1,12 +1,15 @@
 """What the engine does on a GPU, with the CPU standing in for one."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
-from reference import KNOWN_START, ZERO_MEAN
+from reference import KNOWN_START, ZERO_MEAN, run_python
 
 import jaxgarch as jg
-from jaxgarch.engine import batches, context, launch
+from jaxgarch.engine import batches, context, devices, launch
 from jaxgarch.engine.devices import Target
 from jaxgarch.kernels.recursion import Inputs
 
@@ -32,6 +35,7 @@ def launches(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_one_fit_stays_on_the_cpu(b, launches):
     jg.fit(b[:200], ZERO_MEAN).summary()
     assert launches and not any(layout.wide for layout in launches)
@@ -46,6 +50,7 @@ def test_batches_follow_the_memory_and_the_work(launches):
     assert [launch.fitting(count, 2**15) for count in (3, 65, 10**6)] == [64, 256, 2**15]
 
 
+@pytest.mark.slow
 def test_shared_arrays_are_sent_once(b, launches, monkeypatch):
     sent, real = [], jax.device_put
     monkeypatch.setattr(jax, "device_put", lambda x, *to: sent.append(x.shape) or real(x, *to))
@@ -69,6 +74,7 @@ def test_the_next_batch_is_queued_before_the_last_is_read(launches, monkeypatch)
     assert events == ["run", "run", "read", "run", "read", "read"]
 
 
+@pytest.mark.slow
 def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, monkeypatch):
     model, lengths = jg.Model(jg.EGARCH(), mean="zero", hold_back=3), np.array([1100, 1024, 333])
     rows = np.where(np.arange(1100) < lengths[:, None], [b[:1100], b[500:1600], b[900:]], 0.0)
@@ -89,3 +95,51 @@ def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, monkeypatc
     np.testing.assert_allclose(wide_fits.params, fits.params, atol=1e-7)
     # Equal counts show that the Hessians agree too.
     np.testing.assert_array_equal(wide_fits.evaluations, fits.evaluations)
+
+
+class Workers(ThreadPoolExecutor):
+    """Their threads see a GPU, which the caller's does not."""
+
+    def __init__(self, monkeypatch):
+        super().__init__(2, thread_name_prefix="worker")
+        real, self.asked = devices._devices, []
+
+        def seen_by_workers(name):
+            if name == "gpu" and threading.current_thread().name.startswith("worker"):
+                self.asked.append(name)
+                name = "cpu"
+            return real(name)
+
+        monkeypatch.setattr(devices, "_devices", seen_by_workers)
+
+
+def test_the_workers_gpus_serve_a_caller_who_has_none(b, monkeypatch):
+    def ranks(**run):
+        return jg.scope(b[:150], ZERO_MEAN, points=POINTS, m=20, **run).ranks
+
+    if jax.default_backend() != "cpu":
+        pytest.skip("This machine has an accelerator of its own.")
+    with Workers(monkeypatch) as workers:
+        np.testing.assert_array_equal(ranks(device="gpu", executor=workers), ranks())
+        assert workers.asked
+        with pytest.raises(jg.InputError, match="no device 'gup'"):
+            ranks(device="gup", executor=workers)
+    with ThreadPoolExecutor(1) as blind, pytest.raises(jg.InputError, match="No GPU is visible"):
+        ranks(device="gpu", executor=blind)
+
+
+DEFAULT_DEVICE = """
+import jax; jax.config.update("jax_num_cpu_devices", 2)
+import jaxgarch as jg
+from jaxgarch.engine import launch
+for chosen, run in ((None, {}), (jax.devices()[1], {}), (jax.devices()[1], {"device": "cpu"})):
+    launch._compiled.clear()
+    with jax.default_device(chosen):
+        jg.simulate(jg.Model(mean="zero"), [0.05, 0.1, 0.85], 5, paths=8, chunk_size=4, **run)
+    print(sorted({x.id for work, _ in launch._compiled for x in work[3]}))
+"""
+
+
+@pytest.mark.slow
+def test_work_follows_jaxs_default_device():
+    assert run_python(DEFAULT_DEVICE).splitlines() == ["[0]", "[1]", "[0, 1]"]

@@ -20,18 +20,18 @@ POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 300)
 WORK = """
 import numpy as np, jaxgarch as jg
 model = jg.Model(mean="zero", init=1.0)
-panel = jg.simulate(model, [0.05, 0.1, 0.85], 150, paths=200)
+panel = jg.simulate(model, [0.05, 0.1, 0.85], 150, paths=200, **run)
 points = np.random.default_rng(0).dirichlet([1, 1, 3], 1500)
 found = {
     "draws": panel[-1].tolist(),
-    "loglik": jg.fit_many(panel, model).loglik.tolist(),
-    "ranks": jg.scope(panel[:, 0], model, points=points, m=20).ranks.tolist(),
+    "loglik": jg.fit_many(panel, model, **run).loglik.tolist(),
+    "ranks": jg.scope(panel[:, 0], model, points=points, m=20, **run).ranks.tolist(),
 }
 """
 
 
 def results():
-    exec(WORK, scope := {})
+    exec(WORK, scope := {"run": {}})
     return scope["found"]
 
 
@@ -41,6 +41,7 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found["loglik"], expected["loglik"], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["plain", "wide"])
 def test_the_unfused_and_gpu_shapes_agree(shape, monkeypatch):
     expected = results()
@@ -48,14 +49,16 @@ def test_the_unfused_and_gpu_shapes_agree(shape, monkeypatch):
     assert_same(results(), expected)
 
 
+@pytest.mark.slow
 def test_several_devices_agree():
     code = (
         "import jax, json; jax.config.update('jax_num_cpu_devices', 3); "
-        f"assert jax.device_count() == 3{WORK}print(json.dumps(found))"
+        f"assert jax.device_count() == 3; run = dict(device='cpu'){WORK}print(json.dumps(found))"
     )
     assert_same(json.loads(run_python(code)), results())
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_without_the_cpu_tag(b, b_fit, monkeypatch):
     lowered, real = {}, launch._executable
 
@@ -150,6 +153,7 @@ def test_calls_from_several_threads(b):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_long_work_shows_a_bar_and_an_interrupt_stops_the_queue(capsys):
     started = []
 
@@ -175,6 +179,7 @@ def test_long_work_shows_a_bar_and_an_interrupt_stops_the_queue(capsys):
     assert "trials" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_dying_worker(b, tmp_path):
     marker = tmp_path / "died"
 
@@ -221,6 +226,7 @@ def test_bad_options_are_named(b):
         jg.fit(b, treads=2)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_global_state():
     code = (
         "import os, sys, warnings, jax, pandas, scipy.signal; before = dict(os.environ), "

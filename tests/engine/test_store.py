@@ -24,6 +24,7 @@ print(sum("backend_compile" in name for name in compiled))
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_a_damaged_entry_is_written_again(tmp_path):
     def run(_=None):
         own = {"JAXGARCH_CACHE": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}

@@ -30,6 +30,7 @@ def test_without_lags_hac_is_the_sandwich(b_fit):
         b_fit.cov(lags=3)
 
 
+@pytest.mark.slow
 def test_targeting_equals_a_plain_search(b):
     series = b[:500]
     target = np.mean(series**2)
@@ -46,6 +47,7 @@ def test_targeting_equals_a_plain_search(b):
     assert fit.loglik < jg.fit(series, ZERO_MEAN).loglik
 
 
+@pytest.mark.slow
 def test_targeted_errors_follow_francq_horvath_and_zakoian():
     """The long-run variance's error has a closed form, and the others match a simulation."""
     panel = jg.simulate(ZERO_MEAN, [0.3, 0.15, 0.55], 4000, paths=400)
@@ -60,6 +62,7 @@ def test_targeted_errors_follow_francq_horvath_and_zakoian():
     assert slopes @ fit.cov() @ slopes == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_targeting_follows_the_mean_and_a_change_of_coordinates(b):
     model = jg.Model(jg.NAGARCH(), mean=jg.ARMA(1), variance_targeting=True)
     fit = jg.fit(lfilter([1], [1, -0.5], b), model)
@@ -67,6 +70,7 @@ def test_targeting_follows_the_mean_and_a_change_of_coordinates(b):
     assert fit.long_run_variance == pytest.approx(np.mean(fit.shocks**2))
 
 
+@pytest.mark.slow
 def test_the_cores_derivative_moves_the_target(b, x64):
     series, change = b[:300], np.random.default_rng(0).normal(size=300)
     fit = jax.jit(lambda y: jax.jvp(lambda x: core.fit(TARGETED, x).params, (y,), (change,)))

@@ -75,6 +75,7 @@ def test_beta_is_unidentified_at_alpha_zero():
     assert "beta1 is unidentified" in " ".join(fit.notes)
 
 
+@pytest.mark.slow
 def test_an_overfitted_order_gives_estimates(b, b_fit):
     fit = jg.fit(b, jg.Model(jg.GARCH(2, 2), mean="zero"))
     assert fit.converged
@@ -85,6 +86,7 @@ def test_an_overfitted_order_gives_estimates(b, b_fit):
     )
 
 
+@pytest.mark.slow
 def test_a_constant_variance_has_its_closed_form(b):
     np.testing.assert_allclose(
         jg.fit(b, jg.Model(jg.GARCH(0, 0))).params, [b.mean(), b.var()], rtol=1e-7
@@ -103,6 +105,7 @@ def test_a_converged_fit_is_stationary_in_the_free_directions(seed, length, df):
             assert jg.evaluate(y, ZERO_MEAN, point).loglik < fit.loglik + 1e-6
 
 
+@pytest.mark.slow
 def test_arch_rarely_finds_a_better_point():
     panel = jg.simulate(jg.Model(dist="t"), {"mu": 0, **B_PARAMS, "nu": 5}, 120, paths=60)
     fits, beaten = jg.fit_many(panel), 0
@@ -118,6 +121,7 @@ def test_arch_rarely_finds_a_better_point():
     assert beaten <= 1
 
 
+@pytest.mark.slow
 def test_fixed_values_and_bounds(b):
     model = jg.Model(mean="zero", dist="t", fixed={"nu": 5}, bounds={"omega": (3e-5, 1)})
     fit = jg.fit(b / 100, model)
@@ -136,6 +140,7 @@ def test_start_values_are_matched_by_name_and_checked(b, b_fit):
         jg.fit(b, ZERO_MEAN, start={"omega": 0, "alpha1": 0, "beta1": 1})
 
 
+@pytest.mark.slow
 def test_optax_finds_the_same_maxima(b):
     for y in (b[:1000], b[:1000] * np.linspace(1, 10, 1000)):
         newton, lbfgs = (jg.fit(y, ZERO_MEAN, optimizer=name) for name in ("newton", "lbfgs"))

@@ -29,6 +29,7 @@ def calm_year():
     return 100 * np.diff(np.log(sp500.load()["Adj Close"]))[1000:1250]
 
 
+@pytest.mark.slow
 def test_an_outlier_does_not_hide_the_best_maximum():
     random = np.random.default_rng(3)
     rows = hard_fits.outliers(random, 60)
@@ -42,6 +43,7 @@ def test_an_extreme_return_is_named(b):
     assert not jg.fit(b, ZERO_MEAN).notes
 
 
+@pytest.mark.slow
 def test_a_start_far_from_the_mean_is_no_shock(b):
     series = signal.lfilter([1], [1, -0.98], np.r_[40, b[1:1000]])
     found = jg.fit(series, jg.Model(mean=jg.ARMA(1))).params
@@ -49,6 +51,7 @@ def test_a_start_far_from_the_mean_is_no_shock(b):
     np.testing.assert_allclose(found[["alpha1", "beta1"]], plain[["alpha1", "beta1"]], atol=0.01)
 
 
+@pytest.mark.slow
 def test_ties_under_the_ged_are_reported_in_all_that_follows():
     random = np.random.default_rng(0)
     series = random.standard_t(5, 1000) * (random.random(1000) > 0.1)
@@ -67,6 +70,7 @@ def test_all_that_follows_a_failed_fit_says_so(b_fit):
     assert has_note(replace(b_fit, loglik=b_fit.loglik + 5), "fit it again")
 
 
+@pytest.mark.slow
 def test_rolling_egarch_stays_invertible(example):
     history = jg.rolling(example, EGARCH, window=250, step=10)
     assert (history.status == "converged").all()
@@ -74,6 +78,7 @@ def test_rolling_egarch_stays_invertible(example):
     assert (history.forecasts.volatility / deviation).max() < 6
 
 
+@pytest.mark.slow
 def test_a_fit_at_the_edge_of_invertibility_has_one_likelihood(calm_year):
     fit = jg.fit(calm_year, EGARCH)
     assert fit.converged
@@ -83,6 +88,7 @@ def test_a_fit_at_the_edge_of_invertibility_has_one_likelihood(calm_year):
     assert has_note(jg.value_at_risk(fit), "edge of invertibility")
 
 
+@pytest.mark.slow
 def test_the_derivative_follows_a_wall_that_moves_with_the_data(calm_year, x64):
     direction = np.random.default_rng(0).normal(size=250)
     moved = jax.jit(lambda t: jg.core.fit(EGARCH, calm_year + t * direction).params)
@@ -90,6 +96,7 @@ def test_the_derivative_follows_a_wall_that_moves_with_the_data(calm_year, x64):
     np.testing.assert_allclose(jax.jacfwd(moved)(0.0), numeric, rtol=0.05, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_arma_is_stable_and_invertible_and_cancelling_roots_are_named(example):
     fit = jg.fit(example, jg.Model(mean=jg.ARMA(2, 2)))
     p = fit.params
@@ -99,6 +106,7 @@ def test_arma_is_stable_and_invertible_and_cancelling_roots_are_named(example):
     assert has_note(fit, "nearly cancel")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, {"beta1": (-0.99, 0.99)}])
 def test_egarch_finds_a_negative_beta(bounds):
     truth = {"mu": 0, "omega": 0.1, "alpha1": 0.4, "gamma1": -0.1, "beta1": -0.6}
@@ -107,6 +115,7 @@ def test_egarch_finds_a_negative_beta(bounds):
     assert fit.half_life == pytest.approx(np.log(0.5) / np.log(-fit.params.beta1))
 
 
+@pytest.mark.slow
 def test_a_regressor_identifies_beta_without_alpha():
     x = {"x": np.random.default_rng(0).exponential(size=3000) ** 2}
     model = jg.Model(jg.GARCH(0, 1), mean="zero", variance_regressors=["x"])
@@ -119,6 +128,7 @@ def test_a_regressor_identifies_beta_without_alpha():
     assert fit.long_run_variance == pytest.approx(y.var(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "optimizer"),
     [(jg.GARCH(), "newton"), (jg.APARCH(power=1), "newton"), (jg.APARCH(power=1), "lbfgs")],
@@ -134,6 +144,7 @@ def test_persistence_keeps_to_the_users_cap(b, family, optimizer):
             jg.fit(b, fit.model, start=B_PARAMS)
 
 
+@pytest.mark.slow
 def test_means_shocks_and_t_ratios(b):
     fit = jg.fit(b, jg.Model(mean=jg.ARMA(1)))
     np.testing.assert_allclose(fit.mean[1:], fit.params.mu + fit.params.ar1 * b[:-1], atol=1e-12)

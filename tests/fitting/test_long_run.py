@@ -32,6 +32,7 @@ def at(b, family, values, dist="normal"):
     return jg.evaluate(b[:500], model, [*values, *shapes])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dist"), CASES)
 def test_forecasts_and_the_long_run_variance_match_a_simulation(b, name, dist):
     fit = at(b, *POINTS[name], dist)
@@ -46,6 +47,7 @@ def test_forecasts_and_the_long_run_variance_match_a_simulation(b, name, dist):
     assert (gaps < 4 * errors + 1e-9).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["GARCH(1,2)", "GJR(2,1)", "EGARCH(1,2)"])
 def test_the_half_life_is_the_rate_at_which_forecasts_settle(b, name):
     fit = at(b, *POINTS[name])
@@ -71,6 +73,7 @@ def test_egarch_near_its_bound_has_a_long_run(b):
     assert fit.long_run_variance == pytest.approx(np.exp(0.02**2 / (1 - 0.9999**2) / 2), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "point",
     [

@@ -50,6 +50,7 @@ def test_the_table_has_the_fits_own_figures_and_usual_intervals(fit, table):
     assert_holds_estimates(frame)
 
 
+@pytest.mark.slow
 def test_coverage_and_width_under_heavy_tails():
     trials, setting = 96, Setting(800, 0.12, 0.84, 4.5)
     panel, truth = simulate(setting, trials, seed=11)
@@ -61,6 +62,7 @@ def test_coverage_and_width_under_heavy_tails():
     assert ((upper - lower).median() / spread)[["alpha1", "beta1", "persistence"]].max() < 1.5
 
 
+@pytest.mark.slow
 def test_dem2gbp_is_tight_and_steady(dem2gbp):
     fit = jg.fit(dem2gbp)
     tables = [jg.intervals(fit, level=0.9, seed=k) for k in (0, 1)]
@@ -77,6 +79,7 @@ def test_dem2gbp_is_tight_and_steady(dem2gbp):
     assert 0 < moves[finite].max() < 0.25
 
 
+@pytest.mark.slow
 def test_a_half_life_that_is_nearly_unbounded_is_noted():
     returns = 100 * np.log(sp500.load()["Adj Close"]).diff().dropna()
     nearly, wholly = (
@@ -88,6 +91,7 @@ def test_a_half_life_that_is_nearly_unbounded_is_noted():
     assert not any("nearly reaches 1" in note for note in wholly.notes)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.floats(-3, 3))
 def test_units_change_nothing(fit, table, exponent):
@@ -103,6 +107,7 @@ def test_a_higher_level_is_wider(fit, table):
     assert (wide.lower < narrow.lower).all() and (wide.upper >= narrow.upper).all()
 
 
+@pytest.mark.slow
 def test_rows_by_name_and_any_function(fit, table):
     def branching(p):
         return math.log(p.beta1) if p.beta1 > 0 else -math.inf
@@ -124,6 +129,7 @@ def test_rows_by_name_and_any_function(fit, table):
     assert any("broken is not finite" in note for note in found.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "conservative"),
     [
@@ -145,6 +151,7 @@ def test_other_models(b, model, conservative):
     assert frame.estimate.notna().all() or any("does not define" in x for x in found.notes)
 
 
+@pytest.mark.slow
 def test_a_family_of_ones_own_gives_the_built_in_intervals(b):
     own, built_in = (
         jg.intervals(jg.fit(b, model), quantities=["alpha1", "volatility", "var"]).to_frame()
@@ -153,6 +160,7 @@ def test_a_family_of_ones_own_gives_the_built_in_intervals(b):
     np.testing.assert_allclose(own[ENDS], built_in[ENDS], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_regressors_need_their_next_values(b):
     model = jg.Model(mean="zero", variance_regressors=["x"], bounds={"beta1": (0.8, 0.86)})
     fit = jg.fit(b[:600], model, regressors={"x": np.abs(b[1000:1600])})
@@ -164,6 +172,7 @@ def test_regressors_need_their_next_values(b):
     assert 0.8 <= frame.lower["beta1"] < frame.upper["beta1"] <= 0.86
 
 
+@pytest.mark.slow
 def test_a_panel_gives_each_series_its_own_table_and_a_bad_one_fails_alone(b, tmp_path):
     panel = pd.DataFrame({"a": b[:700], "flat": 1.0, "=b": b[700:1400], "late": b[1300:]})
     panel.loc[:199, "late"] = np.nan
@@ -195,6 +204,7 @@ def test_it_saves_exports_and_plots(table, tmp_path):
     np.testing.assert_allclose(drawn, table.to_frame()[ENDS].loc["beta1"])
 
 
+@pytest.mark.slow
 def test_short_series_get_open_ends_and_marked_rows(b):
     year, quarter = (jg.intervals(jg.fit(b[:n]), m=40) for n in (250, 60))
     assert np.isfinite(year.to_frame().upper["var"]) and year.to_frame().upper["es"] == np.inf
@@ -204,6 +214,7 @@ def test_short_series_get_open_ends_and_marked_rows(b):
     assert_holds_estimates(quarter.to_frame())
 
 
+@pytest.mark.slow
 def test_a_model_that_the_data_reject_is_noted_and_not_called_conservative(b):
     found = jg.intervals(jg.fit(b, jg.Model(mean="zero", fixed={"beta1": 0.0})), m=40)
     assert any("rejects every parameter value" in note for note in found.notes)
@@ -239,6 +250,7 @@ def test_only_a_sound_fit_is_taken(b):
         )
 
 
+@pytest.mark.slow
 def test_forecasts_and_losses_take_their_bands_from_it(fit, table):
     frame = table.to_frame()
     ahead = jg.forecast(fit, 30, uncertainty=table)
@@ -257,6 +269,7 @@ def test_forecasts_and_losses_take_their_bands_from_it(fit, table):
         jg.forecast(fit, uncertainty=table, level=0.95)
 
 
+@pytest.mark.slow
 def test_a_series_that_cannot_be_tested_gets_no_interval_of_width_zero():
     with pytest.warns(jg.JaxgarchWarning, match="exactly zero"):
         fit = jg.evaluate(np.r_[1.0, -1.0, np.zeros(300)], ZERO_MEAN, [0.1, 0.1, 0.8])

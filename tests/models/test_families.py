@@ -49,6 +49,7 @@ def case(request):
     return model, np.array(truth), jg.simulate(model, truth, 3000, paths=64, burn=0)
 
 
+@pytest.mark.slow
 def test_parameters_are_recovered(case):
     model, truth, panel = case
     fits = jg.fit_many(panel, model)
@@ -56,6 +57,7 @@ def test_parameters_are_recovered(case):
     assert (abs(fits.params.mean() - truth) < 4 * fits.params.sem() + 0.2 * fits.params.std()).all()
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(case, x64):
     model, truth, panel = case
     y = panel[:300, 0]
@@ -70,6 +72,7 @@ def test_derivatives_match_finite_differences(case, x64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistic", ["score", "robust"])
 def test_scope_ranks_are_uniform_at_the_truth(case, statistic):
     model, truth, _ = case
@@ -81,6 +84,7 @@ def test_scope_ranks_are_uniform_at_the_truth(case, statistic):
     assert_uniform(ranks, 5)
 
 
+@pytest.mark.slow
 def test_the_default_scan_runs(case):
     model, truth, panel = case
     region = jg.scope(panel[:500, 0], model, resolution=256, m=20, level=0.95, statistic="robust")
@@ -88,6 +92,7 @@ def test_the_default_scan_runs(case):
     assert region.contains(region.points[region.inside].iloc[:3]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxgarch.JaxgarchWarning")
 def test_the_lr_test_has_its_size(case):
     model, truth, _ = case
@@ -105,6 +110,7 @@ def test_the_lr_test_has_its_size(case):
     assert_rate(min(max(0.2, size), size + failed / 4), 0.2, 400)
 
 
+@pytest.mark.slow
 def test_forecasts_match_a_plain_simulation(case, x64):
     model, truth, panel = case
     fit, p = jg.evaluate(panel[:200, 0], model, truth), dict(zip(model.names, truth, strict=True))
@@ -135,6 +141,7 @@ def next_variance(family, p, h, z):
     return p["omega"] + h * (news + p.get("beta1", 1 - p["alpha1"]))
 
 
+@pytest.mark.slow
 def test_nothing_depends_on_the_units(case):
     model, _, panel = case
     y, small_model = panel[:900, 0], jg.Model(model.variance, mean="zero", init=1e-4)
@@ -152,6 +159,7 @@ def test_nothing_depends_on_the_units(case):
     )
 
 
+@pytest.mark.slow
 def test_egarch_benchmark(dem2gbp):
     fit = jg.fit(dem2gbp, jg.Model(jg.EGARCH()))
     np.testing.assert_allclose(
@@ -193,6 +201,7 @@ def test_likelihood_and_forecasts_match_arch(b, family, spec, params):
     )
 
 
+@pytest.mark.slow
 def test_gjr_forecasts_allow_for_skew(b):
     model = jg.Model(jg.GJR(), mean="zero", dist="skewt")
     fit = jg.evaluate(b, model, [0.05, 0.02, 0.2, 0.8, 10, -0.6])

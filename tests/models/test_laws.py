@@ -12,6 +12,8 @@ from scipy import stats
 
 import jaxgarch as jg
 
+pytestmark = pytest.mark.slow
+
 
 def unit_variance(family, *shape):
     return family(*shape, scale=1 / family(*shape).std())

@@ -48,6 +48,7 @@ def test_figarch_is_its_convolution(b, d, share, inertia, lags):
     assert fit.persistence == pytest.approx(weights.sum(), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_harch_equals_arch_beyond_its_longest_lag(b):
     peer = arch_model(b, vol="HARCH", p=[1, 5, 22]).fit(disp="off")
     fit = jg.evaluate(b, jg.Model(jg.HARCH(), init="backcast"), peer.params.to_numpy())
@@ -59,6 +60,7 @@ def test_harch_equals_arch_beyond_its_longest_lag(b):
     assert gaps[400] / gaps[300] == pytest.approx(0.5 ** (100 / fit.half_life), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "own"), [(jg.HARCH((1, 8)), POINT), (jg.FIGARCH(6), [0.1, 0.15, 0.5, 0.4])]
 )
@@ -85,6 +87,7 @@ def plain_statistic(noise, point):
     return score @ score
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["", "wide"])
 def test_scope_and_the_fit_agree_with_plain_loops(b, shape, monkeypatch):
     monkeypatch.setenv("JAXGARCH_KERNELS", shape)

@@ -53,6 +53,7 @@ def test_the_filter_and_forecast_match_a_plain_loop(returns):
         jg.forecast(fit, 3)
 
 
+@pytest.mark.slow
 def test_everything_is_estimated_jointly(returns):
     fit = jg.fit(returns, MODEL, regressors=COLUMNS)
     assert fit.converged
@@ -99,6 +100,7 @@ def test_a_flat_regressor_is_used_or_refused(b):
     assert shifted.loglik == pytest.approx(jg.evaluate(b, jg.Model(mean="zero"), B_PARAMS).loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "theirs"),
     [
@@ -116,6 +118,7 @@ def test_chosen_lags_give_the_least_squares_of_arch(b, mean, theirs):
     np.testing.assert_allclose(ahead.return_variance, expected.variance.iloc[-1], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These look like prices")
 def test_chosen_lags_stay_stable_and_make_no_false_first_shock(b):
     model = jg.Model(jg.GARCH(0, 0), mean=jg.HAR(), hold_back=22)

@@ -1,5 +1,7 @@
 import pickle
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -57,6 +59,7 @@ def test_a_bad_model_names_its_fault(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_special_functions_match_scipy(x64):
     x = np.r_[np.geomspace(1e-300, 1e300, 4001), 1 + np.linspace(-1e-3, 1e-3, 101)]
     np.testing.assert_allclose(fast_log(x), np.log(x), rtol=5e-16)
@@ -73,3 +76,12 @@ def test_scanned_points_are_valid_and_stationary(unit):
     assert point["omega"] > 0
     assert min(point.values()) >= 0
     assert sum(point.values()) == pytest.approx(1)
+
+
+def test_a_number_may_be_an_array_with_no_axes():
+    options = {"fixed": {"beta1": 0.75}, "init": 2.0, "hold_back": 3, "max_persistence": 0.875}
+    wanted = jg.Model(jg.APARCH(power=1.5), **options)
+    for array in (jnp.asarray, np.asarray):
+        assert jg.Model(jg.APARCH(power=array(1.5)), **jax.tree.map(array, options)) == wanted
+    with pytest.raises(jg.InputError, match="not one plain number"):
+        jg.Model(fixed={"beta1": "0.85"})

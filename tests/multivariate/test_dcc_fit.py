@@ -26,6 +26,7 @@ from jaxgarch.multivariate.space import Space
 from jaxgarch.multivariate.targets import pairs_of, shrunk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [("ccc", "normal"), ("dcc", "normal"), ("adcc", "t")])
 def test_the_fit_maximises_the_papers_likelihood(kind):
     fit = fitted(*kind)
@@ -46,6 +47,7 @@ def test_the_example_is_recovered():
     assert (abs(params - [0.025, 0.955, 0, 7]) < [0.01, 0.02, 0.012, 1.8]).all()
 
 
+@pytest.mark.slow
 def test_asymmetry_is_found():
     params = jg.fit_dcc(drawn(0.01, 0.9, g=0.08).returns, correlation="adcc", dist="t").params
     assert (abs(params[["a", "b", "g"]] - [0.01, 0.9, 0.08]) < [0.015, 0.04, 0.04]).all()
@@ -57,6 +59,7 @@ def test_the_composite_fit_maximises_the_sum_over_pairs():
     assert_maximum(lambda **p: sum(loop_loglik(z, **p) for z in pairs), fit.params.to_dict())
 
 
+@pytest.mark.slow
 def test_a_likelihood_shared_among_threads_is_the_same(monkeypatch):
     whole = fitted()
     monkeypatch.setattr(likelihoods, "_FEWEST_IN_PARTS", 3)
@@ -141,6 +144,7 @@ def test_units_and_the_order_of_columns_change_nothing():
     )
 
 
+@pytest.mark.slow
 def test_the_dow(data_folder, references):
     returns = pd.read_csv(data_folder / "dji30ret.csv", index_col=0, parse_dates=True)
     fit = jg.fit_dcc(returns)
@@ -155,6 +159,7 @@ def test_the_dow(data_folder, references):
     assert theirs.loglik == pytest.approx(stored["loglik"], abs=0.1)
 
 
+@pytest.mark.slow
 def test_two_hundred_assets():
     fit = jg.fit_dcc(dcc_panel(200, 1500, 0.02, 0.96).returns)
     assert (fit.method, fit.status, fit.shrunk) == ("composite", "converged", True)
@@ -204,6 +209,7 @@ def test_the_box_holds_only_stationary_points(seed, fixed):
     np.testing.assert_allclose(space.slopes(rows, x, gradient)[0], numeric, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gpu_shape_gives_the_same_fit(monkeypatch):
     monkeypatch.setenv("JAXGARCH_KERNELS", "wide")
     margins = jg.Model(fixed={"mu": 0, "omega": 1e-6, "alpha1": 0.08, "beta1": 0.9})

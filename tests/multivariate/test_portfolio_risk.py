@@ -51,6 +51,7 @@ def test_forecasts_join_the_margins_and_the_correlations():
         ahead.covariance(9)
 
 
+@pytest.mark.slow
 def test_rmgarchs_fit_and_forecasts(references, data_folder):
     stored = references["multivariate"]["DCC_t_5"]
     returns = 100 * pd.read_csv(data_folder / "dji30ret.csv")[stored["assets"]]
@@ -65,6 +66,7 @@ def test_rmgarchs_fit_and_forecasts(references, data_folder):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [5, 8], ids=["by the shared factor", "by each path's own"])
 def test_simulated_paths_have_the_loops_law(horizon):
     fit = asymmetric_fit()
@@ -128,6 +130,7 @@ def test_a_normal_law_on_heavy_tails_is_contradicted():
     assert not jg.value_at_risk(fitted(), tail=0.05).notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simulation", "historical"])
 def test_risk_over_several_periods(method):
     fit = asymmetric_fit()
@@ -143,6 +146,7 @@ def test_risk_over_several_periods(method):
         assert_rate(np.mean(loop_paths(fit, 8)[0].sum(axis=0) @ W < -risk.var), 0.05, PATHS / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["analytic", "historical"])
 def test_rolling_equals_fits_of_the_earlier_returns(method):
     result = jg.rolling(fitted(), weights=WEIGHTS, window=750, step=32, method=method)
@@ -178,6 +182,7 @@ def test_rolling_refuses_a_window_that_cannot_be_fitted():
         jg.rolling(jg.fit_dcc(stale), window=80)
 
 
+@pytest.mark.slow
 def test_a_realized_measure_and_regressors_reach_every_call():
     model, periods = jg.Model(jg.Realized("rv"), mean=jg.ARMA(regressors=["x"]), hold_back=3), 400
     returns = 100 * PANEL.iloc[:periods, :2]
@@ -197,6 +202,7 @@ def test_a_realized_measure_and_regressors_reach_every_call():
         fit.covariance()
 
 
+@pytest.mark.slow
 def test_results_print_export_save_and_load(tmp_path):
     fit = fitted()
     refits = jg.bootstrap(fit, replicates=39)

@@ -15,6 +15,7 @@ from jaxgarch.multivariate.futures import plan_for, simulated
 from jaxgarch.multivariate.result import workings_of
 
 
+@pytest.mark.slow
 def test_a_replicate_is_the_fit_of_a_panel_rebuilt_from_whole_rows():
     fit = fitted()
     work = workings_of(fit)
@@ -36,6 +37,7 @@ def test_a_replicate_is_the_fit_of_a_panel_rebuilt_from_whole_rows():
     )
 
 
+@pytest.mark.slow
 def test_the_spread_is_that_of_fresh_panels():
     fresh = pd.DataFrame(
         [jg.fit_dcc(drawn(0.025, 0.955, nu=7, seed=s).returns).params for s in range(40)]
@@ -45,6 +47,7 @@ def test_the_spread_is_that_of_fresh_panels():
     assert ((ratios > 0.55) & (ratios < 1.6)).all()
 
 
+@pytest.mark.slow
 def test_every_way_to_an_interval_agrees(tmp_path, monkeypatch):
     fit, how = fitted(), {"replicates": 39, "seed": 3}
     table = jg.intervals(fit, weights=WEIGHTS, level=0.9, **how).to_frame()
@@ -82,6 +85,7 @@ def test_constant_correlations_still_get_their_risk_intervals():
     assert "39 replicates, 0 failed" in repr(jg.bootstrap(fitted("ccc"), replicates=39))
 
 
+@pytest.mark.slow
 def test_a_biased_estimator_is_covered_where_percentiles_miss():
     random, truth, hits = np.random.default_rng(0), 0.96, []
     for _ in range(400):
@@ -135,6 +139,7 @@ def p_values(count, a, b):
     )
 
 
+@pytest.mark.slow
 def test_the_test_of_constant_correlation_has_its_size_and_power():
     null = p_values(60, 0, 0)
     for size in (0.1, 0.25):

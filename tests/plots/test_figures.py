@@ -33,3 +33,14 @@ def test_a_searched_region_fills_the_view():
     ax = draw_region(layer, ["a", "b"], None, marks, None).axes[0]
     assert ax.get_xlim() == pytest.approx((0.1, 0.5), abs=0.05)
     assert ax.get_ylim() == pytest.approx((0.4, 0.8), abs=0.05)
+
+
+def test_each_cell_with_an_accepted_point_is_drawn_as_inside():
+    grid = pd.MultiIndex.from_product([np.arange(100.0)] * 3, names=list("abc")).to_frame(False)
+    inside = (np.hypot(grid.a - 30, grid.b - 60) < 20) & ((grid.a + grid.b) % 100 == grid.c)
+    layer = RegionLayer(grid, inside.to_numpy(), None, 0, 0.9, "disc", searched=False, plane=None)
+    ax = draw_region(layer, ["a", "b"], None, None, None).axes[0]
+    drawn = {x.get_label(): set(map(tuple, x.get_xydata())) for x in ax.lines}
+    assert drawn["inside"] == set(zip(grid.a[inside], grid.b[inside], strict=True))
+    assert len(drawn["rejected"]) == 100**2 - inside.sum()
+    assert not drawn["rejected"] & drawn["inside"]

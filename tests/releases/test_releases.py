@@ -19,9 +19,15 @@ def numbers(release):
     return json.loads((release / "numbers.json").read_text())
 
 
+def is_slow(name):
+    """Whether an entry compiles a model of its own, or repeats another's long work."""
+    own_model = name.startswith("fit-") and name not in ("fit-updated", "fit-stale")
+    return own_model or name in ("bootstrap-weighted", "dcc-intervals", "lr-search", "study")
+
+
 def each(names_in):
     cases = [
-        pytest.param(x, name, id=f"{x.name}-{name}")
+        pytest.param(x, name, id=f"{x.name}-{name}", marks=[pytest.mark.slow] * is_slow(name))
         for x in RELEASES
         for name in sorted(names_in(x))
     ]

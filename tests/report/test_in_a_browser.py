@@ -34,6 +34,7 @@ def folder(b, tmp_path_factory):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "media"), [(390, "screen"), (1280, "screen"), (680, "print")])
 @pytest.mark.parametrize("name", PAGES)
 def test_it_fits_the_width_and_needs_nothing_else(browser, folder, name, width, media):

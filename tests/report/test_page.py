@@ -46,6 +46,7 @@ def test_it_opens_with_the_librarys_answer_at_the_level_tail_and_horizon_asked_f
     assert not re.search("period|ScoPe|ootstrap|left out", text)
 
 
+@pytest.mark.slow
 def test_the_backtest_is_of_forecasts_that_never_saw_their_return():
     text, returns = report("--tail 0.05 --horizon 1"), jg.read_returns("prices.csv")
     assert "first fit used 300 trading days" in text
@@ -60,6 +61,7 @@ def test_the_backtest_is_of_forecasts_that_never_saw_their_return():
     assert f"15.0 on average, and {low:.0f} to {high:.0f}" in text
 
 
+@pytest.mark.slow
 def test_each_trouble_is_named_before_the_charts(prices):
     prices.where(np.arange(601) < 400, prices / 2).to_csv("split.csv")
     noise = np.random.default_rng(0).standard_t(3, 1200)
@@ -82,6 +84,7 @@ def test_each_trouble_is_named_before_the_charts(prices):
     assert not re.search("split|extreme|short series|contradict|poor fit", clean)
 
 
+@pytest.mark.slow
 def test_units_and_the_year_can_be_given(b):
     pd.Series(b[:600] / 10, name="return").to_csv("calm.csv", index=False)
     volatility = jg.forecast(jg.fit(b[:600] / 10)).volatility[1]
@@ -90,11 +93,13 @@ def test_units_and_the_year_can_be_given(b):
     assert f"Annualised {number(volatility * math.sqrt(52))}%" in text
 
 
+@pytest.mark.slow
 def test_a_calm_column_is_in_its_panels_units(b):
     pd.DataFrame({"a": b[:200], "b": b[200:400], "calm": b[:200] / 50}).to_csv("p.csv", index=False)
     assert report("--all --horizon 1", "p.csv").count("taken to be percentages") == 3
 
 
+@pytest.mark.slow
 def test_a_panel_opens_with_a_summary_and_a_bad_series_fails_alone(prices):
     columns = {HOSTILE: prices, "flat": 5.0, "late": prices[100:], "negative": prices - 200}
     pd.DataFrame(columns).to_csv("panel.csv")
@@ -116,6 +121,7 @@ def test_too_many_series_are_refused_at_once(b):
     assert "past the limit of 200" in call("report wide.csv --all --kind returns", 2).stderr
 
 
+@pytest.mark.slow
 def test_the_json_keeps_the_released_keys_and_the_page_keeps_text_as_text(tmp_path):
     (tmp_path / "prices.csv").rename(tmp_path / "<i>$a.csv")
     line = "report '<i>$a.csv' --mean zero --horizon 4 --seed 3 --no-lr --json"
@@ -133,3 +139,14 @@ def test_the_json_keeps_the_released_keys_and_the_page_keeps_text_as_text(tmp_pa
     assert {x[:5] for x in re.findall(r'(?:src|srcset|href)="([^"]*)', page)} == {"data:"}
     command = shlex.split(unescape(re.search("<pre>(.*)</pre>", page)[1]))
     assert sorted(command) == sorted(shlex.split(f"jaxgarch {line}"))
+
+
+@pytest.mark.slow
+def test_a_large_loss_is_the_share_lost_and_a_meaningless_figure_is_left_out(data_folder):
+    call(f"report {data_folder / 'dji30ret.csv'} --column C")
+    page = Path("report.html").read_text(encoding="utf-8")
+    opening = " ".join(re.sub("<[^>]*>", " ", page).split()).partition("What should")[0]
+    losses = opening.partition("1% value at risk")[2]
+    assert re.search(r"Next 10 trading days 65\.\d%", losses)
+    assert max(map(float, re.findall(r"([\d.]+)%", losses))) <= 100
+    assert "do not show what level volatility tends to" in page

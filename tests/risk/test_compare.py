@@ -26,6 +26,7 @@ def compared(b):
     return jg.compare(b, MODELS, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_the_losses_are_those_of_the_rolling_forecasts(b, compared):
     table = jg.rolling(b, ZERO_MEAN, **OPTIONS).forecasts
     r, h, q = b[600:], table.volatility**2, -table["var"]
@@ -43,6 +44,7 @@ def test_diebold_and_mariano_is_a_regression_with_hac_errors(compared):
     np.testing.assert_allclose(compared.table.loc["qlike", "garch"].iloc[1:5].tolist(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("statistic", "method"), [("range", "R"), ("max", "max")])
 def test_the_confidence_set_is_that_of_arch(statistic, method):
     """On the same resamples the p-values are equal, and on our own within their chance."""
@@ -75,6 +77,7 @@ def test_blocks_have_their_mean_length():
     assert_rate(np.mean(np.diff(rows) % 500 != 1), 1 / 8, 100 * 499)
 
 
+@pytest.mark.slow
 def test_it_prints_draws_saves_and_resumes(b, compared, tmp_path):
     assert "model confidence set" in repr(compared)
     compared.plot().savefig(tmp_path / "losses.png")
@@ -87,6 +90,7 @@ def test_it_prints_draws_saves_and_resumes(b, compared, tmp_path):
         pd.testing.assert_frame_equal(again.table, compared.table)
 
 
+@pytest.mark.slow
 def test_a_proxy_takes_the_squares_place(b, b_fit):
     found = jg.compare(b, MODELS, **OPTIONS, proxy=b_fit.variance)
     expected = (b_fit.variance[600:] - found.rolling["garch"].forecasts.volatility ** 2) ** 2
@@ -111,6 +115,7 @@ def test_a_bad_list_is_refused(b, models, cause):
         jg.compare(b, models)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("prices")
 def test_the_command():
     line = "compare prices.csv --families garch --dists normal,t --mean zero --step 50"

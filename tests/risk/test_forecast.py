@@ -18,6 +18,7 @@ def test_forecasts_decay_to_the_long_run_variance():
     np.testing.assert_allclose(variance[[1, 2, 3, 400]], [0.5, 0.525, 0.54875, 1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_egarch_forecasts_take_the_expectation_of_the_exponential():
     returns, point = [np.sqrt(2 / np.pi)], [0, 0.3, 0, 0.9]
     fit = jg.evaluate(returns, jg.Model(jg.EGARCH(), mean="zero", init=1.0), point)
@@ -30,6 +31,7 @@ def test_egarch_forecasts_take_the_expectation_of_the_exponential():
         assert jg.forecast(heavy, 2).variance[2] == np.inf
 
 
+@pytest.mark.slow
 def test_var_and_shortfall_of_a_unit_variance_t(b):
     risk = jg.value_at_risk(jg.evaluate(b, STUDENT, [1, 0, 0, 5]))
     law = stats.t(5, scale=np.sqrt(0.6))
@@ -73,6 +75,7 @@ def test_a_shock_moves_only_the_next_days_var(b):
     assert after.origin[days[451]] == days[450]
 
 
+@pytest.mark.slow
 def test_the_delta_method_matches_finite_differences_and_the_bootstrap(b, b_fit):
     refits = jg.bootstrap(b_fit, replicates=199)
     slopes = central_differences(
@@ -105,6 +108,7 @@ def test_bands_are_the_projection_of_the_region(b, b_fit):
     np.testing.assert_allclose([ahead.lower, ahead.upper], list(expected))
 
 
+@pytest.mark.slow
 def test_the_distribution_free_var_interval_covers_under_a_wrong_law():
     model, point, covered = jg.Model(mean="zero", dist="t", init=1.0), [*B_PARAMS.values(), 3], 0
     for seed, y in enumerate(jg.simulate(model, point, 500, paths=8, burn=0).T):

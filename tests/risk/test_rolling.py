@@ -54,6 +54,7 @@ def test_backtests_match_independent_formulas():
     assert tests["dynamic_quantile"] == pytest.approx(fitted @ fitted / 0.0475)
 
 
+@pytest.mark.slow
 def test_the_shortfall_test_has_size_and_power():
     noise, ones = np.random.default_rng(0).standard_normal((40, 1500)), np.ones(1500)
 
@@ -85,6 +86,7 @@ def test_the_traffic_light_has_the_basel_zones(count, zone):
     assert light.zone["all"] == "red"
 
 
+@pytest.mark.slow
 def test_berkowitz_tests_a_rolling_law_out_of_sample():
     model = jg.Model(mean="zero", dist="t")
     returns = jg.simulate(model, [0.05, 0.1, 0.85, 4], 2500)[:, 0]

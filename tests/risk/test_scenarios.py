@@ -22,6 +22,7 @@ def test_paths_continue_the_recursion_from_their_origin(b):
             jg.simulate_ahead(fit, 5, origin=origin)
 
 
+@pytest.mark.slow
 def test_the_returns_variance_under_arma_matches_its_paths(b):
     fit = jg.evaluate(b, ARMA, ARMA_POINT)
     ahead, paths = jg.forecast(fit, 6), jg.simulate_ahead(fit, 6, paths=100_000).returns
@@ -31,6 +32,7 @@ def test_the_returns_variance_under_arma_matches_its_paths(b):
     assert ahead.return_variance[6] > 2 * ahead.variance[6]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["analytic", "historical"])
 def test_rolling_over_several_periods_is_a_loop_of_forecasts(b, method):
     history = jg.rolling(b[:560], ARMA, window=500, step=7, horizon=4, method=method, paths=2000)

@@ -9,6 +9,7 @@ from jaxgarch.risk.spaced import spaced_losses
 WITH_X = jg.Model(mean=jg.ARMA(constant=False, regressors=["x"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ZERO_MEAN, WITH_X], ids=["plain", "regressor"])
 def test_they_are_the_rows_of_rolling_that_do_not_overlap(b, model):
     x = np.random.default_rng(0).normal(size=440)

@@ -19,6 +19,7 @@ def test_the_tails_error_covers(law):
     assert np.median(np.ptp(ends[..., 1], axis=1)) < 0.6 * truth[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_historical_bands_count_the_quantiles_own_error(b_fit, horizon):
     analytic = jg.value_at_risk(b_fit, horizon=horizon, uncertainty="delta", paths=4000)
@@ -30,6 +31,7 @@ def test_historical_bands_count_the_quantiles_own_error(b_fit, horizon):
         assert "residuals' tail" in found.source
 
 
+@pytest.mark.slow
 def test_a_law_that_the_residuals_contradict_is_noted(b_fit):
     def noted(fit, **options):
         return any("contradict" in x for x in jg.value_at_risk(fit, **options).notes)

@@ -41,6 +41,7 @@ def test_a_shifted_measure_gets_a_note(panels, shift, side):
         jg.evaluate(panels[0].a, MODEL, TRUTH, regressors=np.roll(panels[1].a, shift))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("returns_by", "measure_by"), [(0.01, 1), (1, 1e-4), (1, 252)])
 def test_other_units_get_a_note_and_the_same_volatility(panels, returns_by, measure_by):
     returns, measure = panels[0].a, panels[1].a
@@ -51,6 +52,7 @@ def test_other_units_get_a_note_and_the_same_volatility(panels, returns_by, meas
     np.testing.assert_allclose(fit.volatility, returns_by * usual.volatility, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_in_a_panel_each_series_has_its_measure_and_fails_alone(panels):
     returns, measures = panels[0].copy(), panels[1][["c", "b", "a"]].copy()
     returns.iloc[:50, 0] = measures.iloc[:50, 2] = measures.iloc[70, 1] = np.nan
@@ -74,6 +76,7 @@ def test_what_cannot_take_a_measure_says_why(panels):
         jg.study(MODEL, TRUTH, n=100)
 
 
+@pytest.mark.slow
 def test_series_of_unequal_lengths_share_a_batch(panels):
     history = jg.rolling(
         panels[0].a, MODEL, window=200, step=50, expanding=True, regressors=panels[1].a

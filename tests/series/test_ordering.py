@@ -71,6 +71,7 @@ def answer(name, index, change=lambda x: x):
     return np.asarray(CALLS[name](*inputs(index), change), float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 @settings(max_examples=20)
 @given(st.sampled_from(list(TIMES)), st.sampled_from(list(CHANGES)))

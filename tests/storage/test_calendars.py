@@ -52,6 +52,7 @@ RESULTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", INDEXES, ids=range(len(INDEXES)))
 @settings(max_examples=7)
 @given(make=st.sampled_from(RESULTS))

@@ -44,6 +44,7 @@ def results(b):
     return results_of(b)
 
 
+@pytest.mark.slow
 def test_every_result_saves_pickles_prints_and_exports(results, tmp_path):
     for result in results.values():
         jg.save(result, tmp_path / "result")
@@ -93,6 +94,7 @@ def test_a_checkpoint_of_format_one_resumes(tmp_path):
     assert path.read_bytes() == stored
 
 
+@pytest.mark.slow
 def test_a_fit_opens_in_a_new_process(b_fit, tmp_path):
     jg.save(b_fit, tmp_path / "fit.jg")
     code = (

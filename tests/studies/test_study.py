@@ -56,6 +56,7 @@ def test_summaries_equal_the_single_calls_on_the_same_samples():
     assert metric(table, "mean square", "mean_square") == pytest.approx(np.mean(np.square(seen)))
 
 
+@pytest.mark.slow
 def test_bootstraps_cover_and_no_method_depends_on_the_chunks():
     schemes = [
         {"name": "bootstrap", "scheme": x, "replicates": 19}

@@ -12,6 +12,8 @@ from jaxgarch.inference.aimed.search import AimedSearch
 from jaxgarch.inference.aimed.space import Space
 from jaxgarch.inference.aimed.statistic import distances
 
+pytestmark = pytest.mark.slow
+
 BETA = np.array([0.0, 0.0, 1.0])
 
 

@@ -17,11 +17,13 @@ def fits():
     return jg.fit_many(jg.simulate(MODEL, TRUTH, N, paths=2000), MODEL)
 
 
+@pytest.mark.slow
 def test_simulation_gives_the_limit_matrix(fits):
     # A variance from 2,000 draws has a relative error of 3.2%, and the covariance of 5%.
     np.testing.assert_allclose(N * fits.params.cov(), LIMIT, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -43,6 +45,7 @@ def test_each_bootstrap_gives_the_limit_matrix(fits, options):
     )
 
 
+@pytest.mark.slow
 def test_multinomial_replicates_spread_twice_as_far_about_the_truth(fits):
     errors = np.vstack(
         [
@@ -53,6 +56,7 @@ def test_multinomial_replicates_spread_twice_as_far_about_the_truth(fits):
     np.testing.assert_allclose(N * np.mean(errors**2, axis=0) / np.diag(LIMIT), 2, rtol=0.22)
 
 
+@pytest.mark.slow
 def test_all_kinds_of_interval_agree_in_a_long_sample(fits):
     fit = fits[0]
     weights = np.random.default_rng(0).uniform(2, 4, (399, N))
@@ -90,6 +94,7 @@ def test_failed_replicates_are_counted_and_left_out(b_fit, monkeypatch):
     assert result.std_errors().max() < 1
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_pointed_out():
     y = jg.simulate(jg.Model(mean="zero", dist="t"), [0.1, 0.1, 0.8, 3], 2000)
     assert "fourth moment" in " ".join(jg.bootstrap(jg.fit(y, ZERO_MEAN), replicates=4).notes)

@@ -23,6 +23,7 @@ def test_the_test_is_algorithm_one_step_by_step(b):
     assert not test.reject_hybrid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [(0, 0.01, 0.07, 0.92, 3, -0.8), (0, 0.5, 0, 0.5, 5, 0)])
 def test_size_where_the_asymptotic_test_fails(truth):
     table = jg.study(luger.MODEL, truth, n=120, methods=luger.ALL_TESTS, trials=500, level=0.95)
@@ -31,6 +32,7 @@ def test_size_where_the_asymptotic_test_fails(truth):
     assert (metric(table, "size", "lr asymptotic") > 0.2) == (truth[2] > 0)
 
 
+@pytest.mark.slow
 def test_the_daily_sp500_series():
     y = luger.index_returns("daily")
     assert (len(y), y.mean(), stats.skew(y), stats.kurtosis(y) + 3) == pytest.approx(
@@ -43,6 +45,7 @@ def test_the_daily_sp500_series():
     assert fit.loglik.iloc[0] == pytest.approx(7815.69, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_search_reaches_the_profile_likelihoods_ends(b, b_fit):
     region = jg.lr_region(b, ZERO_MEAN, method="asymptotic")
     floor = b_fit.loglik - stats.chi2.ppf(0.95, 3) / 2
@@ -67,6 +70,7 @@ def test_the_search_reaches_the_profile_likelihoods_ends(b, b_fit):
     assert "edge of the search in beta1" in " ".join(boxed.notes)
 
 
+@pytest.mark.slow
 def test_the_hybrid_set_is_the_union_and_stopping_early_changes_nothing(b):
     y, points = b[:150], np.random.default_rng(0).dirichlet([1, 1, 4], 60)
     points[0] = jg.fit(y, ZERO_MEAN).params
@@ -83,6 +87,7 @@ def test_the_hybrid_set_is_the_union_and_stopping_early_changes_nothing(b):
     assert sets["bootstrap"].details["refits"].min() < 19
 
 
+@pytest.mark.slow
 def test_noise_is_not_called_heteroskedastic_and_its_bands_hold_the_forecast():
     y = np.random.default_rng(5).standard_normal(150)
     region, fit = jg.lr_region(y, ZERO_MEAN, resolution=64), jg.fit(y, ZERO_MEAN)

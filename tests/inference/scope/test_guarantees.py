@@ -27,6 +27,7 @@ def robust_call(stored, **run):
     return jg.scope(returns, test.model, points=POINTS, statistic="robust", m=20, seed=1, **run)
 
 
+@pytest.mark.slow
 def test_the_robust_statistic_has_no_piece_at_huge_alphas():
     panel = jg.simulate(jg.Model(dist="t"), [0, 0.04, 0.13, 0.83, 5], 500, paths=12, seed=1)
     absurd = np.array([[10.0**-k, 1.0, 0.0] for k in range(3, 8)])
@@ -60,6 +61,7 @@ def test_a_robust_checkpoint_from_format_1_is_finished_as_it_began(tmp_path):
     assert read_archive(path, "checkpoint").version > 1
 
 
+@pytest.mark.slow
 def test_a_region_that_excludes_the_estimate_says_so(data_folder, b):
     nikkei = pd.read_csv(data_folder / "nikkei_returns.csv").iloc[:, -1].to_numpy()
     for y, excluded in ((nikkei, True), (b, False)):
@@ -67,6 +69,7 @@ def test_a_region_that_excludes_the_estimate_says_so(data_folder, b):
         assert any("excludes the fit's estimate" in x for x in region.notes) == excluded
 
 
+@pytest.mark.slow
 def test_white_noise_is_called_heteroskedastic_at_the_error_rate(b):
     model, rejections = jg.Model(jg.EGARCH(), mean="zero"), []
     # The scanned flat point has a variance that explodes, so the constant one must decide.
@@ -78,6 +81,7 @@ def test_white_noise_is_called_heteroskedastic_at_the_error_rate(b):
     assert jg.scope(b, model, statistic="robust", **SMALL).rejects_homoskedasticity()
 
 
+@pytest.mark.slow
 def test_a_held_parameter_has_no_projection(b):
     region = jg.scope(b[:300], **SMALL)
     with pytest.raises(jg.InputError, match="holds mu at one value"):
@@ -88,6 +92,7 @@ def test_a_held_parameter_has_no_projection(b):
     assert mixed.guarantee == "approximate"
 
 
+@pytest.mark.slow
 def test_a_doubtful_presample_or_mean_is_not_called_exact(b):
     grid, growing = {"beta1": [0.8]}, b[:500] * np.exp(np.arange(500) / 100)
     region = jg.scope(growing, grid=grid, m=20)

@@ -66,6 +66,7 @@ def test_ranks_equal_a_plain_loop_from_the_paper(b, arch, garch, standardize, ho
     np.testing.assert_array_equal(region.inside, region.ranks <= 18)
 
 
+@pytest.mark.slow
 def test_robust_ranks_equal_a_plain_version(b):
     y, orders, settings = b[:120], permutations(19, 120, 10), Robust()
 
@@ -115,6 +116,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These look like prices")
 @pytest.mark.parametrize("statistic", ["score", "robust"])
 @pytest.mark.parametrize("noise", NOISES)
@@ -135,6 +137,7 @@ def test_the_rank_at_the_truth_is_uniform(noise, statistic):
     assert_uniform(ranks, 5)
 
 
+@pytest.mark.slow
 def test_coverage_holds_with_the_mean_and_presample_estimated():
     methods = ["scope", {"name": "scope", "statistic": "robust"}]
     table = jg.study(
@@ -149,6 +152,7 @@ def test_coverage_holds_with_the_mean_and_presample_estimated():
     assert_rate(metric(table, "coverage", "scope robust"), 0.9, 1024)
 
 
+@pytest.mark.slow
 def test_the_default_intervals_cover():
     truth = pd.Series({"mu": 0.03, **B_PARAMS, "nu": 6})
     panel = jg.simulate(jg.Model(dist="t"), truth, 400, paths=12)
@@ -165,6 +169,7 @@ def scanned(b):
     return jg.scope(b[:1000], ZERO_MEAN, statistic="robust", resolution=1024)
 
 
+@pytest.mark.slow
 def test_a_scan_profiles_the_scale_and_labels_its_intervals(b, scanned):
     point = scanned.points[scanned.inside].iloc[0]
     assert np.mean(jg.evaluate(b[:1000], ZERO_MEAN, point).residuals ** 2) == pytest.approx(
@@ -184,6 +189,7 @@ def test_a_scan_profiles_the_scale_and_labels_its_intervals(b, scanned):
     )
 
 
+@pytest.mark.slow
 def test_a_scan_agrees_with_a_dense_fill(scanned):
     share, beta = spread_points(6000, 2).T
     inside = scanned.contains(np.c_[(1 - beta) * (1 - share), (1 - beta) * share, beta])
@@ -199,6 +205,7 @@ def test_an_interior_estimate_has_rank_one(b):
     assert jg.scope(b[:1000], ZERO_MEAN, points=fit.params).inside[0]
 
 
+@pytest.mark.slow
 @given(st.integers(1, 19), st.integers(0, 1000))
 def test_membership_alone_decides_as_the_ranks_do(b, accepted, seed):
     full, quick = (
@@ -209,6 +216,7 @@ def test_membership_alone_decides_as_the_ranks_do(b, accepted, seed):
     assert quick.ranks is None
 
 
+@pytest.mark.slow
 @given(st.floats(-12, 12))
 def test_ranks_do_not_depend_on_the_units(b, exponent):
     c = 10.0**exponent
@@ -264,6 +272,7 @@ def test_grids_and_the_papers_triangle(b, b_fit):
     ]
 
 
+@pytest.mark.slow
 def test_a_statistic_of_ones_own(b):
     def score(residuals, gradients):
         return jnp.sum(((1 - residuals**2) @ gradients) ** 2)
@@ -301,6 +310,7 @@ def test_bad_requests_are_named(b, options, message):
         jg.scope(b[:50], ZERO_MEAN, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [jg.EWMA(), jg.IGARCH()], ids=["ewma", "igarch"])
 def test_the_default_scan_covers_an_integrated_model(b, family):
     model = jg.Model(family, mean="zero")

@@ -9,6 +9,7 @@ from jaxgarch.kernels.autodiff.rules import JetFunction
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

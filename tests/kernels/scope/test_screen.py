@@ -34,10 +34,12 @@ def screened_share(returns, points, model=ZERO_MEAN, standardize=True, permutati
     return (below + above).mean() / (M - 1)
 
 
+@pytest.mark.slow
 def test_most_calls_are_clear(b):
     assert screened_share(b[:1000], POINTS) > 0.95
 
 
+@pytest.mark.slow
 def test_near_ties_are_left_to_float64(b):
     # Swapping two neighbours that differ by a part in a billion moves the score by about as much.
     returns = np.repeat(b[:100], 2) * np.tile([1, 1 + 1e-9], 100)
@@ -48,6 +50,7 @@ def test_near_ties_are_left_to_float64(b):
     assert screened_share(returns, flat, permutations=orders) == 0
 
 
+@pytest.mark.slow
 @given(st.floats(-30, 30))
 def test_no_call_is_wrong_at_any_scale(b, exponent):
     scale = 10.0**exponent
@@ -55,6 +58,7 @@ def test_no_call_is_wrong_at_any_scale(b, exponent):
     assert share > 0.9 or abs(exponent) > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardize", [True, False])
 @given(st.integers(0, 1000))
 def test_no_call_is_wrong_at_extreme_points(standardize, seed):
@@ -70,6 +74,7 @@ def test_only_sums_of_positive_terms_are_screened():
     assert not can_screen(ScopeSpec(ZERO_MEAN, Robust(), True), 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["", "wide"])
 @pytest.mark.filterwarnings("ignore:These look like prices")
 def test_a_screened_scan_has_the_members_that_the_ranks_give(b, shape, monkeypatch):
