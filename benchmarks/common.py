@@ -84,6 +84,9 @@ class Run:
         self.quick, self.started = self.options.quick, time.perf_counter()
 
     def count(self, full, quick):
+        """How many trials or replicates to run. No other setting may pass through here."""
+        if quick > full:
+            raise ValueError(f"A full run would use {quick}, where its page says {full}.")
         return quick if self.quick else max(quick, round(full * self.options.share))
 
     def parts(self, *functions):

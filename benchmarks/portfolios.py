@@ -233,7 +233,8 @@ def real(run):
             moves.append(moved)
         row["Seeds move an end by"] = f"{max(moves):.2f}"
         for method in ("historical", "analytic"):
-            tests = jg.backtest(jg.rolling(fit, window=750, step=run.count(20, 500), method=method))
+            step = 500 if run.quick else 20
+            tests = jg.backtest(jg.rolling(fit, window=750, step=step, method=method))
             row[f"Violations, {method}"] = f"{tests.violations.mean():.1%}"
         rows.append(row)
     run.section("real", pd.DataFrame(rows))

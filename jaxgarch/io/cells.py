@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NO_SEPARATOR = "\x1f"
 EXCEL_EPOCH = "1899-12-30"
 HEAD_LINES, _FOOT_LINES = 300, 60
+# Below the data, more rows of numbers than this are no totals or averages.
+_MOST_SUMMARY_ROWS = 20
 
 Rows = Sequence[Sequence[str]]
 
@@ -98,6 +100,17 @@ def signature(row: Sequence[str]) -> tuple[int | None, bool]:
     return next((k for k, cell in enumerate(row) if is_date(cell)), None), any(map(is_number, row))
 
 
+def _date_position(rows: Rows) -> int | None:
+    """A contract may be called Dec-24, so a column of dates that change comes first."""
+    dates = defaultdict(list)
+    for row in rows:
+        for k, cell in enumerate(row):
+            if is_date(cell):
+                dates[k].append(cell)
+    usual = [k for k, cells in dates.items() if 2 * len(cells) >= len(rows)]
+    return min(usual, key=lambda k: (len(set(dates[k])) == 1, -len(dates[k]), k), default=None)
+
+
 class _Shape:
     """What a data row of this file looks like, learnt from its first rows."""
 
@@ -109,16 +122,17 @@ class _Shape:
                 f"give {keyword('separator')}."
             )
         numeric = numeric[len(numeric) // 4 :][:60]
-        self.date = Counter(signature(row)[0] for row in numeric).most_common(1)[0][0]
+        self.date = _date_position(numeric)
         self.width = Counter(map(len, numeric)).most_common(1)[0][0]
         counts = Counter(k for row in numeric for k, cell in enumerate(row) if is_number(cell))
         self.numeric = [k for k, count in counts.items() if count > 0.5 * len(numeric)] or list(
             counts
         )
-
+        self._figures = [k for k in self.numeric if k < self.width]
         texts = {
             k for row in numeric for k, x in enumerate(row) if not (is_number(x) or is_missing(x))
         }
+        self._names_first = self.date != 0 and 0 not in self.numeric
         self._wordless = set(range(self.width)) - texts
 
     def fits(self, row: Sequence[str]) -> bool:
@@ -129,6 +143,10 @@ class _Shape:
             # The assets that the first rows lack may be the only ones left.
             cells = list(row)
         return any(map(is_number, cells)) and all(is_number(x) or is_missing(x) for x in cells)
+
+    def begins_with_a_name(self, row: Sequence[str]) -> bool:
+        """Whether a row that looks like a comment is one of a long table, for a fund called #1."""
+        return self._names_first and len(row) == self.width and self.fits(row)
 
     def _holds_codes(self, row: Sequence[str], below: Rows) -> bool:
         """Whether a first row that holds numbers names its columns, as 7203 and 6758 do."""
@@ -176,18 +194,26 @@ class _Shape:
         )
         first = next((k for k in fitting if k > headers[0]), fitting[0]) if titled else fitting[0]
         while (first > 1 and self._is_faulty_data(rows[first - 1])) or (
-            first > 0 and self._lacks_only_its_date(rows[first - 1], rows[first : first + 30])
+            first > 0
+            and self._lacks_only_its_date(rows[first - 1], rows[first : first + 30])
+            and not self._heads_the_dates(rows, first - 1)
         ):
             first -= 1
         return first
 
+    def _heads_the_dates(self, rows: Rows, k: int) -> bool:
+        """DIA is Spanish for a day, but an asset's name repeats from row to row."""
+        assert self.date is not None
+        cell = rows[k][self.date]
+        return (
+            role_of(cell) in (Role.DATE, Role.SYMBOL)
+            and not re.search(r"\d|\b(no|not|bad|invalid|unknown|missing)\b", cell.lower())
+            and sum(cell in row for row in rows[max(0, k - 1) : k + 2]) == 1
+        )
+
     def _lacks_only_its_date(self, row: Sequence[str], later: Rows) -> bool:
-        """Whether a row's numbers are written like those below it, as a header's would not be."""
+        """Whether a row's numbers are written like the data's, as a header's would not be."""
         if self.date is None or len(row) <= max(self.date, *self.numeric):
-            return False
-        if role_of(row[self.date]) in (Role.DATE, Role.SYMBOL) and not re.search(
-            r"\d|\b(no|not|bad|invalid|unknown|missing)\b", row[self.date].lower()
-        ):
             return False
 
         def form(cell: str) -> tuple[bool, bool]:
@@ -212,10 +238,17 @@ class _Shape:
 
     def footer_rows(self, rows: Rows) -> int:
         """Trailing rows that are not data. One that begins like data is kept, to be reported."""
-        for count, row in enumerate(reversed(rows)):
+        count = 0
+        for row in reversed(rows):
             if self.fits(row) or (row and re.match(r"\d[^A-Za-z]*$", row[0]) and any(row)):
-                return count
-        return len(rows)
+                break
+            count += 1
+        alike = [
+            k
+            for k, row in enumerate(rows[len(rows) - count :][::-1])
+            if len(row) == self.width and any(is_number(row[j]) for j in self._figures)
+        ]
+        return alike[0] if len(alike) > _MOST_SUMMARY_ROWS else count
 
 
 def _filled(row: Sequence[str]) -> list[str]:
@@ -269,6 +302,7 @@ def from_rows(rows: Rows, dot_is_usual: bool) -> Cells:
 
     def is_filler(row: Sequence[str]) -> bool:
         comment = bool(row) and row[0].startswith("#") and not is_missing(row[0])
+        comment = comment and not shape.begins_with_a_name(row)
         return comment or not any(map(str.strip, row)) or (first > 0 and row == rows[first - 1])
 
     kept = [k for k in range(first, last) if not is_filler(rows[k])]

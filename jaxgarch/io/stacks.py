@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from jaxgarch.errors import InputError
 from jaxgarch.io.dates import is_clock, is_date
 from jaxgarch.io.names import Role
+from jaxgarch.io.numbers import is_number
 from jaxgarch.io.table import Table
 from jaxgarch.labels import listing
 
@@ -48,6 +49,15 @@ def _repeats(codes: np.ndarray, dates: pd.DatetimeIndex) -> int:
     return int(pd.DataFrame({"code": codes, "date": dates}).duplicated().sum())
 
 
+def _holds_mixed_tickers(table: Table, k: int) -> bool:
+    """Tickers such as 7203 may outnumber those with letters."""
+    return (
+        not table.always(k, is_number)
+        and table.always(k, lambda x: _WHOLE_NUMBER.fullmatch(x) or not is_number(x))
+        and 3 * (_codes(table, k).max() + 1) <= len(table.cells.lines)
+    )
+
+
 def _candidates(table: Table, dates: pd.DatetimeIndex | None) -> list[_Candidate]:
     rows, found = len(table.cells.lines), []
     repeated = 0 if dates is None or dates.is_unique else int(dates.duplicated().sum())
@@ -55,11 +65,12 @@ def _candidates(table: Table, dates: pd.DatetimeIndex | None) -> list[_Candidate
     # A spreadsheet's row numbers may stand before the identifier.
     leading = [k for k in columns if table.names[k]][:1]
     for k in columns:
-        named, is_text = table.roles[k] == Role.SYMBOL, k not in table.numeric
+        named = table.roles[k] == Role.SYMBOL
+        is_text = k not in table.numeric or (repeated > 0 and _holds_mixed_tickers(table, k))
         is_code = not is_text and table.share(k, _WHOLE_NUMBER.fullmatch) == 1
         if not (is_code or (is_text and (named or repeated))) or table.is_empty(k):
             continue
-        if is_text and table.share(k, lambda x: is_date(x) or is_clock(x)) > 0.6:
+        if is_text and not named and table.always(k, lambda x: is_date(x) or is_clock(x)):
             continue
         # A firm keeps its number when its ticker changes or passes to another firm.
         permanent = is_code and (named or k in leading)
@@ -89,7 +100,11 @@ def _candidates(table: Table, dates: pd.DatetimeIndex | None) -> list[_Candidate
 
 def _name_column(table: Table, best: _Candidate, candidates: list[_Candidate]) -> int:
     """The column by which the series are called: one of text, where there is one."""
-    texts = [x for x in candidates if x.column not in table.numeric and 2 * x.series > best.series]
+    texts = [
+        x
+        for x in candidates
+        if not table.always(x.column, is_number) and 2 * x.series > best.series
+    ]
     chosen = min(
         texts, key=lambda x: (x.is_unnamed, x.column != best.column, x.column), default=best
     )

@@ -80,6 +80,10 @@ class Table:
         some = self._filled[k][:: 1 + len(self._filled[k]) // 20]
         return sum(bool(test(cell)) for cell in some) / max(1, len(some))
 
+    def always(self, k: int, test: Callable[[str], object]) -> bool:
+        """Whether the column has cells, and all of those probed pass."""
+        return bool(self._filled[k]) and all(map(test, self._filled[k]))
+
     def _mostly(self, k: int, test: Callable[[str], object]) -> bool:
         return self.share(k, test) > 0.6
 
@@ -124,7 +128,7 @@ class Table:
         for k in (*headed, *range(len(self.names))):
             if UNSTORED in self._filled[k] and (k == 0 or self.roles[k] == Role.DATE):
                 raise self._unstored(k)
-            if self._mostly(k, is_date):
+            if self._mostly(k, is_date) or (k in headed and self._holds_packed_days(k)):
                 self._parts = []
                 return k
         for k, role in enumerate(self.roles if self._parts else ()):
@@ -148,6 +152,9 @@ class Table:
                     "date that jaxgarch knows. Write dates as 2024-01-31."
                 )
         return None
+
+    def _holds_packed_days(self, k: int) -> bool:
+        return self.always(k, _PACKED_DAY.fullmatch) and is_date_number(self._filled[k], True)
 
     def _unstored(self, k: int) -> InputError:
         return InputError(

@@ -252,9 +252,8 @@ def _weights(entries: _Entries, unit: str | None, assets: Collection[str]) -> pd
     in_money = (unit or written) == "amount"
     values = _parsed([cell.replace("%", "") for cell in cells], _decimal_mark(entries, in_money))
     for k in np.flatnonzero(~np.isfinite(values)):
-        raise InputError(
-            f"The weight of {entries.names[k]} is {cells[k]!r}, not a number. Mend it."
-        )
+        owner = entries.names[k] or "a row with no name"
+        raise InputError(f"The weight of {owner} is {cells[k]!r}, not a number. Mend it.")
     weights, notes = _without_total(pd.Series(values, entries.names), assets)
     if entries.footer_rows:
         notes.append(Note("weights_read", "The text below the weights was left out."))
@@ -303,6 +302,8 @@ def read_weights(source: str, unit: str | None = None, assets: Collection[str] =
         )
     try:
         table, separator = _table(read_bytes(source))
+        if not any(re.search(r"\d", cell) for row in table for cell in row):
+            raise InputError(f"It holds no weights. {_FORM}")
         place = _figure_column(table)
         entries = _pairs(table) if place is None else _under_heading(table, *place, assets)
         return _weights(entries._replace(separator=separator), unit, assets)

@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from functools import partial
 from typing import NamedTuple
 
 from jaxgarch.errors import InputError
@@ -12,6 +13,8 @@ from jaxgarch.wording import keyword
 
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _BARE_FORMULA = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
+
+_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 
 _MAC_EPOCH = "1904-01-01"
 # Strict Open XML is the usual format under other namespaces.
@@ -48,16 +51,31 @@ def _transitional(content: bytes) -> bytes:
     return buffer.getvalue()
 
 
-def _new_sheets(content: bytes, sheet: str | None, stored: bool) -> Book:
-    import openpyxl
+def _fill_merged(rows: list[list[str]], column: int, first: int, stop: int) -> None:
+    """A ticker or a date that is merged down a column is stored in its first row only."""
+    if first < len(rows) and column < len(rows[first]):
+        for row in rows[first + 1 : stop]:
+            if column < len(row) and not row[column]:
+                row[column] = rows[first][column]
 
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=stored)
-    sheets = {}
+
+def _new_sheets(content: bytes, sheet: str | None, stored: bool) -> Book:
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.utils import column_index_from_string
+
+    reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=stored)
+    reader.read()
+    book, sheets = reader.wb, {}
+    paths = {page.name: link.target for page, link in reader.parser.find_sheets()}
     for page in book.worksheets:
         if sheet == page.title or (sheet is None and page.sheet_state == "visible"):
             page.reset_dimensions()
             rows = page.iter_rows(values_only=True)
             sheets[page.title] = [["" if x is None else str(x) for x in row] for row in rows]
+            # A read-only sheet has no list of its merged cells.
+            for name, first, last in _MERGED_DOWN.findall(reader.archive.read(paths[page.title])):
+                column = column_index_from_string(name.decode()) - 1
+                _fill_merged(sheets[page.title], column, int(first) - 1, int(last))
     return Book(sheets, book.sheetnames, _MAC_EPOCH if book.epoch.year == 1904 else EXCEL_EPOCH)
 
 
@@ -76,7 +94,12 @@ def _mark_unstored(sheets: _Sheets, content: bytes, sheet: str | None) -> None:
 def _old_sheets(content: bytes, sheet: str | None) -> Book:
     import xlrd
 
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+    opened = partial(xlrd.open_workbook, file_contents=content, logfile=io.StringIO())
+    try:
+        book = opened(formatting_info=True)
+    except Exception:
+        # Only the merged cells need the formats, which some programs write wrongly.
+        book = opened()
 
     def text(cell: xlrd.sheet.Cell) -> str:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -91,6 +114,10 @@ def _old_sheets(content: bytes, sheet: str | None) -> Book:
         for page in book.sheets()
         if sheet == page.name or (sheet is None and not page.visibility)
     }
+    for name, rows in sheets.items():
+        for first, stop, left, right in book.sheet_by_name(name).merged_cells:
+            if right == left + 1:
+                _fill_merged(rows, left, first, stop)
     return Book(sheets, book.sheet_names(), _MAC_EPOCH if book.datemode else EXCEL_EPOCH)
 
 

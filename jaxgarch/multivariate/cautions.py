@@ -46,7 +46,7 @@ def _degeneracy_notes(fits: Fits, returns: pd.DataFrame) -> list[Note]:
     """What each margin's own fit would say, with the assets that it is said of."""
     owners: dict[Note, list[object]] = {}
     limits, params = fits.at_bound.columns.to_numpy(), fits.params.to_dict("records")
-    held = (tuple(limits[flags]) for flags in fits.at_bound.to_numpy())
+    held = (tuple(limits[flags]) for flags in fits.at_bound.to_numpy(bool))
     for name, values, own, at_bound in zip(
         returns, returns.to_numpy().T, params, held, strict=True
     ):

@@ -42,6 +42,7 @@ class Stopping(Executor):
         self.count -= 1
         future = Future()
         if self.count < 0:
+            future.set_running_or_notify_cancel()
             threading.Timer(0.2, future.set_exception, [KeyboardInterrupt()]).start()
         else:
             future.set_result(function(*args))

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -82,7 +83,8 @@ def long(table, kind, rng):
     if rng.random() < 0.5:
         found.insert(0, "firm", 10001 + 7 * table.columns.get_indexer(found.Asset))
         found["market"] = found.Date.map(pd.Series(rng.normal(0, 0.01, len(table)), table.index))
-    return found.sort_values(rng.choice(["Asset", "Date"]), kind="stable").set_index("Date")
+    found = found.sort_values(rng.choice(["Asset", "Date"]), kind="stable")
+    return found.set_index(["Asset", "Date"] if rng.random() < 0.5 else "Date")
 
 
 def as_text(table, rng, places, dated=True):
@@ -167,3 +169,19 @@ def test_a_panel_comes_back_cell_for_cell(seed, names, kind, layout):
     refusal = check_round_trip(seed, names, kind, layout)
     # Only a header of numbers, over rows without dates, cannot be told from data.
     assert refusal is None or (layout == "undated" and any(map(str.isdigit, names))), refusal
+
+
+@pytest.mark.parametrize("style", ["%Y-%m-%d", "%Y%m%d"])
+@pytest.mark.parametrize("order", [["Asset", "Date"], ["Date", "Asset"]])
+@pytest.mark.parametrize(
+    "names", [["DIA", "Dec-24", "KO"], ["Dec-24", "KO"], ["7203", "KO"], ["KO", "#1"]]
+)
+def test_no_firm_is_taken_for_a_header_or_a_footer(names, order, style):
+    dates = pd.bdate_range("2020", periods=320, name="Date")
+    table = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (320, len(names))), dates, names)
+    table.iloc[70:, [not name[-1].isdigit() for name in names]] = np.nan
+    rows = table.rename_axis(columns="Asset").unstack().dropna().rename("ret").reset_index()
+    rows["firm"] = 10001 + table.columns.get_indexer(rows.Asset)
+    text = rows[[*order, "firm", "ret"]].to_csv(index=False, date_format=style)
+    found = jg.read_panel(io.StringIO(text))
+    np.testing.assert_allclose(found[names], table, atol=1e-12)

@@ -118,6 +118,7 @@ NOISES = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These look like prices")
+@pytest.mark.filterwarnings("ignore:Trading seems to have halted")
 @pytest.mark.parametrize("statistic", ["score", "robust"])
 @pytest.mark.parametrize("noise", NOISES)
 def test_the_rank_at_the_truth_is_uniform(noise, statistic):
