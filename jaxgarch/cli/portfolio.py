@@ -1,5 +1,6 @@
 """The command for several assets at once: portfolio."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -22,6 +23,12 @@ _READING = shared.reading.changed(
     {"--example": {"help": "Use five simulated assets in place of FILE."}}, without="--column"
 )
 _MARGINS = shared.modelling.changed({"--dist": {"flags": "--margin-dist"}}, heading="Each asset")
+
+
+def _each_note_once(text: str) -> str:
+    """Every result of one fit repeats the notes on its data and weights."""
+    parts = re.split(r"(\nNote: .*(?:\n  .*)*)", text)
+    return "".join(x for k, x in enumerate(parts) if k % 2 == 0 or x not in parts[:k])
 
 
 def _panel(run: Session, model: "jg.Model") -> "pd.DataFrame":
@@ -227,5 +234,6 @@ def portfolio(**options: Any) -> None:
             "worries": [x._asdict() for x in portfolio_worries(found, origin)],
             "page": options["output"],
         }
-        run.show(document, fit, *found.results.values(), f"Wrote {options['output']}")
+        tables = _each_note_once("\n\n".join(map(str, [fit, *found.results.values()])))
+        run.show(document, tables, f"Wrote {options['output']}")
         run.write(fit, lambda: fit.plot(pairs), found.holdings)

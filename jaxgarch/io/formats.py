@@ -35,7 +35,7 @@ def _as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray | None
 
 def _local_times(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Times in a zone that Arrow cannot look up, though Python may."""
-    if (zone := zone_from(field.type.tz)) is None:
+    if (zone := zone_from(field.type.tz.removeprefix("dateutil/"))) is None:
         raise InputError(
             f"The column {field.name} is in the time zone {field.type.tz!r}, which is not known "
             "here, so its dates cannot be told. Save it with a zone such as UTC, or with none."

@@ -93,10 +93,10 @@ def decimal_evidence(cells: Iterable[str]) -> set[str]:
 
 def decimal_mark(own: list[str], neighbours: Callable[[], set[str]], dot_is_usual: bool) -> str:
     """Decide from the column, then from the file's evidence. `dot_is_usual` settles 1.234 alone."""
-    marked = [cell for cell in own if is_number(cell) and re.search("[.,]", cell)]
     evidence = decimal_evidence(own) or neighbours()
     if len(evidence) == 1:
         return min(evidence)
+    marked = [cell for cell in own if is_number(cell) and re.search("[.,]", cell)]
     if not marked:
         return "."
     uniform = all("." in cell and "," not in cell for cell in own if is_number(cell))

@@ -74,6 +74,7 @@ class Table:
         self._date = self._date_column()
         self._clock = self._clock_column()
         self._values: dict[int, np.ndarray] = {}
+        self._marks: dict[int, str] = {}
 
     def share(self, k: int, test: Callable[[str], object]) -> float:
         """Of the column's cells that are not missing, about how many pass. 0 if it is empty."""
@@ -215,9 +216,11 @@ class Table:
         return decimal_evidence(cell for k in columns for cell in self._filled[k][:40])
 
     def _decimal_mark(self, k: int) -> str:
-        return self._decimal or decimal_mark(
-            self._filled[k], lambda: self._decimal_evidence, self.cells.dot_is_usual
-        )
+        if k not in self._marks:
+            self._marks[k] = self._decimal or decimal_mark(
+                self._filled[k], lambda: self._decimal_evidence, self.cells.dot_is_usual
+            )
+        return self._marks[k]
 
     def sample(self, k: int, rows: np.ndarray) -> np.ndarray:
         """These rows' numbers, as evidence of what the column is. Any fault gives NaN."""

@@ -130,6 +130,13 @@ def test_amounts_are_shown_as_amounts_and_percentages_as_shares():
     assert f"<b>{99 * var:.3g}%</b>" in page and "read as percentages" in page
 
 
+def test_a_note_that_several_results_share_is_printed_once():
+    held = "--weights bank=0.2,bond=0.1,miner=0,insurer=0,driller=0"
+    shown = call(f"portfolio prices.csv {held} {QUICK} --horizon 2")
+    assert shown.stdout.count("value at risk and expected shortfall") == 2
+    assert shown.stdout.count("Note: The weights sum to 0.3") == 1
+
+
 def test_a_holding_can_be_excluded_with_a_word():
     pd.Series({**WEIGHTS, "cash": 0.1}).to_csv("more.csv")
     _, document = page_and_document("--weights more.csv --exclude cash")
