@@ -1,13 +1,11 @@
 """The exception and the warning that jaxgarch raises."""
 
 import inspect
-import os
 import warnings
 from difflib import get_close_matches
 
 from jaxgarch.notes import KINDS, Note
-
-_PACKAGE = os.path.dirname(__file__)
+from jaxgarch.sources import PACKAGE
 
 
 class InputError(ValueError):
@@ -50,7 +48,7 @@ globals().update({category.__name__: category for category in _CATEGORIES.values
 def warn(note: Note) -> Note:
     """Warn, pointing at the caller's own line. The note is handed back, for a result to keep."""
     frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(note, _CATEGORIES[note.code], stacklevel=depth)
     return note

@@ -229,11 +229,10 @@ def portfolio(**options: Any) -> None:
             render_portfolio(found, origin, pairs, title=title, command=run.command_line())
         )
         # The document holds the full likelihood, which takes seconds for hundreds of assets.
-        document = found.document() if options["as_json"] else {}
-        document |= {
-            "worries": [x._asdict() for x in portfolio_worries(found, origin)],
-            "page": options["output"],
-        }
+        document: dict[str, Any] = {}
+        if options["as_json"]:
+            worries = [x._asdict() for x in portfolio_worries(found, origin)]
+            document = {**found.document(), "worries": worries, "page": options["output"]}
         tables = _each_note_once("\n\n".join(map(str, [fit, *found.results.values()])))
         run.show(document, tables, f"Wrote {options['output']}")
         run.write(fit, lambda: fit.plot(pairs), found.holdings)

@@ -5,7 +5,6 @@ import platform
 import re
 import shutil
 import subprocess
-import sys
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -39,7 +38,7 @@ def cuda_plugins() -> dict[str, str]:
 
 
 def _on_windows() -> bool:
-    return sys.platform == "win32" or platform.system() == "Windows"
+    return platform.system() == "Windows"
 
 
 def cuda_remedy() -> str:

@@ -10,6 +10,8 @@ _FEWEST_FOR_NOISE = 30
 # The steps of noise around a level have a correlation of -0.5, and those of a price none.
 _NOISE_CORRELATION = -0.33
 _LARGEST_USUAL_MOVE = 0.1
+# A log return just under that of a three-for-two split.
+SMALLEST_SPLIT = 0.37
 
 
 class Behaviour(Enum):

@@ -95,11 +95,6 @@ def _choose_separator(head: str, decimal: str | None) -> str:
     return best
 
 
-def signature(row: Sequence[str]) -> tuple[int | None, bool]:
-    """The position of a row's first date, and whether it holds a number."""
-    return next((k for k, cell in enumerate(row) if is_date(cell)), None), any(map(is_number, row))
-
-
 def _date_position(rows: Rows) -> int | None:
     """A contract may be called Dec-24, so a column of dates that change comes first."""
     dates = defaultdict(list)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import InputError
-from jaxgarch.io.behaviour import wanders
+from jaxgarch.io.behaviour import SMALLEST_SPLIT, wanders
 from jaxgarch.io.layout import Layout
 from jaxgarch.io.names import Role
 from jaxgarch.io.numbers import missing_codes
@@ -57,9 +57,9 @@ def _date_range(index: pd.Index, options: ReadOptions) -> slice:
 
 def _split_warning(returns: pd.Series, lines: np.ndarray) -> Note | None:
     size = np.abs(returns.to_numpy())
-    if size.max() < 0.37:
+    if size.max() < SMALLEST_SPLIT:
         return None
-    large = np.flatnonzero((size > 0.37) & (size > 15 * np.median(size)))
+    large = np.flatnonzero((size > SMALLEST_SPLIT) & (size > 15 * np.median(size)))
     jumps = [
         k
         for k in large

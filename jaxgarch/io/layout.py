@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.errors import InputError
-from jaxgarch.io.behaviour import Behaviour, are_bars, behaviour_of, moves_calmly, quote_one_asset
+from jaxgarch.io.behaviour import (
+    SMALLEST_SPLIT,
+    Behaviour,
+    are_bars,
+    behaviour_of,
+    moves_calmly,
+    quote_one_asset,
+)
 from jaxgarch.io.dates import is_date, is_ordered
 from jaxgarch.io.names import Role, could_be_a_ticker, fold, owner_of
 from jaxgarch.io.numbers import are_missing, is_number
@@ -28,7 +35,6 @@ _FEWEST_SAMPLED = 30
 # Under this share of numbers a column is text. Above it, its other cells are faults to report.
 _SOME_NUMBERS = 0.2
 _LIKE_A_DATE = re.compile(r"\b(18|19|20)\d\d\D{1,2}\d|\d\D{1,2}(18|19|20)\d\d\b|\d+([-/.])\w+\3\d")
-_SPLIT = 0.37
 
 
 class Choice(NamedTuple):
@@ -123,8 +129,8 @@ class Layout:
         """Whether all of a long table's series have one value on each date, as the market has."""
         if self.dates is None or self.dates.is_unique:
             return False
-        pairs = pd.DataFrame({"date": self.dates, "cell": self.table.texts(k).to_pandas()})
-        pairs = pairs[~are_missing(self.table.texts(k))]
+        cells = self.table.texts(k)
+        pairs = pd.DataFrame({"date": self.dates, "cell": cells.to_pandas()})[~are_missing(cells)]
         return len(pairs.drop_duplicates()) == pairs.date.nunique() < len(pairs)
 
     def _is_no_series(self, k: int) -> bool:
@@ -181,10 +187,11 @@ class Layout:
             levels, given = (self.table.sample(k, rows) for k in (prices, returns))
             with np.errstate(all="ignore"):
                 moves, given = np.abs(np.diff(np.log(levels))), np.abs(given)
-                if (moves > _SPLIT).any() and np.isfinite(given).any():
+                if (moves > SMALLEST_SPLIT).any() and np.isfinite(given).any():
                     scale = np.nanmedian(moves) / np.nanmedian(given)
                     if (
-                        (moves > _SPLIT) & (np.fmax(given[1:], given[:-1]) * scale < moves / 3)
+                        (moves > SMALLEST_SPLIT)
+                        & (np.fmax(given[1:], given[:-1]) * scale < moves / 3)
                     ).any():
                         return True
         return False
@@ -271,7 +278,7 @@ class Layout:
         unnamed = all(table.roles[k] > Role.RETURN for k in columns)
         if unnamed and len(columns) >= 4 and are_bars(*map(self._sample, columns[:4])):
             return Choice([columns[3]], columns[3], False)
-        spare = {k for x in self._instruments.values() for k in x if k != self._best(x)}
+        spare = {k for x in self._instruments.values() for k in set(x) - {self._best(x)}}
         series = [k for k in columns if k not in spare]
         series = [k for k in series if not self._is_no_series(k)] or series
         if self.stacks:
@@ -305,6 +312,10 @@ class Layout:
         is_asset = self.choice.is_wide or owner_of(table.fields[k])
         return Role.UNKNOWN if is_asset and self.behaviour(k) == Behaviour.PRICES else role
 
+    @cached_property
+    def _series_by_behaviour(self) -> dict[Behaviour, list[int]]:
+        return {x: [k for k in self.choice.series if self.behaviour(k) == x] for x in Behaviour}
+
     def kind_of_the_rest(self, k: int) -> str | None:
         """For an unclear column of a wide panel, such as a pegged rate: what the others hold."""
         series, _, is_wide = self.choice
@@ -312,9 +323,9 @@ class Layout:
             return None
         size = self.table.values(k)
         size = size[np.isfinite(size)]
-        others = [j for j in series if self.behaviour(j) == Behaviour.RETURNS]
+        others = self._series_by_behaviour[Behaviour.RETURNS]
         if 2 * len(others) < len(series):
-            prices = sum(self.behaviour(j) == Behaviour.PRICES for j in series)
+            prices = len(self._series_by_behaviour[Behaviour.PRICES])
             return "prices" if 2 * prices >= len(series) and (size > 0).all() else None
         spreads = [np.nanstd(x) for x in map(self._sample, others[:20]) if np.isfinite(x).sum() > 1]
         # An interest rate is far smaller than returns, and a few returns may all be gains.

@@ -85,13 +85,15 @@ def _members_of_several(
 
 def _shared_period_ends(members: list[Member], frequency: str | None) -> pd.Series | None:
     """Each period is labelled by its last date in any series, so that all share one row."""
+    if frequency is None:
+        return None
     dates = []
-    for member in members if frequency else ():
+    for member in members:
         with suppress(InputError):
             if (own := member.layout.dates) is not None:
                 present = ~np.isnan(member.layout.table.values(member.position)[member.rows])
                 dates.append(own[member.rows][present].to_numpy())
-    if frequency is None or not dates:
+    if not dates:
         return None
     return period_ends(pd.DatetimeIndex(np.unique(np.concatenate(dates))), frequency)
 

@@ -7,7 +7,8 @@ from functools import partial
 from typing import NamedTuple
 
 from jaxgarch.errors import InputError
-from jaxgarch.io.cells import EXCEL_EPOCH, HEAD_LINES, Cells, from_text, signature, tables_in
+from jaxgarch.io.cells import EXCEL_EPOCH, HEAD_LINES, Cells, from_text, tables_in
+from jaxgarch.io.dates import is_date
 from jaxgarch.io.numbers import UNSTORED, is_number
 from jaxgarch.wording import keyword
 
@@ -136,7 +137,7 @@ def open_book(content: bytes, sheet: str | None) -> Book:
 
 def _sheets_of_data(book: Book) -> list[str]:
     def is_dated(row: list[str]) -> bool:
-        return any(signature(re.split("[,;]", x))[0] is not None for x in row[:2])
+        return any(is_date(part) for cell in row[:2] for part in re.split("[,;]", cell))
 
     heads = {name: rows[:HEAD_LINES] for name, rows in book.sheets.items()}
     sizes = {

@@ -29,16 +29,19 @@ class Result(ABC):
     def _attributes(self, *names: str) -> dict[str, object]:
         return {name: getattr(self, name) for name in names}
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result in JSON's types."""
+    def _document_with_codes(self) -> dict[str, object]:
         document = self._document()
         if "notes" in document:
             document["note_details"] = details(cast("tuple[Note, ...]", document["notes"]))
-        return plain(document)
+        return document
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in JSON's types."""
+        return plain(self._document_with_codes())
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The result as JSON text, which is also written to `path` if one is given."""
-        text = json_text(self.to_dict())
+        text = json_text(self._document_with_codes())
         if path is not None:
             with replacing(path) as temporary:
                 temporary.write_text(text + "\n", encoding="utf-8")

@@ -142,8 +142,6 @@ def prepare(
         notes += measure_notes(measure, columns[measure], values[rows], fitting=fewest is None)
     for note in notes:
         warn(note)
-    if not any(note.code == "many_zeros" for note in notes):
-        warn_of_halts(halt_notes(values[rows], index[rows]))
     notes += disorder
     if dropped := len(values) - (rows.stop - rows.start):
         notes.append(
@@ -153,7 +151,7 @@ def prepare(
                 "series.",
             )
         )
-    return Sample(
+    sample = Sample(
         values[rows],
         index[rows],
         getattr(returns, "name", None),
@@ -161,3 +159,6 @@ def prepare(
         rows.stop - rows.start,
         tuple(notes),
     )
+    if not any(note.code == "many_zeros" for note in notes):
+        warn_of_halts(sample.notes)
+    return sample
