@@ -1,7 +1,7 @@
 """The options that the commands share, in groups."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import click
@@ -9,14 +9,11 @@ import click
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.errors import JaxgarchWarning
 from jaxgarch.limits import check_horizon, check_probability
+from jaxgarch.models.variance import FAMILIES
 from jaxgarch.wording import naming
 
 _Function = TypeVar("_Function", bound=Callable[..., None])
 
-FAMILIES = (
-    *("garch", "gjr", "egarch", "aparch", "tarch", "igarch", "ewma"),
-    *("nagarch", "component", "figarch", "harch", "realized"),
-)
 DISTS = ("normal", "t", "skewt", "laplace", "ged", "logistic", "sstd", "sged", "jsu", "nig")
 
 
@@ -151,7 +148,7 @@ modelling = OptionGroup(
     (
         "--family",
         {
-            "type": click.Choice(FAMILIES),
+            "type": click.Choice(list(FAMILIES)),
             "default": "garch",
             "metavar": "NAME",
             "help": f"The variance family: {', '.join(FAMILIES)}.",
@@ -318,7 +315,7 @@ def listed(text: str) -> list[str]:
     return list(dict.fromkeys(name.strip() for name in text.split(",")))
 
 
-def choices(allowed: tuple[str, ...]) -> Callable[..., list[str] | None]:
+def choices(allowed: Collection[str]) -> Callable[..., list[str] | None]:
     """A callback that splits a LIST and checks each name."""
 
     def split(ctx: click.Context, param: click.Parameter, text: str | None) -> list[str] | None:

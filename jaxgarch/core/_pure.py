@@ -17,16 +17,15 @@ from jaxgarch.kernels.paths import (
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.models.model import Model
-from jaxgarch.models.moments import lacks_moment
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import by_name, measure_of, noise_count, regressors_of
+from jaxgarch.models.structure import by_name, lacks_moment, measure_of, noise_count, regressors_of
 
 score = jax.jacfwd(series_loglik, 1)
 hessian = jax.jacfwd(score, 1)
 
 
 def variance(model: Model, params: jax.Array, inputs: Inputs) -> jax.Array:
-    return filter_series(model, by_name(model, params), inputs).variance
+    return filter_series(model, by_name(model, params), inputs).conditional.variance
 
 
 def _noise(model: Model, params: jax.Array, uniforms: jax.Array) -> jax.Array:

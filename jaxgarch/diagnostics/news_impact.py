@@ -16,6 +16,7 @@ from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.kernels.traits import impact_kernel
 from jaxgarch.labels import distinct_labels
 from jaxgarch.limits import MAX_LENGTH, check_limit, scalar
+from jaxgarch.models.structure import variance_columns
 from jaxgarch.notes import Note, about
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
@@ -72,7 +73,7 @@ def _mean_square(fit: Fit) -> float:
 def _curve(fit: Fit, shocks: np.ndarray, level: float) -> np.ndarray:
     fitted = evaluation_of(fit)
     columns = fitted.sample.regressors or {}
-    usual = {name: columns[name].mean() for name in fit.model.variance_regressors}
+    usual = {name: columns[name].mean() for name in variance_columns(fit.model)}
     with running():
         shared = (fitted.point, np.float64(level), usual)
         return np.asarray(launch(impact_kernel, fit.model, shocks, shared, size=256))

@@ -9,7 +9,7 @@ import math
 import threading
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import current
 from jaxgarch.engine.devices import Target, host_target
-from jaxgarch.engine.store import stored
+from jaxgarch.engine.store import has_callers_code, stored
 from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Layout, compile_kernel
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.tiles import tiled_width
@@ -80,12 +80,14 @@ def padded(array: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     return result
 
 
-def compiled_for(
-    kernel: Kernel[Static, Tree], static: Static, layout: Layout, target: Target, args: _Arguments
-) -> Compiled:
+def _lowering(
+    kernel: Kernel[Static, Tree], static: Static, target: Target, args: _Arguments, whole: bool
+) -> Callable[[Layout], Lowered]:
+    """A `whole` program keeps the arguments that it does not read, and so shows which it reads."""
     mesh, several = Mesh(np.array(target.devices), "items"), len(target.devices) > 1
     specs = (PartitionSpec("items") if several else PartitionSpec(), PartitionSpec())
 
+    @cache
     def lower(layout: Layout) -> Lowered:
         function: Callable[..., Tree] = partial(kernel, static, layout)
         if several:
@@ -93,26 +95,40 @@ def compiled_for(
                 function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
             )
         shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-        return jax.jit(function, in_shardings=shardings).lower(*args)
+        return jax.jit(function, in_shardings=shardings, keep_unused=whole).lower(*args)
 
-    return compile_kernel(lower, layout, target.devices[0].platform)
+    return lower
+
+
+def compiled_for(
+    kernel: Kernel[Static, Tree], static: Static, layout: Layout, target: Target, args: _Arguments
+) -> Compiled:
+    """From disk or from the compiler. A caller's code is known by the program that it lowers to."""
+    leaves, structure = jax.tree.flatten(args)
+    lower = _lowering(kernel, static, target, args, foreign := has_callers_code((kernel, static)))
+    work: object = (kernel, static)
+    if foreign:
+        work = (lower(layout).as_text(), str(jax.tree.structure(lower(layout).out_info)))
+    facts = (work, layout, str(structure), str(_shapes(leaves)))
+    compile_it = partial(compile_kernel, lower, layout, target.devices[0].platform)
+    return stored(getattr(kernel, "__name__", "kernel"), facts, target.devices, compile_it)
+
+
+def _shapes(leaves: list[Any]) -> Hashable:
+    return tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
 
 
 def _executable(
     kernel: Kernel[Static, Tree], static: Static, layout: Layout, target: Target, args: _Arguments
 ) -> Compiled:
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
-    work = (kernel, static, layout, target.devices, structure, shapes)
+    work = (kernel, static, layout, target.devices, structure, _shapes(leaves))
     if (found := _compiled.get((work, revision(static)))) is not None:
         return found
     with _compiling:
         if (key := (work, revision(static))) not in _compiled:
-            facts = (kernel, static, layout, str(structure), str(shapes))
-            compile_it = partial(compiled_for, kernel, static, layout, target, args)
-            name = getattr(kernel, "__name__", "kernel")
             with own_effects(static):
-                _compiled[key] = stored(name, facts, target.devices, compile_it)
+                _compiled[key] = compiled_for(kernel, static, layout, target, args)
             if len(_compiled) > _KEPT_KERNELS:
                 _compiled.popitem(last=False)
         return _compiled[key]

@@ -1,7 +1,8 @@
 """Compiled kernels kept on disk, so that a later process skips both tracing and compiling.
 
 An entry is found by all that decides its machine code: the kernels' source, the versions, the
-hardware, and the static arguments and shapes. Whatever goes wrong here costs only a compilation.
+hardware, and the static arguments and shapes. A caller's code is traced first, and its lowered
+program stands in for those arguments. Whatever goes wrong here costs only a compilation.
 """
 
 import hashlib
@@ -111,7 +112,11 @@ def _is_patched(kind: type) -> bool:
 class _KnownCodeOnly(pickle.Pickler):
     """A caller's class or function could change under the same name, so it cannot be a key."""
 
-    modules: set[str]
+    def __init__(self) -> None:
+        self.content, self.modules = io.BytesIO(), set[str]()
+        super().__init__(self.content)
+        # Without its memo, equal values give equal bytes.
+        self.fast = True
 
     def reducer_override(self, item: object) -> Any:
         is_code = isinstance(item, type | FunctionType)
@@ -124,16 +129,22 @@ class _KnownCodeOnly(pickle.Pickler):
         return NotImplemented
 
 
+def has_callers_code(settings: object) -> bool:
+    try:
+        _KnownCodeOnly().dump(settings)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+        return True
+    return False
+
+
 def _digest(facts: object, devices: tuple[jax.Device, ...]) -> str:
     hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
     settings = sorted(pair for pair in os.environ.items() if pair[0].startswith("JAX_") and pair[1])
     settings += [(name, repr(jax.config.values.get(name))) for name in _SETTINGS]
-    pickler = _KnownCodeOnly(buffer := io.BytesIO())
-    # Without its memo, equal values give equal bytes.
-    pickler.fast, pickler.modules = True, set()
+    pickler = _KnownCodeOnly()
     pickler.dump((_surroundings(), hardware, settings, facts))
     pickler.dump((_source(pickler.modules), _late_libraries(pickler.modules)))
-    return hashlib.sha256(buffer.getvalue()).hexdigest()
+    return hashlib.sha256(pickler.content.getvalue()).hexdigest()
 
 
 def _seal(path: Path, content: bytes) -> bytes:

@@ -10,8 +10,7 @@ from jaxgarch.kernels.solver.space import geometry_of, limit_names
 from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, gammas_act_through_alphas, measure_of
-from jaxgarch.models.variance import Component
+from jaxgarch.models.structure import by_name, measure_of
 from jaxgarch.models.walls import wall_parameters
 from jaxgarch.wording import either
 
@@ -84,17 +83,8 @@ def usable_covariances(model: Model, sums: Information, kind: str) -> tuple[np.n
 def unidentified(model: Model, params: np.ndarray) -> list[str]:
     """The free parameters that drop out of the model when no shock reaches the variance."""
     p = by_name(model, params)
-    alphas = [p[name] for name in model.names if name.startswith("alpha")]
-    if isinstance(model.variance, Component):
-        return ["beta1"] if "beta1" in model.free_names and not p["alpha1"] else []
-    if not alphas or any(alphas):
-        return []
-    through_alpha = gammas_act_through_alphas(model)
-    if not through_alpha and any(p[name] for name in model.names if name.startswith("gamma")):
-        return []
-    stems: tuple[str, ...] = ("beta", "gamma", "delta") if through_alpha else ("beta",)
-    if any(p[f"variance_{name}"] for name in model.variance_regressors):
-        stems = stems[1:2]
+    driven = any(p[f"variance_{name}"] for name in model.variance_regressors)
+    stems = model.variance._unidentified_stems(p, driven)
     return [name for name in model.free_names if name.startswith(stems)]
 
 

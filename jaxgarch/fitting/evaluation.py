@@ -14,10 +14,8 @@ from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.paths import Paths
 from jaxgarch.models.model import Model
-from jaxgarch.models.moments import lacks_moment
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import by_name, free_mask, measure_of
-from jaxgarch.models.variance.realized import measure_noise
+from jaxgarch.models.structure import by_name, free_mask, lacks_moment
 from jaxgarch.series.sample import Sample
 
 
@@ -59,11 +57,11 @@ class Evaluation:
     @property
     def counted_noise(self) -> np.ndarray:
         """`counted_residuals`, with a column for a realized measure's own noise if there is one."""
-        if (measure := measure_of(self.model)) is None:
+        if (measure := self.model.variance._explained) is None:
             return self.counted_residuals
         with running():
             columns = self.sample.regressors or {}
-            own = np.asarray(measure_noise(self.named, *self.paths[:2], columns[measure]))
+            own = np.asarray(measure.noise(self.named, *self.paths[:2], columns[measure.column]))
         return np.c_[self.counted_residuals, own[self.model.hold_back : self.sample.fitted]]
 
     @cached_property

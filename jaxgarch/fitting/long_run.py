@@ -6,16 +6,11 @@ import numpy as np
 
 from jaxgarch.engine.batches import trait_at
 from jaxgarch.engine.context import running
-from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.kernels.traits import decay_kernel
+from jaxgarch.limits import MAX_ORDER
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, stacked
-from jaxgarch.models.variance import APARCH, FIGARCH
-from jaxgarch.models.variance.lagged import Lagged
-from jaxgarch.models.variance.long_memory import LongMemory
+from jaxgarch.models.structure import by_name, hints_of, stacked
 from jaxgarch.notes import Note
-from jaxgarch.wording import option
 
 SHORT_SERIES = 250
 _FAR_FROM_SAMPLE = 10.0
@@ -36,19 +31,16 @@ def _largest_roots(weights: np.ndarray) -> np.ndarray:
 
 def half_lives(model: Model, table: np.ndarray) -> np.ndarray:
     """Forecasts near their limit at the rate of the largest root, which is persistence at lag 1."""
-    family = model.variance
+    lags = hints_of(model).decay_lags
     with running():
-        rates = np.abs(trait_at(model, "persistence", table))
-        if isinstance(family, Lagged) and family.state_size > 1:
-            weights, known = (
-                launch(decay_kernel, model, table, size=1, alone=True),
-                np.isfinite(rates),
-            )
-            rates[known] = [np.abs(np.roots([1.0, *-x])).max(initial=0.0) for x in weights[known]]
-        if isinstance(family, LongMemory):
-            rates = _largest_roots(
-                np.asarray(launch(decay_kernel, model, table, size=1, alone=True))
-            )
+        found = trait_at(model, "_decay_weights" if lags > 1 else "persistence", table)
+    if lags > MAX_ORDER:
+        rates = _largest_roots(found)
+    elif lags > 1:
+        roots = (np.roots([1.0, *-x]) if np.isfinite(x).all() else x.sum() for x in found)
+        rates = np.array([np.abs(x).max(initial=0.0) for x in roots])
+    else:
+        rates = np.abs(found)
     with np.errstate(divide="ignore"):
         return np.where(rates >= 1 - 1e-12, np.inf, math.log(0.5) / np.log(rates))
 
@@ -88,67 +80,26 @@ def long_run_doubt(fitted: Evaluation, at_bound: tuple[str, ...], variance: floa
     return None
 
 
-def truncation_notes(fitted: Evaluation) -> list[Note]:
-    if not isinstance(family := fitted.model.variance, FIGARCH):
-        return []
-    notes = [
-        Note(
-            "truncation",
-            "FIGARCH's shocks fade by a power law, which d describes. Its persistence, half-life "
-            f"and long-run variance depend on the cut at {family.truncation:,} lags.",
-        )
-    ]
-    if fitted.sample.fitted < family.truncation:
-        notes.append(
-            Note(
-                "truncation",
-                f"The series has {fitted.sample.fitted:,} returns, fewer than the "
-                f"{family.truncation:,} lags, so the presample stands in for the rest. A lower "
-                f"{option('truncation')} avoids that.",
-            )
-        )
-    return notes
-
-
 def long_run_notes(fitted: Evaluation, persistence: float, variance: float) -> list[Note]:
     """Why the long-run variance is not a plain number."""
     model = fitted.model
     if math.isnan(variance):
-        return [
-            Note(
-                "long_run",
-                f"{model.variance.label} defines no long-run variance, so it is given as NaN.",
-            )
-        ]
-    if math.isfinite(variance):
-        held = Note(
-            "long_run", "The long-run variance holds the regressors at their means in the sample."
-        )
-        return [held] if model.variance_regressors else []
-    if persistence > 1 + 1e-9:
-        return [
-            Note(
-                "long_run", "Persistence is above 1, so there is no long-run variance or half-life."
-            )
-        ]
-    if persistence > 1 - 1e-9:
-        return [
-            Note(
-                "long_run", "Persistence is 1, so shocks never fade: there is no long-run variance."
-            )
-        ]
-    family = model.variance
-    if isinstance(family, APARCH) and family.state_size > 1 and family.power not in (1, 2):
-        return [
-            Note(
-                "long_run",
-                "The long-run variance cannot be shown to be finite, and is given as infinite.",
-            )
-        ]
-    return [
-        Note(
-            "long_run",
+        text = f"{model.variance.label} defines no long-run variance, so it is given as NaN."
+    elif math.isfinite(variance):
+        if not model.variance_regressors:
+            return []
+        text = "The long-run variance holds the regressors at their means in the sample."
+    elif persistence > 1 + 1e-9:
+        text = "Persistence is above 1, so there is no long-run variance or half-life."
+    elif persistence > 1 - 1e-9:
+        text = "Persistence is 1, so shocks never fade: there is no long-run variance."
+    else:
+        text = model.variance._own_remarks.infinite_long_run or (
             f"The long-run variance is infinite: under {model.dist.label} innovations, rare shocks "
-            "raise this variance too far for it to have a mean.",
+            "raise this variance too far for it to have a mean."
         )
-    ]
+    return [Note("long_run", text)]
+
+
+def truncation_notes(fitted: Evaluation) -> list[Note]:
+    return fitted.model.variance._length_notes(fitted.sample.fitted)

@@ -14,11 +14,11 @@ from jaxgarch.fitting.fit import fit_sample
 from jaxgarch.fitting.fit_result import Fit, cautions_of
 from jaxgarch.limits import check_choice
 from jaxgarch.models.laws.base import Law
-from jaxgarch.models.model import Model
+from jaxgarch.models.model import Model, can_cap
+from jaxgarch.models.process import Process
 from jaxgarch.models.structure import measure_of, observed_columns, with_changes
-from jaxgarch.models.variance import FAMILIES, FIGARCH, WITH_ORDERS, Realized
+from jaxgarch.models.variance import FAMILIES, arguments_of, family_named, takes_orders
 from jaxgarch.models.variance.base import Variance
-from jaxgarch.models.variance.igarch import IGARCH
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs
@@ -80,14 +80,17 @@ def _listed(items: object) -> list[Any]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
-def _member(family: Callable[..., Variance], arch: int, garch: int, base: Variance) -> Variance:
-    """The family at these orders, with what else `base` says of it. Some have no orders."""
-    if family in FAMILIES.values() and family not in WITH_ORDERS.values():
-        if family is Realized and not isinstance(base, Realized):
-            raise InputError(_INCOMPARABLE)
-        return base if family is type(base) else family()
-    extra = {"power": base.power} if family is type(base) and hasattr(base, "power") else {}
-    return family(arch, garch, **extra)
+def _member(family: Callable[..., Process], arch: int, garch: int, base: Process) -> Process | None:
+    """The family at these orders, with what else `base` says of it, or None if it has no such."""
+    arguments, is_base = arguments_of(family), family is type(base)
+    if takes_orders(family):
+        own = {x: getattr(base, x) for x in list(arguments)[2:] if is_base and hasattr(base, x)}
+        if not garch and family(1, 1, **own)._solver_hints.integrated:
+            return None
+        return family(arch, garch, **own)
+    if not is_base and "measure" in arguments:
+        raise InputError(_INCOMPARABLE)
+    return base if is_base else family()
 
 
 def _variants(
@@ -104,11 +107,9 @@ def _variants(
     ):
         if isinstance(kind, str):
             check_choice("families", kind, FAMILIES)
-        family = FAMILIES.get(kind, kind)
-        if (q or not p) and (p or family not in (FAMILIES["igarch"], FAMILIES["ewma"])):
-            variance = _member(family, q, p, base.variance)
-            capped = q and not isinstance(variance, IGARCH | FIGARCH)
-            cap = base.max_persistence if capped else None
+        family = family_named(kind) if isinstance(kind, str) else kind
+        if (q or not p) and (variance := _member(family, q, p, base.variance)):
+            cap = base.max_persistence if q and can_cap(variance) else None
             bare = with_changes(
                 base, variance=variance, dist=dist, fixed=None, bounds=None, max_persistence=cap
             )

@@ -13,13 +13,11 @@ from jaxgarch.fitting.law_check import normal_fit_tail_note
 from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_notes, truncation_notes
 from jaxgarch.fitting.residual_tests import jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text
+from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of
-from jaxgarch.models.variance import Component
-from jaxgarch.models.variance.figarch import ARCH_LIMIT, FIGARCH
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.notes import Note
 from jaxgarch.results.text import number, paragraphs, table_text
-from jaxgarch.wording import option
 
 # A variance that moves by less than this share of itself is called constant.
 _FLAT = 0.01
@@ -49,60 +47,33 @@ class Reported(Protocol):
     def std_errors(self, kind: str = ...) -> pd.Series: ...
 
 
+def _bound_note(model: Model, name: str) -> Note:
+    if name == "persistence" and model.max_persistence is None:
+        return Note(
+            "persistence_at_bound",
+            "Persistence is at its bound, so the long-run variance and half-life are unreliable "
+            "and its terms have no standard errors. Look for a trend or break in the variance.",
+        )
+    if name == "persistence":
+        text = (
+            f"Persistence is at your cap of {model.max_persistence:g}, which therefore sets the "
+            "half-life, and its terms have no standard errors."
+        )
+    elif name == "omega" and "omega" not in dict(model.bounds):
+        text = "omega has collapsed to its lower bound, so it has no standard error."
+    elif name.endswith(" roots"):
+        text = f"The {name} reach the unit circle, so those terms have no standard errors."
+    else:
+        text = f"{name} is on a bound, where the usual standard error does not exist."
+    return Note("at_bound", model.variance._own_remarks.at_bound.get(name, text))
+
+
 def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[Note, ...]:
     model, notes = fitted.model, list(fitted.sample.notes)
     notes += degeneracies(fitted, fit.status, fit.at_bound)
     if not math.isfinite(fit.loglik):
         return tuple(notes)
-    for name in fit.at_bound:
-        if name == "persistence" and model.max_persistence is not None:
-            notes.append(
-                Note(
-                    "at_bound",
-                    f"Persistence is at your cap of {model.max_persistence:g}, which therefore "
-                    "sets the half-life, and its terms have no standard errors.",
-                )
-            )
-        elif name == "persistence":
-            notes.append(
-                Note(
-                    "persistence_at_bound",
-                    "Persistence is at its bound, so the long-run variance and half-life are "
-                    "unreliable "
-                    "and its terms have no standard errors. Look for a trend or break in the "
-                    "variance.",
-                )
-            )
-        elif name == "omega" and "omega" not in dict(model.bounds):
-            notes.append(
-                Note(
-                    "at_bound",
-                    "omega has collapsed to its lower bound, so it has no standard error.",
-                )
-            )
-        elif name == ARCH_LIMIT and isinstance(model.variance, FIGARCH):
-            notes.append(
-                Note(
-                    "at_bound",
-                    f"{name} is at its limit of 1, so phi1 and d have no standard errors. A "
-                    f"positive variance needs less, and {option('limits', 'weights')} may find a "
-                    "higher maximum.",
-                )
-            )
-        elif name.endswith(" roots"):
-            notes.append(
-                Note(
-                    "at_bound",
-                    f"The {name} reach the unit circle, so those terms have no standard errors.",
-                )
-            )
-        elif name != INVERTIBILITY:
-            notes.append(
-                Note(
-                    "at_bound",
-                    f"{name} is on a bound, where the usual standard error does not exist.",
-                )
-            )
+    notes += [_bound_note(model, name) for name in fit.at_bound if name != INVERTIBILITY]
     if loose := unidentified(model, fitted.point):
         late = fitted.paths.variance[fitted.sample.fitted // 2 : fitted.sample.fitted]
         effect = (
@@ -110,8 +81,7 @@ def fit_notes(fit: Reported, fitted: Evaluation) -> tuple[Note, ...]:
             if np.ptp(late) < _FLAT * late.mean()
             else "no shock moves the variance"
         )
-        if isinstance(model.variance, Component):
-            effect = "no shock moves the short-run component"
+        effect = model.variance._own_remarks.unmoved or effect
         notes.append(
             Note(
                 "unidentified",

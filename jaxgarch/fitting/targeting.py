@@ -9,27 +9,10 @@ import numpy as np
 
 from jaxgarch.engine.context import running
 from jaxgarch.kernels.paths import Paths
-from jaxgarch.kernels.recursion import shock_of
 from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import Params, Scalar
+from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.process import shock_of
 from jaxgarch.models.structure import by_name, expectation_of, free_mask
-from jaxgarch.models.variance import Component
-from jaxgarch.models.variance.lagged import Lagged
-
-
-def _surprises(model: Model, p: Params, paths: Paths) -> Scalar:
-    """What each shock adds, beyond expectation, to the sum of its own square and all later ones."""
-    family, expect = model.variance, expectation_of(model, p)
-    own, gap = paths.shock**2 - paths.variance, 1 - family.persistence(p, expect)
-    if isinstance(family, Component):
-        return own * (1 + p["phi"] / gap + p["alpha1"] / (1 - p["alpha1"] - p["beta1"]))
-    if not isinstance(family, Lagged):
-        return own / gap
-    shock, level = shock_of(paths.shock), paths.variance
-    news = (
-        family.news(p, k, shock, level) - family.loading(p, k, expect) * level for k in family.lags
-    )
-    return own + sum(news) / gap
 
 
 def targeted_pulls(
@@ -47,7 +30,9 @@ def targeted_pulls(
 
     with running():
         slopes = np.asarray(jax.jit(jax.grad(long_run))(point))[free_mask(model)]
-        surprises = np.asarray(_surprises(model, by_name(model, point), paths)) / len(scores)
+        p, shock = by_name(model, point), shock_of(paths.shock)
+        surprises = model.variance._surprises(p, shock, paths.variance, expectation_of(model, p))
+        surprises = np.asarray(surprises) / len(scores)
     with np.errstate(all="ignore"):
         unit = 1 / np.sqrt(np.abs(np.diag(hessian)))
         scaled = np.nan_to_num(-hessian * unit * unit[:, None], posinf=0, neginf=0)

@@ -22,6 +22,7 @@ from jaxgarch.models.model import constraints_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP
 from jaxgarch.models.scale import moves_with_scale
 from jaxgarch.models.structure import free_mask, measure_of, permuted_names, regressors_of
+from jaxgarch.models.tracing import driving_shapes
 from jaxgarch.models.walls import persistence_wall
 from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import (
@@ -95,9 +96,19 @@ class SeriesRows:
                     "come from robust standard errors, and hold in large samples.",
                 )
             )
+        if driving := driving_shapes(fit.model):
+            self.notes.append(
+                Note(
+                    "held_parameter",
+                    f"The recursion reads {', '.join(driving)}, which the permutation test holds "
+                    "at its estimate. The rows leave out most of that error, and are approximate.",
+                )
+            )
         self._sound = fit.status in ("converged", "evaluated")
         limited = set(moves_with_scale(fit.model)) & {"in_mean", *dict(fit.model.bounds)}
-        self._theorem_applies = not (doubts or limited or fit.model.max_persistence) and self._sound
+        self._theorem_applies = self._sound and not (
+            doubts or limited or driving or fit.model.max_persistence
+        )
 
     def standard(self, name: str) -> Row:
         if name in self._model.names:

@@ -1,4 +1,4 @@
-"""The past squared shocks that a `LongMemory` family reads, in a ring for each of its delays.
+"""The past squared shocks that a family with long memory reads, in a ring for each of its delays.
 
 Slot t mod k of a ring of k holds the square from k periods before t. A period writes one slot and
 then reads the next, in that order, so that XLA changes the ring in place.
@@ -15,13 +15,8 @@ from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.loops import Index, row, set_row
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
-from jaxgarch.models.variance.long_memory import LongMemory
 
 Rings = tuple[Any, ...]
-
-
-def delays_of(model: Model) -> tuple[int, ...]:
-    return model.variance.delays if isinstance(model.variance, LongMemory) else ()
 
 
 def _repeated(value: Any, count: int) -> Any:
@@ -30,7 +25,7 @@ def _repeated(value: Any, count: int) -> Any:
 
 def first_rings(model: Model, state: State) -> Rings:
     """Rings filled with the presample, which a first state holds in its last entries."""
-    delays = delays_of(model)
+    delays = model.variance._square_delays
     return tuple(map(_repeated, state[len(state) - len(delays) :], delays))
 
 

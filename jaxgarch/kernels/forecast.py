@@ -15,9 +15,15 @@ from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, with_regresso
 from jaxgarch.models.laws.base import tail_of
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.structure import by_name, expectation_of, noise_count, start_values
-from jaxgarch.models.variance.long_memory import LongMemory
-from jaxgarch.models.variance.realized import measure_noise
+from jaxgarch.models.process import shock_of
+from jaxgarch.models.structure import (
+    by_name,
+    expectation_of,
+    hints_of,
+    noise_count,
+    start_values,
+    variance_columns,
+)
 
 
 class ForecastSpec(NamedTuple):
@@ -60,8 +66,8 @@ class Horizon(NamedTuple):
 def has_closed_form(model: Model, horizon: int) -> bool:
     if horizon == 1:
         return True
-    simple = model.mean.in_mean != "volatility" and not model.variance_regressors
-    if isinstance(model.variance, LongMemory):
+    simple = model.mean.in_mean != "volatility" and not variance_columns(model)
+    if hints_of(model).linear_in_squares:
         return simple
     p = start_values(model)
     state = (0.0,) * model.variance.state_size
@@ -77,7 +83,7 @@ def expected_moments(
 ) -> tuple[jax.Array, jax.Array]:
     state = with_regressors(model, p, memory.variance, Inputs(None, None, row(future, 0)))
     variance: Scalar = model.variance.variance(p, state)[None]
-    if horizon > 1 and isinstance(model.variance, LongMemory):
+    if horizon > 1 and hints_of(model).linear_in_squares:
         # The variance is linear in past squares, so their expectations can stand in for them.
         ones = Inputs(jnp.ones(horizon, variance.dtype), None, future)
         variance = generate_from(model, p, memory, ones).variance
@@ -97,18 +103,21 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
     p = by_name(model, params)
     batch = row(data.batch, 0)
     memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length)
-    shock, variance, memory = filter_from(model, p, memory, batch.inputs, data.stop)
+    shock, past, memory = filter_from(model, p, memory, batch.inputs, data.stop)
     time = jnp.arange(len(shock))
     counted = (time >= model.hold_back) & (time < data.stop)
-    residuals = jnp.where(counted, shock / jnp.sqrt(variance), 0.0)
+    residuals = jnp.where(counted, past.innovation(p, model.dist, shock), 0.0)
 
     if spec.source == "analytic":
         variance, mean = expected_moments(model, p, memory, spec.horizon, data.future)
         if spec.output == "moments":
             return jnp.stack([variance, mean])
 
+        state = with_regressors(model, p, memory.variance, Inputs(None, None, row(data.future, 0)))
+        coming = model.variance._predict_period(p, state)
+
         def outcome(z: Scalar) -> Scalar:
-            value = mean[0] + jnp.sqrt(variance[0]) * z
+            value = mean[0] + coming.shock(p, model.dist, shock_of(z)).value
             return jnp.expm1(value) if spec.output == "simple tail" else value
 
         return (
@@ -125,19 +134,19 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
         shares = data.uniforms[:: noise_count(model)]
         picked = model.hold_back + (shares * (data.stop - model.hold_back)).astype(jnp.int32)
         noise = residuals[picked]
-        if (measure := measure_in(model, batch.inputs)) is not None:
-            own = jnp.where(counted, measure_noise(p, shock, variance, measure), 0.0)
+        if equation := model.variance._explained:
+            own = equation.noise(p, shock, past.variance, measure_in(model, batch.inputs))
+            own = jnp.where(counted, own, 0.0)
             noise = jnp.stack([noise, own[picked]], axis=1).reshape(data.uniforms.shape)
     inputs = noise_inputs(model, noise, data.future)
-    values, variances, measures = generate_from(model, p, memory, inputs)
+    values, variances, shocks, measures = generate_from(model, p, memory, inputs)
     if spec.output == "paths":
         return jnp.stack([values, variances])
     if spec.output == "observed":
         return values[None] if measures is None else jnp.stack([values, measures])
     if spec.output == "totals":
         return values.sum(axis=0)
-    means = values - jnp.sqrt(variances) * inputs.returns
-    return jnp.stack([variances.mean(axis=1), means.mean(axis=1)])
+    return jnp.stack([variances.mean(axis=1), (values - shocks).mean(axis=1)])
 
 
 def forecast_kernel(

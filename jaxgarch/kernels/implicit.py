@@ -19,8 +19,7 @@ from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.models.model import Model
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.special import usual_promotion
-from jaxgarch.models.structure import by_name, observed_columns
-from jaxgarch.models.variance.egarch import EGARCH
+from jaxgarch.models.structure import by_name, hints_of, observed_columns
 
 # In volatilities. The solver's last smoothing leaves a shock this near a kink that holds it.
 # If it stopped sooner, the shock lies within the second figure, and the likelihood presses on it.
@@ -65,9 +64,9 @@ def _kink_count(model: Model) -> int:
 
 
 def _shocks(model: Model, params: jax.Array, data: Inputs) -> jax.Array:
-    shock, variance, _ = filter_series(model, by_name(model, params), data)
-    if isinstance(model.variance, EGARCH) and model.init == "sample":
-        # Its presample takes the size of the mean shock too.
+    shock, conditional, _ = filter_series(model, by_name(model, params), data)
+    variance = conditional.variance
+    if hints_of(model).kinked_presample and model.init == "sample":
         shock, variance = (jnp.append(x, x.mean()) for x in (shock, variance))
     return shock * lax.rsqrt(lax.stop_gradient(variance))
 

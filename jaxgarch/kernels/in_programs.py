@@ -8,11 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgarch.kernels.autodiff.rules import is_elementwise
 from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Layout, kernel_shape
 from jaxgarch.kernels.batch import Points, SeriesBatch
 from jaxgarch.kernels.embedding import embedded
 from jaxgarch.kernels.loops import Tree, rows_of
-from jaxgarch.kernels.recursion import Inputs, moments_of
+from jaxgarch.kernels.recursion import (
+    Inputs,
+    SeriesMoments,
+    first_memory,
+    log_term,
+    measure_in,
+    moments_of,
+    needs_presample_pass,
+    observe,
+    presample_terms,
+)
 from jaxgarch.kernels.scope.method import draw_permutations, rank
 from jaxgarch.kernels.scope.ranks import rank_kernel
 from jaxgarch.kernels.scope.statistic import ScopeSpec
@@ -20,6 +31,10 @@ from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
 from jaxgarch.kernels.solver.space import geometry_of, limit_names
 from jaxgarch.kernels.tiles import tiled_width
 from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Params
+from jaxgarch.models.revisions import cached_by_revision
+from jaxgarch.models.scale import rescale
+from jaxgarch.models.structure import observed_columns, prepared
 
 # Fewer items than this gain nothing from a CPU's 64 lanes.
 _HANDFUL = 8
@@ -31,10 +46,31 @@ def _is_wide(platform: str) -> bool:
     return platform != "cpu" or kernel_shape() == "wide"
 
 
+@cached_by_revision
+def can_fuse(model: Model) -> bool:
+    """Whether all that a fused loop holds of the model is arithmetic on scalars.
+
+    Inside a caller's program there is no falling back from a loop that does not compile.
+    """
+    x = jax.ShapeDtypeStruct((), jnp.float64)
+
+    def periods(p: Params, now: Inputs, moments: SeriesMoments) -> object:
+        scaled, x = rescale(model, p, now.returns), now.returns
+        mean_state = model.mean.start(p, x)
+        terms = presample_terms(model, p, mean_state, now)[1]
+        averages = terms if needs_presample_pass(model) else None
+        memory, _ = first_memory(model, p, moments, mean_state, averages)
+        memory, shock, conditional = observe(model, prepared(model, p), memory, now)
+        return scaled, memory, log_term(model, p, shock, conditional, measure_in(model, now))
+
+    now = Inputs(x, None, dict.fromkeys(observed_columns(model), x))
+    with jax.enable_x64(True):
+        traced = jax.make_jaxpr(periods)(dict.fromkeys(model.names, x), now, SeriesMoments(x, x, x))
+    return is_elementwise(traced.jaxpr)
+
+
 def _cpu_layout(model: Model, unroll: int) -> Layout:
-    # Inside a caller's program there is no falling back, so only tested code is fused.
-    own = all(type(x).__module__.startswith("jaxgarch.") for x in (model.variance, model.dist))
-    return Layout(CPU_LANES, unroll, CAN_FUSE and own and kernel_shape() != "plain")
+    return Layout(CPU_LANES, unroll, CAN_FUSE and kernel_shape() != "plain" and can_fuse(model))
 
 
 def _flat(tree: Tree, shape: tuple[int, ...]) -> Tree:

@@ -4,7 +4,7 @@ Arrays have time first and lanes last. Each lane has its own parameters and leng
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxgarch.kernels.autodiff.rules import JetFunction
 from jaxgarch.kernels.autodiff.spans import in_spans
 from jaxgarch.kernels.backend import PLAIN, Layout, computed_once, fuse
 from jaxgarch.kernels.batch import Points, SeriesBatch, SeriesLanes, map_lanes
-from jaxgarch.kernels.delays import Rings, delays_of, first_rings, recalling, recorded_jet
+from jaxgarch.kernels.delays import Rings, first_rings, recalling, recorded_jet
 from jaxgarch.kernels.loops import Tree, row
 from jaxgarch.kernels.recursion import (
     Inputs,
@@ -34,9 +34,14 @@ from jaxgarch.kernels.recursion import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.structure import by_name, measure_of, prepared
-from jaxgarch.models.variance import Component
-from jaxgarch.models.variance.realized import MEASUREMENT
+from jaxgarch.models.structure import (
+    by_name,
+    measure_of,
+    measurement_names,
+    prepared,
+    variance_reach,
+)
+from jaxgarch.models.tracing import mixes_state
 
 _Carried = tuple[Memory, State, Rings]
 
@@ -62,7 +67,7 @@ def parameter_jet(model: Model, value: jax.Array, index: int) -> Jet:
 
 def prepared_jets(model: Model, p: Params, lanes: SeriesLanes, order: int) -> Params:
     """`prepared`, so that the presample and the step share one computation."""
-    if not delays_of(model):
+    if not variance_reach(model):
         return p
     return JetFunction(lambda p, _: prepared(model, p), p, (), lanes.like, order)(())
 
@@ -133,17 +138,21 @@ def fold_periods(
 
     step = JetFunction(one_period, p, (memory, direction, row(lanes.inputs, 0)), like, 2, smoothing)
 
-    # The density is differentiated once in (shock, variance, shape) and then chained.
-    names = [item.name for item in model.dist.parameters]
-    names += MEASUREMENT if measure_of(model) else ()
+    # The density is differentiated once in (shock, conditional, shape) and then chained.
+    form: Any = step.outputs.children()[0].children()[2]
+    names = [*(item.name for item in model.dist.parameters), *measurement_names(model)]
     shapes = [jets.constant(p[name]) for name in names]
-    local = {name: _local(shapes[k], 2 + k) for k, name in enumerate(names)}
-    example = (like, like, measure_in(model, row(lanes.inputs, 0)))
+    local = {name: _local(shapes[k], 1 + form.num_leaves + k) for k, name in enumerate(names)}
+    example = (
+        like,
+        form.unflatten([like] * form.num_leaves),
+        measure_in(model, row(lanes.inputs, 0)),
+    )
     law = JetFunction(lambda p, x: log_term(model, p, *x), local, example, like, 2, law_smoothing)
 
     rings = first_rings(model, jets.widen(memory.variance, memory.variance, like))
     # Taking the state as variables of its own pays only where the variance reads one entry of few.
-    mixed = isinstance(model.variance, Component) and not layout.wide
+    mixed = not layout.wide and mixes_state(model)
     count = None if rings or mixed else jets.separate_count(p)
     held = jnp.minimum(model.hold_back, lanes.length) if layout.wide else model.hold_back
     once = (lambda x: x) if layout.wide else computed_once
@@ -152,19 +161,20 @@ def fold_periods(
         now = without_padded_measure(model, now, t < lanes.length)
         # The period has few derivatives in its own state, so the state's many are chained on last.
         state, inner = jets.detached(carry[0][:2], count) if count else (carry[0][:2], None)
-        (memory, shock, variance), direction, growth = step((*state, now))
+        (memory, shock, conditional), direction, growth = step((*state, now))
         if rings := carry[0][2]:
             square = Jet(shock.value**2, {0: 2 * shock.value}, {(0, 0): 2.0})
             rings = recorded_jet(rings, t, jets.chain(square, (shock,), 2), like)
             memory = memory._replace(variance=recalling(memory.variance, rings, t + 1))
         counted = (t >= held) & (t < lanes.length) if model.hold_back else t < lanes.length
-        density = law((_local(shock, 0), _local(variance, 1), measure_in(model, now)))
+        fields = form.unflatten([_local(x, k) for k, x in enumerate(conditional, 1)])
+        density = law((_local(shock, 0), fields, measure_in(model, now)))
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
         density = jax.tree.map(lambda entry: once(jnp.where(counted, entry, 0.0)), density)
-        term = jets.chain(density, (shock, variance, *shapes), 2)
+        term = jets.chain(density, (shock, *conditional, *shapes), 2)
         growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
-        period = Period(term, shock, variance, counted, now.weights, growth)
+        period = Period(term, shock, conditional.variance, counted, now.weights, growth)
         found = (memory, direction, rings), period
         following, period = jets.attached(found, inner) if inner else found
         return following, combine(carry[1], period)

@@ -13,6 +13,7 @@ from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.delays import first_rings, recalling, recorded, rings_after
 from jaxgarch.kernels.loops import Tree, choose, rows_of, scan
 from jaxgarch.kernels.recursion import (
+    Generated,
     Inputs,
     Memory,
     SeriesMoments,
@@ -32,14 +33,15 @@ from jaxgarch.kernels.recursion import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.process import Conditional
 from jaxgarch.models.structure import by_name, measure_of, prepared
 
 
 class Filtered(NamedTuple):
-    """Each period's shock and variance, and the memory after the last one."""
+    """Each period's shock and its distribution, and the memory after the last one."""
 
     shock: Scalar
-    variance: Scalar
+    conditional: Conditional
     memory: Memory
 
 
@@ -49,14 +51,6 @@ class Paths(NamedTuple):
     shock: Scalar
     variance: Scalar
     log_term: Scalar
-
-
-class Generated(NamedTuple):
-    """Each period's return and variance, and its realized measure if the model has one."""
-
-    returns: Scalar
-    variance: Scalar
-    measure: Scalar
 
 
 def _shaped(tree: Tree, like: Scalar) -> Tree:
@@ -84,16 +78,18 @@ def filter_from(
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, State]:
         now, t = item
-        following, shock, variance = observe(model, p, memory, now)
+        following, shock, conditional = observe(model, p, memory, now)
         rings = recorded(memory.rings, t, (shock * shock,) * len(first))
         following = following._replace(variance=recalling(following.variance, rings, t + 1))
         kept = choose(t < length, following, memory._replace(rings=()))
-        return kept._replace(rings=rings), (shock, variance)
+        return kept._replace(rings=rings), (shock, conditional)
 
-    memory, (shocks, variances) = scan(
+    memory, (shocks, conditionals) = scan(
         layout, body, memory._replace(rings=first), (inputs, jnp.arange(len(inputs.returns)))
     )
-    return Filtered(shocks, variances, memory._replace(rings=rings_after(first, shocks**2, length)))
+    return Filtered(
+        shocks, conditionals, memory._replace(rings=rings_after(first, shocks**2, length))
+    )
 
 
 def filter_series(model: Model, p: Params, inputs: Inputs) -> Filtered:
@@ -105,8 +101,8 @@ def filter_series(model: Model, p: Params, inputs: Inputs) -> Filtered:
 
 def series_loglik(model: Model, params: ArrayLike, inputs: Inputs) -> jax.Array:
     p = by_name(model, jnp.asarray(params, inputs.returns.dtype))
-    shock, variance, _ = filter_series(model, p, inputs)
-    periods = (shock, variance, measure_in(model, inputs), inputs.weights)
+    shock, conditional, _ = filter_series(model, p, inputs)
+    periods = (shock, conditional, measure_in(model, inputs), inputs.weights)
     *counted, weights = rows_of(periods, slice(model.hold_back, None))
     terms = log_term(model, p, *counted)
     return jnp.sum(terms if weights is None else terms * weights)
@@ -145,12 +141,11 @@ def generate_from(
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, Generated]:
         now, t = item
-        following, value, variance = generate(model, p, memory, now)
-        rings = recorded(memory.rings, t, (variance * now.returns**2,) * len(own))
+        following, period = generate(model, p, memory, now)
+        rings = recorded(memory.rings, t, (period.shock**2,) * len(own))
         state = recalling(following.variance, (*rings, *shared), t + 1)
-        measure = jnp.exp(state[1]) if measure_of(model) else None
         following = _shaped(following._replace(variance=state), like)._replace(rings=rings)
-        return following, Generated(value, variance, measure)
+        return following, period
 
     first = _shaped(memory._replace(rings=()), like)._replace(rings=own)
     return scan(layout, body, first, (inputs, jnp.arange(steps)))[1]
@@ -167,8 +162,9 @@ def simulate_series(
 def _paths(model: Model, layout: Layout, params: jax.Array, series: SeriesBatch) -> Paths:
     p, inputs = by_name(model, params), series.inputs
     memory = initial_memory(model, p, *series)
-    shock, variance, _ = filter_from(model, p, memory, inputs, len(inputs.returns), layout)
-    return Paths(shock, variance, log_term(model, p, shock, variance, measure_in(model, inputs)))
+    shock, conditional, _ = filter_from(model, p, memory, inputs, len(inputs.returns), layout)
+    terms = log_term(model, p, shock, conditional, measure_in(model, inputs))
+    return Paths(shock, conditional.variance, terms)
 
 
 def filter_kernel(

@@ -12,10 +12,16 @@ from jaxgarch.kernels.loops import row
 from jaxgarch.models.mean import ar_names, ar_order, chosen_lags
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.process import (
+    RUGARCH,
+    RULES_FROM_DATA,
+    Conditional,
+    Observation,
+    Presample,
+    Shock,
+    shock_of,
+)
 from jaxgarch.models.structure import init_rule, measure_of, start_values
-from jaxgarch.models.variance.aparch import APARCH
-from jaxgarch.models.variance.base import RUGARCH, RULES_FROM_DATA, Presample, Shock
-from jaxgarch.models.variance.realized import log_measure, measure_log_term
 
 _BACKCAST_SPAN, _BACKCAST_DECAY = 75, 0.94
 # In the shocks' standard deviations.
@@ -139,40 +145,43 @@ class Memory(NamedTuple):
     rings: tuple[Scalar, ...] = ()
 
 
-def shock_of(value: Scalar) -> Shock:
-    value = jnp.asarray(value)
-    return Shock(value, value * value, (value < 0).astype(value.dtype))
-
-
 def with_regressors(model: Model, p: Params, state: State, inputs: Inputs) -> State:
-    """Add this period's outside terms to the variance's level, and hand the family its measure."""
+    """Add this period's outside terms to the variance's level, and let the family read its own."""
     level, columns = state[0], inputs.regressors or {}
     for name in model.variance_regressors:
         level = level + p[f"variance_{name}"] * columns[name]
     if inputs.variance_term is not None:
         level = level + inputs.variance_term
-    measure = measure_in(model, inputs)
-    return (level, *state[1:]) if measure is None else (level, jnp.log(measure))
+    return model.variance._with_given(p, (level, *state[1:]), columns)
 
 
-def log_term(model: Model, p: Params, shock: Scalar, variance: Scalar, measure: Scalar) -> Scalar:
+def log_term(
+    model: Model, p: Params, shock: Scalar, conditional: Conditional, measure: Scalar
+) -> Scalar:
     """One period's log-likelihood: the return's, and the realized measure's if there is one."""
-    term = model.dist.log_term(shock, variance, p)
-    return term if measure is None else term + measure_log_term(p, shock, variance, measure)
+    term = conditional.log_density(p, model.dist, shock)
+    if equation := model.variance._explained:
+        return term + equation.log_density(p, shock, conditional.variance, measure)
+    return term
 
 
-def observe(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Scalar, Scalar]:
-    """Take in one return. Gives the next memory, the shock and the conditional variance."""
-    state = with_regressors(model, p, memory.variance, now)
-    variance = model.variance.variance(p, state)
-    shock = now.returns - model.mean.predict(p, memory.mean, variance, now.regressors or {})
+def observe(
+    model: Model, p: Params, memory: Memory, now: Inputs
+) -> tuple[Memory, Scalar, Conditional]:
+    """Take in one return. Gives the next memory, the shock and its conditional distribution."""
+    family, state = model.variance, with_regressors(model, p, memory.variance, now)
+    conditional = family._predict_period(p, state)
+    shock = now.returns - model.mean.predict(
+        p, memory.mean, conditional.variance, now.regressors or {}
+    )
     mean_state = model.mean.step(p, memory.mean, now.returns, shock)
-    return Memory(mean_state, model.variance.step(p, state, shock_of(shock))), shock, variance
+    seen = Observation(shock_of(shock), measure_in(model, now))
+    return Memory(mean_state, family._update_state(p, state, seen, model.dist)), shock, conditional
 
 
 def observe_growth(
     model: Model, p: Params, memory: Memory, direction: State, now: Inputs
-) -> tuple[tuple[Memory, Scalar, Scalar], State, Scalar]:
+) -> tuple[tuple[Memory, Scalar, Conditional], State, Scalar]:
     """`observe`, and what the period does to a small error in the variance's state.
 
     The error lies along `direction`, which a state of one entry does not need. Gives its next
@@ -196,33 +205,42 @@ def first_direction(model: Model) -> State:
     return (size**-0.5,) * size if size > 1 else ()
 
 
-def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Scalar, Scalar]:
-    """Turn the innovation in `now.returns` into a return. Also gives the conditional variance.
+class Generated(NamedTuple):
+    """A return and its variance, its shock, and a realized measure if the model has one."""
 
-    A realized measure's column holds that measure's own noise, and its log is left in the state.
-    """
-    given = {name: (now.regressors or {})[name] for name in model.variance_regressors}
-    state = with_regressors(model, p, memory.variance, now._replace(regressors=given))
-    if (noise := measure_in(model, now)) is not None:
-        state = state[0], log_measure(p, state[0], now.returns, noise)
-    variance = model.variance.variance(p, state)
-    shock = jnp.sqrt(variance) * now.returns
+    returns: Scalar
+    variance: Scalar
+    shock: Scalar
+    measure: Scalar
+
+
+def drawn(model: Model, p: Params, state: State, innovation: Scalar, noise: Scalar) -> Observation:
+    """What a period shows after these draws. `noise` is a realized measure's own."""
+    conditional, equation = model.variance._predict_period(p, state), model.variance._explained
+    shock = shock_of(conditional.shock(p, model.dist, shock_of(innovation)).value)
+    return Observation(
+        shock, equation and equation.value(p, conditional.variance, innovation, noise)
+    )
+
+
+def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Generated]:
+    """Turn the innovation in `now.returns`, and any noise in a measure's column, into a period."""
+    family, state = model.variance, with_regressors(model, p, memory.variance, now)
+    seen, variance = (
+        drawn(model, p, state, now.returns, measure_in(model, now)),
+        family.variance(p, state),
+    )
+    shock = seen.shock.value
     value = shock + model.mean.predict(p, memory.mean, variance, now.regressors or {})
     mean_state = model.mean.step(p, memory.mean, value, shock)
-    return Memory(mean_state, model.variance.step(p, state, shock_of(shock))), value, variance
-
-
-def _averaged(model: Model, p: Params, shock: Shock) -> State:
-    if model.init != RUGARCH:
-        return model.variance.averaged(p, shock)
-    # In a power model, rugarch starts from the mean of that power of the shocks.
-    return (model.variance.to_level(p, shock.square),) if isinstance(model.variance, APARCH) else ()
+    following = Memory(mean_state, family._update_state(p, state, seen, model.dist))
+    return following, Generated(value, variance, shock, seen.measure)
 
 
 def presample_terms(model: Model, p: Params, state: State, now: Inputs) -> tuple[State, State]:
     """The mean's next state, and the terms that the presample averages."""
     shock = now.returns - model.mean.predict(p, state, None, now.regressors or {})
-    terms = (shock * shock, *_averaged(model, p, shock_of(shock)))
+    terms = (shock * shock, *model.variance._presample_terms(p, shock_of(shock), init_rule(model)))
     return model.mean.step(p, state, now.returns, shock), terms
 
 
@@ -230,7 +248,7 @@ def needs_presample_pass(model: Model) -> bool:
     """Whether the presample needs its own pass over the data, for want of a closed form."""
     plain_mean = len(model.mean.parameters) == model.mean.constant + bool(model.mean.in_mean)
     probe = start_values(model)
-    extra_terms = _averaged(model, probe, Shock(1.0, 1.0, 0.0))
+    extra_terms = model.variance._presample_terms(probe, Shock(1.0, 1.0, 0.0), init_rule(model))
     return model.init == "first" or (
         model.init in ("sample", RUGARCH) and (not plain_mean or bool(extra_terms))
     )

@@ -19,11 +19,8 @@ from jaxgarch.models.parameter import (
     domain_rule,
     within_domain,
 )
-from jaxgarch.models.variance import GJR, HARCH, NAGARCH, Component, Realized
-from jaxgarch.models.variance.aparch import APARCH
-from jaxgarch.models.variance.base import INIT_RULES, Variance
+from jaxgarch.models.process import INIT_RULES, Process
 from jaxgarch.models.variance.garch import GARCH
-from jaxgarch.models.variance.lagged import Lagged
 from jaxgarch.wording import keyword, option
 
 _Value = TypeVar("_Value")
@@ -55,7 +52,7 @@ class Model:
             squared shock.
     """
 
-    variance: Variance
+    variance: Process
     mean: Mean
     dist: Law
     init: str | float
@@ -69,7 +66,7 @@ class Model:
 
     def __init__(
         self,
-        variance: Variance | None = None,
+        variance: Process | None = None,
         *,
         mean: str | Mean = "constant",
         dist: str | Law = "normal",
@@ -83,7 +80,7 @@ class Model:
         variance_targeting: bool = False,
     ) -> None:
         variance = GARCH() if variance is None else variance
-        if not isinstance(variance, Variance):
+        if not isinstance(variance, Process):
             raise InputError(f"variance must be a family such as GARCH(1, 1), not {variance!r}.")
         if not isinstance(mean, Mean):
             check_choice("mean", mean, _MEANS)
@@ -103,8 +100,7 @@ class Model:
             max_persistence=_checked_cap(max_persistence, variance, bool(stationary)),
             variance_targeting=bool(variance_targeting),
         )
-        unmoved = isinstance(variance, Lagged) and variance.garch and not variance.arch
-        if unmoved and not self.variance_regressors:
+        if variance._solver_hints.ignores_shocks and not self.variance_regressors:
             raise InputError(
                 f"With {option('arch', 0)} nothing moves the variance, so the garch terms are "
                 f"unidentified. Use {option('arch')} >= 1, add {option('variance_regressors')}, "
@@ -250,6 +246,10 @@ def _check_room(model: Model) -> None:
         pairs = zip(item.box, given_range(model, item), strict=True)
         ends[item.name] = [usual if given is None else given for usual, given in pairs]
     for rule in constraints_of(model):
+        if unknown := [name for name in rule.weights if name not in ends]:
+            raise InputError(
+                f"The family's constraints name {unknown[0]!r}, which is no parameter."
+            )
         terms = [
             sorted(weight * end for end in ends[x]) for x, weight in rule.weights.items() if weight
         ]
@@ -271,17 +271,17 @@ def _check_room(model: Model) -> None:
 
 def _check_measure(model: Model) -> None:
     others = (*model.mean.regressors, *model.variance_regressors)
-    if isinstance(model.variance, Realized) and model.variance.measure in others:
+    if (measure := model.variance._explained) and measure.column in others:
         raise InputError(
-            f"{model.variance.measure} is the realized measure, which is known only with its "
+            f"{measure.column} is the realized measure, which is known only with its "
             "period's return, so it cannot be a regressor too. Add a lagged copy under "
             "another name."
         )
 
 
 def _check_targeting(model: Model) -> None:
-    name, fault, family = option("variance_targeting", True), None, model.variance
-    if not (type(family) is GARCH or isinstance(family, GJR | NAGARCH | Component | HARCH)):
+    name, fault = option("variance_targeting", True), None
+    if not model.variance._solver_hints.targetable:
         fault = (
             "a long-run variance of omega / (1 - persistence), as GARCH, GJR, NAGARCH, HARCH and "
             f"the component model have. {model.variance.label} has none"
@@ -296,12 +296,16 @@ def _check_targeting(model: Model) -> None:
         raise InputError(f"{name} needs {fault}.")
 
 
-def _checked_cap(cap: object, variance: Variance, stationary: bool) -> float | None:
+def can_cap(family: Process) -> bool:
+    """Whether there is a persistence to estimate."""
+    capped = any(rule.stationarity for rule in family.constraints())
+    return capped or bool(family._solver_hints.curved_persistence)
+
+
+def _checked_cap(cap: object, variance: Process, stationary: bool) -> float | None:
     if cap is None:
         return None
-    if not any(rule.stationarity for rule in variance.constraints()) and not (
-        isinstance(variance, APARCH | NAGARCH) and variance.arch
-    ):
+    if not can_cap(variance):
         raise InputError(
             f"{variance.label} has no persistence to estimate, so none to cap. "
             f"Leave out {option('max_persistence')}."
@@ -314,7 +318,7 @@ def _checked_cap(cap: object, variance: Variance, stationary: bool) -> float | N
     return min(check_probability("max_persistence", cap), PERSISTENCE_CAP)
 
 
-def _checked_init(init: object, variance: Variance) -> str | float:
+def _checked_init(init: object, variance: Process) -> str | float:
     init = scalar(init)
     if isinstance(init, Real) and not isinstance(init, bool):
         if not 0 < float(init) < math.inf:

@@ -1,9 +1,11 @@
 """How a part of a model declares its parameters and the linear constraints among them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
+
+import numpy as np
 
 Scalar = Any
 """A Python float, or a JAX or NumPy value that is used elementwise."""
@@ -61,11 +63,33 @@ class Constraint(NamedTuple):
     stationarity: bool = False
 
 
+class Wall(NamedTuple):
+    """A limit that is not linear. All `size` of `slacks(p)` must be positive.
+
+    They move with the parameters in `names`, and the solver begins to feel one at 1. `rule` says
+    what a caller's point must obey, and is empty if the family checks that itself.
+    """
+
+    label: str
+    names: tuple[str, ...]
+    slacks: Callable[[Params], list[Scalar]]
+    size: int
+    rule: str = ""
+
+
 PERSISTENCE_CAP = 1 - 1e-6
 
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:
     return tuple(f"{stem}{lag}" for lag in range(1, count + 1))
+
+
+def typical_point(items: Sequence[Parameter]) -> dict[str, Scalar]:
+    """The starts, moved a little, since a start of 0 or 1 can hide what a parameter does."""
+    return {
+        item.name: np.clip(np.float64(0.97 * item.start + 0.01 / k), *item.box)
+        for k, item in enumerate(items, 1)
+    }
 
 
 def within_domain(item: Parameter, value: Scalar) -> Scalar:

@@ -1,8 +1,13 @@
 """How parameters move with the returns' units, and with the scale of the variance."""
 
+import numpy as np
+
 from jaxgarch.models.model import Model, parameters_of
-from jaxgarch.models.parameter import Params, Scalar
-from jaxgarch.models.structure import variance_names
+from jaxgarch.models.parameter import Params, Scalar, typical_point
+from jaxgarch.models.process import Observation, Presample, Process, Shock
+from jaxgarch.models.revisions import cached_by_revision
+from jaxgarch.models.special import concretely
+from jaxgarch.models.structure import measurement_names, prepared, variance_names
 
 
 def rescale(model: Model, p: Params, factor: Scalar) -> dict[str, Scalar]:
@@ -42,3 +47,38 @@ def can_profile(model: Model) -> bool:
     """Whether the family has a direction that ScoPe cannot see, and no fixed value pins it."""
     moved = moves_with_scale(model)
     return bool(moved) and not set(moved) & set(dict(model.fixed))
+
+
+def follows_units(model: Model) -> bool:
+    """Whether `rescale` gives the same process in other units, as a few periods show."""
+    family, p = model.variance, typical_point(parameters_of(model))
+    returns, ones = np.array([0.4, -1.7, 2.6, -0.1]), np.float64(1.0)
+    given = dict.fromkeys(family._given_columns, ones)
+
+    def variances(factor: float) -> np.ndarray:
+        own, found = prepared(model, rescale(model, p, np.float64(factor))), []
+        state = family.start(own, Presample("number", ones * factor**2))
+        for shock in factor * returns:
+            seen = Observation(Shock(shock, shock * shock, ones * (shock < 0)), ones)
+            state = family._update_state(
+                own, family._with_given(own, state, given), seen, model.dist
+            )
+            found.append(family.variance(own, family._with_given(own, state, given)))
+        return np.array(found, float) / factor**2
+
+    with concretely(), np.errstate(all="ignore"):
+        usual = variances(1.0)
+        return all(np.allclose(variances(x), usual, 1e-6, 0, True) for x in (0.01, 100.0))
+
+
+@cached_by_revision
+def keeps_units(model: Model) -> bool:
+    """Whether the returns cannot be divided by their standard deviation for a search.
+
+    A caller's limit would then move with the other parameters, or the family's `rescale` is wrong.
+    """
+    limited = {name for name, _ in model.fixed + model.bounds}
+    levels = {variance_names(model)[0], *measurement_names(model)[:1]}
+    levels |= {f"variance_{x}" for x in model.variance_regressors}
+    by_powers = type(model.variance).rescale is Process.rescale
+    return (bool(limited & levels) and not by_powers) or not follows_units(model)

@@ -21,6 +21,13 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def concretely() -> Iterator[None]:
+    """Compute at once and in float64, even while a kernel is being traced."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True), usual_promotion():
+        yield
+
+
 @jax.custom_jvp
 def fast_log(x: Scalar) -> Scalar:
     """The natural log, within 2 ulps. XLA's float64 log calls libm once for each element."""

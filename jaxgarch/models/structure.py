@@ -5,9 +5,7 @@ import numpy as np
 from jaxgarch.errors import InputError
 from jaxgarch.models.model import Model, fields_of, parameters_of
 from jaxgarch.models.parameter import Expectation, Params, Scalar
-from jaxgarch.models.variance.long_memory import LongMemory
-from jaxgarch.models.variance.nagarch import NAGARCH
-from jaxgarch.models.variance.realized import MEASUREMENT, Realized
+from jaxgarch.models.process import Hints
 
 
 def by_name(model: Model, params: Scalar) -> dict[str, Scalar]:
@@ -23,17 +21,30 @@ def by_name(model: Model, params: Scalar) -> dict[str, Scalar]:
 def variance_names(model: Model) -> tuple[str, ...]:
     """The parameters that the variance's recursion reads."""
     names = model.names[len(model.mean.parameters) : len(model.names) - len(model.dist.parameters)]
-    return tuple(x for x in names if x not in MEASUREMENT) if measure_of(model) else names
+    return tuple(name for name in names if name not in measurement_names(model))
+
+
+def measurement_names(model: Model) -> tuple[str, ...]:
+    return measure.names if (measure := model.variance._explained) else ()
+
+
+def hints_of(model: Model) -> Hints:
+    return model.variance._solver_hints
+
+
+def variance_columns(model: Model) -> tuple[str, ...]:
+    """The regressors that reach the variance."""
+    return tuple(dict.fromkeys((*model.variance_regressors, *model.variance._given_columns)))
 
 
 def regressors_of(model: Model) -> tuple[str, ...]:
     """The columns that the model takes as given, in the future and in simulations too."""
-    return tuple(dict.fromkeys((*model.mean.regressors, *model.variance_regressors)))
+    return tuple(dict.fromkeys((*model.mean.regressors, *variance_columns(model))))
 
 
 def measure_of(model: Model) -> str | None:
     """The column that the model describes beside the returns, and so simulates itself."""
-    return model.variance.measure if isinstance(model.variance, Realized) else None
+    return measure.column if (measure := model.variance._explained) else None
 
 
 def check_has_measure(model: Model, with_measure: bool) -> None:
@@ -53,11 +64,11 @@ def noise_count(model: Model) -> int:
 
 def variance_reach(model: Model) -> int:
     """How many past squared shocks the kernels keep for the family."""
-    return sum(model.variance.delays) if isinstance(model.variance, LongMemory) else 0
+    return sum(model.variance._square_delays)
 
 
 def prepared(model: Model, p: Params) -> Params:
-    return model.variance.prepared(p) if isinstance(model.variance, LongMemory) else p
+    return model.variance._with_derived(p)
 
 
 def init_rule(model: Model) -> str:
@@ -79,12 +90,11 @@ def start_values(model: Model) -> dict[str, float]:
 def can_explode(model: Model) -> bool:
     """Whether the family is stationary at some parameters and not at others."""
     capped = any(rule.stationarity for rule in model.variance.constraints())
-    return capped or (isinstance(model.variance, NAGARCH) and model.variance.arch > 0)
+    return capped or hints_of(model).walled_persistence
 
 
-def gammas_act_through_alphas(model: Model) -> bool:
-    """As in APARCH, where no shock reaches the variance once every alpha is zero."""
-    return hasattr(model.variance, "power") or isinstance(model.variance, NAGARCH)
+def lacks_moment(model: Model, p: Params) -> Scalar:
+    return model.variance._lacks_moment(p, model.dist)
 
 
 def with_changes(model: Model, **changes: object) -> Model:

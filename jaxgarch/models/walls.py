@@ -1,8 +1,7 @@
 """Walls: the limits on an estimate that are not linear in the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +10,13 @@ from jax import lax
 
 from jaxgarch.models.mean import Mean, ar_names, ar_order, ar_weights, chosen_lags
 from jaxgarch.models.model import Model, caps_linearly, given_range, parameters_of
-from jaxgarch.models.parameter import PERSISTENCE_CAP, Params, Scalar, numbered
+from jaxgarch.models.parameter import PERSISTENCE_CAP, Params, Scalar, Wall, numbered
 from jaxgarch.models.revisions import cached_by_revision
-from jaxgarch.models.structure import expectation_of, variance_names
-from jaxgarch.models.variance import EGARCH, FIGARCH, NAGARCH, Realized
+from jaxgarch.models.structure import expectation_of, hints_of, variance_names
 
-INVERTIBILITY, LEAST_WEIGHT = "invertibility", "the least weight"
+INVERTIBILITY = "invertibility"
 # A slack of 1 is where the solver begins to feel a wall.
-_ROOT_REACH, _PERSISTENCE_REACH, _WEIGHT_REACH = 0.1, 0.02, 0.002
-
-
-class Wall(NamedTuple):
-    """All `size` of `slacks(p)` must be positive. They move with the parameters in `names`."""
-
-    label: str
-    names: tuple[str, ...]
-    slacks: Callable[[Params], list[Scalar]]
-    size: int
+_ROOT_REACH, _PERSISTENCE_REACH = 0.1, 0.02
 
 
 def _root_slacks(names: Sequence[str], sign: float, p: Params) -> list[Scalar]:
@@ -73,16 +62,11 @@ def _chosen_lag_slacks(mean: Mean, p: Params) -> list[Scalar]:
     return [(found[..., k] - (1 - PERSISTENCE_CAP)) / _ROOT_REACH for k in range(3)]
 
 
-def _weight_slacks(family: FIGARCH, p: Params) -> list[Scalar]:
-    return [family.weight_margin(p) / _WEIGHT_REACH]
-
-
 def persistence_wall(model: Model) -> float | None:
     """The cap on persistence, if it is no linear constraint."""
     if model.max_persistence is not None:
         return None if caps_linearly(model) else model.max_persistence
-    curved = isinstance(model.variance, NAGARCH | Realized) and not caps_linearly(model)
-    curved = curved and "alpha1" in model.names
+    curved = hints_of(model).walled_persistence and not caps_linearly(model)
     return PERSISTENCE_CAP if curved and model.stationary else None
 
 
@@ -114,32 +98,30 @@ def walls_of(model: Model) -> tuple[Wall, ...]:
         ("AR roots", numbered("ar", ar_order(model.mean)), 1.0),
         ("MA roots", numbered("ma", model.mean.ma), -1.0),
     ]
-    if isinstance(model.variance, EGARCH) and model.stationary:
-        betas = numbered("beta", model.variance.garch)
-        if any(-np.inf < dict(model.bounds).get(name, (0,))[0] < 0 for name in betas):
-            polynomials.append(("beta roots", betas, 1.0))
+    hints, rule = hints_of(model), "the {} must lie outside the unit circle".format
+    lowest = (dict(model.bounds).get(name, (0,))[0] for name in hints.stable_lags)
+    if model.stationary and any(-np.inf < end < 0 for end in lowest):
+        polynomials.append(("beta roots", hints.stable_lags, 1.0))
     found = [
-        Wall(label, names, partial(_root_slacks, names, sign), len(names) + 1)
+        Wall(label, names, partial(_root_slacks, names, sign), len(names) + 1, rule(label))
         for label, names, sign in polynomials
         if len(names) > 1 and _leaves_a_stable_point(model, names, sign)
     ]
     if chosen_lags(model.mean):
         slacks = partial(_chosen_lag_slacks, model.mean)
-        found.append(Wall("AR roots", ar_names(model.mean), slacks, 3))
-    if isinstance(family := model.variance, FIGARCH) and family.limits == "weights":
-        slacks = partial(_weight_slacks, family)
-        found.append(Wall(LEAST_WEIGHT, ("phi1", "d", "beta1"), slacks, 1))
+        found.append(Wall("AR roots", ar_names(model.mean), slacks, 3, rule("AR roots")))
+    found += hints.walls
     if (cap := persistence_wall(model)) is not None:
-        names = tuple(item.name for item in model.variance.parameters[1:])
-        names = ("alpha1", "beta1", "phi") if isinstance(model.variance, Realized) else names
-        found.append(Wall("persistence", names, partial(_persistence_slacks, model, cap), 1))
+        names = hints.curved_persistence or tuple(x.name for x in model.variance.parameters[1:])
+        text = "persistence must be " + (f"at most {cap:g}" if model.max_persistence else "below 1")
+        found.append(Wall("persistence", names, partial(_persistence_slacks, model, cap), 1, text))
     return tuple(wall for wall in found if set(wall.names) & set(model.free_names))
 
 
 def needs_invertibility(model: Model) -> bool:
     """Whether the filter can fail to forget its start, which depends on the data too."""
     shocks = {name for name in model.free_names if name.startswith(("alpha", "gamma"))}
-    return isinstance(model.variance, EGARCH) and bool(shocks)
+    return hints_of(model).may_not_forget and bool(shocks)
 
 
 def wall_parameters(model: Model) -> dict[str, tuple[str, ...]]:

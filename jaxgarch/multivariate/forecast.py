@@ -14,8 +14,7 @@ from jaxgarch.kernels.correlation.recursion import correlation_of
 from jaxgarch.kernels.forecast import ForecastSpec, Horizon
 from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_count, check_horizon, check_seed
-from jaxgarch.models.moments import lacks_moment
-from jaxgarch.models.structure import by_name, noise_count
+from jaxgarch.models.structure import by_name, lacks_moment, noise_count
 from jaxgarch.multivariate.futures import each_margin
 from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
 from jaxgarch.notes import Note

@@ -15,7 +15,6 @@ from jaxgarch.kernels.forecast import ForecastSpec, Horizon, panel_forecast_kern
 from jaxgarch.kernels.recursion import measure_in
 from jaxgarch.limits import MAX_FACTORING, check_limit
 from jaxgarch.models.structure import measure_of, variance_reach
-from jaxgarch.models.variance.realized import measure_noise
 from jaxgarch.multivariate.workings import Workings, panel_inputs
 from jaxgarch.series.regressors import Columns
 
@@ -56,13 +55,15 @@ def _pool_of(work: Workings) -> Pool:
     lower = linalg.cholesky(noise.T @ noise / len(noise), lower=True)
     noise = linalg.solve_triangular(lower, noise.T, lower=True).T
     model = work.recipe.model
-    if (measure := measure_in(model, panel_inputs(work.fits))) is None:
+    if (equation := model.variance._explained) is None:
         return Pool(noise, None)
     scale, p = (
         work.margins.volatility[0, :-1],
         {k: x.to_numpy() for k, x in work.fits.params.items()},
     )
-    own = measure_noise(p, work.residuals * scale, scale**2, measure.T)
+    own = equation.noise(
+        p, work.residuals * scale, scale**2, measure_in(model, panel_inputs(work.fits)).T
+    )
     return Pool(noise, np.asarray(own)[work.counted])
 
 

@@ -12,9 +12,8 @@ from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_POINTS, check_limit
 from jaxgarch.models.model import Model, constraints_of, parameters_of
 from jaxgarch.models.parameter import domain_rule, within_domain
-from jaxgarch.models.structure import by_name
-from jaxgarch.models.variance import FIGARCH, Component
-from jaxgarch.models.walls import LEAST_WEIGHT, walls_of
+from jaxgarch.models.structure import by_name, hints_of
+from jaxgarch.models.walls import walls_of
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.wording import option
 
@@ -65,34 +64,26 @@ def broken_rules(
     rules = [
         (domain_rule(item), ~within_domain(item, p[item.name])) for item in parameters_of(model)
     ]
-    family = model.variance
-    if isinstance(family, FIGARCH):
-        text = "a squared shock has a negative weight, so the variance can turn negative"
-        rules.append((text, family.has_negative_weight(p)))
+    rules += model.variance._broken_rules(p)
     for rule in constraints_of(model):
-        if searched or not (rule.stationarity or isinstance(family, FIGARCH)):
+        if searched or not (rule.stationarity or hints_of(model).constraints_limit_search_only):
             value = sum(weight * p[name] for name, weight in rule.weights.items())
             bound = (
                 (f"at most {rule.upper:g}" if model.max_persistence else "below 1 for stationarity")
                 if rule.stationarity
                 else f"in [{rule.lower:g}, {rule.upper:g}]"
             )
-            if isinstance(family, Component) and not rule.stationarity:
-                bound += ", or the variance can turn negative"
+            bound += "" if rule.stationarity else model.variance._own_remarks.broken_constraint
             rules.append(
                 (
                     f"{rule.label} must be {bound}",
                     (value < rule.lower - 1e-12) | (value > rule.upper + 1e-12),
                 )
             )
-    for wall in (x for x in walls_of(model) if searched and x.label != LEAST_WEIGHT):
+    for wall in (x for x in walls_of(model) if searched and x.rule):
         with running(), np.errstate(invalid="ignore"):
             slack = np.min(np.broadcast_arrays(*wall.slacks(p)), axis=0)
-        rule_text = f"the {wall.label} must lie outside the unit circle"
-        if wall.label == "persistence":
-            cap = model.max_persistence
-            rule_text = "persistence must be " + (f"at most {cap:g}" if cap else "below 1")
-        rules.append((rule_text, slack < -1e-6))
+        rules.append((wall.rule, slack < -1e-6))
     for name, (low, high) in model.bounds if searched else ():
         rules.append(
             (f"{name} is bounded to [{low:g}, {high:g}]", (p[name] < low) | (p[name] > high))

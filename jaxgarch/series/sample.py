@@ -15,8 +15,7 @@ from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.mean import chosen_lags, longest_lag
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import measure_of
-from jaxgarch.models.variance import HARCH
+from jaxgarch.models.structure import hints_of, measure_of
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.halts import halt_notes, warn_of_halts
@@ -83,7 +82,7 @@ def check_model(model: object) -> Model:
 
 def _longest_window(model: Model) -> int:
     """The longest chosen lag. A coefficient on it would otherwise be fitted to the presample."""
-    own = model.variance.reach if isinstance(model.variance, HARCH) else 0
+    own = hints_of(model).longest_window
     return max(own, longest_lag(model.mean) if chosen_lags(model.mean) else 0)
 
 

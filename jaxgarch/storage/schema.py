@@ -31,12 +31,7 @@ from jaxgarch.models.laws.student import SkewT, StudentT
 from jaxgarch.models.linear_system import LinearSystem
 from jaxgarch.models.mean import ARMA, HAR
 from jaxgarch.models.model import Model
-from jaxgarch.models.variance import FIGARCH, HARCH, NAGARCH, Component, Realized
-from jaxgarch.models.variance.aparch import APARCH
-from jaxgarch.models.variance.egarch import EGARCH
-from jaxgarch.models.variance.garch import GARCH
-from jaxgarch.models.variance.gjr import GJR
-from jaxgarch.models.variance.igarch import EWMA, IGARCH
+from jaxgarch.models.variance import FAMILIES, arguments_of, family_named
 from jaxgarch.multivariate.bootstrap import DCCBootstrap
 from jaxgarch.multivariate.constancy import CorrelationTest
 from jaxgarch.multivariate.forecast import CovarianceForecast
@@ -78,17 +73,12 @@ _MODELS = (
         "max_persistence variance_targeting",
     ),
     _record("ARMA", ARMA, "ar ma constant regressors in_mean"),
-    _record("GARCH", GARCH, "arch garch"),
-    _record("GJR", GJR, "arch garch"),
-    _record("EGARCH", EGARCH, "arch garch"),
-    _record("APARCH", APARCH, "arch garch power"),
-    _record("IGARCH", IGARCH, "arch garch"),
-    _record("EWMA", EWMA, "arch garch"),
-    _record("NAGARCH", NAGARCH, "arch garch"),
-    _record("Component", Component),
-    _record("FIGARCH", FIGARCH, "truncation limits"),
-    _record("HARCH", HARCH, "lags"),
-    _record("Realized", Realized, "measure"),
+    # A family's name and arguments are public, so they never change.
+    *(
+        _record(kind.__name__, kind, " ".join(arguments_of(kind)))
+        for kind in map(family_named, FAMILIES)
+        if isinstance(kind, type)
+    ),
     _record("HAR", HAR, "lags constant regressors in_mean"),
     _record("Normal", Normal),
     _record("StudentT", StudentT),

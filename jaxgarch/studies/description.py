@@ -11,7 +11,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_MEAN_LAG, check_choice, check_lags
 from jaxgarch.models.mean import ARMA, HAR
 from jaxgarch.models.model import Model
-from jaxgarch.models.variance import FAMILIES, WITH_ORDERS
+from jaxgarch.models.variance import FAMILIES, arguments_of, family_named
 from jaxgarch.series.points import admissible, as_params, grid_points
 from jaxgarch.wording import option
 
@@ -50,28 +50,26 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "max_persistence": float,
     "variance_targeting": bool,
 }
-_OWN_OPTIONS = {
-    "truncation": "figarch",
-    "limits": "figarch",
-    "lags": "harch",
-    "measure": "realized",
-}
+_OWN_OPTIONS = ("truncation", "limits", "lags", "measure")
+
+
+def _reads(family: str, name: str) -> bool:
+    return name in arguments_of(family_named(family))
 
 
 def options_of(family: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """`given` without the options of other families."""
-    orders = () if family in WITH_ORDERS else ("arch", "garch")
-    return {
-        k: x for k, x in given.items() if _OWN_OPTIONS.get(k, family) == family and k not in orders
-    }
+    others = [x for x in ("arch", "garch", *_OWN_OPTIONS) if not _reads(family, x)]
+    return {name: x for name, x in given.items() if name not in others}
 
 
 def check_family_options(families: Sequence[str], given: Mapping[str, Any]) -> None:
     """Refuse an option that none of the families would read."""
-    for name, owner in _OWN_OPTIONS.items():
-        if given.get(name) is not None and owner not in families:
-            raise InputError(f"{option(name)} applies to the family {owner} only.")
-    if (given["arch"], given["garch"]) != (1, 1) and not set(families) & set(WITH_ORDERS):
+    for name in _OWN_OPTIONS:
+        if given.get(name) is not None and not any(_reads(x, name) for x in families):
+            owners = ", ".join(x for x in FAMILIES if _reads(x, name))
+            raise InputError(f"{option(name)} applies to the family {owners} only.")
+    if (given["arch"], given["garch"]) != (1, 1) and not any(_reads(x, "arch") for x in families):
         raise InputError(
             f"{option('arch')} and {option('garch')} do not apply to {', '.join(families)}."
         )
@@ -95,8 +93,8 @@ def build_model(
     check_choice("mean", mean, ("constant", "zero"))
     check_family_options([family], {"arch": arch, "garch": garch, **rest})
     own = {name: x for name in _OWN_OPTIONS if (x := rest.pop(name, None)) is not None}
-    own = {"measure": "", **own} if family == "realized" else own
-    variance = FAMILIES[family](*[arch, garch] * (family in WITH_ORDERS), **own)
+    own = options_of(family, {"arch": arch, "garch": garch, "measure": "", **own})
+    variance = family_named(family)(**own)
     if (har is not None and (ar or ma or ar_lags)) or (ar_lags is not None and ar):
         raise InputError(
             f"Give one of {option('ar')}, {option('ar_lags')} and {option('har')}. The last takes "

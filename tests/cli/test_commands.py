@@ -11,7 +11,6 @@ from jaxgarch.cli import options
 from jaxgarch.cli.main import main
 from jaxgarch.engine import launch
 from jaxgarch.models.laws import LAWS
-from jaxgarch.models.variance import FAMILIES
 
 pytestmark = pytest.mark.usefixtures("prices")
 
@@ -130,7 +129,7 @@ def test_help_has_examples_and_does_not_import_jax():
         "standalone_mode=False); print('jax' in sys.modules)"
     )
     assert run_python(code).split()[-1] == "False"
-    assert (tuple(FAMILIES), tuple(LAWS)) == (options.FAMILIES, options.DISTS)
+    assert tuple(LAWS) == options.DISTS
 
 
 @pytest.mark.slow

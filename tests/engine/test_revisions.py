@@ -81,7 +81,7 @@ def test_the_key_covers_all_that_a_kernel_imports():
     imported = {
         name for x in sources for name in re.findall(r"from jaxgarch\.(\w+)", x.read_text())
     }
-    assert imported - {"errors", "wording"} <= set(store._KERNEL_SOURCE)
+    assert imported - {"errors", "notes", "wording"} <= set(store._KERNEL_SOURCE)
 
 
 def test_the_key_leaves_out_only_prose():

@@ -80,7 +80,7 @@ class Own(jg.GARCH):
     pass
 
 
-def test_a_users_code_and_linked_routines_are_never_stored(compilations):
+def test_a_users_class_is_no_key_and_linked_routines_are_never_stored(compilations):
     assert compilations(jg.Model(Own())) == 2
     assert compilations("inverse", jnp.linalg.inv) == 2
 

@@ -12,7 +12,7 @@ from jaxgarch.fitting.fit_result import evaluation_of, fit_identity
 from jaxgarch.inference.bootstrap.result import bootstrap_identity, resampling_of
 from jaxgarch.inference.regions.region import projection_of, region_identity
 from jaxgarch.models.laws import LAWS
-from jaxgarch.models.variance import FAMILIES
+from jaxgarch.models.variance import FAMILIES, family_named
 from jaxgarch.results.result import Result
 from jaxgarch.storage import migrations, schema
 from jaxgarch.storage.codec import Encoder
@@ -26,7 +26,7 @@ def manifest(path):
 
 
 def test_the_schema_holds_every_result_family_and_law():
-    families = {getattr(make, "func", make) for make in FAMILIES.values()}
+    families = {getattr(make, "func", make) for make in map(family_named, FAMILIES)}
     needed = {*Result.__subclasses__(), *families, *map(type, LAWS.values())}
     assert needed <= {record.kind for record in schema.RECORDS}
 

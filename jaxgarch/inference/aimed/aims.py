@@ -30,8 +30,12 @@ from jaxgarch.limits import (
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.scale import amplify, can_profile, moves_with_scale
-from jaxgarch.models.structure import by_name, free_variance_names, stacked, start_values
-from jaxgarch.models.variance.lagged import Lagged
+from jaxgarch.models.structure import (
+    by_name,
+    free_variance_names,
+    hints_of,
+    stacked,
+)
 from jaxgarch.notes import Note
 from jaxgarch.wording import either
 
@@ -93,12 +97,9 @@ def standard_names(model: Model) -> tuple[str, ...]:
 
 
 def _standard_aims(model: Model) -> Aims:
-    moved, family = moves_with_scale(model), model.variance
-    free = [name for name in free_variance_names(model) if name not in moved] if moved else []
-    p = start_values(model)
-    if moved and isinstance(family, Lagged):
-        same = family.persistence(p, None) == family.persistence(amplify(model, p, 2.0), None)
-        free += ["persistence"] if same else []
+    moved = moves_with_scale(model)
+    free = [name for name in free_variance_names(model) if name not in moved]
+    free += ["persistence"] if hints_of(model).scale_free_persistence else []
     free = [*(free if can_profile(model) else ()), "next spread"]
     at = partial(_launched, standard_aims_kernel, model, None)
     return Aims(at, np.isin(standard_names(model), free))

@@ -31,7 +31,7 @@ from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory
 from jaxgarch.kernels.scope.aims import Standing
 from jaxgarch.kernels.scope.alternatives import default_hold
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.variance import FIGARCH, Component
+from jaxgarch.models.structure import hints_of
 
 ROUND = 512
 _ENDS_IN_ROUND, _FURTHEST = 18, 4
@@ -92,10 +92,10 @@ def _joined(parts: list[Tree]) -> Tree:
 def _likelihood_margin(space: Space, test: AimedTest) -> float:
     """How far a point's log-likelihood may lie below the fit's.
 
-    In two families the score nearly vanishes along whole faces of far worse points. None of their
-    rows is exact, so they spend a tenth of the error rate on a profile likelihood's limit.
+    Where the score nearly vanishes along whole faces of far worse points, no row is exact, so the
+    search spends a tenth of the error rate on a profile likelihood's limit.
     """
-    if isinstance(space.model.variance, Component | FIGARCH):
+    if hints_of(space.model).flat_score:
         return float(special.chdtri(1, test.error_rate / 10)) / 2
     return _LIKELIHOOD_MARGIN + len(space.names)
 

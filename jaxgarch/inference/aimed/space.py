@@ -8,12 +8,12 @@ import numpy as np
 from jaxgarch.engine.launch import join
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.inference.regions.search import spread_points
-from jaxgarch.kernels.solver.space import binding_constraints, keeps_units
+from jaxgarch.kernels.solver.space import binding_constraints
 from jaxgarch.models.model import Model, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter
 from jaxgarch.models.revisions import cached_by_revision
-from jaxgarch.models.scale import moves_with_scale, rescale
-from jaxgarch.models.structure import by_name, free_variance_names, stacked
+from jaxgarch.models.scale import keeps_units, moves_with_scale, rescale
+from jaxgarch.models.structure import by_name, free_variance_names, stacked, variance_columns
 
 
 class Box(NamedTuple):
@@ -78,7 +78,7 @@ class Space:
             ),
         )
         columns = batch.inputs.regressors or {}
-        self.regressors = {name: columns[name] for name in model.variance_regressors}
+        self.regressors = {name: columns[name] for name in variance_columns(model)}
 
         units = np.array([parameters_of(model)[k].units for k in self.columns])
         ranges = [parameter_ranges(model, size) for size in self.deviation]

@@ -7,7 +7,6 @@ from jaxgarch.errors import InputError
 from jaxgarch.models.mean import ar_weights, longest_lag
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, can_explode, measure_of, regressors_of
-from jaxgarch.models.variance import FIGARCH
 from jaxgarch.series.points import broken_rules
 
 
@@ -43,8 +42,7 @@ def assumption_for(model: Model) -> str:
     text = f"if the innovations follow the {model.dist.label} law and the process is stationary."
     if measure_of(model):
         text += " The measure's own noise must be normal, and independent of them."
-    if isinstance(model.variance, FIGARCH):
-        text += " Long memory outlasts a burn-in, so the series must also have begun at rest."
+    text += model.variance._own_remarks.simulated_null
     if regressors_of(model):
         text += " With regressors, the burn-in holds them at their means."
     return text

@@ -115,4 +115,5 @@ def lr_region(
         else assumption_for(model)
     )
     promise = Promise(f"likelihood ratio set ({method})", level, _GUARANTEES[method], assumption)
+    promise = promise.holding([x for x in model.free_names if grid is not None and x not in grid])
     return region_from(test, findings.noting(*notes, first=sample.notes), promise)

@@ -107,15 +107,11 @@ class _Coordinates:
     def homoskedastic(self) -> np.ndarray:
         """Points with every alpha at zero, which a search in the open would never meet."""
         model = self.test.model
-        shocks = [name for name in model.free_names if name.startswith(("alpha", "gamma"))]
-        if "alpha1" not in shocks or not hasattr(model.variance, "start_at"):
+        points = model.variance._constant_variances() if "alpha1" in model.free_names else []
+        if not points:
             return np.empty((0, len(self.free)))
         size, rows = self.fitted.sample.values.std(), []
-        for beta in (0.0, 0.3, 0.6, 0.8, 0.9, 0.95, 0.99):
-            point = {
-                **self.fitted.named,
-                **model.variance.start_at(0.0, beta * bool(getattr(model.variance, "garch", 0))),
-            }
+        for point in ({**self.fitted.named, **own} for own in points):
             for factor in (0.85, 1.0, 1.15):
                 scaled = rescale(model, point, size * factor)
                 own = {name: scaled[name] for name in variance_names(model)}

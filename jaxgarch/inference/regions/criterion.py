@@ -161,6 +161,15 @@ class Promise(NamedTuple):
     guarantee: str
     assumption: str
 
+    def holding(self, names: Sequence[str]) -> "Promise":
+        """The promise that is left when these parameters stay at the fit's estimates."""
+        if not names:
+            return self
+        text = f"here, because it holds {', '.join(names)} at the fit's estimate."
+        after = "Beyond that, it is" if self.guarantee == "approximate" else "Otherwise it would be"
+        text += f" {after} {self.guarantee} {self.assumption}"
+        return self._replace(guarantee="approximate", assumption=text)
+
 
 def accepted_ranks(
     level: float, total: int, name: str, spare: int = 0, most: int = MAX_PERMUTATIONS

@@ -17,7 +17,7 @@ from jaxgarch.inference.regions.criterion import Criterion, Findings, Promise, S
 from jaxgarch.inference.regions.geometry import outline
 from jaxgarch.inference.regions.projection import Projection
 from jaxgarch.models.parameter import Scalar
-from jaxgarch.models.structure import gammas_act_through_alphas
+from jaxgarch.models.structure import hints_of
 from jaxgarch.notes import Note, identifying
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
@@ -112,7 +112,7 @@ class Region(Result):
         model = self._criterion.tested_model
         if model is None or "alpha1" not in model.names:
             raise InputError("This region has no ARCH coefficient to test.")
-        stems = ("alpha",) if gammas_act_through_alphas(model) else ("alpha", "gamma")
+        stems = ("alpha",) if hints_of(model).gammas_need_alphas else ("alpha", "gamma")
         names = [name for name in model.names if name.startswith(stems)]
         flat = (self.points[names] == 0).all(axis=1).to_numpy()
         if not flat.any() and not self._searched:

@@ -26,8 +26,10 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, measure_of
-from jaxgarch.models.variance.base import RULES_FROM_DATA
+from jaxgarch.models.process import RULES_FROM_DATA
+from jaxgarch.models.scale import can_profile
+from jaxgarch.models.structure import by_name, free_variance_names, measure_of, variance_names
+from jaxgarch.models.tracing import driving_shapes
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
@@ -129,7 +131,19 @@ def scope(
     if test.mean_scaled and statistic == "robust":
         findings = findings.noting(MEAN_SCALED_NOTE)
     promise = _promise(test, level, scale if points is None else "given", doubted=bool(doubts))
+    if points is None:
+        promise = promise.holding(_held_at_estimates(test, grid, scale))
     return region_from(test, findings, promise)
+
+
+def _held_at_estimates(test: ScopeCriterion, grid: Grid | None, scale: str) -> list[str]:
+    """The parameters that drive the recursion, but had one value at every tested point."""
+    model = test.model
+    unscanned = [x for x in free_variance_names(model) if grid is not None and x not in grid]
+    # The test cannot see the scale, so a slice at any one intercept loses nothing.
+    if scale == "target" or (test.standardize and can_profile(model)):
+        unscanned = [name for name in unscanned if name != variance_names(model)[0]]
+    return unscanned + [name for name in driving_shapes(model) if name not in (grid or ())]
 
 
 def _doubts(test: ScopeCriterion, *, fitted: bool) -> list[Note]:

@@ -19,10 +19,7 @@ from jaxgarch.inference.regions.search import (
 from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.scale import can_profile, rescale
-from jaxgarch.models.structure import by_name, measure_of, variance_names
-from jaxgarch.models.variance.egarch import EGARCH
-from jaxgarch.models.variance.garch import GARCH
-from jaxgarch.models.variance.realized import for_measure
+from jaxgarch.models.structure import by_name, hints_of, variance_names
 from jaxgarch.notes import Note
 from jaxgarch.series.points import admissible
 from jaxgarch.wording import either, option
@@ -44,19 +41,19 @@ def _family_placement(fitted: Evaluation) -> tuple[int, Placement]:
     size = np.sqrt(_sample_variance(fitted))
     columns = fitted.sample.regressors or {}
     own = model.variance.scan_size
-    lowest = min(fitted.named.get("beta1", 0), dict(model.bounds).get("beta1", (0,))[0])
-    may_alternate = lowest < 0 and isinstance(model.variance, EGARCH) and "beta2" not in model.names
+    soft = hints_of(model).soft_floor
+    lowest = min(fitted.named[soft], dict(model.bounds).get(soft, (0,))[0]) if soft else 0
 
     def place(unit: np.ndarray) -> np.ndarray:
         point = dict(model.variance.scan_point(list(unit.T[:own])))
-        if may_alternate:
-            point["beta1"] = 2 * point["beta1"] - PERSISTENCE_CAP
+        if soft and lowest < 0:
+            point[soft] = 2 * point[soft] - PERSISTENCE_CAP
         for name, u in zip(model.variance_regressors, unit.T[own:], strict=True):
             signed = u if model.variance.parameters[0].lower == 0 else 2 * u - 1
             point[f"variance_{name}"] = signed * np.abs(u) / np.sqrt(np.mean(columns[name] ** 2))
         scaled = rescale(model, {**fitted.named, **point}, size)
-        if measure := measure_of(model):
-            scaled = for_measure(scaled, np.log(columns[measure]).mean())
+        if measure := model.variance._explained:
+            scaled = measure.rescale(scaled, np.log(columns[measure.column]).mean())
         return _table(fitted, {name: scaled[name] for name in point}, len(unit))
 
     return own + len(model.variance_regressors), place
@@ -65,11 +62,10 @@ def _family_placement(fitted: Evaluation) -> tuple[int, Placement]:
 def targeted(fitted: Evaluation, table: np.ndarray) -> np.ndarray:
     """Set omega so that each point's long-run variance is the sample variance."""
     model = fitted.model
-    if (
-        type(model.variance) is not GARCH
-        or model.variance_regressors
-        or "omega" in dict(model.fixed)
-    ):
+    # With a regressor or an asymmetry, the persistence is not the sum of the other parameters.
+    rules = [x.weights for x in model.variance.constraints() if x.label == "persistence"] or [{}]
+    summed = rules[0] == dict.fromkeys(variance_names(model)[1:], 1.0)
+    if not (summed and hints_of(model).targetable) or "omega" in dict(model.fixed):
         raise InputError(
             f"{option('scale', 'target')} is defined for plain GARCH with omega free. "
             f"Use {option('scale', 'profile')}."

@@ -165,7 +165,7 @@ def settle(step: Callable[[Tree], Tree], carry: Tree, like: jax.Array) -> Tree:
 
 
 def values_of(tree: Tree) -> Tree:
-    return jax.tree.map(lambda jet: jet.value, tree, is_leaf=is_jet)
+    return jax.tree.map(lambda x: constant(x).value, tree, is_leaf=is_jet)
 
 
 def loop(

@@ -53,7 +53,7 @@ class JetFunction:
         self.closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
         self.outputs: Any = jax.tree.structure(shapes)
         self.fixed = _flatten(fixed)
-        self.elementwise = _is_elementwise(self.closed.jaxpr)
+        self.elementwise = is_elementwise(self.closed.jaxpr)
         self.known: dict[Var, Jet] = {}
         if self.elementwise:
             self.known = self._walk(self.closed, self.fixed, {})
@@ -264,14 +264,14 @@ def _read(values: dict[Var, Jet], var: Var | Literal) -> Jet:
     )
 
 
-def _is_elementwise(jaxpr: Jaxpr) -> bool:
+def is_elementwise(jaxpr: Jaxpr) -> bool:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         types = [_type_of(var) for var in (*eqn.invars, *eqn.outvars)]
         if any(x.shape or jnp.issubdtype(x.dtype, jnp.complexfloating) for x in types):
             return False
         if name in _CALLS:
-            if not (_is_one_operation(eqn) or _is_elementwise(eqn.params["jaxpr"].jaxpr)):
+            if not (_is_one_operation(eqn) or is_elementwise(eqn.params["jaxpr"].jaxpr)):
                 return False
         elif name not in _FLAT | _RULED | _GENERIC or (name == "select_n" and len(eqn.invars) != 3):
             return False

@@ -12,15 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgarch.kernels.backend import Layout
-from jaxgarch.kernels.recursion import Inputs, shock_of, with_regressors
+from jaxgarch.kernels.recursion import Inputs, with_regressors
 from jaxgarch.models.laws.base import quadrature
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.scale import rescale
 from jaxgarch.models.structure import by_name, free_variance_names, prepared
-from jaxgarch.models.variance.component import Component
-from jaxgarch.models.variance.lagged import Lagged
-from jaxgarch.models.variance.long_memory import LongMemory
 
 _STRIDE = 6
 
@@ -65,15 +62,8 @@ def _standard(model: Model, p: Params, state: State, level: Scalar, point: Stand
     family, own, p = model.variance, rescale(model, p, point.scale), prepared(model, p)
     expect = partial(quadrature, model.dist, p=p, stride=_STRIDE)
     persistence = family.persistence(p, expect)
-    if isinstance(family, Lagged):
-        # The angle stays smooth where the long-run level passes through infinity.
-        intercept = with_regressors(model, p, (family.intercept(p),), Inputs(0, None, point.usual))
-        long_run = jnp.arctan2(intercept[0], 1 - persistence)
-    elif isinstance(family, LongMemory | Component):
-        floor = family.floor(p) if isinstance(family, LongMemory) else p["omega"]
-        long_run = jnp.arctan2(floor, 1 - persistence)
-    else:
-        long_run = jnp.arctan(family.long_run_variance(p, expect))
+    added = sum(p[f"variance_{name}"] * point.usual[name] for name in model.variance_regressors)
+    long_run = family._long_run_angle(p, added, expect)
     state = with_regressors(model, p, state, Inputs(0, None, point.coming))
     variance = jnp.log(family.variance(p, state))
     params = [own[name] for name in free_variance_names(model)]
@@ -84,17 +74,6 @@ def standard_aims_kernel(
     model: Model, layout: Layout, points: Standing, _: None
 ) -> tuple[jax.Array, jax.Array]:
     return _with_gradients(model, partial(_standard, model), points)
-
-
-def _expected_step(model: Model, p: Params, state: State, square: Scalar) -> State:
-    """About the mean of the next state, under noise with this mean square."""
-    family = model.variance
-    shock = square * family.variance(p, state)
-    if isinstance(family, Lagged):
-        level = family.to_level(p, shock)
-        return family.shift(p, state, [family.loading(p, k, None) * level for k in family.lags])
-    up, down = (family.step(p, state, shock_of(sign * jnp.sqrt(shock))) for sign in (1, -1))
-    return tuple((a + b) / 2 for a, b in zip(up, down, strict=True))
 
 
 def forecast_aims_kernel(
@@ -109,7 +88,8 @@ def forecast_aims_kernel(
         def period(_: int, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
             now = with_regressors(model, p, carry[0], Inputs(0, None, point.coming))
             variance = square * model.variance.variance(p, now)
-            following = tuple(x + 0 * variance for x in _expected_step(model, p, now, square))
+            expected = model.variance._expected_state(p, now, variance, model.dist)
+            following = tuple(x + 0 * variance for x in expected)
             return following, carry[1] + variance if summed else variance
 
         def stretch(carry: State, count: jax.Array) -> tuple[State, Scalar]:

@@ -33,8 +33,8 @@ from jaxgarch.kernels.scope.trajectory import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.process import Conditional, Shock
 from jaxgarch.models.structure import by_name
-from jaxgarch.models.variance.base import Shock
 
 
 def residuals_at(
@@ -43,8 +43,9 @@ def residuals_at(
     """Step 1. Invert the system: e[t] = X[t] / sigma[t]. Also says where every sigma is sound."""
     like = lanes.like
 
-    def keep(t: Index, sound: Scalar, shock: Scalar, variance: Scalar) -> tuple[Scalar, Scalar]:
-        return sound & (variance > 0) & (variance < jnp.inf), shock / jnp.sqrt(variance) + 0 * like
+    def keep(t: Index, sound: Scalar, shock: Scalar, given: Conditional) -> tuple[Scalar, Scalar]:
+        sound = sound & (given.variance > 0) & (given.variance < jnp.inf)
+        return sound, given.innovation(p, model.dist, shock) + 0 * like
 
     blank = jnp.zeros((lanes.width, len(like)), like.dtype)
     sound, residuals = fold_observed(model, layout, p, lanes, keep, like == like, blank)
@@ -115,8 +116,7 @@ def perturbed_period(
 
     The trajectory is data, so X is built from the variance's value and has no derivative.
     """
-    state, variance = recursion.variance(t, state)
-    shock = Shock(jnp.sqrt(variance.value) * e, variance.value * square, (e < 0).astype(e.dtype))
+    state, variance, shock = recursion.predict(t, state, Shock(e, square, (e < 0).astype(e.dtype)))
     return recursion.step(t, state, shock), variance
 
 

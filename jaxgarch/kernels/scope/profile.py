@@ -10,6 +10,7 @@ from jaxgarch.kernels.loops import Index
 from jaxgarch.kernels.scope.trajectory import fold_observed
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.models.process import Conditional
 from jaxgarch.models.scale import amplify
 from jaxgarch.models.structure import by_name
 
@@ -22,8 +23,8 @@ def profile_kernel(model: Model, layout: Layout, points: Points, batch: SeriesBa
     def solve(params: jax.Array, lanes: SeriesLanes) -> jax.Array:
         p, zero = by_name(model, params), jnp.zeros_like(lanes.like)
 
-        def add(t: Index, total: Scalar, shock: Scalar, variance: Scalar) -> tuple[Scalar, None]:
-            return total + jnp.where(t >= model.hold_back, shock * shock / variance, 0.0), None
+        def add(t: Index, total: Scalar, shock: Scalar, given: Conditional) -> tuple[Scalar, None]:
+            return total + jnp.where(t >= model.hold_back, shock**2 / given.variance, 0.0), None
 
         def secant(_: int, carry: State) -> State:
             x, last_x, last_gap = carry

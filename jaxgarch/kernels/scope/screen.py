@@ -14,8 +14,9 @@ from jaxgarch.kernels.scope.method import Score, statistic_at
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.kernels.scope.trajectory import Precision
 from jaxgarch.models.parameter import Scalar, State
+from jaxgarch.models.process import Observation, shock_of
 from jaxgarch.models.structure import by_name
-from jaxgarch.models.variance import GARCH, GJR
+from jaxgarch.models.tracing import only_adds_positive_terms
 
 # The factor makes a derivative overflow, which shows, long before 1 / variance underflows.
 SINGLE = Precision(jnp.float32, 2.0**40)
@@ -26,9 +27,8 @@ _ROUNDINGS = 8
 
 def can_screen(spec: ScopeSpec, length: int) -> bool:
     """The margin needs a recursion that only adds positive terms, and grows with the length."""
-    model = spec.model
-    positive = type(model.variance) in (GARCH, GJR) and not model.variance_regressors
-    return positive and type(spec.statistic) is Score and length <= _LONGEST
+    plain = type(spec.statistic) is Score and length <= _LONGEST
+    return plain and only_adds_positive_terms(spec.model)
 
 
 class _TermSizes(Score):
@@ -59,7 +59,12 @@ def _clear_counts(
     permutations: Permutations,
 ) -> tuple[jax.Array, jax.Array]:
     statistic_under, sound = statistic_at(spec, layout, params, lanes, permutations.hold, SINGLE)
-    trusted = sound & (by_name(spec.model, params)["omega"] > _LEAST_OMEGA)
+    model, zero = spec.model, jnp.zeros_like(lanes.like)
+    p, family = by_name(model, params), model.variance
+    idle = family._update_state(
+        p, (zero,) * family.state_size, Observation(shock_of(zero)), model.dist
+    )
+    trusted = sound & (family.variance(p, idle) > _LEAST_OMEGA)
     margin = jnp.where(trusted, _margin(statistic_under, permutations, lanes.longest), jnp.inf)
 
     def compare(reference: jax.Array, other: jax.Array, _: Scalar) -> tuple[jax.Array, jax.Array]:

@@ -23,14 +23,14 @@ from jaxgarch.kernels.loops import (
     row,
     set_row,
 )
-from jaxgarch.kernels.recursion import Inputs, Memory, observe, with_regressors
+from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, observe, with_regressors
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, Sums
 from jaxgarch.kernels.tiles import for_values, idle_periods, in_tiles, over_periods
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.process import Conditional, Observation, Shock
 from jaxgarch.models.scale import rescale
 from jaxgarch.models.structure import free_variance_names, variance_names
-from jaxgarch.models.variance.base import Shock
 
 
 class Precision(NamedTuple):
@@ -56,11 +56,11 @@ def fold_observed(
     layout: Layout,
     p: Params,
     lanes: SeriesLanes,
-    use: Callable[[jax.Array, Tree, jax.Array, jax.Array], tuple[Tree, Scalar]],
+    use: Callable[[jax.Array, Tree, jax.Array, Conditional], tuple[Tree, Scalar]],
     carry: Tree,
     blank: Scalar = None,
 ) -> tuple[Tree, Scalar]:
-    """Fold `carry, row = use(t, carry, shock, variance)` over the series. Rows fill `blank`."""
+    """Fold `carry, row = use(t, carry, shock, conditional)` over the series. Rows fill `blank`."""
     like, p = lanes.like, prepared_jets(model, p, lanes, 0)
     memory = jets.values_of(start_memory(model, layout, p, lanes, 0)[0])
     example = (memory, row(lanes.inputs, 0))
@@ -68,10 +68,10 @@ def fold_observed(
 
     def body(t: jax.Array, state: tuple[Memory, Tree]) -> tuple[tuple[Memory, Tree], Scalar]:
         now = (state[0]._replace(rings=()), row(lanes.inputs, t))
-        memory, shock, variance = jets.values_of(step(now))
+        memory, shock, conditional = jets.values_of(step(now))
         rings = recorded(state[0].rings, t, (shock * shock + 0 * like,) * len(state[0].rings))
         memory = Memory(memory.mean, recalling(memory.variance, rings, t + 1), rings)
-        carry, found = use(t, state[1], shock, variance)
+        carry, found = use(t, state[1], shock, conditional)
         if layout.wide:
             carry = choose(t < lanes.length, carry, state[1])
         return (jets.widen(memory, memory, like), carry), found
@@ -142,24 +142,35 @@ class VarianceRecursion:
         )
         self._like, self._width, self._length = like, lanes.width, lanes.length
 
-        def read(p: Params, x: tuple[State, Inputs]) -> tuple[State, Scalar]:
+        self._model, self._values = model, jets.values_of(p)
+
+        def read(p: Params, x: tuple[State, Inputs]) -> tuple[State, Conditional]:
             state = with_regressors(model, p, *x)
-            return state, model.variance.variance(p, state)
+            return state, model.variance._predict_period(p, state)
+
+        def update(p: Params, x: tuple[State, Observation]) -> State:
+            return model.variance._update_state(p, *x, model.dist)
 
         self._read = JetFunction(read, p, (self._start, row(self._outside, 0)), like, 1)
-        example = (self._start, Shock(like, like, like))
-        self._step = JetFunction(lambda p, x: model.variance.step(p, *x), p, example, like, 1)
+        example = (self._start, self._seen(0, Shock(like, like, like)))
+        self._step = JetFunction(update, p, example, like, 1)
         self._size = len(self._start)
         self._start += first_rings(model, jets.widen(self._start, self._start, like))
 
-    def variance(self, t: Index, state: State) -> tuple[State, Jet]:
-        """The state with period t's outside terms in it, and that period's variance."""
-        own, variance = self._read((state[: self._size], row(self._outside, t)))
-        return (*own, *state[self._size :]), variance
+    def _seen(self, t: Index, shock: Shock) -> Observation:
+        """A realized measure stays in place."""
+        return Observation(shock, measure_in(self._model, row(self._outside, t)))
+
+    def predict(self, t: Index, state: State, innovation: Shock) -> tuple[State, Jet, Shock]:
+        """The state with period t's outside terms in it, its variance, and the shock's value."""
+        own, conditional = self._read((state[: self._size], row(self._outside, t)))
+        shock = jets.values_of(conditional).shock(self._values, self._model.dist, innovation)
+        return (*own, *state[self._size :]), conditional.variance, shock
 
     def step(self, t: Index, state: State, shock: Shock) -> State:
         rings = recorded_jet(state[self._size :], t, jets.constant(shock.square), self._like)
-        return *recalling(self._step((state[: self._size], shock)), rings, t + 1), *rings
+        following = self._step((state[: self._size], self._seen(t, shock)))
+        return *recalling(following, rings, t + 1), *rings
 
     def _slopes(self, variance: Jet) -> list[Scalar]:
         return [variance.first.get(i, 0.0) for i in range(self.slope_count)]

@@ -1,5 +1,6 @@
 """Maximum likelihood for a batch of series, with more starts at any sign of trouble."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,13 +22,12 @@ from jaxgarch.kernels.solver.descents import (
 )
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
-from jaxgarch.kernels.solver.stand_in import own_limits, stand_in_for, with_alphas_scaled
 from jaxgarch.kernels.solver.starts import plan_of
 from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.kernels.solver.trouble import mean_shifts, stages_needed
 from jaxgarch.models.model import Model
-from jaxgarch.models.parameter import Scalar
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.parameter import Params, Scalar
+from jaxgarch.models.structure import by_name, with_changes
 from jaxgarch.models.walls import wall_parameters
 
 
@@ -46,6 +46,21 @@ class Estimates(NamedTuple):
     walled: Scalar
 
 
+def _converted(model: Model, convert: Callable[[Params], Params], table: jax.Array) -> jax.Array:
+    p = convert(by_name(model, table))
+    return jnp.stack([p[name] for name in model.names], axis=-1)
+
+
+def _with_own_limits(model: Model, other: Model, found: Estimates) -> Estimates:
+    """The limits and walls that a fit of the `other` form has reached, as the model's own."""
+    sides = dict(zip(limit_names(other), found.side.T, strict=True))
+    walls = dict(zip(wall_parameters(other), found.walled.T, strict=False))
+    none = jnp.zeros_like(found.side[:, 0])
+    touched = [walls.get(x, sides.get(x, none) != 0) for x in wall_parameters(model)]
+    side = jnp.stack([sides.get(name, none) for name in limit_names(model)], axis=-1)
+    return found._replace(side=side, walled=jnp.stack(touched or [none != 0], axis=-1))
+
+
 def search(
     model: Model,
     layout: Layout,
@@ -54,12 +69,13 @@ def search(
     stages: int,
 ) -> Estimates:
     batch, start = items
-    if (stand_in := stand_in_for(model)) is not None:
-        start = None if start is None else with_alphas_scaled(model, start, 1)
-        found = search(stand_in, layout, (batch, start), longest, stages)
-        side, walled = own_limits(model, stand_in, found.side, found.walled)
-        params = with_alphas_scaled(model, found.params, -1)
-        return found._replace(params=params, side=side, walled=walled)
+    if form := model.variance._reparametrised(list(dict(model.fixed + model.bounds))):
+        other = with_changes(model, variance=form.family)
+        start = None if start is None else _converted(model, form.forward, start)
+        found = _with_own_limits(
+            model, other, search(other, layout, (batch, start), longest, stages)
+        )
+        return found._replace(params=_converted(model, form.backward, found.params))
     scaling = scaling_of(model, batch.moments, batch.length)
     shape = (len(batch.length), len(model.names))
     given = jnp.full(shape, jnp.nan, scaling.scale.dtype) if start is None else start

@@ -127,9 +127,9 @@ def optax_kernel(
     def loglik(x: jax.Array) -> jax.Array:
         p = by_name(model, caller_params(model, x[:, None], scaling)[0])
         memory = initial_memory(model, p, series.inputs, series.moments, series.length)
-        shock, variance, _ = filter_from(model, p, memory, series.inputs, series.length)
+        shock, conditional, _ = filter_from(model, p, memory, series.inputs, series.length)
         counted = (time >= model.hold_back) & (time < series.length)
-        terms = log_term(model, p, shock, variance, measure_in(model, series.inputs))
+        terms = log_term(model, p, shock, conditional, measure_in(model, series.inputs))
         return jnp.where(counted, terms, 0.0).sum()
 
     def slacks(x: jax.Array) -> jax.Array:

@@ -14,9 +14,8 @@ from jaxgarch.kernels.solver.newton import Geometry, SearchLimits
 from jaxgarch.kernels.solver.quadratic import total
 from jaxgarch.models.model import Model, constraints_of, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar
-from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import measure_of, variance_names
-from jaxgarch.models.variance.base import Variance
+from jaxgarch.models.scale import keeps_units, rescale
+from jaxgarch.models.structure import hints_of
 from jaxgarch.models.walls import needs_invertibility, walls_of
 
 
@@ -53,8 +52,9 @@ def geometry_of(model: Model) -> Geometry:
     lagged = [item.name for item in model.mean.parameters if item.search] if model.mean.ma else []
     lagged += [item.name for item in model.variance.parameters if item.name.startswith("beta")]
     shapes = [item.name for item in model.variance.parameters[1:] if item.search is None] + lagged
-    shapes = ["beta1"] if measure_of(model) else shapes
-    watched = tuple(i for i, name in enumerate(names) if name in shapes)
+    watched = tuple(
+        i for i, name in enumerate(names) if name in (hints_of(model).watched or shapes)
+    )
     news = tuple(i for i in watched if names[i].startswith(("alpha", "gamma")))
     steep = [i for i, item in enumerate(free_parameters(model)) if item.strict]
     steep += [
@@ -69,14 +69,6 @@ def geometry_of(model: Model) -> Geometry:
 def _deviation(model: Model, moments: SeriesMoments) -> jax.Array:
     spread = moments.variance + (0.0 if model.mean.constant else moments.mean**2)
     return jnp.sqrt(jnp.where(spread > 0, spread, 1.0))
-
-
-def keeps_units(model: Model) -> bool:
-    """Whether rescaling the data would make a caller's limit move with the other parameters."""
-    limited = {name for name, _ in model.fixed + model.bounds}
-    levels = {variance_names(model)[0], *["xi"] * bool(measure_of(model))}
-    levels |= {f"variance_{x}" for x in model.variance_regressors}
-    return type(model.variance).rescale is not Variance.rescale and bool(limited & levels)
 
 
 def scaling_of(model: Model, moments: SeriesMoments, length: jax.Array) -> Scaling:

@@ -15,15 +15,13 @@ from jaxgarch.kernels.solver.space import (
     made_feasible,
     size_of,
 )
-from jaxgarch.models.far_starts import cancelling_starts, shifted_starts, spread_starts
+from jaxgarch.models.far_starts import cancelling_starts, shifted_starts
 from jaxgarch.models.mean import ar_names
-from jaxgarch.models.model import Model, given_range, parameters_of
+from jaxgarch.models.model import Model, given_range
 from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import by_name, measure_of, start_values
-from jaxgarch.models.variance.egarch import EGARCH
-from jaxgarch.models.variance.realized import for_measure
+from jaxgarch.models.structure import by_name, hints_of, start_values
 
 
 class Plan(NamedTuple):
@@ -37,21 +35,16 @@ class Plan(NamedTuple):
     ends: tuple[int, ...]
 
 
-def soft_floor(model: Model) -> int | None:
-    """The coordinate of EGARCH's one beta, which may turn negative once a fit has stopped at 0."""
-    family = model.variance
-    if not (isinstance(family, EGARCH) and family.garch == 1 and "beta1" in model.free_names):
-        return None
-    beta = parameters_of(model)[model.names.index("beta1")]
-    return model.free_names.index("beta1") if given_range(model, beta)[0] is None else None
+def soft_floor(model: Model) -> str | None:
+    """The family's soft floor, unless the caller has set that parameter's lower limit."""
+    items = [x for x in free_parameters(model) if x.name == hints_of(model).soft_floor]
+    return items[0].name if items and given_range(model, items[0])[0] is None else None
 
 
 def _negative_starts(model: Model) -> list[Params]:
-    return [{"beta1": -0.3}, {"beta1": -0.8}] if _may_turn_negative(model) else []
-
-
-def _may_turn_negative(model: Model) -> bool:
-    return soft_floor(model) is not None or dict(model.bounds).get("beta1", (0,))[0] < 0
+    bounded_below_zero = dict(model.bounds).get("beta1", (0,))[0] < 0
+    name = soft_floor(model) or ("beta1" if bounded_below_zero else None)
+    return [{name: -0.3}, {name: -0.8}] if name else []
 
 
 @cached_by_revision
@@ -60,7 +53,7 @@ def plan_of(model: Model) -> Plan:
     stages = [
         [usual],
         [usual, *others],
-        spread_starts(model),
+        model.variance._spread_starts(),
         shifted_starts(model),
         _negative_starts(model),
         cancelling_starts(model),
@@ -72,9 +65,9 @@ def plan_of(model: Model) -> Plan:
 
 def limits_for_start(model: Model, limits: SearchLimits, point: jax.Array) -> SearchLimits:
     """A start below the soft floor lifts it. `point` is (lanes, all)."""
-    if (k := soft_floor(model)) is None:
+    if (name := soft_floor(model)) is None:
         return limits
-    below = by_name(model, point)["beta1"] < 0
+    below, k = by_name(model, point)[name] < 0, model.free_names.index(name)
     lower = list(limits.lower)
     lower[k] = jnp.where(below, -(model.max_persistence or PERSISTENCE_CAP), lower[k])
     return limits._replace(lower=jnp.stack(lower))
@@ -86,8 +79,8 @@ def start_coordinates(
     """A `row` of the plan for each lane, with the caller's `given` values where not NaN."""
     zero = jnp.zeros_like(scaling.scale)
     planned = rescale(model, by_name(model, row), size_of(model, scaling))
-    if measure_of(model):
-        planned = for_measure(planned, scaling.moments.log_measure)
+    if measure := model.variance._explained:
+        planned = measure.rescale(planned, scaling.moments.log_measure)
     if model.mean.constant:
         gap = 1 - sum(planned[name] for name in ar_names(model.mean))
         planned["mu"] = planned["mu"] + gap * scaling.moments.mean

@@ -15,10 +15,7 @@ from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import Scaling, size_of
 from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import measure_of
-from jaxgarch.models.variance.aparch import APARCH
-from jaxgarch.models.variance.component import Component
-from jaxgarch.models.variance.igarch import EWMA, IGARCH
+from jaxgarch.models.structure import hints_of, measure_of
 
 _SHORT = 300
 # A power on its bound is no sign of trouble in a series this long with no term this large.
@@ -47,26 +44,26 @@ def stages_needed(
     model: Model, standing: Standing, scaling: Scaling, shifted: jax.Array
 ) -> jax.Array:
     """For each stage of the plan, the series that need it."""
-    best, family, log_size = standing.best, model.variance, jnp.log(size_of(model, scaling))
+    best, hints, log_size = standing.best, hints_of(model), jnp.log(size_of(model, scaling))
     counted = (scaling.length - model.hold_back).astype(log_size.dtype)
     gain = counted / 2 * (math.log(2 * math.pi) + 1 + 2 * log_size) - best.value
     excess, lead = best.worst - log_size - _LARGE_TERM, standing.runner_up - best.rough
     at = dict(zip(model.free_names, best.x, strict=True))
 
     broken = (best.status != CONVERGED) | best.walled.any(axis=0)
-    weak = gain < _SMALL_GAIN * (1 + isinstance(family, IGARCH))
+    weak = gain < _SMALL_GAIN * (1 + hints.integrated)
     # With a realized measure, the likelihood is not comparable with the returns' alone.
     weak &= measure_of(model) is None
-    doubtful = broken | best.flat | weak | isinstance(family, EWMA)
+    doubtful = broken | best.flat | weak | hints.always_restart
 
     troubled = broken | ((excess > _EXTREME_SHARE * counted) & (best.flat | (lead < _RIVAL)))
     if model.dist.label != "normal":
         # A heavy-tailed law keeps an outlier's term small.
         least = (-1.0, 2.0) if {"nu", "shape"} & set(model.names) else (6.0, jnp.inf)
         troubled |= excess > jnp.where(best.flat, *least)
-    if isinstance(family, APARCH) or family.state_size > 1:
+    if hints.close_maxima or model.variance.state_size > 1:
         troubled |= (counted <= _SHORT) & (jnp.abs(lead) < _CLOSE_RIVAL)
-    troubled |= weak & isinstance(family, Component)
+    troubled |= weak & hints.weak_maxima
     if "delta" in at:
         calm = (counted >= _LONG) & (best.worst - log_size < _CALM_TERM)
         troubled |= (best.side[model.free_names.index("delta")] != 0) & ~calm
@@ -78,7 +75,7 @@ def stages_needed(
         doubtful | (excess > _LARGE_SHARE * counted) | (counted <= _SHORT),
         troubled,
         shifted,
-        at.get("beta1", counted) <= 0,
+        at.get(hints.soft_floor or "beta1", counted) <= 0,
         doubtful | (sum(gap * gap for gap in gaps) * counted < _CLEAR_DYNAMICS) | (len(gaps) > 1),
     ]
     return jnp.stack(stages) & (scaling.length > 0)

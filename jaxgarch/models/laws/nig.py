@@ -159,7 +159,7 @@ class NIG(Law):
         return form.location + form.scale * ((grown - 1 / grown) / 2 + beyond)
 
 
-def tail_rates(p: Params) -> tuple[Scalar, Scalar]:
+def nig_tail_rates(p: Params) -> tuple[Scalar, Scalar]:
     """The rates at which the left and the right tail fall."""
     rate = p["shape"] ** 0.5 / (1 - p["skew"] ** 2)
     return rate * (1 + p["skew"]), rate * (1 - p["skew"])

@@ -1,36 +1,40 @@
-"""Variance families, one to a file."""
+"""Variance families, one to a file. This list of them loads no JAX, so that `--help` is quick."""
 
+import inspect
 from collections.abc import Callable
-from functools import partial
+from importlib import import_module
+from typing import Any
 
-from jaxgarch.models.variance.aparch import APARCH
-from jaxgarch.models.variance.base import Variance
-from jaxgarch.models.variance.component import Component
-from jaxgarch.models.variance.egarch import EGARCH
-from jaxgarch.models.variance.figarch import FIGARCH
-from jaxgarch.models.variance.garch import GARCH
-from jaxgarch.models.variance.gjr import GJR
-from jaxgarch.models.variance.harch import HARCH
-from jaxgarch.models.variance.igarch import EWMA, IGARCH
-from jaxgarch.models.variance.nagarch import NAGARCH
-from jaxgarch.models.variance.realized import Realized
-
-WITH_ORDERS: dict[str, Callable[..., Variance]] = {
-    "garch": GARCH,
-    "gjr": GJR,
-    "egarch": EGARCH,
-    "aparch": APARCH,
-    "tarch": partial(APARCH, power=1),
-    "igarch": IGARCH,
-    "ewma": EWMA,
-    "nagarch": NAGARCH,
+FAMILIES = {
+    "garch": "garch.GARCH",
+    "gjr": "gjr.GJR",
+    "egarch": "egarch.EGARCH",
+    "aparch": "aparch.APARCH",
+    "tarch": "aparch.TARCH",
+    "igarch": "igarch.IGARCH",
+    "ewma": "igarch.EWMA",
+    "nagarch": "nagarch.NAGARCH",
+    "component": "component.Component",
+    "figarch": "figarch.FIGARCH",
+    "harch": "harch.HARCH",
+    "realized": "realized.Realized",
 }
-"""The families that take `(arch, garch)`."""
+"""Each name that commands and studies take, with the file and the name of what builds it."""
 
-FAMILIES: dict[str, Callable[..., Variance]] = {
-    **WITH_ORDERS,
-    "component": Component,
-    "figarch": FIGARCH,
-    "harch": HARCH,
-    "realized": Realized,
-}
+
+def family_named(name: str) -> Callable[..., Any]:
+    module, member = FAMILIES[name].split(".")
+    return getattr(import_module(f"{__name__}.{module}"), member)
+
+
+def arguments_of(family: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    return dict(inspect.signature(family).parameters)
+
+
+def takes_orders(family: Callable[..., Any]) -> bool:
+    """Whether it can be called as `family(arch, garch)`."""
+    try:
+        inspect.signature(family).bind(1, 1)
+    except TypeError:
+        return False
+    return True

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import zip_longest
 from numbers import Real
 
@@ -20,10 +21,17 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
+from jaxgarch.models.process import (
+    RUGARCH,
+    Hints,
+    Presample,
+    Remarks,
+    Shock,
+)
 from jaxgarch.models.special import log_gamma, power
 from jaxgarch.models.stationary_moment import stationary_moment
-from jaxgarch.models.variance.base import Presample, Shock
 from jaxgarch.models.variance.garch import GARCH, OMEGA
+from jaxgarch.models.variance.lagged import Spread
 
 _GAMMA_RANGE = (-0.9997, 0.9997)
 
@@ -133,3 +141,28 @@ class APARCH(GARCH):
         gammas = {f"gamma{lag}": low + rest[lag - 1] * (high - low) for lag in self.lags}
         delta = {"delta": 0.3 + 3.7 * rest[-1]} if self.power is None else {}
         return {**super().scan_point(unit), **gammas, **delta}
+
+    def _presample_terms(self, p: Params, shock: Shock, rule: str) -> State:
+        # In a power model, rugarch starts from the mean of that power of the shocks.
+        return (self.to_level(p, shock.square),) if rule == RUGARCH else self.averaged(p, shock)
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return super()._solver_hints._replace(
+            curved_persistence=tuple(x.name for x in self.parameters[1:] if self.arch),
+            gammas_need_alphas=True,
+            close_maxima=True,
+        )
+
+    @property
+    def _own_remarks(self) -> Remarks:
+        if self.state_size == 1 or self.power in (1, 2):
+            return Remarks()
+        text = "The long-run variance cannot be shown to be finite, and is given as infinite."
+        return Remarks(infinite_long_run=text)
+
+    def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
+        return {**super()._spread_totals(at), "gamma": 0.98 * math.sin(math.pi / 2 * at.tilt)}
+
+
+TARCH = partial(APARCH, power=1)

@@ -15,7 +15,8 @@ from jaxgarch.models.parameter import (
     Scalar,
     State,
 )
-from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Presample, Shock, Variance
+from jaxgarch.models.process import DATA_RULES, RUGARCH, Hints, Presample, Remarks, Shock
+from jaxgarch.models.variance.base import Variance
 from jaxgarch.models.variance.garch import OMEGA
 
 # alpha1, beta1, rho and phi. GARCH(1,1) lies in this family twice, at alpha = 0 and at phi = 0, and
@@ -107,3 +108,31 @@ class Component(Variance):
         beta = rho * inertia - alpha
         omega = 1e-8 + (1 - rho) * 100 ** (2 * level - 1)
         return {"omega": omega, "alpha1": alpha, "beta1": beta, "rho": rho, "phi": beta * pull**2}
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return Hints(targetable=True, weak_maxima=True, flat_score=True)
+
+    @property
+    def _own_remarks(self) -> Remarks:
+        return Remarks(
+            broken_constraint=", or the variance can turn negative",
+            unmoved="no shock moves the short-run component",
+        )
+
+    def _spread_starts(self) -> list[Params]:
+        constant = {"omega": 1.0, **{item.name: 0.0 for item in self.parameters[1:]}}
+        return [*super()._spread_starts(), constant]
+
+    def _unidentified_stems(self, p: Params, driven: bool) -> tuple[str, ...]:
+        return () if p["alpha1"] else ("beta",)
+
+    def _state_at(self, p: Params, variance: Scalar) -> State:
+        return variance, 0.0
+
+    def _long_run_angle(self, p: Params, added: Scalar, expect: Expectation) -> Scalar:
+        return jnp.arctan2(p["omega"], 1 - p["rho"])
+
+    def _surprises(self, p: Params, shock: Shock, variance: Scalar, expect: Expectation) -> Scalar:
+        echoes = p["phi"] / (1 - p["rho"]) + p["alpha1"] / (1 - p["alpha1"] - p["beta1"])
+        return (shock.square - variance) * (1 + echoes)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgarch.models.laws import tail_rates
+from jaxgarch.models.laws.base import Law
 from jaxgarch.models.parameter import (
     PERSISTENCE_CAP,
     Constraint,
@@ -19,8 +21,14 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Presample, Shock
-from jaxgarch.models.variance.lagged import Lagged, break_stick
+from jaxgarch.models.process import (
+    DATA_RULES,
+    RUGARCH,
+    Hints,
+    Presample,
+    Shock,
+)
+from jaxgarch.models.variance.lagged import Lagged, Spread, break_stick
 
 _NORMAL_SIZE = math.sqrt(2 / math.pi)
 _LONG_RUN_STEPS = 4000
@@ -146,3 +154,25 @@ class EGARCH(Lagged):
             **{f"gamma{lag}": u - 0.5 for lag, u in enumerate(signs, 1)},
             **{f"beta{lag}": beta for lag, beta in enumerate(betas, 1)},
         }
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return super()._solver_hints._replace(
+            stable_lags=numbered("beta", self.garch),
+            may_not_forget=True,
+            soft_floor="beta1" if self.garch == 1 else None,
+            scale_free_persistence=True,
+            kinked_presample=True,
+        )
+
+    def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
+        alpha, gamma = (1.2 * at.level - 0.2) * at.news, 0.6 * at.tilt * at.news
+        return {"omega": 0.0, "alpha": alpha, "gamma": gamma, "beta": at.persistence}
+
+    def _lacks_moment(self, p: Params, law: Law) -> Scalar:
+        """Under exponential tails, a shock's weight must also be less than their rate."""
+        lacking, (left, right) = super()._lacks_moment(p, law), tail_rates(law, p)
+        for lag in self.lags:
+            size, sign = p[f"alpha{lag}"], p[f"gamma{lag}"]
+            lacking = lacking | (size - sign >= left) | (size + sign >= right)
+        return lacking

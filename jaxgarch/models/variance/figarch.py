@@ -18,17 +18,25 @@ from jaxgarch.models.parameter import (
     Params,
     Scalar,
     State,
+    Wall,
 )
-from jaxgarch.models.variance.base import Shock
+from jaxgarch.models.process import (
+    Hints,
+    Remarks,
+    Shock,
+)
 from jaxgarch.models.variance.garch import OMEGA
 from jaxgarch.models.variance.long_memory import LongMemory
+from jaxgarch.notes import Note
+from jaxgarch.wording import option
 
 # phi1, d and beta1. The maxima tend to lie at a moderate d, near IGARCH, and near ARCH(1).
 _STARTS = ((0.2, 0.4, 0.45), (0.02, 0.95, 0.9), (0.1, 0.15, 0.05), (0.4, 0.1, 0.45), (0, 0, 0))
 _WIDE_STARTS = ((0.98, 0.2, 0.96), (0.7, 0.3, 0.8), (0.95, 0.02, 0.85))
 _NO_WEIGHT = 1e-12
-
-ARCH_LIMIT = "2 phi1 + d"
+# The solver begins to feel its wall at this least weight.
+_WEIGHT_REACH = 0.002
+_ARCH_LIMIT = "2 phi1 + d"
 
 
 @dataclass(frozen=True)
@@ -151,7 +159,7 @@ class FIGARCH(LongMemory):
 
     def constraints(self) -> Sequence[Constraint]:
         first = Constraint("d + phi1 - beta1", {"phi1": 1.0, "d": 1.0, "beta1": -1.0}, lower=0.0)
-        later = Constraint(ARCH_LIMIT, {"phi1": 2.0, "d": 1.0}, upper=1.0)
+        later = Constraint(_ARCH_LIMIT, {"phi1": 2.0, "d": 1.0}, upper=1.0)
         return (later, first) if self.limits == "arch" else (first,)
 
     def starts(self) -> Sequence[Params]:
@@ -171,3 +179,41 @@ class FIGARCH(LongMemory):
         ceiling = 2 * (1 - point["beta1"])
         growth = (ceiling / point["omega"]) ** (2 * level - 1)
         return {**point, "omega": 1e-8 + point["omega"] * level * growth}
+
+    def _weight_slacks(self, p: Params) -> list[Scalar]:
+        return [self.weight_margin(p) / _WEIGHT_REACH]
+
+    @property
+    def _solver_hints(self) -> Hints:
+        wall = Wall("the least weight", ("phi1", "d", "beta1"), self._weight_slacks, 1)
+        return super()._solver_hints._replace(
+            walls=(wall,) if self.limits == "weights" else (),
+            constraints_limit_search_only=True,
+            flat_score=True,
+        )
+
+    def _broken_rules(self, p: Params) -> list[tuple[str, np.ndarray]]:
+        rule = "a squared shock has a negative weight, so the variance can turn negative"
+        return [(rule, self.has_negative_weight(p))]
+
+    @property
+    def _own_remarks(self) -> Remarks:
+        at_limit = (
+            f"{_ARCH_LIMIT} is at its limit of 1, so phi1 and d have no standard errors. A "
+            f"positive variance needs less, and {option('limits', 'weights')} may find a higher "
+            "maximum."
+        )
+        at_rest = " Long memory outlasts a burn-in, so the series must also have begun at rest."
+        return Remarks(at_bound={_ARCH_LIMIT: at_limit}, simulated_null=at_rest)
+
+    def _length_notes(self, length: int) -> list[Note]:
+        texts = [
+            "FIGARCH's shocks fade by a power law, which d describes. Its persistence, half-life "
+            f"and long-run variance depend on the cut at {self.truncation:,} lags."
+        ]
+        if length < self.truncation:
+            texts.append(
+                f"The series has {length:,} returns, fewer than the {self.truncation:,} lags, so "
+                f"the presample stands in for the rest. A lower {option('truncation')} avoids that."
+            )
+        return [Note("truncation", text) for text in texts]

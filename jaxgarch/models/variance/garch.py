@@ -16,7 +16,7 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.variance.base import Shock
+from jaxgarch.models.process import Hints, Shock
 from jaxgarch.models.variance.lagged import Lagged, break_stick
 
 OMEGA = Parameter("omega", 0.04, lower=0, strict=True, units=2)
@@ -85,3 +85,8 @@ class GARCH(Lagged):
             **{f"alpha{lag}": room * share for lag, share in enumerate(shares, 1)},
             **{f"beta{lag}": beta for lag, beta in enumerate(betas, 1)},
         }
+
+    @property
+    def _solver_hints(self) -> Hints:
+        # A subclass may have changed the long run, so each must say for itself.
+        return super()._solver_hints._replace(targetable=type(self) is GARCH)

@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxgarch.models.parameter import Constraint, Expectation, Parameter, Params, Scalar, numbered
-from jaxgarch.models.variance.base import Shock
+from jaxgarch.models.process import (
+    Hints,
+    Shock,
+)
 from jaxgarch.models.variance.garch import GARCH, OMEGA
+from jaxgarch.models.variance.lagged import Spread
 
 
 @dataclass(frozen=True)
@@ -49,3 +53,11 @@ class GJR(GARCH):
             point[f"alpha{lag}"] = both * (1 - downside)
             point[f"gamma{lag}"] = both * downside - point[f"alpha{lag}"]
         return point
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return super()._solver_hints._replace(targetable=True)
+
+    def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
+        alpha = (point := super()._spread_totals(at))["alpha"]
+        return {**point, "alpha": alpha * (1 - at.tilt), "gamma": 2 * alpha * at.tilt}

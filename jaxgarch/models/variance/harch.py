@@ -18,7 +18,11 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.variance.base import Shock
+from jaxgarch.models.process import (
+    Hints,
+    Shock,
+    scanned_starts,
+)
 from jaxgarch.models.variance.garch import OMEGA
 from jaxgarch.models.variance.lagged import break_stick
 from jaxgarch.models.variance.long_memory import LongMemory
@@ -103,3 +107,10 @@ class HARCH(LongMemory):
     def scan_point(self, unit: Sequence[Scalar]) -> Params:
         shares = break_stick(unit)
         return {"omega": 1 - sum(shares), **dict(zip(self._alphas, shares, strict=True))}
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return super()._solver_hints._replace(targetable=True, longest_window=self.reach)
+
+    def _spread_starts(self) -> list[Params]:
+        return scanned_starts(self)

@@ -6,9 +6,14 @@ from typing import ClassVar
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar, numbered
-from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Variance
+from jaxgarch.models.process import (
+    DATA_RULES,
+    RUGARCH,
+    Hints,
+)
+from jaxgarch.models.variance.base import Variance
 from jaxgarch.models.variance.garch import GARCH, OMEGA
-from jaxgarch.models.variance.lagged import break_stick
+from jaxgarch.models.variance.lagged import Spread, break_stick
 from jaxgarch.wording import either, option
 
 
@@ -63,6 +68,14 @@ class IGARCH(GARCH):
         point = dict(zip(self._coefficients, break_stick(unit[-count:]), strict=True))
         return {**point, "omega": 1e-8 + unit[0] ** 2}
 
+    @property
+    def _solver_hints(self) -> Hints:
+        return super()._solver_hints._replace(integrated=True)
+
+    def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
+        alpha = min(1.2 * at.news, 1.0)
+        return {**super()._spread_totals(at), "alpha": alpha, "beta": 1 - alpha}
+
 
 @dataclass(frozen=True)
 class EWMA(IGARCH):
@@ -91,3 +104,7 @@ class EWMA(IGARCH):
                 "Use --family igarch.",
             )
         )
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return super()._solver_hints._replace(always_restart=True)

@@ -6,14 +6,19 @@ The level is the variance, its log or a power of it. Entry k of the state holds 
 level[t + k] that is already known, so the state has max(arch, garch) entries.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from itertools import zip_longest
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgarch.limits import MAX_ORDER, check_count
+from jaxgarch.models.laws.base import Law
 from jaxgarch.models.parameter import (
     PERSISTENCE_CAP,
     Expectation,
@@ -23,10 +28,28 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.variance.base import INIT_RULES, RUGARCH, Presample, Shock, Variance
+from jaxgarch.models.process import (
+    INIT_RULES,
+    RUGARCH,
+    SPREAD_STARTS,
+    Hints,
+    Presample,
+    Shock,
+)
+from jaxgarch.models.variance.base import Variance
 
 # (sum of alphas, sum of betas). The last is a constant variance, so that no fit is worse than it.
 _START_TOTALS = ((0.09, 0.87), (0.0, 0.999), (0.3, 0.0), (0.7, 0.1), (0.0, 0.0))
+
+
+class Spread(NamedTuple):
+    """Where a far start lies. `tilt`, its asymmetry, runs from -1 to 1, and the rest from 0."""
+
+    persistence: float
+    news: float
+    tilt: float
+    level: float
+    power: float
 
 
 @dataclass(frozen=True)
@@ -149,6 +172,77 @@ class Lagged(Variance):
         point.update(dict.fromkeys(numbered("alpha", self.arch), alpha / max(self.arch, 1)))
         point.update(dict.fromkeys(numbered("beta", self.garch), beta / max(self.garch, 1)))
         return {**point, "omega": 1 - alpha - beta}
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return Hints(
+            ignores_shocks=bool(self.garch and not self.arch),
+            decay_lags=self.state_size,
+            scale_free_persistence=not self.arch,
+        )
+
+    def _spread_starts(self) -> list[Params]:
+        names = [item.name for item in self.parameters]
+        extra = ("gamma1" in names) + (self.state_size > 1) + 3 * ("delta" in names)
+        count = SPREAD_STARTS * (1 + extra) if self.arch + self.garch else 0
+        # Steps of the primes' square roots fill the unit cube evenly.
+        cube = (np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) + 0.5) % 1
+        found: list[Params] = []
+        for u in cube:
+            point = self._spread_totals(Spread(1 - u[0] ** 2.5, u[1], 2 * u[2] - 1, u[3], u[6]))
+            for stem, order, choice in (
+                ("alpha", self.arch, u[4]),
+                ("gamma", self.arch, u[4]),
+                ("beta", self.garch, u[5]),
+            ):
+                point |= _over_lags(stem, order, point.pop(stem), choice) if stem in point else {}
+            found.append({**point, "mu": 0.3 * (u[7] - 0.5)})
+        return found
+
+    def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
+        """One of the `_spread_starts`, with "alpha", "gamma" and "beta" for sums over the lags."""
+        return {
+            "omega": (1 - at.persistence) * math.exp(0.5 - 2.5 * at.level),
+            "alpha": at.persistence * at.news**2,
+            "beta": at.persistence * (1 - at.news**2),
+            "delta": 0.3 + 3.7 * at.power**2,
+        }
+
+    def _slow_start(self) -> Params | None:
+        return self.start_at(0.1, 0.895)
+
+    def _constant_variances(self) -> list[Params]:
+        betas = (0.0, 0.3, 0.6, 0.8, 0.9, 0.95, 0.99)
+        return [self.start_at(0.0, beta if self.garch else 0.0) for beta in betas]
+
+    def _decay_weights(self, p: Params, expect: Expectation) -> jax.Array:
+        loadings = [self.loading(p, lag, expect) for lag in self.lags]
+        return jnp.array([a + b for a, b in zip_longest(loadings, self.betas(p), fillvalue=0.0)])
+
+    def _state_at(self, p: Params, variance: Scalar) -> State:
+        return self.to_level(p, variance), *super()._state_at(p, variance)[1:]
+
+    def _expected_state(self, p: Params, state: State, square: Scalar, law: Law) -> State:
+        level = self.to_level(p, square)
+        return self.shift(p, state, [self.loading(p, lag, None) * level for lag in self.lags])
+
+    def _long_run_angle(self, p: Params, added: Scalar, expect: Expectation) -> Scalar:
+        # The angle stays smooth where the long-run level passes through infinity.
+        return jnp.arctan2(self.intercept(p) + added, 1 - self.persistence(p, expect))
+
+    def _surprises(self, p: Params, shock: Shock, variance: Scalar, expect: Expectation) -> Scalar:
+        news = (
+            self.news(p, lag, shock, variance) - self.loading(p, lag, expect) * variance
+            for lag in self.lags
+        )
+        return shock.square - variance + sum(news) / (1 - self.persistence(p, expect))
+
+
+def _over_lags(stem: str, order: int, total: float, choice: float) -> dict[str, float]:
+    """`total` on one lag, or spread over all."""
+    chosen = int(choice * (order + 1))
+    shares = [1 / order if chosen == order else float(k == chosen) for k in range(order)]
+    return {name: total * x for name, x in zip(numbered(stem, order), shares, strict=True)}
 
 
 def break_stick(units: Sequence[Scalar]) -> list[Scalar]:

@@ -8,16 +8,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxgarch.models.parameter import Expectation, Params, Scalar, State
-from jaxgarch.models.variance.base import DATA_RULES, Presample, Variance
+from jaxgarch.models.process import (
+    DATA_RULES,
+    Hints,
+    Presample,
+)
+from jaxgarch.models.variance.base import Variance
 
 
 @dataclass(frozen=True)
 class LongMemory(Variance):
     """variance[t] = floor + sum_k weight_k shock[t - k]^2, at a cost that does not grow with k.
 
-    The state ends with one entry for each of `delays`: the squared shock that many periods before
-    the one that `step` is given. The kernels keep that history and fill these entries in. `step`
-    returns guesses for them, which serve where there is no history.
+    The state ends with the squared shocks that lie `delays` before the one that `step` is given.
     """
 
     init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "unconditional", "zero", "truncated")
@@ -65,3 +68,23 @@ class LongMemory(Variance):
     def long_run_variance(self, p: Params, expect: Expectation) -> Scalar:
         gap = 1 - self.persistence(p, expect)
         return jnp.where(gap > 1e-12, jnp.divide(self.floor(p), gap), jnp.inf)
+
+    @property
+    def _square_delays(self) -> tuple[int, ...]:
+        return self.delays
+
+    def _with_derived(self, p: Params) -> Params:
+        return self.prepared(p)
+
+    @property
+    def _solver_hints(self) -> Hints:
+        return Hints(linear_in_squares=True, decay_lags=self.reach)
+
+    def _decay_weights(self, p: Params, expect: Expectation) -> jax.Array:
+        return self.weights(p)
+
+    def _state_at(self, p: Params, variance: Scalar) -> State:
+        return variance, *super()._state_at(p, variance)[1:]
+
+    def _long_run_angle(self, p: Params, added: Scalar, expect: Expectation) -> Scalar:
+        return jnp.arctan2(self.floor(p), 1 - self.persistence(p, expect))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 
@@ -14,8 +15,13 @@ from jaxgarch.models.parameter import (
     Scalar,
     numbered,
 )
-from jaxgarch.models.variance.base import Shock
+from jaxgarch.models.process import (
+    Hints,
+    Reparametrisation,
+    Shock,
+)
 from jaxgarch.models.variance.garch import GARCH, OMEGA
+from jaxgarch.models.variance.lagged import Spread
 
 _MOST_SHIFT = 10.0
 
@@ -80,9 +86,39 @@ class NAGARCH(GARCH):
             point[f"alpha{lag}"] = point[f"alpha{lag}"] / (1 + shift**2)
         return point
 
+    @property
+    def _solver_hints(self) -> Hints:
+        return super()._solver_hints._replace(
+            curved_persistence=tuple(x.name for x in self.parameters[1:] if self.arch),
+            walled_persistence=bool(self.arch),
+            gammas_need_alphas=True,
+            targetable=True,
+        )
+
+    def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
+        point, shift = super()._spread_totals(at), 4 * at.tilt * abs(at.tilt)
+        loading = self.loading({"alpha1": 1.0, "gamma1": shift}, 1, None)
+        return {**point, "alpha": point["alpha"] / loading, "gamma": shift}
+
+    def _reparametrised(self, limited: Sequence[str]) -> Reparametrisation | None:
+        """The solver follows a linear cap in a step or two, and a wall only by many barriers.
+
+        These coordinates also straighten the ridge on which alpha falls as the shift grows. They
+        would lose a subclass's changes, and the caller's limits on an alpha.
+        """
+        if type(self) is not NAGARCH or any(name.startswith("alpha") for name in limited):
+            return None
+        ways = (partial(self._with_alphas_scaled, power) for power in (1, -1))
+        return Reparametrisation(_ByLoadings(self.arch, self.garch), *ways)
+
+    def _with_alphas_scaled(self, power: int, p: Params) -> Params:
+        """Each alpha times (1 + gamma^2)^power. A start that leaves gamma open counts it as 0."""
+        factors = {k: (1 + jnp.nan_to_num(p[f"gamma{k}"]) ** 2) ** power for k in self.lags}
+        return {**p, **{f"alpha{k}": p[f"alpha{k}"] * factor for k, factor in factors.items()}}
+
 
 @dataclass(frozen=True)
-class ByLoadings(NAGARCH):
+class _ByLoadings(NAGARCH):
     """The solver's form of the same processes. Its alpha is NAGARCH's alpha (1 + gamma^2)."""
 
     def news(self, p: Params, lag: int, shock: Shock, level: Scalar) -> Scalar:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgarch.errors import InputError
+from jaxgarch.models.laws.base import Law
 from jaxgarch.models.parameter import (
     PERSISTENCE_CAP,
     Constraint,
@@ -19,7 +20,16 @@ from jaxgarch.models.parameter import (
     Scalar,
     State,
 )
-from jaxgarch.models.variance.base import DATA_RULES, RUGARCH, Presample, Shock, Variance
+from jaxgarch.models.process import (
+    DATA_RULES,
+    RUGARCH,
+    Hints,
+    Measure,
+    Observation,
+    Presample,
+    Shock,
+)
+from jaxgarch.models.variance.base import Variance
 from jaxgarch.wording import either
 
 _LONG_RUN_STEPS = 2000
@@ -76,7 +86,7 @@ class Realized(Variance):
         return jnp.exp(state[0])
 
     def step(self, p: Params, state: State, shock: Shock) -> State:
-        """The kernels put the log of this period's measure in the state's second entry."""
+        """The state's second entry holds the log of this period's measure."""
         return p["omega"] + p["alpha1"] * state[1] + p["beta1"] * state[0], state[1]
 
     def start(self, p: Params, presample: Presample) -> State:
@@ -138,13 +148,52 @@ class Realized(Variance):
         return 2
 
     def scan_point(self, unit: Sequence[Scalar]) -> Params:
-        """For a measure whose log has a mean of zero, as `for_measure` expects."""
+        """For a measure whose log has a mean of zero."""
         beta = PERSISTENCE_CAP * unit[1]
         return {"omega": 0 * beta, "alpha1": 2 * unit[0] * (1 - beta), "beta1": beta}
 
+    @property
+    def _explained(self) -> Measure | None:
+        return _MeasurementEquation(self.measure)
 
-MEASUREMENT = ("xi", "phi", "tau1", "tau2", "sigma_u")
-"""The parameters of the measure's own equation, which the filter does not read."""
+    def _update_state(self, p: Params, state: State, seen: Observation, law: Law) -> State:
+        return self.step(p, (state[0], jnp.log(seen.measure)), seen.shock)
+
+    @property
+    def _solver_hints(self) -> Hints:
+        names = ("alpha1", "beta1", "phi")
+        return Hints(curved_persistence=names, walled_persistence=True, watched=("beta1",))
+
+    def _lacks_moment(self, p: Params, law: Law) -> Scalar:
+        """The variance holds exp(c z^2), whose mean needs tails that fall as the normal's do."""
+        weight = p["alpha1"] * p["tau2"]
+        heavy = p["nu"] <= 2 if law.label in ("ged", "sged") else law.label != "normal"
+        return ((weight > 0) & heavy) | ((weight >= 0.5) & (law.label == "normal"))
+
+
+@dataclass
+class _MeasurementEquation:
+    column: str
+    names: ClassVar[tuple[str, ...]] = ("xi", "phi", "tau1", "tau2", "sigma_u")
+
+    def log_density(self, p: Params, shock: Scalar, variance: Scalar, value: Scalar) -> Scalar:
+        """That of the measure's log."""
+        u = self.noise(p, shock, variance, value)
+        return -0.5 * u * u - jnp.log(p["sigma_u"] * math.sqrt(2 * math.pi))
+
+    def value(self, p: Params, variance: Scalar, innovation: Scalar, noise: Scalar) -> Scalar:
+        return jnp.exp(_expected_log_measure(p, variance, innovation) + p["sigma_u"] * noise)
+
+    def noise(self, p: Params, shock: Scalar, variance: Scalar, value: Scalar) -> Scalar:
+        expected = _expected_log_measure(p, variance, shock * lax.rsqrt(variance))
+        return (jnp.log(value) - expected) * (1 / p["sigma_u"])
+
+    def rescale(self, p: Params, log_factor: Scalar) -> dict[str, Scalar]:
+        return {**p, "omega": p["omega"] - p["alpha1"] * log_factor, "xi": p["xi"] + log_factor}
+
+
+def _expected_log_measure(p: Params, variance: Scalar, z: Scalar) -> Scalar:
+    return p["xi"] + p["phi"] * jnp.log(variance) + _leverage(p, z)
 
 
 def _drift(p: Params) -> Scalar:
@@ -164,24 +213,3 @@ def _log_moments(p: Params, rate: Scalar, steps: int, expect: Expectation) -> ja
         return jnp.log1p(own) + (weight * p["sigma_u"]) ** 2 / 2
 
     return jax.vmap(log_moment)(jnp.append(p["alpha1"], jnp.full(steps - 1, rate)).cumprod())
-
-
-def log_measure(p: Params, log_variance: Scalar, z: Scalar, u: Scalar) -> Scalar:
-    return p["xi"] + p["phi"] * log_variance + _leverage(p, z) + p["sigma_u"] * u
-
-
-def measure_noise(p: Params, shock: Scalar, variance: Scalar, measure: Scalar) -> Scalar:
-    """The u that gave this measure."""
-    expected = log_measure(p, jnp.log(variance), shock * lax.rsqrt(variance), 0.0)
-    return (jnp.log(measure) - expected) * (1 / p["sigma_u"])
-
-
-def measure_log_term(p: Params, shock: Scalar, variance: Scalar, measure: Scalar) -> Scalar:
-    """The log-density of the measure's log, given its period's shock and variance."""
-    u = measure_noise(p, shock, variance, measure)
-    return -0.5 * u * u - jnp.log(p["sigma_u"] * math.sqrt(2 * math.pi))
-
-
-def for_measure(p: Params, mean_log: Scalar) -> dict[str, Scalar]:
-    """The same process with its measure multiplied by exp(`mean_log`)."""
-    return {**p, "omega": p["omega"] - p["alpha1"] * mean_log, "xi": p["xi"] + mean_log}
