@@ -14,10 +14,10 @@ import jaxgarch as jg
 from benchmarks.common import CORES, REFERENCE_DATA, Run, fastest, hardware, peak_megabytes, timed
 from benchmarks.panels import dcc_panel
 from jaxgarch.engine.context import running
-from jaxgarch.multivariate import estimation
-from jaxgarch.multivariate.likelihoods import Residuals
-from jaxgarch.multivariate.result import workings_of
-from jaxgarch.multivariate.space import Space
+from jaxgarch.multivariate.estimation import second_stage
+from jaxgarch.multivariate.estimation.likelihoods import Residuals
+from jaxgarch.multivariate.estimation.search import BoxCoordinates
+from jaxgarch.multivariate.result import filter_of
 
 A, B = 0.02, 0.96
 
@@ -103,13 +103,13 @@ def speed(run):
 
 def _search_of(fit):
     """The second stage from its targets on: laying out the pairs, and every pass over them."""
-    work = workings_of(fit)
+    work = filter_of(fit)
     panels = Residuals(work.residuals[None], np.array([fit.nobs]), work.dynamics.targets)
-    space = Space(work.recipe, np.ones(1))
+    space = BoxCoordinates(work.spec, np.ones(1))
 
     def search():
         with running(), np.errstate(all="ignore"):
-            found = estimation.summits(work.recipe, panels, space, np.zeros(1, int))
+            found = second_stage.local_maxima(work.spec, panels, space, np.zeros(1, int))
         np.testing.assert_allclose(space.points([0], found.x)[0, :2], fit.params)
 
     return search

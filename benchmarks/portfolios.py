@@ -8,10 +8,9 @@ import jaxgarch as jg
 from benchmarks.common import REFERENCE_DATA, Run, in_processes
 from benchmarks.panels import dcc_panel, factor_correlation
 from jaxgarch.engine.context import running
-from jaxgarch.multivariate.bootstrap import estimates_of
-from jaxgarch.multivariate.intervals import interval_table
-from jaxgarch.multivariate.next_period import Question, next_period
-from jaxgarch.multivariate.result import workings_of
+from jaxgarch.inference.bootstrap.of_panel import replicates_of
+from jaxgarch.risk.portfolio import PortfolioPredictive
+from jaxgarch.risk.tails import RiskQuery
 
 LEVEL, TAIL, REPLICATES, NU = 0.9, 0.01, 99, 6
 # The intervals' form was chosen on the seeds below this one.
@@ -49,11 +48,10 @@ def true_risk(covariance):
 
 def _intervals_from(refits, fit, historical):
     """The table of `jg.intervals`, without making its refits again."""
-    question = Question(np.full(len(fit.assets), 1 / len(fit.assets)), TAIL, historical, None)
-    known, seed = estimates_of(refits, fit)
+    query = RiskQuery("historical" if historical else "analytic", tail=TAIL)
+    known, seed = replicates_of(refits, fit)
     with running({"threads": 1}):
-        answer = next_period(workings_of(fit), question)
-        return interval_table(fit, question, answer, LEVEL, seed, known)[0]
+        return PortfolioPredictive(fit, None).losses(query).intervals(LEVEL, seed, known)[0]
 
 
 def _interval_trial(assets, days, truth, options, seed):

@@ -1,5 +1,6 @@
 # The public names. `__init__.py` reads this file, and imports each on first use.
 from . import core as core
+from .diagnostics.constant_correlation import constant_correlation_test as constant_correlation_test
 from .diagnostics.diagnose import diagnose as diagnose
 from .diagnostics.family_check import check_family as check_family
 from .diagnostics.homoskedasticity import homoskedasticity_test as homoskedasticity_test
@@ -15,6 +16,7 @@ from .fitting.fit_result import Fit as Fit
 from .fitting.profile import profile_likelihood as profile_likelihood
 from .fitting.select import select as select
 from .inference.aimed.result import Intervals as Intervals
+from .inference.bootstrap.of_fit import bootstrap as bootstrap
 from .inference.bootstrap.of_statistic import bootstrap_statistic as bootstrap_statistic
 from .inference.bootstrap.result import Bootstrap as Bootstrap
 from .inference.lr.point_test import lr_test as lr_test
@@ -23,6 +25,7 @@ from .inference.regions.ellipsoid import ellipsoid as ellipsoid
 from .inference.regions.region import Region as Region
 from .inference.scope.region import scope as scope
 from .inference.sps import sps as sps
+from .interval_table.build import intervals as intervals
 from .io.panel import read_panel as read_panel
 from .io.returns import example_returns as example_returns
 from .io.returns import read_returns as read_returns
@@ -45,21 +48,18 @@ from .models.variance.igarch import EWMA as EWMA
 from .models.variance.igarch import IGARCH as IGARCH
 from .models.variance.nagarch import NAGARCH as NAGARCH
 from .models.variance.realized import Realized as Realized
-from .multivariate.calls import bootstrap as bootstrap
-from .multivariate.calls import forecast as forecast
-from .multivariate.calls import intervals as intervals
-from .multivariate.calls import rolling as rolling
-from .multivariate.calls import simulate as simulate
-from .multivariate.calls import value_at_risk as value_at_risk
-from .multivariate.constancy import constant_correlation_test as constant_correlation_test
 from .multivariate.example import example_panel as example_panel
 from .multivariate.fit import fit_dcc as fit_dcc
 from .multivariate.result import DCCFit as DCCFit
 from .risk.backtest import backtest as backtest
 from .risk.compare import compare as compare
 from .risk.comparison import Comparison as Comparison
+from .risk.forecast import forecast as forecast
+from .risk.rolling import rolling as rolling
 from .risk.scenarios import Scenarios as Scenarios
+from .risk.scenarios import simulate as simulate
 from .risk.scenarios import simulate_ahead as simulate_ahead
+from .risk.value_at_risk import value_at_risk as value_at_risk
 from .storage.files import load as load
 from .storage.files import save as save
 from .studies.study import study as study

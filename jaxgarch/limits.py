@@ -116,3 +116,9 @@ def check_permuted_values(m: int, length: int) -> None:
     request = f"{option('m')} times the length is {m * length:,}"
     remedy = f"Lower {option('m')}." if offered("m") else "Use a shorter series."
     check_limit(request, m * length, MAX_PERMUTED_VALUES, remedy)
+
+
+def refuse_options(reason: str, **given: bool) -> None:
+    """Each keyword says whether the caller set that option, which does not apply."""
+    for name in (name for name, is_set in given.items() if is_set):
+        raise InputError(f"{option(name)} {reason}")

@@ -49,3 +49,9 @@ def option(name: str, value: object = None) -> str:
 def keyword(name: str) -> str:
     """An option whose value the caller is asked to supply."""
     return (_flags.get() or {}).get(name, f"{name}=")
+
+
+ONE_SERIES_ONLY = (
+    "is for one series only, so leave it out. Each asset's own fit is fit.margins[name]."
+)
+PORTFOLIO_ONLY = "is for a portfolio only, so leave it out, or pass the result of jg.fit_dcc."

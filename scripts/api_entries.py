@@ -2,7 +2,7 @@
 
 import re
 
-from griffe import Alias, Extension
+from griffe import Extension
 
 from jaxgarch import defaults
 
@@ -27,14 +27,3 @@ class PlainDefaults(Extension):
         for parameter in func.parameters:
             if (name := str(parameter.default)).startswith("DEFAULT_"):
                 parameter.default = repr(getattr(defaults, name))
-
-
-class CallsOfOneSeries(Extension):
-    """A call that also takes a `DCCFit` is shown as the function that it wraps."""
-
-    def on_package(self, *, pkg, **_):
-        calls = pkg["multivariate.calls"]
-        for name, member in list(pkg.members.items()):
-            if member.is_alias and member.target_path == f"{calls.path}.{name}":
-                wrapped = calls.imports[str(calls[name].value.arguments[0])]
-                pkg.set_member(name, Alias(name, wrapped))

@@ -33,7 +33,7 @@ def _each_note_once(text: str) -> str:
 
 def _panel(run: Session, model: "jg.Model") -> "pd.DataFrame":
     from jaxgarch.models.structure import measure_of
-    from jaxgarch.multivariate.naming import asset_places
+    from jaxgarch.multivariate.data.labels import asset_places
 
     options = run.options
     if measure_of(model):
@@ -60,7 +60,7 @@ def _holdings(
     """The assets that stay, and their weights with the `attrs` of `read_weights`."""
     from jaxgarch.io.weights import read_weights
     from jaxgarch.models.structure import regressors_of
-    from jaxgarch.multivariate.naming import asset_places, checked_weights
+    from jaxgarch.multivariate.data.labels import asset_places, checked_weights
 
     options, held = run.options, None
     columns, excluded = (
@@ -199,7 +199,7 @@ def portfolio(**options: Any) -> None:
     with session(options) as run:
         from jaxgarch.inference.bootstrap.intervals import check_enough
         from jaxgarch.io.source import source_name
-        from jaxgarch.multivariate.naming import asset_places
+        from jaxgarch.multivariate.data.labels import asset_places
         from jaxgarch.report.cadence import cadence_of
         from jaxgarch.report.portfolio import Request, examine
         from jaxgarch.report.portfolio_page import portfolio_worries, render_portfolio

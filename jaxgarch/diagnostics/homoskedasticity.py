@@ -14,6 +14,7 @@ from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import shuffled, tie_breaks
 from jaxgarch.engine.launch import slots
+from jaxgarch.fitting.fit_result import Fit, returns_and_model
 from jaxgarch.limits import check_permutations, check_permuted_values, check_seed
 from jaxgarch.models.model import Model
 from jaxgarch.results.result import Result
@@ -68,14 +69,14 @@ def _clustering(marks: np.ndarray, seed: int, numbers: range) -> Outputs:
 
 
 def homoskedasticity_test(
-    returns: ArrayLike, *, m: int = 1000, seed: int = 0, **run: Unpack[RunOptions]
+    returns: ArrayLike | Fit, *, m: int = 1000, seed: int = 0, **run: Unpack[RunOptions]
 ) -> PermutationTest:
     """Test for volatility clustering by comparing the series with m - 1 shuffles of itself.
 
     The statistic correlates each bounded squared return with averages of the earlier ones. It
     needs no model, mean, presample or moment.
     """
-    values = prepare(returns, Model(), fewest=3).values
+    values = prepare(*returns_and_model(returns, Model(), None), fewest=3).values
     m = check_permutations(m)
     check_permuted_values(m, len(values))
     squares = (values - np.median(values)) ** 2

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.models.laws import GED
 from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
@@ -106,3 +108,10 @@ def cancelling_root_notes(fitted: Evaluation) -> list[Note]:
             f"Lower both {option('ar')} and {option('ma')}.",
         )
     ]
+
+
+def unsound_fits(model: Model, fits: Estimates, batch: SeriesBatch) -> np.ndarray:
+    """Which of a batch's fits lie at the edge of invertibility, or rest on ties."""
+    rows = zip(batch.inputs.returns, batch.length, strict=True)
+    tied = np.array([tied_share(model, values[:n]) for values, n in rows]) > 0
+    return reached_limits(model, fits.side, fits.walled).get(INVERTIBILITY, False) | tied

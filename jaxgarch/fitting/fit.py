@@ -11,7 +11,7 @@ from jaxgarch.engine.batches import batch_widths, fit_batch
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import launch
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_result import Fit, evaluation_of
+from jaxgarch.fitting.fit_result import Fit, evaluation_of, returns_and_model
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
@@ -21,7 +21,7 @@ from jaxgarch.notes import Note
 from jaxgarch.series.arrays import place
 from jaxgarch.series.points import PointsLike, as_params, as_start
 from jaxgarch.series.regressors import Regressors
-from jaxgarch.series.sample import Sample, check_model, prepare
+from jaxgarch.series.sample import Sample, prepare
 
 if TYPE_CHECKING:
     import optax
@@ -71,7 +71,7 @@ def warn_if_failed(result: Fit) -> None:
 
 
 def fit(
-    returns: ArrayLike,
+    returns: ArrayLike | Fit,
     model: Model | None = None,
     *,
     regressors: Regressors | None = None,
@@ -82,13 +82,14 @@ def fit(
     """Fit a model by maximum likelihood. A fit that does not converge warns and says so.
 
     Args:
-        returns: A list, array or Series, oldest first.
+        returns: A list, array or Series, oldest first. Wherever returns and a model go, a `Fit`
+            gives its returns, and by default its model and regressors.
         model: By default GARCH(1,1) with a constant mean and normal innovations.
         regressors: The columns that the model names, as a DataFrame, mapping or array.
         start: Start values by name, for any of the parameters. They are tried first.
         optimizer: "newton", "lbfgs", or any optax optimiser.
     """
-    model = check_model(model)
+    returns, model, regressors = returns_and_model(returns, model, regressors)
     if optimizer not in ("newton", "lbfgs") and not hasattr(optimizer, "update"):
         raise InputError(
             f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {optimizer!r}."
@@ -104,14 +105,14 @@ def fit(
 
 
 def evaluate(
-    returns: ArrayLike,
+    returns: ArrayLike | Fit,
     model: Model | None,
     params: PointsLike,
     *,
     regressors: Regressors | None = None,
 ) -> Fit:
     """A `Fit` at the given parameters, with no optimisation."""
-    model = check_model(model)
+    returns, model, regressors = returns_and_model(returns, model, regressors)
     sample = prepare(returns, model, regressors, fewest=model.hold_back + 1)
     point = pd.Series(as_params(model, params), model.names, name="params")
     result = Fit(model, point, np.nan, "evaluated", (), sample)

@@ -12,7 +12,7 @@ from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.fitting.fit_many_result import Fits, data_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import NOT_FINITE, STATUS_NAMES
@@ -22,6 +22,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
 from jaxgarch.models.walls import wall_parameters
 from jaxgarch.notes import Note
+from jaxgarch.results.result import Result
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.halts import warn_of_halts
 from jaxgarch.series.ordering import check_order, periods_of
@@ -46,8 +47,24 @@ def _fit_rows(
     return fit_batch(model, series_batch(model, *items), start)._asdict()
 
 
+def panel_and_model(
+    panel: Panel | Fits, model: Model | None, regressors: Regressors | None
+) -> tuple[Panel, Model, Regressors | None]:
+    """`returns_and_model`, for a panel."""
+    if isinstance(panel, Fits):
+        (values, index, columns), model = data_of(panel), panel.model if model is None else model
+        if regressors is None and observed_columns(check_model(model)):
+            regressors = columns
+        panel = pd.DataFrame(values, index, panel.params.index)
+    if isinstance(panel, Result):
+        raise InputError(
+            f"Expected a panel or its Fits, not {type(panel).__name__}. Pass a DCCFit's margins."
+        )
+    return panel, check_model(model), regressors
+
+
 def fit_many(
-    panel: Panel,
+    panel: Panel | Fits,
     model: Model | None = None,
     *,
     regressors: Regressors | None = None,
@@ -59,13 +76,14 @@ def fit_many(
 
     Args:
         panel: Rows are time and columns are series. Shorter series are padded with NaN at the ends.
+            Earlier `Fits` give their panel, and by default their model and regressors.
         model: As in `fit`.
         regressors: As in `fit`; all series share them. A realized measure may instead be a panel
             of its own, as in `{"rv": measures}`.
         start: As in `fit`; all series share them.
         skip_missing: Close up NaNs inside a series, as when markets have different holidays.
     """
-    model = check_model(model)
+    panel, model, regressors = panel_and_model(panel, model, regressors)
     if shape := getattr(panel, "shape", ()):
         check_limit(f"The panel has {shape[0]:,} rows", shape[0], MAX_LENGTH)
     panel, unread = numeric_panel(panel)

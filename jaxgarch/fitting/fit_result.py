@@ -18,6 +18,7 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.summary import coefficient_table, fit_notes, short_lines, summary_lines
 from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import observed_columns
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import Text
@@ -25,7 +26,7 @@ from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.halts import warn_of_halts
 from jaxgarch.series.ordering import check_follows, periods_of, times_of
 from jaxgarch.series.regressors import Regressors, regressor_columns
-from jaxgarch.series.sample import Sample
+from jaxgarch.series.sample import Sample, check_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -253,8 +254,25 @@ def check_fit(fit: object) -> Fit:
     return fit
 
 
+def returns_and_model(
+    returns: ArrayLike | Fit, model: Model | None, regressors: Regressors | None
+) -> tuple[ArrayLike, Model, Regressors | None]:
+    """A fit gives its returns, and its model and regressors unless the caller gave others."""
+    if not isinstance(returns, Result):
+        return returns, check_model(model), regressors
+    if not isinstance(returns, Fit):
+        raise InputError(
+            f"Expected returns or a Fit, not {type(returns).__name__}. For one series of a panel, "
+            "pass fits[name] or fit.margins[name]."
+        )
+    model = check_model(returns.model if model is None else model)
+    if regressors is None and observed_columns(model):
+        regressors = evaluation_of(returns).sample.regressors
+    return returns.returns, model, regressors
+
+
 def evaluation_of(fit: Fit) -> Evaluation:
-    """The other layers' way to a fit's workings, which stay out of its public members."""
+    """The other layers' way to a fit's arrays, which stay out of its public members."""
     return fit._evaluation  # noqa: SLF001
 
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgarch.engine.batches import padded_batch
+from jaxgarch.engine.batches import filtered, padded_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.draws import uniforms
 from jaxgarch.engine.launch import capacity, launch, slots
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel
 from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
@@ -83,3 +85,18 @@ def shock_echoes(model: Model, p: Params, horizon: int) -> np.ndarray:
         found[t] -= state[t]
         state[t + 1 : t + 1 + len(ar)] += found[t] * np.array(ar)
     return found[:horizon]
+
+
+class OneStep(NamedTuple):
+    """Each period's conditional mean and volatility, and its residual, as (rows, periods, ...)."""
+
+    mean: np.ndarray
+    volatility: np.ndarray
+    residuals: np.ndarray
+
+
+@np.errstate(all="ignore")
+def one_step_at(model: Model, params: np.ndarray, batch: SeriesBatch) -> OneStep:
+    shock, variance, _ = filtered(model, params, batch)
+    volatility = np.sqrt(variance)
+    return OneStep(batch.inputs.returns - shock, volatility, shock / volatility)

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from scipy import signal
 
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.fit_result import Fit, returns_and_model
 from jaxgarch.limits import check_choice
 from jaxgarch.models.model import Model
 from jaxgarch.series.points import grid_points
@@ -13,7 +14,7 @@ from jaxgarch.series.sample import prepare
 
 
 def profile_likelihood(
-    returns: ArrayLike, *, eta: ArrayLike, beta: ArrayLike, init: str = "truncated"
+    returns: ArrayLike | Fit, *, eta: ArrayLike, beta: ArrayLike, init: str = "truncated"
 ) -> pd.DataFrame:
     """The zero-mean normal likelihood on a grid of eta = alpha / omega and beta, best over omega.
 
@@ -22,7 +23,7 @@ def profile_likelihood(
     "truncated" or "zero". Gives the columns eta, beta1, omega, alpha1 and loglik.
     """
     check_choice("init", init, ("truncated", "zero"))
-    squares = prepare(returns, Model(mean="zero")).values ** 2
+    squares = prepare(*returns_and_model(returns, Model(mean="zero"), None)).values ** 2
     grid = grid_points(("eta", "beta1"), {"eta": eta, "beta1": beta}, np.zeros(2))
     if not ((grid >= 0).all() and np.isfinite(grid).all() and (grid[:, 1] < 1).all()):
         raise InputError("eta must be at least 0, and beta at least 0 and below 1.")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
-from jaxgarch.fitting.fit_result import Fit, cautions_of
+from jaxgarch.fitting.fit_result import Fit, cautions_of, returns_and_model
 from jaxgarch.limits import check_choice
 from jaxgarch.models.laws.base import Law
 from jaxgarch.models.model import Model, can_cap
@@ -119,7 +119,7 @@ def _variants(
 
 
 def select(
-    returns: ArrayLike,
+    returns: ArrayLike | Fit,
     model: Model | Iterable[Model] | None = None,
     *,
     arch: Orders = (1, 2),
@@ -144,7 +144,9 @@ def select(
     if isinstance(model, Iterable):
         models = [check_model(item) for item in model]
     else:
-        models = list(_variants(check_model(model), arch, garch, dists, families))
+        models = list(
+            _variants(returns_and_model(returns, model, None)[1], arch, garch, dists, families)
+        )
     if not models:
         raise InputError("There is no model to compare.")
     if len(set(map(measure_of, models))) > 1:
@@ -152,7 +154,8 @@ def select(
     held = max(item.hold_back for item in models)
     models = list(dict.fromkeys(with_changes(item, hold_back=held) for item in models))
     samples = [
-        prepare(returns, item, regressors if observed_columns(item) else None) for item in models
+        prepare(*returns_and_model(returns, item, regressors if observed_columns(item) else None))
+        for item in models
     ]
     with running(run, "select"):
         fits = [fit_sample(sample, item) for sample, item in zip(samples, models, strict=True)]

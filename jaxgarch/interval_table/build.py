@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
-from jaxgarch.defaults import DEFAULT_AIMED_M, DEFAULT_TAIL
+from jaxgarch.defaults import (
+    DEFAULT_AIMED_M,
+    DEFAULT_PANEL_REPLICATES,
+    DEFAULT_TAIL,
+)
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
@@ -24,19 +28,24 @@ from jaxgarch.inference.aimed.aims import (
 )
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.aimed.statistic import AimedTest
+from jaxgarch.interval_table.portfolio import PortfolioIntervals, portfolio_intervals
 from jaxgarch.interval_table.quantities import OwnFunction, Quantities, chosen_rows
 from jaxgarch.interval_table.rows import SeriesRows
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.labels import label_text
-from jaxgarch.limits import check_probability, check_seed
+from jaxgarch.limits import check_probability, check_seed, refuse_options
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.structure import measure_of, permuted_names
+from jaxgarch.multivariate.data.labels import Weights
+from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
 from jaxgarch.notes_of_format_2 import coded
+from jaxgarch.risk.portfolio import PortfolioPredictive
+from jaxgarch.risk.tails import RiskQuery
 from jaxgarch.series.regressors import Regressors, future_columns
 from jaxgarch.series.slips import tail_notes
-from jaxgarch.wording import either
+from jaxgarch.wording import ONE_SERIES_ONLY, PORTFOLIO_ONLY, either
 
 _NUMBERS = ["estimate", "lower", "upper", "asymptotic_lower", "asymptotic_upper"]
 
@@ -136,8 +145,22 @@ def _usable(fits: Fits) -> tuple[dict[int, Fit], list[str]]:
     return found, status
 
 
+# fmt: off
+@overload
 def intervals(
-    fit: Fit | Fits,
+    fit: DCCFit, *, weights: Weights = ..., method: str = ..., replicates: int = ...,
+    level: float = ..., tail: float = ..., seed: int = ..., regressors: Regressors | None = ...,
+    **run: Unpack[RunOptions],
+) -> PortfolioIntervals: ...
+@overload
+def intervals(
+    fit: Fit | Fits, *, quantities: Quantities = ..., m: int = ..., level: float = ...,
+    tail: float = ..., seed: int = ..., regressors: Regressors | None = ...,
+    **run: Unpack[RunOptions],
+) -> Intervals: ...
+# fmt: on
+def intervals(
+    fit: Fit | Fits | DCCFit,
     *,
     level: float = 0.95,
     tail: float = DEFAULT_TAIL,
@@ -145,11 +168,16 @@ def intervals(
     seed: int = 0,
     m: int = DEFAULT_AIMED_M,
     regressors: Regressors | None = None,
+    weights: Weights = None,
+    method: str = "historical",
+    replicates: int = DEFAULT_PANEL_REPLICATES,
     **run: Unpack[RunOptions],
-) -> Intervals:
+) -> Intervals | PortfolioIntervals:
     """An interval for each parameter, persistence, the long run and the next period's risk.
 
     Each comes from a permutation test aimed at that one quantity, and assumes no noise law.
+    For a `DCCFit` the rows are a, b, g and nu, and a portfolio's volatility, VaR and ES. Those come
+    from `bootstrap`, and are approximate.
 
     Args:
         fit: A fit, or a panel's `Fits`, in which a bad series fails alone.
@@ -159,10 +187,22 @@ def intervals(
             parameters, such as `{"ratio": lambda p: p["alpha1"] / p["beta1"]}`, or a list of both.
         m: The number of trajectories, the observed one included.
         regressors: The regressors' values in the next period.
+        weights, method, replicates: A portfolio's weights, "historical" or "analytic" for its tail,
+            and the number of its bootstrap's refits. It takes no `quantities` or `m`.
     """
+    level, tail = check_probability("level", level), check_probability("tail", tail)
+    if isinstance(fit, DCCFit):
+        refuse_options(ONE_SERIES_ONLY, quantities=quantities is not None, m=m != DEFAULT_AIMED_M)
+        query = RiskQuery(method, seed=check_seed(seed), regressors=regressors, tail=tail)
+        return portfolio_intervals(PortfolioPredictive(fit, weights), query, level, replicates, run)
+    refuse_options(
+        PORTFOLIO_ONLY,
+        weights=weights is not None,
+        method=method != "historical",
+        replicates=replicates != DEFAULT_PANEL_REPLICATES,
+    )
     fits, status = _usable(fit) if isinstance(fit, Fits) else ({0: check_fit(fit)}, ["ok"])
     model, lengths = fit.model, {k: len(evaluation_of(x).sample) for k, x in fits.items()}
-    level, tail = check_probability("level", level), check_probability("tail", tail)
     test = aimed_test(model, max(lengths.values(), default=0), level, m)
     rows, notes = chosen_rows(model, quantities), tail_notes(tail)
     numbers = np.full((len(status), len(rows), len(_NUMBERS)), np.nan)

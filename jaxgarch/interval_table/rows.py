@@ -33,7 +33,7 @@ from jaxgarch.risk.aimed import (
     volatility_ends,
 )
 from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import combined, open_tail_notes, reaches_tail
+from jaxgarch.risk.tails import RiskQuery, combined, open_tail_notes, reaches_tail
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.wording import either, option
 
@@ -329,7 +329,7 @@ class SeriesRows:
                 )
             )
             return [Row(np.nan)] * 2
-        losses = Losses(fitted, self._tail, "historical", regressors=self._future)
+        losses = Losses(fitted, RiskQuery("historical", regressors=self._future, tail=self._tail))
         figures = losses.at(fitted.point[None])[0]
         about = spread_about_centre(fitted, self._extent)
         ends = holding(loss_ends(losses, *about, self._held, self._level), figures)

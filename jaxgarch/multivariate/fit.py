@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_many import fit_many
+from jaxgarch.fitting.fit_many import fit_many, panel_and_model
 from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.kernels.correlation.recursion import NAMES, follows_rmgarch, parameter_names
 from jaxgarch.kernels.loops import rows_of
@@ -17,17 +17,16 @@ from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_choice
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
-from jaxgarch.multivariate.alignment import GAPS, Aligned, aligned
-from jaxgarch.multivariate.cautions import estimate_notes, margin_notes, return_notes
-from jaxgarch.multivariate.estimation import estimate
-from jaxgarch.multivariate.recipe import Recipe, checked_values
+from jaxgarch.multivariate.data.alignment import GAPS, Aligned, aligned
+from jaxgarch.multivariate.data.cautions import estimate_notes, margin_notes, return_notes
+from jaxgarch.multivariate.data.screening import check_columns, check_periods, panel_frame
+from jaxgarch.multivariate.estimation.second_stage import estimate
+from jaxgarch.multivariate.filter import filtered_margins, panel_inputs
 from jaxgarch.multivariate.result import DCCFit
-from jaxgarch.multivariate.screening import check_columns, check_periods, panel_frame
-from jaxgarch.multivariate.workings import filtered_margins
+from jaxgarch.multivariate.spec import DCCSpec, checked_values
 from jaxgarch.notes import Note
 from jaxgarch.series.panel import Panel
 from jaxgarch.series.regressors import Regressors
-from jaxgarch.series.sample import check_model
 from jaxgarch.wording import option
 
 _MOST_ASSETS_FOR_FULL = 40
@@ -64,7 +63,7 @@ def _check_margins(fits: Fits, residuals: np.ndarray) -> None:
 
 
 def fit_dcc(
-    panel: Panel,
+    panel: Panel | Fits | DCCFit,
     model: Model | None = None,
     *,
     correlation: str = "dcc",
@@ -83,6 +82,7 @@ def fit_dcc(
 
     Args:
         panel: Returns, with rows of time and a column for each asset. NaN marks a missing one.
+            An earlier fit gives its returns, its regressors and, by default, its `model`.
         model: Every asset's own `Model`, as in `fit`.
         correlation: "ccc" (constant), "dcc", or "adcc", in which joint falls count for more.
         dist: The joint law of the innovations: "normal" or "t".
@@ -97,7 +97,9 @@ def fit_dcc(
         convention: "rmgarch" takes that package's presample and asymmetric target.
         regressors: As in `fit_many`.
     """
-    model, names = check_model(model), parameter_names(correlation, dist)
+    panel = panel.margins if isinstance(panel, DCCFit) else panel
+    panel, model, regressors = panel_and_model(panel, model, regressors)
+    names = parameter_names(correlation, dist)
     check_choice("method", method, ("auto", "full", "composite"))
     check_choice("gaps", gaps, GAPS)
     if not isinstance(shrink, bool | np.bool_ | None):
@@ -110,14 +112,16 @@ def fit_dcc(
         method = "full" if assets <= _MOST_ASSETS_FOR_FULL else "composite"
     if shrink is None:
         shrink = not as_rmgarch and assets >= _FEWEST_SHRUNK and periods < _AMPLE_PERIODS * assets
-    recipe = Recipe(
+    spec = DCCSpec(
         model, correlation, dist, method, bool(shrink), convention, tuple(sorted(held.items()))
     )
-    with running(run, ("fit_dcc", recipe.identity(), returns, regressors)):
+    with running(run, ("fit_dcc", spec.identity(), returns, regressors)):
         fits = fit_many(returns, model, regressors=regressors)
-        residuals = filtered_margins(fits).residuals[:, :-1]
+        residuals = filtered_margins(
+            model, fits.params.to_numpy(), panel_inputs(fits), periods
+        ).residuals[:, :-1]
         _check_margins(fits, residuals[0])
-        dynamics, status = rows_of(estimate(recipe, residuals, np.array([periods])), 0)
+        dynamics, status = rows_of(estimate(spec, residuals, np.array([periods])), 0)
     if status == NOT_FINITE:
         raise InputError(
             "The fixed values are not stationary: a + b, with about half of g, must be below 1."
@@ -126,7 +130,7 @@ def fit_dcc(
         )
     params = pd.Series(dynamics.point, NAMES, name="params")[names]
     notes += return_notes(returns, model) + margin_notes(fits, returns, residuals[0])
-    notes += estimate_notes(recipe, params, int(status))
+    notes += estimate_notes(spec, params, int(status))
     sound = status != CONVERGED or fits.converged.all()
     outcome = STATUS_NAMES[status] if sound else "margin failed"
-    return DCCFit(params, outcome, fits, dropped, tuple(notes), recipe, tuple(dynamics.targets))
+    return DCCFit(params, outcome, fits, dropped, tuple(notes), spec, tuple(dynamics.targets))

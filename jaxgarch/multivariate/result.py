@@ -14,15 +14,15 @@ from jaxgarch.fitting.fit_many_result import Fits, data_of
 from jaxgarch.kernels.correlation.recursion import NAMES, Products, correlation_of
 from jaxgarch.labels import label_text
 from jaxgarch.limits import MAX_FULL_ASSETS, MAX_PANEL_VALUES, check_limit
-from jaxgarch.multivariate.naming import Weights, asset_places, checked_weights, period_place
-from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.targets import persistence_of
-from jaxgarch.multivariate.workings import Workings
+from jaxgarch.multivariate.data.labels import Weights, asset_places, checked_weights, period_place
+from jaxgarch.multivariate.estimation.targets import persistence_of
+from jaxgarch.multivariate.filter import PanelFilter, panel_inputs
+from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.halts import warn_of_halts
-from jaxgarch.series.regressors import Regressors
+from jaxgarch.series.regressors import Regressors, future_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ class DCCFit(Result):
     margins: Fits
     dropped: pd.DataFrame
     notes: tuple[Note, ...]
-    _recipe: Recipe
+    _spec: DCCSpec
     _targets: tuple[np.ndarray, np.ndarray]
 
     @property
@@ -65,22 +65,22 @@ class DCCFit(Result):
     @property
     def method(self) -> str:
         """The likelihood that was maximised: "full" or "composite"."""
-        return self._recipe.method
+        return self._spec.method
 
     @property
     def shrunk(self) -> bool:
         """Whether `target` was shrunk."""
-        return self._recipe.shrink
+        return self._spec.shrink
 
     @property
     def assets(self) -> pd.Index:
         """The assets' names."""
-        return self._workings.assets
+        return self.margins.params.index
 
     @property
     def nobs(self) -> int:
         """The number of periods in the likelihood."""
-        return len(self._workings.index) - self.margins.model.hold_back
+        return len(self._index) - self.margins.model.hold_back
 
     @cached_property
     def loglik(self) -> float:
@@ -88,15 +88,15 @@ class DCCFit(Result):
 
         It is computed on first use, which takes seconds for hundreds of assets.
         """
-        work = self._workings
-        scale = np.log(work.margins.volatility[0, work.counted]).sum()
-        return float(work.decorrelated[1].sum() - scale)
+        panel = self._filter
+        scale = np.log(panel.margins.volatility[0, panel.counted]).sum()
+        return float(panel.decorrelated[1].sum() - scale)
 
     @property
     def persistence(self) -> float:
         """About the share of a move in the correlations that is left one period on."""
-        work = self._workings
-        return persistence_of(self._recipe, work.point, work.targets)
+        panel = self._filter
+        return persistence_of(self._spec, panel.point, panel.targets)
 
     @property
     def returns(self) -> pd.DataFrame:
@@ -106,12 +106,12 @@ class DCCFit(Result):
     @property
     def volatility(self) -> pd.DataFrame:
         """Each asset's conditional standard deviation."""
-        return self._over_time(self._workings.margins.volatility[0, :-1])
+        return self._over_time(self._filter.margins.volatility[0, :-1])
 
     @property
     def residuals(self) -> pd.DataFrame:
         """Each asset's standardised residuals, which are still correlated."""
-        return self._over_time(self._workings.residuals)
+        return self._over_time(self._filter.residuals)
 
     @property
     def target(self) -> pd.DataFrame:
@@ -120,43 +120,48 @@ class DCCFit(Result):
 
     def correlation(self, at: Hashable = None) -> pd.DataFrame:
         """The conditional correlation matrix of one period."""
-        work = self._workings
-        return self._by_asset(work.correlation_at(period_place(work.index, at)))
+        panel = self._filter
+        return self._by_asset(panel.correlation_at(period_place(self._index, at)))
 
     def covariance(
         self, at: Hashable = None, *, regressors: Regressors | None = None
     ) -> pd.DataFrame:
         """The conditional covariance matrix of one period."""
-        work = self._workings
+        panel, period = self._filter, period_place(self._index, at)
         warn_of_halts(self.margins.notes)
-        return self._by_asset(work.covariance_at(period_place(work.index, at), regressors))
+        margins = panel.margins
+        if period == panel.periods:
+            future = future_columns(self.margins.model, regressors, self._index, 1)
+            margins = panel.through_next(future)
+        scale = margins.volatility[0, period]
+        return self._by_asset(panel.correlation_at(period) * np.outer(scale, scale))
 
     def correlations(self, pairs: Pairs = None) -> pd.DataFrame:
         """The correlation over time, with a column for each pair of names.
 
         By default these are the pairs with the highest, median and lowest long-run correlation.
         """
-        work = self._workings
+        panel = self._filter
         if pairs is None:
-            places = _typical_pairs(work.targets.whole)
+            places = _typical_pairs(panel.targets.whole)
         elif not len(pairs) or not all(isinstance(x, tuple | list) and len(x) == 2 for x in pairs):
             raise InputError("pairs must list pairs of assets, as in [('A', 'B'), ('A', 'C')].")
         else:
             places = np.array([asset_places(self.assets, pair, "pairs") for pair in pairs])
-        values = len(places) * len(work.index)
+        values = len(places) * len(self._index)
         check_limit(
             f"Those pairs have {values:,} values", values, MAX_PANEL_VALUES, "Choose fewer."
         )
         names = pd.MultiIndex.from_arrays([self.assets.to_flat_index()[k] for k in places.T])
-        return pd.DataFrame(work.pair_paths(places), work.index, names.set_names([None, None]))
+        return pd.DataFrame(panel.pair_paths(places), self._index, names.set_names([None, None]))
 
     def hedge_ratio(self, asset: Hashable, hedge: Hashable) -> pd.Series:
         """How much of `hedge` to sell against a unit of `asset`, over time: a conditional beta."""
-        work, (i, j) = self._workings, asset_places(self.assets, (asset, hedge), "hedge_ratio")
+        panel, (i, j) = self._filter, asset_places(self.assets, (asset, hedge), "hedge_ratio")
         warn_of_halts(self.margins.notes)
-        scale = work.margins.volatility[0, :-1]
-        found = work.pair_paths(np.array([[i, j]]))[:, 0] * scale[:, i] / scale[:, j]
-        return pd.Series(found, work.index, name="hedge_ratio")
+        scale = panel.margins.volatility[0, :-1]
+        found = panel.pair_paths(np.array([[i, j]]))[:, 0] * scale[:, i] / scale[:, j]
+        return pd.Series(found, self._index, name="hedge_ratio")
 
     def betas(
         self,
@@ -200,7 +205,7 @@ class DCCFit(Result):
         """Draw `correlation(at)` with the assets ordered by cluster, and return the figure."""
         from jaxgarch.plots.correlations import draw_heatmap
 
-        index = self._workings.index
+        index = self._index
         place = period_place(index, at)
         when = (
             f"at {label_text(index[place])}" if at is not None else f"after {label_text(index[-1])}"
@@ -212,22 +217,27 @@ class DCCFit(Result):
         return self.params.to_frame("estimate")
 
     @cached_property
-    def _workings(self) -> Workings:
+    def _filter(self) -> PanelFilter:
         point = self.params.reindex(NAMES, fill_value=0.0).to_numpy(float)
-        return Workings(self._recipe, self.margins, point, Products(*self._targets))
+        margins = (panel_inputs(self.margins), len(self._index), self.margins.params.to_numpy())
+        return PanelFilter(self._spec, *margins, point, Products(*self._targets))
+
+    @property
+    def _index(self) -> pd.Index:
+        return data_of(self.margins)[1]
 
     def _over_time(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, self._workings.index, self.assets, copy=True)
+        return pd.DataFrame(values, self._index, self.assets, copy=True)
 
     def _by_asset(self, matrix: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(matrix, self.assets, self.assets, copy=True)
 
     def _document(self) -> dict[str, object]:
-        recipe, index = self._recipe, self._workings.index
+        spec, index = self._spec, self._index
         return {
-            "correlation": recipe.correlation,
-            "dist": recipe.dist,
-            "convention": recipe.convention,
+            "correlation": spec.correlation,
+            "dist": spec.dist,
+            "convention": spec.convention,
             **self._attributes("params", "loglik", "persistence", "method", "shrunk", "nobs"),
             **self._attributes("converged", "status", "notes"),
             "assets": list(self.assets),
@@ -238,14 +248,14 @@ class DCCFit(Result):
         }
 
     def _lines(self) -> list[str]:
-        index, facts = self._workings.index, [f"{self.method} likelihood"]
+        index, facts = self._index, [f"{self.method} likelihood"]
         facts += ["shrunk target"] * self.shrunk
         if "a" in self.params:
             facts.append(f"persistence {self.persistence:.4f}")
         if len(self.assets) <= MAX_FULL_ASSETS:
             facts.append(f"log-likelihood {self.loglik:.3f}")
         return [
-            f"{self._recipe}: {len(self.assets):,} assets, {len(index):,} periods from "
+            f"{self._spec}: {len(self.assets):,} assets, {len(index):,} periods from "
             f"{label_text(index[0])} to {label_text(index[-1])}; {self.status}",
             f"Margins: {self.margins.model}",
             *[table_text(self.to_frame())] * bool(len(self.params)),
@@ -261,9 +271,15 @@ def _typical_pairs(target: np.ndarray) -> np.ndarray:
     return np.transpose(pairs)[order[chosen]]
 
 
-def workings_of(fit: DCCFit) -> Workings:
+def filter_of(fit: DCCFit) -> PanelFilter:
     """The other files' way to a fit's arrays, which stay out of its public members."""
-    return fit._workings  # noqa: SLF001
+    return fit._filter  # noqa: SLF001
+
+
+def dcc_identity(fit: DCCFit, panel: PanelFilter | None = None) -> tuple[object, ...]:
+    """Of the fit, or of its data under another model or point."""
+    panel, (values, _, columns) = panel or filter_of(fit), data_of(fit.margins)
+    return panel.spec.identity(), values, columns, fit.margins.params, panel.point
 
 
 def cautions_of(fit: DCCFit) -> list[Note]:

@@ -9,19 +9,21 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxgarch.defaults import DEFAULT_PANEL_REPLICATES
+from jaxgarch.diagnostics.constant_correlation import CorrelationTest, constant_correlation_test
 from jaxgarch.errors import InputError, warn
-from jaxgarch.multivariate.constancy import CorrelationTest, constant_correlation_test
-from jaxgarch.multivariate.intervals import PortfolioIntervals, intervals
+from jaxgarch.interval_table.build import intervals
+from jaxgarch.interval_table.portfolio import PortfolioIntervals
+from jaxgarch.multivariate.data.screening import fewest_periods
 from jaxgarch.multivariate.result import DCCFit
-from jaxgarch.multivariate.risk import PortfolioRisk, value_at_risk, with_intervals
-from jaxgarch.multivariate.rolling import PortfolioRolling, rolling
-from jaxgarch.multivariate.screening import fewest_periods
 from jaxgarch.notes import Note
 from jaxgarch.report.analysis import Estimate, Future
 from jaxgarch.report.backtests import Record, first_window
 from jaxgarch.results.result import Result
 from jaxgarch.risk.backtest import backtest
+from jaxgarch.risk.portfolio import band_from
+from jaxgarch.risk.rolling import PortfolioRolling, rolling
 from jaxgarch.risk.tails import reaches_tail
+from jaxgarch.risk.value_at_risk import PortfolioRisk, value_at_risk, with_band
 
 # Resampling factorises a matrix for each period of each path, which is slow for more assets.
 _MOST_BOOTSTRAPPED, _MOST_RESAMPLED_AHEAD = 100, 50
@@ -132,7 +134,9 @@ def _add_intervals(found: Findings, weights: pd.Series, future: Future) -> None:
         seed=request.seed,
         regressors=future(1),
     )
-    found.risks[0] = with_intervals(risk, found.table.to_frame(), request.level, found.table.notes)
+    found.risks[0] = with_band(
+        risk, band_from(found.table.to_frame(), request.level), found.table.notes
+    )
 
 
 def examine(fit: DCCFit, weights: pd.Series, request: Request, future: Future) -> Findings:

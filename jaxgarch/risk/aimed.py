@@ -29,16 +29,25 @@ class AimedRequest(NamedTuple):
     seed: int
 
 
+def asks_for_aims(uncertainty: Uncertainty) -> bool:
+    return (
+        uncertainty == "intervals"
+        if isinstance(uncertainty, str)
+        else isinstance(uncertainty, Intervals)
+    )
+
+
 def aimed_request(
     fitted: Evaluation, uncertainty: Uncertainty, level: float, seed: int
 ) -> AimedRequest | None:
     """None if `uncertainty` asks for another method."""
-    if isinstance(uncertainty, Intervals):
-        m, seed = uncertainty.m, uncertainty.seed
-    elif isinstance(uncertainty, str) and uncertainty == "intervals":
-        m = DEFAULT_AIMED_M
-    else:
+    if not asks_for_aims(uncertainty):
         return None
+    m, seed = (
+        (uncertainty.m, uncertainty.seed)
+        if isinstance(uncertainty, Intervals)
+        else (DEFAULT_AIMED_M, seed)
+    )
     return AimedRequest(level, aimed_test(fitted.model, len(fitted.sample), level, m), seed)
 
 

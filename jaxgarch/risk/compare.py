@@ -1,4 +1,4 @@
-"""`compare`: score several models' forecasts of one series."""
+"""`compare`: score several models' forecasts of one series or portfolio."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -14,6 +14,7 @@ from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, JaxgarchWarning, warn
+from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import distinct_labels
 from jaxgarch.limits import (
     MAX_COMPARED_MODELS,
@@ -28,6 +29,10 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
+from jaxgarch.multivariate.data.labels import Weights
+from jaxgarch.multivariate.fit import fit_dcc
+from jaxgarch.multivariate.result import DCCFit
+from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.notes import Note, about
 from jaxgarch.risk.comparison import GAP_COLUMNS, LOSSES, Comparison
 from jaxgarch.risk.loss_tests import (
@@ -36,35 +41,74 @@ from jaxgarch.risk.loss_tests import (
     diebold_mariano,
     resampled_means,
 )
-from jaxgarch.risk.rolling import Rolling, rolling
+from jaxgarch.risk.predictive import History, history_of
+from jaxgarch.risk.rolling import Rolling, Windows, rolled
+from jaxgarch.risk.tails import RiskQuery
 from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.measure import OTHER_UNITS, variance_ratio
 from jaxgarch.series.ordering import periods_of
 from jaxgarch.series.regressors import Regressors, aligned_column
-from jaxgarch.series.sample import check_model, fewest_for, prepare
+from jaxgarch.series.sample import check_model
 from jaxgarch.wording import either, option
+
+Candidates = Iterable[Model | Fit | DCCFit] | Mapping[str, Model | Fit | DCCFit]
 
 _USUAL_WINDOW, _FEWEST_FORECASTS, _FEW_FORECASTS = 1000, 20, 250
 
 
-def _named(models: Iterable[Model] | Mapping[str, Model]) -> dict[str, Model]:
+def _label_choices(spec: Model | DCCSpec) -> tuple[str, ...]:
+    if isinstance(spec, Model):
+        return spec.variance.label, f"{spec.variance.label} {spec.dist.label}", str(spec)
+    own = f"{spec.correlation.upper()} {spec.dist}"
+    return spec.correlation.upper(), own, *(f"{own}; {x}" for x in _label_choices(spec.model))
+
+
+def _histories(
+    returns: ArrayLike | Fit | DCCFit,
+    models: Candidates,
+    regressors: Regressors | None,
+    weights: Weights,
+) -> dict[str, History]:
     given = models.values() if isinstance(models, Mapping) else models
-    listed = list(map(check_model, given)) if isinstance(given, Iterable) else []
+    listed = list(given) if isinstance(given, Iterable) else []
     if len(listed) < 2:
         raise InputError(
             "A comparison needs two models or more. "
             + either("Pass a list of them.", "List more in --families or --dists.")
         )
     check_limit(f"There are {len(listed):,} models", len(listed), MAX_COMPARED_MODELS)
-    if len(set(listed)) < len(listed):
-        raise InputError(f"{max(listed, key=listed.count)} is listed twice. Leave one out.")
-    if isinstance(models, Mapping):
-        names = distinct_labels([(str(name),) for name in models])
-    else:
-        names = distinct_labels(
-            [(x.variance.label, f"{x.variance.label} {x.dist.label}", str(x)) for x in listed]
+    own = [
+        x.margins.model
+        if isinstance(x, DCCFit)
+        else x.model
+        if isinstance(x, Fit)
+        else check_model(x)
+        for x in listed
+    ]
+    if regressors is not None and not any(map(observed_columns, own)):
+        raise InputError("regressors were given, but no model names any.")
+    of_panel = weights is not None or any(isinstance(x, DCCFit) for x in listed)
+    if of_panel and not isinstance(returns, Fit | DCCFit):
+        widest = max(own, key=lambda model: len(observed_columns(model)))
+        returns, regressors = fit_dcc(returns, widest, regressors=regressors), None
+    histories = [
+        history_of(
+            returns,
+            model if x is None else x,
+            regressors if observed_columns(model) else None,
+            weights,
         )
-    return dict(zip(names, listed, strict=True))
+        for x, model in zip(listed, own, strict=True)
+    ]
+    specs = [history.spec for history in histories]
+    if len(set(specs)) < len(specs):
+        raise InputError(f"{max(specs, key=specs.count)} is listed twice. Leave one out.")
+    labels = (
+        [(str(x),) for x in models]
+        if isinstance(models, Mapping)
+        else list(map(_label_choices, specs))
+    )
+    return dict(zip(distinct_labels(labels), histories, strict=True))
 
 
 def _checked_proxy(
@@ -147,9 +191,10 @@ def _notes(results: dict[str, Rolling], losses: pd.DataFrame) -> list[Note]:
 
 
 def compare(
-    returns: ArrayLike,
-    models: Iterable[Model] | Mapping[str, Model],
+    returns: ArrayLike | Fit | DCCFit,
+    models: Candidates,
     *,
+    weights: Weights = None,
     window: int | None = None,
     step: int = 1,
     expanding: bool = False,
@@ -167,9 +212,11 @@ def compare(
     """Refit each model on moving windows, and test whose forecasts of the next period are best.
 
     Args:
-        models: The models, which a mapping names. The first is the benchmark.
-        window, step, expanding, tail, method: As in `rolling`. The window is by default half the
-            returns, and 1,000 at most.
+        returns: A series, a panel for a portfolio, or a fit of either.
+        models: The models, which a mapping names. The first is the benchmark. A fit stands for its
+            specification. In a portfolio, a `Model` replaces the margins of `returns`' own.
+        weights, window, step, expanding, tail, method: As in `rolling`. The window is by default
+            half the returns, and 1,000 at most.
         proxy: Each period's measured variance, such as a realized one, in the returns' units
             squared. By default the squared return, which is noisier.
         level: The confidence set's coverage.
@@ -178,18 +225,15 @@ def compare(
             is by default the root of the number of forecasts.
         regressors: The columns that any of the models names.
     """
-    named = _named(models)
+    named = _histories(returns, models, regressors, weights)
     check_choice("statistic", statistic, STATISTICS)
     level, seed = check_probability("level", level), check_seed(seed)
     replicates = check_count("replicates", replicates, 19, MAX_PERMUTATIONS)
     pairs, most = replicates * len(named) ** 2, MAX_SIMULATED_VALUES // 10
     request = f"{option('replicates')} times the models squared is {pairs:,}"
     check_limit(request, pairs, most, f"Lower {option('replicates')}.")
-    columns = {name: regressors if observed_columns(x) else None for name, x in named.items()}
-    if regressors is not None and not any(map(observed_columns, named.values())):
-        raise InputError("regressors were given, but no model names any.")
-    samples = [prepare(returns, model, columns[name]) for name, model in named.items()]
-    total, fewest = len(samples[0]), max(map(fewest_for, named.values()))
+    first = next(iter(named.values()))
+    total, fewest = len(first.index), max(history.fewest for history in named.values())
     window = max(min(_USUAL_WINDOW, total // 2), fewest) if window is None else window
     count = total - check_count("window", window, fewest, MAX_LENGTH)
     if count < _FEWEST_FORECASTS:
@@ -198,25 +242,28 @@ def compare(
             f"to forecast, and a comparison needs {_FEWEST_FORECASTS}. Lower it."
         )
     block = int(np.sqrt(count)) if block is None else check_count("block", block, 1, count)
+    if isinstance(returns, Fit | DCCFit) or first.weights is not None:
+        returns = pd.Series(first.returns, first.index)
     seen, doubts = (None, []) if proxy is None else _checked_proxy(proxy, returns, count)
     windows = (window, step, expanding, tail, method)
-    data = [sample.identity() for sample in samples]
-    settings = ("compare", list(named.values()), data, windows, seen, replicates, block, seed)
+    data = [history.identity() for history in named.values()]
+    settings = (
+        "compare",
+        [history.model for history in named.values()],
+        data,
+        windows,
+        seen,
+        replicates,
+        block,
+        seed,
+    )
     with running(run, settings):
         # The checks above have warned of the data, and failed fits are reported by name below.
         with warnings.catch_warnings(action="ignore", category=JaxgarchWarning):
+            query = RiskQuery(method, tail=tail)
             results = {
-                name: rolling(
-                    returns,
-                    model,
-                    window=window,
-                    step=step,
-                    expanding=expanding,
-                    tail=tail,
-                    method=method,
-                    regressors=columns[name],
-                )
-                for name, model in named.items()
+                name: rolled(Windows(x, window, step, expanding, query), {})
+                for name, x in named.items()
             }
         each = {name: _losses(result, seen) for name, result in results.items()}
         losses = pd.concat(

@@ -11,7 +11,7 @@ from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import number, paragraphs
 from jaxgarch.risk.loss_tests import diebold_mariano
-from jaxgarch.risk.rolling import Rolling
+from jaxgarch.risk.rolling import Rolling, subject_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +66,7 @@ class Comparison(Result):
     def _document(self) -> dict[str, object]:
         first = next(iter(self.rolling.values()))
         return {
-            "models": {name: str(x.model) for name, x in self.rolling.items()},
+            "models": {name: subject_of(x) for name, x in self.rolling.items()},
             "params": {name: x.params.iloc[-1] for name, x in self.rolling.items()},
             "periods": len(self.losses),
             **{name: getattr(first, name) for name in ("window", "expanding", "tail")},

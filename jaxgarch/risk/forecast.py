@@ -2,40 +2,54 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Unpack
+from functools import partial
+from typing import TYPE_CHECKING, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.draws import uniforms
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
+from jaxgarch.fitting.fit_many_result import data_of
+from jaxgarch.fitting.fit_result import Fit, evaluation_of
 from jaxgarch.fitting.long_run import long_run_doubt
-from jaxgarch.fitting.prediction import forecast_data, forecasts_at, shock_echoes
-from jaxgarch.kernels.forecast import ForecastSpec, has_closed_form
-from jaxgarch.labels import label_text
+from jaxgarch.fitting.prediction import (
+    forecast_data,
+    forecasts_at,
+    shock_echoes,
+)
+from jaxgarch.kernels.correlation.recursion import correlation_of
+from jaxgarch.kernels.forecast import ForecastSpec, Horizon, has_closed_form
+from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import (
     check_choice,
+    check_count,
     check_horizon,
     check_seed,
+    refuse_options,
 )
 from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import by_name, lacks_moment, noise_count
+from jaxgarch.multivariate.result import DCCFit, filter_of
+from jaxgarch.multivariate.simulation import each_margin
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, volatility_band
-from jaxgarch.risk.losses import checked_paths
+from jaxgarch.risk.predictive import predictive_of
+from jaxgarch.risk.tails import METHODS, RiskQuery, checked_paths
 from jaxgarch.risk.uncertainty import Uncertainty, band_of, check_source, source_identity
-from jaxgarch.series.regressors import Regressors
-from jaxgarch.wording import either, option
+from jaxgarch.series.regressors import Regressors, future_columns
+from jaxgarch.wording import ONE_SERIES_ONLY, either, option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-METHODS = ("analytic", "simulation", "historical")
+_MOST_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +133,73 @@ class Forecast(Result):
         return lines + paragraphs(self.notes, "Note: ")
 
 
-def forecast_method(model: Model, horizon: int, method: str | None) -> str:
+@dataclass(frozen=True, eq=False, repr=False)
+class CovarianceForecast(Result):
+    """A panel's forecasts. Each step's matrices are made when they are asked for.
+
+    Attributes:
+        variance, mean: A row for each step ahead and a column for each asset, as in `Forecast`.
+        origin: The label of the last observation.
+        method: How the variances were forecast.
+    """
+
+    variance: pd.DataFrame
+    mean: pd.DataFrame
+    origin: Hashable
+    method: str
+    notes: tuple[Note, ...]
+    _next: np.ndarray
+    _long_run: np.ndarray
+    _persistence: float
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """The square root of `variance`."""
+        return self.variance**0.5
+
+    def correlation(self, step: int = 1) -> pd.DataFrame:
+        """The correlation matrix `step` periods ahead. Beyond one step it is approximate."""
+        left = self._persistence ** (check_count("step", step, 1, len(self.variance)) - 1)
+        found = self._long_run + left * (self._next - self._long_run)
+        np.fill_diagonal(found, 1.0)
+        return pd.DataFrame(found, self.variance.columns, self.variance.columns)
+
+    def covariance(self, step: int = 1) -> pd.DataFrame:
+        """The covariance matrix of that one period's shocks."""
+        correlation, scale = self.correlation(step), np.sqrt(self.variance.iloc[step - 1])
+        return correlation * np.outer(scale, scale)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each asset's volatility, by step ahead."""
+        return self.volatility
+
+    def _document(self) -> dict[str, object]:
+        return {
+            **self._attributes("origin", "method", "notes"),
+            "assets": list(self.variance),
+            "mean": self.mean.to_numpy(),
+            "variance": self.variance.to_numpy(),
+            "next_correlation": self._next,
+            "long_run_correlation": self._long_run,
+            "persistence": self._persistence,
+        }
+
+    def _lines(self) -> list[str]:
+        count, steps = len(self._next), len(self.variance)
+        ends = [
+            (self.correlation(k).to_numpy().mean() * count - 1) / (count - 1) for k in (1, steps)
+        ]
+        shown = f", for {_MOST_COLUMNS} of {count:,} assets" * (count > _MOST_COLUMNS)
+        return [
+            f"Volatility forecasts from {label_text(self.origin)} ({self.method}){shown}",
+            table_text(self.volatility.iloc[:, :_MOST_COLUMNS]),
+            f"Mean correlation: {ends[0]:.4f} at step 1"
+            + f", {ends[1]:.4f} at step {steps}" * (steps > 1),
+            *paragraphs(self.notes, "Note: "),
+        ]
+
+
+def _forecast_method(model: Model, horizon: int, method: str | None) -> str:
     closed = has_closed_form(model, horizon)
     method = ("analytic" if closed else "simulation") if method is None else method
     check_choice("method", method, METHODS)
@@ -130,8 +210,115 @@ def forecast_method(model: Model, horizon: int, method: str | None) -> str:
     return method
 
 
-def forecast(
+def _infinite_rows(spec: ForecastSpec, table: np.ndarray) -> np.ndarray:
+    """The points whose expected variance is infinite beyond one step."""
+    points = table if spec.horizon > 1 and spec.source != "historical" else table[:0]
+    return np.flatnonzero([lacks_moment(spec.model, by_name(spec.model, x)) for x in points])
+
+
+def _with_infinities(spec: ForecastSpec, moments: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if spec.source == "analytic":
+        moments[rows, 0, 1:] = np.inf
+    return moments
+
+
+def _infinite_note(model: Model, whose: str) -> Note:
+    text = (
+        f"Under {model.dist.label} innovations the expected variance of {whose} is infinite beyond "
+        f"one step, so a simulated mean does not settle. Use {option('method', 'historical')}"
+        f"{either(', or value_at_risk', '')}."
+    )
+    return warn(Note("infinite_forecast", text))
+
+
+def _of_panel(
+    fit: DCCFit, spec: ForecastSpec, query: RiskQuery, notes: list[Note]
+) -> CovarianceForecast:
+    panel, model, index, draws = filter_of(fit), spec.model, data_of(fit.margins)[1], None
+    if spec.source != "analytic":
+        draws = uniforms(range(spec.horizon * noise_count(model)), query.paths, (query.seed, 0))
+    future = future_columns(model, query.regressors, index, spec.horizon)
+    moments = np.array(each_margin(panel, spec, Horizon(np.int32(len(index)), future, draws)))
+    if len(infinite := _infinite_rows(spec, panel.params)):
+        notes.append(_infinite_note(model, listing(fit.assets[infinite])))
+    steps = pd.RangeIndex(1, spec.horizon + 1, name="step")
+    variance, mean = (
+        pd.DataFrame(x, steps, fit.assets)
+        for x in _with_infinities(spec, moments, infinite).transpose(1, 2, 0)
+    )
+    correlations = (
+        panel.correlation_at(len(index)),
+        correlation_of(panel.targets.whole),
+        fit.persistence,
+    )
+    return CovarianceForecast(variance, mean, index[-1], spec.source, tuple(notes), *correlations)
+
+
+def _of_series(
     fit: Fit,
+    spec: ForecastSpec,
+    query: RiskQuery,
+    notes: list[Note],
+    uncertainty: Uncertainty,
+    level: float | None,
+) -> Forecast:
+    fitted, level = evaluation_of(fit), check_source(fit, uncertainty, level)
+    aimed = aimed_request(fitted, uncertainty, level, query.seed)
+    if spec.model.mean.in_mean and spec.horizon > 1:
+        text = "return_variance leaves out the in-mean term's own variation."
+        notes.append(Note("method", text + either(" simulate_ahead has it.", "")))
+    if infinite := len(_infinite_rows(spec, fitted.point[None])) > 0:
+        notes.append(_infinite_note(spec.model, "this model"))
+    data = forecast_data(fitted, spec, query.regressors, query.paths, query.seed)
+
+    def moments(table: np.ndarray) -> np.ndarray:
+        return _with_infinities(
+            spec, np.array(forecasts_at(spec, table, data)), np.full(len(table), infinite)
+        )
+
+    variance, mean = moments(fitted.point[None])[0]
+    by_step = partial(pd.Series, index=pd.RangeIndex(1, spec.horizon + 1, name="step"))
+    fields = (
+        fit,
+        spec.source,
+        by_step(variance, name="variance"),
+        by_step(mean, name="mean"),
+        tuple(notes),
+    )
+    if uncertainty is None:
+        return Forecast(*fields)
+
+    def slopes() -> np.ndarray:
+        jacobian = forecasts_at(spec._replace(differentiate=True), fitted.point[None], data)
+        return jacobian[0, 0] / (2 * np.sqrt(variance)[:, None])
+
+    with np.errstate(invalid="ignore"):
+        volatility = np.sqrt(variance)
+        if aimed is not None:
+            band = volatility_band(fitted, aimed, volatility, slopes(), data.future)
+        else:
+            band = band_of(
+                fit, uncertainty, level, volatility, lambda x: np.sqrt(moments(x)[:, 0]), slopes
+            )
+    ends = by_step(band.lower, name="lower"), by_step(band.upper, name="upper")
+    return Forecast(*fields, *ends, band.level, band.guarantee, band.source)
+
+
+# fmt: off
+@overload
+def forecast(
+    fit: DCCFit, horizon: int = ..., *, method: str | None = ..., paths: int = ..., seed: int = ...,
+    regressors: Regressors | None = ..., **run: Unpack[RunOptions],
+) -> CovarianceForecast: ...
+@overload
+def forecast(
+    fit: Fit, horizon: int = ..., *, method: str | None = ..., paths: int = ..., seed: int = ...,
+    regressors: Regressors | None = ..., uncertainty: Uncertainty = ..., level: float | None = ...,
+    **run: Unpack[RunOptions],
+) -> Forecast: ...
+# fmt: on
+def forecast(
+    fit: Fit | DCCFit,
     horizon: int = 1,
     *,
     method: str | None = None,
@@ -141,8 +328,11 @@ def forecast(
     seed: int = 0,
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
-) -> Forecast:
+) -> Forecast | CovarianceForecast:
     """Forecast 1 to `horizon` steps beyond the sample.
+
+    For a `DCCFit` it gives each margin's own forecast, with no band. The correlations move from the
+    next period's to their long-run values at the rate of the fit's `persistence`.
 
     Args:
         method: "analytic", "simulation" from the fitted law, or "historical", which resamples the
@@ -154,68 +344,16 @@ def forecast(
         paths: The number of simulated paths.
         regressors: The regressors' values over the horizon.
     """
-    fit = check_fit(fit)
-    horizon = check_horizon(horizon)
-    model, fitted = fit.model, evaluation_of(fit)
-    level = check_source(fit, uncertainty, level)
-    aimed = aimed_request(fitted, uncertainty, level, check_seed(seed))
-    notes = cautions_of(fit)
-    if model.mean.in_mean and horizon > 1:
-        notes.append(
-            Note(
-                "method",
-                "return_variance leaves out the in-mean term's own variation."
-                + either(" simulate_ahead has it.", ""),
-            )
-        )
+    source, horizon = predictive_of(fit), check_horizon(horizon)
     asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
-    with running(run, ("forecast", model, fitted.point, fitted.sample.identity(), *asked)):
-        method = forecast_method(model, horizon, method)
-        infinite = horizon > 1 and method != "historical" and fitted.lacks_moment
-        if infinite:
-            notes.append(
-                Note(
-                    "infinite_forecast",
-                    f"Under {model.dist.label} innovations this model's expected variance is "
-                    "infinite beyond one step, so a simulated mean does not settle. "
-                    f"Use {option('method', 'historical')}{either(', or value_at_risk', '')}.",
-                )
-            )
-            warn(notes[-1])
-        spec = ForecastSpec(model, horizon, method, "moments")
+    with running(run, ("forecast", *source.identity(), *asked)):
+        method = _forecast_method(source.model, horizon, method)
         paths = 0 if method == "analytic" else checked_paths(paths, horizon)
-        data = forecast_data(fitted, spec, regressors, paths, seed)
-
-        def moments(table: np.ndarray) -> np.ndarray:
-            found = np.array(forecasts_at(spec, table, data))
-            if infinite and method == "analytic":
-                found[:, 0, 1:] = np.inf
-            return found
-
-        variance, mean = moments(fitted.point[None])[0]
-        steps = pd.RangeIndex(1, horizon + 1, name="step")
-        result = (
-            fit,
-            method,
-            pd.Series(variance, steps, name="variance"),
-            pd.Series(mean, steps, name="mean"),
-            tuple(notes),
+        spec = ForecastSpec(source.model, horizon, method, "moments")
+        query = RiskQuery(method, horizon, paths, check_seed(seed), regressors)
+        if isinstance(fit, Fit):
+            return _of_series(fit, spec, query, source.notes, uncertainty, level)
+        refuse_options(
+            ONE_SERIES_ONLY, uncertainty=uncertainty is not None, level=level is not None
         )
-        if uncertainty is None:
-            return Forecast(*result)
-
-        def slopes() -> np.ndarray:
-            found = forecasts_at(spec._replace(differentiate=True), fitted.point[None], data)
-            return found[0, 0] / (2 * np.sqrt(variance)[:, None])
-
-        with np.errstate(invalid="ignore"):
-            volatility = np.sqrt(variance)
-            if aimed is not None:
-                band = volatility_band(fitted, aimed, volatility, slopes(), data.future)
-            else:
-                band = band_of(
-                    fit, uncertainty, level, volatility, lambda x: np.sqrt(moments(x)[:, 0]), slopes
-                )
-    lower = pd.Series(band.lower, steps, name="lower")
-    upper = pd.Series(band.upper, steps, name="upper")
-    return Forecast(*result, lower, upper, band.level, band.guarantee, band.source)
+        return _of_panel(fit, spec, query, source.notes)

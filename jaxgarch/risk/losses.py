@@ -7,23 +7,14 @@ import numpy as np
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
-from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count
-from jaxgarch.risk.tails import empirical_tail, tail_count, tail_error, widened_upwards
-from jaxgarch.series.regressors import Regressors
-from jaxgarch.wording import option
-
-_RESAMPLES = 48
-
-
-def checked_paths(paths: int, horizon: int, fewest: int = 2) -> int:
-    paths = check_count("paths", paths, fewest, MAX_SIMULATED_VALUES)
-    check_count(
-        f"{option('paths')} times {option('horizon')}",
-        paths * horizon,
-        1,
-        MAX_SIMULATED_VALUES // 10,
-    )
-    return paths
+from jaxgarch.risk.tails import (
+    RiskQuery,
+    checked_paths,
+    empirical_tail,
+    resampling_error,
+    tail_count,
+    tail_error,
+)
 
 
 def _read(rows: slice, beyond: int | None, simple: bool, found: np.ndarray) -> np.ndarray:
@@ -41,20 +32,14 @@ def _order_statistics(rows: slice, ranks: list[int], simple: bool, found: np.nda
 class Losses:
     """`beyond` of the outcomes in `rows` lie in the tail, or None if the kernel gives the tail."""
 
-    def __init__(
-        self,
-        fitted: Evaluation,
-        tail: float,
-        method: str,
-        *,
-        horizon: int = 1,
-        paths: int = 0,
-        seed: int = 0,
-        simple: bool = False,
-        regressors: Regressors | None = None,
-    ) -> None:
-        self.fitted, self.tail, self.simple = fitted, tail, simple
-        self.historical, self._asked = method == "historical", (regressors, paths, seed)
+    def __init__(self, fitted: Evaluation, query: RiskQuery) -> None:
+        method, horizon, paths, _, _, tail, simple = self.query = query
+        self.fitted, self.tail, self.simple, self.historical = (
+            fitted,
+            tail,
+            simple,
+            query.historical,
+        )
         model, self.beyond = fitted.model, None
         self.rows = self._residual_rows = slice(model.hold_back, len(fitted.sample))
         if self.historical:
@@ -70,7 +55,10 @@ class Losses:
 
     @cached_property
     def data(self) -> ForecastData:
-        return forecast_data(self.fitted, self.spec, *self._asked, self.tail)
+        query = self.query
+        return forecast_data(
+            self.fitted, self.spec, query.regressors, query.paths, query.seed, self.tail
+        )
 
     def at(self, table: np.ndarray) -> np.ndarray:
         """The two losses at each point."""
@@ -108,18 +96,12 @@ class Losses:
         direct = tail_error(self.outcomes(point), self.tail, level)
         if self.spec.output == "residuals":
             return direct
-        # Sorted residuals couple the resamples' paths, so that their differences are not chance.
-        order = np.argsort(self.fitted.residuals[self._residual_rows])
-        count, random = len(order), np.random.default_rng(self._asked[2])
-        places = (self.data.uniforms * count).astype(int)
-        found = []
-        for _ in range(_RESAMPLES):
-            drawn = (order[np.sort(random.integers(count, size=count))] + 0.5) / count
-            outcomes = self.outcomes(point, self.data._replace(uniforms=drawn[places]))
-            found.append(-empirical_tail(self.beyond or 1, outcomes))
-        # A loss over h periods can come from a shock that is h times as rare.
-        evidence = count * self.tail / np.sqrt(self.spec.horizon)
-        error = np.hypot(direct, widened_upwards(np.std(found, axis=0, ddof=1), evidence, level))
-        # Resamples hold no shock beyond the sample's, so they cannot bound what one period cannot.
-        single = tail_error(self.fitted.residuals[self._residual_rows], self.tail, level)
-        return np.where(np.isinf(single), np.inf, error)
+        residuals = self.fitted.residuals[self._residual_rows]
+        places = (self.data.uniforms * len(residuals)).astype(int)
+
+        def resampled(rows: np.ndarray) -> np.ndarray:
+            return self.outcomes(
+                point, self.data._replace(uniforms=(rows[places] + 0.5) / len(rows))
+            )
+
+        return resampling_error(residuals, resampled, direct, self.query, level)

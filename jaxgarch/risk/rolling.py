@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from jaxgarch.defaults import DEFAULT_TAIL
-from jaxgarch.engine.batches import fit_slots
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.limits import (
     MAX_LENGTH,
@@ -27,20 +26,33 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
+from jaxgarch.multivariate.data.labels import Weights
+from jaxgarch.multivariate.result import DCCFit
+from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.risk.losses import checked_paths
-from jaxgarch.risk.tails import tail_count
-from jaxgarch.risk.windows import Windows, refit
+from jaxgarch.risk.predictive import History, history_of, taking_fit_by_name
+from jaxgarch.risk.tails import (
+    FIGURES,
+    RiskQuery,
+    checked_paths,
+    empirical_tail,
+    figures_at,
+    fitted_tails,
+    tail_count,
+)
 from jaxgarch.series.regressors import Regressors
-from jaxgarch.series.sample import check_model, fewest_for, prepare
 from jaxgarch.series.slips import tail_notes
 from jaxgarch.wording import option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_COLUMNS = ("mean", *FIGURES)
+# A forecast volatility this many times above or below its window's deviation is not believed.
+_IMPLAUSIBLE = 20.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,88 +122,187 @@ class Rolling(Result):
         return [heading, table_text(self.forecasts), *paragraphs(self.notes, "Note: ")]
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PortfolioRolling(Rolling):
+    """A `Rolling` for a portfolio's return, which `backtest` takes.
+
+    `model` is the margins', `params` are the correlation stage's, and `loglik` is that of the
+    portfolio's return in each window, under the fitted law.
+
+    Attributes:
+        weights: The portfolio.
+    """
+
+    weights: pd.Series
+    _spec: DCCSpec
+
+    def _subject(self) -> str:
+        return f"{self._spec}, {len(self.weights):,} assets"
+
+    def _law(self) -> tuple[Model, np.ndarray]:
+        model = Model(dist=self._spec.dist)
+        return model, self.params.reindex(columns=model.names).to_numpy()
+
+    def _document(self) -> dict[str, object]:
+        return {**super()._document(), "weights": self.weights}
+
+
+def subject_of(result: Rolling) -> str:
+    return result._subject()  # noqa: SLF001
+
+
 def law_of(result: Rolling) -> tuple[Model, np.ndarray]:
     """A model with the forecasts' law, and each fit's point in it."""
     return result._law()  # noqa: SLF001
 
 
-def forecast_count(total: int, window: int, horizon: int = 1) -> int:
+class Windows(NamedTuple):
+    history: History
+    window: int
+    step: int
+    expanding: bool
+    query: RiskQuery
+
+
+@np.errstate(all="ignore")
+def _refit_windows(plan: Windows, ends: np.ndarray) -> Outputs:
+    """Fit the windows that stop before `ends`, and forecast from each period after them."""
+    history, query, step = plan.history, plan.query, plan.step
+    length = ends if plan.expanding else np.full_like(ends, plan.window)
+    periods = (ends - length)[:, None] + np.arange(length.max() + step + query.horizon - 1)
+    fits, by_step = history.refitted(np.minimum(periods, len(history.index) - 1), length), {}
+    if query.horizon == 1:
+        path, ahead = fits.one_step(), length[:, None] + np.arange(step)
+        if query.historical:
+            tails = fitted_tails(path.residuals, history.model.hold_back, length, query.tail)
+        else:
+            tails = fits.law_tails(query.tail)
+        figures = np.dstack(
+            [np.take_along_axis(path.mean, ahead, 1), figures_at(path, ahead, tails)]
+        )
+    else:
+        beyond = tail_count(query.paths, query.tail, "paths")
+        rows = [
+            [x.mean, x.volatility, *-empirical_tail(beyond, x.outcomes), *x.variance]
+            for x in fits.outlooks(query, step)
+        ]
+        figures, by_step["variance"] = np.split(
+            np.reshape(rows, (len(ends), step, -1)), [4], axis=2
+        )
+    ratio = figures[..., 1] / (fits.deviation[:, None] * np.sqrt(query.horizon))
+    return {
+        "params": fits.params,
+        "loglik": fits.loglik,
+        "status": fits.status,
+        **dict(zip(_COLUMNS, np.moveaxis(figures, 2, 0), strict=True)),
+        **by_step,
+        "degenerate": fits.unsound[:, None]
+        | ~((ratio < _IMPLAUSIBLE) & (ratio > 1 / _IMPLAUSIBLE)),
+    }
+
+
+def _refit_notes(degenerate: pd.Series, converged: np.ndarray) -> list[Note]:
+    notes = []
+    if degenerate.any():
+        text = (
+            f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit is "
+            "at the edge of invertibility or has ties under the GED, or the volatility is far from "
+            f"its window's. Try a longer {option('window')} or another model."
+        )
+        notes.append(Note("poor_refits", text))
+    if not converged.all():
+        text = f"{(~converged).sum()} of {len(converged)} fits did not converge. "
+        notes.append(warn(Note("poor_refits", text + "Their forecasts are kept and marked.")))
+    return notes
+
+
+def _labelled(plan: Windows, rows: Outputs, ends: np.ndarray) -> Rolling:
+    history, window, step, expanding, query = plan
+    index, horizon, converged = history.index, query.horizon, rows["status"] == CONVERGED
+    summed = sliding_window_view(history.returns[window:], horizon).sum(axis=1)
+    count, labels = len(summed), index.to_flat_index()
+    origins, targets = labels[ends - 1].rename("origin"), index[window + horizon - 1 :]
+    forecasts = pd.DataFrame(
+        {
+            "origin": labels[window - 1 : -horizon],
+            **{name: rows[name].ravel()[:count] for name in _COLUMNS},
+            "return": summed,
+            "converged": np.repeat(converged, step)[:count],
+            "degenerate": rows.get("degenerate", np.zeros(count, bool)).ravel()[:count],
+        },
+        targets if targets.nlevels > 1 else targets.rename("target"),
+    )
+    fields = (
+        *(history.model, window, expanding, query.tail),
+        pd.DataFrame(rows["params"], origins, history.names),
+        pd.Series(rows["loglik"], origins, name="loglik"),
+        pd.Series(np.array(STATUS_NAMES)[rows["status"]], origins, name="status"),
+        forecasts,
+        (*history.notes, *tail_notes(query.tail), *_refit_notes(forecasts.degenerate, converged)),
+        horizon,
+        rows["variance"].reshape(-1, horizon)[:count] if horizon > 1 else None,
+    )
+    if isinstance(history.spec, DCCSpec):
+        return PortfolioRolling(*fields, weights=history.weights, _spec=history.spec)
+    return Rolling(*fields)
+
+
+def rolled(plan: Windows, run: RunOptions) -> Rolling:
+    """Check the caller's choices, and make the forecasts."""
+    history, window, step, expanding, query = plan
+    check_choice("method", query.method, ("analytic", "historical"))
+    tail, horizon = check_probability("tail", query.tail), check_horizon(query.horizon)
+    query = query._replace(tail=tail, horizon=horizon, seed=check_seed(query.seed))
+    total, window = len(history.index), check_count("window", window, history.fewest, MAX_LENGTH)
     if (count := total - window - horizon + 1) < 1:
         raise InputError(
             f"{option('window')} is {window}, which leaves none of the {total} returns to forecast"
             f"{f' {horizon} periods ahead' * (horizon > 1)}. Lower it."
         )
-    return count
-
-
-class RefitTables(NamedTuple):
-    """The fields of a `Rolling` that hold labels."""
-
-    params: pd.DataFrame
-    loglik: pd.Series
-    status: pd.Series
-    forecasts: pd.DataFrame
-
-
-def labelled_refits(
-    found: Outputs,
-    names: list[str],
-    index: pd.Index,
-    ends: np.ndarray,
-    step: int,
-    returns: np.ndarray,
-    horizon: int = 1,
-) -> RefitTables:
-    """From the windows that stop before `ends`. `returns` are those that were forecast."""
-    window, count, labels = ends[0], len(returns), index.to_flat_index()
-    origins, targets = labels[ends - 1].rename("origin"), index[window + horizon - 1 :]
-    forecasts = pd.DataFrame(
-        {
-            "origin": labels[window - 1 : -horizon],
-            **{name: found[name].ravel()[:count] for name in ("mean", "volatility", "var", "es")},
-            "return": returns,
-            "converged": np.repeat(found["status"] == CONVERGED, step)[:count],
-            "degenerate": found.get("degenerate", np.zeros(count, bool)).ravel()[:count],
-        },
-        targets if targets.nlevels > 1 else targets.rename("target"),
-    )
-    return RefitTables(
-        pd.DataFrame(found["params"], origins, names),
-        pd.Series(found["loglik"], origins, name="loglik"),
-        pd.Series(np.array(STATUS_NAMES)[found["status"]], origins, name="status"),
-        forecasts,
-    )
-
-
-def refit_notes(tables: RefitTables) -> list[Note]:
-    notes = []
-    degenerate, converged = tables.forecasts.degenerate, tables.status == STATUS_NAMES[CONVERGED]
-    if degenerate.any():
-        notes.append(
-            Note(
-                "poor_refits",
-                f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit "
-                "is at the edge of invertibility or has ties under the GED, or the volatility is "
-                f"far from its window's. Try a longer {option('window')} or another model.",
-            )
+    if horizon > 1:
+        tail_count(checked_paths(query.paths, horizon), tail, "paths")
+        check_count(
+            f"forecasts times {option('horizon')}", count * horizon, 1, MAX_SIMULATED_VALUES // 10
         )
-    if not converged.all():
-        notes.append(
-            Note(
-                "poor_refits",
-                f"{(~converged).sum()} of {len(converged)} fits did not converge. "
-                "Their forecasts are kept and marked.",
-            )
+    step = min(check_count("step", step, 1, MAX_LENGTH), count)
+    if query.historical:
+        tail_count(window - history.model.hold_back, tail, "residuals")
+    history.check(window, count, query)
+    plan = Windows(history, window, step, bool(expanding), query)
+    simulation = (horizon, query.paths, query.seed) if horizon > 1 else ()
+    asked = history.identity(window, step, plan.expanding, tail, query.historical, *simulation)
+    ends = np.arange(window, window + count, step)
+    with running(run, ("rolling", *asked)):
+        size = history.slots(total if expanding else window + step + horizon)
+        size, least = min(size, 64) if horizon > 1 else size, 64 if history.weights is None else 4
+        rows = map_chunks(
+            partial(_refit_windows, plan), ends, size=size, unit="windows", least=least
         )
-        warn(notes[-1])
-    return notes
+    return _labelled(plan, rows, ends)
 
 
+# fmt: off
+@overload
 def rolling(
-    returns: ArrayLike,
+    returns: DCCFit, model: Model | None = ..., *, weights: Weights = ..., window: int,
+    step: int = ..., expanding: bool = ..., tail: float = ..., method: str = ...,
+    horizon: int = ..., paths: int = ..., seed: int = ..., **run: Unpack[RunOptions],
+) -> PortfolioRolling: ...
+@overload
+def rolling(
+    returns: ArrayLike | Fit, model: Model | None = ..., *, window: int, step: int = ...,
+    expanding: bool = ..., tail: float = ..., method: str = ..., horizon: int = ...,
+    paths: int = ..., seed: int = ..., regressors: Regressors | None = ...,
+    **run: Unpack[RunOptions],
+) -> Rolling: ...
+# fmt: on
+@taking_fit_by_name
+def rolling(
+    returns: ArrayLike | Fit | DCCFit,
     model: Model | None = None,
     *,
     window: int,
+    weights: Weights = None,
     step: int = 1,
     expanding: bool = False,
     tail: float = DEFAULT_TAIL,
@@ -205,58 +316,17 @@ def rolling(
     """Refit on moving windows, and forecast each later period from the data before it alone.
 
     Args:
+        returns: The returns, or a fit, which gives its returns and options and none of its
+            estimates. For a `DCCFit`, each window gets its own margins, target and correlations.
+        model: By default a fit's own. For a `DCCFit` it is each asset's.
         window: The number of returns in each fit, or in the first if `expanding`.
+        weights: A portfolio's, as in `value_at_risk`. They are the same in every period.
         step: Refit every this many periods. In between, new returns are filtered in.
         tail: The value at risk's probability.
         method: "analytic" takes the quantile from the fitted law, "historical" from the residuals.
         horizon: Forecast the return summed over this many periods. Regressors are taken as known.
         paths, seed: For the simulation that a horizon above 1 needs.
     """
-    model = check_model(model)
-    check_choice("method", method, ("analytic", "historical"))
-    sample = prepare(returns, model, regressors)
-    tail = check_probability("tail", tail)
-    window = check_count("window", window, fewest_for(model), MAX_LENGTH)
-    horizon = check_horizon(horizon)
-    total, notes = len(sample), [*sample.notes, *tail_notes(tail)]
-    count = forecast_count(total, window, horizon)
-    if horizon > 1:
-        tail_count(checked_paths(paths, horizon), tail, "paths")
-        check_count(
-            f"forecasts times {option('horizon')}", count * horizon, 1, MAX_SIMULATED_VALUES // 10
-        )
-    step = min(check_count("step", step, 1, MAX_LENGTH), count)
-    if method == "historical":
-        tail_count(window - model.hold_back, tail, "residuals")
-    plan = Windows(
-        model,
-        Inputs(sample.values, None, sample.regressors),
-        window,
-        step,
-        bool(expanding),
-        tail,
-        method == "historical",
-        horizon,
-        paths,
-        check_seed(seed),
-    )
-    ends = np.arange(window, window + count, step)
-    data = (sample.values, None, sample.regressors, None)
-    asked = (model, data, window, step, plan.expanding, tail, plan.historical)
-    size = fit_slots(total if expanding else window + step + horizon, 2)
-    size, simulation = (min(size, 64), (horizon, paths, seed)) if horizon > 1 else (size, ())
-    with running(run, ("rolling", (*asked, *simulation))):
-        found = map_chunks(partial(refit, plan), ends, size=size, unit="windows")
-    summed = sliding_window_view(sample.values[window:], horizon).sum(axis=1)
-    tables = labelled_refits(found, list(model.names), sample.index, ends, step, summed, horizon)
-    notes += refit_notes(tables)
-    return Rolling(
-        model,
-        window,
-        bool(expanding),
-        tail,
-        *tables,
-        tuple(notes),
-        horizon,
-        found["variance"].reshape(-1, horizon)[:count] if horizon > 1 else None,
-    )
+    history = history_of(returns, model, regressors, weights)
+    query = RiskQuery(method, horizon, paths, seed, tail=tail)
+    return rolled(Windows(history, window, step, expanding, query), run)

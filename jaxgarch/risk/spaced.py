@@ -14,7 +14,7 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.rolling import Rolling
-from jaxgarch.risk.tails import empirical_tail
+from jaxgarch.risk.tails import RiskQuery, empirical_tail
 
 
 def _chunk(losses: Losses, points: np.ndarray, ends: range, stops: np.ndarray) -> Outputs:
@@ -44,9 +44,7 @@ def spaced_losses(
     sample = fitted.sample
     stops = np.arange(refits.window, len(sample) - horizon + 1, horizon)
     ahead = rows_of(sample.regressors, slice(horizon))
-    losses = Losses(
-        fitted, refits.tail, "historical", horizon=horizon, paths=paths, seed=seed, regressors=ahead
-    )
+    losses = Losses(fitted, RiskQuery("historical", horizon, paths, seed, ahead, refits.tail))
     task = partial(
         _chunk, losses, refits.params.to_numpy(), range(refits.window, len(sample), step)
     )

@@ -1,16 +1,69 @@
 """The quantile and the tail mean of a set of outcomes, and their sampling error."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.prediction import (
+    OneStep,
+)
+from jaxgarch.limits import (
+    MAX_SIMULATED_VALUES,
+    check_count,
+)
 from jaxgarch.notes import Note
+from jaxgarch.series.regressors import Regressors
 from jaxgarch.wording import offered, option
 
 _UPWARD, _LEAST_RANK, _FEWEST_FOR_MEAN = 2.0, 0.4, 4
+_RESAMPLES = 48
+METHODS = ("analytic", "simulation", "historical")
+FIGURES = ("volatility", "var", "es")
+
+
+class RiskQuery(NamedTuple):
+    """What is asked of the periods ahead. Paths and moments need no `tail`."""
+
+    method: str
+    horizon: int = 1
+    paths: int = 0
+    seed: int = 0
+    regressors: Regressors | None = None
+    tail: float = math.nan
+    simple: bool = False
+
+    @property
+    def historical(self) -> bool:
+        return self.method == "historical"
+
+    @property
+    def simulated(self) -> bool:
+        return self.horizon > 1 or self.method == "simulation"
+
+
+class Outlook(NamedTuple):
+    """From one origin: the summed return's moments and outcomes, and each step's variance."""
+
+    mean: float
+    volatility: float
+    variance: np.ndarray
+    outcomes: np.ndarray
+
+
+def checked_paths(paths: int, horizon: int, fewest: int = 2) -> int:
+    paths = check_count("paths", paths, fewest, MAX_SIMULATED_VALUES)
+    check_count(
+        f"{option('paths')} times {option('horizon')}",
+        paths * horizon,
+        1,
+        MAX_SIMULATED_VALUES // 10,
+    )
+    return paths
 
 
 def reaches_tail(size: int, tail: float) -> bool:
@@ -39,6 +92,12 @@ def fitted_tails(residuals: np.ndarray, first: int, length: np.ndarray, tail: fl
     """`empirical_tail` of each row, from period `first` up to its own `length`."""
     rows = (z[first:n] for z, n in zip(residuals, length, strict=True))
     return np.array([empirical_tail(tail_count(len(z), tail, "residuals"), z) for z in rows])
+
+
+def figures_at(path: OneStep, periods: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    """The `FIGURES` as (rows, periods, 3), in each row's own `periods` and with its `tails`."""
+    mean, volatility = (np.take_along_axis(x, periods, 1)[..., None] for x in path[:2])
+    return np.concatenate([volatility, -mean - volatility * tails[:, None]], axis=2)
 
 
 def widened_upwards(error: np.ndarray, count: float, level: float) -> np.ndarray:
@@ -81,6 +140,31 @@ def tail_error(outcomes: np.ndarray, tail: float, level: float) -> np.ndarray:
     if size * tail < _FEWEST_FOR_MEAN:
         mean[1] = math.inf
     return np.stack([quantile, mean], axis=-1)
+
+
+def resampling_error(
+    residuals: np.ndarray,
+    resampled: Callable[[np.ndarray], np.ndarray],
+    direct: np.ndarray,
+    query: RiskQuery,
+    level: float,
+) -> np.ndarray:
+    """`tail_error` for paths that are drawn from residuals, which are themselves only a sample.
+
+    `resampled(rows)` gives the paths' outcomes with those residuals in place of the sample's, and
+    `direct` is the paths' own `tail_error`.
+    """
+    # Sorted residuals couple the resamples' paths, so that their differences are not chance.
+    order, count, random = np.argsort(residuals), len(residuals), np.random.default_rng(query.seed)
+    draws = (order[np.sort(random.integers(count, size=count))] for _ in range(_RESAMPLES))
+    tails = [
+        empirical_tail(tail_count(len(x), query.tail, "paths"), x) for x in map(resampled, draws)
+    ]
+    # A loss over h periods can come from a shock that is h times as rare.
+    evidence = count * query.tail / np.sqrt(query.horizon)
+    error = np.hypot(direct, widened_upwards(np.std(tails, axis=0, ddof=1), evidence, level))
+    # Resamples hold no shock beyond the sample's, so they cannot bound what one period cannot.
+    return np.where(np.isinf(tail_error(residuals, query.tail, level)), np.inf, error)
 
 
 def combined(centre: np.ndarray, *reaches: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxgarch.inference.bootstrap.result import (
 from jaxgarch.inference.regions.criterion import SampleCriterion
 from jaxgarch.inference.regions.region import Region, projection_of, region_identity
 from jaxgarch.limits import check_probability
+from jaxgarch.notes import Note
 from jaxgarch.wording import option
 
 Uncertainty = Intervals | Region | Bootstrap | str | None
@@ -32,6 +33,15 @@ class Band(NamedTuple):
     level: float
     guarantee: str
     source: str
+
+
+class RiskEstimate(NamedTuple):
+    """(var, es), with a portfolio's contributions (assets, 3) to the `FIGURES`, and any band."""
+
+    losses: np.ndarray
+    notes: list[Note]
+    contributions: np.ndarray | None = None
+    band: Band | None = None
 
 
 def _own_level(what: str, own: float, asked: float | None) -> float:

@@ -1,20 +1,15 @@
 """Value at risk and expected shortfall, with intervals for their own uncertainty."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from functools import partial
-from typing import Unpack
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import TypeVar, Unpack, overload
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxgarch.defaults import DEFAULT_PATHS, DEFAULT_TAIL
-from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.context import RunOptions
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
-from jaxgarch.fitting.law_check import contradicted_law_notes
-from jaxgarch.inference.regions.region import Region, projection_of
+from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import label_text
 from jaxgarch.limits import (
     check_choice,
@@ -22,16 +17,21 @@ from jaxgarch.limits import (
     check_probability,
     check_seed,
 )
+from jaxgarch.multivariate.data.labels import Weights
+from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.risk.aimed import aimed_request, loss_band
-from jaxgarch.risk.forecast import METHODS
-from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import combined, open_tail_notes
-from jaxgarch.risk.uncertainty import Band, Uncertainty, band_of, check_source, source_identity
+from jaxgarch.risk.aimed import asks_for_aims
+from jaxgarch.risk.predictive import (
+    predictive_of,
+)
+from jaxgarch.risk.tails import FIGURES, METHODS, RiskQuery, open_tail_notes
+from jaxgarch.risk.uncertainty import Band, Uncertainty
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes, unit_notes
+
+_Risk = TypeVar("_Risk", bound="ValueAtRisk")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,63 +86,27 @@ class ValueAtRisk(Result):
         return lines + paragraphs(self.notes, "Note: ")
 
 
-def _region_for_any_law(uncertainty: Uncertainty) -> Region | None:
-    if isinstance(uncertainty, Region) and projection_of(uncertainty).criterion.holds_for_any_law:
-        return uncertainty
-    return None
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PortfolioRisk(ValueAtRisk):
+    """A `ValueAtRisk` for the weighted sum of the assets' returns.
 
-
-def _distribution_free(region: Region, losses: Losses) -> Band:
-    """Over a ScoPe region, with the noise's quantile bounded by the residuals' order statistics.
-
-    Volatility times a residual does not depend on the scale that ScoPe cannot see. The order
-    statistics add half of the region's error rate, by Bonferroni's inequality.
+    Attributes:
+        volatility: The standard deviation of that return over the horizon.
+        contributions: Each asset's `weight`, and its part of the `volatility`, `var` and `es`: the
+            weight times the figure's derivative in it. The parts add up to the figures.
     """
-    size, error = losses.rows.stop - losses.rows.start, (1 - region.level) / 2
-    below = special.bdtr(np.arange(size + 1), size, losses.tail)
-    ranks = [int(np.sum(below <= error / 2)), int(np.sum(below < 1 - error / 2)) + 1]
-    projection = projection_of(region)
-    found = losses.order_statistics(projection.inside, ranks)
-    source = (
-        f"projection of the {region.method} with order statistics for the quantile, for any noise "
-        "law"
-    )
-    lower = np.array([found[:, 1].min(), np.nan])
-    upper = np.array([found[:, 0].max(), np.nan])
-    return Band(
-        lower,
-        upper,
-        round(region.level - error, 12),
-        projection.guarantee_for("beta1" if "beta1" in region.points else "alpha1/omega"),
-        source,
-    )
+
+    volatility: float
+    contributions: pd.DataFrame
+
+    def _lines(self) -> list[str]:
+        heading, table, *rest = super()._lines()
+        parts = self.contributions.sort_values("var", ascending=False, kind="stable")
+        shares = f"Volatility {self.volatility:.5g}. Each asset's contribution:"
+        return [heading, table, shares, table_text(parts), *rest]
 
 
-def _band(
-    fit: Fit, losses: Losses, figures: np.ndarray, uncertainty: Uncertainty, level: float
-) -> tuple[Band, list[Note]]:
-    """The band of a `Region`, a `Bootstrap` or the delta method, and its notes."""
-    free_of_law = _region_for_any_law(uncertainty)
-    if free_of_law is not None and losses.spec.output == "residuals":
-        note = Note(
-            "no_interval", "Expected shortfall has no interval that holds for every noise law."
-        )
-        return _distribution_free(free_of_law, losses), [note]
-    band = band_of(fit, uncertainty, level, figures, losses.at, lambda: losses.slopes)
-    if losses.historical:
-        centre = np.clip(figures, band.lower, band.upper)
-        own = np.array([centre - band.lower, band.upper - centre])
-        lower, upper = combined(centre, own, losses.noise_error(losses.fitted.point, level))
-        source = f"{band.source}, with the error of the residuals' tail"
-        return Band(lower, upper, level, "approximate", source), []
-    note = Note(
-        "method",
-        "The interval covers the parameters' uncertainty only, and takes the noise's law as known.",
-    )
-    return (band, []) if free_of_law is None else (band._replace(guarantee="approximate"), [note])
-
-
-def loss_method(horizon: int, method: str | None) -> str:
+def _loss_method(horizon: int, method: str | None) -> str:
     method = ("analytic" if horizon == 1 else "simulation") if method is None else method
     check_choice("method", method, METHODS)
     if method == "analytic" and horizon > 1:
@@ -153,9 +117,32 @@ def loss_method(horizon: int, method: str | None) -> str:
     return method
 
 
+def with_band(risk: _Risk, band: Band, notes: Iterable[Note]) -> _Risk:
+    var, es = zip(band.lower.tolist(), band.upper.tolist(), strict=True)
+    promise = {name: getattr(band, name) for name in ("level", "guarantee", "source")}
+    notes = tuple(dict.fromkeys((*risk.notes, *notes)))
+    return replace(risk, notes=notes, var_interval=var, es_interval=es, **promise)
+
+
+# fmt: off
+@overload
 def value_at_risk(
-    fit: Fit,
+    fit: DCCFit, *, weights: Weights = ..., tail: float = ..., horizon: int = ...,
+    method: str | None = ..., uncertainty: Uncertainty = ..., level: float | None = ...,
+    paths: int = ..., seed: int = ..., simple: bool = ..., regressors: Regressors | None = ...,
+    **run: Unpack[RunOptions],
+) -> PortfolioRisk: ...
+@overload
+def value_at_risk(
+    fit: Fit, *, tail: float = ..., horizon: int = ..., method: str | None = ...,
+    uncertainty: Uncertainty = ..., level: float | None = ..., paths: int = ..., seed: int = ...,
+    simple: bool = ..., regressors: Regressors | None = ..., **run: Unpack[RunOptions],
+) -> ValueAtRisk: ...
+# fmt: on
+def value_at_risk(
+    fit: Fit | DCCFit,
     *,
+    weights: Weights = None,
     tail: float = DEFAULT_TAIL,
     horizon: int = 1,
     method: str | None = None,
@@ -169,65 +156,45 @@ def value_at_risk(
 ) -> ValueAtRisk:
     """The value at risk and expected shortfall of the return over the next `horizon` periods.
 
+    For a `DCCFit` they are a portfolio's, and come with each asset's contribution.
+
     Args:
+        weights: A portfolio's: a mapping or Series, matched by name, or an array in the columns'
+            order. They are used as given, and are equal by default.
         tail: The probability of a larger loss.
         method: "analytic" (the default for one period), "simulation" from the fitted law (the
             default for more), or "historical", which filters and reuses the residuals and is the
             default beside the intervals of `intervals`.
-        uncertainty, level, paths, regressors: As in `forecast`. With "historical", the band counts
-            the error of the residuals' own tail.
-        simple: Report 1 - exp(return), the share of value lost, for decimal log returns.
+        uncertainty: As in `forecast`. For a portfolio, "bootstrap", or a `bootstrap` of this fit,
+            which spares the refits. With "historical", the band counts the error of the residuals'
+            own tail.
+        level, paths, regressors: As in `forecast`.
+        simple: Report 1 - exp(return), the share of value lost, for decimal log returns. In a
+            portfolio, each asset is revalued so.
     """
-    fitted = evaluation_of(check_fit(fit))
-    horizon = check_horizon(horizon)
-    tail = check_probability("tail", tail)
-    level = check_source(fit, uncertainty, level)
-    aimed = aimed_request(fitted, uncertainty, level, check_seed(seed))
-    method = loss_method(horizon, "historical" if aimed and method is None else method)
-    if simple and fitted.sample.values.std() > 0.5:
+    source, horizon = predictive_of(fit, weights), check_horizon(horizon)
+    tail, held = check_probability("tail", tail), source.weights
+    if method is None and (asks_for_aims(uncertainty) if held is None else uncertainty is not None):
+        method = "historical"
+    query = RiskQuery(
+        _loss_method(horizon, method), horizon, paths, check_seed(seed), regressors, tail, simple
+    )
+    notes = [*source.notes, *tail_notes(tail)]
+    if simple and source.values.std() > 0.5:
         raise InputError(
             "simple=True needs decimal log returns, and these look like percentages. "
             "Divide them by 100."
         )
-    by_method = partial(
-        Losses,
-        fitted,
-        tail,
-        horizon=horizon,
-        paths=paths,
-        seed=seed,
-        simple=simple,
-        regressors=regressors,
-    )
-    losses = by_method(method)
-    notes = [*cautions_of(fit), *tail_notes(tail)]
-    notes += unit_notes(fitted.sample.values) if simple else []
-    computed = tuple(losses.spec)
-    asked = (computed, tail, paths, seed, simple, source_identity(uncertainty), regressors)
-    with running(run, ("value_at_risk", fitted.point, fitted.sample.identity(), *asked)):
-        figures = losses.at(fitted.point[None])[0]
-        notes += [] if losses.historical else contradicted_law_notes(fitted)
-        head = (
-            float(figures[0]),
-            float(figures[1]),
-            tail,
-            horizon,
-            method,
-            fitted.sample.index[-1],
-        )
-        if uncertainty is None:
-            return ValueAtRisk(*head, tuple(notes))
-        if aimed is not None:
-            band = loss_band(
-                losses if losses.historical else by_method("historical"), aimed, figures
-            )
-        else:
-            band, more = _band(fit, losses, figures, uncertainty, level)
-            notes += more
-    notes += open_tail_notes(band.upper, len(fitted.sample), tail)
-    var_ends, es_ends = (
-        (float(low), float(high)) for low, high in zip(band.lower, band.upper, strict=True)
-    )
-    return ValueAtRisk(
-        *head, tuple(notes), var_ends, es_ends, band.level, band.guarantee, band.source
+    notes += unit_notes(source.values) if simple else []
+    losses, more, parts, band = source.risk(query, uncertainty, level, run)
+    var, es = losses.tolist()
+    fields = (var, es, tail, horizon, query.method, source.index[-1], (*notes, *more))
+    result = ValueAtRisk(*fields)
+    if held is not None and parts is not None:
+        table = held.to_frame().join(pd.DataFrame(parts, held.index, FIGURES))
+        result = PortfolioRisk(*fields, volatility=float(parts[:, 0].sum()), contributions=table)
+    if band is None:
+        return result
+    return with_band(
+        result, band, open_tail_notes(band.upper, len(source.index) - source.model.hold_back, tail)
     )

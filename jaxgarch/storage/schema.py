@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxgarch.diagnostics.constant_correlation import CorrelationTest
 from jaxgarch.diagnostics.diagnose import Diagnostics
 from jaxgarch.diagnostics.homoskedasticity import PermutationTest
 from jaxgarch.diagnostics.news_impact import NewsImpact
@@ -16,6 +17,7 @@ from jaxgarch.fitting.fit_many_result import Fits
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.fitting.select import Selection
 from jaxgarch.inference.aimed.result import Intervals
+from jaxgarch.inference.bootstrap.of_panel import DCCBootstrap
 from jaxgarch.inference.bootstrap.resampling import Resampling
 from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.lr.criterion import LRCriterion
@@ -24,6 +26,7 @@ from jaxgarch.inference.regions.ellipsoid import Ellipse
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.inference.sps import SpsCriterion
+from jaxgarch.interval_table.portfolio import PortfolioIntervals
 from jaxgarch.models.laws import NIG, JohnsonSU, SteelGED, SteelT
 from jaxgarch.models.laws.ged import GED
 from jaxgarch.models.laws.simple import Laplace, Logistic, Normal
@@ -32,20 +35,14 @@ from jaxgarch.models.linear_system import LinearSystem
 from jaxgarch.models.mean import ARMA, HAR
 from jaxgarch.models.model import Model
 from jaxgarch.models.variance import FAMILIES, arguments_of, family_named
-from jaxgarch.multivariate.bootstrap import DCCBootstrap
-from jaxgarch.multivariate.constancy import CorrelationTest
-from jaxgarch.multivariate.forecast import CovarianceForecast
-from jaxgarch.multivariate.intervals import PortfolioIntervals
-from jaxgarch.multivariate.recipe import Recipe
 from jaxgarch.multivariate.result import DCCFit
-from jaxgarch.multivariate.risk import PortfolioRisk
-from jaxgarch.multivariate.rolling import PortfolioRolling
+from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.risk.backtest import Backtest
 from jaxgarch.risk.comparison import Comparison
-from jaxgarch.risk.forecast import Forecast
-from jaxgarch.risk.rolling import Rolling
-from jaxgarch.risk.scenarios import Scenarios
-from jaxgarch.risk.value_at_risk import ValueAtRisk
+from jaxgarch.risk.forecast import CovarianceForecast, Forecast
+from jaxgarch.risk.rolling import PortfolioRolling, Rolling
+from jaxgarch.risk.scenarios import PortfolioScenarios, Scenarios
+from jaxgarch.risk.value_at_risk import PortfolioRisk, ValueAtRisk
 from jaxgarch.series.sample import Sample
 
 
@@ -109,7 +106,7 @@ _PARTS = (
     ),
     _record("SignRanks", SpsCriterion, "labels system outputs inputs m accepted seed"),
     _record("Recipe", Resampling, "fit method weights length burn seed", method="scheme"),
-    _record("DCCRecipe", Recipe, "model correlation dist method shrink convention fixed"),
+    _record("DCCRecipe", DCCSpec, "model correlation dist method shrink convention fixed"),
 )
 
 _BOOTSTRAP = "method estimate params converged notes _stretch _recipe"
@@ -146,10 +143,17 @@ RESULTS = (
     _record("ValueAtRisk", ValueAtRisk, _RISK),
     _record("Rolling", Rolling, _ROLLING),
     _record("Scenarios", Scenarios, "returns variance origin method notes"),
+    _record(
+        "PortfolioScenarios",
+        PortfolioScenarios,
+        "returns variance origin method notes asset_returns weights",
+    ),
     _record("Comparison", Comparison, "table losses rolling level notes"),
     _record("NewsImpact", NewsImpact, "variance level notes"),
     _record("Backtest", Backtest, "tail tests returns var notes"),
-    _record("DCCFit", DCCFit, "params status margins dropped notes _recipe _targets"),
+    _record(
+        "DCCFit", DCCFit, "params status margins dropped notes _recipe _targets", _recipe="_spec"
+    ),
     _record("DCCBootstrap", DCCBootstrap, f"{_BOOTSTRAP} _estimates _seed _source"),
     _record("CorrelationTest", CorrelationTest, "statistic p_value m notes"),
     _record(
@@ -163,7 +167,7 @@ RESULTS = (
         PortfolioIntervals,
         "level tail method replicates seed weights origin notes _table",
     ),
-    _record("PortfolioRolling", PortfolioRolling, f"{_ROLLING} weights _recipe"),
+    _record("PortfolioRolling", PortfolioRolling, f"{_ROLLING} weights _recipe", _recipe="_spec"),
 )
 
 RECORDS = (*_MODELS, *_PARTS, *RESULTS)

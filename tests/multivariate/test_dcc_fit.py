@@ -20,10 +20,10 @@ from scipy import optimize
 
 import jaxgarch as jg
 from benchmarks.panels import dcc_panel, factor_correlation
-from jaxgarch.multivariate import likelihoods, search
-from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.space import Space
-from jaxgarch.multivariate.targets import pairs_of, shrunk
+from jaxgarch.multivariate.estimation import likelihoods, search
+from jaxgarch.multivariate.estimation.search import BoxCoordinates
+from jaxgarch.multivariate.estimation.targets import pairs_of, shrunk
+from jaxgarch.multivariate.spec import DCCSpec
 
 
 @pytest.mark.slow
@@ -199,7 +199,9 @@ def test_pairs_are_distinct_even_and_blind_to_order(size, seed):
 def test_the_box_holds_only_stationary_points(seed, fixed):
     random, rows = np.random.default_rng(seed), np.zeros(1, int)
     kappa = random.uniform(0.3, 2, 1)
-    space = Space(Recipe(jg.Model(), "adcc", "t", "full", False, "jaxgarch", fixed), kappa)
+    space = BoxCoordinates(
+        DCCSpec(jg.Model(), "adcc", "t", "full", False, "jaxgarch", fixed), kappa
+    )
     x, gradient = random.uniform(0.01, 0.45, (1, len(space.names))), random.normal(size=(1, 4))
     a, b, g, nu = space.points(rows, x)[0]
     assert min(a, b, g, nu - 2, 1 - a - b - kappa[0] * g) > 0

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxgarch as jg
 from jaxgarch.fitting import fit_many
 from jaxgarch.kernels.solver.newton import STALLED
-from jaxgarch.multivariate.alignment import aligned
+from jaxgarch.multivariate.data.alignment import aligned
 
 
 def without(**rows):

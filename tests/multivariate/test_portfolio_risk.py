@@ -9,8 +9,8 @@ from reference import assert_rate, central_differences
 from scipy import stats
 
 import jaxgarch as jg
-from jaxgarch.multivariate.forecast import CovarianceForecast
 from jaxgarch.plots.correlations import cluster_order
+from jaxgarch.risk.forecast import CovarianceForecast
 
 PATHS = 20_000
 

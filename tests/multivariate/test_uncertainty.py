@@ -7,21 +7,22 @@ from dcc_reference import PANEL, WEIGHTS, drawn, fitted
 from reference import assert_rate
 
 import jaxgarch as jg
+from jaxgarch.diagnostics.constant_correlation import _marks
 from jaxgarch.engine.context import running
-from jaxgarch.multivariate import replicates
-from jaxgarch.multivariate.constancy import _marks
-from jaxgarch.multivariate.ends import bias_notes, parameter_ends
-from jaxgarch.multivariate.futures import plan_for, simulated
-from jaxgarch.multivariate.result import workings_of
+from jaxgarch.inference.bootstrap import of_panel
+from jaxgarch.inference.bootstrap.of_panel import parameter_ends
+from jaxgarch.multivariate.result import filter_of
+from jaxgarch.multivariate.simulation import PathSampler, residual_pool
+from jaxgarch.risk.contributions import bias_notes
 
 
 @pytest.mark.slow
 def test_a_replicate_is_the_fit_of_a_panel_rebuilt_from_whole_rows():
     fit = fitted()
-    work = workings_of(fit)
+    work = filter_of(fit)
     with running():
-        plan = plan_for(work, 0, (1500, 39), None, 0, historical=True, remedy="")
-        panel = simulated(plan, [7], 32)[0, 0].T
+        plan = PathSampler(work, 0, 1500, None, residual_pool(work, 1500), 0)
+        panel = plan.paths(plan.noise([7]), 32)[0][0].T
     # Under the fit's own parameters and start, each day's noise is one row of the pool.
     mu, omega, alpha, beta = fit.margins.params.to_numpy().T
     (a, b), target = fit.params, fit.target.to_numpy()
@@ -29,7 +30,7 @@ def test_a_replicate_is_the_fit_of_a_panel_rebuilt_from_whole_rows():
     for shock in panel[:50] - mu:
         z = shock / np.sqrt(variance)
         noise = np.linalg.solve(np.linalg.cholesky(q), z * np.sqrt(q.diagonal()))
-        assert np.abs(plan.pool.noise - noise).max(axis=1).min() < 1e-8
+        assert np.abs(plan.pool.returns - noise).max(axis=1).min() < 1e-8
         variance = omega + alpha * shock**2 + beta * variance
         q = (1 - a - b) * target + a * np.outer(z, z) + b * q
     np.testing.assert_allclose(
@@ -61,7 +62,7 @@ def test_every_way_to_an_interval_agrees(tmp_path, monkeypatch):
     ends = table[["lower", "upper"]]
     np.testing.assert_allclose(refits.intervals(0.9)[["lower", "upper"]], ends[:2], rtol=1e-6)
 
-    monkeypatch.setattr(replicates, "refit", None)
+    monkeypatch.setattr(of_panel, "refit", None)
     resumed = jg.bootstrap(fit, **how, checkpoint=tmp_path / "kept")
     jg.save(fit, tmp_path / "fit")
     jg.save(resumed, tmp_path / "refits")
@@ -119,9 +120,19 @@ def test_b_is_unbounded_if_a_may_be_zero():
         (jg.intervals, {"replicates": 20}, "at least replicates=39"),
         (jg.intervals, {"level": 95}, "Write 95% as 0.95"),
         (jg.value_at_risk, {"uncertainty": "delta"}, "must be 'bootstrap'"),
-        (jg.value_at_risk, {"uncertainty": "bootstrap", "horizon": 5}, "for one period"),
-        (jg.value_at_risk, {"simple": True}, "simple= for one series only"),
-        (jg.rolling, {"window": 750, "horizon": 5}, "horizon= for one series only"),
+        (jg.forecast, {"uncertainty": "delta"}, "uncertainty is for one series only"),
+        (jg.intervals, {"m": 100}, "m is for one series only"),
+        (jg.bootstrap, {"method": "weighted"}, "method is for one series only"),
+        (jg.simulate, {"n": 3, "burn": 0}, "burn is for a Model only"),
+        (jg.rolling, {"window": 750, "regressors": {}}, "holds its own"),
+        (jg.rolling, {"window": 750, "model": jg.Model(jg.Realized("rv"))}, "no column rv"),
+        (
+            jg.simulate_ahead,
+            {"horizon": 2, "origin": "2019-01-29", "method": "historical"},
+            "later one",
+        ),
+        (jg.scope, {}, "fit.margins"),
+        (jg.fit_many, {}, "margins"),
         (jg.bootstrap, {"replicates": 10**8}, "past the limit"),
         (jg.constant_correlation_test, {"m": 10**6}, "past the limit"),
         (jg.diagnose, {}, "fit.margins"),

@@ -3,10 +3,12 @@
 An addition only adds lines, so a release is kept for as long as all its lines are still there.
 """
 
+import contextlib
 import dataclasses
 import inspect
 import typing
 from functools import cached_property
+from types import UnionType
 
 import click
 
@@ -22,6 +24,13 @@ def _public(names):
     return sorted(name for name in names if not name.startswith("_"))
 
 
+def _evaluated(function, annotation):
+    """None for a name that is imported only for type checkers."""
+    with contextlib.suppress(NameError):
+        names = inspect.unwrap(function).__globals__
+        return eval(annotation, names) if isinstance(annotation, str) else annotation
+
+
 def call_facts(name, function):
     parameters = [x for x in inspect.signature(function).parameters.values() if x.name != "self"]
     variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -31,7 +40,7 @@ def call_facts(name, function):
         default = "" if item.default is item.empty else f"={item.default!r}"
         if item.kind is item.VAR_KEYWORD:
             yield f"{name} takes further keywords"
-            for options in typing.get_args(item.annotation):
+            for options in typing.get_args(_evaluated(function, item.annotation)):
                 yield from (f"{name} takes the option {key}" for key in options.__annotations__)
             continue
         if item.kind in (item.POSITIONAL_OR_KEYWORD, item.KEYWORD_ONLY):
@@ -88,10 +97,14 @@ def _handed_over(item):
             *(x.fget for x in properties if isinstance(x, property)),
             *(x.func for x in properties if isinstance(x, cached_property)),
         ]
-    for function in functions:
+    overloads = [x for f in functions if inspect.isfunction(f) for x in typing.get_overloads(f)]
+    for function in (*functions, *overloads):
         for role, annotation in getattr(function, "__annotations__", {}).items():
-            if _is_ours(annotation) and (role == "return" or inspect.isabstract(item)):
-                yield annotation
+            if role == "return" or inspect.isabstract(item):
+                kind = _evaluated(function, annotation)
+                yield from filter(
+                    _is_ours, typing.get_args(kind) if isinstance(kind, UnionType) else [kind]
+                )
 
 
 def library_facts():
@@ -126,6 +139,21 @@ def command_facts(command=main, name="jaxgarch"):
                 yield f"{name} takes {flag} {choice}"
     for word, inner in getattr(command, "commands", {}).items():
         yield from command_facts(inner, f"{name} {word}")
+
+
+def lost(released, present):
+    """The released facts that no longer hold. An argument may become optional."""
+
+    def holds(fact):
+        name, _, required = fact.partition(" requires (")
+        now = [x.partition("(")[2] for x in present if x.startswith(f"{name} requires (")]
+        if required and now:
+            return {*now[0][:-1].split(", ")} - {""} <= {*required[:-1].split(", ")}
+        return (
+            " takes " in fact and "=" not in fact and any(x.startswith(f"{fact}=") for x in present)
+        )
+
+    return sorted(fact for fact in set(released) - set(present) if not holds(fact))
 
 
 def facts():

@@ -47,8 +47,7 @@ def assert_pinned(result, pinned):
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_the_interface_is_kept(release):
-    lost = set((release / "surface.txt").read_text().splitlines()) - set(surface.facts())
-    assert sorted(lost) == []
+    assert surface.lost((release / "surface.txt").read_text().splitlines(), surface.facts()) == []
 
 
 @each(lambda release: [name for name in numbers(release) if not name.startswith("resumed-")])
@@ -78,6 +77,8 @@ def test_half_finished_checkpoints_resume(release, name, tmp_path):
     [
         (lambda a, b=1, *, c=2, d=3: None, True),
         (lambda a, b=1, c=2: None, True),
+        (lambda a=0, b=1, *, c=2: None, True),
+        (lambda a, b, *, c=2: None, False),
         (lambda a, b=1: None, False),
         (lambda a, b=0, *, c=2: None, False),
         (lambda a, *, b=1, c=2: None, False),
@@ -89,4 +90,4 @@ def test_half_finished_checkpoints_resume(release, name, tmp_path):
 )
 def test_an_addition_passes_and_a_change_fails(later, kept):
     released = set(surface.call_facts("f", lambda a, b=1, *, c=2: None))
-    assert (released <= set(surface.call_facts("f", later))) == kept
+    assert (not surface.lost(released, set(surface.call_facts("f", later)))) == kept

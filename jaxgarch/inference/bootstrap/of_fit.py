@@ -11,6 +11,7 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.fitting.law_check import normal_fit_tail_note
+from jaxgarch.inference.bootstrap.of_panel import bootstrap_panel
 from jaxgarch.inference.bootstrap.resampling import Resampling
 from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.bootstrap.samples import SCHEMES, WEIGHTS, weight_spread
@@ -20,12 +21,14 @@ from jaxgarch.limits import (
     check_count,
     check_replicates,
     check_seed,
+    refuse_options,
 )
+from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import is_unlabelled, matching_rows
 from jaxgarch.series.sample import fewest_for
-from jaxgarch.wording import either, keyword, option
+from jaxgarch.wording import ONE_SERIES_ONLY, either, keyword, option
 
 
 def _checked_weights(weights: ArrayLike, fit: Fit) -> tuple[np.ndarray, float]:
@@ -58,7 +61,7 @@ def _checked_weights(weights: ArrayLike, fit: Fit) -> tuple[np.ndarray, float]:
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Fit | DCCFit,
     *,
     method: str = "residual",
     weights: ArrayLike | None = None,
@@ -70,16 +73,28 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit the model on many resampled series, as one batch.
 
+    For a `DCCFit` it resamples whole rows of the decorrelated residuals, runs them through the
+    fitted correlations and margins, and refits both stages. It then takes `replicates` and `seed`.
+
     Args:
         method: "residual" resamples the standardised residuals, "parametric" draws from the fitted
             law, and "weighted" reweights the likelihood's terms.
         weights: For "weighted": "multinomial" (the default), "exponential", "gamma", or an array
             with a row for each replicate.
-        replicates: By default 999, or the number of rows of `weights`.
+        replicates: By default 999, the number of rows of `weights`, or 199 for a `DCCFit`.
         subsample: For "residual": the length of each replicate, in Hall and Yao's m-out-of-n
             bootstrap for heavy tails.
         burn: Periods simulated and dropped before each replicate.
     """
+    if isinstance(fit, DCCFit):
+        refuse_options(
+            ONE_SERIES_ONLY,
+            method=method != "residual",
+            weights=weights is not None,
+            subsample=subsample is not None,
+            burn=burn != DEFAULT_BURN,
+        )
+        return bootstrap_panel(fit, replicates, seed, run)
     fit = check_fit(fit)
     check_choice("method", method, SCHEMES)
     fitted = evaluation_of(fit)

@@ -13,6 +13,7 @@ from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.batches import fit_slots, loglik_at
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.fitting.fit_result import Fit, returns_and_model
 from jaxgarch.inference.lr.algorithms import (
     NullSimulation,
     exceedances_needed,
@@ -34,7 +35,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.regressors import Regressors
-from jaxgarch.series.sample import check_model, prepare
+from jaxgarch.series.sample import prepare
 from jaxgarch.wording import either, option
 
 
@@ -117,7 +118,7 @@ class LRTest(Result):
 
 
 def lr_test(
-    returns: ArrayLike,
+    returns: ArrayLike | Fit,
     model: Model | None,
     params: PointsLike,
     *,
@@ -136,7 +137,7 @@ def lr_test(
         level: Decisions are taken at 1 - level, by default 5%. If given, it must be a multiple of
             1 / (B + 1).
     """
-    model = check_model(model)
+    returns, model, regressors = returns_and_model(returns, model, regressors)
     sample = prepare(returns, model, regressors)
     null = as_params(model, params, either("The null point", "--null"))
     replicates = check_replicates(replicates, 1)

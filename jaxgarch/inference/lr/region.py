@@ -8,7 +8,7 @@ from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import labelled_fit
-from jaxgarch.fitting.fit_result import evaluation_of
+from jaxgarch.fitting.fit_result import Fit, evaluation_of, returns_and_model
 from jaxgarch.inference.lr.algorithms import critical_value, exceedances_needed, observed_maximum
 from jaxgarch.inference.lr.criterion import LRCriterion
 from jaxgarch.inference.lr.nulls import assumption_for
@@ -28,14 +28,14 @@ from jaxgarch.models.model import ByName, Ends, Model
 from jaxgarch.notes import Note
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
-from jaxgarch.series.sample import check_model, prepare
+from jaxgarch.series.sample import prepare
 from jaxgarch.wording import keyword
 
 _GUARANTEES = {"hybrid": "conservative", "bootstrap": "exact", "asymptotic": "approximate"}
 
 
 def lr_region(
-    returns: ArrayLike,
+    returns: ArrayLike | Fit,
     model: Model | None = None,
     *,
     points: PointsLike | None = None,
@@ -60,7 +60,7 @@ def lr_region(
         replicates: Refits for each candidate, B. `level` must be a multiple of 1 / (B + 1).
         resolution: Scales the number of candidates that the search tries.
     """
-    model = check_model(model)
+    returns, model, regressors = returns_and_model(returns, model, regressors)
     check_choice("method", method, _GUARANTEES)
     if sum(option is not None for option in (points, grid, box)) > 1:
         raise InputError("Give only one of points, grid and box.")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.engine.context import RunOptions, current, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample
-from jaxgarch.fitting.fit_result import check_fit, evaluation_of
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of, returns_and_model
 from jaxgarch.inference.regions.criterion import Findings, Promise, accepted_ranks
 from jaxgarch.inference.regions.doubts import estimates_mean, mean_doubts, presample_doubts
 from jaxgarch.inference.regions.region import Region, region_from
@@ -34,7 +34,7 @@ from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
 from jaxgarch.series.regressors import Regressors
-from jaxgarch.series.sample import Sample, check_model, prepare
+from jaxgarch.series.sample import Sample, prepare
 from jaxgarch.wording import either, offered, option
 
 _UNION_FACTORS = np.geomspace(1 / 16, 16, 13)
@@ -42,7 +42,7 @@ _WIDE_BETA, _ENOUGH_HELD = 0.4, 50
 
 
 def scope(
-    returns: ArrayLike,
+    returns: ArrayLike | Fit,
     model: Model | None = None,
     *,
     points: PointsLike | None = None,
@@ -81,7 +81,7 @@ def scope(
         ranks: False finds membership only, which is faster.
         resolution: About how many points the scan spreads before it refines the ends.
     """
-    model = check_model(model)
+    returns, model, regressors = returns_and_model(returns, model, regressors)
     check_choice("scale", scale, ("profile", "target"))
     if points is not None and grid is not None:
         raise InputError("Give points or grid, not both.")

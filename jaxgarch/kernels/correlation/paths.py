@@ -89,16 +89,16 @@ def correlation_kernel(
     return jax.vmap(lambda *row: correlations(form, *row))(*items)
 
 
+def _exposed_variance(q: jax.Array, exposure: jax.Array) -> jax.Array:
+    scaled = exposure * lax.rsqrt(q.diagonal())
+    return scaled @ q @ scaled
+
+
 def exposure_kernel(
     form: Form, layout: Layout, items: tuple[Dynamics, Scalar, Scalar], _: None
 ) -> jax.Array:
     """u' R u in each period, from the residuals and the exposures u, both (periods, assets)."""
-
-    def read(q: jax.Array, exposure: jax.Array) -> jax.Array:
-        scaled = exposure * lax.rsqrt(q.diagonal())
-        return scaled @ q @ scaled
-
-    return jax.vmap(lambda dynamics, z, u: walk(form, dynamics, z, read, u))(*items)
+    return jax.vmap(lambda dynamics, z, u: walk(form, dynamics, z, _exposed_variance, u))(*items)
 
 
 class Origin(NamedTuple):
@@ -118,6 +118,18 @@ def correlating_kernel(form: Form, layout: Layout, noise: Scalar, origin: Origin
         return step(c, origin.level, q, outer_products(z)), z
 
     return jax.vmap(lambda path: lax.scan(period, origin.q, path)[1])(noise)
+
+
+def path_variance_kernel(
+    form: Form, layout: Layout, items: tuple[Scalar, Scalar], origin: Origin
+) -> jax.Array:
+    """`exposure_kernel` along simulated paths."""
+    c = coefficients(form, origin.point)
+
+    def period(q: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return step(c, origin.level, q, outer_products(now[0])), _exposed_variance(q, now[1])
+
+    return jax.vmap(lambda path: lax.scan(period, origin.q, path)[1])(items)
 
 
 def short_path_kernel(form: Form, layout: Layout, noise: Scalar, origin: Origin) -> jax.Array:

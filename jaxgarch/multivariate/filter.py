@@ -1,15 +1,15 @@
-"""The arrays behind a `DCCFit`, which all that is derived from it works from."""
+"""`PanelFilter`: a correlation model run over one panel, at given parameters."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import Kernel, close_capacity, launch
 from jaxgarch.fitting.fit_many_result import Fits, data_of
+from jaxgarch.fitting.prediction import OneStep
 from jaxgarch.kernels.correlation.paths import Dynamics, correlation_kernel, decorrelation_kernel
 from jaxgarch.kernels.correlation.recursion import (
     Coefficients,
@@ -23,11 +23,12 @@ from jaxgarch.kernels.correlation.recursion import (
 )
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.models.model import Model
 from jaxgarch.models.structure import regressors_of
-from jaxgarch.multivariate.estimation import dynamics_at
-from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.stages import Margins, Panels, margins_at
-from jaxgarch.series.regressors import Columns, Regressors, future_columns
+from jaxgarch.multivariate.estimation.second_stage import dynamics_at
+from jaxgarch.multivariate.spec import DCCSpec
+from jaxgarch.multivariate.stages import Panels, margins_at
+from jaxgarch.series.regressors import Columns
 
 _PAIRS_AT_ONCE = 8
 
@@ -49,60 +50,56 @@ def extended(inputs: Inputs, future: Columns | None = None, count: int = 1) -> P
     return Panels(copies, np.full(count, periods))
 
 
-def filtered_margins(fits: Fits, future: Columns | None = None) -> Margins:
+def filtered_margins(
+    model: Model, params: np.ndarray, inputs: Inputs, fitted: int, future: Columns | None = None
+) -> OneStep:
     """A batch of one, through the period after the last."""
     with running():
-        batch = extended(panel_inputs(fits), future).batch(fits.model)
-        return margins_at(fits.model, fits.params.to_numpy()[None], batch)
+        panels = extended(inputs, future)._replace(length=np.array([fitted]))
+        return margins_at(model, params[None], panels.batch(model))
 
 
 @dataclass(frozen=True, eq=False)
-class Workings:
-    """Each pass over the data is made once. `point` follows `NAMES`."""
+class PanelFilter:
+    """Each pass over the data is made once.
 
-    recipe: Recipe
-    fits: Fits
+    `inputs` are (assets, periods), of which the first `fitted` set the presample. `params` has a
+    row for each margin, and `point` follows `NAMES`.
+    """
+
+    spec: DCCSpec
+    inputs: Inputs
+    fitted: int
+    params: np.ndarray
     point: np.ndarray
     targets: Products
 
     @property
-    def assets(self) -> pd.Index:
-        return self.fits.params.index
-
-    @property
-    def index(self) -> pd.Index:
-        return data_of(self.fits)[1]
+    def periods(self) -> int:
+        return self.inputs.returns.shape[1]
 
     @property
     def counted(self) -> slice:
-        return slice(self.recipe.model.hold_back, len(self.index))
+        return slice(self.spec.model.hold_back, self.periods)
 
     @property
     def coefficients(self) -> Coefficients:
-        return coefficients(self.recipe.form, self.point)
+        return coefficients(self.spec.form, self.point)
 
     @property
     def dynamics(self) -> Dynamics:
         """As a batch of one."""
-        return dynamics_at(
-            self.recipe, self.point[None], Products(*(x[None] for x in self.targets))
-        )
-
-    def identity(self) -> tuple[object, ...]:
-        values, _, columns = data_of(self.fits)
-        return self.recipe.identity(), values, columns, self.fits.params, self.point
-
-    def future(self, regressors: Regressors | None, horizon: int) -> Columns | None:
-        return future_columns(self.recipe.model, regressors, self.index, horizon)
+        return dynamics_at(self.spec, self.point[None], Products(*(x[None] for x in self.targets)))
 
     @cached_property
-    def margins(self) -> Margins:
+    def margins(self) -> OneStep:
         """If the model has regressors, the period after the last holds only in `through_next`."""
-        return filtered_margins(self.fits)
+        return filtered_margins(self.spec.model, self.params, self.inputs, self.fitted)
 
-    def through_next(self, future: Columns | None) -> Margins:
-        needs_them = regressors_of(self.recipe.model)
-        return filtered_margins(self.fits, future) if needs_them else self.margins
+    def through_next(self, future: Columns | None) -> OneStep:
+        if not regressors_of(model := self.spec.model):
+            return self.margins
+        return filtered_margins(model, self.params, self.inputs, self.fitted, future)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -120,24 +117,22 @@ class Workings:
         self, kernel: Kernel[Form, Tree], dynamics: Dynamics, z: np.ndarray, size: int
     ) -> Tree:
         widths = (jax.tree.map(lambda _: 0, dynamics), close_capacity(z.shape[1]))
-        return launch(
-            kernel, self.recipe.form, (dynamics, z), size=size, widths=widths, serial=True
-        )
+        return launch(kernel, self.spec.form, (dynamics, z), size=size, widths=widths, serial=True)
 
     def pair_paths(self, pairs: np.ndarray) -> np.ndarray:
         """The correlation of each pair (count, 2) over time, as (periods, count)."""
         targets = Products(*(x[pairs[:, :, None], pairs[:, None]] for x in self.targets))
-        dynamics = dynamics_at(self.recipe, np.tile(self.point, (len(pairs), 1)), targets)
+        dynamics = dynamics_at(self.spec, np.tile(self.point, (len(pairs), 1)), targets)
         z = self.residuals[:, pairs].swapaxes(0, 1)
         with running():
             found = self._along_time(correlation_kernel, dynamics, z, _PAIRS_AT_ONCE)
-        return np.asarray(found)[:, : len(self.index), 0, 1].T
+        return np.asarray(found)[:, : self.periods, 0, 1].T
 
     def state_at(self, period: int) -> np.ndarray:
         """Q in one period."""
         c = self.coefficients
         with running():
-            first = first_state(c, self.targets, presample_under(self.recipe.convention))
+            first = first_state(c, self.targets, presample_under(self.spec.convention))
         q = c.b**period * np.asarray(first) + gathered(c, self.targets, self.residuals[:period])
         return (q + q.T) / 2
 
@@ -145,9 +140,3 @@ class Workings:
         found = correlation_of(self.state_at(period))
         np.fill_diagonal(found, 1.0)
         return found
-
-    def covariance_at(self, period: int, regressors: Regressors | None = None) -> np.ndarray:
-        ahead = period == len(self.index)
-        margins = self.through_next(self.future(regressors, 1)) if ahead else self.margins
-        scale = margins.volatility[0, period]
-        return self.correlation_at(period) * np.outer(scale, scale)

@@ -1,4 +1,4 @@
-"""`Recipe`: all that decides how a panel is fitted, so that refits can repeat it."""
+"""`DCCSpec`: all that decides how a panel is fitted, so that refits can repeat it."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from jaxgarch.wording import option
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DCCSpec:
     model: Model
     correlation: str
     dist: str

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxgarch.kernels.correlation.recursion import Products, correlation_of, targets_of
-from jaxgarch.multivariate.recipe import Recipe
+from jaxgarch.multivariate.spec import DCCSpec
 
 _NEIGHBOURS = 4
 
@@ -25,19 +25,19 @@ def shrunk(covariance: np.ndarray, periods: int) -> np.ndarray:
     return correlation_of(root @ root.T) * np.outer(scale, scale)
 
 
-def targets_for(recipe: Recipe, z: np.ndarray) -> Products | None:
+def targets_for(spec: DCCSpec, z: np.ndarray) -> Products | None:
     """The targets of the counted residuals, or None if they are not positive definite."""
     if not np.isfinite(z).all():
         return None
-    found = targets_of(z, recipe.convention)
+    found = targets_of(z, spec.convention)
     if linalg.lapack.dpotrf(found.whole)[1]:
         return None
-    return found._replace(whole=shrunk(found.whole, len(z))) if recipe.shrink else found
+    return found._replace(whole=shrunk(found.whole, len(z))) if spec.shrink else found
 
 
-def asymmetry_weight(recipe: Recipe, targets: Products) -> float:
+def asymmetry_weight(spec: DCCSpec, targets: Products) -> float:
     """The largest eigenvalue of inverse(Q) N, by which g counts towards the limit of 1."""
-    if not recipe.form.asymmetric:
+    if not spec.form.asymmetric:
         return 1.0
     last = len(targets.whole) - 1
     return float(linalg.eigvalsh(targets.negative, targets.whole, subset_by_index=(last, last))[0])
@@ -56,7 +56,7 @@ def pairs_of(target: np.ndarray) -> np.ndarray:
     return order[np.array([first, (first + np.tile(np.arange(_NEIGHBOURS), size) + 1) % size])]
 
 
-def persistence_of(recipe: Recipe, point: np.ndarray, targets: Products) -> float:
+def persistence_of(spec: DCCSpec, point: np.ndarray, targets: Products) -> float:
     """a + b + g / 2, since about half of the residuals are negative. It stays below the limit."""
     a, b, g, _ = point
-    return float(a + b + (g and g * min(0.5, asymmetry_weight(recipe, targets))))
+    return float(a + b + (g and g * min(0.5, asymmetry_weight(spec, targets))))

@@ -1,4 +1,4 @@
-"""A bounded quasi-Newton ascent of many small problems in step.
+"""A bounded quasi-Newton ascent of many small problems in step, and its coordinates.
 
 An evaluation is a pass over a whole panel, so the few small matrices stay on the host.
 """
@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.solver.newton import CONVERGED, ITERATION_LIMIT, NOT_FINITE, STALLED
+from jaxgarch.multivariate.spec import DCCSpec
 
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Maps the problems' numbers and a point for each to their values and gradients."""
@@ -19,7 +21,7 @@ _NEGLIGIBLE = 1e-7
 _SUFFICIENT, _RETREAT, _SHORTEST = 1e-4, 0.3, 1e-7
 
 
-class Box(NamedTuple):
+class Bounds(NamedTuple):
     """The coordinates' bounds. `reach` gives each one's longest step from a point."""
 
     lower: np.ndarray
@@ -27,7 +29,7 @@ class Box(NamedTuple):
     reach: Callable[[np.ndarray], np.ndarray]
 
 
-class Summit(NamedTuple):
+class LocalMaximum(NamedTuple):
     x: np.ndarray
     value: np.ndarray
     status: np.ndarray
@@ -38,7 +40,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _measured_curvature(
-    objective: Objective, box: Box, rows: np.ndarray, x: np.ndarray, slope: np.ndarray
+    objective: Objective, box: Bounds, rows: np.ndarray, x: np.ndarray, slope: np.ndarray
 ) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, with its eigenvalues made positive."""
     reach, columns = box.reach(x), []
@@ -65,7 +67,7 @@ def _updated(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.
     return np.where(np.isfinite(found).all(axis=(1, 2), keepdims=True), found, curvature)
 
 
-def _direction(box: Box, x: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+def _direction(box: Bounds, x: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     """Newton's step, with each coordinate held that would leave the box from its bound."""
 
     def outwards(v: np.ndarray) -> np.ndarray:
@@ -80,7 +82,7 @@ def _direction(box: Box, x: np.ndarray, slope: np.ndarray, curvature: np.ndarray
     return np.where(held, 0.0, found)
 
 
-def _along(box: Box, x: np.ndarray, direction: np.ndarray, share: np.ndarray) -> np.ndarray:
+def _along(box: Bounds, x: np.ndarray, direction: np.ndarray, share: np.ndarray) -> np.ndarray:
     """A `share` of the longest step that is trusted. One that meets a bound ends just on it."""
     edge = np.where(direction > 0, box.upper, box.lower)
     room = np.where(direction == 0, np.inf, (edge - x) / direction)
@@ -90,7 +92,7 @@ def _along(box: Box, x: np.ndarray, direction: np.ndarray, share: np.ndarray) ->
 
 
 @np.errstate(all="ignore")
-def ascend(objective: Objective, box: Box, rows: np.ndarray, start: np.ndarray) -> Summit:
+def ascend(objective: Objective, box: Bounds, rows: np.ndarray, start: np.ndarray) -> LocalMaximum:
     """Maximise the problems with these numbers, each from its row of `start`."""
     x = start.copy()
     value, slope = objective(rows, x)
@@ -113,4 +115,68 @@ def ascend(objective: Objective, box: Box, rows: np.ndarray, start: np.ndarray) 
         share[busy] = np.where(better, 1.0, _RETREAT * share[busy])
         taken = busy[better]
         x[taken], value[taken], slope[taken] = trial[better], reached[better], reached_slope[better]
-    return Summit(x, value, status)
+    return LocalMaximum(x, value, status)
+
+
+NU_RANGE = (2.05, 500.0)
+# Each of a, g and b leaves at least this share of the room below 1.
+_LEAST_ROOM = 1e-5
+_IN_TURN = ("a", "g", "b", "nu")
+
+
+class BoxCoordinates:
+    """The free ones of a, kappa g and b take in turn the share 1 - exp(-x) of what is left of 1.
+
+    The last coordinate is 1 / nu, if that is free. `kappa` has a row for each problem.
+    """
+
+    def __init__(self, spec: DCCSpec, kappa: np.ndarray) -> None:
+        self.names = [name for name in _IN_TURN if name in spec.free_names]
+        self.shared = [NAMES.index(name) for name in self.names if name != "nu"]
+        self.has_nu = "nu" in spec.free_names
+        self.base = np.array([dict(spec.fixed).get(name, 0.0) for name in NAMES])
+        self.weights = np.where(np.array(NAMES) == "g", kappa[:, None], [1.0, 1.0, 1.0, 0.0])
+        self.room = 1 - self.weights @ self.base
+        ends = [(0.0, -np.log(_LEAST_ROOM))] * len(self.shared)
+        ends += [(1 / NU_RANGE[1], 1 / NU_RANGE[0])] * self.has_nu
+        lower, upper = np.reshape(ends, (-1, 2)).T
+        self.box = Bounds(lower, upper, self._reach)
+
+    def _reach(self, x: np.ndarray) -> np.ndarray:
+        found = np.maximum(x, 0.005)
+        for name, reach in (("b", 1.0), ("nu", 0.05)):
+            found[:, np.array(self.names) == name] = reach
+        return found
+
+    def _left(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The room before each share is taken, and after the last."""
+        taken = np.c_[np.zeros(len(x)), x[:, : len(self.shared)]].cumsum(axis=1)
+        return self.room[rows, None] * np.exp(-taken)
+
+    def points(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        found = np.tile(self.base, (len(x), 1))
+        shares = -np.expm1(-x[:, : len(self.shared)])
+        found[:, self.shared] = (
+            self._left(rows, x)[:, :-1] * shares / self.weights[rows][:, self.shared]
+        )
+        if self.has_nu:
+            found[:, -1] = 1 / x[:, -1]
+        return found
+
+    def slopes(self, rows: np.ndarray, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The gradient in x, from that in the parameters."""
+        left, own = (
+            self._left(rows, x),
+            gradient[:, self.shared] / self.weights[rows][:, self.shared],
+        )
+        # A larger share leaves less to each later one.
+        held = -own * np.diff(left, axis=1)
+        found = own * left[:, 1:] - (held.sum(axis=1, keepdims=True) - held.cumsum(axis=1))
+        return np.c_[found, -gradient[:, -1] / x[:, -1] ** 2] if self.has_nu else found
+
+    def moved(self, x: np.ndarray, news: float, gap: float) -> np.ndarray:
+        """`x` with a + kappa g about `news`, and the persistence about `gap` below 1."""
+        each, found = news / max(1, len({"a", "g"} & {*self.names})), x.copy()
+        for k, name in enumerate(self.names[: len(self.shared)]):
+            found[:, k] = -np.log(gap) if name == "b" else each
+        return found

@@ -16,8 +16,8 @@ from jaxgarch.engine.launch import close_capacity, launch, padded, slots
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.correlation.constancy import persistence_kernel
 from jaxgarch.limits import check_permutations, check_permuted_values, check_seed
-from jaxgarch.multivariate.result import DCCFit, cautions_of, workings_of
-from jaxgarch.multivariate.targets import pairs_of
+from jaxgarch.multivariate.estimation.targets import pairs_of
+from jaxgarch.multivariate.result import DCCFit, cautions_of, filter_of
 from jaxgarch.notes import Note
 from jaxgarch.results.text import paragraphs
 
@@ -84,9 +84,9 @@ def constant_correlation_test(
     """
     if not isinstance(fit, DCCFit):
         raise InputError(f"Expected a DCCFit, not {type(fit).__name__}. Pass jg.fit_dcc(panel).")
-    work, m = workings_of(fit), check_permutations(m)
+    panel, m = filter_of(fit), check_permutations(m)
     check_permuted_values(m, fit.nobs)
-    marks = np.pad(_marks(work.residuals[work.counted]), ((1, 0), (0, 0)))
+    marks = np.pad(_marks(panel.residuals[panel.counted]), ((1, 0), (0, 0)))
     marks = padded(marks, (close_capacity(len(marks)), marks.shape[1]))
     with running(run, ("constant_correlation", marks, m, check_seed(seed))):
         task = partial(_persistences, marks, fit.nobs, seed)

@@ -15,8 +15,8 @@ from jaxgarch.kernels.backend import CPU_LANES
 from jaxgarch.kernels.correlation.likelihood import SEGMENTS, Trial, pair_kernel, whole_kernel
 from jaxgarch.kernels.correlation.recursion import NAMES, Products, presample_under
 from jaxgarch.kernels.loops import rows_of
-from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.targets import pairs_of
+from jaxgarch.multivariate.estimation.targets import pairs_of
+from jaxgarch.multivariate.spec import DCCSpec
 
 # One large panel's time is cut into parts, for the threads to share.
 _PARTS, _FEWEST_IN_PARTS = 4, 16
@@ -30,11 +30,11 @@ class Residuals(NamedTuple):
     targets: Products
 
 
-def _trial(recipe: Recipe, targets: Products, length: np.ndarray) -> Trial:
+def _trial(spec: DCCSpec, targets: Products, length: np.ndarray) -> Trial:
     """All but its points."""
-    presample = np.full(length.shape, presample_under(recipe.convention, searching=True))
+    presample = np.full(length.shape, presample_under(spec.convention, searching=True))
     stop = length.astype(np.int32)
-    return Trial(None, targets, presample, np.minimum(stop, recipe.model.hold_back), stop)
+    return Trial(None, targets, presample, np.minimum(stop, spec.model.hold_back), stop)
 
 
 def at_once(bytes_each: int, count: int) -> int:
@@ -56,11 +56,11 @@ class PairLikelihood:
     It maps the panels' numbers and their points to values, each followed by its gradient.
     """
 
-    def __init__(self, recipe: Recipe, panels: Residuals) -> None:
+    def __init__(self, spec: DCCSpec, panels: Residuals) -> None:
         count, periods, assets = panels.values.shape
         pairs = np.concatenate([pairs_of(target) for target in panels.targets.whole], axis=1)
         each = pairs.shape[1] // count
-        self.form, self.count, self.weight = recipe.form, count, assets / 2 / each
+        self.form, self.count, self.weight = spec.form, count, assets / 2 / each
         # The last group is filled up with its last pair.
         self.used = count * each
         lanes = np.minimum(np.arange(self.used + -self.used % CPU_LANES), self.used - 1)
@@ -70,7 +70,7 @@ class PairLikelihood:
             lambda x: np.stack([x[self.owner, a, b] for a, b in ((i, i), (j, j), (i, j))], axis=1),
             panels.targets,
         )
-        self.trial = _trial(recipe, targets, panels.length[self.owner])
+        self.trial = _trial(spec, targets, panels.length[self.owner])
         shape = (len(lanes), capacity(periods, 1024), CPU_LANES)
         self.sides = [padded(np.zeros((0, 0, 0)), shape) for _ in range(2)]
         for side, columns in zip(self.sides, (i, j), strict=True):
@@ -101,9 +101,9 @@ class PairLikelihood:
 class WholeLikelihood:
     """The full likelihood, called as `PairLikelihood` is."""
 
-    def __init__(self, recipe: Recipe, panels: Residuals) -> None:
+    def __init__(self, spec: DCCSpec, panels: Residuals) -> None:
         count, periods, assets = panels.values.shape
-        self.form, self.trial = recipe.form, _trial(recipe, panels.targets, panels.length)
+        self.form, self.trial = spec.form, _trial(spec, panels.targets, panels.length)
         self.residuals = padded(panels.values, (count, close_capacity(periods), assets))
         self.size = at_once(4 * self.residuals[0].nbytes + 256 * SEGMENTS * assets**2, count)
         shared = count == 1 and assets >= _FEWEST_IN_PARTS and not current().target.wide

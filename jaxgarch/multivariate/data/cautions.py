@@ -10,8 +10,8 @@ from jaxgarch.io.units import mixed_unit_notes
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.labels import label_text, listing
 from jaxgarch.models.model import Model
-from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.space import NU_RANGE
+from jaxgarch.multivariate.estimation.search import NU_RANGE
+from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.notes import Note, about
 from jaxgarch.series.slips import STALE_SHARE, look_like_prices
 from jaxgarch.wording import either, option
@@ -93,8 +93,8 @@ def margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> li
     return notes
 
 
-def estimate_notes(recipe: Recipe, params: pd.Series, status: int) -> list[Note]:
-    notes, free = [], params[recipe.free_names]
+def estimate_notes(spec: DCCSpec, params: pd.Series, status: int) -> list[Note]:
+    notes, free = [], params[spec.free_names]
     if status != CONVERGED:
         notes.append(
             Note(

@@ -11,11 +11,10 @@ from jaxgarch.kernels.correlation.paths import Dynamics
 from jaxgarch.kernels.correlation.recursion import NAMES, Products, presample_under
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
-from jaxgarch.multivariate.likelihoods import PairLikelihood, Residuals, WholeLikelihood
-from jaxgarch.multivariate.recipe import Recipe
-from jaxgarch.multivariate.search import Objective, Summit, ascend
-from jaxgarch.multivariate.space import Space
-from jaxgarch.multivariate.targets import asymmetry_weight, targets_for
+from jaxgarch.multivariate.estimation.likelihoods import PairLikelihood, Residuals, WholeLikelihood
+from jaxgarch.multivariate.estimation.search import BoxCoordinates, LocalMaximum, Objective, ascend
+from jaxgarch.multivariate.estimation.targets import asymmetry_weight, targets_for
+from jaxgarch.multivariate.spec import DCCSpec
 
 # Each is (a, 1 - a - b). The search sets out from the best of the first.
 _STARTS = ((0.03, 0.7), (0.05, 0.1), (0.005, 0.03), (0.02, 0.02), (0.004, 0.004))
@@ -34,35 +33,41 @@ class Correlations(NamedTuple):
 
 
 def targets_of_panels(
-    recipe: Recipe, residuals: np.ndarray, length: np.ndarray
+    spec: DCCSpec, residuals: np.ndarray, length: np.ndarray
 ) -> tuple[Products, np.ndarray]:
     """Each panel's targets, and whether it has any. Those that have none get the identity."""
-    first, eye = recipe.model.hold_back, np.eye(residuals.shape[2])
-    found = [targets_for(recipe, z[first:n]) for z, n in zip(residuals, length, strict=True)]
+    first, eye = spec.model.hold_back, np.eye(residuals.shape[2])
+    found = [targets_for(spec, z[first:n]) for z, n in zip(residuals, length, strict=True)]
     filled = [targets or Products(eye, eye / 2) for targets in found]
     sound = np.array([targets is not None for targets in found])
     return jax.tree.map(lambda *each: np.stack(each), *filled), sound
 
 
-def dynamics_at(recipe: Recipe, points: np.ndarray, targets: Products) -> Dynamics:
-    return Dynamics(points, targets, np.full(len(points), presample_under(recipe.convention)))
+def dynamics_at(spec: DCCSpec, points: np.ndarray, targets: Products) -> Dynamics:
+    return Dynamics(points, targets, np.full(len(points), presample_under(spec.convention)))
 
 
 def _in_space(
-    space: Space, likelihood: Callable[..., np.ndarray], rows: np.ndarray, x: np.ndarray
+    space: BoxCoordinates, likelihood: Callable[..., np.ndarray], rows: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     found = likelihood(rows, space.points(rows, x))
     return found[:, 0], space.slopes(rows, x, found[:, 1:])
 
 
-def _gain(objective: Objective, space: Space, rows: np.ndarray, found: Summit) -> np.ndarray:
+def _gain(
+    objective: Objective, space: BoxCoordinates, rows: np.ndarray, found: LocalMaximum
+) -> np.ndarray:
     """In log-likelihood, over constant correlations."""
     return found.value - objective(rows, space.moved(found.x, 0.0, 1.0))[0]
 
 
 def _restarted(
-    objective: Objective, space: Space, rows: np.ndarray, found: Summit, gain: np.ndarray
-) -> Summit:
+    objective: Objective,
+    space: BoxCoordinates,
+    rows: np.ndarray,
+    found: LocalMaximum,
+    gain: np.ndarray,
+) -> LocalMaximum:
     """Search again in the panels that gain little."""
     weak = np.flatnonzero((gain < _CLEAR_GAIN) | (found.status != CONVERGED))
     for start in _RESTARTS if len(weak) and "b" in space.names else ():
@@ -74,16 +79,18 @@ def _restarted(
     return found
 
 
-def summits(recipe: Recipe, panels: Residuals, space: Space, rows: np.ndarray) -> Summit:
+def local_maxima(
+    spec: DCCSpec, panels: Residuals, space: BoxCoordinates, rows: np.ndarray
+) -> LocalMaximum:
     """The pairs find the right hill cheaply, even where the full likelihood then climbs it."""
-    objective = partial(_in_space, space, PairLikelihood(recipe, panels))
+    objective = partial(_in_space, space, PairLikelihood(spec, panels))
     blank = np.full((len(rows), len(space.names)), 1 / _FIRST_NU)
     starts = np.unique([space.moved(blank, *start) for start in _STARTS], axis=0)
     values = np.nan_to_num([objective(rows, x)[0] for x in starts], nan=-np.inf)
     found = ascend(objective, space.box, rows, starts[values.argmax(axis=0), 0])
     gain = _gain(objective, space, rows, found)
-    if recipe.method == "full" and panels.values.shape[2] > 2:
-        objective = partial(_in_space, space, WholeLikelihood(recipe, panels))
+    if spec.method == "full" and panels.values.shape[2] > 2:
+        objective = partial(_in_space, space, WholeLikelihood(spec, panels))
         found = ascend(objective, space.box, rows, found.x)
         if len(unsure := np.flatnonzero(gain < _PLAIN_GAIN)):
             gain[unsure] = _gain(objective, space, rows[unsure], rows_of(found, unsure))
@@ -91,18 +98,18 @@ def summits(recipe: Recipe, panels: Residuals, space: Space, rows: np.ndarray) -
 
 
 @np.errstate(all="ignore")
-def estimate(recipe: Recipe, residuals: np.ndarray, length: np.ndarray) -> Correlations:
+def estimate(spec: DCCSpec, residuals: np.ndarray, length: np.ndarray) -> Correlations:
     """Fit the first `length` periods of each panel of residuals (panels, periods, assets)."""
-    targets, sound = targets_of_panels(recipe, residuals, length)
-    kappa = [asymmetry_weight(recipe, Products(*own)) for own in zip(*targets, strict=True)]
-    space = Space(recipe, np.array(kappa))
+    targets, sound = targets_of_panels(spec, residuals, length)
+    kappa = [asymmetry_weight(spec, Products(*own)) for own in zip(*targets, strict=True)]
+    space = BoxCoordinates(spec, np.array(kappa))
     rows = np.flatnonzero(sound & (space.room > 0))
     points, status = np.full((len(length), len(NAMES)), np.nan), np.full(len(length), NOT_FINITE)
     points[rows], status[rows] = space.base, CONVERGED
-    if recipe.free_names and len(rows):
-        found = summits(recipe, Residuals(residuals, length, targets), space, rows)
+    if spec.free_names and len(rows):
+        found = local_maxima(spec, Residuals(residuals, length, targets), space, rows)
         points[rows], status[rows] = space.points(rows, found.x), found.status
-    if "b" in recipe.free_names:
+    if "b" in spec.free_names:
         # With no news to remember, every b gives the same correlations.
         points[(points[:, 0] == 0) & (points[:, 2] == 0), 1] = 0.0
-    return Correlations(dynamics_at(recipe, points, targets), status)
+    return Correlations(dynamics_at(spec, points, targets), status)

@@ -1,0 +1,1 @@
+"""The caller's panel and weights: aligning and checking them, and reasons to doubt them."""

@@ -1,0 +1,1 @@
+"""The second stage: the correlation parameters, from the margins' residuals."""

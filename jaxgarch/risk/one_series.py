@@ -1,0 +1,217 @@
+"""One series as a `Predictive`, and as a `History`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxgarch.engine.batches import fit_batch, fit_slots, law_tails_at, padded_batch, series_batch
+from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.draws import uniforms
+from jaxgarch.engine.launch import launch
+from jaxgarch.fitting.cautions import unsound_fits
+from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
+from jaxgarch.fitting.law_check import contradicted_law_notes
+from jaxgarch.fitting.prediction import (
+    OneStep,
+    forecast_data,
+    forecasts_at,
+    one_step_at,
+    shock_echoes,
+)
+from jaxgarch.inference.regions.region import Region, projection_of
+from jaxgarch.kernels.forecast import (
+    ForecastData,
+    ForecastSpec,
+    forecast_kernel,
+    has_closed_form,
+)
+from jaxgarch.kernels.loops import rows_of
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.models.model import Model
+from jaxgarch.models.structure import by_name, noise_count
+from jaxgarch.notes import Note
+from jaxgarch.risk.aimed import aimed_request, loss_band
+from jaxgarch.risk.losses import Losses
+from jaxgarch.risk.tails import (
+    Outlook,
+    RiskQuery,
+    checked_paths,
+    combined,
+)
+from jaxgarch.risk.uncertainty import (
+    Band,
+    RiskEstimate,
+    Uncertainty,
+    band_of,
+    check_source,
+    source_identity,
+)
+from jaxgarch.series.points import PointsLike, as_params
+from jaxgarch.series.sample import Sample, fewest_for
+
+
+def _region_for_any_law(uncertainty: Uncertainty) -> Region | None:
+    if isinstance(uncertainty, Region) and projection_of(uncertainty).criterion.holds_for_any_law:
+        return uncertainty
+    return None
+
+
+def _distribution_free(region: Region, losses: Losses) -> Band:
+    """Over a ScoPe region, with the noise's quantile bounded by the residuals' order statistics.
+
+    Volatility times a residual does not depend on the scale that ScoPe cannot see. The order
+    statistics add half of the region's error rate, by Bonferroni's inequality.
+    """
+    size, error = losses.rows.stop - losses.rows.start, (1 - region.level) / 2
+    below = special.bdtr(np.arange(size + 1), size, losses.tail)
+    ranks = [int(np.sum(below <= error / 2)), int(np.sum(below < 1 - error / 2)) + 1]
+    projection = projection_of(region)
+    found = losses.order_statistics(projection.inside, ranks)
+    source = (
+        f"projection of the {region.method} with order statistics for the quantile, for any noise "
+        "law"
+    )
+    lower = np.array([found[:, 1].min(), np.nan])
+    upper = np.array([found[:, 0].max(), np.nan])
+    return Band(
+        lower,
+        upper,
+        round(region.level - error, 12),
+        projection.guarantee_for("beta1" if "beta1" in region.points else "alpha1/omega"),
+        source,
+    )
+
+
+def _band(
+    fit: Fit, losses: Losses, figures: np.ndarray, uncertainty: Uncertainty, level: float
+) -> tuple[Band, list[Note]]:
+    """The band of a `Region`, a `Bootstrap` or the delta method, and its notes."""
+    free_of_law = _region_for_any_law(uncertainty)
+    if free_of_law is not None and losses.spec.output == "residuals":
+        note = Note(
+            "no_interval", "Expected shortfall has no interval that holds for every noise law."
+        )
+        return _distribution_free(free_of_law, losses), [note]
+    band = band_of(fit, uncertainty, level, figures, losses.at, lambda: losses.slopes)
+    if losses.historical:
+        centre = np.clip(figures, band.lower, band.upper)
+        own = np.array([centre - band.lower, band.upper - centre])
+        lower, upper = combined(centre, own, losses.noise_error(losses.fitted.point, level))
+        source = f"{band.source}, with the error of the residuals' tail"
+        return Band(lower, upper, level, "approximate", source), []
+    note = Note(
+        "method",
+        "The interval covers the parameters' uncertainty only, and takes the noise's law as known.",
+    )
+    return (band, []) if free_of_law is None else (band._replace(guarantee="approximate"), [note])
+
+
+class SeriesPredictive:
+    weights = None
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.model, self.fitted = fit, fit.model, evaluation_of(fit)
+        sample = self.fitted.sample
+        self.values, self.index, self.estimated = sample.values, sample.index, sample.fitted
+        self.notes = cautions_of(fit)
+
+    def identity(self) -> tuple[object, ...]:
+        return self.model, self.fitted.point, self.fitted.sample.identity()
+
+    def at(self, params: PointsLike) -> "SeriesPredictive":
+        point = {**self.fit.params, **params} if isinstance(params, Mapping) else params
+        return SeriesPredictive(
+            replace(self.fit, params=pd.Series(as_params(self.model, point), self.model.names))
+        )
+
+    def paths(
+        self, query: RiskQuery, stop: int, with_variance: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        spec = ForecastSpec(self.model, query.horizon, query.method, "paths")
+        paths = checked_paths(query.paths, query.horizon, 1)
+        data = forecast_data(self.fitted, spec, query.regressors, paths, query.seed, stop=stop)
+        returns, variance = np.array(forecasts_at(spec, self.fitted.point[None], data)[0])
+        return returns, variance
+
+    def risk(
+        self, query: RiskQuery, uncertainty: Uncertainty, level: float | None, run: RunOptions
+    ) -> RiskEstimate:
+        fitted, level = self.fitted, check_source(self.fit, uncertainty, level)
+        aimed, losses = aimed_request(fitted, uncertainty, level, query.seed), Losses(fitted, query)
+        asked = (query.tail, query.paths, query.seed, query.simple, source_identity(uncertainty))
+        with running(
+            run,
+            ("value_at_risk", *self.identity()[1:], tuple(losses.spec), *asked, query.regressors),
+        ):
+            figures = losses.at(fitted.point[None])[0]
+            notes = [] if query.historical else contradicted_law_notes(fitted)
+            if uncertainty is None:
+                return RiskEstimate(figures, notes)
+            if aimed is None:
+                band, more = _band(self.fit, losses, figures, uncertainty, level)
+                return RiskEstimate(figures, notes + more, band=band)
+            if not query.historical:
+                losses = Losses(fitted, query._replace(method="historical"))
+            return RiskEstimate(figures, notes, band=loss_band(losses, aimed, figures))
+
+
+class SeriesRefits:
+    def __init__(self, model: Model, windows: Inputs, length: np.ndarray) -> None:
+        self._model, self._batch = model, series_batch(model, windows, length)
+        fits = fit_batch(model, self._batch)
+        self.params, self.loglik, self.status = fits.params, fits.loglik, fits.status
+        self.deviation = np.sqrt(self._batch.moments.variance)
+        self.unsound = unsound_fits(model, fits, self._batch)
+
+    def one_step(self) -> OneStep:
+        return one_step_at(self._model, self.params, self._batch)
+
+    def law_tails(self, tail: float) -> np.ndarray:
+        return law_tails_at(self._model, self.params, tail)
+
+    def outlooks(self, query: RiskQuery, step: int) -> Iterator[Outlook]:
+        model, horizon = self._model, query.horizon
+        source = "historical" if query.historical else "simulation"
+        totals = ForecastSpec(model, horizon, source, "totals")
+        closed = not query.historical and has_closed_form(model, horizon)
+        moments = ForecastSpec(model, horizon, "analytic" if closed else source, "moments")
+        draws = uniforms(range(horizon * noise_count(model)), query.paths, (query.seed, 0))
+        for k, point in enumerate(self.params):
+            series = rows_of(self._batch, slice(k, k + 1))
+            padded = padded_batch(series)
+            reach = shock_echoes(model, by_name(model, point), horizon).cumsum()[::-1]
+            for stop in series.length[0] + np.arange(step, dtype=np.int32):
+                future = rows_of(rows_of(series.inputs.regressors, 0), slice(stop, stop + horizon))
+                data = ForecastData(padded, stop, future, draws, np.float64(query.tail))
+                variance, mean = launch(forecast_kernel, moments, point[None], data, size=1)[0]
+                outcomes = launch(forecast_kernel, totals, point[None], data, size=1)[0]
+                yield Outlook(
+                    mean.sum(), np.sqrt(variance @ reach**2), variance, np.asarray(outcomes)
+                )
+
+
+class SeriesHistory:
+    weights = None
+
+    def __init__(self, sample: Sample, model: Model) -> None:
+        self._sample, self.spec, self.model = sample, model, model
+        self.returns, self.index, self.notes = sample.values, sample.index, list(sample.notes)
+        self.names, self.fewest = list(model.names), fewest_for(model)
+
+    def identity(self, *asked: object) -> tuple[object, ...]:
+        if not asked:
+            return self._sample.identity()
+        return ((self.model, (self.returns, None, self._sample.regressors, None), *asked),)
+
+    def check(self, window: int, count: int, query: RiskQuery) -> None:
+        """Every window of a checked series can be tried."""
+
+    def slots(self, periods: int) -> int:
+        return fit_slots(periods, 2)
+
+    def refitted(self, periods: np.ndarray, length: np.ndarray) -> SeriesRefits:
+        windows = rows_of(Inputs(self.returns, None, self._sample.regressors), periods)
+        return SeriesRefits(self.model, windows, length)
