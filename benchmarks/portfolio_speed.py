@@ -15,8 +15,8 @@ from benchmarks.common import CORES, REFERENCE_DATA, Run, fastest, hardware, pea
 from benchmarks.panels import dcc_panel
 from jaxgarch.engine.context import running
 from jaxgarch.multivariate.estimation import second_stage
-from jaxgarch.multivariate.estimation.likelihoods import Residuals
 from jaxgarch.multivariate.estimation.search import BoxCoordinates
+from jaxgarch.multivariate.estimation.second_stage import Residuals
 from jaxgarch.multivariate.result import filter_of
 
 A, B = 0.02, 0.96

@@ -10,8 +10,8 @@ from .errors import InputError as InputError
 from .errors import JaxgarchWarning as JaxgarchWarning
 from .fitting.fit import evaluate as evaluate
 from .fitting.fit import fit as fit
+from .fitting.fit_many import Fits as Fits
 from .fitting.fit_many import fit_many as fit_many
-from .fitting.fit_many_result import Fits as Fits
 from .fitting.fit_result import Fit as Fit
 from .fitting.profile import profile_likelihood as profile_likelihood
 from .fitting.select import select as select

@@ -233,8 +233,7 @@ def bootstrap(**options: Any) -> None:
       jaxgarch bootstrap prices.csv --method weighted --interval basic
     """
     with session(options) as run:
-        from jaxgarch.inference.bootstrap.intervals import check_enough
-        from jaxgarch.inference.bootstrap.result import bootstrap_lines
+        from jaxgarch.inference.bootstrap.result import bootstrap_lines, check_enough
 
         level = check_probability("level", options["level"])
         kind = options["interval"]

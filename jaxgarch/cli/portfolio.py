@@ -17,7 +17,7 @@ from jaxgarch.notes import Note
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxgarch.report.analysis import Origin
+    from jaxgarch.report.analysis import Provenance
 
 _READING = shared.reading.changed(
     {"--example": {"help": "Use five simulated assets in place of FILE."}}, without="--column"
@@ -92,7 +92,7 @@ def _holdings(
     return panel, weights
 
 
-def _in_decimals(panel: "pd.DataFrame", origin: "Origin") -> "tuple[pd.DataFrame, Origin]":
+def _in_decimals(panel: "pd.DataFrame", origin: "Provenance") -> "tuple[pd.DataFrame, Provenance]":
     """An amount times a return is money only if the return is a decimal."""
     if typed := [x for x in ("fixed", "bounds", "init") if given(x)]:
         raise InputError(
@@ -197,14 +197,14 @@ def portfolio(**options: Any) -> None:
       jaxgarch portfolio stocks.csv --columns KO,XOM --weights KO=0.6,XOM=0.4 --json
     """
     with session(options) as run:
-        from jaxgarch.inference.bootstrap.intervals import check_enough
+        from jaxgarch.inference.bootstrap.result import check_enough
         from jaxgarch.io.source import source_name
         from jaxgarch.multivariate.data.labels import asset_places
         from jaxgarch.report.cadence import cadence_of
-        from jaxgarch.report.portfolio import Request, examine
+        from jaxgarch.report.portfolio import PortfolioRequest, examine
         from jaxgarch.report.portfolio_page import portfolio_worries, render_portfolio
 
-        request = Request(*(options[name] for name in Request._fields))
+        request = PortfolioRequest(*(options[name] for name in PortfolioRequest._fields))
         check_seed(request.seed)
         check_probability("level", request.level)
         if request.replicates:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxgarch.io.column import Reading
-    from jaxgarch.report.analysis import Origin, Request
+    from jaxgarch.report.analysis import Request
     from jaxgarch.report.page import Section
 
 # Programs have read the other methods' results from the JSON at this level.
@@ -25,17 +25,17 @@ _LEVEL_OF_UNSHOWN_METHODS = 0.9
 
 def origin_of(
     run: Session, readings: "list[Reading]", index: "pd.Index", description: str
-) -> "Origin":
+) -> "Provenance":
     """Of the series that a page's figures are about."""
     from jaxgarch.io.units import likely_units
-    from jaxgarch.report.analysis import Origin
+    from jaxgarch.report.analysis import Provenance
     from jaxgarch.report.cadence import cadence_of
 
     options, in_decimals = run.options, all(x.in_decimals for x in readings)
     if in_decimals and options["units"] not in (None, "decimal"):
         raise InputError("These returns are known to be decimals. Leave out --units.")
     units = "decimal" if in_decimals else options["units"]
-    return Origin(
+    return Provenance(
         description,
         [*run.file_notes, *(caution for x in readings for caution in x.cautions)],
         cadence_of(index, options["periods_per_year"]),

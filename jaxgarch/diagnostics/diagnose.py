@@ -1,4 +1,8 @@
-"""Checks of a fit's standardised residuals."""
+"""Checks of a fit's standardised residuals.
+
+The sign tests are those of Engle and Ng, "Measuring and testing the impact of news on volatility".
+Stability is that of Nyblom, "Testing for the constancy of parameters over time", in Hansen's form.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,9 +11,8 @@ from typing import TYPE_CHECKING, Unpack
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from jaxgarch.diagnostics.sign_bias import sign_bias_tests
-from jaxgarch.diagnostics.stability import nyblom
 from jaxgarch.engine.batches import fit_batch, fit_slots, series_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
@@ -17,9 +20,9 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import shuffled
 from jaxgarch.errors import InputError
 from jaxgarch.fitting import residual_tests as tests
-from jaxgarch.fitting.density_tests import berkowitz_tests
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
+from jaxgarch.fitting.residual_tests import Outcome, berkowitz_tests, chi_square
 from jaxgarch.inference.lr.algorithms import likelihood_ratio
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED
@@ -33,6 +36,59 @@ from jaxgarch.results.text import number, paragraphs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+_NAMES = ("sign_bias", "negative_size_bias", "positive_size_bias", "joint_sign_bias")
+_NODES = 28
+_LEAST_P_VALUE = 1e-8
+
+
+def bridge_tail(statistic: float, count: int) -> float:
+    """P(the integral of the squares of `count` Brownian bridges > statistic).
+
+    Its Laplace transform is (w / sinh w)^(count / 2) at w = sqrt(2 s), inverted along Talbot's
+    contour. Below 1e-8, rounding would decide the answer, which is then given as 0.
+    """
+    if not statistic > count / 100:
+        return float(np.heaviside(statistic, 1.0))
+    angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+    radius, cotangents = 0.4 * _NODES / statistic, 1 / np.tan(angles)
+    s = radius * angles * (cotangents + 1j)
+    w = np.sqrt(2 * s)
+    log_transform = count / 2 * (np.log(2 * w) - w - np.log(1 - np.exp(-2 * w)))
+    turn = 1 + 1j * (angles + (angles * cotangents - 1) * cotangents)
+    below = radius / _NODES * (np.exp(statistic * s + log_transform) / s * turn).real.sum()
+    return float(min(1 - below, 1.0)) if 1 - below > _LEAST_P_VALUE else 0.0
+
+
+def nyblom(scores: np.ndarray) -> Outcome:
+    """Whether the scores' running sums wander further than those of constant parameters."""
+    sizes = np.linalg.norm(scores, axis=0)
+    if not np.isfinite(sizes).all() or not sizes.any():
+        return Outcome(np.nan, np.nan, np.nan)
+    whitened, strengths, _ = np.linalg.svd(scores[:, sizes > 0] / sizes[sizes > 0], False)
+    walks = whitened[:, strengths > 1e-7].cumsum(axis=0)
+    statistic = float((walks**2).sum() / len(scores))
+    return Outcome(statistic, walks.shape[1], bridge_tail(statistic, walks.shape[1]))
+
+
+def sign_bias_tests(shocks: np.ndarray, residuals: np.ndarray) -> dict[str, Outcome]:
+    """One regression of the squared residuals on the last shock's sign and its size on each side.
+
+    The single tests give |t|, and the joint one is Wald's.
+    """
+    last, squares = shocks[:-1] / np.abs(shocks).mean(), residuals[1:] ** 2
+    design = np.c_[np.ones(len(last)), last < 0, np.minimum(last, 0), np.maximum(last, 0)]
+    freedom = len(squares) - design.shape[1]
+    if freedom < 1 or not np.isfinite(design).all() or np.linalg.matrix_rank(design) < 4:
+        return dict.fromkeys(_NAMES, Outcome(np.nan, np.nan, np.nan))
+    inverse = np.linalg.inv(design.T @ design)
+    effects = inverse @ design.T @ squares
+    errors = squares - design @ effects
+    with np.errstate(all="ignore"):
+        variance = errors @ errors / freedom
+        ratios = np.abs(effects[1:]) / np.sqrt(variance * np.diag(inverse)[1:])
+        joint = effects[1:] @ np.linalg.solve(inverse[1:, 1:], effects[1:]) / variance
+    single = [Outcome(float(t), freedom, float(2 * special.stdtr(freedom, -t))) for t in ratios]
+    return dict(zip(_NAMES, [*single, chi_square(joint, 3)], strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

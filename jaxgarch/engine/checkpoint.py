@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxgarch.engine.archive import FORMAT_VERSION, Json, read_archive, write_archive
-from jaxgarch.engine.fingerprint import fingerprint
-from jaxgarch.engine.particulars import particulars
+from jaxgarch.engine.fingerprint import extra_digests, fingerprint
 from jaxgarch.errors import InputError
 from jaxgarch.wording import either, option
 
@@ -29,7 +28,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], settings: object) -> None:
         self._path, self._settings = Path(path), fingerprint(settings)
-        self._particulars, self._stages = particulars(settings), list[Stage]()
+        self._extra, self._stages = extra_digests(settings), list[Stage]()
         self.unproven = False
         """Whether stored work must first be shown to be this call's, by redoing some of it."""
         self.begun = FORMAT_VERSION
@@ -45,11 +44,11 @@ class Checkpoint:
 
     def _resume(self, version: int, content: Json, arrays: dict[str, np.ndarray]) -> None:
         self.begun = content.get("begun", version)
-        values, code = content.get("particulars", self._particulars)
-        if content["settings"] != self._settings or values != self._particulars.values:
+        values, code = content.get("particulars", self._extra)
+        if content["settings"] != self._settings or values != self._extra.values:
             raise self.refusal()
-        unrecorded = "particulars" not in content and any(self._particulars)
-        self.unproven = unrecorded or code != self._particulars.code
+        unrecorded = "particulars" not in content and any(self._extra)
+        self.unproven = unrecorded or code != self._extra.code
         for k, stored in enumerate(content["stages"]):
             stage, offset = {}, 0
             for start, stop in stored["spans"]:
@@ -92,7 +91,7 @@ class Checkpoint:
             stages.append({"spans": list(stage), "names": names})
             for i, name in enumerate(names):
                 arrays[f"{k}/{i}"] = _joined(stage, name)
-        content = {"settings": self._settings, "particulars": self._particulars, "stages": stages}
+        content = {"settings": self._settings, "particulars": self._extra, "stages": stages}
         write_archive(self._path, "checkpoint", {**content, "begun": self.begun}, arrays)
 
 

@@ -1,13 +1,17 @@
-"""Signs that a fit has failed or is degenerate, which all that is derived from it repeats."""
+"""Signs that a fit has failed, is degenerate, or has residuals that contradict its law."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from jaxgarch.engine.context import running
+from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.residual_tests import heavy_tail_note, jarque_bera
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
+from jaxgarch.kernels.traits import density_kernel
 from jaxgarch.models.laws import GED
 from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
@@ -18,6 +22,9 @@ from jaxgarch.series.arrays import place
 from jaxgarch.wording import either, option
 
 EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
+_GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
+# High enough that a right law is seldom contradicted.
+_ANDERSON_DARLING, _JARQUE_BERA = 1.6, 14.0
 
 
 def tied_share(model: Model, values: np.ndarray) -> float:
@@ -115,3 +122,34 @@ def unsound_fits(model: Model, fits: Estimates, batch: SeriesBatch) -> np.ndarra
     rows = zip(batch.inputs.returns, batch.length, strict=True)
     tied = np.array([tied_share(model, values[:n]) for values, n in rows]) > 0
     return reached_limits(model, fits.side, fits.walled).get(INVERTIBILITY, False) | tied
+
+
+def _anderson_darling(fitted: Evaluation) -> float:
+    """The cdf is summed from the density, which is all that a caller's law must have."""
+    with running():
+        found = launch(density_kernel, fitted.model, fitted.point[None], _GRID, size=1, alone=True)
+    density = np.nan_to_num(found[0])
+    cdf = np.r_[0, np.cumsum(np.diff(_GRID) * (density[1:] + density[:-1]))]
+    u = np.interp(np.sort(fitted.counted_residuals), _GRID, cdf / cdf[-1]).clip(1e-12, 1 - 1e-12)
+    return float(-len(u) - np.mean((2 * np.arange(len(u)) + 1) * np.log(u * (1 - u[::-1]))))
+
+
+def normal_fit_tail_note(fitted: Evaluation) -> Note | None:
+    """A warning if a fit by the normal likelihood left residuals with too heavy tails for it."""
+    normal = fitted.model.dist.label == "normal"
+    return heavy_tail_note(fitted.counted_residuals) if normal else None
+
+
+def contradicted_law_notes(fitted: Evaluation) -> list[Note]:
+    law = fitted.model.dist.label
+    skewed_or_heavy = law == "normal" and jarque_bera(fitted.counted_residuals)[0] > _JARQUE_BERA
+    if not (skewed_or_heavy or _anderson_darling(fitted) > _ANDERSON_DARLING):
+        return []
+    return [
+        Note(
+            "law_contradicted",
+            f"The residuals contradict the {law} law. Figures read from that law are biased, and a "
+            "band that assumes it covers far less than its level. "
+            f"Use {option('method', 'historical')}, or a {either('law', '--dist')} that fits.",
+        )
+    ]

@@ -1,16 +1,26 @@
-"""The covariance estimates, from the sums of one pass over the data."""
+"""The covariance estimates, from the sums of one pass over the data.
+
+Under variance targeting they follow Francq, Horváth and Zakoïan, "Merits and drawbacks of variance
+targeting in GARCH models". The squares are correlated for long, so their sum is first written as a
+martingale.
+"""
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
+from jaxgarch.engine.context import running
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.likelihood import Information
+from jaxgarch.kernels.paths import Paths
 from jaxgarch.kernels.solver.space import geometry_of, limit_names
 from jaxgarch.limits import check_choice, check_count
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, measure_of
+from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.process import shock_of
+from jaxgarch.models.structure import by_name, expectation_of, free_mask, measure_of
 from jaxgarch.models.walls import wall_parameters
 from jaxgarch.wording import either
 
@@ -102,3 +112,28 @@ def held_directions(model: Model, held: Sequence[str]) -> tuple[np.ndarray | Non
     along = rows[(values > 1e-9).sum() :]
     identity = np.eye(size)
     return np.hstack([identity[:, ~involved], identity[:, involved] @ along.T]), involved
+
+
+def targeted_pulls(
+    model: Model, point: np.ndarray, paths: Paths, scores: np.ndarray, hessian: np.ndarray
+) -> np.ndarray:
+    """Each period's effect on the estimate, times minus the Hessian.
+
+    The estimate solves the likelihood's equations along the surface of constant long-run variance,
+    and the target's equation across it.
+    """
+
+    def long_run(params: jax.Array) -> Scalar:
+        p = by_name(model, params)
+        return model.variance.long_run_variance(p, expectation_of(model, p))
+
+    with running():
+        slopes = np.asarray(jax.jit(jax.grad(long_run))(point))[free_mask(model)]
+        p, shock = by_name(model, point), shock_of(paths.shock)
+        surprises = model.variance._surprises(p, shock, paths.variance, expectation_of(model, p))
+        surprises = np.asarray(surprises) / len(scores)
+    with np.errstate(all="ignore"):
+        unit = 1 / np.sqrt(np.abs(np.diag(hessian)))
+        scaled = np.nan_to_num(-hessian * unit * unit[:, None], posinf=0, neginf=0)
+        across = unit * (np.linalg.pinv(scaled, hermitian=True) @ (unit * slopes))
+        return scores + np.outer((surprises - scores @ across) / (slopes @ across), slopes)

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxgarch.engine.batches import filtered, information_at, scores_at, trait_at
 from jaxgarch.engine.context import running
-from jaxgarch.fitting.covariance import long_run_outer, usable_covariances
-from jaxgarch.fitting.targeting import targeted_pulls
+from jaxgarch.fitting.covariance import long_run_outer, targeted_pulls, usable_covariances
 from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.paths import Paths

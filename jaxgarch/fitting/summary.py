@@ -6,10 +6,14 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from jaxgarch.fitting.cautions import cancelling_root_notes, degeneracies, extreme_return_notes
+from jaxgarch.fitting.cautions import (
+    cancelling_root_notes,
+    degeneracies,
+    extreme_return_notes,
+    normal_fit_tail_note,
+)
 from jaxgarch.fitting.covariance import unidentified
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.fitting.law_check import normal_fit_tail_note
 from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_notes, truncation_notes
 from jaxgarch.fitting.residual_tests import jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text

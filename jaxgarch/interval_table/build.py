@@ -17,7 +17,7 @@ from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of, fit_identity
 from jaxgarch.inference.aimed.aims import (
     UNTESTABLE,
@@ -50,7 +50,7 @@ from jaxgarch.wording import ONE_SERIES_ONLY, PORTFOLIO_ONLY, either
 _NUMBERS = ["estimate", "lower", "upper", "asymptotic_lower", "asymptotic_upper"]
 
 
-class Plan(NamedTuple):
+class TableRequest(NamedTuple):
     rows: dict[str, str | OwnFunction]
     level: float
     tail: float
@@ -59,7 +59,9 @@ class Plan(NamedTuple):
     future: Params | None
 
 
-def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[str], list[Note]]]:
+def _of_equal_length(
+    plan: TableRequest, fits: Sequence[Fit]
+) -> list[tuple[list, list[str], list[Note]]]:
     """Each series' numbers, guarantees and notes."""
     model, standard, own = fits[0].model, None, {}
     if permuted_names(model):
@@ -94,7 +96,7 @@ def _of_equal_length(plan: Plan, fits: Sequence[Fit]) -> list[tuple[list, list[s
     return found
 
 
-def tables_of(plan: Plan, fits: np.ndarray) -> Outputs:
+def tables_of(plan: TableRequest, fits: np.ndarray) -> Outputs:
     """`fits` ascend in length. Those of one length share their permutations and every launch."""
     lengths = np.array([len(evaluation_of(fit).sample) for fit in fits])
     with np.errstate(all="ignore"):
@@ -213,7 +215,7 @@ def intervals(
         future = None
         if regressors is not None:
             future = future_columns(model, regressors, longest.sample.index, 1)
-        plan = Plan(rows, level, tail, test, check_seed(seed), future)
+        plan = TableRequest(rows, level, tail, test, check_seed(seed), future)
         asked = {k: x if isinstance(x, str) else x.function for k, x in rows.items()}
         settings = ([fit_identity(x) for x in fits.values()], asked, level, tail, m, seed, future)
         with running(run, ("intervals", *settings)), np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxgarch.errors import InputError
 from jaxgarch.io.behaviour import SMALLEST_SPLIT, wanders
-from jaxgarch.io.layout import Layout
+from jaxgarch.io.layout import TableLayout
 from jaxgarch.io.names import Role
 from jaxgarch.io.numbers import missing_codes
 from jaxgarch.io.options import PERIODS, ReadOptions
@@ -127,7 +127,7 @@ def _log_returns(column: pd.Series, lines: np.ndarray) -> pd.Series:
 class Member(NamedTuple):
     """One series of a file: a column, and in a long table the rows of one `ticker`."""
 
-    layout: Layout
+    layout: TableLayout
     position: int
     ticker: str | None = None
 

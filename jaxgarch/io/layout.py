@@ -45,7 +45,7 @@ class Choice(NamedTuple):
     is_wide: bool
 
 
-class Layout:
+class TableLayout:
     """A table with its kind decided."""
 
     def __init__(self, table: Table) -> None:

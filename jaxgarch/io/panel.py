@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxgarch.errors import InputError
 from jaxgarch.io.column import Member, Reading, period_ends, read_column
-from jaxgarch.io.layout import Layout
+from jaxgarch.io.layout import TableLayout
 from jaxgarch.io.names import Role, owner_of
 from jaxgarch.io.options import ReadOptions
 from jaxgarch.io.returns import announce, opened
@@ -32,7 +32,7 @@ class PanelReading(NamedTuple):
     cautions: list[Note]
 
 
-def _members_of(layout: Layout, columns: Sequence[Name] | None) -> list[tuple[Name, Member]]:
+def _members_of(layout: TableLayout, columns: Sequence[Name] | None) -> list[tuple[Name, Member]]:
     table, series = layout.table, layout.choice.series
     tickers = list(filter(None, map(layout.ticker, columns or ())))
     named = [x for x in columns or () if layout.ticker(x) is None]
@@ -55,7 +55,7 @@ def _members_of(layout: Layout, columns: Sequence[Name] | None) -> list[tuple[Na
 
 
 def _members_of_several(
-    layouts: list[Layout], columns: Sequence[Name] | None
+    layouts: list[TableLayout], columns: Sequence[Name] | None
 ) -> list[tuple[Name, Member]]:
     """A table with one series gives it the table's title, unless its own name tells it apart."""
     each, found = [_members_of(layout, None) for layout in layouts], list[tuple[Name, Member]]()
@@ -124,7 +124,7 @@ def _description(panel: pd.DataFrame, readings: dict[Name, Reading]) -> str:
     return ", ".join(parts)
 
 
-def _doubts(layouts: list[Layout], every: bool) -> list[Note]:
+def _doubts(layouts: list[TableLayout], every: bool) -> list[Note]:
     notes = []
     for layout in layouts:
         table = layout.table
@@ -180,7 +180,7 @@ def panel_reading(
     if not all(reading.in_decimals for reading in readings.values()):
         notes += mixed_unit_notes(panel)
     unread = [Note("unread_column", f"The column {k} was not read. {x}") for k, x in faults.items()]
-    taken: dict[Layout, set[int]] = {member.layout: set() for member in members.values()}
+    taken: dict[TableLayout, set[int]] = {member.layout: set() for member in members.values()}
     for member in members.values():
         # A caller who named the columns has left the others out.
         every = range(len(member.layout.table.names))

@@ -13,7 +13,7 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.io.cells import HEAD_LINES
 from jaxgarch.io.column import Member, Reading, check_unrepeated, read_column
 from jaxgarch.io.formats import read_cells
-from jaxgarch.io.layout import Layout
+from jaxgarch.io.layout import TableLayout
 from jaxgarch.io.numbers import missing_codes
 from jaxgarch.io.options import PERIODS, ReadOptions
 from jaxgarch.io.source import Source, read_bytes, source_name
@@ -28,7 +28,7 @@ _MOST_LISTED = 8
 
 
 @contextmanager
-def opened(source: Source, options: ReadOptions) -> Iterator[list[Layout]]:
+def opened(source: Source, options: ReadOptions) -> Iterator[list[TableLayout]]:
     """The file's tables. Any mistake is reported under the file's name."""
     check_keywords(options, ReadOptions)
     given: dict[str, Any] = dict(options)
@@ -50,7 +50,7 @@ def opened(source: Source, options: ReadOptions) -> Iterator[list[Layout]]:
             separator=separator,
             **{x: given.get(x) for x in ("decimal", "encoding", "sheet")},
         )
-        yield [Layout(Table(x, given.get("decimal"), given.get("day_first"))) for x in tables]
+        yield [TableLayout(Table(x, given.get("decimal"), given.get("day_first"))) for x in tables]
     except InputError as error:
         raise InputError(f"{source_name(source)}: {error}") from None
 
@@ -73,7 +73,7 @@ def announce(
     source: Source,
     description: str,
     readings: Sequence[Reading],
-    taken: Mapping[Layout, set[int]],
+    taken: Mapping[TableLayout, set[int]],
     more: Sequence[Note] = (),
 ) -> list[Note]:
     """Say what was read and what was left out, and warn. Gives the notes of the whole file."""
@@ -117,7 +117,9 @@ def _all_series() -> str:
     return either("read_panel", "--all" if offered("every") else "jaxgarch fit --all")
 
 
-def _one_table(layouts: list[Layout], column: str | int | None) -> tuple[Layout, str | int | None]:
+def _one_table(
+    layouts: list[TableLayout], column: str | int | None
+) -> tuple[TableLayout, str | int | None]:
     """The table that is meant, and what is left of `column`, which may have named it."""
     if titled := [x for x in layouts if len(layouts) > 1 and x.table.cells.title == column]:
         return titled[0], None
@@ -135,7 +137,7 @@ def _one_table(layouts: list[Layout], column: str | int | None) -> tuple[Layout,
     return large[0], column
 
 
-def _stacking_error(layout: Layout) -> InputError:
+def _stacking_error(layout: TableLayout) -> InputError:
     assert layout.stacks is not None
     table, ((first, _), (second, rows), *_) = layout.table, layout.tickers.items()
     return InputError(
@@ -145,7 +147,7 @@ def _stacking_error(layout: Layout) -> InputError:
     )
 
 
-def _one_member(layout: Layout, column: str | int | None) -> Member:
+def _one_member(layout: TableLayout, column: str | int | None) -> Member:
     table, ticker = layout.table, None if column is None else layout.ticker(column)
     if layout.stacks and ticker is None:
         raise _stacking_error(layout)

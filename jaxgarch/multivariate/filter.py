@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import Kernel, close_capacity, launch
-from jaxgarch.fitting.fit_many_result import Fits, data_of
+from jaxgarch.fitting.fit_many import Fits, data_of
 from jaxgarch.fitting.prediction import OneStep
 from jaxgarch.kernels.correlation.paths import Dynamics, correlation_kernel, decorrelation_kernel
 from jaxgarch.kernels.correlation.recursion import (

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_many import fit_many, panel_and_model
-from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.fitting.fit_many import Fits, fit_many, panel_and_model
 from jaxgarch.kernels.correlation.recursion import NAMES, follows_rmgarch, parameter_names
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE, STATUS_NAMES
@@ -17,9 +16,15 @@ from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_choice
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
-from jaxgarch.multivariate.data.alignment import GAPS, Aligned, aligned
+from jaxgarch.multivariate.data.alignment import (
+    GAPS,
+    Aligned,
+    aligned,
+    check_columns,
+    check_periods,
+    panel_frame,
+)
 from jaxgarch.multivariate.data.cautions import estimate_notes, margin_notes, return_notes
-from jaxgarch.multivariate.data.screening import check_columns, check_periods, panel_frame
 from jaxgarch.multivariate.estimation.second_stage import estimate
 from jaxgarch.multivariate.filter import filtered_margins, panel_inputs
 from jaxgarch.multivariate.result import DCCFit

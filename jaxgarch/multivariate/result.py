@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import linalg
 
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_many_result import Fits, data_of
+from jaxgarch.fitting.fit_many import Fits, data_of
 from jaxgarch.kernels.correlation.recursion import NAMES, Products, correlation_of
 from jaxgarch.labels import label_text
 from jaxgarch.limits import MAX_FULL_ASSETS, MAX_PANEL_VALUES, check_limit

@@ -14,7 +14,7 @@ from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.interval_table.build import intervals
 from jaxgarch.notes import Note
-from jaxgarch.report.backtests import History, Record
+from jaxgarch.report.backtests import BacktestSummary, History
 from jaxgarch.report.cadence import Cadence
 from jaxgarch.risk.forecast import Forecast, forecast
 from jaxgarch.risk.value_at_risk import ValueAtRisk, value_at_risk
@@ -41,7 +41,7 @@ class Request(NamedTuple):
         return max(DEFAULT_PATHS, min(round(20 / self.tail), 10 * DEFAULT_PATHS))
 
 
-class Origin(NamedTuple):
+class Provenance(NamedTuple):
     """What is known of a series beside its values. `units` is one of `io.units.UNITS`."""
 
     description: str
@@ -52,18 +52,18 @@ class Origin(NamedTuple):
     from_prices: bool
 
 
-class Estimate(NamedTuple):
+class IntervalEstimate(NamedTuple):
     value: float
     lower: float
     upper: float
 
-    def times(self, factor: float) -> "Estimate":
-        return Estimate(*(factor * x for x in self))
+    def times(self, factor: float) -> "IntervalEstimate":
+        return IntervalEstimate(*(factor * x for x in self))
 
 
 @dataclass
 class Analysis:
-    origin: Origin
+    origin: Provenance
     request: Request
     fit: Fit
     table: Intervals
@@ -71,17 +71,17 @@ class Analysis:
     forecast: Forecast | None = None
     further: ValueAtRisk | None = None
     history: History | None = None
-    records: list[Record] = field(default_factory=list)
+    records: list[BacktestSummary] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
 
-    def row(self, name: str) -> Estimate:
-        return Estimate(*self.table.to_frame().loc[name, ["estimate", "lower", "upper"]])
+    def row(self, name: str) -> IntervalEstimate:
+        return IntervalEstimate(*self.table.to_frame().loc[name, ["estimate", "lower", "upper"]])
 
-    def losses(self, name: str) -> dict[int, Estimate]:
+    def losses(self, name: str) -> dict[int, IntervalEstimate]:
         """The row `var` or `es`, by horizon."""
         found = {1: self.row(name)}
         if (risk := self.further) is not None:
-            found[risk.horizon] = Estimate(*risk.to_frame().loc[name])
+            found[risk.horizon] = IntervalEstimate(*risk.to_frame().loc[name])
         return found
 
     @contextmanager
@@ -128,7 +128,7 @@ def _look_back(analysis: Analysis) -> None:
                 analysis.records.append(history.record(horizon, request.paths))
 
 
-def analyse(fit: Fit, origin: Origin, request: Request, future: Future) -> Analysis:
+def analyse(fit: Fit, origin: Provenance, request: Request, future: Future) -> Analysis:
     coming = None
     with suppress(InputError):
         coming = future(1)

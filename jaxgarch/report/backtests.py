@@ -20,7 +20,7 @@ _FEWEST_FORECASTS, _FEWEST_EXPECTED = 12, 3
 
 
 @dataclass(frozen=True)
-class Record:
+class BacktestSummary:
     """One horizon's backtest, judged at the page's `level`."""
 
     horizon: int
@@ -99,7 +99,7 @@ class History:
             regressors=sample.regressors,
         )
 
-    def record(self, horizon: int, paths: int) -> Record:
+    def record(self, horizon: int, paths: int) -> BacktestSummary:
         table: pd.DataFrame = self.refits.forecasts
         if horizon > 1:
             if (count := len(table) // horizon) < _FEWEST_FORECASTS:
@@ -111,4 +111,4 @@ class History:
         tests = backtest(
             table["return"], table["var"], es=table["es"], tail=self.refits.tail, seed=self._seed
         )
-        return Record(horizon, tests, self._level)
+        return BacktestSummary(horizon, tests, self._level)

@@ -15,8 +15,8 @@ from jaxgarch.labels import last_period_text
 from jaxgarch.plots.correlations import draw_pairs
 from jaxgarch.plots.series import draw_forecast, draw_violations
 from jaxgarch.plots.style import BLUE, figure_of, time_axis
-from jaxgarch.report.analysis import Analysis, Origin
-from jaxgarch.report.backtests import Record
+from jaxgarch.report.analysis import Analysis, Provenance
+from jaxgarch.report.backtests import BacktestSummary
 from jaxgarch.report.numbers import TO_PERCENT, share
 
 # In inches. Fixed margins spare the layout engine's second drawing.
@@ -50,7 +50,7 @@ def _axes() -> Axes:
     return ax
 
 
-def _finished(ax: Axes, origin: Origin, index: pd.Index | None) -> Chart:
+def _finished(ax: Axes, origin: Provenance, index: pd.Index | None) -> Chart:
     """`index` labels the horizontal axis, unless that is already done."""
     figure, found = figure_of(ax), []
     ax.set(title="", ylabel="")
@@ -111,12 +111,12 @@ def forecast_chart(analysis: Analysis) -> Chart | None:
     return _finished(ax, analysis.origin, None)
 
 
-def violations_chart(origin: Origin, record: Record) -> Chart:
+def violations_chart(origin: Provenance, record: BacktestSummary) -> Chart:
     ax, scale, tests = _axes(), TO_PERCENT[origin.units], record.tests
     draw_violations(scale * tests.returns, scale * tests.var, tests.tail, ax)
     return _finished(ax, origin, tests.var.index)
 
 
-def pairs_chart(origin: Origin, paths: pd.DataFrame) -> Chart:
+def pairs_chart(origin: Provenance, paths: pd.DataFrame) -> Chart:
     draw_pairs(paths, ax := _axes())
     return _finished(ax, origin._replace(units="plain"), paths.index)

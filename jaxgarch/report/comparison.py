@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxgarch.fitting.cautions import contradicted_law_notes
 from jaxgarch.fitting.fit_result import evaluation_of
-from jaxgarch.fitting.law_check import contradicted_law_notes
 from jaxgarch.inference.bootstrap.of_fit import bootstrap
 from jaxgarch.inference.bootstrap.result import Bootstrap
 from jaxgarch.inference.lr.region import lr_region

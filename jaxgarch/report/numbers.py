@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgarch.report.analysis import Estimate
+from jaxgarch.report.analysis import IntervalEstimate
 
 Format = Callable[[float], str]
 _MISSING = "not available"
@@ -51,7 +51,7 @@ def money_format(currency: str) -> Format:
     return amount
 
 
-class Losses(NamedTuple):
+class LossFormat(NamedTuple):
     """How a page writes losses. The library's are log returns, which can pass the whole `stake`.
 
     `stake` is what is held, in the losses' units, or None if a log return cannot be converted.
@@ -78,21 +78,21 @@ class Losses(NamedTuple):
 
 
 def loss_format(
-    size: Format, units: str, figures: Iterable[Estimate], held: float | None = 1.0
-) -> Losses:
+    size: Format, units: str, figures: Iterable[IntervalEstimate], held: float | None = 1.0
+) -> LossFormat:
     """Large losses are written as the value lost. `held` is None for a book with short sales."""
     if units == "plain" or held is None:
-        return Losses(size, None, False)
+        return LossFormat(size, None, False)
     stake = held * 100 / TO_PERCENT[units]
     large = any(x.value > _LARGE_LOSS * stake or stake <= x.upper < math.inf for x in figures)
-    return Losses(size, stake, large)
+    return LossFormat(size, stake, large)
 
 
 def steps(value: float) -> str:
     return number(value, 2)
 
 
-def interval(estimate: Estimate, written: Format = number, unit: str = "") -> str:
+def interval(estimate: IntervalEstimate, written: Format = number, unit: str = "") -> str:
     (_, lower, upper), unit = estimate, unit and f" {unit}"
     if math.isnan(lower) or math.isnan(upper):
         return _MISSING

@@ -10,7 +10,7 @@ from jaxgarch import __version__
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.labels import label_text, last_period_text
 from jaxgarch.report import charts, numbers
-from jaxgarch.report.analysis import Analysis, Estimate, Request
+from jaxgarch.report.analysis import Analysis, IntervalEstimate, Request
 from jaxgarch.report.comparison import Method, with_the_table
 from jaxgarch.report.worries import Worry, further_notes, worries
 
@@ -47,7 +47,7 @@ def _comparison(analysis: Analysis, others: dict[str, Method]) -> dict[str, obje
     }
 
 
-def _long_run(analysis: Analysis, found: list[Worry]) -> Estimate | None:
+def _long_run(analysis: Analysis, found: list[Worry]) -> IntervalEstimate | None:
     """The long-run volatility, unless the data say so little of it that it would only mislead."""
     row = analysis.row("long_run_volatility")
     doubted = any(x.code == "long_run_unreliable" for x in found)
@@ -96,8 +96,8 @@ def filled(template: str, request: object, **values: object) -> str:
     environment.globals.update(
         request=request,
         steps=numbers.steps,
-        Estimate=Estimate,
-        missing=Estimate(math.nan, math.nan, math.nan),
+        IntervalEstimate=IntervalEstimate,
+        missing=IntervalEstimate(math.nan, math.nan, math.nan),
         test_names=_TEST_NAMES,
     )
     return environment.get_template(template).render(**values, version=__version__)

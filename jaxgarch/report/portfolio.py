@@ -13,11 +13,11 @@ from jaxgarch.diagnostics.constant_correlation import CorrelationTest, constant_
 from jaxgarch.errors import InputError, warn
 from jaxgarch.interval_table.build import intervals
 from jaxgarch.interval_table.portfolio import PortfolioIntervals
-from jaxgarch.multivariate.data.screening import fewest_periods
+from jaxgarch.multivariate.data.alignment import fewest_periods
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
-from jaxgarch.report.analysis import Estimate, Future
-from jaxgarch.report.backtests import Record, first_window
+from jaxgarch.report.analysis import Future, IntervalEstimate
+from jaxgarch.report.backtests import BacktestSummary, first_window
 from jaxgarch.results.result import Result
 from jaxgarch.risk.backtest import backtest
 from jaxgarch.risk.portfolio import band_from
@@ -30,7 +30,7 @@ _MOST_BOOTSTRAPPED, _MOST_RESAMPLED_AHEAD = 100, 50
 _REFITS = 24
 
 
-class Request(NamedTuple):
+class PortfolioRequest(NamedTuple):
     """None leaves the choice to the data."""
 
     level: float
@@ -45,21 +45,21 @@ class Request(NamedTuple):
 
 
 @dataclass
-class Findings:
+class PortfolioAnalysis:
     """`risks` are the next period's and the horizon's. `skipped` says why a part is absent.
 
     `currency` is None if the weights are shares, and empty if they are amounts in no named one.
     """
 
     fit: DCCFit
-    request: Request
+    request: PortfolioRequest
     risks: list[PortfolioRisk]
     holdings: pd.DataFrame
     currency: str | None
     test: CorrelationTest | None = None
     table: PortfolioIntervals | None = None
     refits: PortfolioRolling | None = None
-    record: Record | None = None
+    record: BacktestSummary | None = None
     skipped: dict[str, str] = field(default_factory=dict)
 
     @contextmanager
@@ -71,12 +71,12 @@ class Findings:
             self.skipped[name] = str(error)
             warn(Note("part_left_out", f"The {name} is left out. {error}"))
 
-    def row(self, name: str) -> Estimate:
+    def row(self, name: str) -> IntervalEstimate:
         """A parameter or a figure of the next period, with NaN ends if it has no interval."""
         if self.table is not None and name in (table := self.table.to_frame()).index:
-            return Estimate(*table.loc[name, ["estimate", "lower", "upper"]])
+            return IntervalEstimate(*table.loc[name, ["estimate", "lower", "upper"]])
         value = self.fit.params[name] if name in self.fit.params else getattr(self.risks[0], name)
-        return Estimate(value, math.nan, math.nan)
+        return IntervalEstimate(value, math.nan, math.nan)
 
     @property
     def results(self) -> dict[str, Result]:
@@ -99,7 +99,7 @@ class Findings:
         }
 
 
-def _add_backtest(found: Findings, weights: pd.Series) -> None:
+def _add_backtest(found: PortfolioAnalysis, weights: pd.Series) -> None:
     fit, request = found.fit, found.request
     model, total = fit.margins.model, len(fit.returns)
     window, step = request.window, request.step
@@ -114,10 +114,10 @@ def _add_backtest(found: Findings, weights: pd.Series) -> None:
         tail=request.tail,
         method=found.risks[0].method,
     )
-    found.record = Record(1, backtest(found.refits, seed=request.seed), request.level)
+    found.record = BacktestSummary(1, backtest(found.refits, seed=request.seed), request.level)
 
 
-def _add_intervals(found: Findings, weights: pd.Series, future: Future) -> None:
+def _add_intervals(found: PortfolioAnalysis, weights: pd.Series, future: Future) -> None:
     request, risk = found.request, found.risks[0]
     if request.replicates is None and len(weights) > _MOST_BOOTSTRAPPED:
         raise InputError(
@@ -139,7 +139,9 @@ def _add_intervals(found: Findings, weights: pd.Series, future: Future) -> None:
     )
 
 
-def examine(fit: DCCFit, weights: pd.Series, request: Request, future: Future) -> Findings:
+def examine(
+    fit: DCCFit, weights: pd.Series, request: PortfolioRequest, future: Future
+) -> PortfolioAnalysis:
     def risk(horizon: int, method: str) -> PortfolioRisk:
         return value_at_risk(
             fit,
@@ -161,7 +163,7 @@ def examine(fit: DCCFit, weights: pd.Series, request: Request, future: Future) -
         min_variance=fit.min_variance_weights(regressors=future(1)),
         min_variance_long_only=fit.min_variance_weights(long_only=True, regressors=future(1)),
     )
-    found = Findings(fit, request, [first], holdings.rename_axis("asset"), currency)
+    found = PortfolioAnalysis(fit, request, [first], holdings.rename_axis("asset"), currency)
     if request.horizon > 1:
         resampled = first.method == "historical" and len(weights) <= _MOST_RESAMPLED_AHEAD
         with found.part(f"risk over {request.horizon} periods"):

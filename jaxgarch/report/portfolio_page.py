@@ -6,13 +6,13 @@ from jaxgarch.labels import last_period_text
 from jaxgarch.multivariate.result import Pairs
 from jaxgarch.notes import Note
 from jaxgarch.report import charts, numbers
-from jaxgarch.report.analysis import Estimate, Origin
+from jaxgarch.report.analysis import IntervalEstimate, Provenance
 from jaxgarch.report.page import filled
-from jaxgarch.report.portfolio import Findings
+from jaxgarch.report.portfolio import PortfolioAnalysis
 from jaxgarch.report.worries import Worry, backtest_worries, gravest_first, worry
 
 
-def _notes(found: Findings, origin: Origin) -> list[Note]:
+def _notes(found: PortfolioAnalysis, origin: Provenance) -> list[Note]:
     fit, notes = found.fit, list(origin.cautions)
     for result in (fit, *found.risks, found.refits):
         notes += result.notes if result else ()
@@ -27,14 +27,14 @@ def _notes(found: Findings, origin: Origin) -> list[Note]:
     return list(dict.fromkeys(notes))
 
 
-def portfolio_worries(found: Findings, origin: Origin) -> list[Worry]:
+def portfolio_worries(found: PortfolioAnalysis, origin: Provenance) -> list[Worry]:
     listed = [worry(note) for note in _notes(found, origin) if note.severity != "info"]
     listed += backtest_worries(filter(None, [found.record]), origin.cadence)
     return gravest_first(listed, found.skipped)
 
 
 def render_portfolio(
-    found: Findings, origin: Origin, pairs: Pairs, *, title: str, command: str
+    found: PortfolioAnalysis, origin: Provenance, pairs: Pairs, *, title: str, command: str
 ) -> str:
     fit, index = found.fit, found.fit.returns.index
     holdings: pd.DataFrame = found.holdings.sort_values("var", ascending=False, kind="stable")
@@ -44,7 +44,11 @@ def render_portfolio(
         if in_money
         else numbers.size_format(origin.units)
     )
-    losses = [found.row("var"), found.row("es"), *(Estimate(x.es, 0, 0) for x in found.risks)]
+    losses = [
+        found.row("var"),
+        found.row("es"),
+        *(IntervalEstimate(x.es, 0, 0) for x in found.risks),
+    ]
     held = weights.sum() if (weights >= 0).all() else None
     scale = origin._replace(units="plain") if in_money else origin
     return filled(

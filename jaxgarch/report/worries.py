@@ -4,15 +4,14 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from jaxgarch.fitting.cautions import extreme_return_notes
+from jaxgarch.fitting.cautions import contradicted_law_notes, extreme_return_notes
 from jaxgarch.fitting.fit_result import cautions_of, evaluation_of
-from jaxgarch.fitting.law_check import contradicted_law_notes
 from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.fitting.residual_tests import ljung_box
 from jaxgarch.models.mean import ar_order
 from jaxgarch.notes import KINDS, Note
 from jaxgarch.report.analysis import Analysis
-from jaxgarch.report.backtests import Record
+from jaxgarch.report.backtests import BacktestSummary
 from jaxgarch.report.cadence import Cadence, ends_early
 from jaxgarch.risk.tails import reaches_tail
 from jaxgarch.series.slips import tail_notes
@@ -119,7 +118,7 @@ def _of_the_length(analysis: Analysis) -> Iterator[Worry]:
         )
 
 
-def backtest_worries(records: Iterable[Record], cadence: Cadence) -> Iterator[Worry]:
+def backtest_worries(records: Iterable[BacktestSummary], cadence: Cadence) -> Iterator[Worry]:
     for record in records:
         span = cadence.span(record.horizon)
         counts = (

@@ -10,8 +10,7 @@ from scipy import special
 
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.density_tests import berkowitz_tests
-from jaxgarch.fitting.residual_tests import Outcome, chi_square, outcome_table
+from jaxgarch.fitting.residual_tests import Outcome, berkowitz_tests, chi_square, outcome_table
 from jaxgarch.limits import check_count, check_probability, check_seed
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -34,9 +34,11 @@ from jaxgarch.multivariate.fit import fit_dcc
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.notes import Note, about
-from jaxgarch.risk.comparison import GAP_COLUMNS, LOSSES, Comparison
-from jaxgarch.risk.loss_tests import (
+from jaxgarch.risk.comparison import (
+    GAP_COLUMNS,
+    LOSSES,
     STATISTICS,
+    Comparison,
     confidence_set_p_values,
     diebold_mariano,
     resampled_means,
@@ -45,10 +47,10 @@ from jaxgarch.risk.predictive import History, history_of
 from jaxgarch.risk.rolling import Rolling, Windows, rolled
 from jaxgarch.risk.tails import RiskQuery
 from jaxgarch.series.arrays import one_series, place
-from jaxgarch.series.measure import OTHER_UNITS, variance_ratio
 from jaxgarch.series.ordering import periods_of
 from jaxgarch.series.regressors import Regressors, aligned_column
 from jaxgarch.series.sample import check_model
+from jaxgarch.series.slips import OTHER_UNITS, variance_ratio
 from jaxgarch.wording import either, option
 
 Candidates = Iterable[Model | Fit | DCCFit] | Mapping[str, Model | Fit | DCCFit]
@@ -244,7 +246,9 @@ def compare(
     block = int(np.sqrt(count)) if block is None else check_count("block", block, 1, count)
     if isinstance(returns, Fit | DCCFit) or first.weights is not None:
         returns = pd.Series(first.returns, first.index)
-    seen, doubts = (None, []) if proxy is None else _checked_proxy(proxy, returns, count)
+    seen, doubts = (
+        (None, []) if proxy is None else _checked_proxy(proxy, cast(ArrayLike, returns), count)
+    )
     windows = (window, step, expanding, tail, method)
     data = [history.identity() for history in named.values()]
     settings = (

@@ -12,7 +12,6 @@ from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.prediction import OneStep
-from jaxgarch.inference.bootstrap.intervals import check_enough
 from jaxgarch.inference.bootstrap.of_panel import (
     Replicates,
     bias_corrected,
@@ -20,6 +19,7 @@ from jaxgarch.inference.bootstrap.of_panel import (
     parameter_ends,
     replicated,
 )
+from jaxgarch.inference.bootstrap.result import check_enough
 from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED

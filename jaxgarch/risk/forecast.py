@@ -11,7 +11,7 @@ import pandas as pd
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import uniforms
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_many_result import data_of
+from jaxgarch.fitting.fit_many import data_of
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
 from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.fitting.prediction import (

@@ -11,9 +11,8 @@ from jaxgarch.engine.batches import fit_batch, fit_slots, law_tails_at, padded_b
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import uniforms
 from jaxgarch.engine.launch import launch
-from jaxgarch.fitting.cautions import unsound_fits
+from jaxgarch.fitting.cautions import contradicted_law_notes, unsound_fits
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
-from jaxgarch.fitting.law_check import contradicted_law_notes
 from jaxgarch.fitting.prediction import (
     OneStep,
     forecast_data,

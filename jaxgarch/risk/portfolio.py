@@ -13,7 +13,7 @@ from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_many_result import data_of
+from jaxgarch.fitting.fit_many import data_of
 from jaxgarch.fitting.prediction import OneStep
 from jaxgarch.inference.bootstrap.of_panel import SCHEME, DCCBootstrap, Replicates, replicates_of
 from jaxgarch.kernels.correlation.recursion import NAMES
@@ -22,8 +22,8 @@ from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count, check_limit, check_probability
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns, regressors_of
+from jaxgarch.multivariate.data.alignment import fewest_periods
 from jaxgarch.multivariate.data.labels import Weights, checked_weights, weight_notes
-from jaxgarch.multivariate.data.screening import fewest_periods
 from jaxgarch.multivariate.estimation.targets import asymmetry_weight
 from jaxgarch.multivariate.filter import PanelFilter
 from jaxgarch.multivariate.result import (

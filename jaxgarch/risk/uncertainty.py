@@ -8,14 +8,14 @@ from scipy.special import ndtri
 
 from jaxgarch.engine.fingerprint import Identity
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.cautions import contradicted_law_notes, normal_fit_tail_note
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
-from jaxgarch.fitting.law_check import contradicted_law_notes, normal_fit_tail_note
 from jaxgarch.inference.aimed.result import Intervals, fit_of
-from jaxgarch.inference.bootstrap.intervals import interval_ends
 from jaxgarch.inference.bootstrap.result import (
     Bootstrap,
     bootstrap_identity,
     deviations_of,
+    interval_ends,
     resampling_of,
 )
 from jaxgarch.inference.regions.criterion import SampleCriterion

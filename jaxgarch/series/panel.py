@@ -13,11 +13,10 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of
 from jaxgarch.notes import Note, about
 from jaxgarch.series.arrays import as_floats
-from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, times_of
 from jaxgarch.series.regressors import Columns, Regressors, aligned_measure
 from jaxgarch.series.sample import fewest_for, usable_rows
-from jaxgarch.series.slips import look_like_prices
+from jaxgarch.series.slips import look_like_prices, measure_notes
 from jaxgarch.wording import either
 
 _PRICE_ROWS = 128

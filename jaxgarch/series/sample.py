@@ -19,10 +19,9 @@ from jaxgarch.models.structure import hints_of, measure_of
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.halts import halt_notes, warn_of_halts
-from jaxgarch.series.measure import measure_notes
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
-from jaxgarch.series.slips import suspicions
+from jaxgarch.series.slips import measure_notes, suspicions
 from jaxgarch.wording import either, option
 
 _LARGEST_SCALE = 1e30

@@ -13,7 +13,7 @@ from jaxgarch.diagnostics.diagnose import Diagnostics
 from jaxgarch.diagnostics.homoskedasticity import PermutationTest
 from jaxgarch.diagnostics.news_impact import NewsImpact
 from jaxgarch.diagnostics.stationarity import Lyapunov
-from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.fitting.select import Selection
 from jaxgarch.inference.aimed.result import Intervals

@@ -16,20 +16,20 @@ from jaxgarch.engine.batches import (
 from jaxgarch.engine.draws import permutations_for
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.covariance import check_kind, usable_covariances
-from jaxgarch.inference.bootstrap.intervals import (
-    INTERVAL_KINDS,
-    check_enough,
-    ellipsoid_of,
-    has_enough,
-    interval_ends,
-)
-from jaxgarch.inference.bootstrap.samples import (
+from jaxgarch.inference.bootstrap.resampling import (
     SCHEMES,
     WEIGHTS,
     Originals,
     Scheme,
     bootstrap_samples,
     weight_spread,
+)
+from jaxgarch.inference.bootstrap.result import (
+    INTERVAL_KINDS,
+    check_enough,
+    ellipsoid_of,
+    has_enough,
+    interval_ends,
 )
 from jaxgarch.inference.lr.algorithms import (
     NullSimulation,
@@ -38,11 +38,11 @@ from jaxgarch.inference.lr.algorithms import (
     exceedances_needed,
     likelihood_ratio,
 )
-from jaxgarch.inference.lr.early_stopping import count_exceedances
+from jaxgarch.inference.lr.criterion import count_exceedances
 from jaxgarch.inference.lr.nulls import check_nulls
 from jaxgarch.inference.regions.criterion import accepted_ranks
 from jaxgarch.inference.regions.geometry import squared_distances
-from jaxgarch.inference.scope.membership import decide
+from jaxgarch.inference.scope.criterion import decide
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
 from jaxgarch.kernels.scope.statistic import ScopeSpec
@@ -55,16 +55,52 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.scale import can_profile
 from jaxgarch.models.structure import free_mask
-from jaxgarch.studies.metrics import (
-    Metrics,
-    candidates_of,
-    interval_metrics,
-    pairs_of,
-    region_metrics,
-)
 from jaxgarch.studies.trials import Stream, Trials, samples_of
 
 _SHARING_TRIALS = 64
+Metrics = dict[str, np.ndarray]
+
+
+def candidates_of(trials: Trials) -> np.ndarray:
+    """The points to test in every trial: the truth, the false points, and those for areas."""
+    return np.vstack([trials.truth, trials.nulls, trials.points])
+
+
+def pairs_of(trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+    """Every (trial, candidate) pair: the candidates repeated, and each row's trial."""
+    candidates = candidates_of(trials)
+    return np.tile(candidates, (len(trials.numbers), 1)), np.repeat(
+        np.arange(len(trials.numbers)), len(candidates)
+    )
+
+
+def region_metrics(trials: Trials, inside: np.ndarray) -> Metrics:
+    """Coverage, size, power, relative area and widths, from each pair's membership."""
+    inside = inside.reshape(len(trials.numbers), -1)
+    covered = inside[:, 0]
+    accepted = inside[:, 1 : 1 + len(trials.nulls)]
+    members = inside[:, 1 + len(trials.nulls) :]
+    found = {"coverage": covered, "size": ~covered}
+    found.update({f"power:null {k}": ~column for k, column in enumerate(accepted.T)})
+    if len(trials.points):
+        found["relative_area"] = members.mean(axis=1)
+        for name, values in zip(trials.model.names, trials.points.T, strict=True):
+            if np.ptp(values):
+                high = np.where(members, values, -np.inf).max(axis=1)
+                low = np.where(members, values, np.inf).min(axis=1)
+                found[f"width:{name}"] = np.maximum(high - low, 0.0)
+    return found
+
+
+def interval_metrics(trials: Trials, lower: np.ndarray, upper: np.ndarray) -> Metrics:
+    found = {}
+    for k, name in enumerate(trials.model.names):
+        if name in trials.model.free_names:
+            found[f"interval_coverage:{name}"] = (lower[:, k] <= trials.truth[k]) & (
+                trials.truth[k] <= upper[:, k]
+            )
+            found[f"interval_width:{name}"] = upper[:, k] - lower[:, k]
+    return found
 
 
 def fit(trials: Trials) -> Metrics:

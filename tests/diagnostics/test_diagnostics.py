@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import jaxgarch as jg
-from jaxgarch.diagnostics.stability import bridge_tail
+from jaxgarch.diagnostics.diagnose import bridge_tail
 from jaxgarch.fitting.residual_tests import robust_jarque_bera, tail_index
 
 

@@ -12,7 +12,7 @@ import jaxgarch as jg
 from benchmarks.family_coverage import component, figarch_weights
 from jaxgarch.fitting.fit_result import evaluation_of
 from jaxgarch.fitting.long_run import truncation_notes
-from jaxgarch.models.fractional import TOLERANCE, mixture
+from jaxgarch.models.variance.figarch import TOLERANCE, mixture
 
 HARCH = jg.Model(jg.HARCH((1, 8)), mean="zero", init=1.0)
 POINT = np.array([0.3, 0.2, 0.5])

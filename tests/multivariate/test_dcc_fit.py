@@ -20,7 +20,7 @@ from scipy import optimize
 
 import jaxgarch as jg
 from benchmarks.panels import dcc_panel, factor_correlation
-from jaxgarch.multivariate.estimation import likelihoods, search
+from jaxgarch.multivariate.estimation import search, second_stage
 from jaxgarch.multivariate.estimation.search import BoxCoordinates
 from jaxgarch.multivariate.estimation.targets import pairs_of, shrunk
 from jaxgarch.multivariate.spec import DCCSpec
@@ -62,7 +62,7 @@ def test_the_composite_fit_maximises_the_sum_over_pairs():
 @pytest.mark.slow
 def test_a_likelihood_shared_among_threads_is_the_same(monkeypatch):
     whole = fitted()
-    monkeypatch.setattr(likelihoods, "_FEWEST_IN_PARTS", 3)
+    monkeypatch.setattr(second_stage, "_FEWEST_IN_PARTS", 3)
     np.testing.assert_allclose(jg.fit_dcc(PANEL, threads=3).params, whole.params, atol=1e-9)
 
 

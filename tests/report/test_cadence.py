@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxgarch.report.analysis import Estimate
+from jaxgarch.report.analysis import IntervalEstimate
 from jaxgarch.report.cadence import cadence_of, ends_early
 from jaxgarch.report.numbers import interval, number
 
@@ -54,5 +54,5 @@ def test_a_number_is_written_to_three_digits(size, sign):
 
 
 def test_open_and_missing_ends_are_words():
-    assert interval(Estimate(5, 2, float("inf")), unit="weeks") == "2.00 weeks or more"
-    assert interval(Estimate(*[float("nan")] * 3)) == "not available"
+    assert interval(IntervalEstimate(5, 2, float("inf")), unit="weeks") == "2.00 weeks or more"
+    assert interval(IntervalEstimate(*[float("nan")] * 3)) == "not available"

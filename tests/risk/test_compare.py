@@ -11,7 +11,7 @@ from statsmodels.api import OLS
 
 import jaxgarch as jg
 from jaxgarch.engine.context import running
-from jaxgarch.risk.loss_tests import block_indices, confidence_set_p_values, resampled_means
+from jaxgarch.risk.comparison import block_indices, confidence_set_p_values, resampled_means
 
 MODELS = {
     "constant": jg.Model(jg.GARCH(0, 0), mean="zero"),

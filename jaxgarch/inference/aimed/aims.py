@@ -16,7 +16,7 @@ from jaxgarch.inference.aimed.statistic import AimedTest, Tuning
 from jaxgarch.inference.regions.criterion import accepted_ranks
 from jaxgarch.kernels.scope.aims import (
     STANDARD_AIMS,
-    Standing,
+    FilteredPoint,
     forecast_aims_kernel,
     standard_aims_kernel,
 )
@@ -85,11 +85,11 @@ def _launched(
     static: Static,
     shared: np.ndarray | None,
     _: np.ndarray,
-    standing: Standing,
+    filtered: FilteredPoint,
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), standing)
+    rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), filtered)
     found = launch(kernel, static, rows, shared, size=ROUND)
-    return jax.tree.map(lambda x: x.reshape(*standing.scale.shape, *x.shape[1:]), found)
+    return jax.tree.map(lambda x: x.reshape(*filtered.scale.shape, *x.shape[1:]), found)
 
 
 def standard_names(model: Model) -> tuple[str, ...]:
@@ -114,7 +114,7 @@ def forecast_aims(model: Model, steps: np.ndarray, *, summed: bool) -> Aims:
 def function_aims(space: Space, function: TableFunction, scale_free: bool) -> Aims:
     """A caller's function need not be JAX's, nor be defined outside the model's space."""
 
-    def at(points: np.ndarray, _: Standing) -> tuple[np.ndarray, np.ndarray]:
+    def at(points: np.ndarray, _: FilteredPoint) -> tuple[np.ndarray, np.ndarray]:
         def values(points: np.ndarray) -> np.ndarray:
             table = space.in_own_units(points)
             return function(table.reshape(-1, table.shape[-1])).reshape(table.shape[:2])

@@ -28,7 +28,7 @@ from jaxgarch.inference.aimed.statistic import AimedTest, Evidence, distances, p
 from jaxgarch.kernels.backend import CPU_LANES
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory
-from jaxgarch.kernels.scope.aims import Standing
+from jaxgarch.kernels.scope.aims import FilteredPoint
 from jaxgarch.kernels.scope.alternatives import default_hold
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.structure import hints_of
@@ -40,8 +40,8 @@ _LOWEST_RUNG, _HIGHEST_RUNG = 0.8, 1.6
 _LIKELIHOOD_MARGIN = 12.0
 
 
-class Cloud(NamedTuple):
-    """Tested points, as arrays (series, points, ...). `state` and `level` are as in `Standing`."""
+class TestedPoints(NamedTuple):
+    """As arrays (series, points, ...). `state` and `level` are as in `FilteredPoint`."""
 
     points: np.ndarray
     evidence: Evidence
@@ -52,7 +52,7 @@ class Cloud(NamedTuple):
 class Aims(NamedTuple):
     """`at` gives values (series, points, aims) and their gradients."""
 
-    at: Callable[[np.ndarray, Standing], tuple[np.ndarray, np.ndarray]]
+    at: Callable[[np.ndarray, FilteredPoint], tuple[np.ndarray, np.ndarray]]
     scale_free: np.ndarray
 
 
@@ -81,7 +81,7 @@ class _Readings(NamedTuple):
     nuisance: np.ndarray
 
 
-_Known = tuple[Cloud, _Readings]
+_Known = tuple[TestedPoints, _Readings]
 _Critical = Callable[[np.ndarray], np.ndarray | float]
 
 
@@ -126,12 +126,12 @@ class AimedSearch:
         )
         self._count, self._margin = length - hold, _likelihood_margin(space, test)
         self._at_estimate = self._noise_and_sums(space.estimate, self._observed)[0]
-        self.cloud = self._survey()
+        self.tested = self._survey()
 
     def _noise_and_sums(self, points: np.ndarray, orderings: Orderings) -> tuple[Noise, Trajectory]:
         return aimed_sums(self.space.model, self.space.whole(points), self.space.batch, orderings)
 
-    def observe(self, points: np.ndarray) -> Cloud:
+    def observe(self, points: np.ndarray) -> TestedPoints:
         noise, sums = self._noise_and_sums(points, self._observed)
         sums = jax.tree.map(lambda x: x[:, :, 0], sums)
         # A filter that breaks down leaves a few huge residuals, in which no order can be seen.
@@ -141,7 +141,7 @@ class AimedSearch:
         typical = noise.typical * fitted.second / fitted.typical
         noise = noise._replace(typical=np.where(broken, np.nan, noise.typical))
         level = np.concatenate([np.log(typical)[..., None], -sums.totals / self._count], axis=-1)
-        return Cloud(points, self.test.evidence(noise, sums, self._count), sums.state, level)
+        return TestedPoints(points, self.test.evidence(noise, sums, self._count), sums.state, level)
 
     def critical_values(
         self, points: np.ndarray, gradients: np.ndarray, scale_free: np.ndarray
@@ -156,49 +156,49 @@ class AimedSearch:
             found.append(self.test.critical_values(permuted, gradients[:, part], scale_free[part]))
         return np.concatenate(found, axis=1)
 
-    def _survey(self) -> Cloud:
+    def _survey(self) -> TestedPoints:
         """Scan the whole space, lest a far piece be missed, and score from the best points."""
         space, random = self.space, np.random.default_rng(0)
-        cloud = self.observe(np.concatenate([space.estimate, space.scan(ROUND - 1)], axis=1))
+        tested = self.observe(np.concatenate([space.estimate, space.scan(ROUND - 1)], axis=1))
         for count in (128, 8):
             guard = np.nan_to_num(
-                cloud.evidence.guard + 0.1 * cloud.evidence.scale_guard, nan=np.inf
+                tested.evidence.guard + 0.1 * tested.evidence.scale_guard, nan=np.inf
             )
             rows = np.argsort(guard, axis=1, kind="stable")[:, :count]
             rows[:, -1] = 0
-            at, known = pick((cloud.points, cloud.evidence), rows.repeat(ROUND // count, axis=1))
+            at, known = pick((tested.points, tested.evidence), rows.repeat(ROUND // count, axis=1))
             damping = np.exp(random.uniform(1, 7, (ROUND, 1)))
             root, score = damped_root(space, known, damping)
             move = score * random.uniform(0.3, 1.2, (ROUND, 1))
             if count < 64:
                 move += random.uniform(size=(ROUND, 1)) * random.standard_normal(score.shape[1:])
             moved = space.searchable(at + product(root.swapaxes(-1, -2), move))
-            cloud = _joined([cloud, self.observe(moved)])
-        return cloud
+            tested = _joined([tested, self.observe(moved)])
+        return tested
 
-    def _read(self, cloud: Cloud, aims: Aims) -> _Readings:
+    def _read(self, tested: TestedPoints, aims: Aims) -> _Readings:
         def each(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {name: x[:, None].repeat(count, axis=1) for name, x in columns.items()}
 
-        space, count = self.space, cloud.points.shape[1]
+        space, count = self.space, tested.points.shape[1]
         values, gradients = aims.at(
-            cloud.points,
-            Standing(
-                space.whole(cloud.points),
+            tested.points,
+            FilteredPoint(
+                space.whole(tested.points),
                 space.scale[:, None].repeat(count, axis=1),
-                cloud.state,
-                cloud.level,
+                tested.state,
+                tested.level,
                 each({name: x.mean(axis=1) for name, x in space.regressors.items()}),
                 each(self._coming),
             ),
         )
-        distance, error = distances(cloud.evidence, gradients, aims.scale_free)
+        distance, error = distances(tested.evidence, gradients, aims.scale_free)
         return _Readings(
             values,
             gradients,
             distance,
             error,
-            self.test.nuisance(cloud.evidence, distance, aims.scale_free),
+            self.test.nuisance(tested.evidence, distance, aims.scale_free),
         )
 
     def _ends(self, known: _Known, critical: np.ndarray | float) -> Ends:
@@ -206,11 +206,11 @@ class AimedSearch:
 
         It would otherwise shrink to nothing, and a wrong model would seem precisely known.
         """
-        cloud, readings = known
+        tested, readings = known
         values, distance, error, nuisance = (
             x.swapaxes(1, 2) for x in (readings.values, *readings[2:])
         )
-        guard, half = _guard(cloud.evidence)[:, None], self.test.usual_critical / 2
+        guard, half = _guard(tested.evidence)[:, None], self.test.usual_critical / 2
         guard = guard - np.clip(guard.min(axis=-1, keepdims=True) - half, 0, 1e300)
         statistic = np.maximum(distance**2 + nuisance, guard)
         critical = np.maximum(critical, statistic.min(axis=-1, keepdims=True) + half)
@@ -226,7 +226,7 @@ class AimedSearch:
 
     def _ladder(self, known: _Known, aims: Aims) -> _Critical:
         """Permute across each end. Gives the map from aims' values to their critical values."""
-        (cloud, readings), ends = known, self._ends(known, self.test.usual_critical)
+        (tested, readings), ends = known, self._ends(known, self.test.usual_critical)
         series, count, _ = ends.load.shape
         rungs = np.geomspace(_LOWEST_RUNG, _HIGHEST_RUNG, int(np.clip(CPU_LANES // count, 3, 6)))
         rows = np.concatenate([highest(ends.height, ends.load <= x, 1) for x in rungs], axis=-1)
@@ -234,7 +234,7 @@ class AimedSearch:
         aim = np.arange(count // 2).repeat(rows.shape[-1])
         chosen = (np.arange(series)[:, None], rows.reshape(series, -1), aim)
         found = self.critical_values(
-            cloud.points[chosen[:2]], readings.gradients[chosen], aims.scale_free[aim]
+            tested.points[chosen[:2]], readings.gradients[chosen], aims.scale_free[aim]
         ).reshape(rows.shape)
         places = readings.values[chosen].reshape(rows.shape)
 
@@ -254,13 +254,13 @@ class AimedSearch:
         count, random = 2 * len(aims.scale_free), np.random.default_rng(seed)
         each, pool, found = ROUND * -(-count // _ENDS_IN_ROUND) // count, known, [known]
         for _ in range(rounds):
-            cloud, readings = pool
+            tested, readings = pool
             ends = self._ends(pool, critical_at(readings.values))
             parents = parents_of(ends)
             tried = self.observe(
                 proposals(
                     self.space,
-                    (cloud.points, cloud.evidence, readings.gradients),
+                    (tested.points, tested.evidence, readings.gradients),
                     ends,
                     parents,
                     each,
@@ -280,22 +280,22 @@ class AimedSearch:
             self.test.tuning.effort,
             len(self.space.names),
         )
-        known = (self.cloud, self._read(self.cloud, aims))
+        known = (self.tested, self._read(self.tested, aims))
         known = self._push(known, aims, lambda _: 1.15 * usual, effort * (4 + size), 1)
         # Chosen before any permutation is used, the centre does not depend on the seed.
         best, least = _best_fitting(known[0].evidence, usual)
         critical_at = self._ladder(known, aims)
-        cloud, readings = known = self._push(known, aims, critical_at, effort * max(size, 3), 2)
+        tested, readings = known = self._push(known, aims, critical_at, effort * max(size, 3), 2)
         if keep:
-            self.cloud = cloud
+            self.tested = tested
         ends = self._ends(known, critical_at(readings.values))
         rows = highest(ends.height, ends.load <= 1, _FURTHEST)
         heights = np.take_along_axis(ends.height, rows[..., :1], -1).reshape(len(rows), 2, -1)
-        furthest = self.space.in_own_units(pick(cloud.points, rows.reshape(len(rows), -1)))
+        furthest = self.space.in_own_units(pick(tested.points, rows.reshape(len(rows), -1)))
         return Extent(
             furthest.reshape(*heights.shape, _FURTHEST, -1),
             heights * np.array([[-1.0], [1.0]]),
-            self.space.in_own_units(pick(cloud.points, best))[:, 0],
+            self.space.in_own_units(pick(tested.points, best))[:, 0],
             pick(readings.values, best[:, 0]),
             readings.values[:, 0],
             least / usual,

@@ -144,16 +144,16 @@ class AimedTest:
     ) -> np.ndarray:
         """The largest accepted statistic, with the m - 1 permutations along the last axis.
 
-        A permutation keeps the mean square, so each is lent a normal score for the scale's error.
+        A permutation keeps the mean square, so each is given a normal score for the scale's error.
         That is approximate anyway, so it moves from the usual value only as far as the permutations
         show beyond their own chance. The seed then matters less.
         """
-        lent = special.ndtri((np.arange(self.m - 1) + 0.5) / (self.m - 1))
+        normal_scores = special.ndtri((np.arange(self.m - 1) + 0.5) / (self.m - 1))
         plain = permuted.errors[..., :1]
-        even = permuted._replace(gap=lent * plain[..., 0], errors=plain.repeat(3, axis=-1))
+        even = permuted._replace(gap=normal_scores * plain[..., 0], errors=plain.repeat(3, axis=-1))
         free = scale_free[..., None]
         aimed = distances(even, gradients[..., None, None, :], free[..., None])[0][..., 0] ** 2
-        scale = np.where(free, 0.0, lent**2 * self._weight(self.tuning.scale_share))
+        scale = np.where(free, 0.0, normal_scores**2 * self._weight(self.tuning.scale_share))
         ordered = np.sort(np.maximum(np.maximum(aimed, permuted.guard), scale), axis=-1)
         doubt = round(2 * np.sqrt(self.accepted * self.error_rate))
         ranks = np.clip(self.accepted - 1 + np.array([-doubt, 0, doubt]), 0, self.m - 2)

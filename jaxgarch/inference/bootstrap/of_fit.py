@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.cautions import normal_fit_tail_note
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
-from jaxgarch.fitting.law_check import normal_fit_tail_note
 from jaxgarch.inference.bootstrap.of_panel import bootstrap_panel
-from jaxgarch.inference.bootstrap.resampling import Resampling
+from jaxgarch.inference.bootstrap.resampling import SCHEMES, WEIGHTS, Resampling, weight_spread
 from jaxgarch.inference.bootstrap.result import Bootstrap
-from jaxgarch.inference.bootstrap.samples import SCHEMES, WEIGHTS, weight_spread
 from jaxgarch.limits import (
     check_burn,
     check_choice,

@@ -16,8 +16,7 @@ from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.fingerprint import fingerprint
 from jaxgarch.errors import InputError, warn
-from jaxgarch.inference.bootstrap.intervals import has_enough, two_sided
-from jaxgarch.inference.bootstrap.result import Bootstrap
+from jaxgarch.inference.bootstrap.result import Bootstrap, has_enough, two_sided
 from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED

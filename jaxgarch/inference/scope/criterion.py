@@ -1,4 +1,9 @@
-"""ScoPe's test of single points: their ranks, or just their membership."""
+"""ScoPe's test of single points: their ranks, or just their membership.
+
+Membership needs fewer and rougher comparisons. Of m - 1, a point is in once it has lost
+m - accepted, and out once it has won `accepted`. Each stage filters the data again, so there are
+few stages.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -6,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxgarch.engine.batches import outranked_at, profiled, scope_slots
+from jaxgarch.engine.batches import outranked_at, profiled, scope_slots, screened_at
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import current
 from jaxgarch.engine.draws import permutations_for
@@ -14,7 +19,6 @@ from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.engine.launch import join
 from jaxgarch.fitting.fit_result import evaluation_of
 from jaxgarch.inference.regions.criterion import SampleCriterion, Verdicts
-from jaxgarch.inference.scope.membership import decide, decide_screened
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, statistic_for
 from jaxgarch.kernels.scope.comparisons import Permutations
@@ -35,6 +39,65 @@ MEAN_SCALED_NOTE = Note(
 _STEPS_IN_CHUNK = 2e8
 # Below this much work, compiling the float32 screen takes longer than it saves.
 _STEPS_TO_SCREEN = 1e9
+
+
+def _between(permutations: Permutations, first: int, last: int) -> Permutations:
+    return permutations._replace(first=np.int32(first), last=np.int32(last))
+
+
+def decide(
+    spec: ScopeSpec,
+    table: np.ndarray,
+    batch: SeriesBatch,
+    series: np.ndarray | None,
+    permutations: Permutations,
+    accepted: int,
+) -> np.ndarray:
+    """Whether each point is inside, comparing it only until that is certain."""
+    m = int(permutations.last)
+    wins, compared = np.zeros(len(table), int), np.ones(len(table), int)
+
+    def compare(chosen: bool | np.ndarray, first: int, last: int) -> None:
+        undecided = (wins < accepted) & (compared - 1 - wins < m - accepted)
+        if first < last and len(rows := np.flatnonzero(chosen & undecided & (compared == first))):
+            own = None if series is None else series[rows]
+            wins[rows] += outranked_at(
+                spec, table[rows], batch, own, _between(permutations, first, last)
+            )
+            compared[rows] = last
+
+    # One stage admits the clear members, one is just long enough to reject a point that has won
+    # all so far, and the rest finish.
+    early = m if current().target.wide else min(m, 2 * (m - accepted) + 1)
+    compare(True, 1, early)
+    compare(wins == early - 1, early, accepted + 1)
+    compare(True, early, m)
+    compare(True, accepted + 1, m)
+    return in_region(rank(wins), accepted)
+
+
+def decide_screened(
+    spec: ScopeSpec,
+    table: np.ndarray,
+    batch: SeriesBatch,
+    permutations: Permutations,
+    accepted: int,
+) -> np.ndarray:
+    """The same answer from float32, with float64 for each point that a close call could turn."""
+    m = int(permutations.last)
+    enough = np.array([[accepted], [m - accepted]])
+    split = m if current().target.wide else accepted + 1
+    counts = np.zeros((2, len(table)), int)
+    for first, last in ((1, split), (split, m)):
+        if first < last and len(rows := np.flatnonzero((counts < enough).all(axis=0))):
+            counts[:, rows] += screened_at(
+                spec, table[rows], batch, _between(permutations, first, last)
+            )
+    inside = (counts >= enough)[1]
+    if len(rows := np.flatnonzero((counts < enough).all(axis=0))):
+        wins = outranked_at(spec, table[rows], batch, None, permutations)
+        inside[rows] = in_region(rank(wins), accepted)
+    return inside
 
 
 class _Request(NamedTuple):

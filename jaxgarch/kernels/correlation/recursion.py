@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgarch.limits import check_choice
-from jaxgarch.models.laws.student_tail import log_normaliser
+from jaxgarch.models.laws.student import log_normaliser
 from jaxgarch.models.parameter import Scalar
 
 NAMES = ("a", "b", "g", "nu")

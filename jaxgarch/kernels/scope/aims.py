@@ -25,7 +25,7 @@ STANDARD_AIMS = ("persistence", "long run", "next variance", "next spread")
 """They follow the free variance parameters. A spread is a variance in the residuals' own scale."""
 
 
-class Standing(NamedTuple):
+class FilteredPoint(NamedTuple):
     """A point for returns divided by `scale`, and where the series leaves it.
 
     `state` is as in `Trajectory`. `level` holds the log of the residuals' scale, 0 near the
@@ -41,13 +41,15 @@ class Standing(NamedTuple):
     coming: Params
 
 
-_Aims = Callable[[Params, State, Scalar, Standing], jax.Array]
+_Aims = Callable[[Params, State, Scalar, FilteredPoint], jax.Array]
 
 
-def _with_gradients(model: Model, aims: _Aims, points: Standing) -> tuple[jax.Array, jax.Array]:
+def _with_gradients(
+    model: Model, aims: _Aims, points: FilteredPoint
+) -> tuple[jax.Array, jax.Array]:
     names = free_variance_names(model)
 
-    def moved(move: jax.Array, point: Standing) -> tuple[jax.Array, jax.Array]:
+    def moved(move: jax.Array, point: FilteredPoint) -> tuple[jax.Array, jax.Array]:
         p = by_name(model, point.params)
         p.update({name: p[name] + move[k] for k, name in enumerate(names)})
         linear = jnp.append(1.0, move)
@@ -58,7 +60,9 @@ def _with_gradients(model: Model, aims: _Aims, points: Standing) -> tuple[jax.Ar
     return jax.vmap(slopes)(points)[::-1]
 
 
-def _standard(model: Model, p: Params, state: State, level: Scalar, point: Standing) -> jax.Array:
+def _standard(
+    model: Model, p: Params, state: State, level: Scalar, point: FilteredPoint
+) -> jax.Array:
     family, own, p = model.variance, rescale(model, p, point.scale), prepared(model, p)
     expect = partial(quadrature, model.dist, p=p, stride=_STRIDE)
     persistence = family.persistence(p, expect)
@@ -71,18 +75,18 @@ def _standard(model: Model, p: Params, state: State, level: Scalar, point: Stand
 
 
 def standard_aims_kernel(
-    model: Model, layout: Layout, points: Standing, _: None
+    model: Model, layout: Layout, points: FilteredPoint, _: None
 ) -> tuple[jax.Array, jax.Array]:
     return _with_gradients(model, partial(_standard, model), points)
 
 
 def forecast_aims_kernel(
-    static: tuple[Model, bool], layout: Layout, points: Standing, steps: jax.Array
+    static: tuple[Model, bool], layout: Layout, points: FilteredPoint, steps: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The log variance at each of the ascending `steps`, or else the log spread summed up to it."""
     model, summed = static
 
-    def aims(p: Params, state: State, level: Scalar, point: Standing) -> jax.Array:
+    def aims(p: Params, state: State, level: Scalar, point: FilteredPoint) -> jax.Array:
         square, p = jnp.exp(level) if summed else 1.0, prepared(model, p)
 
         def period(_: int, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:

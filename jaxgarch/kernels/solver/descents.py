@@ -34,7 +34,7 @@ from jaxgarch.kernels.solver.newton import (
     trial,
 )
 from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of, working_jets
-from jaxgarch.kernels.solver.starts import limits_for_start, plan_of, start_coordinates
+from jaxgarch.kernels.solver.starts import limits_for_start, start_coordinates, start_table
 from jaxgarch.kernels.solver.targeting import needs_quadrature, targeted_jets
 from jaxgarch.models.model import Model
 from jaxgarch.models.walls import needs_invertibility, walls_of
@@ -53,7 +53,7 @@ class Problems(NamedTuple):
     longest: Index
 
 
-class Standing(NamedTuple):
+class BestFits(NamedTuple):
     """Each series' best solution, series last. `runner_up` is the best other maximum."""
 
     best: Solution
@@ -63,7 +63,7 @@ class Standing(NamedTuple):
 
 
 class Jobs(NamedTuple):
-    """The rows `first` to `stop` of the plan, on each series that is `needed`."""
+    """The rows `first` to `stop` of the `StartTable`, on each series that is `needed`."""
 
     needed: jax.Array
     first: jax.Array
@@ -76,9 +76,9 @@ def _blank(model: Model, like: jax.Array) -> NewtonState:
     return begin(x, like + jnp.inf, geometry_of(model))._replace(finished=jnp.ones(len(like), bool))
 
 
-def no_standing(model: Model, like: jax.Array) -> Standing:
+def no_fits(model: Model, like: jax.Array) -> BestFits:
     blank = _blank(model, like)
-    return Standing(blank.now, blank.rival, blank.evaluations, blank.rival)
+    return BestFits(blank.now, blank.rival, blank.evaluations, blank.rival)
 
 
 def _begin(
@@ -98,7 +98,7 @@ def _started(
     scaling: Scaling,
     rival: jax.Array,
 ) -> tuple[NewtonState, SearchLimits]:
-    planned = take(jnp.asarray(plan_of(model).table, rival.dtype), number)
+    planned = take(jnp.asarray(start_table(model).table, rival.dtype), number)
     given = jnp.where(number[:, None] == 0, given, jnp.nan)
     return fuse(layout, partial(_begin, model), planned, given, scaling, rival)
 
@@ -149,30 +149,30 @@ def _round(
     return fuse(layout, partial(_pass, model, layout), state, limits, lanes, scaling, slacks)
 
 
-def _recorded(standing: Standing, state: NewtonState, number: jax.Array) -> Standing:
-    """Each series' standing once its descent from start `number` has ended in `state`."""
+def _recorded(best_fits: BestFits, state: NewtonState, number: jax.Array) -> BestFits:
+    """Each series' best_fits once its descent from start `number` has ended in `state`."""
     now = state.now
     merit = now.value + _FAILURE_COST * (now.status != CONVERGED) + _LATENESS_COST * number
-    merit = merit.astype(standing.merit.dtype)
-    wins = (merit < standing.merit) | ((number == 0) & (merit == standing.merit))
+    merit = merit.astype(best_fits.merit.dtype)
+    wins = (merit < best_fits.merit) | ((number == 0) & (merit == best_fits.merit))
     distinct = (jnp.abs(now.rough - state.rival) > 0.01) & (state.rival < jnp.inf)
-    return Standing(
-        choose(wins, now, standing.best),
-        jnp.where(wins, merit, standing.merit),
-        standing.evaluations + state.evaluations,
-        jnp.minimum(standing.runner_up, jnp.where(distinct, now.rough, jnp.inf)),
+    return BestFits(
+        choose(wins, now, best_fits.best),
+        jnp.where(wins, merit, best_fits.merit),
+        best_fits.evaluations + state.evaluations,
+        jnp.minimum(best_fits.runner_up, jnp.where(distinct, now.rough, jnp.inf)),
     )
 
 
 def descend_together(
-    model: Model, layout: Layout, problems: Problems, jobs: Jobs, standing: Standing
-) -> Standing:
+    model: Model, layout: Layout, problems: Problems, jobs: Jobs, best_fits: BestFits
+) -> BestFits:
     """A lane for each series and one start at a time, until the slowest lane has finished."""
     scaling, slots = problems.scaling, len(jobs.needed)
     inputs = jax.tree.map(jnp.transpose, problems.inputs)
     inputs = inputs._replace(returns=inputs.returns * (1 / scaling.scale))
 
-    def from_start(k: jax.Array, standing: Standing) -> Standing:
+    def from_start(k: jax.Array, best_fits: BestFits) -> BestFits:
         number = jnp.full(slots, k)
         state, limits = _started(model, layout, number, problems.given, scaling, jobs.rival)
         with jax.named_scope("rounds"):
@@ -181,20 +181,20 @@ def descend_together(
                 lambda now: _round(model, layout, now, limits, inputs, scaling, problems.longest),
                 state._replace(finished=~jobs.needed | is_repeat(number, problems.given)),
             )
-        return choose(jobs.needed, _recorded(standing, state, number), standing)
+        return choose(jobs.needed, _recorded(best_fits, state, number), best_fits)
 
-    return lax.fori_loop(jobs.first, jobs.stop, from_start, standing)
+    return lax.fori_loop(jobs.first, jobs.stop, from_start, best_fits)
 
 
 def is_repeat(number: jax.Array, given: jax.Array) -> jax.Array:
-    """Row 1 of the plan is row 0 again, unless the caller changed that."""
+    """Row 1 of the `StartTable` is row 0 again, unless the caller changed that."""
     return (number == 1) & jnp.isnan(given).all(axis=1)
 
 
 class _Refilling(NamedTuple):
     """`job` is the one in each lane, and `waiting` the first that no lane has taken.
 
-    `table` has a row for each series' standing.
+    `table` has a row for each series' best_fits.
     """
 
     state: NewtonState
@@ -220,15 +220,15 @@ def _as_rows(tree: Tree, like: jax.Array) -> tuple[jax.Array, Callable[[jax.Arra
 
 
 def descend_refilling(
-    model: Model, layout: Layout, problems: Problems, jobs: Jobs, standing: Standing
-) -> Standing:
+    model: Model, layout: Layout, problems: Problems, jobs: Jobs, best_fits: BestFits
+) -> BestFits:
     """A lane that finishes takes the next job at once, so a slow one holds up no other."""
     slots, chosen = len(jobs.needed), jobs.needed.sum(dtype=jnp.int32)
     queue = jnp.nonzero(jobs.needed, size=slots)[0].astype(jnp.int32)
     repeats = is_repeat(jnp.full(slots, jobs.first), problems.given) | ~jobs.needed
     first = jobs.first + repeats.all()
     count = chosen * (jobs.stop - first)
-    table, standing_of = _as_rows(standing, standing.merit)
+    table, standing_of = _as_rows(best_fits, best_fits.merit)
 
     def record(table: jax.Array, done: jax.Array, series: jax.Array, ends: Any) -> jax.Array:
         """One finished lane at a time. A scatter would loop over every lane for every field."""

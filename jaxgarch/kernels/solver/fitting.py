@@ -13,16 +13,16 @@ from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.loops import Index
 from jaxgarch.kernels.solver.descents import (
+    BestFits,
     Jobs,
     Problems,
-    Standing,
     descend_refilling,
     descend_together,
-    no_standing,
+    no_fits,
 )
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
-from jaxgarch.kernels.solver.starts import plan_of
+from jaxgarch.kernels.solver.starts import start_table
 from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.kernels.solver.trouble import mean_shifts, stages_needed
 from jaxgarch.models.model import Model
@@ -83,25 +83,25 @@ def search(
         batch.inputs, scaling, given, batch.length.max() if longest is None else longest
     )
     descend = descend_refilling if len(batch.length) > layout.lanes else descend_together
-    ends = jnp.array((0, *plan_of(model).ends), jnp.int32)
+    ends = jnp.array((0, *start_table(model).ends), jnp.int32)
 
     shifted = mean_shifts(batch)
 
-    def one_stage(stage: jax.Array, standing: Standing) -> Standing:
-        needed = stages_needed(model, standing, scaling, shifted)[stage]
-        sound = standing.best.status == CONVERGED
+    def one_stage(stage: jax.Array, best_fits: BestFits) -> BestFits:
+        needed = stages_needed(model, best_fits, scaling, shifted)[stage]
+        sound = best_fits.best.status == CONVERGED
         jobs = Jobs(
-            needed, ends[stage], ends[stage + 1], jnp.where(sound, standing.best.rough, jnp.inf)
+            needed, ends[stage], ends[stage + 1], jnp.where(sound, best_fits.best.rough, jnp.inf)
         )
         return lax.cond(
             needed.any() & (jobs.first < jobs.stop),
-            lambda standing: descend(model, layout, problems, jobs, standing),
-            lambda standing: standing,
-            standing,
+            lambda best_fits: descend(model, layout, problems, jobs, best_fits),
+            lambda best_fits: best_fits,
+            best_fits,
         )
 
-    standing = lax.fori_loop(0, stages, one_stage, no_standing(model, scaling.scale))
-    best = standing.best
+    best_fits = lax.fori_loop(0, stages, one_stage, no_fits(model, scaling.scale))
+    best = best_fits.best
     params, side = caller_params(model, best.x, scaling), best.side.T.astype(jnp.int8)
     if model.variance_targeting:
         omega = jax.vmap(partial(targeted_omega, model))(by_name(model, params), batch)
@@ -112,7 +112,7 @@ def search(
         -best.value - _total_weight(model, batch) * jnp.log(scaling.scale),
         best.status,
         side,
-        standing.evaluations,
+        best_fits.evaluations,
         best.walled.T,
     )
 
@@ -124,7 +124,7 @@ def fit_kernel(
     longest: Index | None = None,
 ) -> Estimates:
     """Fit each series of the batch. Rows of length zero are padding."""
-    return search(model, layout, items, longest, len(plan_of(model).ends))
+    return search(model, layout, items, longest, len(start_table(model).ends))
 
 
 def descent_kernel(

@@ -27,7 +27,7 @@ from jaxgarch.kernels.solver.space import (
     made_feasible,
     scaling_of,
 )
-from jaxgarch.kernels.solver.starts import limits_for_start, plan_of, start_coordinates
+from jaxgarch.kernels.solver.starts import limits_for_start, start_coordinates, start_table
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.structure import by_name
@@ -115,7 +115,7 @@ def optax_kernel(
     (model, optimizer), (batch, start) = static, items
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer == "lbfgs" else optimizer)
     scaling, series = scaling_of(model, batch.moments, batch.length), row(batch, 0)
-    usual = jnp.asarray(plan_of(model).table[:1])
+    usual = jnp.asarray(start_table(model).table[:1])
     limits = limits_for_start(model, limits_of(model, scaling), start)
     matrix, walls = geometry_of(model).matrix, np.array(geometry_of(model).walls, int)
     size = len(model.free_names)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.solver.descents import Standing
+from jaxgarch.kernels.solver.descents import BestFits
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import Scaling, size_of
 from jaxgarch.models.mean import ar_order
@@ -41,13 +41,13 @@ def mean_shifts(batch: SeriesBatch) -> jax.Array:
 
 
 def stages_needed(
-    model: Model, standing: Standing, scaling: Scaling, shifted: jax.Array
+    model: Model, best_fits: BestFits, scaling: Scaling, shifted: jax.Array
 ) -> jax.Array:
-    """For each stage of the plan, the series that need it."""
-    best, hints, log_size = standing.best, hints_of(model), jnp.log(size_of(model, scaling))
+    """For each stage of the `StartTable`, the series that need it."""
+    best, hints, log_size = best_fits.best, hints_of(model), jnp.log(size_of(model, scaling))
     counted = (scaling.length - model.hold_back).astype(log_size.dtype)
     gain = counted / 2 * (math.log(2 * math.pi) + 1 + 2 * log_size) - best.value
-    excess, lead = best.worst - log_size - _LARGE_TERM, standing.runner_up - best.rough
+    excess, lead = best.worst - log_size - _LARGE_TERM, best_fits.runner_up - best.rough
     at = dict(zip(model.free_names, best.x, strict=True))
 
     broken = (best.status != CONVERGED) | best.walled.any(axis=0)

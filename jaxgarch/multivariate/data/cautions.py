@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxgarch.errors import warn
 from jaxgarch.fitting.cautions import EXTREME_RESIDUAL, estimate_degeneracies
-from jaxgarch.fitting.fit_many_result import Fits
+from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.io.units import mixed_unit_notes
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.labels import label_text, listing

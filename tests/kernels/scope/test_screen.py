@@ -10,8 +10,8 @@ import jaxgarch as jg
 from jaxgarch.engine.batches import outranked_at, screened_at, series_batch
 from jaxgarch.engine.context import running
 from jaxgarch.engine.draws import permutations_for
+from jaxgarch.inference.scope import criterion as scope_membership
 from jaxgarch.inference.scope import criterion as scope_ranks
-from jaxgarch.inference.scope import membership as scope_membership
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.scope.alternatives import Robust
 from jaxgarch.kernels.scope.method import Score
