@@ -9,10 +9,13 @@ _BURN = 300
 
 
 class Drawn(NamedTuple):
-    """`covariance` is the true one of the period after the returns."""
+    """The true state in the period after the returns, and the intercept of Q."""
 
     returns: np.ndarray
     covariance: np.ndarray
+    variance: np.ndarray
+    q: np.ndarray
+    level: np.ndarray
 
 
 def factor_correlation(assets, random):
@@ -39,4 +42,18 @@ def dcc_panel(assets, days, a, b, *, g=0.0, nu=None, seed=0, target=None):
         if g:
             q += g * np.outer(np.minimum(z, 0), np.minimum(z, 0))
     scale = np.sqrt(variance / q.diagonal())
-    return Drawn(returns[_BURN:], q * np.outer(scale, scale))
+    return Drawn(returns[_BURN:], q * np.outer(scale, scale), variance, q, level)
+
+
+def summed_ahead(drawn, horizon, paths, a, b, nu, seed):
+    """Each asset's return over the coming periods, under the true model, as (paths, assets)."""
+    random, size = np.random.default_rng(seed), len(drawn.q)
+    q, variance, totals = drawn.q, drawn.variance, 0.0
+    for _ in range(horizon):
+        noise = random.standard_normal((paths, size, 1))
+        noise *= np.sqrt((nu - 2) / random.chisquare(nu, (paths, 1, 1)))
+        z = (np.linalg.cholesky(q) @ noise)[..., 0] / np.sqrt(np.diagonal(q, 0, -2, -1))
+        totals = totals + (day := np.sqrt(variance) * z)
+        variance = OMEGA + ALPHA * day**2 + BETA * variance
+        q = drawn.level + a * z[:, :, None] * z[:, None] + b * q
+    return totals

@@ -1,12 +1,14 @@
 """Measures the portfolio methods on simulated and real panels, for docs/portfolio-evidence.md."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import jaxgarch as jg
-from benchmarks.common import REFERENCE_DATA, Run, in_processes
-from benchmarks.panels import dcc_panel, factor_correlation
+from benchmarks.common import REFERENCE_DATA, Run, in_processes, timed
+from benchmarks.panels import dcc_panel, factor_correlation, summed_ahead
 from jaxgarch.engine.context import running
 from jaxgarch.inference.bootstrap.of_panel import replicates_of
 from jaxgarch.risk.portfolio import PortfolioPredictive
@@ -101,6 +103,24 @@ def coverage(run):
             print(rows[-1], flush=True)
             cell = ""
     run.section("coverage", pd.DataFrame(rows), f"Of {refits:,} fits and refits, {failed} failed.")
+
+
+def _horizon_trial(assets, days, seed):
+    drawn = dcc_panel(assets, days, **USUAL, nu=NU, seed=seed)
+    fit = jg.fit_dcc(drawn.returns, threads=1)
+    refits = jg.bootstrap(fit, replicates=REPLICATES, seed=seed, threads=1)
+    risk = jg.value_at_risk(fit, horizon=10, uncertainty=refits, level=LEVEL, seed=seed, threads=1)
+    totals = summed_ahead(drawn, 10, 200_000, **USUAL, nu=NU, seed=seed).mean(axis=1)
+    worst = -np.sort(totals)[: round(TAIL * len(totals))]
+    table = risk.to_frame().div([worst[-1], worst.mean()], axis=0)
+    return table.rename(columns={"loss": "estimate"}).assign(truth=1.0, percentile=np.nan)
+
+
+def horizon(run):
+    seeds = range(FIRST_SEED, FIRST_SEED + run.count(100, 1))
+    tables = pd.concat(in_processes(run, _horizon_trial, [(3, 1000, seed) for seed in seeds]))
+    rows = [{"Quantity": k, **_interval_row(x)} for k, x in tables.groupby(level=0, sort=False)]
+    run.section("horizon", pd.DataFrame(rows).drop(columns="Percentile covered"))
 
 
 def _skewed_volatility(assets, days, seed):
@@ -238,6 +258,34 @@ def real(run):
     run.section("real", pd.DataFrame(rows))
 
 
+def real_horizon(run):
+    rows = []
+    for label, panel in _real_panels().items():
+        if run.quick or panel.shape[1] > 10:
+            continue
+        fit = jg.fit_dcc(panel)
+        how = {"horizon": 10, "method": "historical"}
+        seconds, risk = timed(partial(jg.value_at_risk, fit, **how, uncertainty="bootstrap"))
+        row = {
+            "Panel": label,
+            "VaR, %": "{:.1f} ({:.1f} to {:.1f})".format(
+                100 * risk.var, *100 * np.array(risk.var_interval)
+            ),
+            "Its time": f"{seconds:.0f} s",
+        }
+        seconds, refits = timed(partial(jg.rolling, fit, window=750, step=20, **how))
+        passed = refits.forecasts["return"] < -refits.forecasts["var"]
+        rows.append(
+            row
+            | {
+                "Forecasts": f"{len(passed):,}",
+                "Violations": f"{passed.mean():.1%}",
+                "Their time": f"{seconds:.0f} s",
+            }
+        )
+    run.section("real-horizon", pd.DataFrame(rows))
+
+
 def figure(run):
     import matplotlib.pyplot as plt
 
@@ -251,4 +299,6 @@ def figure(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "portfolio-evidence.md").parts(recovery, constancy, coverage, real, figure)
+    Run(__doc__, "portfolio-evidence.md").parts(
+        recovery, constancy, coverage, horizon, real, real_horizon, figure
+    )

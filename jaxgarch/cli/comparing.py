@@ -14,36 +14,29 @@ _PASSED_ON = ("window", "step", "expanding", "tail", "method", "level", "statist
 
 
 @click.command(cls=shared.Command)
-@click.option(
+@shared.flag(
     "--families",
+    "The families to compare. The first is the benchmark.",
+    "garch,gjr,egarch,component",
     metavar="LIST",
-    default="garch,gjr,egarch,component",
-    show_default=True,
     callback=shared.choices(shared.FAMILIES),
-    help="The families to compare. The first is the benchmark.",
 )
-@click.option(
+@shared.flag(
     "--dists",
+    "Laws to try with each, as normal,t; by default --dist.",
     metavar="LIST",
     callback=shared.choices(shared.DISTS),
-    help="Laws to try with each, as normal,t; by default --dist.",
 )
-@click.option("--window", type=int, help="Returns in each fit; by default half, and 1,000 at most.")
+@shared.flag("--window", "Returns in each fit; by default half, and 1,000 at most.", type=int)
 @shared.refitting
 @shared.tail
-@click.option(
-    "--proxy", metavar="COLUMN", help="A measured variance to score against; by default the square."
+@shared.flag(
+    "--proxy", "A measured variance to score against; by default the square.", metavar="COLUMN"
 )
-@click.option("--level", default=0.9, show_default=True, help="The confidence set's coverage.")
-@click.option(
-    "--statistic",
-    type=click.Choice(["range", "max"]),
-    default="range",
-    show_default=True,
-    help="The confidence set's test.",
-)
-@click.option("--replicates", default=4999, show_default=True, help="Bootstrap resamples.")
-@click.option("--block", type=int, help="Their mean block; by default the root of the forecasts.")
+@shared.flag("--level", "The confidence set's coverage.", 0.9)
+@shared.flag("--statistic", "The confidence set's test.", "range", choices=["range", "max"])
+@shared.flag("--replicates", "Bootstrap resamples.", 4999)
+@shared.flag("--block", "Their mean block; by default the root of the forecasts.", type=int)
 @shared.seeded
 @shared.on_series
 @shared.with_outputs

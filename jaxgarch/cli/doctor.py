@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxgarch.cli import options as shared
 from jaxgarch.cli.options import Command
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def _device_lines(check: "DeviceCheck", reference: bool) -> list[str]:
 
 
 @click.command(cls=Command)
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+@shared.flag("--json as_json", "Print one JSON document.", is_flag=True)
 def doctor(as_json: bool) -> None:
     """Check that each device works, and time it.
 

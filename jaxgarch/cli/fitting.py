@@ -28,35 +28,28 @@ def _fit_all(run: Session) -> None:
 
 
 @click.command(cls=shared.Command)
-@click.option("--all", "every", is_flag=True, help="Fit every series in the file, as one batch.")
-@click.option("--select", is_flag=True, help="Compare orders up to (2, 2), and report the best.")
-@click.option(
+@shared.flag("--all every", "Fit every series in the file, as one batch.", is_flag=True)
+@shared.flag("--select", "Compare orders up to (2, 2), and report the best.", is_flag=True)
+@shared.flag(
     "--families",
+    "With --select: families to compare, as garch,gjr.",
     metavar="LIST",
     callback=shared.choices(shared.FAMILIES),
-    help="With --select: families to compare, as garch,gjr.",
 )
-@click.option(
+@shared.flag(
     "--dists",
+    "With --select: laws to compare, as normal,t.",
     metavar="LIST",
     callback=shared.choices(shared.DISTS),
-    help="With --select: laws to compare, as normal,t.",
 )
-@click.option(
-    "--criterion",
-    type=click.Choice(["bic", "aic"]),
-    default="bic",
-    show_default=True,
-    help="With --select.",
-)
-@click.option("--diagnose", is_flag=True, help="Add all residual tests; --plot then draws them.")
-@click.option("--news-impact", is_flag=True, help="Add the news impact curve, for --plot too.")
-@click.option(
+@shared.flag("--criterion", "With --select.", "bic", choices=["bic", "aic"])
+@shared.flag("--diagnose", "Add all residual tests; --plot then draws them.", is_flag=True)
+@shared.flag("--news-impact", "Add the news impact curve, for --plot too.", is_flag=True)
+@shared.flag(
     "--cov",
-    type=click.Choice(["sandwich", "hessian", "opg", "kurtosis", "hac"]),
-    default="sandwich",
-    show_default=True,
-    help="The standard errors.",
+    "The standard errors.",
+    "sandwich",
+    choices=["sandwich", "hessian", "opg", "kurtosis", "hac"],
 )
 @shared.loading
 @shared.seeded
@@ -109,9 +102,9 @@ def fit(**options: Any) -> None:
 
 
 @click.command(cls=shared.Command)
-@click.option("--window", default=1000, show_default=True, help="Returns in each fit.")
+@shared.flag("--window", "Returns in each fit.", 1000)
 @shared.refitting
-@click.option("--horizon", default=1, show_default=True, help="Periods that each forecast spans.")
+@shared.flag("--horizon", "Periods that each forecast spans.", 1)
 @shared.tail
 @shared.seeded
 @shared.on_series

@@ -46,23 +46,22 @@ def _with_losses(forecasts: "pd.DataFrame", risks: "list[ValueAtRisk]") -> "pd.D
 @click.command(cls=shared.Command)
 @shared.horizon
 @shared.tail
-@click.option(
+@shared.flag(
     "--uncertainty",
-    type=click.Choice(["intervals", "delta", "bootstrap", "lr", "scope", "none"]),
-    default="delta",
-    show_default=True,
-    help="Where the bands come from; intervals is the method of that command.",
+    "Where the bands come from; intervals is the method of that command.",
+    "delta",
+    choices=["intervals", "delta", "bootstrap", "lr", "scope", "none"],
 )
-@click.option("--level", default=0.95, show_default=True, help="The bands' coverage.")
-@click.option(
+@shared.flag("--level", "The bands' coverage.", 0.95)
+@shared.flag(
     "--method",
-    type=click.Choice(["simulation", "historical"]),
-    help="By default closed forms are used where they exist.",
+    "By default closed forms are used where they exist.",
+    choices=["simulation", "historical"],
 )
-@click.option(
+@shared.flag(
     "--paths",
+    "Simulated paths; by default 10,000 for volatility and 20,000 for value at risk.",
     type=int,
-    help="Simulated paths; by default 10,000 for volatility and 20,000 for value at risk.",
 )
 @shared.loading
 @shared.seeded

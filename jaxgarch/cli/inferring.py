@@ -14,10 +14,10 @@ from jaxgarch.limits import MAX_POINTS, check_count, check_probability
 if TYPE_CHECKING:
     from jaxgarch.series.points import Grid
 
-_grid = click.option(
+_grid = shared.flag(
     "--grid",
+    "Test this grid, with the rest at the estimate.",
     type=shared.Assignments("NAME=FIRST:LAST:COUNT", 3),
-    help="Test this grid, with the rest at the estimate.",
 )
 
 
@@ -45,12 +45,10 @@ def _finish(run: Session, region: "jg.Region") -> None:
 
 
 @click.command(cls=shared.Command)
-@click.option(
-    "--level", default=0.95, show_default=True, help="Each row's coverage, a multiple of 1/m."
-)
+@shared.flag("--level", "Each row's coverage, a multiple of 1/m.", 0.95)
 @shared.tail
-@click.option("--quantities", metavar="LIST", help="Only these rows, as beta1,persistence,var.")
-@click.option("--all", "every", is_flag=True, help="Take every numeric column, as one batch.")
+@shared.flag("--quantities", "Only these rows, as beta1,persistence,var.", metavar="LIST")
+@shared.flag("--all every", "Take every numeric column, as one batch.", is_flag=True)
 @shared.trajectories(DEFAULT_AIMED_M)
 @shared.loading
 @shared.seeded
@@ -91,29 +89,13 @@ def intervals(**options: Any) -> None:
 
 
 @click.command(cls=shared.Command)
-@click.option("--level", default=0.9, show_default=True, help="The coverage, a multiple of 1/m.")
+@shared.flag("--level", "The coverage, a multiple of 1/m.", 0.9)
 @shared.trajectories(100)
-@click.option(
-    "--statistic",
-    type=click.Choice(["score", "robust"]),
-    default="score",
-    show_default=True,
-    help="The paper's, or a tighter one.",
-)
-@click.option(
-    "--scale",
-    type=click.Choice(["profile", "target"]),
-    default="profile",
-    show_default=True,
-    help="How omega is set in the scan.",
-)
-@click.option("--hold", type=int, help="Keep this many first residuals in place.")
-@click.option(
-    "--presample", type=click.Choice(["union"]), help="Take the union over presample variances."
-)
-@click.option(
-    "--resolution", default=4096, show_default=True, help="About how many points to scan."
-)
+@shared.flag("--statistic", "The paper's, or a tighter one.", "score", choices=["score", "robust"])
+@shared.flag("--scale", "How omega is set in the scan.", "profile", choices=["profile", "target"])
+@shared.flag("--hold", "Keep this many first residuals in place.", type=int)
+@shared.flag("--presample", "Take the union over presample variances.", choices=["union"])
+@shared.flag("--resolution", "About how many points to scan.", 4096)
 @_grid
 @shared.seeded
 @shared.on_series
@@ -139,28 +121,17 @@ def scope(**options: Any) -> None:
 
 
 @click.command(cls=shared.Command)
-@click.option(
+@shared.flag(
     "--null",
+    "Test this point, naming every parameter, in place of finding the set.",
     type=shared.Assignments("NAME=VALUE"),
-    help="Test this point, naming every parameter, in place of finding the set.",
 )
-@click.option(
-    "--level",
-    default=0.95,
-    show_default=True,
-    help="The coverage, a multiple of 1/(replicates + 1).",
+@shared.flag("--level", "The coverage, a multiple of 1/(replicates + 1).", 0.95)
+@shared.flag(
+    "--method", "Which test to invert.", "hybrid", choices=["hybrid", "bootstrap", "asymptotic"]
 )
-@click.option(
-    "--method",
-    type=click.Choice(["hybrid", "bootstrap", "asymptotic"]),
-    default="hybrid",
-    show_default=True,
-    help="Which test to invert.",
-)
-@click.option("--replicates", default=19, show_default=True, help="Refits for each candidate.")
-@click.option(
-    "--resolution", default=1024, show_default=True, help="Scales the number of candidates."
-)
+@shared.flag("--replicates", "Refits for each candidate.", 19)
+@shared.flag("--resolution", "Scales the number of candidates.", 1024)
 @_grid
 @shared.seeded
 @shared.on_series
@@ -199,27 +170,22 @@ def lr(**options: Any) -> None:
 
 
 @click.command(cls=shared.Command)
-@click.option(
-    "--method",
-    type=click.Choice(["residual", "weighted", "parametric"]),
-    default="residual",
-    show_default=True,
-    help="How to resample.",
+@shared.flag(
+    "--method", "How to resample.", "residual", choices=["residual", "weighted", "parametric"]
 )
-@click.option(
+@shared.flag(
     "--weights",
-    type=click.Choice(["multinomial", "exponential", "gamma"]),
-    help="For the weighted method; multinomial by default.",
+    "For the weighted method; multinomial by default.",
+    choices=["multinomial", "exponential", "gamma"],
 )
-@click.option("--replicates", default=999, show_default=True, help="The number of refits.")
-@click.option("--subsample", type=int, help="Each replicate's length, for heavy tails.")
-@click.option("--level", default=0.95, show_default=True, help="The intervals' coverage.")
-@click.option(
+@shared.flag("--replicates", "The number of refits.", 999)
+@shared.flag("--subsample", "Each replicate's length, for heavy tails.", type=int)
+@shared.flag("--level", "The intervals' coverage.", 0.95)
+@shared.flag(
     "--interval",
-    type=click.Choice(["percentile", "basic", "normal", "studentized"]),
-    default="percentile",
-    show_default=True,
-    help="The kind of interval.",
+    "The kind of interval.",
+    "percentile",
+    choices=["percentile", "basic", "normal", "studentized"],
 )
 @shared.seeded
 @shared.on_series

@@ -1,7 +1,8 @@
 """The options that the commands share, in groups."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import click
@@ -95,29 +96,40 @@ class Lags(click.ParamType):
             )
 
 
+@dataclass(frozen=True)
+class Flag:
+    """A decorator that adds one option. `names` are click's, with spaces between them."""
+
+    names: str
+    settings: dict[str, Any]
+
+    def __call__(self, command: _Function, heading: str = "Options") -> _Function:
+        settings = {"heading": heading, "show_default": True, **self.settings}
+        return click.option(*self.names.split(), cls=HeadedOption, **settings)(command)
+
+
+def flag(
+    names: str, text: str, *default: object, choices: Collection[str] = (), **settings: Any
+) -> Flag:
+    settings |= {"default": default[0]} if default else {}
+    settings |= {"type": click.Choice(list(choices))} if choices else {}
+    return Flag(names, {"help": text, **settings})
+
+
 class OptionGroup:
     """A decorator that adds options under one heading. `names` are their keys in a command."""
 
-    def __init__(self, heading: str, *specs: tuple[str, dict[str, Any]]) -> None:
-        self.heading, self.specs = heading, specs
-        self.names = [str(click.Option(flags.split()).name) for flags, _ in specs]
+    def __init__(self, heading: str, *flags: Flag) -> None:
+        self.heading, self.flags = heading, {x.names: x for x in flags}
+        self.names = [str(click.Option(x.names.split()).name) for x in flags]
 
-    def changed(
-        self, changes: dict[str, dict[str, Any]], *, heading: str = "", without: str = ""
-    ) -> "OptionGroup":
-        """This group with other settings for some options. "flags" gives one another name."""
-        specs = [{"flags": x, **own, **changes.get(x, {})} for x, own in self.specs if x != without]
-        return OptionGroup(heading or self.heading, *((x.pop("flags"), x) for x in specs))
+    def changed(self, heading: str, changes: Mapping[str, Flag | None]) -> "OptionGroup":
+        """This group with some options replaced, or left out."""
+        return OptionGroup(heading, *filter(None, {**self.flags, **changes}.values()))
 
     def __call__(self, command: _Function) -> _Function:
-        for flags, settings in reversed(self.specs):
-            command = click.option(
-                *flags.split(),
-                cls=HeadedOption,
-                heading=self.heading,
-                show_default=True,
-                **settings,
-            )(command)
+        for option in reversed(self.flags.values()):
+            command = option(command, self.heading)
         return command
 
 
@@ -127,158 +139,117 @@ def _codes(_: click.Context, __: click.Parameter, text: str | None) -> list[str]
 
 reading = OptionGroup(
     "Input",
-    ("--example", {"is_flag": True, "help": "Use ten years of WTI oil prices in place of FILE."}),
-    ("--column", {"help": "A name, or a position from 0. By default the adjusted close."}),
-    ("--kind", {"type": click.Choice(["prices", "returns"]), "help": "What the column holds."}),
-    ("--start", {"metavar": "DATE", "help": "The first return's date, such as 2020-01-31."}),
-    ("--end", {"metavar": "DATE", "help": "The last return's date."}),
-    (
-        "--frequency",
-        {"type": click.Choice(["daily", "weekly", "monthly"]), "help": "Resample first."},
-    ),
-    ("--separator", {"metavar": "CHAR", "help": "The character between columns, or 'tab'."}),
-    ("--decimal", {"type": click.Choice([".", ","]), "help": "The decimal mark."}),
-    ("--day-first/--month-first", {"default": None, "help": "How to read 01/02/2024."}),
-    ("--encoding", {"help": "The text encoding, such as cp1252."}),
-    ("--sheet", {"help": "A workbook's sheet."}),
-    ("--explain", {"is_flag": True, "help": "First show how the file was read."}),
+    flag("--example", "Use ten years of WTI oil prices in place of FILE.", is_flag=True),
+    flag("--column", "A name, or a position from 0. By default the adjusted close."),
+    flag("--kind", "What the column holds.", choices=["prices", "returns"]),
+    flag("--start", "The first return's date, such as 2020-01-31.", metavar="DATE"),
+    flag("--end", "The last return's date.", metavar="DATE"),
+    flag("--frequency", "Resample first.", choices=["daily", "weekly", "monthly"]),
+    flag("--separator", "The character between columns, or 'tab'.", metavar="CHAR"),
+    flag("--decimal", "The decimal mark.", choices=[".", ","]),
+    flag("--day-first/--month-first", "How to read 01/02/2024.", default=None),
+    flag("--encoding", "The text encoding, such as cp1252."),
+    flag("--sheet", "A workbook's sheet."),
+    flag("--explain", "First show how the file was read.", is_flag=True),
 )
 modelling = OptionGroup(
     "Model",
-    (
+    flag(
         "--family",
-        {
-            "type": click.Choice(list(FAMILIES)),
-            "default": "garch",
-            "metavar": "NAME",
-            "help": f"The variance family: {', '.join(FAMILIES)}.",
-        },
+        f"The variance family: {', '.join(FAMILIES)}.",
+        "garch",
+        choices=FAMILIES,
+        metavar="NAME",
     ),
-    ("--arch", {"default": 1, "help": "Lagged shocks."}),
-    ("--garch", {"default": 1, "help": "Lagged variances."}),
-    ("--truncation", {"type": int, "help": "For figarch: its lags; by default 1,000."}),
-    (
+    flag("--arch", "Lagged shocks.", 1),
+    flag("--garch", "Lagged variances.", 1),
+    flag("--truncation", "For figarch: its lags; by default 1,000.", type=int),
+    flag(
         "--limits",
-        {
-            "type": click.Choice(["arch", "weights"]),
-            "help": "For figarch: arch's limits, the default, or any with no negative weight.",
-        },
+        "For figarch: arch's limits, the default, or any with no negative weight.",
+        choices=["arch", "weights"],
     ),
-    ("--lags", {"type": Lags(), "help": "For harch: its windows; by default 1,5,22."}),
-    ("--measure", {"metavar": "COLUMN", "help": "For realized: each period's measured variance."}),
-    (
+    flag("--lags", "For harch: its windows; by default 1,5,22.", type=Lags()),
+    flag("--measure", "For realized: each period's measured variance.", metavar="COLUMN"),
+    flag(
         "--dist",
-        {
-            "type": click.Choice(DISTS),
-            "default": "normal",
-            "metavar": "NAME",
-            "help": f"The innovations' law: {', '.join(DISTS)}.",
-        },
+        f"The innovations' law: {', '.join(DISTS)}.",
+        "normal",
+        choices=DISTS,
+        metavar="NAME",
     ),
-    (
-        "--mean",
-        {
-            "type": click.Choice(["constant", "zero"]),
-            "default": "constant",
-            "help": "The mean's intercept.",
-        },
-    ),
-    ("--ar", {"default": 0, "help": "Lagged returns in the mean."}),
-    ("--ar-lags", {"type": Lags(), "help": "In place of --ar: chosen lags, as 1,5."}),
-    ("--har", {"type": Lags(), "help": "In place of --ar: windows of past returns, as 1,5,22."}),
-    ("--ma", {"default": 0, "help": "Lagged shocks in the mean."}),
-    (
-        "--in-mean",
-        {"type": click.Choice(["volatility", "variance"]), "help": "Add this to the mean."},
-    ),
-    (
+    flag("--mean", "The mean's intercept.", "constant", choices=["constant", "zero"]),
+    flag("--ar", "Lagged returns in the mean.", 0),
+    flag("--ar-lags", "In place of --ar: chosen lags, as 1,5.", type=Lags()),
+    flag("--har", "In place of --ar: windows of past returns, as 1,5,22.", type=Lags()),
+    flag("--ma", "Lagged shocks in the mean.", 0),
+    flag("--in-mean", "Add this to the mean.", choices=["volatility", "variance"]),
+    flag(
         "--init",
-        {
-            "default": "sample",
-            "help": "sample, unconditional, omega, zero, first, backcast, truncated, rugarch or a "
-            "variance.",
-        },
+        "sample, unconditional, omega, zero, first, backcast, truncated, rugarch or a variance.",
+        "sample",
     ),
-    ("--hold-back", {"default": 0, "help": "Leave this many first terms out of the likelihood."}),
-    ("--fixed", {"type": Assignments("NAME=VALUE"), "help": "Parameters that are not estimated."}),
-    ("--bounds", {"type": Assignments("NAME=LOW:HIGH", 2), "help": "Limits on parameters."}),
-    ("--stationary/--no-stationary", {"default": True, "help": "Keep persistence below 1."}),
-    ("--max-persistence", {"type": float, "help": "A lower cap on persistence, such as 0.99."}),
-    (
-        "--variance-targeting",
-        {"is_flag": True, "help": "Set the long-run variance to the sample's."},
-    ),
-    ("--mean-regressors", {"metavar": "LIST", "help": "Columns that enter the mean, as a,b."}),
-    ("--variance-regressors", {"metavar": "LIST", "help": "Columns that enter the variance."}),
+    flag("--hold-back", "Leave this many first terms out of the likelihood.", 0),
+    flag("--fixed", "Parameters that are not estimated.", type=Assignments("NAME=VALUE")),
+    flag("--bounds", "Limits on parameters.", type=Assignments("NAME=LOW:HIGH", 2)),
+    flag("--stationary/--no-stationary", "Keep persistence below 1.", default=True),
+    flag("--max-persistence", "A lower cap on persistence, such as 0.99.", type=float),
+    flag("--variance-targeting", "Set the long-run variance to the sample's.", is_flag=True),
+    flag("--mean-regressors", "Columns that enter the mean, as a,b.", metavar="LIST"),
+    flag("--variance-regressors", "Columns that enter the variance.", metavar="LIST"),
 )
 
 regressing = OptionGroup(
     "Model",
-    ("--regressors", {"metavar": "FILE", "help": "The file with those columns; by default FILE."}),
-    (
-        "--regressor-lag",
-        {
-            "type": click.IntRange(0, 10_000),
-            "default": 0,
-            "help": "Use values this many rows back.",
-        },
-    ),
+    flag("--regressors", "The file with those columns; by default FILE.", metavar="FILE"),
+    flag("--regressor-lag", "Use values this many rows back.", 0, type=click.IntRange(0, 10_000)),
 )
 computing = OptionGroup(
     "Computing",
-    ("--device", {"help": "cpu, gpu, or one such as gpu:1."}),
-    ("--threads", {"type": int, "help": "By default one for each core."}),
-    ("--scheduler", {"metavar": "ADDRESS", "help": "Run on the Dask cluster at this address."}),
-    (
+    flag("--device", "cpu, gpu, or one such as gpu:1."),
+    flag("--threads", "By default one for each core.", type=int),
+    flag("--scheduler", "Run on the Dask cluster at this address.", metavar="ADDRESS"),
+    flag(
         "--mute",
-        {
-            "metavar": "CODES",
-            "callback": _codes,
-            "help": "Kinds of warning not to print, as split,halt. Results keep their notes.",
-        },
+        "Kinds of warning not to print, as split,halt. Results keep their notes.",
+        metavar="CODES",
+        callback=_codes,
     ),
-    ("--quiet", {"is_flag": True, "help": "No progress bar."}),
+    flag("--quiet", "No progress bar.", is_flag=True),
 )
 resuming = OptionGroup(
-    "Computing",
-    ("--checkpoint", {"metavar": "FILE", "help": "Keep progress here, and resume from it."}),
+    "Computing", flag("--checkpoint", "Keep progress here, and resume from it.", metavar="FILE")
 )
-_JSON = ("--json as_json", {"is_flag": True, "help": "Print one JSON document and nothing else."})
+_JSON = flag("--json as_json", "Print one JSON document and nothing else.", is_flag=True)
 _FILES = (
-    ("--csv", {"metavar": "FILE", "help": "Write the main table; as a workbook for .xlsx."}),
-    ("--save", {"metavar": "FILE", "help": "Write the whole result, for jaxgarch.load."}),
+    flag("--csv", "Write the main table; as a workbook for .xlsx.", metavar="FILE"),
+    flag("--save", "Write the whole result, for jaxgarch.load.", metavar="FILE"),
 )
 writing = OptionGroup("Output", _JSON, *_FILES)
 printing = OptionGroup("Output", _JSON)
 drawing = OptionGroup(
-    "Output", ("--plot", {"metavar": "FILE", "help": "Draw to a .png, .svg or .pdf file."})
+    "Output", flag("--plot", "Draw to a .png, .svg or .pdf file.", metavar="FILE")
 )
-seeded = click.option(
-    "--seed", default=0, show_default=True, help="The same seed gives the same result."
-)
-tail = click.option(
+seeded = flag("--seed", "The same seed gives the same result.", 0)
+tail = flag(
     "--tail",
-    default=DEFAULT_TAIL,
-    show_default=True,
+    "The value at risk's probability.",
+    DEFAULT_TAIL,
     callback=lambda _, __, value: check_probability("tail", value),
-    help="The value at risk's probability.",
 )
-horizon = click.option(
+horizon = flag(
     "--horizon",
-    default=10,
-    show_default=True,
+    "How far ahead, in the returns' own steps, such as days.",
+    10,
     callback=lambda _, __, value: check_horizon(value),
-    help="How far ahead, in the returns' own steps, such as days.",
 )
-loading = click.option(
-    "--load", metavar="FILE", help="Reuse a fit from --save, and filter in the newer returns."
+loading = flag(
+    "--load", "Reuse a fit from --save, and filter in the newer returns.", metavar="FILE"
 )
 
 
 def trajectories(default: int) -> Callable[[_Function], _Function]:
-    return click.option(
-        "--m", default=default, show_default=True, help="Trajectories, the observed one included."
-    )
+    return flag("--m", "Trajectories, the observed one included.", default)
 
 
 def _positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
@@ -291,21 +262,17 @@ def paging(default: str) -> OptionGroup:
     """Where a page goes, and the scale of its figures."""
     return OptionGroup(
         "Output",
-        ("--output -o", {"default": default, "metavar": "FILE", "help": "The page to write."}),
-        (
+        flag("--output -o", "The page to write.", default, metavar="FILE"),
+        flag(
             "--periods-per-year",
-            {
-                "type": float,
-                "callback": _positive,
-                "help": "For annualising; by default from the dates.",
-            },
+            "For annualising; by default from the dates.",
+            type=float,
+            callback=_positive,
         ),
-        (
+        flag(
             "--units",
-            {
-                "type": click.Choice(["decimal", "percent", "plain"]),
-                "help": "Of a column of returns; by default from their size.",
-            },
+            "Of a column of returns; by default from their size.",
+            choices=["decimal", "percent", "plain"],
         ),
     )
 
@@ -334,18 +301,10 @@ def on_series(command: _Function) -> _Function:
 
 def refitting(command: _Function) -> _Function:
     """How moving windows are refitted, and where their value at risk comes from."""
-    step = click.option(
-        "--step", default=1, show_default=True, help="Refit every this many periods."
-    )
-    expanding = click.option(
-        "--expanding", is_flag=True, help="Keep all earlier returns in each fit."
-    )
-    method = click.option(
-        "--method",
-        type=click.Choice(["analytic", "historical"]),
-        default="analytic",
-        show_default=True,
-        help="Where the quantile comes from.",
+    step = flag("--step", "Refit every this many periods.", 1)
+    expanding = flag("--expanding", "Keep all earlier returns in each fit.", is_flag=True)
+    method = flag(
+        "--method", "Where the quantile comes from.", "analytic", choices=["analytic", "historical"]
     )
     return step(expanding(method(command)))
 

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 
     from jaxgarch.report.analysis import Provenance
 
-_READING = shared.reading.changed(
-    {"--example": {"help": "Use five simulated assets in place of FILE."}}, without="--column"
-)
-_MARGINS = shared.modelling.changed({"--dist": {"flags": "--margin-dist"}}, heading="Each asset")
+_EXAMPLE = shared.flag("--example", "Use five simulated assets in place of FILE.", is_flag=True)
+_READING = shared.reading.changed("Input", {"--example": _EXAMPLE, "--column": None})
+_MARGIN_DIST = shared.Flag("--margin-dist", shared.modelling.flags["--dist"].settings)
+_MARGINS = shared.modelling.changed("Each asset", {"--dist": _MARGIN_DIST})
 
 
 def _each_note_once(text: str) -> str:
@@ -113,75 +113,62 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
 
 @click.command(cls=shared.Command)
 @click.argument("file", required=False)
-@click.option(
+@shared.flag(
     "--weights",
+    "A file of names and weights, or the pairs themselves. By default they are equal.",
     metavar="FILE|A=W,...",
-    help="A file of names and weights, or the pairs themselves. By default they are equal.",
 )
-@click.option(
+@shared.flag(
     "--weights-as",
-    type=click.Choice(["share", "percent", "amount"]),
-    help="What the weights are; by default from their signs, heading and sizes.",
+    "What the weights are; by default from their signs, heading and sizes.",
+    choices=["share", "percent", "amount"],
 )
-@click.option("--columns", metavar="LIST", help="The assets to take; by default every series.")
-@click.option("--exclude", metavar="LIST", help="Series or holdings to leave out.")
-@click.option(
+@shared.flag("--columns", "The assets to take; by default every series.", metavar="LIST")
+@shared.flag("--exclude", "Series or holdings to leave out.", metavar="LIST")
+@shared.flag(
     "--gaps",
-    type=click.Choice(["merge", "drop"]),
-    default="merge",
-    show_default=True,
-    help="Add the returns over another asset's holiday to the next date's, or drop them.",
+    "Add the returns over another asset's holiday to the next date's, or drop them.",
+    "merge",
+    choices=["merge", "drop"],
 )
-@click.option(
+@shared.flag(
     "--correlation",
-    type=click.Choice(["ccc", "dcc", "adcc"]),
-    default="dcc",
-    show_default=True,
-    help="Constant, dynamic, or dynamic and asymmetric.",
+    "Constant, dynamic, or dynamic and asymmetric.",
+    "dcc",
+    choices=["ccc", "dcc", "adcc"],
 )
-@click.option(
-    "--dist",
-    type=click.Choice(["normal", "t"]),
-    default="normal",
-    show_default=True,
-    help="The innovations' joint law.",
-)
-@click.option(
+@shared.flag("--dist", "The innovations' joint law.", "normal", choices=["normal", "t"])
+@shared.flag(
     "--method",
-    type=click.Choice(["auto", "full", "composite"]),
-    default="auto",
-    show_default=True,
-    help="The likelihood. auto is full for up to 40 assets.",
+    "The likelihood. auto is full for up to 40 assets.",
+    "auto",
+    choices=["auto", "full", "composite"],
 )
-@click.option(
-    "--shrink/--no-shrink", default=None, help="Shrink the target; by default if assets are many."
+@shared.flag(
+    "--shrink/--no-shrink", "Shrink the target; by default if assets are many.", default=None
 )
 @shared.tail
 @shared.horizon
-@click.option(
+@shared.flag(
     "--var-method",
-    type=click.Choice(["historical", "analytic"]),
-    help="Where the quantile comes from; by default the residuals, if they reach the tail.",
+    "Where the quantile comes from; by default the residuals, if they reach the tail.",
+    choices=["historical", "analytic"],
 )
-@click.option("--level", default=0.95, show_default=True, help="Every interval's coverage.")
-@click.option(
-    "--replicates", type=int, help="Bootstrap refits, or 0; by default 199 for up to 100 assets."
+@shared.flag("--level", "Every interval's coverage.", 0.95)
+@shared.flag(
+    "--replicates", "Bootstrap refits, or 0; by default 199 for up to 100 assets.", type=int
 )
-@click.option(
-    "--backtest/--no-backtest", default=True, help="Test the value at risk out of sample."
+@shared.flag("--backtest/--no-backtest", "Test the value at risk out of sample.", default=True)
+@shared.flag(
+    "--window", "Returns in each refit; by default half, up to 1,000.", type=click.IntRange(1)
 )
-@click.option(
-    "--window", type=click.IntRange(1), help="Returns in each refit; by default half, up to 1,000."
-)
-@click.option(
-    "--step", type=click.IntRange(1), help="Periods between refits; by default 24 are made."
-)
-@click.option("--pairs", metavar="A:B,...", help="The pairs whose correlations are drawn.")
+@shared.flag("--step", "Periods between refits; by default 24 are made.", type=click.IntRange(1))
+@shared.flag("--pairs", "The pairs whose correlations are drawn.", metavar="A:B,...")
 @shared.seeded
 @shared.paging("portfolio.html")
 @_READING
 @_MARGINS
-@shared.regressing.changed({}, heading="Each asset")
+@shared.regressing.changed("Each asset", {})
 @shared.computing
 @shared.writing
 @shared.drawing

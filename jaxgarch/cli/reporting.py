@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxgarch.io.column import Reading
-    from jaxgarch.report.analysis import Request
+    from jaxgarch.report.analysis import Provenance, Request
     from jaxgarch.report.page import Section
 
 # Programs have read the other methods' results from the JSON at this level.
@@ -101,17 +101,15 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
 
 
 @click.command(cls=shared.Command)
-@click.option(
-    "--level", default=0.95, show_default=True, help="Every interval's coverage, a multiple of 1/m."
-)
+@shared.flag("--level", "Every interval's coverage, a multiple of 1/m.", 0.95)
 @shared.tail
 @shared.horizon
-@click.option("--all", "every", is_flag=True, help="Report on every series, with a summary first.")
-@click.option("--methods", is_flag=True, help="Add a comparison with the other methods' intervals.")
-@click.option(
+@shared.flag("--all every", "Report on every series, with a summary first.", is_flag=True)
+@shared.flag("--methods", "Add a comparison with the other methods' intervals.", is_flag=True)
+@shared.flag(
     "--lr/--no-lr",
+    "Whether that comparison has the likelihood ratio set, its slowest part. --lr implies it.",
     default=True,
-    help="Whether that comparison has the likelihood ratio set, its slowest part. --lr implies it.",
 )
 @shared.paging("report.html")
 @shared.trajectories(DEFAULT_AIMED_M)

@@ -1,5 +1,7 @@
 """The public functions of `jaxgarch.core`. Each checks shapes and calls a kernel."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import NamedTuple, Unpack
 

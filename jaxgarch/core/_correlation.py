@@ -1,5 +1,7 @@
 """The correlation models' filter and likelihood, on standardised residuals."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

@@ -1,5 +1,7 @@
 """`check_family`: whether the members of a variance family agree with its step."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Sequence
 from functools import cached_property

@@ -1,5 +1,7 @@
 """An exact permutation test of a constant variance."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 from typing import Unpack

@@ -1,5 +1,7 @@
 """Engle and Ng's news impact curve."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
@@ -42,7 +44,7 @@ class NewsImpact(Result):
     level: pd.Series
     notes: tuple[Note, ...]
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the curves, and return the figure."""
         from jaxgarch.plots.curves import draw_news_impact
 

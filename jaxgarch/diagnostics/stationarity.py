@@ -1,5 +1,7 @@
 """Strict stationarity, from the top Lyapunov exponent."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

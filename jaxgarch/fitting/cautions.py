@@ -50,10 +50,7 @@ def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> 
 
 
 def estimate_degeneracies(
-    model: Model,
-    values: np.ndarray,
-    params: Mapping[str, float],
-    at_bound: tuple[str, ...],
+    model: Model, values: np.ndarray, params: Mapping[str, float], at_bound: tuple[str, ...]
 ) -> list[Note]:
     found = []
     if INVERTIBILITY in at_bound:

@@ -1,5 +1,7 @@
 """Fitting one series, and evaluating a model at given parameters."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
@@ -42,7 +44,7 @@ def fit_sample(
     sample: Sample,
     model: Model,
     start: np.ndarray | None = None,
-    optimizer: "str | optax.GradientTransformation" = "newton",
+    optimizer: str | optax.GradientTransformation = "newton",
 ) -> Fit:
     batch = sample.batch(model)
     if optimizer == "newton" or not model.free_names:
@@ -76,7 +78,7 @@ def fit(
     *,
     regressors: Regressors | None = None,
     start: PointsLike | None = None,
-    optimizer: "str | optax.GradientTransformation" = "newton",
+    optimizer: str | optax.GradientTransformation = "newton",
     **run: Unpack[RunOptions],
 ) -> Fit:
     """Fit a model by maximum likelihood. A fit that does not converge warns and says so.

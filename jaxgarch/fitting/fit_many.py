@@ -1,5 +1,7 @@
 """Fitting a panel of series as one batch, and `Fits`, the result."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial

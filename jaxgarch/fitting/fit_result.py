@@ -1,5 +1,7 @@
 """`Fit`: a model at one parameter vector on one series."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -153,7 +155,7 @@ class Fit(Result):
         """Estimates with their errors, the fit's criteria, residual tests and notes."""
         return Text("\n".join(summary_lines(self, self._evaluation, kind)))
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the returns with their volatility, and return the matplotlib figure."""
         from jaxgarch.plots.series import draw_volatility
 
@@ -161,7 +163,7 @@ class Fit(Result):
             self.returns, self.mean.to_numpy(), self.volatility, str(self.model), ax
         )
 
-    def update(self, returns: ArrayLike, *, regressors: Regressors | None = None) -> "Fit":
+    def update(self, returns: ArrayLike, *, regressors: Regressors | None = None) -> Fit:
         """This fit with new returns filtered in. The estimates and earlier variances stay."""
         old = self._sample
         values, index = one_series([returns] if np.ndim(returns) == 0 else returns)

@@ -39,11 +39,7 @@ def forecast_data(
     rows = range(horizon * noise_count(model))
     draws = None if spec.source == "analytic" else uniforms(rows, paths, (seed, 0))
     return ForecastData(
-        padded_batch(fitted.sample.batch(model)),
-        np.int32(stop),
-        future,
-        draws,
-        np.float64(tail),
+        padded_batch(fitted.sample.batch(model)), np.int32(stop), future, draws, np.float64(tail)
     )
 
 
@@ -55,10 +51,7 @@ def _chunk(
 
 
 def forecasts_at(
-    spec: ForecastSpec,
-    table: np.ndarray,
-    data: ForecastData,
-    reduce: Reduction | None = None,
+    spec: ForecastSpec, table: np.ndarray, data: ForecastData, reduce: Reduction | None = None
 ) -> np.ndarray:
     """The forecast at each point. `reduce` shrinks each chunk's before they are gathered."""
     values = (
@@ -68,11 +61,7 @@ def forecasts_at(
     )
     size = 1 if len(table) == 1 else slots(96 * values, 256)
     return map_chunks(
-        partial(_chunk, spec, data, size, reduce),
-        table,
-        size=size,
-        unit="points",
-        least=size,
+        partial(_chunk, spec, data, size, reduce), table, size=size, unit="points", least=size
     )["answer"]
 
 

@@ -1,5 +1,7 @@
 """The Gaussian GARCH(1,1) likelihood with omega profiled out."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """Choosing among models by AIC or BIC."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -94,11 +96,7 @@ def _member(family: Callable[..., Process], arch: int, garch: int, base: Process
 
 
 def _variants(
-    base: Model,
-    arch: Orders,
-    garch: Orders,
-    dists: Laws | None,
-    families: Families | None,
+    base: Model, arch: Orders, garch: Orders, dists: Laws | None, families: Families | None
 ) -> Iterator[Model]:
     """`base` in each combination that is a model, keeping the limits on parameters that it has."""
     kinds = _listed(type(base.variance) if families is None else families)

@@ -1,5 +1,7 @@
 """Sign-Perturbed Sums: exact confidence regions for linear regressions and linear systems."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Unpack
@@ -25,12 +27,7 @@ from jaxgarch.inference.regions.geometry import matrix_root
 from jaxgarch.inference.regions.region import Region, region_from
 from jaxgarch.inference.regions.search import RegionSearch, pieces_note
 from jaxgarch.kernels.sps import SignedData, errors_kernel, sps_kernel
-from jaxgarch.limits import (
-    MAX_PERMUTED_VALUES,
-    check_count,
-    check_permutations,
-    check_seed,
-)
+from jaxgarch.limits import MAX_PERMUTED_VALUES, check_count, check_permutations, check_seed
 from jaxgarch.models.linear_system import LinearSystem
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats, one_series
@@ -85,10 +82,7 @@ class SpsCriterion(Criterion):
     def judge(self, table: np.ndarray) -> Verdicts:
         size = slots(64 * self.m * len(self.outputs) * len(self.labels), 32)
         rank = map_chunks(
-            partial(_ranks, self.system, self._signed, size),
-            table,
-            size=8 * size,
-            unit="points",
+            partial(_ranks, self.system, self._signed, size), table, size=8 * size, unit="points"
         )["rank"]
         return {"params": table, "inside": rank <= self.accepted, "rank": rank}
 

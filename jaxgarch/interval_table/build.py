@@ -1,5 +1,7 @@
 """`intervals`: one table for a fit, or for a panel's fits as a batch."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, Unpack, overload
@@ -7,11 +9,7 @@ from typing import NamedTuple, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from jaxgarch.defaults import (
-    DEFAULT_AIMED_M,
-    DEFAULT_PANEL_REPLICATES,
-    DEFAULT_TAIL,
-)
+from jaxgarch.defaults import DEFAULT_AIMED_M, DEFAULT_PANEL_REPLICATES, DEFAULT_TAIL
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running

@@ -161,10 +161,7 @@ def forecast_kernel(
 
 
 def panel_forecast_kernel(
-    spec: ForecastSpec,
-    layout: Layout,
-    items: tuple[Scalar, SeriesBatch, Scalar],
-    shared: Horizon,
+    spec: ForecastSpec, layout: Layout, items: tuple[Scalar, SeriesBatch, Scalar], shared: Horizon
 ) -> jax.Array:
     """Each series' forecast at its own point. A series' own draws replace the shared ones."""
 

@@ -1,5 +1,7 @@
 """`Model`: a variance family, a mean and an innovation law, with the conventions for fitting."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -115,7 +117,7 @@ class Model:
         if self.variance_targeting:
             _check_targeting(self)
 
-    def __reduce__(self) -> tuple[Callable[[], "Model"], tuple[()]]:
+    def __reduce__(self) -> tuple[Callable[[], Model], tuple[()]]:
         return partial(Model, **fields_of(self)), ()
 
     @cached_property

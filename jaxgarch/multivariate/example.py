@@ -5,13 +5,7 @@ import pandas as pd
 
 from jaxgarch.kernels.correlation.recursion import correlation_of
 
-_VOLATILITIES = {
-    "bank": 0.016,
-    "miner": 0.020,
-    "bond": 0.004,
-    "insurer": 0.013,
-    "driller": 0.018,
-}
+_VOLATILITIES = {"bank": 0.016, "miner": 0.020, "bond": 0.004, "insurer": 0.013, "driller": 0.018}
 _LONG_RUN = np.array(
     [
         [1.0, 0.35, -0.25, 0.7, 0.3],

@@ -1,5 +1,7 @@
 """`fit_dcc`: each asset's own model, and then their correlations."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Unpack
 

@@ -1,5 +1,7 @@
 """`DCCFit`: a conditional correlation model fitted to a panel."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -195,13 +197,13 @@ class DCCFit(Result):
         found = (nnls(upper, aim)[0] if long_only else linalg.solve_triangular(upper, aim)) / scale
         return pd.Series(found / found.sum(), self.assets, name="weight")
 
-    def plot(self, pairs: Pairs = None, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, pairs: Pairs = None, ax: Axes | None = None) -> Figure:
         """Draw `correlations(pairs)` over time, and return the figure."""
         from jaxgarch.plots.correlations import draw_pairs
 
         return draw_pairs(self.correlations(pairs), ax)
 
-    def plot_heatmap(self, at: Hashable = None, ax: "Axes | None" = None) -> "Figure":
+    def plot_heatmap(self, at: Hashable = None, ax: Axes | None = None) -> Figure:
         """Draw `correlation(at)` with the assets ordered by cluster, and return the figure."""
         from jaxgarch.plots.correlations import draw_heatmap
 

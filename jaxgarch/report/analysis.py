@@ -14,7 +14,7 @@ from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.interval_table.build import intervals
 from jaxgarch.notes import Note
-from jaxgarch.report.backtests import BacktestSummary, History
+from jaxgarch.report.backtests import BacktestHistory, BacktestSummary
 from jaxgarch.report.cadence import Cadence
 from jaxgarch.risk.forecast import Forecast, forecast
 from jaxgarch.risk.value_at_risk import ValueAtRisk, value_at_risk
@@ -70,7 +70,7 @@ class Analysis:
     diagnostics: Diagnostics | None = None
     forecast: Forecast | None = None
     further: ValueAtRisk | None = None
-    history: History | None = None
+    history: BacktestHistory | None = None
     records: list[BacktestSummary] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
 
@@ -120,7 +120,7 @@ def _look_ahead(analysis: Analysis, future: Future) -> None:
 def _look_back(analysis: Analysis) -> None:
     request = analysis.request
     with analysis.part("backtest"):
-        analysis.history = history = History(
+        analysis.history = history = BacktestHistory(
             analysis.fit, request.tail, request.level, request.seed
         )
         for horizon in request.horizons:

@@ -79,7 +79,7 @@ def first_window(model: Model, total: int, tail: float, fewest: int) -> int:
     return window
 
 
-class History:
+class BacktestHistory:
     """Refits on ever more of the returns, one every `step`, from the first `window` on."""
 
     def __init__(self, fit: Fit, tail: float, level: float, seed: int) -> None:

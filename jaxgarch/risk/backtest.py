@@ -1,5 +1,7 @@
 """Backtests of value at risk and expected shortfall forecasts."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -69,7 +71,7 @@ class Backtest(Result):
         zones = np.searchsorted(_ZONE_EDGES, table.probability, "right") * (table.violations > 0)
         return table.assign(zone=np.array(["green", "yellow", "red"])[zones])
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the returns against the value at risk, and return the figure."""
         from jaxgarch.plots.series import draw_violations
 

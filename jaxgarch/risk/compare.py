@@ -1,5 +1,7 @@
 """`compare`: score several models' forecasts of one series or portfolio."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial

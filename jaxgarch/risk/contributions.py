@@ -23,17 +23,9 @@ from jaxgarch.inference.bootstrap.result import check_enough
 from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED
-from jaxgarch.limits import (
-    MAX_SIMULATED_VALUES,
-    check_limit,
-)
+from jaxgarch.limits import MAX_SIMULATED_VALUES, check_limit
 from jaxgarch.multivariate.filter import PanelFilter, extended
-from jaxgarch.multivariate.simulation import (
-    PanelNoise,
-    PathSampler,
-    check_factoring,
-    residual_pool,
-)
+from jaxgarch.multivariate.simulation import PanelNoise, PathSampler, check_factoring, residual_pool
 from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.multivariate.stages import PanelEstimates, margins_at, portfolio_of
 from jaxgarch.notes import Note

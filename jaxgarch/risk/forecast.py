@@ -1,5 +1,7 @@
 """Forecasts of the variance and the mean, with bands for the parameters' uncertainty."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -14,21 +16,11 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_many import data_of
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
 from jaxgarch.fitting.long_run import long_run_doubt
-from jaxgarch.fitting.prediction import (
-    forecast_data,
-    forecasts_at,
-    shock_echoes,
-)
+from jaxgarch.fitting.prediction import forecast_data, forecasts_at, shock_echoes
 from jaxgarch.kernels.correlation.recursion import correlation_of
 from jaxgarch.kernels.forecast import ForecastSpec, Horizon, has_closed_form
 from jaxgarch.labels import label_text, listing
-from jaxgarch.limits import (
-    check_choice,
-    check_count,
-    check_horizon,
-    check_seed,
-    refuse_options,
-)
+from jaxgarch.limits import check_choice, check_count, check_horizon, check_seed, refuse_options
 from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, lacks_moment, noise_count
@@ -96,7 +88,7 @@ class Forecast(Result):
         """The label of the last observation."""
         return evaluation_of(self.fit).sample.index[-1]
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the recent volatility and the forecast with its band, and return the figure."""
         from jaxgarch.plots.series import draw_forecast
 

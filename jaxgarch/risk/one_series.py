@@ -21,12 +21,7 @@ from jaxgarch.fitting.prediction import (
     shock_echoes,
 )
 from jaxgarch.inference.regions.region import Region, projection_of
-from jaxgarch.kernels.forecast import (
-    ForecastData,
-    ForecastSpec,
-    forecast_kernel,
-    has_closed_form,
-)
+from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel, has_closed_form
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
@@ -34,12 +29,7 @@ from jaxgarch.models.structure import by_name, noise_count
 from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import aimed_request, loss_band
 from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import (
-    Outlook,
-    RiskQuery,
-    checked_paths,
-    combined,
-)
+from jaxgarch.risk.tails import Outlook, RiskQuery, checked_paths, combined
 from jaxgarch.risk.uncertainty import (
     Band,
     RiskEstimate,
@@ -146,7 +136,7 @@ class SeriesPredictive:
             ("value_at_risk", *self.identity()[1:], tuple(losses.spec), *asked, query.regressors),
         ):
             figures = losses.at(fitted.point[None])[0]
-            notes = [] if query.historical else contradicted_law_notes(fitted)
+            notes = self.notes + ([] if query.historical else contradicted_law_notes(fitted))
             if uncertainty is None:
                 return RiskEstimate(figures, notes)
             if aimed is None:

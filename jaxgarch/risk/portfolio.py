@@ -37,15 +37,8 @@ from jaxgarch.multivariate.simulation import PanelNoise, PathSampler, check_fact
 from jaxgarch.multivariate.spec import DCCSpec, checked_values
 from jaxgarch.multivariate.stages import Panels, portfolio_of, refit, refit_slots
 from jaxgarch.risk.contributions import PortfolioLosses, law_tails
-from jaxgarch.risk.tails import (
-    Outlook,
-    RiskQuery,
-)
-from jaxgarch.risk.uncertainty import (
-    Band,
-    RiskEstimate,
-    Uncertainty,
-)
+from jaxgarch.risk.tails import Outlook, RiskQuery
+from jaxgarch.risk.uncertainty import Band, RiskEstimate, Uncertainty
 from jaxgarch.series.points import PointsLike
 from jaxgarch.series.regressors import future_columns
 from jaxgarch.wording import option
@@ -149,7 +142,7 @@ class PortfolioPredictive:
             replicates,
         )
         with running(run, ("value_at_risk", *self.identity(), *asked)):
-            parts, notes, band = losses.contributions, losses.law_notes(), None
+            parts, notes, band = losses.contributions, losses.law_notes() + self.notes, None
             if uncertainty is not None:
                 table, more = losses.intervals(level, seed, replicates)
                 band, notes = band_from(table, level), notes + more

@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.engine.context import RunOptions
 from jaxgarch.fitting.fit_result import Fit, check_fit, returns_and_model
 from jaxgarch.fitting.prediction import OneStep
-from jaxgarch.limits import (
-    refuse_options,
-)
+from jaxgarch.limits import refuse_options
 from jaxgarch.models.model import Model
 from jaxgarch.multivariate.data.labels import Weights
 from jaxgarch.multivariate.result import DCCFit, filter_of

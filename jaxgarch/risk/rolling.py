@@ -1,5 +1,7 @@
 """Rolling and expanding refits as one batch, with out-of-sample forecasts."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Unpack, overload
@@ -89,7 +91,7 @@ class Rolling(Result):
         steps = pd.RangeIndex(1, self.horizon + 1, name="step")
         return pd.DataFrame(found, pd.Index(table["origin"]), steps)
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the returns against the value at risk, and return the figure."""
         from jaxgarch.plots.series import draw_violations
 

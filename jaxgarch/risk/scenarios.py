@@ -1,5 +1,7 @@
 """Simulated returns: from a model at rest, or onward from a date in a fit's sample."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -9,9 +11,7 @@ from typing import Unpack, cast, overload
 import numpy as np
 import pandas as pd
 
-from jaxgarch.defaults import (
-    DEFAULT_BURN,
-)
+from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running

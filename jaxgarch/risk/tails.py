@@ -9,13 +9,8 @@ import numpy as np
 from scipy import special
 
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.prediction import (
-    OneStep,
-)
-from jaxgarch.limits import (
-    MAX_SIMULATED_VALUES,
-    check_count,
-)
+from jaxgarch.fitting.prediction import OneStep
+from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count
 from jaxgarch.notes import Note
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.wording import offered, option

@@ -1,5 +1,7 @@
 """Value at risk and expected shortfall, with intervals for their own uncertainty."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import TypeVar, Unpack, overload
@@ -11,21 +13,14 @@ from jaxgarch.engine.context import RunOptions
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import label_text
-from jaxgarch.limits import (
-    check_choice,
-    check_horizon,
-    check_probability,
-    check_seed,
-)
+from jaxgarch.limits import check_choice, check_horizon, check_probability, check_seed
 from jaxgarch.multivariate.data.labels import Weights
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import asks_for_aims
-from jaxgarch.risk.predictive import (
-    predictive_of,
-)
+from jaxgarch.risk.predictive import predictive_of
 from jaxgarch.risk.tails import FIGURES, METHODS, RiskQuery, open_tail_notes
 from jaxgarch.risk.uncertainty import Band, Uncertainty
 from jaxgarch.series.regressors import Regressors
@@ -179,16 +174,16 @@ def value_at_risk(
     query = RiskQuery(
         _loss_method(horizon, method), horizon, paths, check_seed(seed), regressors, tail, simple
     )
-    notes = [*source.notes, *tail_notes(tail)]
+    notes = tail_notes(tail)
     if simple and source.values.std() > 0.5:
         raise InputError(
             "simple=True needs decimal log returns, and these look like percentages. "
             "Divide them by 100."
         )
     notes += unit_notes(source.values) if simple else []
-    losses, more, parts, band = source.risk(query, uncertainty, level, run)
+    losses, own, parts, band = source.risk(query, uncertainty, level, run)
     var, es = losses.tolist()
-    fields = (var, es, tail, horizon, query.method, source.index[-1], (*notes, *more))
+    fields = (var, es, tail, horizon, query.method, source.index[-1], (*own, *notes))
     result = ValueAtRisk(*fields)
     if held is not None and parts is not None:
         table = held.to_frame().join(pd.DataFrame(parts, held.index, FIGURES))

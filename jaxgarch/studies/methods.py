@@ -47,12 +47,7 @@ from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.kernels.solver.newton import CONVERGED
-from jaxgarch.limits import (
-    check_choice,
-    check_count,
-    check_permutations,
-    check_replicates,
-)
+from jaxgarch.limits import check_choice, check_count, check_permutations, check_replicates
 from jaxgarch.models.scale import can_profile
 from jaxgarch.models.structure import free_mask
 from jaxgarch.studies.trials import Stream, Trials, samples_of

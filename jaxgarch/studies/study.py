@@ -1,5 +1,7 @@
 """`study`: simulate many samples, apply methods to them, and summarise."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial

@@ -1,12 +1,9 @@
 """A family is one file: no layer knows it by its class or by its module."""
 
 import dataclasses
-import importlib.util
-import inspect
 import os
-import sys
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +13,7 @@ import pytest
 from reference import run_python
 
 import jaxgarch as jg
+from benchmarks.own_families import copied
 from jaxgarch.kernels.backend import PLAIN
 from jaxgarch.kernels.in_programs import can_fuse
 from jaxgarch.kernels.solver.fitting import fit_kernel
@@ -29,15 +27,6 @@ RETURNS = 100 * jg.example_returns().iloc[:400]
 MEASURE = pd.DataFrame({"rv": (RETURNS**2).ewm(span=4).mean() + 0.1})
 
 
-@cache
-def copied_module(path):
-    name = f"someone_elses_{os.path.basename(path)[:-3]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
 def built_in(name):
     make = family_named(name)
     small = {"measure": "rv", "truncation": 20, "limits": "weights"}
@@ -45,8 +34,7 @@ def built_in(name):
 
 
 def copy_of(family):
-    module = copied_module(inspect.getfile(type(family)))
-    return getattr(module, type(family).__name__)(**dataclasses.asdict(family))
+    return copied(type(family))(**dataclasses.asdict(family))
 
 
 def regressors_for(name):

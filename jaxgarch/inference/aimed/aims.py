@@ -30,12 +30,7 @@ from jaxgarch.limits import (
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.scale import amplify, can_profile, moves_with_scale
-from jaxgarch.models.structure import (
-    by_name,
-    free_variance_names,
-    hints_of,
-    stacked,
-)
+from jaxgarch.models.structure import by_name, free_variance_names, hints_of, stacked
 from jaxgarch.notes import Note
 from jaxgarch.wording import either
 

@@ -1,5 +1,7 @@
 """Bootstraps of a fit: Varga and Zempléni's weighted one, and the residual and parametric ones."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import numpy as np

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgarch.defaults import (
-    DEFAULT_PANEL_REPLICATES,
-)
+from jaxgarch.defaults import DEFAULT_PANEL_REPLICATES
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
@@ -27,13 +25,7 @@ from jaxgarch.multivariate.estimation.second_stage import dynamics_at, targets_o
 from jaxgarch.multivariate.filter import PanelFilter
 from jaxgarch.multivariate.result import DCCFit, cautions_of, dcc_identity, filter_of
 from jaxgarch.multivariate.simulation import PathSampler, check_factoring, residual_pool
-from jaxgarch.multivariate.stages import (
-    PanelEstimates,
-    Panels,
-    margins_at,
-    refit,
-    refit_slots,
-)
+from jaxgarch.multivariate.stages import PanelEstimates, Panels, margins_at, refit, refit_slots
 from jaxgarch.notes import Note
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.wording import option

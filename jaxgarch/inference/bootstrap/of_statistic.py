@@ -1,5 +1,7 @@
 """The bootstrap for any statistic of an independent sample."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from functools import partial
 from typing import Unpack

@@ -1,5 +1,7 @@
 """`Bootstrap`: replicated estimates, and the intervals and regions made from them."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -132,7 +134,7 @@ class Bootstrap(Result):
         with running():
             return elliptical_region(test, points, self.notes, promise)
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw each parameter's histogram and each pair's scatter, and return the figure."""
         from jaxgarch.plots.replicates import draw_replicates
 

@@ -1,5 +1,7 @@
 """`lr_test`: the Monte Carlo likelihood ratio test of one point, by Luger's Algorithm 1."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 from typing import Unpack
@@ -24,11 +26,7 @@ from jaxgarch.inference.lr.algorithms import (
 )
 from jaxgarch.inference.lr.nulls import assumption_for, check_nulls
 from jaxgarch.kernels.solver.newton import CONVERGED
-from jaxgarch.limits import (
-    check_burn,
-    check_replicates,
-    check_seed,
-)
+from jaxgarch.limits import check_burn, check_replicates, check_seed
 from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result

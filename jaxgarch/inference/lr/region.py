@@ -1,5 +1,7 @@
 """Confidence sets by inverting the LR test: Luger's Algorithm 2."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """The asymptotic confidence ellipsoid."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar

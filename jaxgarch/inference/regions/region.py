@@ -1,5 +1,7 @@
 """`Region`: the one type for every confidence set."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -131,9 +133,9 @@ class Region(Result):
         x: str | None = None,
         y: str | None = None,
         *,
-        compare: "Region | None" = None,
-        ax: "Axes | None" = None,
-    ) -> "Figure":
+        compare: Region | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
         """Draw the set over two parameters, with the estimate and its asymptotic ellipse.
 
         `compare` adds a second region's outline. Returns the matplotlib figure.

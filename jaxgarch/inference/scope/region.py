@@ -1,5 +1,7 @@
 """ScoPe: exact, distribution-free confidence regions, after Csáji."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Unpack
 

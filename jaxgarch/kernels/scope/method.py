@@ -18,13 +18,7 @@ from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.loops import Index, Tree, row
 from jaxgarch.kernels.ranking import orderings, outranks, sort_keys
 from jaxgarch.kernels.scope.comparisons import Permutations, count_comparisons
-from jaxgarch.kernels.scope.statistic import (
-    Marking,
-    Periods,
-    ScopeSpec,
-    Statistic,
-    UnitConversion,
-)
+from jaxgarch.kernels.scope.statistic import Marking, Periods, ScopeSpec, Statistic, UnitConversion
 from jaxgarch.kernels.scope.trajectory import (
     FULL_PRECISION,
     Precision,

@@ -15,14 +15,7 @@ from jaxgarch.kernels.backend import Layout, computed_once, opaque
 from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.delays import first_rings, recalling, recorded, recorded_jet
 from jaxgarch.kernels.likelihood import prepared_jets, start_memory
-from jaxgarch.kernels.loops import (
-    Index,
-    Tree,
-    choose,
-    over_time,
-    row,
-    set_row,
-)
+from jaxgarch.kernels.loops import Index, Tree, choose, over_time, row, set_row
 from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, observe, with_regressors
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, Sums
 from jaxgarch.kernels.tiles import for_values, idle_periods, in_tiles, over_periods

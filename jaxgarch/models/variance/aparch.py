@@ -29,13 +29,7 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.process import (
-    RUGARCH,
-    Hints,
-    Presample,
-    Remarks,
-    Shock,
-)
+from jaxgarch.models.process import RUGARCH, Hints, Presample, Remarks, Shock
 from jaxgarch.models.special import log_gamma, power
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 from jaxgarch.models.variance.lagged import Spread

@@ -21,13 +21,7 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.process import (
-    DATA_RULES,
-    RUGARCH,
-    Hints,
-    Presample,
-    Shock,
-)
+from jaxgarch.models.process import DATA_RULES, RUGARCH, Hints, Presample, Shock
 from jaxgarch.models.variance.lagged import Lagged, Spread, break_stick
 
 _NORMAL_SIZE = math.sqrt(2 / math.pi)

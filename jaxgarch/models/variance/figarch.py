@@ -26,11 +26,7 @@ from jaxgarch.models.parameter import (
     State,
     Wall,
 )
-from jaxgarch.models.process import (
-    Hints,
-    Remarks,
-    Shock,
-)
+from jaxgarch.models.process import Hints, Remarks, Shock
 from jaxgarch.models.special import as_one_operation
 from jaxgarch.models.variance.garch import OMEGA
 from jaxgarch.models.variance.long_memory import LongMemory

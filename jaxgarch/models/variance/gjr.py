@@ -4,10 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxgarch.models.parameter import Constraint, Expectation, Parameter, Params, Scalar, numbered
-from jaxgarch.models.process import (
-    Hints,
-    Shock,
-)
+from jaxgarch.models.process import Hints, Shock
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 from jaxgarch.models.variance.lagged import Spread
 

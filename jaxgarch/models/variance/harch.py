@@ -18,11 +18,7 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.process import (
-    Hints,
-    Shock,
-    scanned_starts,
-)
+from jaxgarch.models.process import Hints, Shock, scanned_starts
 from jaxgarch.models.variance.garch import OMEGA
 from jaxgarch.models.variance.lagged import break_stick
 from jaxgarch.models.variance.long_memory import LongMemory

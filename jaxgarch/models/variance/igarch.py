@@ -6,11 +6,7 @@ from typing import ClassVar
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar, numbered
-from jaxgarch.models.process import (
-    DATA_RULES,
-    RUGARCH,
-    Hints,
-)
+from jaxgarch.models.process import DATA_RULES, RUGARCH, Hints
 from jaxgarch.models.variance.base import Variance
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 from jaxgarch.models.variance.lagged import Spread, break_stick

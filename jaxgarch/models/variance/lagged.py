@@ -28,14 +28,7 @@ from jaxgarch.models.parameter import (
     State,
     numbered,
 )
-from jaxgarch.models.process import (
-    INIT_RULES,
-    RUGARCH,
-    SPREAD_STARTS,
-    Hints,
-    Presample,
-    Shock,
-)
+from jaxgarch.models.process import INIT_RULES, RUGARCH, SPREAD_STARTS, Hints, Presample, Shock
 from jaxgarch.models.variance.base import Variance
 
 # (sum of alphas, sum of betas). The last is a constant variance, so that no fit is worse than it.

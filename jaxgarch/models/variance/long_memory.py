@@ -8,11 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgarch.models.parameter import Expectation, Params, Scalar, State
-from jaxgarch.models.process import (
-    DATA_RULES,
-    Hints,
-    Presample,
-)
+from jaxgarch.models.process import DATA_RULES, Hints, Presample
 from jaxgarch.models.variance.base import Variance
 
 

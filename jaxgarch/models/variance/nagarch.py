@@ -15,11 +15,7 @@ from jaxgarch.models.parameter import (
     Scalar,
     numbered,
 )
-from jaxgarch.models.process import (
-    Hints,
-    Reparametrisation,
-    Shock,
-)
+from jaxgarch.models.process import Hints, Reparametrisation, Shock
 from jaxgarch.models.variance.garch import GARCH, OMEGA
 from jaxgarch.models.variance.lagged import Spread
 
