@@ -19,13 +19,14 @@ from jaxgarch.kernels.paths import filter_series, generate_from, noise_inputs
 from jaxgarch.kernels.recursion import Inputs, Memory, drawn
 from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.parameter import Parameter, Params, Scalar, State, typical_point, within_domain
-from jaxgarch.models.process import Presample, Process
+from jaxgarch.models.process import Process, Shock
 from jaxgarch.models.scale import follows_units
 from jaxgarch.models.structure import (
     expectation_of,
     noise_count,
     observed_columns,
     prepared,
+    presample_after,
     start_values,
     variance_columns,
 )
@@ -65,9 +66,8 @@ class _Checks:
         return typical_point(parameters_of(self.model))
 
     def _state(self, p: Params, variance: float) -> State:
-        return self.family.start(
-            prepared(self.model, p), Presample("number", jnp.asarray(variance))
-        )
+        p, shock = prepared(self.model, p), Shock(*jnp.array([variance**0.5, variance, 0.5]))
+        return self.family.start(p, presample_after(self.model, p, shock))
 
     def _variances(self, state: State, periods: int) -> np.ndarray:
         """Of paths from this state, as (periods, paths)."""
@@ -93,8 +93,12 @@ class _Checks:
     def step(self) -> str | None:
         size, p = self.family.state_size, prepared(self.model, self.p)
         seen = drawn(self.model, p, state := (jnp.ones(()),) * size, -1.0, 0.0)
-        found = self.family._update_state(p, state, seen, self.model.dist)
-        sound = isinstance(found, tuple) and len(found) == size and not any(map(np.ndim, found))
+        following = self.family._update_state(p, state, seen, self.model.dist)
+        sound = (
+            isinstance(following, tuple)
+            and len(following) == size
+            and not any(map(np.ndim, following))
+        )
         _require(sound, f"it must return a tuple of state_size = {size} scalars")
         variance = self._variances(self._state(self.p, 1.0), 50)
         _require(
@@ -104,9 +108,9 @@ class _Checks:
 
     def start(self) -> None:
         for level in (0.25, 4.0):
-            found = self.family.variance(self.p, self._state(self.p, level))
-            fault = f"after a presample variance of {level:g}, the first variance is {found:.4g}"
-            _require(1 / 3 < found / level < 3, fault)
+            first = self.family.variance(self.p, self._state(self.p, level))
+            fault = f"after a presample variance of {level:g}, the first variance is {first:.4g}"
+            _require(1 / 3 < first / level < 3, fault)
 
     def rescale(self) -> None:
         _require(
@@ -188,20 +192,23 @@ class _Checks:
 def _as_model(family: Variance | type[Variance] | Model) -> Model:
     if inspect.isabstract(family):
         raise InputError(f"The family lacks {' and '.join(sorted(family.__abstractmethods__))}.")  # type: ignore[union-attr]
-    found = (
+    own = (
         family.variance
         if isinstance(family, Model)
         else family()
         if isinstance(family, type)
         else family
     )
-    if not isinstance(found, Process):
-        raise InputError(f"family must be a subclass of jg.Variance, not {found!r}.")
-    if not isinstance(found.parameters, Sequence) or not all(
-        isinstance(x, Parameter) for x in found.parameters
+    if not isinstance(own, Process):
+        raise InputError(f"family must be a subclass of jg.Variance, not {own!r}.")
+    if not isinstance(own.parameters, Sequence) or not all(
+        isinstance(x, Parameter) for x in own.parameters
     ):
         raise InputError("The family's parameters must be a sequence of jg.Parameter.")
-    return Model(found, mean="zero", dist=family.dist if isinstance(family, Model) else "normal")
+    given = family if isinstance(family, Model) else Model()
+    return Model(
+        own, mean="zero", dist=given.dist, init="sample" if "sample" in own.init_rules else 1.0
+    )
 
 
 def check_family(family: Variance | type[Variance] | Model) -> pd.Series:
@@ -217,14 +224,14 @@ def check_family(family: Variance | type[Variance] | Model) -> pd.Series:
     Returns:
         For each member, "ok", "not defined" for an optional one, or a remark.
     """
-    checks, found, faults = _Checks(model := _as_model(family)), {}, []
+    checks, verdicts, faults = _Checks(model := _as_model(family)), {}, []
     members: dict[str, Callable[..., str | None]] = {
         name: x for name, x in vars(_Checks).items() if inspect.isfunction(x) and name[0] != "_"
     }
     with running():
         for name, check in members.items():
             try:
-                found[name] = check(checks) or "ok"
+                verdicts[name] = check(checks) or "ok"
             except _Mismatch as fault:
                 faults.append(f"{name}: {fault}.")
             except KeyError as error:
@@ -236,4 +243,4 @@ def check_family(family: Variance | type[Variance] | Model) -> pd.Series:
                 break
     if faults:
         raise InputError("\n".join([f"{model.variance.label} is not consistent.", *faults]))
-    return pd.Series(found, name=model.variance.label).rename_axis("member")
+    return pd.Series(verdicts, name=model.variance.label).rename_axis("member")

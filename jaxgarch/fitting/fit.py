@@ -21,7 +21,7 @@ from jaxgarch.kernels.solver.optax_fit import optax_kernel
 from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import place
-from jaxgarch.series.points import PointsLike, as_params, as_start
+from jaxgarch.series.points import PointsLike, as_params, as_start, model_and_params
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import Sample, prepare
 
@@ -108,13 +108,14 @@ def fit(
 
 def evaluate(
     returns: ArrayLike | Fit,
-    model: Model | None,
-    params: PointsLike,
+    model: Model | PointsLike | None = None,
+    params: PointsLike | None = None,
     *,
     regressors: Regressors | None = None,
 ) -> Fit:
-    """A `Fit` at the given parameters, with no optimisation."""
-    returns, model, regressors = returns_and_model(returns, model, regressors)
+    """A `Fit` at the given parameters, with no optimisation. `evaluate(fit, params)` works too."""
+    given, params = model_and_params(model, params)
+    returns, model, regressors = returns_and_model(returns, given, regressors)
     sample = prepare(returns, model, regressors, fewest=model.hold_back + 1)
     point = pd.Series(as_params(model, params), model.names, name="params")
     result = Fit(model, point, np.nan, "evaluated", (), sample)

@@ -33,14 +33,14 @@ def half_lives(model: Model, table: np.ndarray) -> np.ndarray:
     """Forecasts near their limit at the rate of the largest root, which is persistence at lag 1."""
     lags = hints_of(model).decay_lags
     with running():
-        found = trait_at(model, "_decay_weights" if lags > 1 else "persistence", table)
+        weights = trait_at(model, "_decay_weights" if lags > 1 else "persistence", table)
     if lags > MAX_ORDER:
-        rates = _largest_roots(found)
+        rates = _largest_roots(weights)
     elif lags > 1:
-        roots = (np.roots([1.0, *-x]) if np.isfinite(x).all() else x.sum() for x in found)
+        roots = (np.roots([1.0, *-x]) if np.isfinite(x).all() else x.sum() for x in weights)
         rates = np.array([np.abs(x).max(initial=0.0) for x in roots])
     else:
-        rates = np.abs(found)
+        rates = np.abs(weights)
     with np.errstate(divide="ignore"):
         return np.where(rates >= 1 - 1e-12, np.inf, math.log(0.5) / np.log(rates))
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.parameter import Params, Scalar, typical_point
-from jaxgarch.models.process import Observation, Presample, Process, Shock
+from jaxgarch.models.process import Observation, Process, Shock
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.special import concretely
-from jaxgarch.models.structure import measurement_names, prepared, variance_names
+from jaxgarch.models.structure import measurement_names, prepared, presample_after, variance_names
 
 
 def rescale(model: Model, p: Params, factor: Scalar) -> dict[str, Scalar]:
@@ -56,15 +56,15 @@ def follows_units(model: Model) -> bool:
     given = dict.fromkeys(family._given_columns, ones)
 
     def variances(factor: float) -> np.ndarray:
-        own, found = prepared(model, rescale(model, p, np.float64(factor))), []
-        state = family.start(own, Presample("number", ones * factor**2))
-        for shock in factor * returns:
-            seen = Observation(Shock(shock, shock * shock, ones * (shock < 0)), ones)
+        own, path = prepared(model, rescale(model, p, np.float64(factor))), []
+        shocks = [Shock(x, x * x, ones * (x < 0)) for x in factor * returns]
+        state = family.start(own, presample_after(model, own, shocks[0]))
+        for seen in (Observation(shock, ones) for shock in shocks):
             state = family._update_state(
                 own, family._with_given(own, state, given), seen, model.dist
             )
-            found.append(family.variance(own, family._with_given(own, state, given)))
-        return np.array(found, float) / factor**2
+            path.append(family.variance(own, family._with_given(own, state, given)))
+        return np.array(path, float) / factor**2
 
     with concretely(), np.errstate(all="ignore"):
         usual = variances(1.0)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxgarch.errors import InputError
 from jaxgarch.models.model import Model, fields_of, parameters_of
 from jaxgarch.models.parameter import Expectation, Params, Scalar
-from jaxgarch.models.process import Hints
+from jaxgarch.models.process import RUGARCH, RULES_FROM_DATA, Hints, Presample, Shock
 
 
 def by_name(model: Model, params: Scalar) -> dict[str, Scalar]:
@@ -73,6 +73,16 @@ def prepared(model: Model, p: Params) -> Params:
 
 def init_rule(model: Model) -> str:
     return model.init if isinstance(model.init, str) else "number"
+
+
+def presample_after(model: Model, p: Params, shock: Shock) -> Presample:
+    """Under the model's own rule, for a series whose every shock is this one."""
+    rule = init_rule(model)
+    known = shock.square if rule in (*RULES_FROM_DATA, "number") else None
+    averaged = rule in ("sample", "first", RUGARCH)
+    return Presample(
+        rule, known, model.variance._presample_terms(p, shock, rule) if averaged else ()
+    )
 
 
 def expectation_of(model: Model, p: Params) -> Expectation:

@@ -11,10 +11,10 @@ from jax.extend.core import Literal
 
 from jaxgarch.models.model import Model, constraints_of, parameters_of
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import Observation, Presample, Shock
+from jaxgarch.models.process import Observation, Shock
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.special import usual_promotion
-from jaxgarch.models.structure import prepared
+from jaxgarch.models.structure import prepared, presample_after
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -37,11 +37,11 @@ def _traced(
 
 def _read_by(jaxpr: Jaxpr) -> set[Any]:
     """The variables that the outputs depend on."""
-    found = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     for equation in reversed(jaxpr.eqns):
-        if not found.isdisjoint(equation.outvars):
-            found.update(var for var in equation.invars if not isinstance(var, Literal))
-    return found
+        if not needed.isdisjoint(equation.outvars):
+            needed.update(var for var in equation.invars if not isinstance(var, Literal))
+    return needed
 
 
 @cached_by_revision
@@ -54,7 +54,7 @@ def driving_shapes(model: Model) -> tuple[str, ...]:
     def period(p: Params, state: State, seen: Observation) -> object:
         p, coming = prepared(model, p), family._predict_period(p, state)
         return (
-            family.start(p, Presample("number", seen.shock.square)),
+            family.start(p, presample_after(model, p, seen.shock)),
             family._with_given(p, state, dict.fromkeys(family._given_columns, seen.measure)),
             coming.innovation(p, model.dist, seen.shock.value),
             family._update_state(p, state, seen, model.dist),

@@ -1,6 +1,6 @@
 """Paths of every asset: correlated residuals, and the returns that the margins make of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -92,16 +92,29 @@ class PathSampler:
         self._is_short = pool is None and horizon <= self._assets
         self.slots = slots(192 * horizon * self._assets, 2048)
 
-    def noise(self, numbers: range | np.ndarray) -> PanelNoise:
-        """For the paths with these numbers, as (paths, periods, columns)."""
+    def noise(
+        self, numbers: range | np.ndarray, kept: dict[object, Any] | None = None
+    ) -> PanelNoise:
+        """For the paths with these numbers, as (paths, periods, columns).
+
+        Samplers that differ only in their origin can share their draws through `kept`.
+        """
+        memo, key = ({}, None) if kept is None else (kept, numbers)
+        if key not in memo:
+            memo[key] = self._draws(np.asarray(numbers))
+        if self.pool is None:
+            return memo[key]
+        return rows_of(self.pool, (memo[key][..., 0] * len(self.pool.returns)).astype(int))
+
+    def _draws(self, numbers: np.ndarray) -> PanelNoise | np.ndarray:
+        """The law's noise, or the uniforms that pick rows of the pool."""
 
         def drawn(stream: int, columns: int) -> np.ndarray:
-            rows = uniforms(np.asarray(numbers), self.horizon * columns, (self._seed, stream))
+            rows = uniforms(numbers, self.horizon * columns, (self._seed, stream))
             return rows.reshape(len(numbers), self.horizon, columns)
 
         if self.pool is not None:
-            rows = (drawn(_NOISE, 1)[..., 0] * len(self.pool.returns)).astype(int)
-            return rows_of(self.pool, rows)
+            return drawn(_NOISE, 1)
         noise = special.ndtri(drawn(_NOISE, self._assets + 2 * self.horizon * self._is_short))
         if (nu := self.panel.coefficients.nu) is not None:
             noise *= np.sqrt((nu - 2) / special.chdtri(nu, drawn(_SCALE, 1)))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,7 +34,7 @@ from jaxgarch.multivariate.result import (
     dcc_identity,
     filter_of,
 )
-from jaxgarch.multivariate.simulation import PanelNoise, PathSampler, check_factoring, residual_pool
+from jaxgarch.multivariate.simulation import PathSampler, check_factoring, residual_pool
 from jaxgarch.multivariate.spec import DCCSpec, checked_values
 from jaxgarch.multivariate.stages import Panels, portfolio_of, refit, refit_slots
 from jaxgarch.risk.contributions import PortfolioLosses, law_tails
@@ -149,6 +150,19 @@ class PortfolioPredictive:
         return RiskEstimate(parts.sum(axis=0)[1:], notes, parts, band)
 
 
+def _returns_from(
+    panel: PanelFilter, stop: int, query: RiskQuery, kept: dict[object, Any]
+) -> np.ndarray:
+    """As (paths, assets, periods), from within a panel whose later regressors are known."""
+    columns, ahead = panel.inputs.regressors or {}, slice(stop, stop + query.horizon)
+    future = {name: columns[name][0, ahead] for name in regressors_of(panel.spec.model)}
+    pool = residual_pool(panel, stop) if query.historical else None
+    sampler = PathSampler(panel, stop, query.horizon, future or None, pool, query.seed)
+    size = min(query.paths, sampler.slots)
+    chunks = (range(query.paths)[first : first + size] for first in range(0, query.paths, size))
+    return np.concatenate([sampler.paths(sampler.noise(x, kept), size)[0] for x in chunks])
+
+
 class PortfolioRefits:
     """`params` are the correlation stage's, and `loglik` is that of the portfolio's return."""
 
@@ -176,33 +190,13 @@ class PortfolioRefits:
         for k, length in enumerate(self._panels.length):
             (point, targets, _), inputs = rows_of((self._fits.dynamics, self._panels.inputs), k)
             panel = PanelFilter(self._spec, inputs, length, self._fits.params[k], point, targets)
-            # The law's noise is the same from every origin.
-            kept: dict[range, PanelNoise] = {}
+            kept: dict[object, Any] = {}
             for stop in length + np.arange(step):
                 returns = np.full((query.paths, query.horizon), np.nan)
                 if np.isfinite(point).all():
-                    self._simulate(returns, panel, stop, query, kept)
+                    returns = self._weights @ _returns_from(panel, stop, query, kept)
                 totals = returns.sum(axis=1)
                 yield Outlook(totals.mean(), totals.std(), returns.var(axis=0), totals)
-
-    def _simulate(
-        self,
-        returns: np.ndarray,
-        panel: PanelFilter,
-        stop: int,
-        query: RiskQuery,
-        kept: dict[range, PanelNoise],
-    ) -> None:
-        columns, ahead = panel.inputs.regressors or {}, slice(stop, stop + query.horizon)
-        future = {name: columns[name][0, ahead] for name in regressors_of(panel.spec.model)}
-        pool = residual_pool(panel, stop) if query.historical else None
-        sampler = PathSampler(panel, stop, query.horizon, future or None, pool, query.seed)
-        size = min(query.paths, sampler.slots)
-        for first in range(0, query.paths, size):
-            numbers = range(first, min(first + size, query.paths))
-            if query.historical or numbers not in kept:
-                kept[numbers] = sampler.noise(numbers)
-            returns[first : first + size] = self._weights @ sampler.paths(kept[numbers], size)[0]
 
 
 class PortfolioHistory:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence, Sized
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -122,6 +123,13 @@ def as_params(
     if len(table) != 1:
         raise InputError(f"{what} must be one point, but has {len(table)} rows.")
     return table[0].copy()
+
+
+def model_and_params(model: object, params: PointsLike | None) -> tuple[Any, PointsLike]:
+    """After a fit, the parameters may stand in the place of the model, which the fit gives."""
+    if params is None and not isinstance(model, Model | None):
+        return None, cast(PointsLike, model)
+    return model, {} if params is None else params
 
 
 def as_start(model: Model, start: PointsLike | None) -> np.ndarray | None:

@@ -136,7 +136,11 @@ def test_units_are_kept_only_where_rescaling_changes_the_process():
     unitless = (jg.Parameter("omega", 0.05, lower=0), *Plain.parameters[1:])
     wrong = [Logs(), variant(parameters=unitless)(), variant(step=capped)()]
     assert not any(follows_units(jg.Model(family)) for family in wrong)
-    right = [Plain(), _RESCALED, *map(built_in, FAMILIES)]
+    sizes = variant(
+        averaged=lambda _, p, shock: (abs(shock.value),),
+        start=lambda _, p, presample: (presample.averages[0] ** 2,),
+    )
+    right = [Plain(), sizes(), _RESCALED, *map(built_in, FAMILIES)]
     assert all(follows_units(jg.Model(family)) for family in right)
 
 

@@ -24,7 +24,8 @@ def test_a_fit_stands_for_its_returns_and_model():
     ]
     for call in calls:
         np.testing.assert_array_equal(call(fit), call(RETURNS, fit.model))
-    assert jg.evaluate(fit, None, fit.params).loglik == pytest.approx(fit.loglik)
+    assert jg.lr_test(fit, fit.params).p_value == 1
+    assert jg.evaluate(fit, params=fit.params).loglik == pytest.approx(fit.loglik)
     assert (
         jg.homoskedasticity_test(fit, m=20).statistic
         == jg.homoskedasticity_test(RETURNS, m=20).statistic

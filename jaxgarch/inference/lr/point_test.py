@@ -31,7 +31,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.series.points import PointsLike, as_params
+from jaxgarch.series.points import PointsLike, as_params, model_and_params
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import prepare
 from jaxgarch.wording import either, option
@@ -117,8 +117,8 @@ class LRTest(Result):
 
 def lr_test(
     returns: ArrayLike | Fit,
-    model: Model | None,
-    params: PointsLike,
+    model: Model | PointsLike | None = None,
+    params: PointsLike | None = None,
     *,
     replicates: int = 19,
     burn: int = DEFAULT_BURN,
@@ -129,13 +129,16 @@ def lr_test(
 ) -> LRTest:
     """Test that the parameters equal `params`, by refitting samples simulated from them.
 
+    A fit can stand for the returns and the model, as in `lr_test(fit, params)`.
+
     Args:
         replicates: The number of simulated samples, B.
         burn: Periods simulated and dropped before each sample.
         level: Decisions are taken at 1 - level, by default 5%. If given, it must be a multiple of
             1 / (B + 1).
     """
-    returns, model, regressors = returns_and_model(returns, model, regressors)
+    given, params = model_and_params(model, params)
+    returns, model, regressors = returns_and_model(returns, given, regressors)
     sample = prepare(returns, model, regressors)
     null = as_params(model, params, either("The null point", "--null"))
     replicates = check_replicates(replicates, 1)

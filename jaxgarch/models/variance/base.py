@@ -46,10 +46,10 @@ def _inverse_of_variance(family: Variance) -> Callable[[Scalar], Scalar]:
         for level in _LEVELS:
             try:
                 with concretely():
-                    found = float(family.variance(p, (level(probe),) * family.state_size))
+                    undone = float(family.variance(p, (level(probe),) * family.state_size))
             except KeyError:
                 # It reads another part's parameters, and so is none of these.
                 break
-            if math.isclose(found, probe):
+            if math.isclose(undone, probe):
                 return level
     return lambda variance: variance

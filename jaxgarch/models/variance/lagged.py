@@ -180,7 +180,7 @@ class Lagged(Variance):
         count = SPREAD_STARTS * (1 + extra) if self.arch + self.garch else 0
         # Steps of the primes' square roots fill the unit cube evenly.
         cube = (np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) + 0.5) % 1
-        found: list[Params] = []
+        points: list[Params] = []
         for u in cube:
             point = self._spread_totals(Spread(1 - u[0] ** 2.5, u[1], 2 * u[2] - 1, u[3], u[6]))
             for stem, order, choice in (
@@ -189,8 +189,8 @@ class Lagged(Variance):
                 ("beta", self.garch, u[5]),
             ):
                 point |= _over_lags(stem, order, point.pop(stem), choice) if stem in point else {}
-            found.append({**point, "mu": 0.3 * (u[7] - 0.5)})
-        return found
+            points.append({**point, "mu": 0.3 * (u[7] - 0.5)})
+        return points
 
     def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
         """One of the `_spread_starts`, with "alpha", "gamma" and "beta" for sums over the lags."""
