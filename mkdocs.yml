@@ -72,6 +72,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_overloads: false
             separate_signature: true
             line_length: 80
             docstring_section_style: list
