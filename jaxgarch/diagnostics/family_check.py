@@ -30,6 +30,7 @@ from jaxgarch.models.structure import (
     start_values,
     variance_columns,
 )
+from jaxgarch.models.variance import arguments_of
 from jaxgarch.models.variance.base import Variance
 
 _PATHS = 1024
@@ -192,13 +193,11 @@ class _Checks:
 def _as_model(family: Variance | type[Variance] | Model) -> Model:
     if inspect.isabstract(family):
         raise InputError(f"The family lacks {' and '.join(sorted(family.__abstractmethods__))}.")  # type: ignore[union-attr]
-    own = (
-        family.variance
-        if isinstance(family, Model)
-        else family()
-        if isinstance(family, type)
-        else family
-    )
+    own = family.variance if isinstance(family, Model) else family
+    if isinstance(own, type):
+        if any(x.default is x.empty for x in arguments_of(own).values()):
+            raise InputError(f"{own.__name__} needs arguments, so pass an instance of it.")
+        own = own()
     if not isinstance(own, Process):
         raise InputError(f"family must be a subclass of jg.Variance, not {own!r}.")
     if not isinstance(own.parameters, Sequence) or not all(

@@ -16,6 +16,7 @@ from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, JaxgarchWarning, warn
+from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import distinct_labels
 from jaxgarch.limits import (
@@ -67,42 +68,35 @@ def _label_choices(spec: Model | DCCSpec) -> tuple[str, ...]:
     return spec.correlation.upper(), own, *(f"{own}; {x}" for x in _label_choices(spec.model))
 
 
+def _margin_model(candidate: Model | Fit | DCCFit) -> Model:
+    owner = candidate.margins if isinstance(candidate, DCCFit) else candidate
+    return owner.model if isinstance(owner, Fit | Fits) else check_model(owner)
+
+
 def _histories(
     returns: ArrayLike | Fit | DCCFit,
     models: Candidates,
     regressors: Regressors | None,
     weights: Weights,
 ) -> dict[str, History]:
-    given = models.values() if isinstance(models, Mapping) else models
-    listed = list(given) if isinstance(given, Iterable) else []
+    entries = models.values() if isinstance(models, Mapping) else models
+    listed = list(entries) if isinstance(entries, Iterable) else []
     if len(listed) < 2:
         raise InputError(
             "A comparison needs two models or more. "
             + either("Pass a list of them.", "List more in --families or --dists.")
         )
     check_limit(f"There are {len(listed):,} models", len(listed), MAX_COMPARED_MODELS)
-    own = [
-        x.margins.model
-        if isinstance(x, DCCFit)
-        else x.model
-        if isinstance(x, Fit)
-        else check_model(x)
-        for x in listed
-    ]
+    own = list(map(_margin_model, listed))
     if regressors is not None and not any(map(observed_columns, own)):
         raise InputError("regressors were given, but no model names any.")
     of_panel = weights is not None or any(isinstance(x, DCCFit) for x in listed)
     if of_panel and not isinstance(returns, Fit | DCCFit):
         widest = max(own, key=lambda model: len(observed_columns(model)))
         returns, regressors = fit_dcc(returns, widest, regressors=regressors), None
+    columns = [regressors if observed_columns(model) else None for model in own]
     histories = [
-        history_of(
-            returns,
-            model if x is None else x,
-            regressors if observed_columns(model) else None,
-            weights,
-        )
-        for x, model in zip(listed, own, strict=True)
+        history_of(returns, x, given, weights) for x, given in zip(listed, columns, strict=True)
     ]
     specs = [history.spec for history in histories]
     if len(set(specs)) < len(specs):

@@ -144,7 +144,7 @@ class PortfolioLosses:
     def contributions(self) -> np.ndarray:
         """As (assets, 3)."""
         if self.query.simulated:
-            beyond = tail_count(self.query.paths, self.query.tail, "paths")
+            beyond = tail_count(len(self._simulated), self.query.tail, "paths")
             return _parts_of_paths(self._simulated, beyond)
         mean, scale = (x[0, self.panel.periods] for x in self._margins[:2])
         exposure = self.weights * scale

@@ -50,6 +50,11 @@ def _paths(sampler: PathSampler, size: int, weights: np.ndarray | None, numbers:
     return {"returns": returns.mT, **({} if weights is None else {"variance": variance[0]})}
 
 
+def _check_values(query: RiskQuery, assets: int, most: int) -> None:
+    values = query.horizon * check_count("paths", query.paths, 1, most) * assets
+    check_limit(f"Periods times paths times assets is {values:,}", values, most)
+
+
 def band_from(table: pd.DataFrame, level: float) -> Band:
     rows = table.loc[["var", "es"]]
     return Band(rows.lower.to_numpy(), rows.upper.to_numpy(), level, "approximate", SCHEME)
@@ -82,28 +87,21 @@ class PortfolioPredictive:
         self, query: RiskQuery, stop: int, with_variance: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
         assets, horizon = len(self.weights), query.horizon
-        values = horizon * check_count("paths", query.paths, 1, MAX_SIMULATED_VALUES) * assets
-        check_limit(f"Periods times paths times assets is {values:,}", values, MAX_SIMULATED_VALUES)
+        _check_values(query, assets, MAX_SIMULATED_VALUES)
         check_factoring(
             assets, horizon, query.paths, query.historical, "Use fewer periods or paths."
         )
-        if query.historical and stop - self.model.hold_back < (
-            fewest := fewest_periods(self.model, assets)
-        ):
+        fewest = fewest_periods(self.model, assets)
+        if query.historical and stop < fewest:
             raise InputError(
-                f"Resampling {assets} assets needs {fewest} periods before the origin."
-                " Choose a later one."
+                f"Resampling needs {fewest} periods up to the origin. Choose a later one."
             )
         future = future_columns(self.model, query.regressors, self.index[:stop], horizon)
         pool = residual_pool(self.panel, stop) if query.historical else None
         sampler = PathSampler(self.panel, stop, horizon, future, pool, query.seed)
-        size, weights = (
-            min(query.paths, sampler.slots),
-            self.weights.to_numpy() if with_variance else None,
-        )
-        rows = map_chunks(
-            partial(_paths, sampler, size, weights), range(query.paths), size=size, unit="paths"
-        )
+        size = min(query.paths, sampler.slots)
+        task = partial(_paths, sampler, size, self.weights.to_numpy() if with_variance else None)
+        rows = map_chunks(task, range(query.paths), size=size, unit="paths")
         returns = np.require(rows["returns"], requirements=["W"]).swapaxes(0, 1)
         return returns, rows["variance"].T if with_variance else None
 
@@ -115,33 +113,21 @@ class PortfolioPredictive:
         self, query: RiskQuery, uncertainty: Uncertainty, level: float | None, run: RunOptions
     ) -> RiskEstimate:
         replicates: int | Replicates = DEFAULT_PANEL_REPLICATES
+        seed = query.seed
+        given = uncertainty if isinstance(uncertainty, str | None) else type(uncertainty).__name__
         if isinstance(uncertainty, DCCBootstrap):
             replicates, seed = replicates_of(uncertainty, self.fit)
-            query = query if query.simulated else query._replace(seed=seed)
-        elif uncertainty is None and level is not None:
-            raise InputError("level is a band's coverage, so it needs uncertainty='bootstrap'.")
-        elif uncertainty is None or (
-            isinstance(uncertainty, str) and uncertainty in ("bootstrap", "intervals")
-        ):
-            seed = query.seed
-        else:
-            given = uncertainty if isinstance(uncertainty, str) else type(uncertainty).__name__
+        elif given not in (None, "bootstrap", "intervals"):
             raise InputError(
                 "For a portfolio, uncertainty must be 'bootstrap' or the result of "
                 f"jg.bootstrap(fit), not {given!r}."
             )
-        losses, level = (
-            self.losses(query),
-            check_probability("level", 0.95 if level is None else level),
-        )
-        asked = (
-            losses.identity(),
-            query.horizon,
-            query.method,
-            query.paths,
-            query.seed,
-            replicates,
-        )
+        if uncertainty is None and level is not None:
+            raise InputError("level is a band's coverage, so it needs uncertainty='bootstrap'.")
+        level = check_probability("level", 0.95 if level is None else level)
+        losses = self.losses(query)
+        draws = (query.paths, query.seed if query.simulated else seed, replicates)
+        asked = (losses.identity(), query.horizon, query.method, *draws)
         with running(run, ("value_at_risk", *self.identity(), *asked)):
             parts, notes, band = losses.contributions, losses.law_notes() + self.notes, None
             if uncertainty is not None:
@@ -228,12 +214,7 @@ class PortfolioHistory:
                 f"Leave it out, or raise {option('window')}."
             )
         if query.horizon > 1:
-            values = query.paths * query.horizon * len(assets)
-            check_limit(
-                f"Periods times paths times assets is {values:,}",
-                values,
-                MAX_SIMULATED_VALUES // 10,
-            )
+            _check_values(query, len(assets), MAX_SIMULATED_VALUES // 10)
             remedy = f"Lower {option('paths')} or {option('horizon')}."
             check_factoring(
                 len(assets), query.horizon, count * query.paths, query.historical, remedy

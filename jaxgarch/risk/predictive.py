@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import RunOptions
+from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, check_fit, returns_and_model
 from jaxgarch.fitting.prediction import OneStep
 from jaxgarch.limits import refuse_options
@@ -95,7 +96,8 @@ class History(Protocol):
     @property
     def weights(self) -> pd.Series | None: ...
 
-    def identity(self, *asked: object) -> tuple[object, ...]: ...
+    def identity(self, *asked: object) -> tuple[object, ...]:
+        """Of the data, or with `asked` of a call on them, in the form that checkpoints know."""
 
     def check(self, window: int, count: int, query: RiskQuery) -> None:
         """Refuse `count` such forecasts, if they cannot be made."""
@@ -131,7 +133,9 @@ def history_of(
             spec = replace(spec, model=check_model(model))
         return PortfolioHistory(returns, spec, weights)
     refuse_options(PORTFOLIO_ONLY, weights=weights is not None)
-    returns, checked, regressors = returns_and_model(returns, cast(Model, model), regressors)
+    if isinstance(model, DCCFit):
+        raise InputError("A DCCFit is no model for one series. Pass fit.margins[name].")
+    returns, checked, regressors = returns_and_model(returns, model, regressors)
     return SeriesHistory(prepare(returns, checked, regressors), checked)
 
 

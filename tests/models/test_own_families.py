@@ -224,6 +224,7 @@ def test_each_built_in_family_passes_the_check(name):
         (variant(step=lambda _, p, s, x: (s[0] if x.value > 0 else s[0],)), "step: it raises"),
         (variant(constraints=lambda _: [jg.Constraint("sum", {"beta": 1})]), "name 'beta'"),
         (Logs, "rescale: the same returns in other units"),
+        (jg.Realized, "needs arguments"),
         (3, "subclass of jg.Variance"),
     ],
 )

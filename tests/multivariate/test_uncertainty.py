@@ -131,6 +131,7 @@ def test_b_is_unbounded_if_a_may_be_zero():
             {"horizon": 2, "origin": "2019-01-29", "method": "historical"},
             "later one",
         ),
+        (jg.value_at_risk, {"horizon": 3, "paths": "a"}, "whole number"),
         (jg.scope, {}, "fit.margins"),
         (jg.fit_many, {}, "margins"),
         (jg.bootstrap, {"replicates": 10**8}, "past the limit"),

@@ -42,7 +42,6 @@ _WEIGHT_REACH = 0.002
 _ARCH_LIMIT = "2 phi1 + d"
 TOLERANCE = 3e-10
 """The most by which the weights' errors add up, in absolute value."""
-
 _DEGREE = 22
 
 
