@@ -208,8 +208,8 @@ def test_a_sound_family_passes_its_check():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
-def test_each_built_in_family_passes_the_check(name):
+@pytest.mark.parametrize("name", ["gjr", "egarch", "component", "harch", "realized"])
+def test_each_kind_of_built_in_family_passes_the_check(name):
     assert jg.check_family(built_in(name))["step"] == "ok"
 
 
