@@ -94,7 +94,7 @@ def test_a_held_parameter_has_no_projection(b):
 
 @pytest.mark.slow
 def test_a_doubtful_presample_or_mean_is_not_called_exact(b):
-    grid, growing = {"beta1": [0.8]}, b[:500] * np.exp(np.arange(500) / 100)
+    grid, growing = {"alpha1": [0.1], "beta1": [0.8]}, b[:500] * np.exp(np.arange(500) / 100)
     region = jg.scope(growing, grid=grid, m=20)
     assert region.guarantee == "approximate"
     assert any("presample is the whole series" in note for note in region.notes)
