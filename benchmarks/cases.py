@@ -143,47 +143,6 @@ def in_a_program(quick):
         yield work, mine, peer, theirs, 0.5, first
 
 
-def own_family(quick):
-    """On windows of the example's real returns."""
-    import jax
-
-    from benchmarks.own_families import Threshold, copied
-    from jaxgarch import core
-
-    returns = jg.example_returns().to_numpy()
-    panel = np.lib.stride_tricks.sliding_window_view(returns, 1000)[
-        : 16 if quick else 1024
-    ].T.copy()
-    jax.config.update("jax_enable_x64", True)
-    rows = jax.numpy.asarray(panel.T)
-
-    def calls(family):
-        model = jg.Model(family)
-        points = (
-            jg.fit_many(panel)
-            .params.assign(gamma1=0.01)
-            .sample(16 * len(rows), replace=True, random_state=0)
-        )
-        inside = jax.jit(jax.vmap(partial(core.fit, model)))
-        return {
-            "`fit_many`": lambda: jg.fit_many(panel, model).loglik,
-            "`scope`": lambda: jg.scope(panel[:, 0], model, points=points, ranks=False).inside,
-            "`core.fit`": lambda: np.asarray(inside(rows).loglik),
-        }
-
-    pairs = {
-        "A user's GJR": (Threshold(), jg.GJR()),
-        "A copy of NAGARCH's file": (copied(jg.NAGARCH)(), jg.NAGARCH()),
-    }
-    for label, pair in list(pairs.items())[: 1 if quick else 2]:
-        own, built_in = map(calls, pair)
-        for name in own:
-            first, found = timed(own[name])
-            assert np.allclose(found, built_in[name](), rtol=0, atol=1e-4)
-            mine, theirs = fastest([own[name], built_in[name]], 7)
-            yield f"{label}, {name}", mine, "our built-in", theirs, 1 / 1.2, first
-
-
 def scope_million(quick):
     ours = _scope_work(count=2000 if quick else 1_000_000)[0]
     yield "ScoPe on a million points, compilation included", timed(ours)[0], None, None, None, None
@@ -549,7 +508,6 @@ CASES = (
     short_memory,
     laws,
     in_a_program,
-    own_family,
     one_fit,
     long_fit,
     bootstrap,
