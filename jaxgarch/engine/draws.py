@@ -47,6 +47,11 @@ def uniforms(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
     return _tiles(None, np.zeros((1, 1)), np.asarray(replicates)[None], length, seeds)[0]
 
 
+def path_uniforms(model: Model, horizon: int, paths: int, seed: int) -> np.ndarray:
+    """A column for each path, and `noise_count` rows for each step ahead."""
+    return uniforms(range(horizon * noise_count(model)), paths, (seed, 0))
+
+
 def innovations(
     model: Model, params: np.ndarray, replicates: ArrayLike, length: int, seeds: Seeds
 ) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxgarch.engine.batches import filtered, padded_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.draws import uniforms
+from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.engine.launch import capacity, launch, slots
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.batch import SeriesBatch
@@ -17,7 +17,7 @@ from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kerne
 from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, numbered
-from jaxgarch.models.structure import noise_count, variance_reach
+from jaxgarch.models.structure import variance_reach
 from jaxgarch.series.regressors import Regressors, future_columns
 
 Reduction = Callable[[np.ndarray], np.ndarray]
@@ -36,8 +36,7 @@ def forecast_data(
     model, horizon = fitted.model, spec.horizon
     stop = len(fitted.sample) if stop is None else stop
     future = future_columns(model, regressors, fitted.sample.index[:stop], horizon)
-    rows = range(horizon * noise_count(model))
-    draws = None if spec.source == "analytic" else uniforms(rows, paths, (seed, 0))
+    draws = None if spec.source == "analytic" else path_uniforms(model, horizon, paths, seed)
     return ForecastData(
         padded_batch(fitted.sample.batch(model)), np.int32(stop), future, draws, np.float64(tail)
     )

@@ -134,7 +134,10 @@ class PortfolioLosses:
     @cached_property
     def _simulated(self) -> np.ndarray:
         query, assets = self.query, len(self.weights)
-        values = checked_paths(query.paths, query.horizon) * assets
+        paths = checked_paths(query.paths, query.horizon)
+        # Too few paths for the tail are refused before any is simulated.
+        tail_count(paths, query.tail, "paths")
+        values = paths * assets
         check_limit(f"paths times assets is {values:,}", values, MAX_SIMULATED_VALUES // 10)
         remedy = "Use fewer paths, a shorter horizon, or the method 'simulation'."
         check_factoring(assets, query.horizon, query.paths, query.historical, remedy)

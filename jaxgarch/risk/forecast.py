@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.draws import uniforms
+from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_many import data_of
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
@@ -23,7 +23,7 @@ from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_choice, check_count, check_horizon, check_seed, refuse_options
 from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, lacks_moment, noise_count
+from jaxgarch.models.structure import by_name, lacks_moment
 from jaxgarch.multivariate.result import DCCFit, filter_of
 from jaxgarch.multivariate.simulation import each_margin
 from jaxgarch.notes import Note
@@ -228,7 +228,7 @@ def _of_panel(
 ) -> CovarianceForecast:
     panel, model, index, draws = filter_of(fit), spec.model, data_of(fit.margins)[1], None
     if spec.source != "analytic":
-        draws = uniforms(range(spec.horizon * noise_count(model)), query.paths, (query.seed, 0))
+        draws = path_uniforms(model, spec.horizon, query.paths, query.seed)
     future = future_columns(model, query.regressors, index, spec.horizon)
     moments = np.array(each_margin(panel, spec, Horizon(np.int32(len(index)), future, draws)))
     if len(infinite := _infinite_rows(spec, panel.params)):

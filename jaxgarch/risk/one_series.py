@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxgarch.engine.batches import fit_batch, fit_slots, law_tails_at, padded_batch, series_batch
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.draws import uniforms
+from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.cautions import contradicted_law_notes, unsound_fits
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
@@ -25,7 +25,7 @@ from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kerne
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, noise_count
+from jaxgarch.models.structure import by_name
 from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import aimed_request, loss_band
 from jaxgarch.risk.losses import Losses
@@ -167,7 +167,7 @@ class SeriesRefits:
         totals = ForecastSpec(model, horizon, source, "totals")
         closed = not query.historical and has_closed_form(model, horizon)
         moments = ForecastSpec(model, horizon, "analytic" if closed else source, "moments")
-        draws = uniforms(range(horizon * noise_count(model)), query.paths, (query.seed, 0))
+        draws = path_uniforms(model, horizon, query.paths, query.seed)
         for k, point in enumerate(self.params):
             series = rows_of(self._batch, slice(k, k + 1))
             padded = padded_batch(series)
