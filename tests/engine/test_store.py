@@ -33,12 +33,13 @@ def test_a_second_process_compiles_nothing_and_a_damaged_entry_is_written_again(
     with ThreadPoolExecutor(2) as pool:
         (first, _), (rival, _) = pool.map(run, range(2))
     assert first == rival
-    files = {path: path.stat().st_ino for path in tmp_path.iterdir()}
-    entry = max(files, key=lambda path: path.stat().st_size)
+    entry = max(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
+    # Contents, because a file that is written again may get its old inode back.
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert run() == [first, "1"]
-    assert [path for path in tmp_path.iterdir() if files.get(path) != path.stat().st_ino] == [entry]
+    assert [path for path in tmp_path.iterdir() if before.get(path) != path.read_bytes()] == [entry]
     assert entry.stat().st_size > 0.9 * size
 
 
