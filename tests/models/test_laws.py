@@ -76,6 +76,26 @@ def test_quantiles_are_differentiable_in_the_shape(name, nu, x64):
     assert slope == pytest.approx((above - below) / 2e-5, rel=1e-6)
 
 
+def test_the_geds_quantile_has_second_derivatives_and_serves_float32(x64):
+    law, u = jg.Model(dist="ged").dist, np.array([1e-6, 0.01, 0.3, 0.49])
+    slopes = jax.jit(
+        jax.vmap(
+            jax.value_and_grad(jax.grad(lambda u, nu: law.quantile(u, {"nu": nu}), 1), (0, 1)),
+            (0, None),
+        )
+    )
+    _, (mixed, second) = slopes(u, 1.3)
+    peers = [unit_variance(stats.gennorm, 1.3 + step) for step in (-1e-3, 0, 1e-3)]
+    below, here, above = (peer.ppf(u) for peer in peers)
+    np.testing.assert_allclose(second, (above - 2 * here + below) / 1e-6, rtol=1e-4)
+    np.testing.assert_allclose(
+        mixed, (1 / peers[2].pdf(above) - 1 / peers[0].pdf(below)) / 2e-3, rtol=1e-4
+    )
+    single = jax.jit(law.quantile)(u.astype(np.float32), {"nu": np.float32(1.3)})
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, here, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "shape"), [("laplace", {}), ("logistic", {}), ("ged", {"nu": 0.7})]
 )
