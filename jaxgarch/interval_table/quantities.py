@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -26,16 +27,24 @@ class OwnFunction:
     function: Function
     names: tuple[str, ...]
 
+    @cached_property
+    def _index(self) -> pd.Index:
+        """Built once, since it takes longer to make than a Series does."""
+        return pd.Index(self.names)
+
+    def _at(self, point: np.ndarray) -> np.ndarray:
+        return np.asarray(self.function(pd.Series(point, self._index)), float)
+
     def _one(self, point: np.ndarray) -> float:
         try:
-            value = np.asarray(self.function(pd.Series(point, self.names)), float)
+            value = self._at(point)
         except (ArithmeticError, ValueError):
             return np.nan
         return value.item()
 
     def check(self, point: np.ndarray) -> None:
         try:
-            shape = np.asarray(self.function(pd.Series(point, self.names)), float).shape
+            shape = self._at(point).shape
         except (KeyError, AttributeError, TypeError, IndexError) as error:
             raise InputError(
                 f"The function for {self.name!r} failed with {error!r}. It is given the parameters "
