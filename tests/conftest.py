@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -24,11 +25,15 @@ settings.load_profile("seeded")
 os.environ.setdefault("JAXGARCH_CACHE", str(Path(__file__).parents[1] / ".cache" / "kernels"))
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 jax.config.update("jax_compilation_cache_dir", None)
-# The tests' own JAX programs get the engine's quicker compiler settings.
-# The sharded example in test_docs.py runs without them.
-QUICKER = "--xla_backend_optimization_level=1"
+# The tests' own JAX programs run briefly, so they are compiled quickly. The engine's kernels set
+# their own level, and the sharded example in test_docs.py runs with JAX's defaults.
+QUICKER = "--xla_backend_optimization_level=0"
 QUICKER += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__[:2] <= (0, 10))
+# Every core has a worker, so splitting a compilation only adds to it.
+QUICKER += " --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICKER)
+# Tracing makes millions of small objects, and each full collection walks all that JAX has cached.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -224,8 +224,11 @@ def simple(y):
     return core.fit(model, y).params[0], core.scope_rank(model, point, y, key, 10)
 
 def more(y):
+    omega, slope = jax.value_and_grad(lambda c: core.fit(model, c * y).params[0])(1.0 + 0 * y[0])
     return [
-        jax.grad(lambda c: core.fit(model, c * y).params[0])(1.0 + 0 * y[0]),
+        omega,
+        core.scope_rank(model, point, y, key, 10),
+        slope,
         core.loglik(model, point, y),
         core.forecast_variance(model, point, y, 2),
         core.simulate(model, point * (1 - y[0] ** 2 / 100), key, 2),
@@ -237,7 +240,7 @@ def placed(kind):
 
 found, explicit = [jax.jit(jax.vmap(simple))(placed(AxisType.Auto))], placed(AxisType.Explicit)
 with jax.set_mesh(explicit.sharding.mesh):
-    work = jax.vmap(lambda y: (*simple(y), *more(y)))
+    work = jax.vmap(more)
     found += [jax.jit(work)(explicit), jax.jit(jax.shard_map(work, out_specs=P("rows")))(explicit)]
     assert found[1][0].sharding.spec == P("rows")
     omega = jg.fit(rows[0], model).params.omega

@@ -90,6 +90,8 @@ def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, monkeypatc
 
     fits, ranks = work()
     monkeypatch.setenv("JAXGARCH_KERNELS", "wide")
+    # A CPU takes a minute to compile EGARCH's full unrolling. test_running.py has GARCH's.
+    monkeypatch.setattr(devices, "GPU_UNROLL", 4)
     wide_fits, wide_ranks = work()
     np.testing.assert_array_equal(wide_ranks, ranks)
     np.testing.assert_allclose(wide_fits.params, fits.params, atol=1e-7)

@@ -91,9 +91,9 @@ def test_a_fit_at_the_edge_of_invertibility_has_one_likelihood(calm_year):
 @pytest.mark.slow
 def test_the_derivative_follows_a_wall_that_moves_with_the_data(calm_year, x64):
     direction = np.random.default_rng(0).normal(size=250)
-    moved = jax.jit(lambda t: jg.core.fit(EGARCH, calm_year + t * direction).params)
-    numeric = (moved(1e-3) - moved(-1e-3)) / 2e-3
-    np.testing.assert_allclose(jax.jacfwd(moved)(0.0), numeric, rtol=0.05, atol=2e-3)
+    moved = jax.jit(lambda y: jax.jvp(lambda y: jg.core.fit(EGARCH, y).params, (y,), (direction,)))
+    above, below = (moved(calm_year + step * direction)[0] for step in (1e-3, -1e-3))
+    np.testing.assert_allclose(moved(calm_year)[1], (above - below) / 2e-3, rtol=0.05, atol=2e-3)
 
 
 @pytest.mark.slow

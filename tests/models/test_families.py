@@ -87,7 +87,8 @@ def test_scope_ranks_are_uniform_at_the_truth(case, statistic):
 @pytest.mark.slow
 def test_the_default_scan_runs(case):
     model, truth, panel = case
-    region = jg.scope(panel[:500, 0], model, resolution=256, m=20, level=0.95, statistic="robust")
+    fit = jg.fit_many(panel[:500, :1], model)[0]
+    region = jg.scope(fit, resolution=256, m=20, level=0.95, statistic="robust")
     assert 0 < region.inside.mean() < 1
     assert region.contains(region.points[region.inside].iloc[:3]).all()
 
@@ -142,7 +143,9 @@ def next_variance(family, p, h, z):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("case", ["egarch", "aparch", "own"], indirect=True)
 def test_nothing_depends_on_the_units(case):
+    """One family for each way to rescale: a shift of omega, a free power, and stated units."""
     model, _, panel = case
     y, small_model = panel[:900, 0], jg.Model(model.variance, mean="zero", init=1e-4)
     fit, small = jg.fit_many(y[:, None], model)[0], jg.fit_many(y[:, None] / 100, small_model)[0]

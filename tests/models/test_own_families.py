@@ -43,7 +43,7 @@ def regressors_for(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
-def test_a_copy_is_fitted_by_the_same_program_and_described_in_the_same_words(name):
+def test_a_copy_is_fitted_by_the_same_program_and_keeps_its_words(name):
     """Equal programs give equal fits on any data, so none needs compiling."""
 
     def behaviour(family):
@@ -55,7 +55,7 @@ def test_a_copy_is_fitted_by_the_same_program_and_described_in_the_same_words(na
         point = {key: start[key] for key in model.names}
         fit = jg.evaluate(RETURNS, model, point, regressors=regressors_for(name))
         paths = can_fuse(model), only_adds_positive_terms(model)
-        return program, paths, fit.loglik, fit.half_life, fit.notes
+        return program, paths, fit.loglik, fit.half_life, family._own_remarks
 
     original = built_in(name)
     assert type(copy := copy_of(original)) is not type(original)
@@ -68,9 +68,10 @@ def test_a_copy_gives_the_same_results(name):
     def results(family):
         fit = jg.fit(RETURNS, jg.Model(family, mean="zero"), regressors=regressors_for(name))
         risk = jg.value_at_risk(fit, horizon=3, method="historical", paths=500)
-        return [*fit.params, *fit.std_errors(), fit.persistence, risk.var]
+        return [*fit.params, *fit.std_errors(), fit.half_life, risk.var], fit.notes
 
-    assert results(copy_of(built_in(name))) == pytest.approx(results(built_in(name)), nan_ok=True)
+    (numbers, notes), expected = results(copy_of(built_in(name))), results(built_in(name))
+    assert (pytest.approx(numbers, nan_ok=True), notes) == expected
 
 
 @dataclass(frozen=True)

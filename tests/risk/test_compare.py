@@ -101,6 +101,7 @@ def test_a_proxy_takes_the_squares_place(b, b_fit):
         jg.compare(b, MODELS, proxy=b)
 
 
+@pytest.mark.slow
 def test_models_that_never_differ_both_stay(b):
     twin = jg.Model(mean="zero", bounds={"omega": (None, 1e3)})
     assert jg.compare(b, [ZERO_MEAN, twin], **OPTIONS).table.in_set.all()

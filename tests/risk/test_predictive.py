@@ -39,7 +39,7 @@ def test_a_fit_stands_for_its_returns_and_model():
 @pytest.mark.slow
 def test_a_fit_brings_its_regressors():
     x = pd.DataFrame({"x": np.random.default_rng(0).normal(size=600)}, RETURNS.index)
-    model = jg.Model(mean=jg.ARMA(regressors=["x"]))
+    model = jg.Model(mean=jg.ARMA(constant=False, regressors=["x"]))
     fit = jg.fit(RETURNS, model, regressors=x)
     assert jg.fit(fit).params.equals(fit.params)
     assert jg.fit(fit, jg.Model()).params.equals(jg.fit(RETURNS).params)
