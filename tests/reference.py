@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxgarch as jg
@@ -11,6 +12,11 @@ import jaxgarch as jg
 B_PARAMS = {"omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
 ZERO_MEAN = jg.Model(mean="zero")
 KNOWN_START = jg.Model(mean="zero", init=1.0)
+
+
+def exhaustive(*values):
+    """A case of a slow test that CI leaves to `scripts/test --slow`."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def garch_variances(shocks, omega, alphas, betas, past_square, past_variance):

@@ -12,7 +12,7 @@ import nbformat
 import pytest
 from commands import call
 from nbclient import NotebookClient
-from reference import run_python
+from reference import exhaustive, run_python
 
 from jaxgarch import limits
 from jaxgarch.cli.main import main
@@ -122,7 +122,7 @@ def test_the_benchmark_of_hard_fits_runs_quickly(monkeypatch, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["csaji", "luger", "luger_simplex", "varga", "slides"])
+@pytest.mark.parametrize("name", ["csaji", exhaustive("luger"), "luger_simplex", "varga", "slides"])
 def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import call
+from reference import exhaustive
 
 import jaxgarch as jg
 from jaxgarch import core
@@ -52,7 +53,11 @@ CASES = {
         "--family realized --measure rv",
     ),
 }
-pytestmark = pytest.mark.parametrize("name", CASES)
+pytestmark = pytest.mark.slow
+each_case = pytest.mark.parametrize("name", CASES)
+# Batches and the core each compile the fit anew. Long memory and a measure change it the most.
+IN_CI = ("figarch-sstd", "realized-normal")
+batched = pytest.mark.parametrize("name", [x if x in IN_CI else exhaustive(x) for x in CASES])
 
 
 def has_measure(name):
@@ -79,7 +84,7 @@ def fitted(name):
     return jg.fit(returns, model, **outside)
 
 
-@pytest.mark.slow
+@each_case
 def test_fit(name):
     (returns, model, outside), fit, truth = problem(name), fitted(name), CASES[name].truth
     ratio = 2 * (fit.loglik - jg.evaluate(returns, model, truth, **outside).loglik)
@@ -88,7 +93,7 @@ def test_fit(name):
     assert "could not be printed" not in repr(fit)
 
 
-@pytest.mark.slow
+@batched
 def test_fit_many(name):
     returns, measures = drawn(name)
     columns = None if measures is None else {"rv": measures}
@@ -99,7 +104,7 @@ def test_fit_many(name):
     np.testing.assert_allclose(fits[0].variance, fitted(name).variance, rtol=1e-3)
 
 
-@pytest.mark.slow
+@each_case
 def test_forecasts_and_value_at_risk(name):
     fit, paths = fitted(name), 20_000
     ahead = jg.simulate_ahead(fit, 10, paths=paths)
@@ -112,7 +117,7 @@ def test_forecasts_and_value_at_risk(name):
     assert abs(beyond.mean() - risk.es) < 4 * beyond.std() / np.sqrt(len(beyond))
 
 
-@pytest.mark.slow
+@batched
 def test_rolling(name):
     returns, model, outside = problem(name)
     first = jg.rolling(returns, model, window=500, step=50, **outside).forecasts.iloc[0]
@@ -121,7 +126,7 @@ def test_rolling(name):
     assert (first["var"], first["es"]) == pytest.approx((risk.var, risk.es), rel=1e-3)
 
 
-@pytest.mark.slow
+@batched
 @pytest.mark.parametrize("method", ["residual", "parametric"])
 def test_bootstrap(name, method):
     fit = fitted(name)
@@ -139,7 +144,7 @@ def wrong_point(name):
     return [slowed.get(x, value) for x, value in zip(model.names, truth, strict=True)]
 
 
-@pytest.mark.slow
+@batched
 def test_lr_test(name):
     returns, model, outside = problem(name)
     near, far = (fitted(name).params, wrong_point(name))
@@ -147,7 +152,7 @@ def test_lr_test(name):
     assert jg.lr_test(returns, model, far, replicates=19, **outside).p_value == 1 / 20
 
 
-@pytest.mark.slow
+@each_case
 def test_scope(name):
     returns, model, outside = problem(name)
     points = [CASES[name].truth, wrong_point(name)]
@@ -156,7 +161,7 @@ def test_scope(name):
     assert region.guarantee == ("approximate" if has_measure(name) else "exact")
 
 
-@pytest.mark.slow
+@each_case
 def test_intervals(name):
     model, truth, _ = CASES[name]
     table = jg.intervals(fitted(name), m=100).to_frame()
@@ -167,7 +172,7 @@ def test_intervals(name):
     assert estimate / 2 < lower < estimate < upper < 2 * estimate
 
 
-@pytest.mark.slow
+@batched
 @pytest.mark.usefixtures("x64")
 def test_core(name):
     (returns, model, outside), fit = problem(name), fitted(name)
@@ -187,7 +192,7 @@ def test_core(name):
     np.testing.assert_allclose(core.simulate(model, CASES[name].truth, key, N), returns, atol=1e-9)
 
 
-@pytest.mark.slow
+@each_case
 def test_storage(name, tmp_path):
     jg.save(fit := fitted(name), tmp_path / "fit.jg")
     loaded = jg.load(tmp_path / "fit.jg")
@@ -195,7 +200,7 @@ def test_storage(name, tmp_path):
     assert loaded.to_dict() == fit.to_dict()
 
 
-@pytest.mark.slow
+@each_case
 def test_the_command_line_and_the_report(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     returns, model, outside = problem(name)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from reference import KNOWN_START, ZERO_MEAN, run_python
+from reference import KNOWN_START, ZERO_MEAN, exhaustive, run_python
 
 import jaxgarch as jg
 from jaxgarch.engine import batches, context, devices, launch
@@ -75,8 +75,9 @@ def test_the_next_batch_is_queued_before_the_last_is_read(launches, monkeypatch)
 
 
 @pytest.mark.slow
-def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, monkeypatch):
-    model, lengths = jg.Model(jg.EGARCH(), mean="zero", hold_back=3), np.array([1100, 1024, 333])
+@pytest.mark.parametrize("family", [jg.GARCH(), exhaustive(jg.EGARCH())])
+def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, family, monkeypatch):
+    model, lengths = jg.Model(family, mean="zero", hold_back=3), np.array([1100, 1024, 333])
     rows = np.where(np.arange(1100) < lengths[:, None], [b[:1100], b[500:1600], b[900:]], 0.0)
 
     def work():
@@ -90,8 +91,6 @@ def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, monkeypatc
 
     fits, ranks = work()
     monkeypatch.setenv("JAXGARCH_KERNELS", "wide")
-    # A CPU takes a minute to compile EGARCH's full unrolling. test_running.py has GARCH's.
-    monkeypatch.setattr(devices, "GPU_UNROLL", 4)
     wide_fits, wide_ranks = work()
     np.testing.assert_array_equal(wide_ranks, ranks)
     np.testing.assert_allclose(wide_fits.params, fits.params, atol=1e-7)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from reference import ZERO_MEAN
+from reference import ZERO_MEAN, exhaustive
 
 import jaxgarch as jg
 
@@ -24,6 +24,7 @@ POINTS = {
 }
 LAWS = ["normal", "skewt", "normal", "t", "laplace", "skewt", "logistic", "normal"]
 CASES = list(zip(POINTS, [*LAWS, "logistic", "normal", "ged"], strict=True))
+REPEATS = ("GARCH(2,0)", "TARCH(1,2)", "APARCH high", "APARCH(2,1)", "EGARCH")
 
 
 def at(b, family, values, dist="normal"):
@@ -33,7 +34,9 @@ def at(b, family, values, dist="normal"):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "dist"), CASES)
+@pytest.mark.parametrize(
+    ("name", "dist"), [exhaustive(*x) if x[0] in REPEATS else x for x in CASES]
+)
 def test_forecasts_and_the_long_run_variance_match_a_simulation(b, name, dist):
     fit = at(b, *POINTS[name], dist)
     burn = round(12 * fit.half_life)

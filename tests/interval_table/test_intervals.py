@@ -8,7 +8,7 @@ import pytest
 from arch.data import sp500
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import ZERO_MEAN
+from reference import ZERO_MEAN, exhaustive
 from releases.program import Shifted
 from scipy import stats
 
@@ -134,10 +134,10 @@ def test_rows_by_name_and_any_function(fit, table):
     ("model", "conservative"),
     [
         (jg.Model(jg.EGARCH(), dist="t"), ["beta1", "persistence", "half_life"]),
-        (jg.Model(jg.GJR(1, 2), mean=jg.ARMA(1)), ["beta1", "beta2"]),
+        exhaustive(jg.Model(jg.GJR(1, 2), mean=jg.ARMA(1)), ["beta1", "beta2"]),
         (jg.Model(jg.IGARCH(), mean="zero"), []),
         (jg.Model(jg.EWMA(), fixed={"alpha1": 0.06}), []),
-        (jg.Model(Shifted(0.2), mean="zero"), []),
+        exhaustive(jg.Model(Shifted(0.2), mean="zero"), []),
     ],
     ids=str,
 )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arch import arch_model
-from reference import assert_rate, assert_uniform, central_differences
+from reference import assert_rate, assert_uniform, central_differences, exhaustive
 
 import jaxgarch as jg
 from jaxgarch.fitting.fit_result import evaluation_of
@@ -42,7 +42,9 @@ FAMILIES = {
 }
 
 
-@pytest.fixture(params=FAMILIES, scope="module")
+@pytest.fixture(
+    params=["egarch", "aparch", "own", *map(exhaustive, ["garch", "gjr", "igarch"])], scope="module"
+)
 def case(request):
     family, truth = FAMILIES[request.param]
     model = jg.Model(family, mean="zero", init=1.0)
@@ -143,9 +145,7 @@ def next_variance(family, p, h, z):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["egarch", "aparch", "own"], indirect=True)
 def test_nothing_depends_on_the_units(case):
-    """One family for each way to rescale: a shift of omega, a free power, and stated units."""
     model, _, panel = case
     y, small_model = panel[:900, 0], jg.Model(model.variance, mean="zero", init=1e-4)
     fit, small = jg.fit_many(y[:, None], model)[0], jg.fit_many(y[:, None] / 100, small_model)[0]
