@@ -122,7 +122,9 @@ def test_the_benchmark_of_hard_fits_runs_quickly(monkeypatch, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["csaji", exhaustive("luger"), "luger_simplex", "varga", "slides"])
+@pytest.mark.parametrize(
+    "name", [exhaustive("csaji"), exhaustive("luger"), "luger_simplex", "varga", "slides"]
+)
 def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")

@@ -55,7 +55,8 @@ CASES = {
 }
 pytestmark = pytest.mark.slow
 each_case = pytest.mark.parametrize("name", CASES)
-# Batches and the core each compile the fit anew. Long memory and a measure change it the most.
+# Batches, as in a report, and the core each compile the fit anew.
+# Long memory and a measure change it the most.
 IN_CI = ("figarch-sstd", "realized-normal")
 batched = pytest.mark.parametrize("name", [x if x in IN_CI else exhaustive(x) for x in CASES])
 
@@ -200,7 +201,7 @@ def test_storage(name, tmp_path):
     assert loaded.to_dict() == fit.to_dict()
 
 
-@each_case
+@batched
 def test_the_command_line_and_the_report(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     returns, model, outside = problem(name)

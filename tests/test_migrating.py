@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from reference import exhaustive
 from scipy import stats
 
 import jaxgarch as jg
@@ -83,7 +84,7 @@ FURTHER = {
 }
 
 
-@pytest.mark.parametrize("key", FURTHER)
+@pytest.mark.parametrize("key", [exhaustive(x) if x.startswith("sGARCH") else x for x in FURTHER])
 def test_the_further_models_give_its_likelihood_and_fit_as_well(rugarch, dem2gbp, data_folder, key):
     (model, names), theirs = FURTHER[key], rugarch[key]
     returns, columns = dem2gbp, None

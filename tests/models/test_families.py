@@ -43,7 +43,7 @@ FAMILIES = {
 
 
 @pytest.fixture(
-    params=["egarch", "aparch", "own", *map(exhaustive, ["garch", "gjr", "igarch"])], scope="module"
+    params=[x if x in ("egarch", "own") else exhaustive(x) for x in FAMILIES], scope="module"
 )
 def case(request):
     family, truth = FAMILIES[request.param]
