@@ -41,6 +41,13 @@ def regressors_for(name):
     return MEASURE if name == "realized" else None
 
 
+def at_its_start(family, name):
+    model = jg.Model(family)
+    start = {"mu": 0.0, **{x.name: x.start for x in family.parameters}, **family.starts()[0]}
+    point = {key: start[key] for key in model.names}
+    return jg.evaluate(RETURNS, model, point, regressors=regressors_for(name))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_copy_is_fitted_by_the_same_program_and_keeps_its_words(name):
@@ -51,9 +58,7 @@ def test_a_copy_is_fitted_by_the_same_program_and_keeps_its_words(name):
         batch = prepare(RETURNS, model, regressors_for(name)).batch(model)
         with jax.enable_x64(True):
             program = jax.jit(partial(fit_kernel, model, PLAIN)).lower((batch, None)).as_text()
-        start = {"mu": 0.0, **{x.name: x.start for x in family.parameters}, **family.starts()[0]}
-        point = {key: start[key] for key in model.names}
-        fit = jg.evaluate(RETURNS, model, point, regressors=regressors_for(name))
+        fit = at_its_start(family, name)
         paths = can_fuse(model), only_adds_positive_terms(model)
         return program, paths, fit.loglik, fit.half_life, family._own_remarks
 
@@ -63,12 +68,20 @@ def test_a_copy_is_fitted_by_the_same_program_and_keeps_its_words(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_copy_gets_the_same_notes(name):
+    original = built_in(name)
+    assert at_its_start(copy_of(original), name).notes == at_its_start(original, name).notes
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nagarch", "realized"])
 def test_a_copy_gives_the_same_results(name):
     def results(family):
         fit = jg.fit(RETURNS, jg.Model(family, mean="zero"), regressors=regressors_for(name))
         risk = jg.value_at_risk(fit, horizon=3, method="historical", paths=500)
-        return [*fit.params, *fit.std_errors(), fit.half_life, risk.var], fit.notes
+        return [*fit.params, *fit.std_errors(), fit.persistence, risk.var], fit.notes
 
     (numbers, notes), expected = results(copy_of(built_in(name))), results(built_in(name))
     assert (pytest.approx(numbers, nan_ok=True), notes) == expected
