@@ -1,10 +1,13 @@
 # The public names. `__init__.py` reads this file, and imports each on first use.
 from . import core as core
+from .assessment.assess import Assessment as Assessment
+from .assessment.assess import assess as assess
 from .diagnostics.constant_correlation import constant_correlation_test as constant_correlation_test
 from .diagnostics.diagnose import diagnose as diagnose
 from .diagnostics.family_check import check_family as check_family
 from .diagnostics.homoskedasticity import homoskedasticity_test as homoskedasticity_test
 from .diagnostics.news_impact import news_impact as news_impact
+from .diagnostics.specification import specification_test as specification_test
 from .diagnostics.stationarity import lyapunov as lyapunov
 from .errors import InputError as InputError
 from .errors import JaxgarchWarning as JaxgarchWarning

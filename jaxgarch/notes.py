@@ -61,6 +61,7 @@ _CAUTION = {
     "law_contradicted": "The returns contradict the distribution",
     "look_ahead": "The estimates use later returns",
     "measure_units": "The realized measure seems to be in other units",
+    "misspecified": "The model misses a pattern",
     "missing_codes": "Some numbers stand for missing values",
     "no_interval": "A figure has no interval",
     "no_standard_errors": "There are no standard errors",
@@ -75,6 +76,7 @@ _CAUTION = {
     "tables_left_out": "The file holds further tables",
     "time_zone": "A time zone is not known",
     "unsettled_search": "The search had not settled",
+    "untested": "The model was not tested",
     "weights_left_out": "Some holdings were left out",
     "weights_sum": "The weights do not add up to the whole",
     "wide_interval": "The data bound a figure only loosely",
@@ -93,6 +95,7 @@ _INFO = {
     "unidentified": "A parameter has no effect",
     "updated": "Returns were added after the fit",
     "weights_read": "How the weights were read",
+    "widened": "The intervals allow for a wrong model",
 }
 
 

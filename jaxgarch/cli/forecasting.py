@@ -7,6 +7,7 @@ import click
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, session
+from jaxgarch.defaults import PATH_METHODS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +57,7 @@ def _with_losses(forecasts: "pd.DataFrame", risks: "list[ValueAtRisk]") -> "pd.D
 @shared.flag(
     "--method",
     "By default closed forms are used where they exist.",
-    choices=["simulation", "historical"],
+    choices=PATH_METHODS,
 )
 @shared.flag(
     "--paths",

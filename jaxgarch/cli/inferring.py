@@ -7,7 +7,7 @@ import click
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, note, session
-from jaxgarch.defaults import DEFAULT_AIMED_M
+from jaxgarch.defaults import DEFAULT_AIMED_M, RESIDUAL_METHODS
 from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_POINTS, check_count, check_probability
 
@@ -47,6 +47,7 @@ def _finish(run: Session, region: "jg.Region") -> None:
 @click.command(cls=shared.Command)
 @shared.flag("--level", "Each row's coverage, a multiple of 1/m.", 0.95)
 @shared.tail
+@shared.flag("--method", "The residuals' tail.", "historical", choices=RESIDUAL_METHODS)
 @shared.flag("--quantities", "Only these rows, as beta1,persistence,var.", metavar="LIST")
 @shared.flag("--all every", "Take every numeric column, as one batch.", is_flag=True)
 @shared.trajectories(DEFAULT_AIMED_M)
@@ -79,7 +80,7 @@ def intervals(**options: Any) -> None:
             fit,
             quantities=names,
             regressors=future,
-            **{x: options[x] for x in ("level", "tail", "m", "seed")},
+            **{x: options[x] for x in ("level", "tail", "method", "m", "seed")},
             **run.checkpoint,
         )
         run.show(

@@ -9,7 +9,16 @@ from functools import partial
 import click
 
 from jaxgarch import __version__
-from jaxgarch.cli import comparing, doctor, fitting, forecasting, inferring, portfolio, reporting
+from jaxgarch.cli import (
+    assessing,
+    comparing,
+    doctor,
+    fitting,
+    forecasting,
+    inferring,
+    portfolio,
+    reporting,
+)
 from jaxgarch.errors import InputError
 
 _MISTAKE, _INTERRUPTED = 2, 130
@@ -50,6 +59,7 @@ def main() -> None:
     \b
     Examples:
       jaxgarch intervals --example
+      jaxgarch risk prices.csv
       jaxgarch report prices.csv
       jaxgarch portfolio stocks.csv --weights weights.csv
       jaxgarch fit --example --dist t
@@ -59,6 +69,7 @@ def main() -> None:
 
 for _command in (
     inferring.intervals,
+    assessing.risk,
     reporting.report,
     portfolio.portfolio,
     fitting.fit,

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from jaxgarch.defaults import DEFAULT_TAIL
+from jaxgarch.defaults import DEFAULT_TAIL, ONE_PERIOD_METHODS
 from jaxgarch.errors import JaxgarchWarning
 from jaxgarch.limits import check_horizon, check_probability
 from jaxgarch.models.variance import FAMILIES
@@ -79,20 +79,24 @@ class Assignments(click.ParamType):
         )
 
 
-class Lags(click.ParamType):
-    name = "lags"
+class Numbers(click.ParamType):
+    name = "numbers"
+
+    def __init__(self, kind: type[int] | type[float] = int) -> None:
+        self.kind = kind
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
         return "LIST"
 
     def convert(
         self, value: str, param: click.Parameter | None, ctx: click.Context | None
-    ) -> list[int]:
+    ) -> list[float]:
         try:
-            return [int(lag) for lag in value.split(",")]
+            return [self.kind(number) for number in value.split(",")]
         except ValueError:
+            what, example = ("whole ", "1,5,22") if self.kind is int else ("", "0.01,0.05")
             return self.fail(
-                f"write whole numbers with commas, as 1,5,22; not {value!r}.", param, ctx
+                f"write {what}numbers with commas, as {example}; not {value!r}.", param, ctx
             )
 
 
@@ -169,7 +173,7 @@ modelling = OptionGroup(
         "For figarch: arch's limits, the default, or any with no negative weight.",
         choices=["arch", "weights"],
     ),
-    flag("--lags", "For harch: its windows; by default 1,5,22.", type=Lags()),
+    flag("--lags", "For harch: its windows; by default 1,5,22.", type=Numbers()),
     flag("--measure", "For realized: each period's measured variance.", metavar="COLUMN"),
     flag(
         "--dist",
@@ -180,8 +184,8 @@ modelling = OptionGroup(
     ),
     flag("--mean", "The mean's intercept.", "constant", choices=["constant", "zero"]),
     flag("--ar", "Lagged returns in the mean.", 0),
-    flag("--ar-lags", "In place of --ar: chosen lags, as 1,5.", type=Lags()),
-    flag("--har", "In place of --ar: windows of past returns, as 1,5,22.", type=Lags()),
+    flag("--ar-lags", "In place of --ar: chosen lags, as 1,5.", type=Numbers()),
+    flag("--har", "In place of --ar: windows of past returns, as 1,5,22.", type=Numbers()),
     flag("--ma", "Lagged shocks in the mean.", 0),
     flag("--in-mean", "Add this to the mean.", choices=["volatility", "variance"]),
     flag(
@@ -304,7 +308,7 @@ def refitting(command: _Function) -> _Function:
     step = flag("--step", "Refit every this many periods.", 1)
     expanding = flag("--expanding", "Keep all earlier returns in each fit.", is_flag=True)
     method = flag(
-        "--method", "Where the quantile comes from.", "analytic", choices=["analytic", "historical"]
+        "--method", "Where the quantile comes from.", "analytic", choices=ONE_PERIOD_METHODS
     )
     return step(expanding(method(command)))
 

@@ -9,6 +9,7 @@ import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.reporting import origin_of
 from jaxgarch.cli.session import Session, given, note, session
+from jaxgarch.defaults import ONE_PERIOD_METHODS
 from jaxgarch.errors import InputError, warn
 from jaxgarch.labels import listing
 from jaxgarch.limits import check_probability, check_replicates, check_seed
@@ -152,7 +153,7 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
 @shared.flag(
     "--var-method",
     "Where the quantile comes from; by default the residuals, if they reach the tail.",
-    choices=["historical", "analytic"],
+    choices=ONE_PERIOD_METHODS,
 )
 @shared.flag("--level", "Every interval's coverage.", 0.95)
 @shared.flag(

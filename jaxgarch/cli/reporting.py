@@ -1,5 +1,6 @@
 """The command that writes the HTML report."""
 
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxgarch.io.column import Reading
-    from jaxgarch.report.analysis import Provenance, Request
+    from jaxgarch.report.analysis import Analysis, Provenance, Request
     from jaxgarch.report.page import Section
 
 # Programs have read the other methods' results from the JSON at this level.
@@ -50,26 +51,33 @@ def _one_series(
 ) -> "tuple[Section, dict[str, Any]]":
     """Its part of the page, and of the JSON document if one is wanted."""
     from jaxgarch.inference.aimed.aims import sharing_searches
-    from jaxgarch.report.analysis import analyse
+    from jaxgarch.report.analysis import assessed, checked, estimated
     from jaxgarch.report.comparison import other_methods
     from jaxgarch.report.document import document
     from jaxgarch.report.page import Section
 
-    options, model, others = run.options, run.model(), {}
-    outside = run.outside(reading.returns, model)
-    fit = jg.fit(reading.returns, model, regressors=outside.past)
+    options, model, returns, others = run.options, run.model(), reading.returns, {}
+    outside, picked = run.outside(returns, model), run.named_model() is None
     shown = options["methods"] or (options["lr"] and given("lr"))
-    described = reading.returns.attrs.get("description", f"Read {reading.description}.")
-    origin = origin_of(run, [reading], reading.returns.index, described)
+    described = returns.attrs.get("description", f"Read {reading.description}.")
+    origin = origin_of(run, [reading], returns.index, described)
+
+    # The other methods, and the keys that programs read, stay with the options' own model.
+    @cache
+    def of_model() -> "Analysis":
+        fit = jg.fit(returns, model, regressors=outside.past)
+        return estimated(fit, origin, request, outside.ahead)
+
     with sharing_searches():
-        analysis = analyse(fit, origin, request, outside.ahead)
+        analysis = checked(assessed(returns, origin, request) if picked else of_model())
         if shown or (options["as_json"] and not options["every"]):
             if not options["quiet"]:
                 note("Computing the other methods' intervals")
             level = request.level if shown or given("level") else _LEVEL_OF_UNSHOWN_METHODS
-            others = other_methods(analysis, level, with_lr=options["lr"])
-        found = document(analysis, others, outside.ahead) if options["as_json"] else {}
-    return Section(name, analysis, others if shown else None), found
+            others = other_methods(of_model(), level, with_lr=options["lr"])
+            analysis.skipped |= of_model().skipped
+        found = document(analysis, of_model(), others, outside.ahead) if options["as_json"] else {}
+    return Section(name, analysis, (of_model(), others) if shown else None), found
 
 
 def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dict[str, Any]]":
@@ -118,6 +126,8 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
 @shared.printing
 def report(**options: Any) -> None:
     """Write one HTML page with the risk and its backtest.
+
+    The figures are those of jaxgarch risk, unless an option names a model.
 
     \b
     Examples:

@@ -171,6 +171,10 @@ class Session:
             chosen[name] = listed(chosen[name]) if chosen[name] else []
         return build_model(**chosen)
 
+    def named_model(self) -> "jg.Model | None":
+        """None if the user typed no option of the model, and so leaves the pick to us."""
+        return self.model() if any(map(given, modelling.names)) else None
+
     def _beside(
         self, returns: "pd.Series | pd.DataFrame", names: Sequence[str], lag: int
     ) -> "Outside":
@@ -242,14 +246,16 @@ class Session:
         return fit.update(newer, regressors=regressors) if len(newer) else fit
 
     def fits(self, panel: "pd.DataFrame", **run: "Unpack[RunOptions]") -> "jg.Fits":
-        """A column that could not be read keeps the reader's reason as its status."""
         model = self.model()
         past = self.outside(panel, model).past
         panel = panel.drop(columns=[] if past is None else past.columns, errors="ignore")
         fits = jg.fit_many(panel, model, regressors=past, skip_missing=past is None, **run)
+        return replace(fits, status=self.with_read_faults(fits.status, panel))
+
+    def with_read_faults(self, status: "pd.Series", panel: "pd.DataFrame") -> "pd.Series":
+        """A column that could not be read keeps the reader's reason as its status."""
         unread = {name: f"bad input: {why}" for name, why in panel.attrs.get("faults", {}).items()}
-        names = fits.status.index
-        return replace(fits, status=fits.status.where(~names.isin(unread), names.map(unread.get)))
+        return status.where(~status.index.isin(unread), status.index.map(unread.get))
 
     def command_line(self) -> str:
         """The command with every option that was given, and the seed."""

@@ -24,6 +24,7 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.fitting.residual_tests import Outcome, berkowitz_tests, chi_square
 from jaxgarch.inference.lr.algorithms import likelihood_ratio
+from jaxgarch.inference.specification import FAULTS, misfits, verdict_notes
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.limits import MAX_ORDER, check_count, check_probability, check_replicates, check_seed
@@ -211,6 +212,8 @@ def diagnose(
 ) -> Diagnostics:
     """Test a fit for correlation, leftover ARCH, asymmetry, drifting parameters and a wrong law.
 
+    The last three rows are those of `specification_test`.
+
     Args:
         lags: For the Ljung-Box and Engle tests.
         replicates: Shuffled refits behind the LR test for ARCH; 0 leaves that test out.
@@ -239,12 +242,17 @@ def diagnose(
     }
     tails = tests.heavy_tail_note(z)
     notes = [*cautions_of(fit), *([tails] if tails else [])]
-    replicates = check_replicates(replicates, 0)
+    replicates, seed = check_replicates(replicates, 0), check_seed(seed)
+    with running({**run, "checkpoint": None}):
+        (misfit,) = misfits([fitted], seed)
+    notes += verdict_notes(misfit, fitted)
+    for fault, statistic, p_value in zip(FAULTS, misfit.statistics, misfit.p_values, strict=True):
+        further[fault] = Outcome(statistic, np.nan, p_value)
     if replicates and len(fit.model.variance.parameters) > 1:
         with running(
             run, ("diagnose", fit.model, fitted.point, fitted.sample.identity(), replicates, seed)
         ):
-            found["arch_lr"], failed = _arch_test(fitted, replicates, check_seed(seed))
+            found["arch_lr"], failed = _arch_test(fitted, replicates, seed)
         if failed:
             notes.append(
                 Note(

@@ -19,6 +19,7 @@ from jaxgarch.kernels.scope.comparisons import Permutations
 from jaxgarch.kernels.scope.profile import profile_kernel
 from jaxgarch.kernels.scope.ranks import rank_kernel
 from jaxgarch.kernels.scope.screen import screen_kernel
+from jaxgarch.kernels.scope.specification import Regression, Shuffled, specification_kernel
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
@@ -230,28 +231,54 @@ def law_tails_at(model: Model, params: np.ndarray, tail: float) -> np.ndarray:
     return np.asarray(launch(law_tail_kernel, model, params, np.float64(tail), size=64))
 
 
+def _in_groups(
+    kernel: Kernel[Model, Tree],
+    model: Model,
+    items: object,
+    batch: SeriesBatch,
+    shared: object,
+    *,
+    size: int,
+    lane_bytes: int,
+    unroll: int,
+) -> Tree:
+    """Run a kernel of `map_groups` on items (series, count, ...). Its results have those axes too."""
+    series, count = jax.tree.leaves(items)[0].shape[:2]
+    width = capacity(batch.inputs.returns.shape[1], 1024)
+    lanes = min(CPU_LANES, slots(16 * width, CPU_LANES))
+    each = -(-count // lanes)
+    taken = np.arange(each * lanes) % count
+    groups = jax.tree.map(lambda x: x[:, taken].reshape(series * each, lanes, *x.shape[2:]), items)
+    rows = rows_of(batch, np.arange(series).repeat(each))
+    if current().target.wide:
+        room = slots(lanes * (64 * width + lane_bytes), 8 * size)
+        size = min(2 ** (series * each - 1).bit_length(), room)
+    widths = (jax.tree.map(lambda _: 0, groups), batch_widths(rows, 1024))
+    found = launch(kernel, model, (groups, rows), shared, size=size, unroll=unroll, widths=widths)
+    return jax.tree.map(lambda x: x.reshape(series, -1, *x.shape[2:])[:, :count], found)
+
+
 def aimed_sums(
     model: Model, params: np.ndarray, batch: SeriesBatch, orderings: Orderings
 ) -> tuple[Noise, Trajectory]:
     """For points (series, count, parameters), arrays that begin with those two axes."""
-    (series, count, _), width = params.shape, capacity(int(orderings.stop), 1024)
-    lanes = min(CPU_LANES, slots(16 * width, CPU_LANES))
-    each = -(-count // lanes)
-    groups = params[:, np.arange(each * lanes) % count].reshape(series * each, lanes, -1)
-    rows = rows_of(batch, np.arange(series).repeat(each))
-    size = 8 if orderings.rows is None else 1
-    if current().target.wide:
-        orders = 1 if orderings.rows is None else len(orderings.rows)
-        kept = _TRAJECTORY_BYTES + 32 * variance_reach(model)
-        room = slots(lanes * (64 * width + kept * orders), 8 * size)
-        size = min(2 ** (len(groups) - 1).bit_length(), room)
-    found = launch(
-        aimed_kernel,
-        model,
-        (groups, rows),
-        orderings,
-        size=size,
-        unroll=2,
-        widths=(0, batch_widths(rows, 1024)),
+    size, orders = (8, 1) if orderings.rows is None else (1, len(orderings.rows))
+    kept = orders * (_TRAJECTORY_BYTES + 32 * variance_reach(model))
+    return _in_groups(
+        aimed_kernel, model, params, batch, orderings, size=size, lane_bytes=kept, unroll=2
     )
-    return jax.tree.map(lambda x: x.reshape(series, -1, *x.shape[2:])[:, :count], found)
+
+
+def specification_sums(
+    model: Model, shuffled: Shuffled, batch: SeriesBatch, hold: int
+) -> Regression:
+    """For orderings (series, count, ...), arrays that begin with those two axes."""
+    *leading, length = shuffled.residuals.shape
+    items = shuffled._replace(
+        residuals=padded(shuffled.residuals, (*leading, capacity(length, 1024)))
+    )
+    span = (np.int32(hold), np.int32(length))
+    kept = 16 * _TRAJECTORY_BYTES + 32 * variance_reach(model)
+    return _in_groups(
+        specification_kernel, model, items, batch, span, size=1, lane_bytes=kept, unroll=1
+    )

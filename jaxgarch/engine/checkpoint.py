@@ -6,6 +6,7 @@ chunks, so even an adaptive scan takes the path of an unbroken run.
 
 import os
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ import numpy as np
 from jaxgarch.engine.archive import FORMAT_VERSION, Json, read_archive, write_archive
 from jaxgarch.engine.fingerprint import extra_digests, fingerprint
 from jaxgarch.errors import InputError
+from jaxgarch.notes import Note
+from jaxgarch.notes_of_format_2 import coded
 from jaxgarch.wording import either, option
 
 _SECONDS_BETWEEN_WRITES = 2.0
@@ -21,6 +24,21 @@ Outputs = dict[str, np.ndarray]
 """A chunk's results by name, each with a row for each item."""
 
 Stage = dict[tuple[int, int], Outputs]
+
+
+def packed_notes(notes: Sequence[Sequence[Note]]) -> Outputs:
+    """A checkpoint holds arrays, so each item's notes are the lines of one text."""
+    return {
+        "notes": np.array(["\n".join(x.replace("\n", " ") for x in own) for own in notes]),
+        "codes": np.array([" ".join(x.code for x in own) for own in notes]),
+    }
+
+
+def unpacked_notes(outputs: Outputs, row: int) -> list[Note]:
+    """A checkpoint from before format 3 has no codes."""
+    text, codes = str(outputs["notes"][row]), outputs["codes"][row] if "codes" in outputs else ""
+    lines = text.split("\n") if text else []
+    return list(map(Note, codes.split(), lines) if codes else map(coded, lines))
 
 
 class Checkpoint:

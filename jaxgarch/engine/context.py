@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypedDict
 
 import jax
 
+from jaxgarch.engine.archive import FORMAT_VERSION
 from jaxgarch.engine.checkpoint import Checkpoint
 from jaxgarch.engine.devices import Target, core_count, default_name, nearest_target, target_for
 from jaxgarch.errors import InputError
@@ -59,6 +60,8 @@ class Run:
     """The arrays that this call's chunks share, as they lie on the device."""
     default: str | None = None
     """The caller's default device, which JAX would not pass on to our threads."""
+    begun: int = FORMAT_VERSION
+    """The format in which the call's checkpoint was begun, by whose methods it must finish."""
 
     @property
     def target(self) -> Target:
@@ -78,10 +81,6 @@ class Run:
         spread = self.target.wide or len(self.target.devices) > 1
         return self.threads or (1 if spread else core_count())
 
-    @property
-    def resumes_format_1(self) -> bool:
-        return self.checkpoint is not None and self.checkpoint.begun == 1
-
     def inside_chunk(self) -> "Run":
         """What a chunk runs under: the same device and budget, and nothing spread further."""
         local = self.executor is None
@@ -93,6 +92,7 @@ class Run:
             default=self.default if local else None,
             budget=self.budget,
             flags=self.flags,
+            begun=self.begun,
         )
 
 
@@ -146,6 +146,7 @@ def running(options: RunOptions | None = None, settings: object = None) -> Itera
         raise InputError("executor must be a Dask client or a concurrent.futures executor.")
     if "checkpoint" in given:
         given["checkpoint"] = Checkpoint(given["checkpoint"], settings)
+        given["begun"] = given["checkpoint"].begun
     resident = {} if current().resident is None else current().resident
     default = current().default or default_name()
     run = replace(current(), **given, flags=current_flags(), resident=resident, default=default)

@@ -107,6 +107,13 @@ def shuffles(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
     return found
 
 
+def orderings(length: int, m: int, hold: int, seed: int) -> np.ndarray:
+    """The periods in their own order, and in m - 1 others that keep the first `hold` in place."""
+    rows = np.tile(np.arange(length, dtype=np.int32), (m, 1))
+    rows[1:, hold:] = hold + shuffles(range(1, m), length - hold, (seed, 0))
+    return rows
+
+
 def shuffled(values: np.ndarray, numbers: range, seed: int) -> np.ndarray:
     """A row for each replicate of a permutation test. Replicate 0 is `values` as they are."""
     rows = values[shuffles(numbers, len(values), (seed, 0))]

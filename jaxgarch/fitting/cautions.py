@@ -147,6 +147,7 @@ def contradicted_law_notes(fitted: Evaluation) -> list[Note]:
             "law_contradicted",
             f"The residuals contradict the {law} law. Figures read from that law are biased, and a "
             "band that assumes it covers far less than its level. "
-            f"Use {option('method', 'historical')}, or a {either('law', '--dist')} that fits.",
+            f"Use {either('jg.assess', 'jaxgarch risk')}, {option('method', 'historical')}, or a "
+            f"{either('law', '--dist')} that fits.",
         )
     ]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Unpack
 
 import jax
@@ -16,11 +17,12 @@ from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import NOT_FINITE, STATUS_NAMES
 from jaxgarch.kernels.solver.space import limit_names
+from jaxgarch.labels import label_text
 from jaxgarch.limits import MAX_LENGTH, check_count, check_limit
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
@@ -126,6 +128,45 @@ class Fits(Result):
 def data_of(fits: Fits) -> tuple[np.ndarray, pd.Index, Columns | None]:
     """The panel's values, its labels and its regressors."""
     return fits._values, fits._index, fits._regressors  # noqa: SLF001
+
+
+def usable_fits(fits: Fit | Fits) -> tuple[dict[int, Fit], list[str]]:
+    """The fits by position, from the shortest up, and each series' status."""
+    if not isinstance(fits, Fits):
+        return {0: check_fit(fits)}, ["ok"]
+    if fits.params.index.has_duplicates:
+        raise InputError("The panel repeats a column's name. Give each series its own.")
+    usable, status = {}, []
+    for k, name in enumerate(fits):
+        try:
+            usable[k] = check_fit(fits[name])
+            status.append("ok")
+        except InputError:
+            status.append(fits.status.iloc[k])
+    return dict(sorted(usable.items(), key=lambda item: _length(item[1]))), status
+
+
+def _length(fit: Fit) -> int:
+    return len(evaluation_of(fit).sample)
+
+
+def by_length(fits: Iterable[Fit]) -> Iterator[list[Fit]]:
+    """The runs of fits of one model and length, which can share their permutations and every launch."""
+    return (list(run) for _, run in groupby(fits, lambda x: (x.model, _length(x))))
+
+
+def series_notes(
+    names: pd.Index, remarks: Iterable[Iterable[Note]], failed: int, result: str
+) -> tuple[Note, ...]:
+    """Each series' notes, with those that several share given once. It warns of the `failed`."""
+    shared: dict[Note, list[str]] = {}
+    for name, own in zip(names, remarks, strict=True):
+        for note in own:
+            shared.setdefault(note, []).append(label_text(name))
+    if failed:
+        text = f"{failed} of {len(names)} series have no {result}."
+        warn(Note("series_failed", f"{text} See {either('`status`', 'the notes')}."))
+    return tuple(Note(x.code, f"{x} Series: {', '.join(labels)}.") for x, labels in shared.items())
 
 
 def _fit_rows(

@@ -18,7 +18,6 @@ from jaxgarch.fitting.cautions import degeneracies
 from jaxgarch.fitting.covariance import check_kind, covariances, held_directions, unidentified
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.summary import coefficient_table, fit_notes, short_lines, summary_lines
-from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
 from jaxgarch.notes import Note
@@ -26,7 +25,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import Text
 from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.halts import warn_of_halts
-from jaxgarch.series.ordering import check_follows, periods_of, times_of
+from jaxgarch.series.ordering import continued_labels, periods_of
 from jaxgarch.series.regressors import Regressors, regressor_columns
 from jaxgarch.series.sample import Sample, check_model
 
@@ -173,14 +172,7 @@ class Fit(Result):
                 f"{place(index, int(np.argmin(np.isfinite(values))))}."
             )
         columns = regressor_columns(self.model, regressors, periods_of(returns, len(index)))
-        check_follows(index, old.index, "new returns")
-        if isinstance(old.index, pd.RangeIndex):
-            first, step = old.index[-1] + old.index.step, old.index.step
-            index = pd.RangeIndex(first, first + step * len(values), step)
-        elif not _continues(old.index, index):
-            raise InputError(
-                f"The new returns must be a Series with labels after {label_text(old.index[-1])}."
-            )
+        index = continued_labels(old.index, index)
         if columns and old.regressors:
             columns = {name: np.r_[old.regressors[name], x] for name, x in columns.items()}
         longer = replace(
@@ -224,15 +216,6 @@ class Fit(Result):
 def error_fields(fit: Fit, kind: str) -> dict[str, pd.Series]:
     table = coefficient_table(fit.params, fit.std_errors(kind))
     return {"std_errors": table.std_error, "t_ratios": table.t_ratio, "p_values": table.p_value}
-
-
-def _continues(old: pd.Index, new: pd.Index) -> bool:
-    if (times_of(old) is None) != (times_of(new) is None) or old.nlevels != new.nlevels:
-        return False
-    if type(old) is not type(new) and times_of(old) is not None:
-        return False
-    unlabelled = isinstance(new, pd.RangeIndex) and new.start == 0
-    return not unlabelled and not new.isin(old).any()
 
 
 def cautions_of(fit: Fit) -> list[Note]:

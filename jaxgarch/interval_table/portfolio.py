@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from jaxgarch.defaults import ONE_PERIOD_METHODS
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.inference.bootstrap.of_panel import SCHEME
 from jaxgarch.labels import label_text
@@ -64,7 +65,7 @@ class PortfolioIntervals(Result):
 def portfolio_intervals(
     source: PortfolioPredictive, query: RiskQuery, level: float, replicates: int, run: RunOptions
 ) -> PortfolioIntervals:
-    check_choice("method", query.method, ("analytic", "historical"))
+    check_choice("method", query.method, ONE_PERIOD_METHODS)
     losses, count = source.losses(query), check_replicates(replicates, 2)
     with running(run, ("intervals", *source.identity(), losses.identity(), count, query.seed)):
         table, more = losses.intervals(level, query.seed, count)

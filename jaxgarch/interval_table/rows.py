@@ -16,7 +16,8 @@ from jaxgarch.inference.aimed.held import HeldError
 from jaxgarch.inference.aimed.search import Extent
 from jaxgarch.inference.aimed.space import parameter_ranges
 from jaxgarch.inference.regions.doubts import mean_doubts
-from jaxgarch.interval_table.quantities import DERIVED
+from jaxgarch.inference.specification import Misfit, verdict_notes, widening_notes
+from jaxgarch.interval_table.quantities import AHEAD, DERIVED
 from jaxgarch.kernels.forecast import ForecastSpec
 from jaxgarch.models.model import constraints_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP
@@ -25,16 +26,9 @@ from jaxgarch.models.structure import free_mask, measure_of, permuted_names, reg
 from jaxgarch.models.tracing import driving_shapes
 from jaxgarch.models.walls import persistence_wall
 from jaxgarch.notes import Note
-from jaxgarch.risk.aimed import (
-    holding,
-    loss_ends,
-    next_variance_ratios,
-    spread_about_centre,
-    volatility_ends,
-)
+from jaxgarch.risk.aimed import Allowance, holding, variance_ratios
 from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import RiskQuery, combined, open_tail_notes, reaches_tail
-from jaxgarch.series.regressors import Regressors
+from jaxgarch.risk.tails import RiskQuery, combined, open_tail_notes, short_tail_notes
 from jaxgarch.wording import either, option
 
 # An end this many times as far off as the other is a pole, cut short only by the model's cap.
@@ -74,20 +68,21 @@ class Row(NamedTuple):
 class SeriesRows:
     """`extent` is that of the standard aims, or None if no variance parameter is free.
 
-    `notes` grows as rows are asked for.
+    `query` is about the next period. `notes` grows as rows are asked for.
     """
 
     def __init__(
-        self, fit: Fit, extent: Extent | None, level: float, tail: float, future: Regressors | None
+        self, fit: Fit, extent: Extent | None, misfit: Misfit, level: float, query: RiskQuery
     ) -> None:
         self._fit, self._fitted, self._model = fit, evaluation_of(fit), fit.model
-        self._extent, self._level, self._tail, self._future = extent, level, tail, future
+        self._extent, self._level, self._query = extent, level, query
         self._held = HeldError(self._fitted, level)
+        self._allowance = Allowance(level, self._held, misfit)
         doubts = mean_doubts(fit.model, self._fitted.counted_residuals)
         if extent is not None and extent.misfit > 1:
             doubts.append(rejected_model_note())
         self.notes = [*cautions_of(fit), *extreme_return_notes(self._fitted), *doubts]
-        self.notes += truncation_notes(self._fitted)
+        self.notes += [*verdict_notes(misfit, self._fitted), *truncation_notes(self._fitted)]
         if measure_of(fit.model):
             self.notes.append(
                 Note(
@@ -107,12 +102,14 @@ class SeriesRows:
         self._sound = fit.status in ("converged", "evaluated")
         limited = set(moves_with_scale(fit.model)) & {"in_mean", *dict(fit.model.bounds)}
         self._theorem_applies = self._sound and not (
-            doubts or limited or driving or fit.model.max_persistence
+            doubts or misfit.rejected or limited or driving or fit.model.max_persistence
         )
 
     def standard(self, name: str) -> Row:
         if name in self._model.names:
             return self._parameter(name)
+        if name in AHEAD:
+            self.notes += widening_notes(self._allowance.misfit)
         if name in ("var", "es"):
             return self._losses[name == "es"]
         return {
@@ -288,7 +285,7 @@ class SeriesRows:
         return row
 
     def _lacks_future(self) -> bool:
-        if lacking := bool(regressors_of(self._model)) and self._future is None:
+        if lacking := bool(regressors_of(self._model)) and self._query.regressors is None:
             self.notes.append(
                 Note(
                     "no_interval",
@@ -305,12 +302,12 @@ class SeriesRows:
         if self._lacks_future():
             return Row(np.nan)
         spec, point = ForecastSpec(self._model, 1, "analytic", "moments"), self._fitted.point[None]
-        data = forecast_data(self._fitted, spec, self._future)
+        data = forecast_data(self._fitted, spec, self._query.regressors)
         volatility = np.sqrt(forecasts_at(spec, point, data)[0, 0])
         slopes = forecasts_at(spec._replace(differentiate=True), point, data)[0, 0] / (
             2 * volatility
         )
-        ends = volatility_ends(volatility, next_variance_ratios(self._extent), slopes, self._held)
+        ends = self._allowance.volatility_ends(volatility, variance_ratios(self._extent), slopes)
         usual = combined(volatility, self._delta_reach(slopes))
         return Row(volatility[0], ends[:, 0], usual[:, 0], "approximate")
 
@@ -319,21 +316,13 @@ class SeriesRows:
         fitted, count = self._fitted, len(self._fitted.sample) - self._model.hold_back
         if self._lacks_future():
             return [Row(np.nan)] * 2
-        if not reaches_tail(count, self._tail):
-            self.notes.append(
-                Note(
-                    "few_tail_returns",
-                    f"{count} returns are too few for a {100 * self._tail:g}% tail, so var and es "
-                    f"are not given. They need at least {np.ceil(1 / self._tail):.0f}, "
-                    f"or a larger {option('tail')}.",
-                )
-            )
+        if too_short := short_tail_notes(count, self._query):
+            self.notes += too_short
             return [Row(np.nan)] * 2
-        losses = Losses(fitted, RiskQuery("historical", regressors=self._future, tail=self._tail))
-        figures = losses.at(fitted.point[None])[0]
-        about = spread_about_centre(fitted, self._extent)
-        ends = holding(loss_ends(losses, *about, self._held, self._level), figures)
+        losses = Losses(fitted, self._query, kept={})
+        figures = losses.read(losses.output(fitted.point))
+        ends = holding(self._allowance.loss_ends(losses, self._extent), figures)
         own_error = losses.noise_error(fitted.point, self._level)
         usual = combined(figures, self._delta_reach(losses.slopes), own_error)
-        self.notes += open_tail_notes(ends[1], count, self._tail)
+        self.notes += open_tail_notes(ends[1], count, self._query.tail)
         return [Row(figures[k], ends[:, k], usual[:, k], "approximate") for k in range(2)]

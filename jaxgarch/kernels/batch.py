@@ -1,13 +1,13 @@
 """How many series, and the points to try on them, are laid out for the kernels."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.backend import Layout, fuse
 from jaxgarch.kernels.loops import Index, row, set_row, take
 from jaxgarch.kernels.recursion import Inputs, SeriesMoments
 from jaxgarch.models.parameter import Scalar
@@ -116,3 +116,32 @@ def map_lanes(
         0, needed, lambda k, out: set_row(out, k, traced_once(row(groups, k))), blank
     )
     return jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), found)
+
+
+def map_groups(
+    function: Callable[..., Any],
+    gather: Callable[[Any], _Result],
+    layout: Layout,
+    groups: tuple[Any, SeriesBatch],
+    stop: Index,
+    shared: object,
+) -> _Result:
+    """`gather(function(items, lanes, shared))`, where a group is a series and items in lanes.
+
+    Items and results are (groups, lanes, ...). A CPU takes the groups in turn, and a GPU at once.
+    """
+    count, each = jax.tree.leaves(groups)[0].shape[:2]
+
+    def one(group: tuple[Any, SeriesBatch]) -> _Result:
+        items, batch = group
+        moments, length = jax.tree.map(lambda x: jnp.full(each, x), batch[1:])
+        lanes = SeriesLanes(batch.inputs, moments, length, stop)
+        return gather(fuse(layout, function, items, lanes, shared))
+
+    if not layout.wide:
+        return lax.map(one, groups)
+    items = jax.tree.map(lambda x: x.reshape(count * each, *x.shape[2:]), groups[0])
+    inputs, moments, length = jax.tree.map(lambda x: x.repeat(each, axis=0), groups[1])
+    lanes = SeriesLanes(jax.tree.map(jnp.transpose, inputs), moments, length, stop)
+    results = gather(function(items, lanes, shared))
+    return jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), results)

@@ -10,6 +10,7 @@ from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.draws import noise_from
 from jaxgarch.kernels.loops import row
+from jaxgarch.kernels.pareto import pareto_draws
 from jaxgarch.kernels.paths import filter_from, generate_from, initial_memory, noise_inputs
 from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, with_regressors
 from jaxgarch.models.laws.base import tail_of
@@ -27,7 +28,7 @@ from jaxgarch.models.structure import (
 
 
 class ForecastSpec(NamedTuple):
-    """What to compute. `source` is "analytic", "simulation", "historical" or "given" noise.
+    """What to compute. `source` is "analytic", "simulation", "historical", "pareto" or "given".
 
     `output` is "moments" (variance and mean by step), "paths" (simulated returns and variances),
     "observed" (those returns, and any realized measure), "totals" (each path's summed return),
@@ -131,9 +132,11 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
     elif spec.source == "simulation":
         noise = noise_from(model, p, data.uniforms)
     else:
-        shares = data.uniforms[:: noise_count(model)]
-        picked = model.hold_back + (shares * (data.stop - model.hold_back)).astype(jnp.int32)
+        places = data.uniforms[:: noise_count(model)] * (data.stop - model.hold_back)
+        picked = model.hold_back + places.astype(jnp.int32)
         noise = residuals[picked]
+        if spec.source == "pareto":
+            noise = pareto_draws(residuals, counted, picked, places - jnp.floor(places))
         if equation := model.variance._explained:
             own = equation.noise(p, shock, past.variance, measure_in(model, batch.inputs))
             own = jnp.where(counted, own, 0.0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxgarch.errors import InputError
+from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model, fields_of, parameters_of
 from jaxgarch.models.parameter import Expectation, Params, Scalar
 from jaxgarch.models.process import RUGARCH, RULES_FROM_DATA, Hints, Presample, Shock
@@ -105,6 +106,11 @@ def can_explode(model: Model) -> bool:
 
 def lacks_moment(model: Model, p: Params) -> Scalar:
     return model.variance._lacks_moment(p, model.dist)
+
+
+def needs_light_tails(model: Model, p: Params) -> Scalar:
+    """`lacks_moment`, for noise whose tails fall as a power, as those of returns do."""
+    return model.variance._lacks_moment({**p, "nu": 4.0}, LAWS["t"])
 
 
 def with_changes(model: Model, **changes: object) -> Model:

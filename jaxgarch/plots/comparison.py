@@ -8,7 +8,12 @@ from scipy import special
 
 from jaxgarch.plots.style import BLUE, GREY, canvas, literal
 
-_TITLES = {"qlike": "QLIKE", "squared": "Squared error", "quantile": "Quantile loss"}
+_TITLES = {
+    "qlike": "QLIKE",
+    "squared": "Squared error",
+    "quantile": "Quantile loss",
+    "fissler_ziegel": "Fissler-Ziegel loss",
+}
 
 
 def draw_losses(table: pd.DataFrame, level: float) -> Figure:

@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxgarch.defaults import DEFAULT_PATHS
+from jaxgarch.assessment.assess import Assessment, assessment_of, checked_request
+from jaxgarch.assessment.backtests import BacktestHistory, BacktestSummary
 from jaxgarch.diagnostics.diagnose import Diagnostics, diagnose, usual_lags
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.interval_table.build import intervals
 from jaxgarch.notes import Note
-from jaxgarch.report.backtests import BacktestHistory, BacktestSummary
 from jaxgarch.report.cadence import Cadence
 from jaxgarch.risk.forecast import Forecast, forecast
+from jaxgarch.risk.tails import RiskQuery, enough_paths
 from jaxgarch.risk.value_at_risk import ValueAtRisk, value_at_risk
 from jaxgarch.series.regressors import Regressors
 
@@ -37,8 +38,7 @@ class Request(NamedTuple):
 
     @property
     def paths(self) -> int:
-        """Enough for 20 paths in the tail, up to ten times the usual number."""
-        return max(DEFAULT_PATHS, min(round(20 / self.tail), 10 * DEFAULT_PATHS))
+        return enough_paths(self.tail)
 
 
 class Provenance(NamedTuple):
@@ -63,10 +63,13 @@ class IntervalEstimate(NamedTuple):
 
 @dataclass
 class Analysis:
+    """With an `assessment`, the fit and the risk figures are its own."""
+
     origin: Provenance
     request: Request
     fit: Fit
     table: Intervals
+    assessment: Assessment | None = None
     diagnostics: Diagnostics | None = None
     forecast: Forecast | None = None
     further: ValueAtRisk | None = None
@@ -79,6 +82,12 @@ class Analysis:
 
     def losses(self, name: str) -> dict[int, IntervalEstimate]:
         """The row `var` or `es`, by horizon."""
+        if self.assessment is not None:
+            rows = self.assessment.to_frame().query("measure == @name")
+            figures = {
+                x.horizon: IntervalEstimate(x.estimate, x.lower, x.upper) for x in rows.itertuples()
+            }
+            return {k: x for k, x in figures.items() if k == 1 or pd.notna(x.value)}
         found = {1: self.row(name)}
         if (risk := self.further) is not None:
             found[risk.horizon] = IntervalEstimate(*risk.to_frame().loc[name])
@@ -104,7 +113,7 @@ def _look_ahead(analysis: Analysis, future: Future) -> None:
             seed=request.seed,
             regressors=future(horizon),
         )
-    if horizon > 1 and pd.notna(analysis.row("var").value):
+    if horizon > 1 and analysis.assessment is None and pd.notna(analysis.row("var").value):
         with analysis.part(f"value at risk for the {ahead}"):
             analysis.further = value_at_risk(
                 fit,
@@ -118,17 +127,25 @@ def _look_ahead(analysis: Analysis, future: Future) -> None:
 
 
 def _look_back(analysis: Analysis) -> None:
-    request = analysis.request
+    request, fit, picked = analysis.request, analysis.fit, analysis.assessment
+    model, method = (fit.model, "historical") if picked is None else (None, picked.method)
+    query = RiskQuery(method, paths=request.paths, seed=request.seed)
     with analysis.part("backtest"):
-        analysis.history = history = BacktestHistory(
-            analysis.fit, request.tail, request.level, request.seed
-        )
+        history = BacktestHistory(evaluation_of(fit).sample, model, query, [request.tail])
+        analysis.history = history
         for horizon in request.horizons:
             with analysis.part(f"backtest over {analysis.origin.cadence.span(horizon)}"):
-                analysis.records.append(history.record(horizon, request.paths))
+                analysis.records += history.records(horizon, request.level)
 
 
-def analyse(fit: Fit, origin: Provenance, request: Request, future: Future) -> Analysis:
+def estimated(
+    fit: Fit,
+    origin: Provenance,
+    request: Request,
+    future: Future,
+    assessment: Assessment | None = None,
+) -> Analysis:
+    """The table and the forecasts, without the checks."""
     coming = None
     with suppress(InputError):
         coming = future(1)
@@ -136,13 +153,28 @@ def analyse(fit: Fit, origin: Provenance, request: Request, future: Future) -> A
         check_fit(fit),
         level=request.level,
         tail=request.tail,
+        method="historical" if assessment is None else assessment.method,
         m=request.m,
         seed=request.seed,
         regressors=coming,
     )
-    analysis = Analysis(origin, request, fit, table)
+    analysis = Analysis(origin, request, fit, table, assessment)
     _look_ahead(analysis, future)
+    return analysis
+
+
+def assessed(returns: pd.Series, origin: Provenance, request: Request) -> Analysis:
+    """`estimated`, with the model and the tail that `assess` picks."""
+    level, tail, _, m, seed = request
+    asked = checked_request(None, tail, request.horizons, level, seed, m)
+    assessment = assessment_of(returns, None, asked, {})
+    return estimated(assessment.fit, origin, request, lambda _: None, assessment)
+
+
+def checked(analysis: Analysis) -> Analysis:
+    """With its backtest and its tests of the residuals."""
     _look_back(analysis)
     with analysis.part("check of the residuals"):
-        analysis.diagnostics = diagnose(fit, lags=usual_lags(fit), replicates=0)
+        fit, seed = analysis.fit, analysis.request.seed
+        analysis.diagnostics = diagnose(fit, lags=usual_lags(fit), replicates=0, seed=seed)
     return analysis

@@ -11,12 +11,12 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxgarch.assessment.backtests import BacktestSummary
 from jaxgarch.labels import last_period_text
 from jaxgarch.plots.correlations import draw_pairs
 from jaxgarch.plots.series import draw_forecast, draw_violations
 from jaxgarch.plots.style import BLUE, figure_of, time_axis
 from jaxgarch.report.analysis import Analysis, Provenance
-from jaxgarch.report.backtests import BacktestSummary
 from jaxgarch.report.numbers import TO_PERCENT, share
 
 # In inches. Fixed margins spare the layout engine's second drawing.

@@ -11,10 +11,14 @@ from jaxgarch.risk.tails import reaches_tail
 from jaxgarch.risk.value_at_risk import value_at_risk
 
 
-def document(analysis: Analysis, others: dict[str, Method], future: Future) -> dict[str, Any]:
+def document(
+    page: Analysis, analysis: Analysis, others: dict[str, Method], future: Future
+) -> dict[str, Any]:
+    """`analysis` is that of the options' model. The `page` has another if it picked its own."""
     fit, request, cadence = analysis.fit, analysis.request, analysis.origin.cadence
-    concerns = [worry._asdict() for worry in worries(analysis)]
+    concerns = [worry._asdict() for worry in worries(page)]
     results: dict[str, Result | None] = {
+        "assessment": page.assessment,
         "intervals": analysis.table,
         "forecast": analysis.forecast,
         **{key: method.result for key, method in others.items()},
@@ -39,11 +43,10 @@ def document(analysis: Analysis, others: dict[str, Method], future: Future) -> d
         **fit.to_dict(),
         **{key: result.to_dict() for key, result in results.items() if result is not None},
         "backtests": [
-            {"horizon": x.horizon, "verdict": x.verdict, **x.tests.to_dict()}
-            for x in analysis.records
+            {"horizon": x.horizon, "verdict": x.verdict, **x.tests.to_dict()} for x in page.records
         ],
         "step": cadence.noun,
         "periods_per_year": cadence.per_year,
         "worries": concerns,
-        "skipped": analysis.skipped,
+        "skipped": page.skipped | analysis.skipped,
     }

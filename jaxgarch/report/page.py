@@ -25,22 +25,29 @@ _TEST_NAMES = {
     "berkowitz": "The noise follows the fitted law (Berkowitz)",
     "berkowitz_tail": "Its worst 5% do (Berkowitz)",
     "nyblom": "The parameters are constant (Nyblom)",
+    "leverage": "No effect of falls against rises is missed (permutation test)",
+    "clustering": "No run of large moves is missed (permutation test)",
+    "break": "The level of volatility has no break (permutation test)",
 }
 
 
 class Section(NamedTuple):
-    """One series of the page. Without an `analysis`, `fault` says why."""
+    """One series of the page. Without an `analysis`, `fault` says why.
+
+    `others` are the methods to compare, and the analysis of the model that they are about.
+    """
 
     name: str
     analysis: Analysis | None = None
-    others: dict[str, Method] | None = None
+    others: tuple[Analysis, dict[str, Method]] | None = None
     fault: str = ""
 
 
-def _comparison(analysis: Analysis, others: dict[str, Method]) -> dict[str, object]:
+def _comparison(page: Analysis, analysis: Analysis, others: dict[str, Method]) -> dict[str, object]:
     regions = {x.name: x.result for x in others.values() if isinstance(x.result, Region)}
-    checks = analysis.diagnostics
+    checks = page.diagnostics
     return {
+        "model": analysis.fit.model,
         "methods": with_the_table(analysis, others),
         "regions": [(name, charts.snapshot(x.plot()), x.notes) for name, x in regions.items()],
         "residuals": checks and charts.snapshot(checks.plot()),
@@ -77,7 +84,7 @@ def _view(section: Section) -> dict[str, object]:
         "volatility_chart": charts.volatility_chart(analysis),
         "forecast_chart": charts.forecast_chart(analysis),
         "records": [(x, charts.violations_chart(origin, x)) for x in analysis.records],
-        "comparison": None if section.others is None else _comparison(analysis, section.others),
+        "comparison": None if section.others is None else _comparison(analysis, *section.others),
     }
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxgarch.assessment.backtests import BacktestSummary, first_window
 from jaxgarch.defaults import DEFAULT_PANEL_REPLICATES
 from jaxgarch.diagnostics.constant_correlation import CorrelationTest, constant_correlation_test
 from jaxgarch.errors import InputError, warn
@@ -17,7 +18,6 @@ from jaxgarch.multivariate.data.alignment import fewest_periods
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
 from jaxgarch.report.analysis import Future, IntervalEstimate
-from jaxgarch.report.backtests import BacktestSummary, first_window
 from jaxgarch.results.result import Result
 from jaxgarch.risk.backtest import backtest
 from jaxgarch.risk.portfolio import band_from
@@ -165,9 +165,9 @@ def examine(
     )
     found = PortfolioAnalysis(fit, request, [first], holdings.rename_axis("asset"), currency)
     if request.horizon > 1:
-        resampled = first.method == "historical" and len(weights) <= _MOST_RESAMPLED_AHEAD
+        resampled = first.method != "analytic" and len(weights) <= _MOST_RESAMPLED_AHEAD
         with found.part(f"risk over {request.horizon} periods"):
-            found.risks.append(risk(request.horizon, "historical" if resampled else "simulation"))
+            found.risks.append(risk(request.horizon, first.method if resampled else "simulation"))
     with found.part("test of constant correlation"):
         found.test = constant_correlation_test(fit, seed=request.seed)
     if request.backtest:

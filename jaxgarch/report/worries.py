@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from jaxgarch.assessment.backtests import BacktestSummary
 from jaxgarch.fitting.cautions import contradicted_law_notes, extreme_return_notes
 from jaxgarch.fitting.fit_result import cautions_of, evaluation_of
 from jaxgarch.fitting.long_run import long_run_doubt
@@ -11,7 +12,6 @@ from jaxgarch.fitting.residual_tests import ljung_box
 from jaxgarch.models.mean import ar_order
 from jaxgarch.notes import KINDS, Note
 from jaxgarch.report.analysis import Analysis
-from jaxgarch.report.backtests import BacktestSummary
 from jaxgarch.report.cadence import Cadence, ends_early
 from jaxgarch.risk.tails import reaches_tail
 from jaxgarch.series.slips import tail_notes
@@ -19,7 +19,7 @@ from jaxgarch.series.slips import tail_notes
 _SHORT, _FEW_IN_TAIL = 500, 5
 # Several residual tests are run, so each must be clear before it alarms.
 _CLEAR, _FAINT = 0.01, 0.1
-_OF_THE_TEST = ("untestable", "model_rejected", "infinite_variance")
+_OF_THE_TEST = ("untestable", "model_rejected", "infinite_variance", "misspecified", "untested")
 _COVERED = ("infinite_row", "shocks_may_not_fade", "fourth_moment")
 
 
@@ -63,9 +63,18 @@ def _of_the_data(analysis: Analysis) -> Iterator[Worry]:
         )
 
 
+def _notes(analysis: Analysis) -> list[Note]:
+    """An assessment has its own verdict on the model, which does not advise the reader to use it."""
+    results = (analysis.fit, analysis.table, analysis.forecast, analysis.further)
+    notes = [note for result in results if result is not None for note in result.notes]
+    if analysis.assessment is None:
+        return notes
+    return [*analysis.assessment.notes, *(x for x in notes if x.code != "misspecified")]
+
+
 def _of_the_fit(analysis: Analysis) -> Iterator[Worry]:
     fitted, checks = evaluation_of(analysis.fit), analysis.diagnostics
-    yield from (worry(x) for x in analysis.table.notes if x.code in _OF_THE_TEST)
+    yield from (worry(x) for x in _notes(analysis) if x.code in _OF_THE_TEST)
     rows = map(analysis.row, ("volatility", "var", "half_life"))
     if not analysis.fit.at_bound and any(
         (x.lower == x.value) != (x.upper == x.value) for x in rows
@@ -83,7 +92,7 @@ def _of_the_fit(analysis: Analysis) -> Iterator[Worry]:
         yield _worry(
             "residual_clustering",
             "Large moves still come in runs after the fitted volatility is allowed for, so it "
-            "adapts too slowly at times. Try --family gjr, or --arch 2.",
+            "adapts too slowly at times. Try --family component, or --arch 2.",
         )
     if checks.tests.p_value["ljung_box"] < _CLEAR:
         yield _worry(
@@ -144,19 +153,18 @@ def backtest_worries(records: Iterable[BacktestSummary], cadence: Cadence) -> It
 
 def _of_the_backtest(analysis: Analysis) -> Iterator[Worry]:
     yield from backtest_worries(analysis.records, analysis.origin.cadence)
-    if analysis.history is not None:
-        rows = analysis.history.refits.forecasts
-        if doubtful := int((rows.degenerate | ~rows.converged).sum()):
-            yield _worry(
-                "poor_refits",
-                f"{doubtful:,} of its {len(rows):,} forecasts come from a fit that failed or is "
-                "degenerate. They are counted like the rest. Try another --family.",
-            )
+    if (history := analysis.history) is not None and history.poor:
+        yield _worry(
+            "poor_refits",
+            f"{history.poor:,} of its {len(history.refits[0].forecasts):,} forecasts come from a "
+            "fit that failed or is degenerate. They are counted like the rest. Try another "
+            "--family.",
+        )
 
 
 def _of_the_reading(analysis: Analysis) -> Iterator[Worry]:
     fit, fitted, life = analysis.fit, evaluation_of(analysis.fit), analysis.row("half_life")
-    if contradicted_law_notes(fitted):
+    if analysis.assessment is None and contradicted_law_notes(fitted):
         law = fit.model.dist.label
         yield _worry(
             "law_contradicted",
@@ -186,7 +194,5 @@ def worries(analysis: Analysis) -> list[Worry]:
 
 def further_notes(analysis: Analysis, shown: list[Worry]) -> list[Note]:
     """The results' own notes, but for those that a worry covers, or about methods not in use."""
-    results = (analysis.fit, analysis.table, analysis.forecast, analysis.further)
-    notes = (note for result in results if result is not None for note in result.notes)
     texts = {item.text for item in shown}
-    return [x for x in dict.fromkeys(notes) if x.code not in _COVERED and x not in texts]
+    return [x for x in dict.fromkeys(_notes(analysis)) if x.code not in _COVERED and x not in texts]

@@ -1,12 +1,13 @@
 """Results as text."""
 
 import html
-from collections.abc import Iterable
-from textwrap import fill
+from collections.abc import Iterable, Sequence
+from textwrap import fill, shorten
 
 import pandas as pd
 
 _WIDTH = 96
+_MOST_NOTES, _LONGEST_NOTE = 12, 400
 
 
 def number(value: float) -> str:
@@ -19,6 +20,14 @@ def table_text(table: pd.DataFrame) -> str:
 
 def paragraphs(lines: Iterable[str], prefix: str = "") -> list[str]:
     return [fill(prefix + line, _WIDTH, subsequent_indent="  ") for line in lines]
+
+
+def note_lines(notes: Sequence[str], whole: bool = False) -> list[str]:
+    """Unless `whole`, the many and long notes of a panel are cut short."""
+    shown = list(notes) if whole else [shorten(x, _LONGEST_NOTE) for x in notes[:_MOST_NOTES]]
+    if left := len(notes) - len(shown):
+        shown.append(f"{left:,} more are in `notes`.")
+    return paragraphs(shown, "Note: ")
 
 
 class Text(str):

@@ -12,11 +12,12 @@ from jaxgarch.inference.aimed.held import HeldError
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.aimed.search import Extent
 from jaxgarch.inference.aimed.statistic import AimedTest
+from jaxgarch.inference.specification import Misfit, misfits, verdict_notes, widening_notes
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.structure import measure_of, permuted_names
 from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import combined, empirical_tail
+from jaxgarch.risk.tails import combined
 from jaxgarch.risk.uncertainty import Band, Uncertainty
 
 _NEXT_VARIANCE, _NEXT_SPREAD = -2, -1
@@ -56,43 +57,40 @@ def holding(ends: np.ndarray, estimate: np.ndarray | float) -> np.ndarray:
     return np.array([np.fmin(ends[0], estimate), np.fmax(ends[1], estimate)])
 
 
-def volatility_ends(
-    volatility: np.ndarray, ratios: np.ndarray, slopes: np.ndarray, held: HeldError
-) -> np.ndarray:
-    """`ratios` holds the region's ends in the log variance, less that at the estimate."""
-    from_mean = np.array([held.linear_reach(row) for row in slopes]) / volatility
-    centre = np.clip(0, *ratios) / 2
-    logs = combined(centre, np.abs(ratios / 2 - centre), from_mean)
-    return holding(volatility * np.exp(logs), volatility)
+class Allowance(NamedTuple):
+    """What a band allows for beside the search: the held parameters' error, and a wrong model."""
+
+    level: float
+    held: HeldError
+    misfit: Misfit
+
+    def volatility_ends(
+        self, volatility: np.ndarray, ratios: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """`ratios` holds the region's ends in the log variance, less that at the estimate."""
+        from_mean = np.array([self.held.linear_reach(row) for row in slopes]) / volatility
+        centre = np.clip(0, *ratios) / 2
+        logs = combined(centre, np.abs(ratios / 2 - centre), from_mean)
+        return holding(self.misfit.widened(volatility * np.exp(logs), self.level), volatility)
+
+    def loss_ends(self, losses: Losses, extent: Extent | None) -> np.ndarray:
+        """(lower, upper) for (var, es). The last aim is the log of the outcomes' squared spread."""
+        centre, ratios = losses.fitted.point, np.zeros(2)
+        if extent is not None:
+            centre = extent.centre
+            ratios = holding(extent.ends[:, _NEXT_SPREAD] - extent.middle[_NEXT_SPREAD], 0.0)
+        output = losses.output(centre)
+        figures, mean = losses.read(output), losses.outcomes(output).mean()
+        moves = np.sort(np.expm1(ratios / 2)[:, None] * (figures + mean), axis=0)
+        from_mean = np.array([self.held.linear_reach(row) for row in losses.slopes])
+        ends = combined(figures, moves, losses.noise_error(centre, self.level), from_mean)
+        ends = self.misfit.widened(ends, self.level, -mean)
+        return np.minimum(ends, 1.0) if losses.simple else ends
 
 
-def loss_ends(
-    losses: Losses, centre: np.ndarray, ratios: np.ndarray, held: HeldError, level: float
-) -> np.ndarray:
-    """(lower, upper) for (var, es), about the point `centre`.
-
-    `ratios` holds the region's ends in the log of the outcomes' squared spread, less that there.
-    """
-    outcomes = losses.outcomes(centre)
-    figures = -empirical_tail(losses.beyond or 1, outcomes)
-    moves = np.expm1(ratios / 2)[:, None] * (figures + outcomes.mean())
-    from_mean = np.array([held.linear_reach(row) for row in losses.slopes])
-    ends = combined(figures, np.sort(moves, axis=0), losses.noise_error(centre, level), from_mean)
-    return np.minimum(ends, 1.0) if losses.simple else ends
-
-
-def next_variance_ratios(extent: Extent | None) -> np.ndarray:
-    if extent is None:
-        return np.zeros((2, 1))
-    return extent.ends[:, [_NEXT_VARIANCE]] - extent.at_estimate[_NEXT_VARIANCE]
-
-
-def spread_about_centre(fitted: Evaluation, extent: Extent | None) -> tuple[np.ndarray, np.ndarray]:
-    """The `centre` and `ratios` for `loss_ends`, from the last aim."""
-    if extent is None:
-        return fitted.point, np.zeros(2)
-    ratios = extent.ends[:, _NEXT_SPREAD] - extent.middle[_NEXT_SPREAD]
-    return extent.centre, holding(ratios, 0.0)
+def variance_ratios(extent: Extent | None, aim: int = _NEXT_VARIANCE) -> np.ndarray:
+    """By default the next period's, from the standard aims."""
+    return np.zeros((2, 1)) if extent is None else extent.ends[:, [aim]] - extent.at_estimate[aim]
 
 
 def _extents(
@@ -104,16 +102,21 @@ def _extents(
     search, extent = standard_search([fitted], asked.test, asked.seed, future)
     if not np.isfinite(extent.misfit[0]):
         raise InputError(UNTESTABLE)
-    further = (
-        search.extent(forecast_aims(fitted.model, steps, summed=summed)) if len(steps) else None
-    )
-    return rows_of((extent, further), 0)
+    aims = forecast_aims(fitted.model, steps, summed=summed, spread=summed)
+    return rows_of((extent, search.extent(aims) if len(steps) else None), 0)
 
 
-def _band(fitted: Evaluation, ends: np.ndarray, asked: AimedRequest, more: str = "") -> Band:
+def _allowance(fitted: Evaluation, asked: AimedRequest) -> Allowance:
+    return Allowance(asked.level, HeldError(fitted, asked.level), *misfits([fitted], asked.seed))
+
+
+def _band(
+    fitted: Evaluation, ends: np.ndarray, asked: AimedRequest, misfit: Misfit, more: str = ""
+) -> Band:
     aimed = f"aimed permutation test, m = {asked.test.m}"
     source = f"{'robust standard errors' if measure_of(fitted.model) else aimed}{more}, pointwise"
-    return Band(ends[0], ends[1], asked.level, "approximate", source)
+    notes = (*verdict_notes(misfit, fitted), *widening_notes(misfit))
+    return Band(ends[0], ends[1], asked.level, "approximate", source, notes)
 
 
 @np.errstate(all="ignore")
@@ -128,21 +131,22 @@ def volatility_band(
     horizon = len(volatility)
     steps = np.unique(np.geomspace(1, horizon, _MOST_STEPS + 1).round())
     standard, further = _extents(fitted, asked, future, steps[1:], False)
-    ratios = next_variance_ratios(standard)
+    ratios = variance_ratios(standard)
     if further is not None:
         ratios = np.hstack([ratios, further.ends - further.at_estimate])
     known = steps[: ratios.shape[1]]
     ratios = np.array([np.interp(np.arange(1, horizon + 1), known, side) for side in ratios])
-    ends = volatility_ends(volatility, ratios, slopes, HeldError(fitted, asked.level))
-    return _band(fitted, ends, asked)
+    allowance = _allowance(fitted, asked)
+    ends = allowance.volatility_ends(volatility, ratios, slopes)
+    return _band(fitted, ends, asked, allowance.misfit)
 
 
 @np.errstate(all="ignore")
 def loss_band(losses: Losses, asked: AimedRequest, figures: np.ndarray) -> Band:
-    """`losses` are the historical ones, whatever method gave the `figures`."""
+    """`losses` come from the residuals, whatever method gave the `figures`."""
     fitted, horizon = losses.fitted, losses.spec.horizon
     steps = np.array([horizon] if horizon > 1 else [])
     standard, further = _extents(fitted, asked, losses.data.future, steps, True)
-    about = spread_about_centre(fitted, further or standard)
-    ends = loss_ends(losses, *about, HeldError(fitted, asked.level), asked.level)
-    return _band(fitted, holding(ends, figures), asked, ", with the error of the residuals' tail")
+    allowance = _allowance(fitted, asked)
+    ends = holding(allowance.loss_ends(losses, further or standard), figures)
+    return _band(fitted, ends, asked, allowance.misfit, ", with the error of the residuals' tail")

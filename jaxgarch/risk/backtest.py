@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import linalg, special
 
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.residual_tests import Outcome, berkowitz_tests, chi_square, outcome_table
+from jaxgarch.fitting.residual_tests import (
+    Outcome,
+    berkowitz_tests,
+    chi_square,
+    normal_scores,
+    outcome_table,
+)
 from jaxgarch.limits import check_count, check_probability, check_seed
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
@@ -28,8 +35,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_SHORTFALL_DRAWS = 1999
+_DRAWS = 1999
 _ROUNDING = 1e-6
+# With this many hits expected on the day after another, the chi-square law serves.
+_ENOUGH_PAIRS = 25
+# About that of daily returns, once their volatility is allowed for.
+_TAIL_INDEX = 5.0
 # No usual tail puts the shortfall so far beyond the value at risk.
 _MOST_SHORTFALL = 20
 # The Basel Committee's year, and the probabilities at which its yellow and red zones begin.
@@ -115,14 +126,71 @@ def _bernoulli_loglik(hits: np.ndarray, rate: float | None = None) -> float:
     return float(special.xlogy(ones, rate) + special.xlogy(len(hits) - ones, 1 - rate))
 
 
-def _dynamic_quantile(hits: np.ndarray, var: np.ndarray, tail: float, lags: int) -> Outcome:
-    """Engle and Manganelli's regression of the centred hits on their lags and the VaR."""
-    windows = np.lib.stride_tricks.sliding_window_view(hits - tail, lags + 1)
-    design = np.column_stack(
-        [np.ones(len(windows)), windows[:, :-1], var[lags:] / np.abs(var).mean()]
+def _correct_hits(count: int, tail: float, seed: int, held: int = 1) -> Iterator[np.ndarray]:
+    """Rows of a correct forecast's violations, in chunks that leave each `held` values of room."""
+    random, rows = np.random.default_rng(seed), max(1, int(2**22 / (count * (1 + tail * held))))
+    for first in range(0, _DRAWS, rows):
+        yield random.random((min(rows, _DRAWS - first), count), np.float32) < tail
+
+
+def _explained_hits(
+    hits: np.ndarray, var: np.ndarray, tail: float, lags: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's dynamic quantile statistic and its degrees of freedom, from sums over its hits."""
+    count, shifts = hits.shape[1] - lags, np.arange(lags + 1)
+    fixed = linalg.orth(np.c_[np.ones(count), var[lags:] / np.abs(var).mean()])
+    row, period = np.nonzero(hits)
+    # As the lag j, a hit enters the regression's line for j periods later.
+    line = period[:, None] + shifts - lags
+    counted, line = (line >= 0) & (line < count), line.clip(0, count - 1)
+    others = np.concatenate(
+        [hits[row[:, None, None], line[..., None] + lags - shifts], fixed[line]], 2
     )
-    coefficients, _, rank, _ = np.linalg.lstsq(design, windows[:, -1])
-    return chi_square(np.sum((design @ coefficients) ** 2) / (tail * (1 - tail)), int(rank))
+    sums = np.zeros((len(hits), *others.shape[1:]))
+    np.add.at(sums, row, others * counted[..., None])
+    along = sums[..., lags + 1 :]
+    left = sums[..., : lags + 1] - along @ along.mT
+    inverse = np.linalg.pinv(left[:, 1:, 1:], 1e-10, hermitian=True)
+    from_lags = (left[:, :1, 1:] @ inverse @ left[:, 1:, :1])[:, 0, 0]
+    from_fixed = ((along[:, 0] - tail * fixed.sum(axis=0)) ** 2).sum(axis=1)
+    freedom = fixed.shape[1] + np.einsum("rij,rji->r", inverse, left[:, 1:, 1:]).round()
+    return (from_lags + from_fixed) / (tail * (1 - tail)), freedom
+
+
+def _dynamic_quantile(
+    hits: np.ndarray, var: np.ndarray, tail: float, lags: int, seed: int
+) -> Outcome:
+    """Engle and Manganelli's regression of the centred hits on their lags and the VaR.
+
+    Two hits close together are so rare that the chi-square law fails. The p-value then comes from
+    independent hits, with the VaR held.
+    """
+    (statistic,), (freedom,) = _explained_hits(hits[None], var, tail, lags)
+    if len(hits) * tail**2 >= _ENOUGH_PAIRS:
+        return chi_square(statistic, int(freedom))
+    larger = sum(
+        (_explained_hits(rows, var, tail, lags)[0] >= statistic * (1 - 1e-9)).sum()
+        for rows in _correct_hits(len(hits), tail, seed, (lags + 3) ** 2)
+    )
+    return Outcome(float(statistic), int(freedom), (1 + larger) / (1 + _DRAWS))
+
+
+def _acerbi_szekely(table: pd.DataFrame, hits: np.ndarray, tail: float, seed: int) -> Outcome:
+    """Their Z2, which is negative if losses beyond the VaR are too many or too large for the ES.
+
+    Its law hardly depends on the tail's shape, so the one-sided p-value comes from a Pareto tail
+    with each period's own VaR and ES.
+    """
+    returns, var, es = (table[name].to_numpy() for name in ("returns", "var", "es"))
+    if not (es > 0).all():
+        return Outcome(np.nan, np.nan, np.nan)
+    observed, random, lower = (-returns / es)[hits].sum(), np.random.default_rng([seed, 1]), 0
+    for rows in _correct_hits(len(hits), tail, seed):
+        row, period = np.nonzero(rows)
+        excess = (_TAIL_INDEX - 1) * random.pareto(_TAIL_INDEX, len(row))
+        shares = excess + (1 - excess) * var[period] / es[period]
+        lower += int((np.bincount(row, shares, len(rows)) >= observed).sum())
+    return Outcome(1 - observed / (tail * len(hits)), np.nan, (1 + lower) / (1 + _DRAWS))
 
 
 def _shortfall(excess: np.ndarray, seed: int) -> Outcome:
@@ -136,10 +204,8 @@ def _shortfall(excess: np.ndarray, seed: int) -> Outcome:
     random = np.random.default_rng(seed)
     centred = excess - excess.mean()
     observed = t_ratio(excess)
-    larger = sum(
-        t_ratio(random.choice(centred, len(centred))) >= observed for _ in range(_SHORTFALL_DRAWS)
-    )
-    return Outcome(observed, np.nan, (1 + larger) / (1 + _SHORTFALL_DRAWS))
+    larger = sum(t_ratio(random.choice(centred, len(centred))) >= observed for _ in range(_DRAWS))
+    return Outcome(observed, np.nan, (1 + larger) / (1 + _DRAWS))
 
 
 def _aligned(returns: object, **forecasts: ArrayLike | None) -> pd.DataFrame:
@@ -176,14 +242,22 @@ def _hit_tests(hits: np.ndarray, tail: float) -> dict[str, Outcome]:
 
 
 def _density_tests(result: Rolling) -> dict[str, Outcome]:
-    """Berkowitz's tests of the fitted law, on each period's own fit."""
+    """Berkowitz's tests of the fitted law, on each period's own fit, if the VaR comes from it."""
     table = result.forecasts
     if result.horizon > 1 or not table.origin.is_unique:
         return {}
     fitted = table.origin.isin(result.params.index).cumsum() - 1
-    residuals = ((table["return"] - table["mean"]) / table.volatility).to_numpy()
+    residuals, quantiles = (
+        ((x - table["mean"]) / table.volatility).to_numpy()
+        for x in (table["return"], -table["var"])
+    )
     model, points = law_of(result)
-    return berkowitz_tests(model, points[fitted], residuals, 1, result.tail)
+    tests = berkowitz_tests(model, points[fitted], residuals, 1, result.tail)
+    # The forecasts themselves tell, since a stored result does not name its method.
+    of_law = tests and np.allclose(
+        special.ndtr(normal_scores(model, points[fitted], quantiles)), result.tail, 1e-3, 0
+    )
+    return tests if of_law else {}
 
 
 def _check_shortfall(table: pd.DataFrame) -> list[Note]:
@@ -216,16 +290,17 @@ def backtest(
     lags: int = 4,
     seed: int = 0,
 ) -> Backtest:
-    """Kupiec's, Christoffersen's and the dynamic quantile test, and a test of expected shortfall.
+    """Kupiec's, Christoffersen's and the dynamic quantile test, and two tests of expected shortfall.
 
-    The result has the Basel traffic light too. One-period forecasts from `rolling` also get
-    Berkowitz's tests of the fitted law.
+    The result has the Basel traffic light too. One-period forecasts that `rolling` read from the
+    fitted law also get Berkowitz's tests of that law.
 
     Args:
         returns: The result of `rolling`, or the returns that came.
         var, es: With plain returns, each period's forecasts, as positive losses.
         tail: With plain returns, the VaR's probability; 0.01 by default.
         lags: Lagged violations in the dynamic quantile test.
+        seed: For the simulated p-values.
     """
     notes: list[Note] = []
     refits = returns if isinstance(returns, Rolling) else None
@@ -249,7 +324,7 @@ def backtest(
             "backtest needs the result of jg.rolling, or returns and their var forecasts."
         )
     tail = check_probability("tail", DEFAULT_TAIL if tail is None else tail)
-    lags = check_count("lags", lags, 0, 100)
+    lags, seed = check_count("lags", lags, 0, 100), check_seed(seed)
     table = _aligned(returns, var=var, es=es)
     found = [*check_order(table.index), *tail_notes(tail)]
     notes += [note for note in found if note not in notes]
@@ -275,10 +350,11 @@ def backtest(
         )
         warn(notes[-1])
     tests = _hit_tests(hits, tail)
-    tests["dynamic_quantile"] = _dynamic_quantile(hits, table["var"].to_numpy(), tail, lags)
+    tests["dynamic_quantile"] = _dynamic_quantile(hits, table["var"].to_numpy(), tail, lags, seed)
     if es is not None:
         excess = (-table["returns"] / table["es"] - 1).to_numpy()[hits]
-        tests["expected_shortfall"] = _shortfall(excess, check_seed(seed))
+        tests["expected_shortfall"] = _shortfall(excess, seed)
+        tests["acerbi_szekely"] = _acerbi_szekely(table, hits, tail, seed)
     if refits is not None:
         tests |= _density_tests(refits)
     if min(tail * len(hits), hits.sum()) < 5:

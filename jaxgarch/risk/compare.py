@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.context import RunOptions, current, running
 from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, JaxgarchWarning, warn
 from jaxgarch.fitting.fit_many import Fits
@@ -144,6 +144,7 @@ def _losses(result: Rolling, proxy: np.ndarray | None) -> dict[str, pd.Series]:
             np.log(expected) + seen / expected,
             (seen - expected) ** 2,
             room * (result.tail - (room < 0)),
+            (np.maximum(-room, 0) / result.tail + table["var"]) / table.es + np.log(table.es) - 1,
         )
     return dict(zip(LOSSES, found, strict=True))
 
@@ -266,15 +267,16 @@ def compare(
                 for name, x in named.items()
             }
         each = {name: _losses(result, seen) for name, result in results.items()}
+        scored = LOSSES if current().begun >= 3 else LOSSES[:3]
         losses = pd.concat(
-            {(loss, name): each[name][loss] for loss in LOSSES for name in named},
+            {(loss, name): each[name][loss] for loss in scored for name in named},
             axis=1,
             names=["loss", "model"],
         )
         task = partial(resampled_means, np.nan_to_num(losses, posinf=0, neginf=0), block, seed)
         size = slots(96 * count, 256)
         means = map_chunks(task, range(replicates), size=size, unit="resamples")["means"]
-    parts = zip(LOSSES, np.split(means, len(LOSSES), axis=1), strict=True)
+    parts = zip(scored, np.split(means, len(scored), axis=1), strict=True)
     table = pd.concat({x: _scores(losses[x], own, statistic) for x, own in parts}, names=["loss"])
     table["in_set"] = table.mcs_p_value > 1 - level + 1e-12
     if failed := [name for name, x in results.items() if not x.forecasts.converged.all()]:

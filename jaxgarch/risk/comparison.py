@@ -24,7 +24,7 @@ from jaxgarch.risk.rolling import Rolling, subject_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LOSSES = ("qlike", "squared", "quantile")
+LOSSES = ("qlike", "squared", "quantile", "fissler_ziegel")
 GAP_COLUMNS = ["excess", "std_error", "dm_statistic", "dm_p_value"]
 STATISTICS = ("range", "max")
 _STREAM = 1
@@ -97,15 +97,20 @@ class Comparison(Result):
     level: float
     notes: tuple[Note, ...]
 
+    @property
+    def _loss_names(self) -> list[str]:
+        """An earlier release's result has fewer."""
+        return list(self.losses.columns.unique(0))
+
     def confidence_set(self, loss: str = "qlike") -> list[str]:
         """The models that cannot be ruled out as best, from the lowest loss up."""
-        check_choice("loss", loss, LOSSES)
+        check_choice("loss", loss, self._loss_names)
         rows = self.table.loc[loss].sort_values("mean_loss")
         return list(rows.index[rows.in_set])
 
     def diebold_mariano(self, loss: str = "qlike") -> pd.DataFrame:
         """The test for every pair. A negative `excess` favours `model` over `against`."""
-        check_choice("loss", loss, LOSSES)
+        check_choice("loss", loss, self._loss_names)
         own = self.losses[loss]
         pairs = pd.MultiIndex.from_tuples(permutations(own, 2), names=["model", "against"])
         rows = [diebold_mariano((own[a] - own[b]).to_numpy()) for a, b in pairs]
@@ -130,7 +135,7 @@ class Comparison(Result):
             **{name: getattr(first, name) for name in ("window", "expanding", "tail")},
             "level": self.level,
             "table": self.table.reset_index().to_dict("records"),
-            "confidence_sets": {loss: self.confidence_set(loss) for loss in LOSSES},
+            "confidence_sets": {loss: self.confidence_set(loss) for loss in self._loss_names},
             "notes": self.notes,
         }
 
@@ -143,7 +148,8 @@ class Comparison(Result):
         explanation = (
             f"Lower is better. excess and Diebold and Mariano's p-value are against {name}. in_set "
             f"marks the {100 * self.level:g}% model confidence set. The quantile loss is that of "
-            f"the {100 * first.tail:g}% VaR. All tests are approximate, and hold in large samples."
+            f"the {100 * first.tail:g}% VaR, and Fissler and Ziegel's that of the VaR and ES "
+            "together. All tests are approximate, and hold in large samples."
         )
         return [
             f"{len(self.rolling)} models on {len(self.losses):,} forecasts, out of sample",

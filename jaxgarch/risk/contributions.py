@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxgarch.defaults import RESIDUAL_METHODS
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.errors import InputError
@@ -22,6 +23,7 @@ from jaxgarch.inference.bootstrap.of_panel import (
 from jaxgarch.inference.bootstrap.result import check_enough
 from jaxgarch.kernels.correlation.recursion import NAMES
 from jaxgarch.kernels.loops import rows_of
+from jaxgarch.kernels.pareto import LOSSES_FOR_EACH_EXCESS
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.limits import MAX_SIMULATED_VALUES, check_limit
 from jaxgarch.multivariate.filter import PanelFilter, extended
@@ -32,13 +34,15 @@ from jaxgarch.notes import Note
 from jaxgarch.risk.tails import (
     FIGURES,
     RiskQuery,
+    check_residuals,
     checked_paths,
     combined,
-    empirical_tail,
     figures_at,
+    fitted_pareto,
     fitted_tails,
     open_tail_notes,
     resampling_error,
+    sample_tail,
     tail_count,
     tail_error,
 )
@@ -63,6 +67,32 @@ def law_tails(spec: DCCSpec, points: np.ndarray, tail: float) -> np.ndarray:
     t = special.stdtrit(nu, tail)
     density = (1 + t * t / nu) ** (-(nu + 1) / 2) / (np.sqrt(nu) * special.beta(0.5, nu / 2))
     return np.c_[t, -density * (nu + t * t) / (nu - 1) / tail] * np.sqrt(1 - 2 / nu)[:, None]
+
+
+def _own_residuals(panel: PanelFilter, weights: np.ndarray) -> np.ndarray:
+    path = portfolio_of(panel.spec, panel.dynamics, panel.margins, weights)
+    return path.residuals[0, panel.counted]
+
+
+def noise_pool(
+    panel: PanelFilter, weights: np.ndarray, stop: int, method: str
+) -> PanelNoise | None:
+    """The rows before `stop` that the method resamples, or None if it draws from the law.
+
+    Under "pareto", each row in the portfolio's tail is scaled so that the portfolio's residual is
+    the Pareto tail's mean over that rank's slice of probability.
+    """
+    if method not in RESIDUAL_METHODS:
+        return None
+    pool = residual_pool(panel, stop)
+    if method == "pareto":
+        z = _own_residuals(panel, weights)[: len(pool.returns)]
+        check_residuals(len(z), method)
+        worst, fitted = np.argsort(z)[: len(z) // LOSSES_FOR_EACH_EXCESS], fitted_pareto(z)
+        ranks = np.arange(1, len(worst) + 1)
+        means = np.diff(ranks * fitted.mean_loss(ranks / len(z)), prepend=0)
+        pool.returns[worst] *= np.where(z[worst] < 0, -means / z[worst], 1.0)[:, None]
+    return pool
 
 
 def _totals(
@@ -98,7 +128,8 @@ class PortfolioLosses:
 
     def identity(self) -> tuple[object, ...]:
         query = self.query
-        return self.weights, query.tail, query.historical, self.future, *["simple"] * query.simple
+        asked = (query.tail, query.noise_identity, self.future, *["simple"] * query.simple)
+        return self.weights, *asked
 
     @cached_property
     def _margins(self) -> OneStep:
@@ -107,20 +138,17 @@ class PortfolioLosses:
     @cached_property
     def residuals(self) -> np.ndarray:
         """The portfolio's own."""
-        path = portfolio_of(self.panel.spec, self.panel.dynamics, self._margins, self.weights)
-        return path.residuals[0, self.panel.counted]
+        return _own_residuals(self.panel, self.weights)
 
     @cached_property
     def _tails(self) -> np.ndarray:
         if not self.query.historical:
             return law_tails(self.panel.spec, self.panel.point[None], self.query.tail)[0]
-        return empirical_tail(
-            tail_count(len(self.residuals), self.query.tail, "residuals"), self.residuals
-        )
+        return sample_tail(self.residuals, self.query.tail, self.query.method).figures()
 
     @cached_property
     def _pool(self) -> PanelNoise | None:
-        return residual_pool(self.panel, self.panel.periods) if self.query.historical else None
+        return noise_pool(self.panel, self.weights, self.panel.periods, self.query.method)
 
     def _path_parts(self, paths: int, pool: PanelNoise | None) -> np.ndarray:
         """Each asset's part of each path's return."""
@@ -165,8 +193,11 @@ class PortfolioLosses:
         """Each asset's expected simple return less its log return, at the quantile and beyond."""
         tail, nu, spread = self.query.tail, self.panel.coefficients.nu, np.ones(1)
         if self.query.historical:
-            beyond = np.sort(self.residuals)[: tail_count(len(self.residuals), tail, "residuals")]
+            _, beyond, weights = sample_tail(self.residuals, tail, self.query.method)
+            # A Pareto tail's deepest nodes would overflow a hedge's gain, and weigh nothing.
+            beyond = np.maximum(beyond, min(self.residuals.min(), 10 * self._tails[1]))
         else:
+            weights = np.full(_SLICES, 1 / _SLICES)
             shares = tail * (np.arange(_SLICES) + 0.5) / _SLICES
             beyond = (
                 special.ndtri(shares)
@@ -178,7 +209,7 @@ class PortfolioLosses:
             spread = (nu - 2 + z * z) / (nu - 1)
         logs = mean[:, None] + np.outer(slopes, z)
         gaps = np.expm1(logs + np.outer(unexplained, spread) / 2) - logs
-        return np.c_[gaps[:, 0], gaps[:, 1:].mean(axis=1)]
+        return np.c_[gaps[:, 0], gaps[:, 1:] @ weights]
 
     def law_notes(self) -> list[Note]:
         if self.query.historical or self.query.simulated:
@@ -220,7 +251,7 @@ class PortfolioLosses:
         margins = margins_at(spec.model, fits.params, real.batch(spec.model))
         path = portfolio_of(spec, fits.dynamics, margins, self.weights)
         if query.historical:
-            tails = fitted_tails(path.residuals, spec.model.hold_back, real.length, query.tail)
+            tails = fitted_tails(path.residuals, spec.model.hold_back, real.length, query)
         else:
             tails = law_tails(spec, fits.dynamics.point, query.tail)
         return figures_at(path, real.length[:, None], tails)[:, 0]
@@ -229,7 +260,8 @@ class PortfolioLosses:
         """The error that refits understate or miss: that of the residuals' tail, and the paths'."""
         query = self.query
         if not query.simulated:
-            return self.contributions[:, 0].sum() * tail_error(self.residuals, query.tail, level)
+            error = tail_error(self.residuals, query.tail, level, query.method)
+            return self.contributions[:, 0].sum() * error
         direct = tail_error(self._simulated.sum(axis=1), query.tail, level)
 
         def resampled(rows: np.ndarray) -> np.ndarray:

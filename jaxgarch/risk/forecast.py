@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Unpack, overload
 import numpy as np
 import pandas as pd
 
+from jaxgarch.defaults import METHODS
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.errors import InputError, warn
@@ -23,7 +24,7 @@ from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_choice, check_count, check_horizon, check_seed, refuse_options
 from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, lacks_moment
+from jaxgarch.models.structure import by_name, lacks_moment, needs_light_tails
 from jaxgarch.multivariate.result import DCCFit, filter_of
 from jaxgarch.multivariate.simulation import each_margin
 from jaxgarch.notes import Note
@@ -31,7 +32,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, volatility_band
 from jaxgarch.risk.predictive import predictive_of
-from jaxgarch.risk.tails import METHODS, RiskQuery, checked_paths
+from jaxgarch.risk.tails import RiskQuery, check_residuals, checked_paths
 from jaxgarch.risk.uncertainty import Uncertainty, band_of, check_source, source_identity
 from jaxgarch.series.regressors import Regressors, future_columns
 from jaxgarch.wording import ONE_SERIES_ONLY, either, option
@@ -205,7 +206,8 @@ def _forecast_method(model: Model, horizon: int, method: str | None) -> str:
 def _infinite_rows(spec: ForecastSpec, table: np.ndarray) -> np.ndarray:
     """The points whose expected variance is infinite beyond one step."""
     points = table if spec.horizon > 1 and spec.source != "historical" else table[:0]
-    return np.flatnonzero([lacks_moment(spec.model, by_name(spec.model, x)) for x in points])
+    lacks = needs_light_tails if spec.source == "pareto" else lacks_moment
+    return np.flatnonzero([lacks(spec.model, by_name(spec.model, x)) for x in points])
 
 
 def _with_infinities(spec: ForecastSpec, moments: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -214,11 +216,12 @@ def _with_infinities(spec: ForecastSpec, moments: np.ndarray, rows: np.ndarray) 
     return moments
 
 
-def _infinite_note(model: Model, whose: str) -> Note:
+def _infinite_note(spec: ForecastSpec, whose: str) -> Note:
+    noise = "Pareto" if spec.source == "pareto" else spec.model.dist.label
     text = (
-        f"Under {model.dist.label} innovations the expected variance of {whose} is infinite beyond "
+        f"Under {noise} innovations the expected variance of {whose} is infinite beyond "
         f"one step, so a simulated mean does not settle. Use {option('method', 'historical')}"
-        f"{either(', or value_at_risk', '')}."
+        f", or {either('jg.assess', 'jaxgarch risk')}."
     )
     return warn(Note("infinite_forecast", text))
 
@@ -232,7 +235,7 @@ def _of_panel(
     future = future_columns(model, query.regressors, index, spec.horizon)
     moments = np.array(each_margin(panel, spec, Horizon(np.int32(len(index)), future, draws)))
     if len(infinite := _infinite_rows(spec, panel.params)):
-        notes.append(_infinite_note(model, listing(fit.assets[infinite])))
+        notes.append(_infinite_note(spec, listing(fit.assets[infinite])))
     steps = pd.RangeIndex(1, spec.horizon + 1, name="step")
     variance, mean = (
         pd.DataFrame(x, steps, fit.assets)
@@ -260,7 +263,7 @@ def _of_series(
         text = "return_variance leaves out the in-mean term's own variation."
         notes.append(Note("method", text + either(" simulate_ahead has it.", "")))
     if infinite := len(_infinite_rows(spec, fitted.point[None])) > 0:
-        notes.append(_infinite_note(spec.model, "this model"))
+        notes.append(_infinite_note(spec, "this model"))
     data = forecast_data(fitted, spec, query.regressors, query.paths, query.seed)
 
     def moments(table: np.ndarray) -> np.ndarray:
@@ -275,10 +278,9 @@ def _of_series(
         spec.source,
         by_step(variance, name="variance"),
         by_step(mean, name="mean"),
-        tuple(notes),
     )
     if uncertainty is None:
-        return Forecast(*fields)
+        return Forecast(*fields, tuple(notes))
 
     def slopes() -> np.ndarray:
         jacobian = forecasts_at(spec._replace(differentiate=True), fitted.point[None], data)
@@ -293,7 +295,7 @@ def _of_series(
                 fit, uncertainty, level, volatility, lambda x: np.sqrt(moments(x)[:, 0]), slopes
             )
     ends = by_step(band.lower, name="lower"), by_step(band.upper, name="upper")
-    return Forecast(*fields, *ends, band.level, band.guarantee, band.source)
+    return Forecast(*fields, (*notes, *band.notes), *ends, band.level, band.guarantee, band.source)
 
 
 # fmt: off
@@ -327,8 +329,9 @@ def forecast(
     next period's to their long-run values at the rate of the fit's `persistence`.
 
     Args:
-        method: "analytic", "simulation" from the fitted law, or "historical", which resamples the
-            residuals. By default analytic where a closed form exists, and else simulation.
+        method: "analytic", "simulation" from the fitted law, "historical", which resamples the
+            residuals, or "pareto", which gives those a generalised Pareto tail of losses. By
+            default analytic where a closed form exists, and else simulation.
         uncertainty: Where a band around the volatility comes from. "intervals" is the method of
             `intervals`, and an `Intervals` also gives it its level, m and seed. A `Region`, a
             `Bootstrap` and "delta" are the others.
@@ -340,6 +343,7 @@ def forecast(
     asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
     with running(run, ("forecast", *source.identity(), *asked)):
         method = _forecast_method(source.model, horizon, method)
+        check_residuals(len(source.index) - source.model.hold_back, method)
         paths = 0 if method == "analytic" else checked_paths(paths, horizon)
         spec = ForecastSpec(source.model, horizon, method, "moments")
         query = RiskQuery(method, horizon, paths, check_seed(seed), regressors)

@@ -1,5 +1,6 @@
 """One fit's value at risk and expected shortfall, as functions of the parameters."""
 
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,18 +10,21 @@ from jaxgarch.fitting.prediction import forecast_data, forecasts_at
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
 from jaxgarch.risk.tails import (
     RiskQuery,
+    check_residuals,
     checked_paths,
-    empirical_tail,
     resampling_error,
+    sample_tail,
     tail_count,
     tail_error,
 )
 
+_NUDGE = 1e-7
 
-def _read(rows: slice, beyond: int | None, simple: bool, found: np.ndarray) -> np.ndarray:
-    if beyond is None:
+
+def _read(rows: slice, method: str | None, query: RiskQuery, found: np.ndarray) -> np.ndarray:
+    if method is None:
         return -found
-    return -empirical_tail(beyond, np.expm1(found[:, rows]) if simple else found[:, rows])
+    return -sample_tail(found[..., rows], query.tail, method).figures(query.simple)
 
 
 def _order_statistics(rows: slice, ranks: list[int], simple: bool, found: np.ndarray) -> np.ndarray:
@@ -30,28 +34,30 @@ def _order_statistics(rows: slice, ranks: list[int], simple: bool, found: np.nda
 
 
 class Losses:
-    """`beyond` of the outcomes in `rows` lie in the tail, or None if the kernel gives the tail."""
+    """`read` takes the two losses from the kernel's output, whose outcomes lie in `rows`.
 
-    def __init__(self, fitted: Evaluation, query: RiskQuery) -> None:
+    Those of one fit that differ in their tail alone can share their outcomes through `kept`.
+    """
+
+    def __init__(
+        self, fitted: Evaluation, query: RiskQuery, kept: dict[Hashable, np.ndarray] | None = None
+    ) -> None:
+        self._kept = kept
         method, horizon, paths, _, _, tail, simple = self.query = query
-        self.fitted, self.tail, self.simple, self.historical = (
-            fitted,
-            tail,
-            simple,
-            query.historical,
-        )
-        model, self.beyond = fitted.model, None
+        self.fitted, self.tail, self.simple, model = fitted, tail, simple, fitted.model
         self.rows = self._residual_rows = slice(model.hold_back, len(fitted.sample))
-        if self.historical:
-            self.beyond = tail_count(self.rows.stop - self.rows.start, tail, "residuals")
+        check_residuals(self.rows.stop - self.rows.start, method, tail)
+        self._tail_method: str | None = method
         if method == "analytic":
             self.spec = ForecastSpec(model, 1, method, "simple tail" if simple else "tail")
-        elif self.historical and horizon == 1:
+            self._tail_method = None
+        elif query.historical and horizon == 1:
             self.spec = ForecastSpec(model, 1, "analytic", "residuals")
         else:
             self.spec = ForecastSpec(model, horizon, method, "totals")
-            self.rows = slice(0, checked_paths(paths, horizon))
-            self.beyond = tail_count(paths, tail, "paths")
+            self.rows, self._tail_method = slice(0, checked_paths(paths, horizon)), "simulation"
+            tail_count(paths, tail, "paths")
+        self.read = partial(_read, self.rows, self._tail_method, query)
 
     @cached_property
     def data(self) -> ForecastData:
@@ -62,26 +68,44 @@ class Losses:
 
     def at(self, table: np.ndarray) -> np.ndarray:
         """The two losses at each point."""
-        read = partial(_read, self.rows, self.beyond, self.simple)
-        return forecasts_at(self.spec, table, self.data, read)
+        return forecasts_at(self.spec, table, self.data, self.read)
 
     def order_statistics(self, table: np.ndarray, ranks: list[int]) -> np.ndarray:
         """Losses at these 1-based ranks, where rank 0 and rank n + 1 are infinite."""
         read = partial(_order_statistics, self.rows, ranks, self.simple)
         return forecasts_at(self.spec, table, self.data, read)
 
-    def outcomes(self, point: np.ndarray, data: ForecastData | None = None) -> np.ndarray:
-        found = forecasts_at(self.spec, point[None], data or self.data)[0, self.rows]
-        return np.expm1(found) if self.simple else found
+    def _once(self, key: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if self._kept is None:
+            return compute()
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def output(self, point: np.ndarray, differentiate: bool = False) -> np.ndarray:
+        """The kernel's at one point."""
+        spec = self.spec._replace(differentiate=differentiate)
+        key = (spec, point.tobytes())
+        return self._once(key, lambda: forecasts_at(spec, point[None], self.data)[0])
+
+    def outcomes(self, output: np.ndarray) -> np.ndarray:
+        return np.expm1(output[self.rows]) if self.simple else output[self.rows]
 
     @cached_property
     def slopes(self) -> np.ndarray:
         """The two losses' derivatives in the parameters, at the estimate."""
         point = self.fitted.point
-        jacobian = forecasts_at(self.spec._replace(differentiate=True), point[None], self.data)[0]
-        if (count := self.beyond) is None:
+        jacobian = self.output(point, differentiate=True)
+        if self._tail_method is None:
             return -jacobian
-        outcomes = self.outcomes(point)
+        output = self.output(point)
+        if self._tail_method == "pareto":
+            # A Pareto tail is smooth in the outcomes, so a small move of them all will do.
+            sizes = np.abs(jacobian[self.rows]).max(axis=0)
+            steps = _NUDGE * output[self.rows].std() / np.where(sizes > 0, sizes, 1.0)
+            return (self.read(output + (jacobian * steps).T) - self.read(output)).T / steps
+        outcomes = self.outcomes(output)
+        count = tail_count(len(outcomes), self.tail, "paths")
         jacobian = jacobian[self.rows] * (1 + outcomes[:, None] if self.simple else 1.0)
         ordered = jacobian[np.argsort(outcomes)]
         # One order statistic's derivative is noisy, so its neighbours' are averaged.
@@ -93,15 +117,18 @@ class Losses:
 
         Over several periods that takes a bootstrap, and the paths' own error is added.
         """
-        direct = tail_error(self.outcomes(point), self.tail, level)
+        outcomes = self.outcomes(self.output(point))
+        direct = tail_error(outcomes, self.tail, level, str(self._tail_method))
         if self.spec.output == "residuals":
             return direct
         residuals = self.fitted.residuals[self._residual_rows]
         places = (self.data.uniforms * len(residuals)).astype(int)
 
         def resampled(rows: np.ndarray) -> np.ndarray:
-            return self.outcomes(
-                point, self.data._replace(uniforms=(rows[places] + 0.5) / len(rows))
-            )
+            def output() -> np.ndarray:
+                data = self.data._replace(uniforms=((rows + 0.5) / len(rows))[places])
+                return forecasts_at(self.spec, point[None], data)[0]
+
+            return self.outcomes(self._once((self.spec, point.tobytes(), rows.tobytes()), output))
 
         return resampling_error(residuals, resampled, direct, self.query, level)

@@ -21,11 +21,13 @@ from jaxgarch.fitting.prediction import (
     shock_echoes,
 )
 from jaxgarch.inference.regions.region import Region, projection_of
+from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel, has_closed_form
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.solver.fitting import Estimates
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name
+from jaxgarch.models.structure import by_name, lacks_moment
 from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import aimed_request, loss_band
 from jaxgarch.risk.losses import Losses
@@ -79,13 +81,13 @@ def _band(
 ) -> tuple[Band, list[Note]]:
     """The band of a `Region`, a `Bootstrap` or the delta method, and its notes."""
     free_of_law = _region_for_any_law(uncertainty)
-    if free_of_law is not None and losses.spec.output == "residuals":
+    if free_of_law is not None and (losses.query.method, losses.spec.horizon) == ("historical", 1):
         note = Note(
             "no_interval", "Expected shortfall has no interval that holds for every noise law."
         )
         return _distribution_free(free_of_law, losses), [note]
     band = band_of(fit, uncertainty, level, figures, losses.at, lambda: losses.slopes)
-    if losses.historical:
+    if losses.query.historical:
         centre = np.clip(figures, band.lower, band.upper)
         own = np.array([centre - band.lower, band.upper - centre])
         lower, upper = combined(centre, own, losses.noise_error(losses.fitted.point, level))
@@ -131,6 +133,7 @@ class SeriesPredictive:
         fitted, level = self.fitted, check_source(self.fit, uncertainty, level)
         aimed, losses = aimed_request(fitted, uncertainty, level, query.seed), Losses(fitted, query)
         asked = (query.tail, query.paths, query.seed, query.simple, source_identity(uncertainty))
+        asked += ("pareto",) * (query.method == "pareto")
         with running(
             run,
             ("value_at_risk", *self.identity()[1:], tuple(losses.spec), *asked, query.regressors),
@@ -147,10 +150,23 @@ class SeriesPredictive:
             return RiskEstimate(figures, notes, band=loss_band(losses, aimed, figures))
 
 
+def moments_spec(model: Model, point: np.ndarray, horizon: int, method: str) -> ForecastSpec:
+    """For the variances beside a method's losses. A Pareto tail's own can be infinite."""
+    closed = method != "historical" and has_closed_form(model, horizon)
+    if method == "pareto":
+        closed = closed and not (horizon > 1 and lacks_moment(model, by_name(model, point)))
+        method = "historical"
+    return ForecastSpec(model, horizon, "analytic" if closed else method, "moments")
+
+
+def summed_variance_weights(model: Model, point: np.ndarray, horizon: int) -> np.ndarray:
+    """What each step's variance adds to that of the summed return."""
+    return shock_echoes(model, by_name(model, point), horizon).cumsum()[::-1] ** 2
+
+
 class SeriesRefits:
-    def __init__(self, model: Model, windows: Inputs, length: np.ndarray) -> None:
-        self._model, self._batch = model, series_batch(model, windows, length)
-        fits = fit_batch(model, self._batch)
+    def __init__(self, model: Model, batch: SeriesBatch, fits: Estimates) -> None:
+        self._model, self._batch = model, batch
         self.params, self.loglik, self.status = fits.params, fits.loglik, fits.status
         self.deviation = np.sqrt(self._batch.moments.variance)
         self.unsound = unsound_fits(model, fits, self._batch)
@@ -163,22 +179,21 @@ class SeriesRefits:
 
     def outlooks(self, query: RiskQuery, step: int) -> Iterator[Outlook]:
         model, horizon = self._model, query.horizon
-        source = "historical" if query.historical else "simulation"
+        source = query.method if query.historical else "simulation"
         totals = ForecastSpec(model, horizon, source, "totals")
-        closed = not query.historical and has_closed_form(model, horizon)
-        moments = ForecastSpec(model, horizon, "analytic" if closed else source, "moments")
         draws = path_uniforms(model, horizon, query.paths, query.seed)
         for k, point in enumerate(self.params):
+            moments = moments_spec(model, point, horizon, source)
             series = rows_of(self._batch, slice(k, k + 1))
             padded = padded_batch(series)
-            reach = shock_echoes(model, by_name(model, point), horizon).cumsum()[::-1]
+            weights = summed_variance_weights(model, point, horizon)
             for stop in series.length[0] + np.arange(step, dtype=np.int32):
                 future = rows_of(rows_of(series.inputs.regressors, 0), slice(stop, stop + horizon))
                 data = ForecastData(padded, stop, future, draws, np.float64(query.tail))
                 variance, mean = launch(forecast_kernel, moments, point[None], data, size=1)[0]
                 outcomes = launch(forecast_kernel, totals, point[None], data, size=1)[0]
                 yield Outlook(
-                    mean.sum(), np.sqrt(variance @ reach**2), variance, np.asarray(outcomes)
+                    mean.sum(), np.sqrt(variance @ weights), variance, np.asarray(outcomes)
                 )
 
 
@@ -203,4 +218,8 @@ class SeriesHistory:
 
     def refitted(self, periods: np.ndarray, length: np.ndarray) -> SeriesRefits:
         windows = rows_of(Inputs(self.returns, None, self._sample.regressors), periods)
-        return SeriesRefits(self.model, windows, length)
+        batch = series_batch(self.model, windows, length)
+        return SeriesRefits(self.model, batch, self._estimates(batch))
+
+    def _estimates(self, batch: SeriesBatch) -> Estimates:
+        return fit_batch(self.model, batch)

@@ -34,10 +34,10 @@ from jaxgarch.multivariate.result import (
     dcc_identity,
     filter_of,
 )
-from jaxgarch.multivariate.simulation import PathSampler, check_factoring, residual_pool
+from jaxgarch.multivariate.simulation import PathSampler, check_factoring
 from jaxgarch.multivariate.spec import DCCSpec, checked_values
 from jaxgarch.multivariate.stages import Panels, portfolio_of, refit, refit_slots
-from jaxgarch.risk.contributions import PortfolioLosses, law_tails
+from jaxgarch.risk.contributions import PortfolioLosses, law_tails, noise_pool
 from jaxgarch.risk.tails import Outlook, RiskQuery
 from jaxgarch.risk.uncertainty import Band, RiskEstimate, Uncertainty
 from jaxgarch.series.points import PointsLike
@@ -97,7 +97,7 @@ class PortfolioPredictive:
                 f"Resampling needs {fewest} periods up to the origin. Choose a later one."
             )
         future = future_columns(self.model, query.regressors, self.index[:stop], horizon)
-        pool = residual_pool(self.panel, stop) if query.historical else None
+        pool = noise_pool(self.panel, self.weights.to_numpy(), stop, query.method)
         sampler = PathSampler(self.panel, stop, horizon, future, pool, query.seed)
         size = min(query.paths, sampler.slots)
         task = partial(_paths, sampler, size, self.weights.to_numpy() if with_variance else None)
@@ -137,12 +137,12 @@ class PortfolioPredictive:
 
 
 def _returns_from(
-    panel: PanelFilter, stop: int, query: RiskQuery, kept: dict[object, Any]
+    panel: PanelFilter, weights: np.ndarray, stop: int, query: RiskQuery, kept: dict[object, Any]
 ) -> np.ndarray:
     """As (paths, assets, periods), from within a panel whose later regressors are known."""
     columns, ahead = panel.inputs.regressors or {}, slice(stop, stop + query.horizon)
     future = {name: columns[name][0, ahead] for name in regressors_of(panel.spec.model)}
-    pool = residual_pool(panel, stop) if query.historical else None
+    pool = noise_pool(panel, weights, stop, query.method)
     sampler = PathSampler(panel, stop, query.horizon, future or None, pool, query.seed)
     size = min(query.paths, sampler.slots)
     chunks = (range(query.paths)[first : first + size] for first in range(0, query.paths, size))
@@ -180,7 +180,7 @@ class PortfolioRefits:
             for stop in length + np.arange(step):
                 returns = np.full((query.paths, query.horizon), np.nan)
                 if np.isfinite(point).all():
-                    returns = self._weights @ _returns_from(panel, stop, query, kept)
+                    returns = self._weights @ _returns_from(panel, self._weights, stop, query, kept)
                 totals = returns.sum(axis=1)
                 yield Outlook(totals.mean(), totals.std(), returns.var(axis=0), totals)
 

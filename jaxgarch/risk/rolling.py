@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from jaxgarch.defaults import DEFAULT_TAIL
+from jaxgarch.defaults import DEFAULT_TAIL, ONE_PERIOD_METHODS
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
@@ -38,6 +38,7 @@ from jaxgarch.risk.predictive import History, history_of, taking_fit_by_name
 from jaxgarch.risk.tails import (
     FIGURES,
     RiskQuery,
+    check_residuals,
     checked_paths,
     empirical_tail,
     figures_at,
@@ -176,7 +177,7 @@ def _refit_windows(plan: Windows, ends: np.ndarray) -> Outputs:
     if query.horizon == 1:
         path, ahead = fits.one_step(), length[:, None] + np.arange(step)
         if query.historical:
-            tails = fitted_tails(path.residuals, history.model.hold_back, length, query.tail)
+            tails = fitted_tails(path.residuals, history.model.hold_back, length, query)
         else:
             tails = fits.law_tails(query.tail)
         figures = np.dstack(
@@ -252,7 +253,7 @@ def _labelled(plan: Windows, rows: Outputs, ends: np.ndarray) -> Rolling:
 def rolled(plan: Windows, run: RunOptions) -> Rolling:
     """Check the caller's choices, and make the forecasts."""
     history, window, step, expanding, query = plan
-    check_choice("method", query.method, ("analytic", "historical"))
+    check_choice("method", query.method, ONE_PERIOD_METHODS)
     tail, horizon = check_probability("tail", query.tail), check_horizon(query.horizon)
     query = query._replace(tail=tail, horizon=horizon, seed=check_seed(query.seed))
     total, window = len(history.index), check_count("window", window, history.fewest, MAX_LENGTH)
@@ -267,12 +268,11 @@ def rolled(plan: Windows, run: RunOptions) -> Rolling:
             f"forecasts times {option('horizon')}", count * horizon, 1, MAX_SIMULATED_VALUES // 10
         )
     step = min(check_count("step", step, 1, MAX_LENGTH), count)
-    if query.historical:
-        tail_count(window - history.model.hold_back, tail, "residuals")
+    check_residuals(window - history.model.hold_back, query.method, tail)
     history.check(window, count, query)
     plan = Windows(history, window, step, bool(expanding), query)
     simulation = (horizon, query.paths, query.seed) if horizon > 1 else ()
-    asked = history.identity(window, step, plan.expanding, tail, query.historical, *simulation)
+    asked = history.identity(window, step, plan.expanding, tail, query.noise_identity, *simulation)
     ends = np.arange(window, window + count, step)
     with running(run, ("rolling", *asked)):
         size = history.slots(total if expanding else window + step + horizon)
@@ -325,7 +325,8 @@ def rolling(
         weights: A portfolio's, as in `value_at_risk`. They are the same in every period.
         step: Refit every this many periods. In between, new returns are filtered in.
         tail: The value at risk's probability.
-        method: "analytic" takes the quantile from the fitted law, "historical" from the residuals.
+        method: "analytic" takes the quantile from the fitted law, "historical" from the residuals,
+            and "pareto" from a generalised Pareto tail that is fitted to them.
         horizon: Forecast the return summed over this many periods. Regressors are taken as known.
         paths, seed: For the simulation that a horizon above 1 needs.
     """

@@ -11,7 +11,7 @@ from typing import Unpack, cast, overload
 import numpy as np
 import pandas as pd
 
-from jaxgarch.defaults import DEFAULT_BURN
+from jaxgarch.defaults import DEFAULT_BURN, PATH_METHODS
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
@@ -41,7 +41,7 @@ from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.predictive import Predictive, predictive_of, taking_fit_by_name
-from jaxgarch.risk.tails import METHODS, RiskQuery, tail_count
+from jaxgarch.risk.tails import RiskQuery, check_residuals
 from jaxgarch.series.halts import warn_of_halts
 from jaxgarch.series.ordering import row_labelled
 from jaxgarch.series.points import PointsLike, as_params
@@ -151,16 +151,15 @@ def simulate_ahead(
     Args:
         weights: A portfolio's, as in `value_at_risk`.
         origin: The label of the last return to know; by default the sample's last.
-        method: "simulation" from the fitted law, or "historical", which resamples the residuals
-            up to `origin`.
+        method: "simulation" from the fitted law, "historical", which resamples the residuals up to
+            `origin`, or "pareto", which gives those a generalised Pareto tail of losses.
         regressors: The regressors' values over the horizon.
     """
     source, horizon, seed = predictive_of(fit, weights), check_horizon(horizon), check_seed(seed)
-    check_choice("method", method, METHODS[1:])
+    check_choice("method", method, PATH_METHODS)
     index, notes, held = source.index, source.notes, source.weights
     stop = len(index) if origin is None else _known_until(index, origin)
-    if method == "historical":
-        tail_count(stop - source.model.hold_back, 0.1, "residuals")
+    check_residuals(stop - source.model.hold_back, method, 0.1)
     if stop < source.estimated:
         notes.append(
             Note("look_ahead", "The parameters were estimated on returns after the origin too.")
@@ -198,7 +197,7 @@ def _paths_from_rest(
 
 
 def _onward(source: Predictive, query: RiskQuery, run: RunOptions) -> np.ndarray:
-    check_choice("method", query.method, METHODS[1:])
+    check_choice("method", query.method, PATH_METHODS)
     future = future_columns(source.model, query.regressors, source.index, query.horizon)
     asked = (query.horizon, query.paths, query.method, query.seed, future)
     with running(run, ("simulate", *source.identity(), *asked)):

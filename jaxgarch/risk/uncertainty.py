@@ -33,6 +33,7 @@ class Band(NamedTuple):
     level: float
     guarantee: str
     source: str
+    notes: tuple[Note, ...] = ()
 
 
 class RiskEstimate(NamedTuple):

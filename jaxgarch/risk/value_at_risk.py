@@ -8,7 +8,7 @@ from typing import TypeVar, Unpack, overload
 
 import pandas as pd
 
-from jaxgarch.defaults import DEFAULT_PATHS, DEFAULT_TAIL
+from jaxgarch.defaults import DEFAULT_PATHS, DEFAULT_TAIL, METHODS
 from jaxgarch.engine.context import RunOptions
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
@@ -21,7 +21,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import asks_for_aims
 from jaxgarch.risk.predictive import predictive_of
-from jaxgarch.risk.tails import FIGURES, METHODS, RiskQuery, open_tail_notes
+from jaxgarch.risk.tails import FIGURES, RiskQuery, open_tail_notes
 from jaxgarch.risk.uncertainty import Band, Uncertainty
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes, unit_notes
@@ -107,7 +107,7 @@ def _loss_method(horizon: int, method: str | None) -> str:
     if method == "analytic" and horizon > 1:
         raise InputError(
             "A return over several periods does not follow the one-period law. "
-            "Use method='simulation' or 'historical'."
+            "Use method='simulation', 'historical' or 'pareto'."
         )
     return method
 
@@ -115,7 +115,7 @@ def _loss_method(horizon: int, method: str | None) -> str:
 def with_band(risk: _Risk, band: Band, notes: Iterable[Note]) -> _Risk:
     var, es = zip(band.lower.tolist(), band.upper.tolist(), strict=True)
     promise = {name: getattr(band, name) for name in ("level", "guarantee", "source")}
-    notes = tuple(dict.fromkeys((*risk.notes, *notes)))
+    notes = tuple(dict.fromkeys((*risk.notes, *band.notes, *notes)))
     return replace(risk, notes=notes, var_interval=var, es_interval=es, **promise)
 
 
@@ -158,11 +158,12 @@ def value_at_risk(
             order. They are used as given, and are equal by default.
         tail: The probability of a larger loss.
         method: "analytic" (the default for one period), "simulation" from the fitted law (the
-            default for more), or "historical", which filters and reuses the residuals and is the
-            default beside the intervals of `intervals`.
+            default for more), "historical", which filters and reuses the residuals and is the
+            default beside the intervals of `intervals`, or "pareto", which gives those residuals a
+            generalised Pareto tail.
         uncertainty: As in `forecast`. For a portfolio, "bootstrap", or a `bootstrap` of this fit,
-            which spares the refits. With "historical", the band counts the error of the residuals'
-            own tail.
+            which spares the refits. With "historical" or "pareto", the band counts the error of the
+            residuals' own tail.
         level, paths, regressors: As in `forecast`.
         simple: Report 1 - exp(return), the share of value lost, for decimal log returns. In a
             portfolio, each asset is revalued so.

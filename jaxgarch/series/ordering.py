@@ -200,6 +200,28 @@ def check_follows(labels: pd.Index, earlier: pd.Index, what: str) -> None:
         )
 
 
+def _continues(old: pd.Index, new: pd.Index) -> bool:
+    if (times_of(old) is None) != (times_of(new) is None) or old.nlevels != new.nlevels:
+        return False
+    if type(old) is not type(new) and times_of(old) is not None:
+        return False
+    unlabelled = isinstance(new, pd.RangeIndex) and new.start == 0
+    return not unlabelled and not new.isin(old).any()
+
+
+def continued_labels(old: pd.Index, new: pd.Index) -> pd.Index:
+    """The labels under which new returns follow the old ones."""
+    check_follows(new, old, "new returns")
+    if isinstance(old, pd.RangeIndex):
+        first = old[-1] + old.step
+        return pd.RangeIndex(first, first + old.step * len(new), old.step)
+    if not _continues(old, new):
+        raise InputError(
+            f"The new returns must be a Series with labels after {label_text(old[-1])}."
+        )
+    return new
+
+
 def periods_of(data: object, count: int) -> pd.Index | int:
     """An input's labels, or its number of rows if it has none."""
     return count if (labels := labels_of(data)) is None else labels

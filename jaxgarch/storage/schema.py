@@ -8,10 +8,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxgarch.assessment.assess import Assessment
 from jaxgarch.diagnostics.constant_correlation import CorrelationTest
 from jaxgarch.diagnostics.diagnose import Diagnostics
 from jaxgarch.diagnostics.homoskedasticity import PermutationTest
 from jaxgarch.diagnostics.news_impact import NewsImpact
+from jaxgarch.diagnostics.specification import SpecificationTest
 from jaxgarch.diagnostics.stationarity import Lyapunov
 from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit
@@ -124,6 +126,12 @@ RESULTS = (
         "_criterion _searched _plane",
     ),
     _record("Intervals", Intervals, "model level tail m seed methods notes status _table _fit"),
+    _record("SpecificationTest", SpecificationTest, "model p_value m seed notes status _table"),
+    _record(
+        "Assessment",
+        Assessment,
+        "returns model method tails horizons level seed notes status _named _fits _remarks _table",
+    ),
     _record("Bootstrap", Bootstrap, _BOOTSTRAP),
     _record(
         "LRTest",

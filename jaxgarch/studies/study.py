@@ -289,7 +289,7 @@ def study(
 
     frames = []
     with running(run, ("study", plan.identity(), quantiles, lengths, trials)):
-        plan = _as_begun(plan) if current().resumes_format_1 else plan
+        plan = _as_begun(plan) if current().begun == 1 else plan
         for length in lengths:
             found = _run_length(plan, length, trials)
             if raw:

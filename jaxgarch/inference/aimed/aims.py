@@ -7,8 +7,9 @@ from functools import partial
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxgarch.engine.launch import Kernel, Static, launch
+from jaxgarch.engine.launch import Kernel, Static, launch, slots
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.inference.aimed.search import ROUND, AimedSearch, Aims, Extent
 from jaxgarch.inference.aimed.space import Space
@@ -16,6 +17,7 @@ from jaxgarch.inference.aimed.statistic import AimedTest, Tuning
 from jaxgarch.inference.regions.criterion import accepted_ranks
 from jaxgarch.kernels.scope.aims import (
     STANDARD_AIMS,
+    Ahead,
     FilteredPoint,
     forecast_aims_kernel,
     standard_aims_kernel,
@@ -30,7 +32,13 @@ from jaxgarch.limits import (
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
 from jaxgarch.models.scale import amplify, can_profile, moves_with_scale
-from jaxgarch.models.structure import by_name, free_variance_names, hints_of, stacked
+from jaxgarch.models.structure import (
+    by_name,
+    free_variance_names,
+    hints_of,
+    permuted_names,
+    stacked,
+)
 from jaxgarch.notes import Note
 from jaxgarch.wording import either
 
@@ -63,6 +71,11 @@ def aimed_test(model: Model, length: int, level: float, m: int) -> AimedTest:
     return AimedTest(m, accepted_ranks(level, m, "m", most=MAX_AIMED_PERMUTATIONS), Tuning())
 
 
+def search_slots(model: Model, m: int) -> int:
+    """How many series one search holds."""
+    return slots(2**12 * (m + 256) * (4 + len(permuted_names(model)) ** 2), 8)
+
+
 def is_scale_free(model: Model, function: TableFunction, point: np.ndarray) -> bool:
     """Whether `function` stays put along the direction that the test cannot see, near `point`."""
     if not can_profile(model):
@@ -78,7 +91,7 @@ def is_scale_free(model: Model, function: TableFunction, point: np.ndarray) -> b
 def _launched(
     kernel: Kernel[Static, tuple[jax.Array, jax.Array]],
     static: Static,
-    shared: np.ndarray | None,
+    shared: Ahead | None,
     _: np.ndarray,
     filtered: FilteredPoint,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -100,10 +113,13 @@ def _standard_aims(model: Model) -> Aims:
     return Aims(at, np.isin(standard_names(model), free))
 
 
-def forecast_aims(model: Model, steps: np.ndarray, *, summed: bool) -> Aims:
-    steps = np.minimum(steps, _FURTHEST_STEP).astype(np.int32)
-    at = partial(_launched, forecast_aims_kernel, (model, summed), steps)
-    return Aims(at, np.full(len(steps), summed))
+def forecast_aims(
+    model: Model, steps: ArrayLike, *, summed: bool = False, spread: bool = False
+) -> Aims:
+    reached = np.minimum(steps, _FURTHEST_STEP).astype(np.int32)
+    ahead = Ahead(reached, np.bool_(summed), np.bool_(spread))
+    at = partial(_launched, forecast_aims_kernel, model, ahead)
+    return Aims(at, np.full(len(reached), spread))
 
 
 def function_aims(space: Space, function: TableFunction, scale_free: bool) -> Aims:

@@ -1,7 +1,6 @@
 """`Intervals`: one interval for each thing that a user reports."""
 
 from dataclasses import dataclass
-from textwrap import shorten
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -12,7 +11,7 @@ from jaxgarch.labels import last_period_text
 from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
-from jaxgarch.results.text import number, paragraphs, table_text
+from jaxgarch.results.text import note_lines, number, paragraphs, table_text
 from jaxgarch.wording import either
 
 if TYPE_CHECKING:
@@ -24,6 +23,11 @@ _SINGLY = (
     "Each interval holds singly, not all at once; {scope} makes a joint statement. The "
     "asymptotic ones are the usual sandwich and delta intervals, for comparison."
 )
+_ASSUMED = (
+    "The rows assume that the model's recursion is right. Where a specification test finds that it "
+    "misses leverage, clustering or a break, a note says so, and the intervals for volatility and "
+    "losses allow for it."
+)
 _MEANINGS = {
     "conservative": "covers at least at this level for i.i.d. noise of any law, if the mean and "
     "the presample are the true ones. Estimating them moves coverage slightly.",
@@ -31,7 +35,6 @@ _MEANINGS = {
     "i.i.d. noise with a finite variance.",
     "none": "the row has no interval to rely on.",
 }
-_MOST_NOTES, _LONGEST_NOTE = 12, 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +104,7 @@ class Intervals(Result):
 def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     """Unless `whole`, a long table and its notes are cut short."""
     table, fit = result.to_frame(), fit_of(result)
-    explained = [_SINGLY.format(scope=either("jg.scope", "jaxgarch scope"))]
+    explained = [_SINGLY.format(scope=either("jg.scope", "jaxgarch scope")), _ASSUMED]
     if ahead := [name for name in ("volatility", "var", "es") if name in result.methods]:
         origin = "each series' last" if fit is None else last_period_text(fit.returns.index)
         losses = f" Losses are for a tail of {100 * result.tail:g}%." * (ahead != ["volatility"])
@@ -110,16 +113,11 @@ def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     explained += [f"{name}: {text}" for name, text in _MEANINGS.items() if name in used]
     methods = result.methods.groupby(result.methods, sort=False).groups
     listed = "; ".join(f"{', '.join(names)} by {method}" for method, names in methods.items())
-    notes: list[str] = list(result.notes)
-    if not whole:
-        notes = [shorten(note, _LONGEST_NOTE) for note in notes[:_MOST_NOTES]]
-        if left := len(result.notes) - len(notes):
-            notes.append(f"{left:,} more are in `notes`.")
     return [
         f"{100 * result.level:g}% intervals: {result.model}",
         table.to_string(float_format=number) if whole else table_text(table),
         *paragraphs([*explained, f"Methods: {listed}."]),
-        *paragraphs(notes, "Note: "),
+        *note_lines(result.notes, whole),
     ]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from jaxgarch.engine.batches import aimed_sums
-from jaxgarch.engine.draws import shuffles
+from jaxgarch.engine.draws import orderings
 from jaxgarch.engine.launch import capacity, padded
 from jaxgarch.inference.aimed.proposals import (
     Ends,
@@ -119,8 +119,7 @@ class AimedSearch:
         length = space.batch.inputs.returns.shape[1]
         hold = default_hold(space.model, "robust", length, None)
         self._observed = Orderings(None, np.int32(hold), np.int32(length))
-        rows = np.tile(np.arange(length, dtype=np.int32), (test.m - 1, 1))
-        rows[:, hold:] = hold + shuffles(range(1, test.m), length - hold, (seed, 0))
+        rows = orderings(length, test.m, hold, seed)[1:]
         self._permuted = self._observed._replace(
             rows=padded(rows, (len(rows), capacity(length, 1024)))
         )
@@ -128,8 +127,8 @@ class AimedSearch:
         self._at_estimate = self._noise_and_sums(space.estimate, self._observed)[0]
         self.tested = self._survey()
 
-    def _noise_and_sums(self, points: np.ndarray, orderings: Orderings) -> tuple[Noise, Trajectory]:
-        return aimed_sums(self.space.model, self.space.whole(points), self.space.batch, orderings)
+    def _noise_and_sums(self, points: np.ndarray, orders: Orderings) -> tuple[Noise, Trajectory]:
+        return aimed_sums(self.space.model, self.space.whole(points), self.space.batch, orders)
 
     def observe(self, points: np.ndarray) -> TestedPoints:
         noise, sums = self._noise_and_sums(points, self._observed)

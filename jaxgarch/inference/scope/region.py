@@ -118,7 +118,7 @@ def scope(
     table = None if points is None else as_points(model, points)
 
     with running(run, ("scope", test.identity(), table, grid, scale, resolution)):
-        test = replace(test, mean_scaled=current().resumes_format_1)
+        test = replace(test, mean_scaled=current().begun == 1)
         if table is not None:
             findings = Findings(test.judge(table))
         else:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgarch.kernels.autodiff.jets import Jet
-from jaxgarch.kernels.backend import Layout, computed_once, fuse
-from jaxgarch.kernels.batch import SeriesBatch, SeriesLanes
+from jaxgarch.kernels.backend import Layout, computed_once
+from jaxgarch.kernels.batch import SeriesBatch, SeriesLanes, map_groups
 from jaxgarch.kernels.loops import Index, over_time, row, set_row
 from jaxgarch.kernels.scope.alternatives import Robust, RobustSums
 from jaxgarch.kernels.scope.method import permuted, perturbed_period, residuals_at
@@ -149,18 +149,8 @@ def aimed_kernel(
 ) -> tuple[Noise, Trajectory]:
     """A group is one series and a lane for each of its points."""
 
-    def one(group: tuple[jax.Array, SeriesBatch]) -> tuple[Noise, Trajectory]:
-        params, batch = group
-        moments, length = jax.tree.map(lambda x: jnp.full(len(params), x), batch[1:])
-        lanes = SeriesLanes(batch.inputs, moments, length, orderings.stop)
-        noise, found = fuse(layout, partial(_sums, model, layout), params, lanes, orderings)
-        return noise, _gathered(*found)
+    def gather(sums: tuple[Noise, tuple[State, RobustSums]]) -> tuple[Noise, Trajectory]:
+        return sums[0], _gathered(*sums[1])
 
-    if not layout.wide:
-        return lax.map(one, groups)
-    params, batch = groups
-    count, each, _ = params.shape
-    inputs, moments, length = jax.tree.map(lambda x: x.repeat(each, axis=0), batch)
-    lanes = SeriesLanes(jax.tree.map(jnp.transpose, inputs), moments, length, orderings.stop)
-    noise, found = _sums(model, layout, params.reshape(count * each, -1), lanes, orderings)
-    return jax.tree.map(lambda x: x.reshape(count, each, *x.shape[1:]), (noise, _gathered(*found)))
+    sums = partial(_sums, model, layout)
+    return map_groups(sums, gather, layout, groups, orderings.stop, orderings)

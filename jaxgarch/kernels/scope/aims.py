@@ -80,21 +80,28 @@ def standard_aims_kernel(
     return _with_gradients(model, partial(_standard, model), points)
 
 
+class Ahead(NamedTuple):
+    """The log variance at each of the ascending `steps`, or `summed` up to it, or its `spread`."""
+
+    steps: Scalar
+    summed: Scalar
+    spread: Scalar
+
+
 def forecast_aims_kernel(
-    static: tuple[Model, bool], layout: Layout, points: FilteredPoint, steps: jax.Array
+    model: Model, layout: Layout, points: FilteredPoint, ahead: Ahead
 ) -> tuple[jax.Array, jax.Array]:
-    """The log variance at each of the ascending `steps`, or else the log spread summed up to it."""
-    model, summed = static
+    steps, summed, spread = ahead
 
     def aims(p: Params, state: State, level: Scalar, point: FilteredPoint) -> jax.Array:
-        square, p = jnp.exp(level) if summed else 1.0, prepared(model, p)
+        square, p = jnp.where(spread, jnp.exp(level), 1.0), prepared(model, p)
 
         def period(_: int, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
             now = with_regressors(model, p, carry[0], Inputs(0, None, point.coming))
             variance = square * model.variance.variance(p, now)
             expected = model.variance._expected_state(p, now, variance, model.dist)
             following = tuple(x + 0 * variance for x in expected)
-            return following, carry[1] + variance if summed else variance
+            return following, jnp.where(summed, carry[1], 0.0) + variance
 
         def stretch(carry: State, count: jax.Array) -> tuple[State, Scalar]:
             return (carry := lax.fori_loop(0, count, period, carry)), carry[1]

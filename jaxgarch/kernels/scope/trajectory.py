@@ -165,7 +165,10 @@ class VarianceRecursion:
         following = self._step((state[: self._size], self._seen(t, shock)))
         return *recalling(following, rings, t + 1), *rings
 
-    def _slopes(self, variance: Jet) -> list[Scalar]:
+    def variance_at(self, t: Index, state: State) -> Jet:
+        return self._read((state[: self._size], row(self._outside, t)))[1].variance
+
+    def slopes(self, variance: Jet) -> list[Scalar]:
         return [variance.first.get(i, 0.0) for i in range(self.slope_count)]
 
     def in_unit_scale(self, gradient: Sequence[Scalar]) -> list[Scalar]:
@@ -193,7 +196,7 @@ class VarianceRecursion:
     ) -> tuple[State, Sums]:
         def body(t: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
             state, mark, variance = period(t, carry[0])
-            sums = update(carry[1], t, mark, opaque(variance.value), self._slopes(variance))
+            sums = update(carry[1], t, mark, opaque(variance.value), self.slopes(variance))
             state = jets.widen(state, carry[0], self._like)
             own = (x._replace(value=computed_once(x.value)) for x in state[: self._size])
             return (*own, *state[self._size :]), sums
@@ -220,7 +223,7 @@ class VarianceRecursion:
             t, counted = turn - idle, turn >= begins + periods.hold
             state, mark, variance = period(t, carry[0])
             mark, value = jnp.where(counted, mark, 0.0), jnp.where(counted, variance.value, jnp.inf)
-            sums = update(carry[1], t, mark, value, self._slopes(variance))
+            sums = update(carry[1], t, mark, value, self.slopes(variance))
             return choose(turn >= begins, jets.widen(state, carry[0], self._like), carry[0]), sums
 
         carry = (start, self._in_lanes(sums))
