@@ -24,7 +24,7 @@ from jaxgarch.assessment.recipe import (
 from jaxgarch.defaults import DEFAULT_AIMED_M, DEFAULT_HORIZONS, DEFAULT_TAIL, DEFAULT_TAILS
 from jaxgarch.engine.checkpoint import unpacked_notes
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.context import RunOptions, current, running
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit import fit_sample, warn_if_failed
 from jaxgarch.fitting.fit_many import Fits, panel_and_model, series_notes
@@ -157,12 +157,12 @@ class Assessment(Result):
 
         The columns are `forecasts`, `violations`, `expected`, the mean `loss_over_es` beyond the
         VaR, the p-values `kupiec`, `dynamic_quantile` and `acerbi_szekely`, the number of
-        days on `poor_fits`, and a `verdict` on the count. Forecasts of several periods do not overlap.
+        days on `poor_fits`, and a `verdict` on the count. Forecasts that overlap are left out.
         """
         request = self._request
-        samples = [None if x is None else evaluation_of(x).sample.identity() for x in self._fits]
-        with running(run, ("backtests", samples, self._given, *request[:3], self.seed)):
-            table = backtest_table(self._fits, self._given, request)
+        samples = [None if x is None else evaluation_of(x).sample for x in self._fits]
+        with running(run, ("backtests", self.returns, self._given, *request[:3], self.seed)):
+            table = backtest_table(samples, self._given, request)
         return table if self.status is None else _with_series(table, self.status.index)
 
     def update(self, returns: ArrayLike | Panel, **run: Unpack[RunOptions]) -> Assessment:
@@ -271,7 +271,8 @@ def _figures(
     if order:
         items = np.array([usable[k] for k in order], object)
         size = search_slots(items[0].model, request.test.m)
-        rows = map_chunks(partial(figures_of, request), items, size=size, unit="series", least=1)
+        task = partial(figures_of, request, len(items) < current().workers)
+        rows = map_chunks(task, items, size=size, unit="series", least=1)
         numbers[order], status[order] = rows["numbers"], rows["status"]
         for row, k in enumerate(order):
             remarks[k] = [*choice_notes(usable[k], named), *unpacked_notes(rows, row)]

@@ -13,7 +13,6 @@ from scipy import special
 from jaxgarch.assessment.figures import AssessmentRequest
 from jaxgarch.assessment.recipe import RecipeHistory
 from jaxgarch.errors import InputError
-from jaxgarch.fitting.fit_result import Fit, evaluation_of
 from jaxgarch.models.model import Model
 from jaxgarch.risk.backtest import Backtest, backtest
 from jaxgarch.risk.rolling import Windows, rolled
@@ -145,19 +144,19 @@ class BacktestHistory:
 
 
 def _rows_of(
-    fit: Fit | None, model: Model | None, request: AssessmentRequest, series: int
+    sample: Sample | None, model: Model | None, request: AssessmentRequest, series: int
 ) -> dict[tuple[int, float], dict[str, object]]:
     """By horizon and tail. A row that cannot be tested has the reason as its verdict."""
     rows: dict[tuple[int, float], dict[str, object]] = {
-        key: {"verdict": "no fit" if fit is None else "too few returns"}
+        key: {"verdict": "no fit" if sample is None else "too few returns"}
         for key in product(request.horizons, request.tails)
     }
-    if fit is None:
+    if sample is None:
         return rows
     # Half the returns go to the first fit, and one of those must lie in the tail.
-    tails = [tail for tail in request.tails if reaches_tail(fit.nobs // 2, tail)]
+    tails = [tail for tail in request.tails if reaches_tail(len(sample) // 2, tail)]
     with suppress(_TooShort):
-        query, sample = request.query(math.nan, 1), evaluation_of(fit).sample
+        query = request.query(math.nan, 1)
         history = BacktestHistory(sample, model, query, tails or request.tails, series)
         for horizon in sorted(request.horizons):
             for x in history.records(horizon, request.level):
@@ -168,12 +167,12 @@ def _rows_of(
 
 
 def backtest_table(
-    fits: Sequence[Fit | None], model: Model | None, request: AssessmentRequest
+    samples: Sequence[Sample | None], model: Model | None, request: AssessmentRequest
 ) -> pd.DataFrame:
     rows = [
         {"tail": tail, "horizon": horizon, **row}
-        for fit in fits
-        for (horizon, tail), row in _rows_of(fit, model, request, len(fits)).items()
+        for sample in samples
+        for (horizon, tail), row in _rows_of(sample, model, request, len(samples)).items()
     ]
     table = pd.DataFrame(rows, columns=["tail", "horizon", *_COLUMNS])
     counts = ["forecasts", "violations", "poor_fits"]

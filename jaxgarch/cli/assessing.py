@@ -1,24 +1,50 @@
 """The command that goes from a price file to its risk figures: risk."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
-from jaxgarch.cli.session import session
+from jaxgarch.cli.session import Session, session
 from jaxgarch.defaults import DEFAULT_HORIZONS, DEFAULT_TAILS
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _BACKTEST = (
-    "Each forecast was made by the same recipe, from earlier returns only. loss_over_es is the mean "
-    "loss beyond the var, over the es, and should be near 1. The next three columns are p-values: "
-    "for the number of violations, for their runs, and for the es."
+    "Each forecast was made by the same recipe, from earlier returns only. loss_over_es is the "
+    "mean loss beyond the var, over the es, and should be near 1. The next three columns are "
+    "p-values: for the number of violations, for their runs, and for the es."
 )
 _OF_RETURNS_ALONE = shared.modelling.changed(
     "Model, in place of our pick",
     dict.fromkeys(["--measure", "--mean-regressors", "--variance-regressors"]),
 )
+
+
+def _assessed(
+    run: Session, returns: "pd.Series | pd.DataFrame"
+) -> "tuple[jg.Assessment, pd.DataFrame | None]":
+    """The assessment and its backtests. One series' are made at once, which hides compiling."""
+    from jaxgarch.assessment.assess import assessment_of, checked_request
+    from jaxgarch.assessment.backtests import backtest_table
+    from jaxgarch.assessment.recipe import FIRST_CHOICE
+    from jaxgarch.engine.chunks import side_by_side
+    from jaxgarch.engine.context import current
+    from jaxgarch.series.sample import prepare
+
+    options, model = run.options, run.named_model()
+    request = checked_request(model, *(options[x] for x in ("tails", "horizons", "level", "seed")))
+    figures = partial(assessment_of, returns, model, request, run.checkpoint)
+    if options["backtest"] and not options["every"]:
+        past = partial(backtest_table, [prepare(returns, model or FIRST_CHOICE)], model, request)
+        return side_by_side(figures, past, current().workers > 1)
+    if (result := figures()).status is not None:
+        result = replace(result, status=run.with_read_faults(result.status, returns))
+    return result, result.backtests() if options["backtest"] else None
 
 
 @click.command(cls=shared.Command)
@@ -60,13 +86,9 @@ def risk(**options: Any) -> None:
         from jaxgarch.results.text import paragraphs
 
         returns = run.panel() if options["every"] else run.returns()
-        asked = {name: options[name] for name in ("tails", "horizons", "level", "seed")}
-        result = jg.assess(returns, run.named_model(), **asked, **run.checkpoint)
-        if result.status is not None:
-            result = replace(result, status=run.with_read_faults(result.status, returns))
+        result, table = _assessed(run, returns)
         document, shown = result.to_dict(), ["\n".join(assessment_lines(result, whole=True))]
-        if options["backtest"]:
-            table = result.backtests()
+        if table is not None:
             document["backtests"] = table.to_dict("records")
             table = table if table.poor_fits.any() else table.drop(columns="poor_fits")
             lines = ["Backtest", rows_text(table.round(3)), *paragraphs([_BACKTEST])]

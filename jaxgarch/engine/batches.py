@@ -242,7 +242,7 @@ def _in_groups(
     lane_bytes: int,
     unroll: int,
 ) -> Tree:
-    """Run a kernel of `map_groups` on items (series, count, ...). Its results have those axes too."""
+    """Run a kernel of `map_groups` on items (series, count, ...). Results have those axes."""
     series, count = jax.tree.leaves(items)[0].shape[:2]
     width = capacity(batch.inputs.returns.shape[1], 1024)
     lanes = min(CPU_LANES, slots(16 * width, CPU_LANES))

@@ -15,6 +15,8 @@ from jaxgarch.engine.context import Run, current, using
 from jaxgarch.kernels.loops import rows_of
 
 _Items = TypeVar("_Items")
+_First = TypeVar("_First")
+_Second = TypeVar("_Second")
 _Span = tuple[int, int]
 
 _REMOTE_BACKLOG = 512
@@ -22,7 +24,7 @@ _REMOTE_BACKLOG = 512
 _idle_pools: dict[int, Executor] = {}
 
 
-def _run_chunk(run: Run, task: Callable[[_Items], Outputs], items: _Items) -> Outputs:
+def _run_chunk(run: Run, task: Callable[[_Items], _First], items: _Items) -> _First:
     with using(run):
         return task(items)
 
@@ -77,6 +79,19 @@ def map_chunks(
                 done[span] = jax.tree.map(np.array, result)
                 run.checkpoint.note_progress()
     return whole
+
+
+def side_by_side(
+    first: Callable[[], _First], second: Callable[[], _Second], overlap: bool
+) -> tuple[_First, _Second]:
+    """Both results. With `overlap` the second has its own thread, so that they compile at once."""
+    if not overlap:
+        return first(), second()
+    aside = replace(current(), checkpoint=None, progress=False)
+    pool = ThreadPoolExecutor(1)
+    later = pool.submit(_run_chunk, aside, lambda _: second(), None)
+    pool.shutdown(wait=False)
+    return first(), later.result()
 
 
 def _drop_overlaps(done: Stage) -> None:

@@ -9,6 +9,7 @@ import math
 import threading
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -33,7 +34,7 @@ _Arguments = tuple[object, object]
 _KEPT_KERNELS = 256
 _MOST_ON_DEVICE = 2**16
 _compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
-_compiling = threading.RLock()
+_compiling: dict[object, AbstractContextManager[object]] = {}
 
 
 def capacity(length: int, smallest: int = 4096) -> int:
@@ -125,13 +126,15 @@ def _executable(
     work = (kernel, static, layout, target.devices, structure, _shapes(leaves))
     if (found := _compiled.get((work, revision(static)))) is not None:
         return found
-    with _compiling:
-        if (key := (work, revision(static))) not in _compiled:
+    # Our kernels can compile side by side. A caller's code may change itself as it is traced.
+    owner = None if has_callers_code((kernel, static)) else kernel
+    with _compiling.setdefault(owner, threading.RLock()):
+        if (found := _compiled.get(key := (work, revision(static)))) is None:
             with own_effects(static):
-                _compiled[key] = compiled_for(kernel, static, layout, target, args)
+                found = _compiled[key] = compiled_for(kernel, static, layout, target, args)
             if len(_compiled) > _KEPT_KERNELS:
                 _compiled.popitem(last=False)
-        return _compiled[key]
+        return found
 
 
 def launch(

@@ -151,7 +151,7 @@ def _length(fit: Fit) -> int:
 
 
 def by_length(fits: Iterable[Fit]) -> Iterator[list[Fit]]:
-    """The runs of fits of one model and length, which can share their permutations and every launch."""
+    """The runs of fits of one model and length, which can share every launch."""
     return (list(run) for _, run in groupby(fits, lambda x: (x.model, _length(x))))
 
 

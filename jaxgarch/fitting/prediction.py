@@ -15,12 +15,13 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel
 from jaxgarch.models.mean import ar_weights
-from jaxgarch.models.model import Model
+from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.parameter import Params, numbered
 from jaxgarch.models.structure import variance_reach
 from jaxgarch.series.regressors import Regressors, future_columns
 
 Reduction = Callable[[np.ndarray], np.ndarray]
+_NUDGE = 1e-7
 
 
 def forecast_data(
@@ -62,6 +63,22 @@ def forecasts_at(
     return map_chunks(
         partial(_chunk, spec, data, size, reduce), table, size=size, unit="points", least=size
     )["answer"]
+
+
+def held_slopes(
+    spec: ForecastSpec, point: np.ndarray, data: ForecastData, held: np.ndarray
+) -> np.ndarray:
+    """The forecast's Jacobian in the few `held` parameters, with zeros for the others.
+
+    Differences reuse the forecast's kernel, where autodiff would compile another for each horizon.
+    """
+    here = forecasts_at(spec, point[None], data)[0]
+    slopes, deviation = np.zeros((*here.shape, len(point))), data.batch.moments.variance[0] ** 0.5
+    for k in np.flatnonzero(held):
+        size = max(abs(point[k]), 0.01 * deviation ** parameters_of(spec.model)[k].units)
+        moved = point + (step := _NUDGE * size) * (np.arange(len(point)) == k)
+        slopes[..., k] = (forecasts_at(spec, moved[None], data)[0] - here) / step
+    return slopes
 
 
 def shock_echoes(model: Model, p: Params, horizon: int) -> np.ndarray:

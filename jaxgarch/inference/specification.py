@@ -131,7 +131,7 @@ def _regressed(sums: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _ranked(sums: Regression, slope: float, hold: int, length: int) -> Misfit:
-    """`slope` is u's mean derivative in the log volatility. An overflow counts against rejection."""
+    """`slope` is u's mean derivative in the log volatility. Overflows speak for the model."""
     sound = np.isfinite(sums.products).all(axis=1) & np.isfinite(sums.stretches).all(axis=(1, 2))
     if not sound[0]:
         return UNTESTED

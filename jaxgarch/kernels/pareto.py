@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgarch.kernels.loops import Index
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.special import fast_log
 
 LOSSES_FOR_EACH_EXCESS = 10
 # As good as an exponential tail. A lighter one would put an end to losses.
@@ -31,8 +33,10 @@ class ParetoTail(NamedTuple):
 
     def loss(self, tail: Scalar) -> Scalar:
         """The loss that is exceeded with probability `tail`, which is at most `share`."""
-        xp = self.shape.__array_namespace__()
-        growth = xp.expm1(self.shape * xp.log(self.share / tail))
+        log, expm1 = (
+            (np.log, np.expm1) if isinstance(self.shape, np.ndarray) else (fast_log, jnp.expm1)
+        )
+        growth = expm1(self.shape * log(self.share / tail))
         return self.threshold + self.scale * growth / self.shape
 
     def mean_loss(self, tail: Scalar) -> Scalar:

@@ -64,7 +64,7 @@ def _of_the_data(analysis: Analysis) -> Iterator[Worry]:
 
 
 def _notes(analysis: Analysis) -> list[Note]:
-    """An assessment has its own verdict on the model, which does not advise the reader to use it."""
+    """An assessment has its own verdict on the model, without the advice to use it."""
     results = (analysis.fit, analysis.table, analysis.forecast, analysis.further)
     notes = [note for result in results if result is not None for note in result.notes]
     if analysis.assessment is None:

@@ -1,5 +1,6 @@
 """Bands on forecasts and losses by the method of `jg.intervals`."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.tails import combined
 from jaxgarch.risk.uncertainty import Band, Uncertainty
 
-_NEXT_VARIANCE, _NEXT_SPREAD = -2, -1
+_VARIANCE, _SPREAD = -2, -1
 _MOST_STEPS = 6
 
 
@@ -78,7 +79,7 @@ class Allowance(NamedTuple):
         centre, ratios = losses.fitted.point, np.zeros(2)
         if extent is not None:
             centre = extent.centre
-            ratios = holding(extent.ends[:, _NEXT_SPREAD] - extent.middle[_NEXT_SPREAD], 0.0)
+            ratios = holding(extent.ends[:, _SPREAD] - extent.middle[_SPREAD], 0.0)
         output = losses.output(centre)
         figures, mean = losses.read(output), losses.outcomes(output).mean()
         moves = np.sort(np.expm1(ratios / 2)[:, None] * (figures + mean), axis=0)
@@ -88,9 +89,11 @@ class Allowance(NamedTuple):
         return np.minimum(ends, 1.0) if losses.simple else ends
 
 
-def variance_ratios(extent: Extent | None, aim: int = _NEXT_VARIANCE) -> np.ndarray:
-    """By default the next period's, from the standard aims."""
-    return np.zeros((2, 1)) if extent is None else extent.ends[:, [aim]] - extent.at_estimate[aim]
+def variance_ratios(extent: Extent | None) -> np.ndarray:
+    """The last aim but one is a log variance."""
+    if extent is None:
+        return np.zeros((2, 1))
+    return extent.ends[:, [_VARIANCE]] - extent.at_estimate[_VARIANCE]
 
 
 def _extents(
@@ -102,12 +105,15 @@ def _extents(
     search, extent = standard_search([fitted], asked.test, asked.seed, future)
     if not np.isfinite(extent.misfit[0]):
         raise InputError(UNTESTABLE)
-    aims = forecast_aims(fitted.model, steps, summed=summed, spread=summed)
+    aims = forecast_aims(fitted.model, steps, summed=summed, spreads=[summed])
     return rows_of((extent, search.extent(aims) if len(steps) else None), 0)
 
 
-def _allowance(fitted: Evaluation, asked: AimedRequest) -> Allowance:
-    return Allowance(asked.level, HeldError(fitted, asked.level), *misfits([fitted], asked.seed))
+@np.errstate(all="ignore")
+def allowances(fits: Sequence[Evaluation], level: float, seed: int) -> list[Allowance]:
+    """The fits share a model and a length."""
+    tested = zip(fits, misfits(fits, seed), strict=True)
+    return [Allowance(level, HeldError(fitted, level), misfit) for fitted, misfit in tested]
 
 
 def _band(
@@ -136,7 +142,7 @@ def volatility_band(
         ratios = np.hstack([ratios, further.ends - further.at_estimate])
     known = steps[: ratios.shape[1]]
     ratios = np.array([np.interp(np.arange(1, horizon + 1), known, side) for side in ratios])
-    allowance = _allowance(fitted, asked)
+    (allowance,) = allowances([fitted], asked.level, asked.seed)
     ends = allowance.volatility_ends(volatility, ratios, slopes)
     return _band(fitted, ends, asked, allowance.misfit)
 
@@ -147,6 +153,6 @@ def loss_band(losses: Losses, asked: AimedRequest, figures: np.ndarray) -> Band:
     fitted, horizon = losses.fitted, losses.spec.horizon
     steps = np.array([horizon] if horizon > 1 else [])
     standard, further = _extents(fitted, asked, losses.data.future, steps, True)
-    allowance = _allowance(fitted, asked)
+    (allowance,) = allowances([fitted], asked.level, asked.seed)
     ends = holding(allowance.loss_ends(losses, further or standard), figures)
     return _band(fitted, ends, asked, allowance.misfit, ", with the error of the residuals' tail")

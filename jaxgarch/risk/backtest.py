@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 
 _DRAWS = 1999
+_VALUES_IN_CHUNK = 2**22
 _ROUNDING = 1e-6
 # With this many hits expected on the day after another, the chi-square law serves.
 _ENOUGH_PAIRS = 25
@@ -126,11 +127,16 @@ def _bernoulli_loglik(hits: np.ndarray, rate: float | None = None) -> float:
     return float(special.xlogy(ones, rate) + special.xlogy(len(hits) - ones, 1 - rate))
 
 
+def _chunks_of_draws(values_each: float) -> Iterator[int]:
+    rows = max(1, int(_VALUES_IN_CHUNK / values_each))
+    return (min(rows, _DRAWS - first) for first in range(0, _DRAWS, rows))
+
+
 def _correct_hits(count: int, tail: float, seed: int, held: int = 1) -> Iterator[np.ndarray]:
-    """Rows of a correct forecast's violations, in chunks that leave each `held` values of room."""
-    random, rows = np.random.default_rng(seed), max(1, int(2**22 / (count * (1 + tail * held))))
-    for first in range(0, _DRAWS, rows):
-        yield random.random((min(rows, _DRAWS - first), count), np.float32) < tail
+    """Rows of a correct forecast's violations, in chunks with room for `held` values for each."""
+    random = np.random.default_rng(seed)
+    for rows in _chunks_of_draws(count * (1 + tail * held)):
+        yield random.random((rows, count), np.float32) < tail
 
 
 def _explained_hits(
@@ -198,13 +204,15 @@ def _shortfall(excess: np.ndarray, seed: int) -> Outcome:
     if len(excess) < 3 or not excess.std():
         return Outcome(np.nan, np.nan, np.nan)
 
-    def t_ratio(x: np.ndarray) -> float:
-        return float(np.sqrt(len(x)) * x.mean() / (x.std(ddof=1) + 1e-300))
+    def t_ratio(x: np.ndarray) -> np.ndarray:
+        return np.sqrt(len(excess)) * x.mean(axis=-1) / (x.std(axis=-1, ddof=1) + 1e-300)
 
-    random = np.random.default_rng(seed)
-    centred = excess - excess.mean()
-    observed = t_ratio(excess)
-    larger = sum(t_ratio(random.choice(centred, len(centred))) >= observed for _ in range(_DRAWS))
+    random, centred = np.random.default_rng(seed), excess - excess.mean()
+    observed = float(t_ratio(excess))
+    larger = sum(
+        (t_ratio(random.choice(centred, (rows, len(excess)))) >= observed).sum()
+        for rows in _chunks_of_draws(len(excess))
+    )
     return Outcome(observed, np.nan, (1 + larger) / (1 + _DRAWS))
 
 
@@ -290,7 +298,7 @@ def backtest(
     lags: int = 4,
     seed: int = 0,
 ) -> Backtest:
-    """Kupiec's, Christoffersen's and the dynamic quantile test, and two tests of expected shortfall.
+    """Kupiec's, Christoffersen's and the dynamic quantile test, and two of expected shortfall.
 
     The result has the Basel traffic light too. One-period forecasts that `rolling` read from the
     fitted law also get Berkowitz's tests of that law.

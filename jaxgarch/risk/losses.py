@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.fitting.prediction import forecast_data, forecasts_at
+from jaxgarch.fitting.prediction import forecast_data, forecasts_at, held_slopes
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
 from jaxgarch.risk.tails import (
     RiskQuery,
@@ -37,12 +37,17 @@ class Losses:
     """`read` takes the two losses from the kernel's output, whose outcomes lie in `rows`.
 
     Those of one fit that differ in their tail alone can share their outcomes through `kept`.
+    With a mask of `held` parameters, `slopes` are taken in those alone.
     """
 
     def __init__(
-        self, fitted: Evaluation, query: RiskQuery, kept: dict[Hashable, np.ndarray] | None = None
+        self,
+        fitted: Evaluation,
+        query: RiskQuery,
+        kept: dict[Hashable, np.ndarray] | None = None,
+        held: np.ndarray | None = None,
     ) -> None:
-        self._kept = kept
+        self._kept, self._held = kept, held
         method, horizon, paths, _, _, tail, simple = self.query = query
         self.fitted, self.tail, self.simple, model = fitted, tail, simple, fitted.model
         self.rows = self._residual_rows = slice(model.hold_back, len(fitted.sample))
@@ -82,11 +87,16 @@ class Losses:
             self._kept[key] = compute()
         return self._kept[key]
 
-    def output(self, point: np.ndarray, differentiate: bool = False) -> np.ndarray:
+    def output(self, point: np.ndarray) -> np.ndarray:
         """The kernel's at one point."""
-        spec = self.spec._replace(differentiate=differentiate)
-        key = (spec, point.tobytes())
-        return self._once(key, lambda: forecasts_at(spec, point[None], self.data)[0])
+        key = (self.spec, point.tobytes())
+        return self._once(key, lambda: forecasts_at(self.spec, point[None], self.data)[0])
+
+    def _jacobian(self) -> np.ndarray:
+        point = self.fitted.point
+        if self._held is not None:
+            return held_slopes(self.spec, point, self.data, self._held)
+        return forecasts_at(self.spec._replace(differentiate=True), point[None], self.data)[0]
 
     def outcomes(self, output: np.ndarray) -> np.ndarray:
         return np.expm1(output[self.rows]) if self.simple else output[self.rows]
@@ -95,7 +105,7 @@ class Losses:
     def slopes(self) -> np.ndarray:
         """The two losses' derivatives in the parameters, at the estimate."""
         point = self.fitted.point
-        jacobian = self.output(point, differentiate=True)
+        jacobian = self._once((self.spec, "slopes"), self._jacobian)
         if self._tail_method is None:
             return -jacobian
         output = self.output(point)

@@ -114,12 +114,12 @@ def _standard_aims(model: Model) -> Aims:
 
 
 def forecast_aims(
-    model: Model, steps: ArrayLike, *, summed: bool = False, spread: bool = False
+    model: Model, steps: ArrayLike, *, summed: bool = False, spreads: Sequence[bool] = (False,)
 ) -> Aims:
     reached = np.minimum(steps, _FURTHEST_STEP).astype(np.int32)
-    ahead = Ahead(reached, np.bool_(summed), np.bool_(spread))
+    ahead = Ahead(reached, np.bool_(summed), np.array(spreads))
     at = partial(_launched, forecast_aims_kernel, model, ahead)
-    return Aims(at, np.full(len(reached), spread))
+    return Aims(at, np.repeat(spreads, len(reached)))
 
 
 def function_aims(space: Space, function: TableFunction, scale_free: bool) -> Aims:

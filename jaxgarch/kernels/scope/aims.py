@@ -81,7 +81,10 @@ def standard_aims_kernel(
 
 
 class Ahead(NamedTuple):
-    """The log variance at each of the ascending `steps`, or `summed` up to it, or its `spread`."""
+    """The log variance at each of the ascending `steps`, or `summed` up to it.
+
+    `spread` has an entry for each set of these aims, which says if they are the variance's spread.
+    """
 
     steps: Scalar
     summed: Scalar
@@ -91,9 +94,14 @@ class Ahead(NamedTuple):
 def forecast_aims_kernel(
     model: Model, layout: Layout, points: FilteredPoint, ahead: Ahead
 ) -> tuple[jax.Array, jax.Array]:
-    steps, summed, spread = ahead
+    steps, summed, spreads = ahead
 
     def aims(p: Params, state: State, level: Scalar, point: FilteredPoint) -> jax.Array:
+        return jax.vmap(partial(one_set, p, state, level, point))(spreads).ravel()
+
+    def one_set(
+        p: Params, state: State, level: Scalar, point: FilteredPoint, spread: Scalar
+    ) -> jax.Array:
         square, p = jnp.where(spread, jnp.exp(level), 1.0), prepared(model, p)
 
         def period(_: int, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
