@@ -30,6 +30,12 @@ def timed(function):
     return clock() - start, result
 
 
+def processor_seconds(function):
+    start = time.process_time()
+    function()
+    return time.process_time() - start
+
+
 def fastest(functions, repeats=3):
     """Each function's best time. They take turns, so a drift in the machine's speed hits all."""
     return np.min([[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0)

@@ -1,19 +1,11 @@
 """What the table of intervals costs, in `arch` fits and at ten times the length."""
 
-import time
-
 import numpy as np
 import pandas as pd
 from arch import arch_model
 
 import jaxgarch as jg
-from benchmarks.common import TRUTH, Run, hardware, peak_megabytes
-
-
-def _processor_seconds(function):
-    start = time.process_time()
-    function()
-    return time.process_time() - start
+from benchmarks.common import TRUTH, Run, hardware, peak_megabytes, processor_seconds
 
 
 def speed(run):
@@ -24,10 +16,10 @@ def speed(run):
         lambda: jg.intervals(short),
         lambda: jg.intervals(long),
     )
-    first = _processor_seconds(calls[1])
+    first = processor_seconds(calls[1])
     before = peak_megabytes()
     calls[2]()
-    rounds = [[_processor_seconds(call) for call in calls] for _ in range(run.count(7, 1))]
+    rounds = [[processor_seconds(call) for call in calls] for _ in range(run.count(7, 1))]
     peer, table, tenfold = np.median(rounds, axis=0)
     rows = {
         "An `arch` fit with standard errors, n = 2,500": f"{peer:.3f} s",

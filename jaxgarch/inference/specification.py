@@ -37,7 +37,7 @@ _KNEE = 10.0
 # A break is sought outside the first and last 15% of the sample, as Andrews advises.
 _EDGE_STRETCHES = 6
 # A rival widens the intervals up to this p-value, since a mild fault often escapes rejection.
-_WIDENING_P_VALUES = np.array([0.1, 0.02, 0.1])
+_WIDENING_P_VALUES = np.array([0.1, 0.015, 0.1])
 # The share of each rival's move that is taken. A break's is overstated by the search for its date.
 _SHARE_OF_MOVE = np.array([1.0, 1.0, 0.7])
 # What one scoring step leaves unexplained, as a share of the rival's typical move.
