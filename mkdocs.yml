@@ -10,6 +10,7 @@ extra_css: [styles/formulas.css]
 nav:
   - Tutorial: index.md
   - Guide:
+      - assessing.md
       - report.md
       - intervals.md
       - command-line.md
@@ -27,6 +28,7 @@ nav:
       - migrating.md
       - upgrading.md
   - Evidence:
+      - real-returns.md
       - coverage.md
       - performance.md
       - fit-quality.md

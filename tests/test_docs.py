@@ -140,6 +140,7 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
         ("coverage", [], "long_run_volatility"),
         ("bands", ["--only", "labels"], "labelled exact"),
         ("seeds", [], "The example"),
+        exhaustive("assessment", ["--only", "wrong_model", "size", "real_returns"], "2008 alone"),
         ("portfolios", ["--only", "constancy"], "GJR margins"),
     ],
 )

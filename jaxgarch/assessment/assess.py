@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar, Unpack
+from typing import TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ from jaxgarch.limits import (
     check_count,
     check_horizon,
     check_limit,
+    check_permuted_values,
     check_probability,
     check_seed,
 )
@@ -47,6 +48,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import note_lines, number, paragraphs
 from jaxgarch.risk.rolling import Rolling, Windows, rolled
 from jaxgarch.risk.tails import RiskQuery, checked_paths, enough_paths, tail_count
+from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.ordering import continued_labels
 from jaxgarch.series.panel import Panel
 from jaxgarch.series.sample import prepare
@@ -168,7 +170,7 @@ class Assessment(Result):
     def update(self, returns: ArrayLike | Panel, **run: Unpack[RunOptions]) -> Assessment:
         """The assessment of these returns with the new rows added. The model is fitted afresh."""
         if self.status is None:
-            longer = self.fit.update(returns).returns
+            longer = self.fit.update(cast(ArrayLike, returns)).returns
         else:
             longer = _with_rows(self.returns, returns)
         return assessment_of(longer, self._given, self._request, run)
@@ -217,7 +219,7 @@ def _with_series(table: pd.DataFrame, names: pd.Index) -> pd.DataFrame:
 def _with_rows(panel: pd.DataFrame, rows: ArrayLike | Panel) -> pd.DataFrame:
     new = rows.to_frame().T if isinstance(rows, pd.Series) else rows
     if not isinstance(new, pd.DataFrame):
-        values = np.atleast_2d(new)
+        values = np.atleast_2d(as_floats("The new rows", new))
         fits = values.ndim == 2 and values.shape[1] == panel.shape[1]
         new = pd.DataFrame(values, columns=panel.columns) if fits else pd.DataFrame()
     if len(new.columns) != panel.shape[1] or set(new) != set(panel):
@@ -287,27 +289,27 @@ def _holiday_notes(column: pd.Series) -> list[Note]:
     return [Note("dropped_missing", text)] if np.ptp(present) >= len(present) else []
 
 
+def _is_panel(returns: object) -> bool:
+    is_table = isinstance(returns, list | tuple) and any(isinstance(x, Sized) for x in returns[:1])
+    return is_table or isinstance(returns, Fits | dict) or len(getattr(returns, "shape", ())) == 2
+
+
 def assessment_of(
-    returns: ArrayLike | Panel, model: Model | None, request: AssessmentRequest, run: RunOptions
+    returns: Panel, model: Model | None, request: AssessmentRequest, run: RunOptions
 ) -> Assessment:
-    """A DataFrame is a panel, and anything else one series."""
-    named, first, status = model is not None, model or FIRST_CHOICE, None
+    """Of a panel, or of one series."""
+    named, chosen, status = model is not None, model or FIRST_CHOICE, None
     slips = [note for tail in request.tails for note in tail_notes(tail)]
-    if isinstance(returns, pd.DataFrame):
-        if returns.columns.has_duplicates:
-            raise InputError("The panel repeats a column's name. Give each series its own.")
-        data = returns.copy()
-    else:
-        sample = prepare(returns, first)
-        data = sample.series(sample.values, sample.name)
-    aimed_test(first, len(data), request.level, request.test.m)
+    check_permuted_values(request.test.m, next(iter(getattr(returns, "shape", ())), 0))
+    with running({**run, "checkpoint": None}):
+        if _is_panel(returns):
+            data, fits, reasons = panel_fits(returns, model)
+        else:
+            fit = settled(fit_sample(prepare(cast(ArrayLike, returns), chosen), chosen), named)
+            warn_if_failed(fit)
+            data, fits, chosen = fit.returns, [fit], fit.model
     asked = (request.tails, request.horizons, request.level, request.seed)
     with running(run, ("assess", data, model, *asked)):
-        if data.ndim == 2:
-            fits, reasons = panel_fits(data, model)
-        else:
-            warn_if_failed(fit := settled(fit_sample(sample, first), named))
-            fits, first = [fit], fit.model
         table, own = _figures(fits, request, named)
     if data.ndim == 1:
         remarks = [notes := (*slips, *own[0])]
@@ -322,7 +324,7 @@ def assessment_of(
         notes = series_notes(names, remarks, len(fits) - len(own), "figures")
         table, status = _with_series(table, names), pd.Series(reasons, names, name="status")
     parts = (named, tuple(fits), tuple(remarks), table)
-    return Assessment(data, first, METHOD, *asked, notes, status, *parts)
+    return Assessment(data, chosen, METHOD, *asked, notes, status, *parts)
 
 
 def assess(
@@ -349,10 +351,9 @@ def assess(
         level: Each interval's coverage, a multiple of 1 / 200.
     """
     named = model is not None or isinstance(returns, Fit | Fits)
-    if isinstance(returns, Fits) or len(getattr(returns, "shape", ())) == 2:
-        panel, model, _ = panel_and_model(returns, model, None)
-        data = pd.DataFrame(panel)
+    if _is_panel(returns):
+        data, model, _ = panel_and_model(cast("Panel | Fits", returns), model, None)
     else:
-        data, model, _ = returns_and_model(returns, model, None)
+        data, model, _ = returns_and_model(cast("ArrayLike | Fit", returns), model, None)
     given = model if named else None
     return assessment_of(data, given, checked_request(given, tails, horizons, level, seed), run)

@@ -1,6 +1,6 @@
 """The model and the tail that `assess` picks, for a whole series and for each window of its past.
 
-docs/assessing.md has the evidence for them.
+docs/real-returns.md has the evidence for them.
 """
 
 import warnings
@@ -12,7 +12,7 @@ import pandas as pd
 from jaxgarch.engine.batches import fit_batch
 from jaxgarch.errors import InputError, JaxgarchWarning
 from jaxgarch.fitting.fit import fit_sample
-from jaxgarch.fitting.fit_many import fit_many
+from jaxgarch.fitting.fit_many import fit_many, panel_and_model, with_read_faults
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.loops import rows_of
@@ -22,6 +22,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.variance import family_named
 from jaxgarch.notes import Note
 from jaxgarch.risk.one_series import SeriesHistory, SeriesRefits
+from jaxgarch.series.panel import Panel
 from jaxgarch.series.sample import Sample
 
 METHOD = "pareto"
@@ -55,10 +56,12 @@ def choice_notes(fit: Fit, named: bool) -> list[Note]:
     return [] if named or fit.model == FIRST_CHOICE else [Note("part_left_out", text)]
 
 
-def panel_fits(panel: pd.DataFrame, model: Model | None) -> tuple[list[Fit | None], list[str]]:
-    """Each column's fit and "ok", or None and the reason."""
+def panel_fits(
+    panel: Panel, model: Model | None
+) -> tuple[pd.DataFrame, list[Fit | None], list[str]]:
+    """The panel as numbers, and each column's fit and "ok", or None and the reason."""
     with warnings.catch_warnings(action="ignore", category=JaxgarchWarning.of("series_failed")):
-        first = fit_many(panel, model or FIRST_CHOICE, skip_missing=True)
+        first = with_read_faults(fit_many(panel, model or FIRST_CHOICE, skip_missing=True), panel)
     fits: list[Fit | None] = []
     status = first.status.tolist()
     for k, name in enumerate(first):
@@ -67,7 +70,7 @@ def panel_fits(panel: pd.DataFrame, model: Model | None) -> tuple[list[Fit | Non
             status[k] = "ok"
         except InputError:
             fits.append(None)
-    return fits, status
+    return panel_and_model(first, None, None)[0], fits, status
 
 
 class RecipeHistory(SeriesHistory):

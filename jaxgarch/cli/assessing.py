@@ -1,6 +1,5 @@
 """The command that goes from a price file to its risk figures: risk."""
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -42,8 +41,7 @@ def _assessed(
     if options["backtest"] and not options["every"]:
         past = partial(backtest_table, [prepare(returns, model or FIRST_CHOICE)], model, request)
         return side_by_side(figures, past, current().workers > 1)
-    if (result := figures()).status is not None:
-        result = replace(result, status=run.with_read_faults(result.status, returns))
+    result = figures()
     return result, result.backtests() if options["backtest"] else None
 
 

@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -246,16 +245,14 @@ class Session:
         return fit.update(newer, regressors=regressors) if len(newer) else fit
 
     def fits(self, panel: "pd.DataFrame", **run: "Unpack[RunOptions]") -> "jg.Fits":
+        """A column that could not be read keeps the reader's reason as its status."""
+        from jaxgarch.fitting.fit_many import with_read_faults
+
         model = self.model()
         past = self.outside(panel, model).past
         panel = panel.drop(columns=[] if past is None else past.columns, errors="ignore")
         fits = jg.fit_many(panel, model, regressors=past, skip_missing=past is None, **run)
-        return replace(fits, status=self.with_read_faults(fits.status, panel))
-
-    def with_read_faults(self, status: "pd.Series", panel: "pd.DataFrame") -> "pd.Series":
-        """A column that could not be read keeps the reader's reason as its status."""
-        unread = {name: f"bad input: {why}" for name, why in panel.attrs.get("faults", {}).items()}
-        return status.where(~status.index.isin(unread), status.index.map(unread.get))
+        return with_read_faults(fits, panel)
 
     def command_line(self) -> str:
         """The command with every option that was given, and the seed."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Unpack
@@ -128,6 +128,15 @@ class Fits(Result):
 def data_of(fits: Fits) -> tuple[np.ndarray, pd.Index, Columns | None]:
     """The panel's values, its labels and its regressors."""
     return fits._values, fits._index, fits._regressors  # noqa: SLF001
+
+
+def with_read_faults(fits: Fits, panel: object) -> Fits:
+    """With the reader's reason as the status of each column that `read_panel` could not read."""
+    faults, names = getattr(panel, "attrs", {}).get("faults", {}), fits.status.index
+    unread = {name: f"bad input: {why}" for name, why in faults.items()}
+    if not unread:
+        return fits
+    return replace(fits, status=fits.status.where(~names.isin(unread), names.map(unread.get)))
 
 
 def usable_fits(fits: Fit | Fits) -> tuple[dict[int, Fit], list[str]]:

@@ -87,7 +87,8 @@ class Misfit(NamedTuple):
         return np.array([moved[:, 0].min(axis=0), moved[:, 1].max(axis=0)])
 
 
-UNTESTED = Misfit(*np.full((2, len(FAULTS)), np.nan), np.nan, 0, *np.full((2, len(FAULTS)), np.nan))
+_UNKNOWN = np.full(len(FAULTS), np.nan)
+UNTESTED = Misfit(_UNKNOWN, _UNKNOWN, np.nan, 0, _UNKNOWN, _UNKNOWN)
 
 
 def _inverse(products: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -133,10 +133,11 @@ class SeriesPredictive:
         fitted, level = self.fitted, check_source(self.fit, uncertainty, level)
         aimed, losses = aimed_request(fitted, uncertainty, level, query.seed), Losses(fitted, query)
         asked = (query.tail, query.paths, query.seed, query.simple, source_identity(uncertainty))
-        asked += ("pareto",) * (query.method == "pareto")
+        # The kernel alone does not tell one period's Pareto losses from the historical ones.
+        spec = (*losses.spec, *["pareto"] * (query.method == "pareto"))
         with running(
             run,
-            ("value_at_risk", *self.identity()[1:], tuple(losses.spec), *asked, query.regressors),
+            ("value_at_risk", *self.identity()[1:], spec, *asked, query.regressors),
         ):
             figures = losses.at(fitted.point[None])[0]
             notes = self.notes + ([] if query.historical else contradicted_law_notes(fitted))

@@ -118,9 +118,10 @@ def test_analytic_risk_is_the_closed_form_and_its_parts_are_eulers(dist):
     np.testing.assert_allclose(risk.contributions[["volatility", "var", "es"]], parts, rtol=1e-6)
 
 
-def test_one_asset_has_its_own_historical_risk():
-    risk = jg.value_at_risk(fitted(), weights=[0, 1, 0, 0, 0], method="historical")
-    alone = jg.value_at_risk(fitted().margins["miner"], method="historical")
+@pytest.mark.parametrize("method", ["historical", "pareto"])
+def test_one_asset_has_its_own_historical_risk(method):
+    risk = jg.value_at_risk(fitted(), weights=[0, 1, 0, 0, 0], method=method)
+    alone = jg.value_at_risk(fitted().margins["miner"], method=method)
     assert (risk.var, risk.es) == pytest.approx((alone.var, alone.es))
 
 
@@ -131,7 +132,7 @@ def test_a_normal_law_on_heavy_tails_is_contradicted():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["simulation", "historical"])
+@pytest.mark.parametrize("method", ["simulation", "historical", "pareto"])
 def test_risk_over_several_periods(method):
     fit = asymmetric_fit()
     risk = jg.value_at_risk(fit, weights=WEIGHTS, horizon=8, tail=0.05, method=method)
@@ -147,7 +148,7 @@ def test_risk_over_several_periods(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["analytic", "historical"])
+@pytest.mark.parametrize("method", ["analytic", "historical", "pareto"])
 def test_rolling_equals_fits_of_the_earlier_returns(method):
     result = jg.rolling(fitted(), weights=WEIGHTS, window=750, step=32, method=method)
     assert len(result.forecasts) == 750

@@ -29,6 +29,7 @@ def pin(folder):
         with suppress(ConnectionError):
             call(stored, executor=half, checkpoint=folder / "checkpoints" / f"{name}.ckpt")
         assert 0 < half.count < whole.count, f"{name} has too few chunks to stop halfway"
+    (folder / "corrected.json").write_text("{}\n")
     lines = [f"{json.dumps(name)}: {json.dumps(found)}" for name, found in numbers.items()]
     (folder / "numbers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

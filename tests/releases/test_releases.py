@@ -19,6 +19,12 @@ def numbers(release):
     return json.loads((release / "numbers.json").read_text())
 
 
+@cache
+def corrections(release):
+    """The numbers that were wrong, as they are now. docs/upgrading.md says why."""
+    return json.loads((release / "corrected.json").read_text())
+
+
 def is_slow(name):
     """Whether an entry compiles a model of its own, or repeats another's long work."""
     own_model = name.startswith("fit-") and name not in ("fit-updated", "fit-stale")
@@ -52,7 +58,7 @@ def test_the_interface_is_kept(release):
 
 @each(lambda release: [name for name in numbers(release) if not name.startswith("resumed-")])
 def test_the_seeded_program_gives_the_same_numbers(release, name):
-    assert_pinned(program.result(name), numbers(release)[name])
+    assert_pinned(program.result(name), numbers(release)[name] | corrections(release).get(name, {}))
 
 
 @each(lambda release: [path.stem for path in release.glob("results/*")])

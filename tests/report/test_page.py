@@ -29,7 +29,7 @@ def shown(value, lower, upper, factor=100):
 
 
 def test_it_opens_with_the_librarys_answer_at_the_level_tail_and_horizon_asked_for():
-    text = report("--level 0.8 --tail 0.05 --horizon 4 --seed 3")
+    text = report("--family garch --level 0.8 --tail 0.05 --horizon 4 --seed 3")
     fit = jg.fit(jg.read_returns("prices.csv"))
     table = jg.intervals(fit, level=0.8, tail=0.05, m=20, seed=3)
     rows, opening = table.to_frame().iloc[:, :3], text.partition("What should worry you")[0]
@@ -47,14 +47,29 @@ def test_it_opens_with_the_librarys_answer_at_the_level_tail_and_horizon_asked_f
 
 
 @pytest.mark.slow
+def test_without_a_named_model_the_figures_are_the_assessments():
+    document = json.loads(call("report prices.csv --horizon 4 --all --json").stdout)["series"][
+        HOSTILE
+    ]
+    text = report("--horizon 4 --m 200")
+    assessment = jg.assess(jg.read_returns("prices.csv"), tails=0.01, horizons=(1, 4))
+    for row in assessment.to_frame().drop(3).itertuples():
+        assert shown(row.estimate, row.lower, row.upper) in text
+    assert f"Of 300 forecasts, {assessment.backtests().violations[0]} met" in text
+    assert "GJR(1,1)" in text and "Pareto" in text and "has no break" in text
+    assert document["assessment"] == assessment.to_dict()
+    assert list(document["params"]) == list(jg.Model().names)
+
+
+@pytest.mark.slow
 def test_the_backtest_is_of_forecasts_that_never_saw_their_return():
-    text, returns = report("--tail 0.05 --horizon 1"), jg.read_returns("prices.csv")
+    text, returns = report("--family garch --tail 0.05 --horizon 1"), jg.read_returns("prices.csv")
     assert "first fit used 300 trading days" in text
     assert "every 5 trading days" in text
     violations = 0
     for end in range(300, 600, 5):
         fit = jg.fit(returns[:end])
-        quantile = np.sort(fit.residuals)[math.ceil(0.05 * end - 1e-9) - 1]
+        quantile = np.quantile(fit.residuals, 0.05, method="weibull")
         violations += (fit.update(returns[end : end + 5]).residuals[end:] < quantile).sum()
     low, high = stats.binom.interval(0.95, 300, 0.05)
     assert f"Of 300 forecasts, {violations} met" in text
@@ -78,7 +93,9 @@ def test_each_trouble_is_named_before_the_charts(prices):
         ("odd.csv", "", ["A poor fit"]),
         ("prices.csv", "--frequency monthly --end 2022-04", ["last month is incomplete", "√12"]),
     ):
-        text = report(f"{options} --horizon 1", file).partition("Volatility, past")[0]
+        text = report(f"{options} --family garch --horizon 1", file).partition("Volatility, past")[
+            0
+        ]
         assert [x for x in expected if x not in text] == [], file
     clean = report("--horizon 1")
     assert not re.search("split|extreme|short series|contradict|poor fit", clean)
@@ -88,7 +105,7 @@ def test_each_trouble_is_named_before_the_charts(prices):
 def test_units_and_the_year_can_be_given(b):
     pd.Series(b[:600] / 10, name="return").to_csv("calm.csv", index=False)
     volatility = jg.forecast(jg.fit(b[:600] / 10)).volatility[1]
-    text = report("--units percent --periods-per-year 52 --horizon 1", "calm.csv")
+    text = report("--family garch --units percent --periods-per-year 52 --horizon 1", "calm.csv")
     assert f"Weekly {number(volatility)}%" in text
     assert f"Annualised {number(volatility * math.sqrt(52))}%" in text
 
@@ -96,7 +113,7 @@ def test_units_and_the_year_can_be_given(b):
 @pytest.mark.slow
 def test_a_calm_column_is_in_its_panels_units(b):
     pd.DataFrame({"a": b[:200], "b": b[200:400], "calm": b[:200] / 50}).to_csv("p.csv", index=False)
-    assert report("--all --horizon 1", "p.csv").count("taken to be percentages") == 3
+    assert report("--all --family garch --horizon 1", "p.csv").count("taken to be percentages") == 3
 
 
 @pytest.mark.slow
@@ -104,12 +121,13 @@ def test_a_panel_opens_with_a_summary_and_a_bad_series_fails_alone(prices):
     columns = {HOSTILE: prices, "flat": 5.0, "late": prices[100:], "negative": prices - 200}
     pd.DataFrame(columns).to_csv("panel.csv")
     summary = report("--all --kind prices --horizon 1", "panel.csv").partition("Risk after")[0]
-    alone = jg.intervals(jg.fit(jg.read_returns("panel.csv", column="late")), m=20).to_frame()
+    fit = jg.assess(jg.read_returns("panel.csv", column="late"), horizons=1).fit
+    alone = jg.intervals(fit, m=20, method="pareto").to_frame()
     assert shown(*alone.loc["var"].iloc[:3]) in summary
     assert "flat No report. The series does not vary" in summary
     assert "negative No report. Line 2 has the price" in summary
     document = json.loads(
-        call("report panel.csv --all --kind prices --horizon 1 --m 20 --json").stdout
+        call("report panel.csv --all --kind prices --family garch --horizon 1 --m 20 --json").stdout
     )
     assert list(document["params"]) == list(document["series"]) == [HOSTILE, "late"]
 
@@ -143,7 +161,7 @@ def test_the_json_keeps_the_released_keys_and_the_page_keeps_text_as_text(tmp_pa
 
 @pytest.mark.slow
 def test_a_large_loss_is_the_share_lost_and_a_meaningless_figure_is_left_out(data_folder):
-    call(f"report {data_folder / 'dji30ret.csv'} --column C")
+    call(f"report {data_folder / 'dji30ret.csv'} --column C --family garch")
     page = Path("report.html").read_text(encoding="utf-8")
     opening = " ".join(re.sub("<[^>]*>", " ", page).split()).partition("What should")[0]
     losses = opening.partition("1% value at risk")[2]

@@ -32,7 +32,9 @@ def test_the_losses_are_those_of_the_rolling_forecasts(b, compared):
     r, h, q = b[600:], table.volatility**2, -table["var"]
     pinball = np.maximum(0.01 * (r - q), 0.99 * (q - r))
     found = compared.losses.xs("garch", axis=1, level="model")
-    np.testing.assert_allclose(found.T, [np.log(h) + r * r / h, (r * r - h) ** 2, pinball])
+    e = -table.es
+    joint = -(r <= q).astype(float) * (q - r) / (0.01 * e) + q / e + np.log(-e) - 1
+    np.testing.assert_allclose(found.T, [np.log(h) + r * r / h, (r * r - h) ** 2, pinball, joint])
     assert set(compared.confidence_set()) <= {"garch", HOSTILE}
 
 

@@ -54,6 +54,53 @@ def test_backtests_match_independent_formulas():
     assert tests["dynamic_quantile"] == pytest.approx(fitted @ fitted / 0.0475)
 
 
+@pytest.mark.parametrize("violations", [[], [0], [1, 2, 298, 299], [7, 150]])
+@pytest.mark.parametrize("slope", [0, 0.001])
+def test_the_dynamic_quantile_regression_may_lack_a_rank(violations, slope):
+    hits, var = np.isin(np.arange(300), violations), 1 + slope * np.arange(300)
+    test = jg.backtest(np.where(hits, -2.0, 0.5), var, lags=2).tests.loc["dynamic_quantile"]
+    design = np.c_[np.ones(298), hits[1:-1], hits[:-2], var[2:]]
+    fitted = design @ np.linalg.lstsq(design, hits[2:] - 0.01)[0]
+    assert test.statistic == pytest.approx(fitted @ fitted / 0.0099)
+    assert test.df == np.linalg.matrix_rank(design)
+
+
+def test_the_dynamic_quantile_test_does_not_reject_one_close_pair_at_one_percent():
+    """About one correct VaR in six has two violations within 4 days of 500."""
+    returns, var = np.full(500, 0.5), np.random.default_rng(0).uniform(1, 2, 500)
+    returns[[50, 52, 200, 300, 400]] = -3
+    test = jg.backtest(returns, var).tests.loc["dynamic_quantile"]
+    assert stats.chi2.sf(test.statistic, test.df) < 0.01 < 0.03 < test.p_value < 0.2
+    returns[[51, 201, 301]] = -3
+    assert jg.backtest(returns, var).tests.p_value["dynamic_quantile"] < 0.01
+
+
+@pytest.mark.slow
+def test_the_dynamic_quantile_test_holds_its_size():
+    random = np.random.default_rng(0)
+    scale = random.uniform(1, 2, 200)
+    p_values = [
+        jg.backtest(z * scale, 2.3263 * scale, seed=k).tests.p_value["dynamic_quantile"]
+        for k, z in enumerate(random.standard_normal((150, 200)))
+    ]
+    assert_rate(np.mean(np.array(p_values) <= 0.1), 0.1, 150)
+
+
+def test_acerbi_and_szekelys_test_has_their_critical_value():
+    """For a 2.5% tail over 250 days, they give -0.70 at the 5% level."""
+    returns, ones = np.resize([0.5, -0.5], 250), np.ones(250)
+    returns[:250:25] = -1.7 * 6.25 * 2.73 / 10
+    tests = jg.backtest(returns, 1.99 * ones, es=2.73 * ones, tail=0.025).tests
+    assert tests.statistic["acerbi_szekely"] == pytest.approx(-0.7)
+    assert_rate(tests.p_value["acerbi_szekely"], 0.055, 1999)
+
+
+@pytest.mark.parametrize("method", ["analytic", "historical", "pareto"])
+def test_berkowitz_tests_only_a_law_that_the_var_uses(b, method):
+    tests = jg.backtest(jg.rolling(b[:400], ZERO_MEAN, window=300, step=50, method=method)).tests
+    assert ("berkowitz" in tests.index) == (method == "analytic")
+
+
 @pytest.mark.slow
 def test_the_shortfall_test_has_size_and_power():
     noise, ones = np.random.default_rng(0).standard_normal((40, 1500)), np.ones(1500)

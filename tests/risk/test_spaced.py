@@ -5,6 +5,7 @@ from reference import ZERO_MEAN
 import jaxgarch as jg
 from jaxgarch.fitting.fit_result import evaluation_of
 from jaxgarch.risk.spaced import spaced_losses
+from jaxgarch.risk.tails import RiskQuery
 
 WITH_X = jg.Model(mean=jg.ARMA(constant=False, regressors=["x"]))
 
@@ -18,7 +19,10 @@ def test_they_are_the_rows_of_rolling_that_do_not_overlap(b, model):
     refits = jg.rolling(returns, model, regressors=outside, **asked)
     every = jg.rolling(returns, model, regressors=outside, horizon=4, paths=500, seed=2, **asked)
     fitted = evaluation_of(jg.fit(returns, model, regressors=outside))
-    found, wanted = spaced_losses(fitted, refits, 7, 4, 500, 2), every.forecasts[::4]
+    _, found = spaced_losses(
+        fitted.sample, refits, 7, RiskQuery("historical", 4, 500, 2), [0.1, 0.05]
+    )
+    wanted = every.forecasts[::4]
     assert found.index.tolist() == wanted.index.tolist()
     np.testing.assert_allclose(found, wanted[found.columns], rtol=1e-7)
 
