@@ -115,7 +115,8 @@ def _forecasts(returns):
         "`assess`": lambda tail: assessment.history(tail=tail, **asked),
     }
     tables = {(x, p): made(p).forecasts for x, made in recipes.items() for p in (0.01, 0.025)}
-    return tables, assessment.backtests(threads=1), assessment.to_frame()
+    rejected = any(note.code == "misspecified" for note in assessment.notes)
+    return tables, assessment.backtests(threads=1), assessment.to_frame(), rejected
 
 
 def _losses(table, tail):
@@ -148,7 +149,7 @@ def real_returns(run):
     if run.quick:
         first, second = ([half[0].iloc[-1400:]] for half in (first, second))
     results = list(in_processes(run, _forecasts, [(x,) for x in (*second, *first)]))
-    tables, backtests, figures = zip(*results, strict=True)
+    tables, backtests, figures, rejections = zip(*results, strict=True)
     reported, rows = slice(len(second)), []
     for label, part, tail, chosen in (
         ("Reported half, 1%", reported, 0.01, list),
@@ -178,7 +179,7 @@ def real_returns(run):
             "Median width of the last VaR's 95% interval": widths.median().map("{:.0%}".format),
         }
     )
-    rejected = np.mean([x.status.iloc[0] == "model rejected" for x in figures])
+    rejected = np.mean(rejections)
     run.section(
         "real-returns",
         pd.DataFrame(rows),

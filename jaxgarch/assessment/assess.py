@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar, Unpack, cast
@@ -96,6 +96,10 @@ class Assessment(Result):
             )
         return self._fits[0]
 
+    def __iter__(self) -> Iterator[Hashable]:
+        """A panel's columns."""
+        return iter(() if self.status is None else self.status.index)
+
     def __getitem__(self, column: Hashable) -> Assessment:
         if self.status is None or column not in self.status.index:
             raise InputError(f"This assessment has no series {column!r}.")
@@ -119,8 +123,8 @@ class Assessment(Result):
         """`measure`, `tail`, `horizon`, `estimate`, `lower`, `upper` and `status`.
 
         A panel's has `series` first. Each figure is that of the return summed over the horizon,
-        in the returns' units. `status` is "ok", "model rejected" where the interval allows for a
-        fault that the specification test found, "untested", "too few returns" or "no fit".
+        in the returns' units. `status` is "ok", "widened" where the interval allows for a wrong
+        model, "in doubt" where it should and cannot, "untested", "too few returns" or "no fit".
         """
         return self._table.copy()
 

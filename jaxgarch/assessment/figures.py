@@ -63,6 +63,14 @@ def _volatility(
     return [*volatility, *ends[:, 0]]
 
 
+def _status(misfit: Misfit) -> str:
+    if np.isnan(misfit.p_value):
+        return "untested"
+    if (misfit.suspected & misfit.rival_failed).any():
+        return "in doubt"
+    return "widened" if misfit.suspected.any() else "ok"
+
+
 def _of_series(
     request: AssessmentRequest, fit: Fit, allowance: Allowance, extents: Sequence[Extent | None]
 ) -> tuple[np.ndarray, list[str], list[Note]]:
@@ -70,9 +78,7 @@ def _of_series(
     fitted, misfit = evaluation_of(fit), allowance.misfit
     notes = [*cautions_of(fit), *extreme_return_notes(fitted)]
     notes += [*verdict_notes(misfit, fitted, advise=False), *widening_notes(misfit)]
-    usual = (
-        "untested" if np.isnan(misfit.p_value) else "model rejected" if misfit.rejected else "ok"
-    )
+    usual = _status(misfit)
     rows, status = [], []
     for horizon, extent in zip(request.horizons, extents, strict=True):
         queries = [request.query(tail, horizon) for tail in request.tails]

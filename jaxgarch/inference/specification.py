@@ -42,6 +42,8 @@ _WIDENING_P_VALUES = np.array([0.1, 0.015, 0.1])
 _SHARE_OF_MOVE = np.array([1.0, 1.0, 0.7])
 # What one scoring step leaves unexplained, as a share of the rival's typical move.
 _SHARE_UNEXPLAINED = np.array([0.45, 0.0, 0.0])
+# A step this long in the log volatility has diverged, as when most residuals are nearly zero.
+_LARGEST_MOVE = 2.0
 _MEANINGS = {
     "leverage": "falls and rises move the volatility otherwise than it says",
     "clustering": "large moves come in runs that it does not follow",
@@ -71,12 +73,16 @@ class Misfit(NamedTuple):
     def suspected(self) -> np.ndarray:
         return self.p_values <= _WIDENING_P_VALUES
 
+    @property
+    def rival_failed(self) -> np.ndarray:
+        return ~(np.maximum(np.abs(self.move), self.typical_move) < _LARGEST_MOVE)
+
     def widened(self, ends: np.ndarray, level: float, origin: float = 0.0) -> np.ndarray:
         """(lower, upper) ends, stretched to hold the suspected rivals' own intervals.
 
         The figures, measured from `origin`, are in proportion to the volatility.
         """
-        if not (used := self.suspected & np.isfinite(self.move + self.typical_move)).any():
+        if not (used := self.suspected & ~self.rival_failed).any():
             return ends
         lower, upper = ends - origin
         reach = np.nan_to_num(np.abs((upper - lower) / (upper + lower)), nan=1.0)[..., None]
@@ -210,14 +216,14 @@ def verdict_notes(misfit: Misfit, fitted: Evaluation, advise: bool = True) -> li
 
 
 def widening_notes(misfit: Misfit) -> list[Note]:
-    notes, usable = [], np.isfinite(misfit.move + misfit.typical_move)
-    if widening := " and ".join(np.array(FAULTS)[misfit.suspected & usable]):
+    notes = []
+    if widening := " and ".join(np.array(FAULTS)[misfit.suspected & ~misfit.rival_failed]):
         text = (
             "The intervals for volatility and losses are widened to allow for the signs of "
             f"{widening.replace('break', 'a break')} that the specification test finds."
         )
         notes.append(Note("widened", text))
-    for fault in np.array(FAULTS)[misfit.suspected & ~usable]:
+    for fault in np.array(FAULTS)[misfit.suspected & misfit.rival_failed]:
         text = f"The rival model for {fault} could not be fitted, so the intervals leave it out."
         notes.append(Note("part_left_out", text))
     return notes

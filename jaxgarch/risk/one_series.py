@@ -31,7 +31,7 @@ from jaxgarch.models.structure import by_name, lacks_moment
 from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import aimed_request, loss_band
 from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import Outlook, RiskQuery, checked_paths, combined
+from jaxgarch.risk.tails import Outlook, RiskQuery, check_residuals, checked_paths, combined
 from jaxgarch.risk.uncertainty import (
     Band,
     RiskEstimate,
@@ -121,6 +121,7 @@ class SeriesPredictive:
     def paths(
         self, query: RiskQuery, stop: int, with_variance: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
+        check_residuals(stop - self.model.hold_back, query.method)
         spec = ForecastSpec(self.model, query.horizon, query.method, "paths")
         paths = checked_paths(query.paths, query.horizon, 1)
         data = forecast_data(self.fitted, spec, query.regressors, paths, query.seed, stop=stop)

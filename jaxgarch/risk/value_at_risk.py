@@ -21,7 +21,7 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import asks_for_aims
 from jaxgarch.risk.predictive import predictive_of
-from jaxgarch.risk.tails import FIGURES, RiskQuery, open_tail_notes
+from jaxgarch.risk.tails import FIGURES, RiskQuery, open_tail_notes, reaches_tail
 from jaxgarch.risk.uncertainty import Band, Uncertainty
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes, unit_notes
@@ -182,6 +182,13 @@ def value_at_risk(
             "Divide them by 100."
         )
     notes += unit_notes(source.values) if simple else []
+    count = len(source.index) - source.model.hold_back
+    if query.method == "pareto" and not reaches_tail(count, tail):
+        text = (
+            f"A {100 * tail:g}% tail lies beyond what {count} returns can show, so these losses "
+            "rest on the Pareto distribution's form."
+        )
+        notes.append(Note("few_tail_returns", text))
     losses, own, parts, band = source.risk(query, uncertainty, level, run)
     var, es = losses.tolist()
     fields = (var, es, tail, horizon, query.method, source.index[-1], (*own, *notes))
@@ -191,6 +198,4 @@ def value_at_risk(
         result = PortfolioRisk(*fields, volatility=float(parts[:, 0].sum()), contributions=table)
     if band is None:
         return result
-    return with_band(
-        result, band, open_tail_notes(band.upper, len(source.index) - source.model.hold_back, tail)
-    )
+    return with_band(result, band, open_tail_notes(band.upper, count, tail))
