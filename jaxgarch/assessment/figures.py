@@ -21,7 +21,7 @@ from jaxgarch.fitting.prediction import forecast_data, forecasts_at, held_slopes
 from jaxgarch.inference.aimed.aims import UNTESTABLE, forecast_aims, standard_search
 from jaxgarch.inference.aimed.search import Extent
 from jaxgarch.inference.aimed.statistic import AimedTest
-from jaxgarch.inference.specification import verdict_notes, widening_notes
+from jaxgarch.inference.specification import Misfit, verdict_notes, widening_notes
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.models.structure import permuted_names
 from jaxgarch.notes import Note

@@ -302,7 +302,7 @@ def short_tail_notes(length: int, query: RiskQuery) -> list[Note]:
     if reaches_tail(length, query.tail) and length >= fewest:
         return []
     needed = max(math.ceil(1 / query.tail), fewest)
-    larger = ", or a larger tail" if needed > fewest else ""
+    larger = f", or a larger {option('tail')}" if needed > fewest else ""
     text = (
         f"{length} returns are too few for a {100 * query.tail:g}% tail, so var and es are not "
         f"given. They need at least {needed}{larger}."
