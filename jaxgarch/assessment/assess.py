@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
@@ -45,6 +46,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
+from jaxgarch.results.tables import write_table
 from jaxgarch.results.text import note_lines, number, paragraphs
 from jaxgarch.risk.rolling import Rolling, Windows, rolled
 from jaxgarch.risk.tails import RiskQuery, checked_paths, enough_paths, tail_count
@@ -127,6 +129,10 @@ class Assessment(Result):
         model, "in doubt" where it should and cannot, "untested", "too few returns" or "no fit".
         """
         return self._table.copy()
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_frame()` as CSV, or as an Excel workbook if the name ends in .xlsx."""
+        write_table(self._table, path, index=False)
 
     @property
     def _given(self) -> Model | None:

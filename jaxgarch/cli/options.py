@@ -80,10 +80,8 @@ class Assignments(click.ParamType):
 
 
 class Numbers(click.ParamType):
-    name = "numbers"
-
     def __init__(self, kind: type[int] | type[float] = int) -> None:
-        self.kind = kind
+        self.kind, self.name = kind, "lags" if kind is int else "numbers"
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
         return "LIST"

@@ -77,6 +77,7 @@ class Misfit(NamedTuple):
     def rival_failed(self) -> np.ndarray:
         return ~(np.maximum(np.abs(self.move), self.typical_move) < _LARGEST_MOVE)
 
+    @np.errstate(all="ignore")
     def widened(self, ends: np.ndarray, level: float, origin: float = 0.0) -> np.ndarray:
         """(lower, upper) ends, stretched to hold the suspected rivals' own intervals.
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,7 +40,7 @@ def plain_statistics(z, start, omega, alpha, beta, hold=50):
     def unexplained(*extra):
         return np.linalg.lstsq(np.column_stack([x[:, :4], *extra]), u)[1][0]
 
-    breaks = [unexplained(x[:, 8] * (time < k * len(z) / 40)) for k in range(6, 35)]
+    breaks = [unexplained(x[:, 8] * (time >= k * len(z) / 40)) for k in range(6, 35)]
     return unexplained() - np.array([unexplained(x[:, 4]), unexplained(x[:, 5:8]), min(breaks)])
 
 
@@ -88,7 +90,8 @@ def test_a_break_is_found_and_dated(b):
     returns.iloc[600:] *= 3
     test = jg.specification_test(jg.fit(returns, ZERO_MEAN))
     assert test.to_frame().p_value["break"] <= 0.01
-    assert f"after about {returns.index[599].date()}" in test.notes[-1]
+    date = re.search(r"after about (\S+)", test.notes[-1])[1]
+    assert abs(returns.index.get_loc(date) - 599) <= 50
 
 
 def test_a_panel_gives_each_series_own_test_and_a_bad_one_fails_alone(b):

@@ -68,14 +68,17 @@ def test_saved_results_open_whole(release, name):
 
 @each(lambda release: [path.stem for path in release.glob("checkpoints/*")])
 def test_half_finished_checkpoints_resume(release, name, tmp_path):
-    def run(**options):
+    """Resumed work finishes by the release's methods, and a fresh run has the corrections."""
+    key = f"resumed-{name}"
+
+    def run(corrected, **options):
         executor = program.Rationed()
         found = program.RESUMABLE[name](lambda x: stored(release, x), executor=executor, **options)
-        assert_pinned(found, numbers(release)[f"resumed-{name}"])
+        assert_pinned(found, numbers(release)[key] | corrected)
         return executor.count
 
     checkpoint = shutil.copy(release / "checkpoints" / f"{name}.ckpt", tmp_path)
-    assert 0 < run(checkpoint=checkpoint) < run()
+    assert 0 < run({}, checkpoint=checkpoint) < run(corrections(release).get(key, {}))
 
 
 @pytest.mark.parametrize(

@@ -55,9 +55,9 @@ def test_multi_day_var_matches_a_closed_form_and_a_plain_simulation(b, b_fit):
 def test_historical_and_simple_var(b, b_fit):
     volatility = jg.forecast(b_fit).volatility[1]
     risk = jg.value_at_risk(b_fit, method="historical")
-    worst = np.sort(b_fit.residuals)[:20]
+    worst = np.sort(b_fit.residuals)[:21]
     assert (risk.var, risk.es) == pytest.approx(
-        (-volatility * worst[-1], -volatility * worst.mean())
+        (-volatility * worst[19:] @ [0.99, 0.01], -volatility * worst[:20].mean())
     )
     decimal = jg.evaluate(b / 100, ZERO_MEAN, b_fit.params * [1e-4, 1, 1])
     assert jg.value_at_risk(decimal, simple=True).var == pytest.approx(

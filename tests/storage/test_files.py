@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from reference import B_PARAMS, ZERO_MEAN, run_python
+from scipy import stats
 
 import jaxgarch as jg
 
@@ -68,9 +69,14 @@ def test_files_of_format_one_open_whole(results, b):
     rows = {"diagnostics": 5, "backtest": 5}
     for name, result in results.items():
         stored = jg.load(FIXTURES / f"{name}.jg")
+        fresh = result.to_frame()[stored.to_frame().columns][: rows.get(name)]
+        if name == "backtest":
+            # That format's p-value was the chi-square one.
+            test = fresh.loc["dynamic_quantile"]
+            fresh.loc["dynamic_quantile", "p_value"] = stats.chi2.sf(test.statistic, test.df)
         pd.testing.assert_frame_equal(
             stored.to_frame(),
-            result.to_frame()[stored.to_frame().columns][: rows.get(name)],
+            fresh,
             rtol=1e-3,
             check_dtype=False,
             check_index_type=False,

@@ -6,7 +6,7 @@ bounded weight u of each residual z on columns that are known a period earlier:
 - the fit's own: 1, and the gradient of log h in the variance's parameters;
 - for leverage: x' = 0.9 x + clip(z, -3, 3);
 - for clustering: x' = memory x + u, for each of `MEMORIES`;
-- for a break: 1 / h up to a date, which is how log h moves with the variance's intercept.
+- for a break: 1 / h from a date on, which is how log h moves with the variance's intercept.
 """
 
 from collections.abc import Sequence
