@@ -45,8 +45,8 @@ _SHARE_UNEXPLAINED = np.array([0.45, 0.0, 0.0])
 # A step this long in the log volatility has diverged, as when most residuals are nearly zero.
 _LARGEST_MOVE = 2.0
 _MEANINGS = {
-    "leverage": "falls and rises move the volatility otherwise than it says",
-    "clustering": "large moves come in runs that it does not follow",
+    "leverage": "it misses how falls and rises differ in their effect",
+    "clustering": "it misses some runs of large moves",
     "break": "the level of volatility changed",
 }
 
@@ -218,10 +218,10 @@ def verdict_notes(misfit: Misfit, fitted: Evaluation, advise: bool = True) -> li
 
 def widening_notes(misfit: Misfit) -> list[Note]:
     notes = []
-    if widening := " and ".join(np.array(FAULTS)[misfit.suspected & ~misfit.rival_failed]):
+    if widening := ", ".join(np.array(FAULTS)[misfit.suspected & ~misfit.rival_failed]):
         text = (
-            "The intervals for volatility and losses are widened to allow for the signs of "
-            f"{widening.replace('break', 'a break')} that the specification test finds."
+            "The intervals for volatility and losses are widened to allow for what the "
+            f"specification test suspects ({widening})."
         )
         notes.append(Note("widened", text))
     for fault in np.array(FAULTS)[misfit.suspected & misfit.rival_failed]:

@@ -19,7 +19,7 @@ _TITLES = {
 def draw_losses(table: pd.DataFrame, level: float) -> Figure:
     """`table` has a row for each (loss, model): "excess", its "std_error" and "in_set"."""
     losses, names = (table.index.unique(k) for k in (0, 1))
-    figure, axes = canvas(1, len(losses), (10, 1.9 + 0.34 * len(names)))
+    figure, axes = canvas(1, len(losses), (2.5 + 2.5 * len(losses), 1.9 + 0.34 * len(names)))
     for ax, loss in zip(axes[0], losses, strict=True):
         rows = table.loc[loss]
         ax.axvline(0, color=GREY, lw=0.8)
@@ -30,7 +30,7 @@ def draw_losses(table: pd.DataFrame, level: float) -> Figure:
             ax.plot(row.excess, k, "o", color=colour, mfc=colour if row.in_set else "white")
         ax.set(title=_TITLES[loss], ylim=(len(names) - 0.5, -0.5))
         ax.set_yticks(range(len(names)), [literal(x) * (loss == losses[0]) for x in names])
-        ax.locator_params(axis="x", nbins=4)
+        ax.locator_params(axis="x", nbins=3)
         ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     figure.supxlabel(
         literal(f"mean loss less that of {names[0]}, with its {100 * level:g}% interval"),

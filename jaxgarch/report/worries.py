@@ -74,7 +74,10 @@ def _notes(analysis: Analysis) -> list[Note]:
 
 def _of_the_fit(analysis: Analysis) -> Iterator[Worry]:
     fitted, checks = evaluation_of(analysis.fit), analysis.diagnostics
-    yield from (worry(x) for x in _notes(analysis) if x.code in _OF_THE_TEST)
+    notes = _notes(analysis)
+    yield from (worry(x) for x in notes if x.code in _OF_THE_TEST)
+    if any(x.code == "misspecified" for x in notes):
+        yield from (worry(x) for x in notes if x.code == "widened")
     rows = map(analysis.row, ("volatility", "var", "half_life"))
     if not analysis.fit.at_bound and any(
         (x.lower == x.value) != (x.upper == x.value) for x in rows
