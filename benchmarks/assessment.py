@@ -1,7 +1,7 @@
 """How the intervals, the specification test and `assess` fare when the model is wrong.
 
-The test's and the widening's constants were chosen on seed 1 of the designs, and the recipe on the
-first half of the real series. The pages report seed 2, and both halves.
+The test's and the widening's constants were chosen on other seeds than the one here, and the
+recipe on the first half of the real series.
 """
 
 import os
@@ -24,7 +24,7 @@ from jaxgarch.inference.aimed.aims import sharing_searches
 
 _FIGURES = ["volatility", "var", "es"]
 _SKEWED_GJR = jg.Model(jg.GJR(), dist="skewt")
-_TRIALS_IN_CALL = 50
+_TRIALS_IN_CALL = 10
 
 
 def _cells(values, form="{:.2f}"):
@@ -51,9 +51,9 @@ def _trials(returns, first):
 
 
 def wrong_model(run):
-    count, rows, powers = run.count(400, 1), [], []
+    count, rows, powers = run.count(300, 1), [], []
     for design in wrong_models.DESIGNS[: 2 if run.quick else None]:
-        returns, truth = wrong_models.trials(design, 1000, count, seed=2)
+        returns, truth = wrong_models.trials(design, 1000, count, seed=4)
         calls = [(returns[:, k : k + _TRIALS_IN_CALL], k) for k in range(0, count, _TRIALS_IN_CALL)]
         trials = [x for part in in_processes(run, _trials, calls) for x in part]
         ends, p_values = map(np.array, zip(*trials, strict=True))
@@ -83,7 +83,7 @@ def _rates(rows):
 
 
 def _rejections(model, params, n, count):
-    panel = jg.simulate(model, params, n, paths=count, seed=2).reshape(n, count)
+    panel = jg.simulate(model, params, n, paths=count, seed=4).reshape(n, count)
     fits = jg.fit_many(panel, jg.Model(model.variance), threads=1)
     # Series of one call share their permutations, so each gets its own seed.
     tests = [jg.specification_test(fits[k], seed=k) for k in fits]

@@ -36,12 +36,15 @@ _FEWEST_RESIDUALS = 60
 _KNEE = 10.0
 # A break is sought outside the first and last 15% of the sample, as Andrews advises.
 _EDGE_STRETCHES = 6
+# An outlier can pull a fit far from where u's score vanishes, which then passes for clustering.
+# That statistic is discounted by the share of u that the fit's own columns explain.
+_POOR_FIT_DISCOUNT = 40.0
 # A rival widens the intervals up to this p-value, since a mild fault often escapes rejection.
 _WIDENING_P_VALUES = np.array([0.1, 0.015, 0.1])
 # The share of each rival's move that is taken. A break's is overstated by the search for its date.
 _SHARE_OF_MOVE = np.array([1.0, 1.0, 0.7])
 # What one scoring step leaves unexplained, as a share of the rival's typical move.
-_SHARE_UNEXPLAINED = np.array([0.45, 0.0, 0.0])
+_SHARE_UNEXPLAINED = np.array([0.5, 0.0, 0.0])
 # A step this long in the log volatility has diverged, as when most residuals are nearly zero.
 _LARGEST_MOVE = 2.0
 _MEANINGS = {
@@ -107,7 +110,7 @@ def _inverse(products: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return kept @ directions.mT * scales
 
 
-def _regressed(sums: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _regressed(sums: Regression, periods: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each ordering's statistics, its fitted u in the next period, and its break's stretch."""
     own, count = sums.stretches.shape[-1] - 2, sums.following.shape[-1]
     rows, columns = np.tril_indices(count)
@@ -124,6 +127,8 @@ def _regressed(sums: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         effects = (_inverse(left[:, part, part], sizes[:, part]) @ left[:, part, -1:])[..., 0]
         statistics.append((effects * left[:, part, -1]).sum(axis=1))
         fitted.append((effects * following[:, part]).sum(axis=1))
+    own_share = (products[:, -1, -1] - left[:, -1, -1]) / periods
+    statistics[1] /= 1 + _POOR_FIT_DISCOUNT * own_share
 
     after = sums.stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
     after = after[:, _EDGE_STRETCHES : STRETCHES - _EDGE_STRETCHES + 1]
@@ -144,7 +149,7 @@ def _ranked(sums: Regression, slope: float, hold: int, length: int) -> Misfit:
     if not sound[0]:
         return UNTESTED
     statistics = np.full((len(FAULTS), len(sound)), np.inf)
-    statistics[:, sound], fitted, stretch = _regressed(rows_of(sums, sound))
+    statistics[:, sound], fitted, stretch = _regressed(rows_of(sums, sound), length - hold)
     p_values = np.array([np.searchsorted(np.sort(x), x, "right") for x in -statistics.round(9)])
     p_values = p_values / len(sound)
     # The least p-value is itself ranked, as Westfall and Young do.

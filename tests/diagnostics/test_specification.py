@@ -41,7 +41,8 @@ def plain_statistics(z, start, omega, alpha, beta, hold=50):
         return np.linalg.lstsq(np.column_stack([x[:, :4], *extra]), u)[1][0]
 
     breaks = [unexplained(x[:, 8] * (time >= k * len(z) / 40)) for k in range(6, 35)]
-    return unexplained() - np.array([unexplained(x[:, 4]), unexplained(x[:, 5:8]), min(breaks)])
+    gains = unexplained() - np.array([unexplained(x[:, 4]), unexplained(x[:, 5:8]), min(breaks)])
+    return gains / [1, 1 + 40 * (1 - unexplained() / len(u)), 1]
 
 
 def test_the_statistics_and_their_ranks_are_a_plain_loops(b):
