@@ -88,6 +88,7 @@ def test_the_pages_name_only_real_flags():
     real = {flag for param in params for flag in (*param.opts, *param.secondary_opts)}
     for name in (
         "index",
+        "assessing",
         "report",
         "command-line",
         "files",

@@ -249,6 +249,9 @@ class SeriesRows:
         )
         if rates.ends[0] < 0 < rates.ends[1]:
             row.ends[0] = 0.0
+        elif rates.ends[0] > 0 and np.isclose(rates.estimate**row.estimate, 0.5):
+            # The law's error is far from linear in the half-life, but not in the persistence.
+            row.ends[0] = max(row.ends[0], np.log(0.5) / np.log(rates.ends[0]))
         if np.abs(rates.ends).max() >= PERSISTENCE_CAP - 1e-12:
             row.ends[1] = np.inf
         elif 1 - rates.ends[1] < _NEAR_ONE * np.ptp(rates.ends):

@@ -19,8 +19,8 @@ from jaxgarch.series.slips import tail_notes
 _SHORT, _FEW_IN_TAIL = 500, 5
 # Several residual tests are run, so each must be clear before it alarms.
 _CLEAR, _FAINT = 0.01, 0.1
-_OF_THE_TEST = ("untestable", "model_rejected", "infinite_variance", "misspecified", "untested")
-_COVERED = ("infinite_row", "shocks_may_not_fade", "fourth_moment")
+_OF_THE_TEST = ("untestable", "model_rejected", "infinite_variance", "untested")
+_COVERED = ("infinite_row", "shocks_may_not_fade", "fourth_moment", "misspecified")
 
 
 class Worry(NamedTuple):
@@ -76,8 +76,8 @@ def _of_the_fit(analysis: Analysis) -> Iterator[Worry]:
     fitted, checks = evaluation_of(analysis.fit), analysis.diagnostics
     notes = _notes(analysis)
     yield from (worry(x) for x in notes if x.code in _OF_THE_TEST)
-    if any(x.code == "misspecified" for x in notes):
-        yield from (worry(x) for x in notes if x.code == "widened")
+    allowed = " The intervals above allow for that." * any(x.code == "widened" for x in notes)
+    yield from (_worry(x.code, x + allowed) for x in notes if x.code == "misspecified")
     rows = map(analysis.row, ("volatility", "var", "half_life"))
     if not analysis.fit.at_bound and any(
         (x.lower == x.value) != (x.upper == x.value) for x in rows

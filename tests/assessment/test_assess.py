@@ -39,6 +39,11 @@ def test_the_figures_are_those_of_the_other_calls(assessment):
     assert table.estimate[5] == pytest.approx(jg.forecast(fit, 10).variance.sum() ** 0.5)
 
 
+def test_the_half_life_follows_the_persistence_under_a_skewed_law(assessment):
+    lower = jg.intervals(assessment.fit, quantities=["persistence", "half_life"]).to_frame().lower
+    assert lower["persistence"] ** lower["half_life"] == pytest.approx(0.5)
+
+
 def test_the_history_is_the_same_recipe_out_of_sample(returns, assessment):
     longer = assessment.update(returns.iloc[600:])
     pd.testing.assert_series_equal(longer.returns, returns, check_freq=False)
