@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.errors import InputError, warn
@@ -143,17 +143,19 @@ def _explained_hits(
     hits: np.ndarray, var: np.ndarray, tail: float, lags: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's dynamic quantile statistic and its degrees of freedom, from sums over its hits."""
-    count, shifts = hits.shape[1] - lags, np.arange(lags + 1)
+    count = hits.shape[1] - lags
     fixed = linalg.orth(np.c_[np.ones(count), var[lags:] / np.abs(var).mean()])
-    row, period = np.nonzero(hits)
-    # As the lag j, a hit enters the regression's line for j periods later.
-    line = period[:, None] + shifts - lags
-    counted, line = (line >= 0) & (line < count), line.clip(0, count - 1)
-    others = np.concatenate(
-        [hits[row[:, None, None], line[..., None] + lags - shifts], fixed[line]], 2
-    )
-    sums = np.zeros((len(hits), *others.shape[1:]))
-    np.add.at(sums, row, others * counted[..., None])
+    places, flat = np.flatnonzero(hits), hits.ravel()
+    row, period = np.divmod(places, hits.shape[1])
+    nearby = flat.take(places[:, None] + np.arange(lags, -lags - 1, -1), mode="clip")
+    sums = np.empty((len(hits), lags + 1, lags + 1 + fixed.shape[1]))
+    for lag in range(lags + 1):
+        # As this lag, a hit enters the regression's line for that many periods later.
+        line = period + lag - lags
+        (used,) = np.nonzero((line >= 0) & (line < count))
+        owner = sparse.csr_array((np.ones(len(used)), (row[used], used)), (len(hits), len(row)))
+        sums[:, lag, : lags + 1] = owner @ nearby[:, lags - lag : 2 * lags - lag + 1]
+        sums[:, lag, lags + 1 :] = owner @ fixed.take(line, axis=0, mode="clip")
     along = sums[..., lags + 1 :]
     left = sums[..., : lags + 1] - along @ along.mT
     inverse = np.linalg.pinv(left[:, 1:, 1:], 1e-10, hermitian=True)
@@ -192,7 +194,7 @@ def _acerbi_szekely(table: pd.DataFrame, hits: np.ndarray, tail: float, seed: in
         return Outcome(np.nan, np.nan, np.nan)
     observed, random, lower = (-returns / es)[hits].sum(), np.random.default_rng([seed, 1]), 0
     for rows in _correct_hits(len(hits), tail, seed):
-        row, period = np.nonzero(rows)
+        row, period = np.divmod(np.flatnonzero(rows), len(hits))
         excess = (_TAIL_INDEX - 1) * random.pareto(_TAIL_INDEX, len(row))
         shares = excess + (1 - excess) * var[period] / es[period]
         lower += int((np.bincount(row, shares, len(rows)) >= observed).sum())

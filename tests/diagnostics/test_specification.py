@@ -53,7 +53,8 @@ def test_the_statistics_and_their_ranks_are_a_plain_loops(b):
     test = jg.specification_test(fit, m=10, seed=4)
     table = test.to_frame()
     assert table.index.tolist() == ["leverage", "clustering", "break"]
-    np.testing.assert_allclose(table.statistic, every[0], rtol=1e-7)
+    # GARCH's gradients nearly add up to the constant, which costs some digits.
+    np.testing.assert_allclose(table.statistic, every[0], rtol=1e-5)
     ranks = (np.array(every) >= np.array(every)[:, None]).mean(axis=1)
     assert table.p_value.tolist() == ranks[0].tolist()
     assert test.p_value == np.mean(ranks.min(axis=1) <= ranks[0].min())

@@ -136,7 +136,11 @@ def test_a_normal_law_on_heavy_tails_is_contradicted():
 def test_risk_over_several_periods(method):
     fit = asymmetric_fit()
     risk = jg.value_at_risk(fit, weights=WEIGHTS, horizon=8, tail=0.05, method=method)
-    parts = jg.simulate(fit, 8, paths=PATHS, method=method).sum(axis=0) * W
+    if method == "pareto":
+        paths = jg.simulate_ahead(fit, 8, weights=WEIGHTS, paths=PATHS, method=method).asset_returns
+    else:
+        paths = jg.simulate(fit, 8, paths=PATHS, method=method)
+    parts = paths.sum(axis=0) * W
     worst = np.argsort(parts.sum(axis=1))[:1000]
     assert risk.var == pytest.approx(-parts[worst[-1]].sum())
     np.testing.assert_allclose(risk.contributions.es, -parts[worst].mean(axis=0))
@@ -160,7 +164,7 @@ def test_rolling_equals_fits_of_the_earlier_returns(method):
     np.testing.assert_allclose(result.params.iloc[2], window.params, atol=1e-4)
     tests = jg.backtest(result)
     assert_rate(tests.violations.mean(), 0.01, 750)
-    assert "berkowitz" in tests.tests.index
+    assert ("berkowitz" in tests.tests.index) == (method == "analytic")
 
 
 def test_rolling_never_looks_ahead():
