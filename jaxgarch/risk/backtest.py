@@ -40,6 +40,8 @@ _VALUES_IN_CHUNK = 2**22
 _ROUNDING = 1e-6
 # With this many hits expected on the day after another, the chi-square law serves.
 _ENOUGH_PAIRS = 25
+# In operations. All the draws then take a few seconds.
+_MOST_WORK_IN_DRAW = 400_000
 # About that of daily returns, once their volatility is allowed for.
 _TAIL_INDEX = 5.0
 # No usual tail puts the shortfall so far beyond the value at risk.
@@ -132,13 +134,6 @@ def _chunks_of_draws(values_each: float) -> Iterator[int]:
     return (min(rows, _DRAWS - first) for first in range(0, _DRAWS, rows))
 
 
-def _correct_hits(count: int, tail: float, seed: int, held: int = 1) -> Iterator[np.ndarray]:
-    """Rows of a correct forecast's violations, in chunks with room for `held` values for each."""
-    random = np.random.default_rng(seed)
-    for rows in _chunks_of_draws(count * (1 + tail * held)):
-        yield random.random((rows, count), np.float32) < tail
-
-
 def _explained_hits(
     hits: np.ndarray, var: np.ndarray, tail: float, lags: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +162,7 @@ def _explained_hits(
 
 def _dynamic_quantile(
     hits: np.ndarray, var: np.ndarray, tail: float, lags: int, seed: int
-) -> Outcome:
+) -> tuple[Outcome, list[Note]]:
     """Engle and Manganelli's regression of the centred hits on their lags and the VaR.
 
     Two hits close together are so rare that the chi-square law fails. The p-value then comes from
@@ -175,12 +170,18 @@ def _dynamic_quantile(
     """
     (statistic,), (freedom,) = _explained_hits(hits[None], var, tail, lags)
     if len(hits) * tail**2 >= _ENOUGH_PAIRS:
-        return chi_square(statistic, int(freedom))
-    larger = sum(
-        (_explained_hits(rows, var, tail, lags)[0] >= statistic * (1 - 1e-9)).sum()
-        for rows in _correct_hits(len(hits), tail, seed, (lags + 3) ** 2)
-    )
-    return Outcome(float(statistic), int(freedom), (1 + larger) / (1 + _DRAWS))
+        return chi_square(statistic, int(freedom)), []
+    if (work := len(hits) * (1 + tail * (lags + 3) ** 2) + 10 * lags**3) > _MOST_WORK_IN_DRAW:
+        text = (
+            "With so many lags or periods, the dynamic quantile test's p-value is not simulated. "
+            "It comes from the chi-square law, and may be too small."
+        )
+        return chi_square(statistic, int(freedom)), [Note("method", text)]
+    random, larger = np.random.default_rng(seed), 0
+    for rows in _chunks_of_draws(work):
+        correct = random.random((rows, len(hits)), np.float32) < tail
+        larger += (_explained_hits(correct, var, tail, lags)[0] >= statistic * (1 - 1e-9)).sum()
+    return Outcome(float(statistic), int(freedom), (1 + larger) / (1 + _DRAWS)), []
 
 
 def _acerbi_szekely(table: pd.DataFrame, hits: np.ndarray, tail: float, seed: int) -> Outcome:
@@ -192,12 +193,12 @@ def _acerbi_szekely(table: pd.DataFrame, hits: np.ndarray, tail: float, seed: in
     returns, var, es = (table[name].to_numpy() for name in ("returns", "var", "es"))
     if not (es > 0).all():
         return Outcome(np.nan, np.nan, np.nan)
-    observed, random, lower = (-returns / es)[hits].sum(), np.random.default_rng([seed, 1]), 0
-    for rows in _correct_hits(len(hits), tail, seed):
-        row, period = np.divmod(np.flatnonzero(rows), len(hits))
+    observed, random, lower = (-returns / es)[hits].sum(), np.random.default_rng(seed), 0
+    for rows in _chunks_of_draws(1 + tail * len(hits)):
+        row = np.arange(rows).repeat(random.binomial(len(hits), tail, rows))
         excess = (_TAIL_INDEX - 1) * random.pareto(_TAIL_INDEX, len(row))
-        shares = excess + (1 - excess) * var[period] / es[period]
-        lower += int((np.bincount(row, shares, len(rows)) >= observed).sum())
+        shares = excess + (1 - excess) * random.choice(var / es, len(row))
+        lower += int((np.bincount(row, shares, rows) >= observed).sum())
     return Outcome(1 - observed / (tail * len(hits)), np.nan, (1 + lower) / (1 + _DRAWS))
 
 
@@ -360,7 +361,10 @@ def backtest(
         )
         warn(notes[-1])
     tests = _hit_tests(hits, tail)
-    tests["dynamic_quantile"] = _dynamic_quantile(hits, table["var"].to_numpy(), tail, lags, seed)
+    tests["dynamic_quantile"], rough = _dynamic_quantile(
+        hits, table["var"].to_numpy(), tail, lags, seed
+    )
+    notes += rough
     if es is not None:
         excess = (-table["returns"] / table["es"] - 1).to_numpy()[hits]
         tests["expected_shortfall"] = _shortfall(excess, seed)

@@ -73,6 +73,7 @@ def test_the_dynamic_quantile_test_does_not_reject_one_close_pair_at_one_percent
     assert stats.chi2.sf(test.statistic, test.df) < 0.01 < 0.03 < test.p_value < 0.2
     returns[[51, 201, 301]] = -3
     assert jg.backtest(returns, var).tests.p_value["dynamic_quantile"] < 0.01
+    assert "not simulated" in jg.backtest(returns, var, lags=100).notes[0]
 
 
 @pytest.mark.slow
