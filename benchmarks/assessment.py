@@ -17,7 +17,7 @@ from arch import arch_model
 
 import jaxgarch as jg
 from benchmarks import wrong_models
-from benchmarks.common import TRUTH, Run, hardware, in_processes, markdown, processor_seconds
+from benchmarks.common import TRUTH, Run, hardware, in_processes, processor_seconds
 from benchmarks.real_series import halves
 from jaxgarch.engine.context import current, using
 from jaxgarch.inference.aimed.aims import sharing_searches
@@ -32,7 +32,7 @@ def _cells(values, form="{:.2f}"):
 
 
 def _trial(returns, seed, picked):
-    """The (lower, upper) ends of each figure, without the test and with it, and its p-values."""
+    """The (lower, upper) ends of each figure, without the test, with it, and from `assess`."""
     fit, asked = jg.fit(returns), {"level": 0.9, "seed": seed, "threads": 1}
     with sharing_searches():
         # Work that was begun in format 2 is finished by that release's method.
@@ -42,8 +42,7 @@ def _trial(returns, seed, picked):
     ends = [x[["lower", "upper"]].to_numpy() for x in tables]
     own = picked and jg.assess(returns, tails=0.01, horizons=1, **asked)
     ends.append(own.to_frame()[["lower", "upper"]].to_numpy() if picked else np.nan * ends[0])
-    test = jg.specification_test(fit, seed=seed)
-    return ends, [*test.to_frame().p_value, test.p_value]
+    return ends
 
 
 def _trials(returns, first):
@@ -51,12 +50,11 @@ def _trials(returns, first):
 
 
 def wrong_model(run):
-    count, rows, powers = run.count(300, 1), [], []
+    count, rows = run.count(300, 1), []
     for design in wrong_models.DESIGNS[: 2 if run.quick else None]:
         returns, truth = wrong_models.trials(design, 1000, count, seed=4)
         calls = [(returns[:, k : k + _TRIALS_IN_CALL], k) for k in range(0, count, _TRIALS_IN_CALL)]
-        trials = [x for part in in_processes(run, _trials, calls) for x in part]
-        ends, p_values = map(np.array, zip(*trials, strict=True))
+        ends = np.concatenate(list(in_processes(run, _trials, calls)))
         covered = (ends[..., 0] <= truth[:, None]) & (truth[:, None] <= ends[..., 1])
         width = np.diff(ends)[..., 0]
         rows.append(
@@ -72,25 +70,17 @@ def wrong_model(run):
                 "Its ratio": _cells(np.median(width[::2, 2] / width[::2, 0], axis=0)),
             }
         )
-        powers.append([design, 1000, *(p_values <= 0.05).mean(axis=0)])
     run.section("wrong-model", pd.DataFrame(rows))
-    run.write("test-power", markdown(_rates(powers)))
 
 
-def _rates(rows):
-    columns = ["Truth", "n", "leverage", "clustering", "break", "Together"]
-    return pd.DataFrame(rows, columns=columns).round(3)
-
-
-def _rejections(model, params, n, count):
-    panel = jg.simulate(model, params, n, paths=count, seed=4).reshape(n, count)
-    fits = jg.fit_many(panel, jg.Model(model.variance), threads=1)
+def _rejections(panel, family=None):
+    fits = jg.fit_many(panel, jg.Model(family), threads=1)
     # Series of one call share their permutations, so each gets its own seed.
     tests = [jg.specification_test(fits[k], seed=k) for k in fits]
     return np.mean([np.r_[x.to_frame().p_value, x.p_value] <= 0.05 for x in tests], axis=0)
 
 
-def size(run):
+def rejections(run):
     skewed = {"nu": 5, "skew": -0.4}
     truths = [
         ("GARCH, normal", jg.Model(), TRUTH, 1000),
@@ -101,9 +91,19 @@ def size(run):
         ("GARCH, skewed t5", jg.Model(dist="skewt"), TRUTH | skewed, 250),
         ("GJR, skewed t5", _SKEWED_GJR, {**TRUTH, "alpha1": 0.03, "gamma1": 0.12, **skewed}, 1000),
     ][: 1 if run.quick else None]
-    rates = in_processes(run, _rejections, [(*x[1:], run.count(1000, 2)) for x in truths])
-    rows = [[x[0], x[3], *own] for x, own in zip(truths, rates, strict=True)]
-    run.section("test-size", _rates(rows))
+    count = run.count(1000, 2)
+    calls = {
+        (name, n): (jg.simulate(model, params, n, paths=count, seed=4), model.variance)
+        for name, model, params, n in truths
+    }
+    for design in wrong_models.DESIGNS[1 : 2 if run.quick else None]:
+        calls[f"Wrong: {design}", 1000] = wrong_models.trials(design, 1000, run.count(300, 2), 4)[
+            :1
+        ]
+    rates = zip(calls, in_processes(run, _rejections, calls.values()), strict=True)
+    columns = ["Truth", "n", "leverage", "clustering", "break", "Together"]
+    rows = pd.DataFrame([[*key, *own] for key, own in rates], columns=columns)
+    run.section("rejections", rows.round(3))
 
 
 def _forecasts(returns):
@@ -149,7 +149,7 @@ def real_returns(run):
     if run.quick:
         first, second = ([half[0].iloc[-1400:]] for half in (first, second))
     results = list(in_processes(run, _forecasts, [(x,) for x in (*second, *first)]))
-    tables, backtests, figures, rejections = zip(*results, strict=True)
+    tables, backtests, figures, rejected = zip(*results, strict=True)
     reported, rows = slice(len(second)), []
     for label, part, tail, chosen in (
         ("Reported half, 1%", reported, 0.01, list),
@@ -179,13 +179,12 @@ def real_returns(run):
             "Median width of the last VaR's 95% interval": widths.median().map("{:.0%}".format),
         }
     )
-    rejected = np.mean(rejections)
     run.section(
         "real-returns",
         pd.DataFrame(rows),
         "The reported half again, as `backtests()` tests it:",
         expanding.rename_axis(["Days", "Tail"]).reset_index(),
-        f"The specification test rejects the picked model on {rejected:.0%} of all the series.",
+        f"The specification test rejects the picked model on {np.mean(rejected):.0%} of all the series.",
     )
 
 
@@ -223,4 +222,4 @@ def speed(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "real-returns.md").parts(wrong_model, size, real_returns, speed)
+    Run(__doc__, "real-returns.md").parts(wrong_model, rejections, real_returns, speed)

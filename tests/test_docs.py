@@ -141,7 +141,9 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
         ("coverage", [], "long_run_volatility"),
         ("bands", ["--only", "labels"], "labelled exact"),
         ("seeds", [], "The example"),
-        exhaustive("assessment", ["--only", "wrong_model", "size", "real_returns"], "2008 alone"),
+        exhaustive(
+            "assessment", ["--only", "wrong_model", "rejections", "real_returns"], "2008 alone"
+        ),
         ("portfolios", ["--only", "constancy"], "GJR margins"),
     ],
 )

@@ -37,7 +37,8 @@ _KNEE = 10.0
 # A break is sought outside the first and last 15% of the sample, as Andrews advises.
 _EDGE_STRETCHES = 6
 # An outlier can pull a fit far from where u's score vanishes, which then passes for clustering.
-# That statistic is discounted by the share of u that the fit's own columns explain.
+# That statistic is discounted by the share of u that the fit's own columns explain
+# beyond twice what chance would.
 _POOR_FIT_DISCOUNT = 40.0
 # A rival widens the intervals up to this p-value, since a mild fault often escapes rejection.
 _WIDENING_P_VALUES = np.array([0.1, 0.015, 0.1])
@@ -127,8 +128,8 @@ def _regressed(sums: Regression, periods: int) -> tuple[np.ndarray, np.ndarray, 
         effects = (_inverse(left[:, part, part], sizes[:, part]) @ left[:, part, -1:])[..., 0]
         statistics.append((effects * left[:, part, -1]).sum(axis=1))
         fitted.append((effects * following[:, part]).sum(axis=1))
-    own_share = (products[:, -1, -1] - left[:, -1, -1]) / periods
-    statistics[1] /= 1 + _POOR_FIT_DISCOUNT * own_share
+    beyond_chance = np.maximum(products[:, -1, -1] - left[:, -1, -1] - 2 * (own - 1), 0)
+    statistics[1] /= 1 + _POOR_FIT_DISCOUNT * beyond_chance / periods
 
     after = sums.stretches[:, ::-1].cumsum(axis=1)[:, ::-1]
     after = after[:, _EDGE_STRETCHES : STRETCHES - _EDGE_STRETCHES + 1]

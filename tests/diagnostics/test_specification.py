@@ -42,7 +42,7 @@ def plain_statistics(z, start, omega, alpha, beta, hold=50):
 
     breaks = [unexplained(x[:, 8] * (time >= k * len(z) / 40)) for k in range(6, 35)]
     gains = unexplained() - np.array([unexplained(x[:, 4]), unexplained(x[:, 5:8]), min(breaks)])
-    return gains / [1, 1 + 40 * (1 - unexplained() / len(u)), 1]
+    return gains / [1, 1 + 40 * max(1 - (unexplained() + 6) / len(u), 0), 1]
 
 
 def test_the_statistics_and_their_ranks_are_a_plain_loops(b):
