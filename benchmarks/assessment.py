@@ -184,7 +184,7 @@ def real_returns(run):
         pd.DataFrame(rows),
         "The reported half again, as `backtests()` tests it:",
         expanding.rename_axis(["Days", "Tail"]).reset_index(),
-        f"The specification test rejects the picked model on {np.mean(rejected):.0%} of all the series.",
+        f"The test rejects the picked model on {np.mean(rejected):.0%} of all the series.",
     )
 
 
@@ -208,7 +208,7 @@ def speed(run):
         "`assess`": lambda: jg.assess(returns),
         "Its `backtests()`": assessment.backtests,
     }
-    rounds = [list(map(processor_seconds, calls.values())) for _ in range(1 + run.count(7, 1))]
+    rounds = [list(map(processor_seconds, calls.values())) for _ in range(1 + run.count(5, 1))]
     seconds = np.median(rounds[1:], axis=0)
     rows = [[x, f"{t:.3f} s", f"{t / seconds[0]:.0f}"] for x, t in zip(calls, seconds, strict=True)]
     firsts = [
