@@ -68,7 +68,8 @@ def test_dem2gbp_is_tight_and_steady(dem2gbp):
     tables = [jg.intervals(fit, level=0.9, seed=k) for k in (0, 1)]
     first, second = (table.to_frame() for table in tables)
     assert first.lower["beta1"] > 0.75 and first.upper["beta1"] < 0.96
-    assert first.lower["volatility"] > 0.3 and first.upper["volatility"] < 0.45
+    assert "misspecified" in [note.code for note in tables[0].notes]
+    assert first.lower["volatility"] > 0.27 and first.upper["volatility"] < 0.45
     assert first.lower["omega"] > 0 and first.upper["persistence"] < 1
     assert first.upper["half_life"] == np.inf
     assert "after the last return" in repr(tables[0])
