@@ -124,7 +124,7 @@ def test_the_benchmark_of_hard_fits_runs_quickly(monkeypatch, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [exhaustive("csaji"), exhaustive("luger"), "luger_simplex", "varga", "slides"]
+    "name", ["luger_simplex", *map(exhaustive, ("csaji", "luger", "varga", "slides"))]
 )
 def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])

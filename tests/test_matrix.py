@@ -55,7 +55,7 @@ CASES = {
 }
 pytestmark = pytest.mark.slow
 each_case = pytest.mark.parametrize("name", CASES)
-# Batches, as in a report, and the core each compile the fit anew.
+# Batches, permutations and the core each compile the model anew.
 # Long memory and a measure change it the most.
 IN_CI = ("figarch-sstd", "realized-normal")
 batched = pytest.mark.parametrize("name", [x if x in IN_CI else exhaustive(x) for x in CASES])
@@ -153,7 +153,7 @@ def test_lr_test(name):
     assert jg.lr_test(returns, model, far, replicates=19, **outside).p_value == 1 / 20
 
 
-@each_case
+@batched
 def test_scope(name):
     returns, model, outside = problem(name)
     points = [CASES[name].truth, wrong_point(name)]
@@ -162,7 +162,7 @@ def test_scope(name):
     assert region.guarantee == ("approximate" if has_measure(name) else "exact")
 
 
-@each_case
+@batched
 def test_intervals(name):
     model, truth, _ = CASES[name]
     table = jg.intervals(fitted(name), m=100).to_frame()
@@ -201,7 +201,7 @@ def test_storage(name, tmp_path):
     assert loaded.to_dict() == fit.to_dict()
 
 
-@batched
+@pytest.mark.parametrize("name", [x if x == "realized-normal" else exhaustive(x) for x in CASES])
 def test_the_command_line_and_the_report(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     returns, model, outside = problem(name)

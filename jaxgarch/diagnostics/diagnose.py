@@ -212,7 +212,7 @@ def diagnose(
 ) -> Diagnostics:
     """Test a fit for correlation, leftover ARCH, asymmetry, drifting parameters and a wrong law.
 
-    The last three rows are those of `specification_test`.
+    The rows `leverage`, `clustering` and `break` are those of `specification_test`.
 
     Args:
         lags: For the Ljung-Box and Engle tests.
@@ -238,7 +238,6 @@ def diagnose(
     further = {
         **sign_bias_tests(fitted.paths.shock[fit.model.hold_back : fitted.sample.fitted], z),
         **berkowitz_tests(fit.model, fitted.point, z, order, check_probability("tail", tail)),
-        **_stability_tests(fit),
     }
     tails = tests.heavy_tail_note(z)
     notes = [*cautions_of(fit), *([tails] if tails else [])]
@@ -260,5 +259,5 @@ def diagnose(
                     f"{failed} refits of the LR test failed, and count against rejection.",
                 )
             )
-    table = tests.outcome_table(found | further)
+    table = tests.outcome_table(found | further | _stability_tests(fit))
     return Diagnostics(fit, table, lags, *tests.tail_index(z), tails is not None, tuple(notes))

@@ -153,6 +153,7 @@ def test_other_models(b, model, conservative):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_family_of_ones_own_gives_the_built_in_intervals(b):
     own, built_in = (
         jg.intervals(jg.fit(b, model), quantities=["alpha1", "volatility", "var"]).to_frame()

@@ -124,4 +124,4 @@ def test_the_command():
     line = "compare prices.csv --families garch --dists normal,t --mean zero --step 50"
     document = json.loads(call(f"{line} --json --plot losses.png --csv table.csv").stdout)
     assert list(document["params"]) == ["GARCH(1,1) normal", "GARCH(1,1) t"]
-    assert (document["periods"], len(pd.read_csv("table.csv"))) == (300, 6)
+    assert (document["periods"], len(pd.read_csv("table.csv"))) == (300, 8)
