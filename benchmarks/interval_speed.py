@@ -19,7 +19,7 @@ def speed(run):
     first = processor_seconds(calls[1])
     before = peak_megabytes()
     calls[2]()
-    rounds = [[processor_seconds(call) for call in calls] for _ in range(run.count(7, 1))]
+    rounds = [[processor_seconds(call) for call in calls] for _ in range(run.count(3, 1))]
     peer, table, tenfold = np.median(rounds, axis=0)
     rows = {
         "An `arch` fit with standard errors, n = 2,500": f"{peer:.3f} s",
