@@ -88,11 +88,7 @@ def fit_batch(
             spans = 24 * reach * (len(model.names) + 1) ** 2
         size = min(size, slots(spans + 32 * capacity(length), size))
     widths = (batch_widths(batch), 0)
-    # A larger Hessian's lanes outgrow the cache, and its slow descents leave more of them idle.
-    lanes = CPU_LANES if len(model.free_names) <= 4 else CPU_LANES // 2
-    return launch(
-        fit_kernel, model, (batch, start), size=size, lanes=lanes, widths=widths, alone=alone
-    )
+    return launch(fit_kernel, model, (batch, start), size=size, widths=widths, alone=alone)
 
 
 def padded_batch(batch: SeriesBatch, rows: int = 1, smallest: int = 4096) -> SeriesBatch:

@@ -38,8 +38,7 @@ ALIGNMENT = 64
 
 _JAX = jax.__version_info__[:2]
 # A failure can be an abort, which nothing catches, so only tested releases get fused loops.
-# From 0.12, plain loops are as fast.
-CAN_FUSE = (0, 10) <= _JAX <= (0, 11)
+CAN_FUSE = (0, 10) <= _JAX <= (0, 12)
 
 _FUSING_TAG = "xla_cpu_small_call"
 _CPU_OPTIONS: dict[str, Any] = {

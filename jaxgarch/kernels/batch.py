@@ -44,6 +44,11 @@ class SeriesLanes(NamedTuple):
         """An array with the shape and type of one value in each lane."""
         return self.moments.mean
 
+    def at(self, t: Index) -> Inputs:
+        """Period t. The inputs may hold more lanes than are in use, and a wider type."""
+        used = lambda x: (x[: len(self.like)] if x.ndim else x).astype(self.like.dtype)  # noqa: E731
+        return jax.tree.map(used, row(self.inputs, t))
+
 
 class Points(NamedTuple):
     """Parameter vectors, each with the row of its series in a `SeriesBatch`, counted from 1.

@@ -16,14 +16,14 @@ from jaxgarch.kernels.autodiff.spans import in_spans
 from jaxgarch.kernels.backend import PLAIN, Layout, computed_once, fuse
 from jaxgarch.kernels.batch import Points, SeriesBatch, SeriesLanes, map_lanes
 from jaxgarch.kernels.delays import Rings, first_rings, recalling, recorded_jet
-from jaxgarch.kernels.loops import Tree, row
+from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.recursion import (
     Inputs,
     Memory,
+    first_count,
     first_direction,
     first_mean_state,
     first_memory,
-    first_periods,
     log_term,
     measure_in,
     needs_presample_pass,
@@ -41,7 +41,7 @@ from jaxgarch.models.structure import (
     prepared,
     variance_reach,
 )
-from jaxgarch.models.tracing import mixes_state
+from jaxgarch.models.tracing import has_log_variance, mixes_state
 
 _Carried = tuple[Memory, State, Rings]
 
@@ -82,10 +82,10 @@ def start_memory(
 ) -> tuple[Memory, Jet]:
     """The memory at the first observation and the presample variance, as jets."""
     like, averages = lanes.like, None
-    data = (lanes.moments, first_periods(model, lanes.inputs))
+    data = (lanes.moments, tuple(map(lanes.at, range(first_count(model)))))
     state = JetFunction(lambda p, x: first_mean_state(model, p, *x), p, data, like, order)(data)
     if needs_presample_pass(model):
-        example = (state, row(lanes.inputs, 0))
+        example = (state, lanes.at(0))
         terms = JetFunction(
             lambda p, x: presample_terms(model, p, *x), p, example, like, order, smoothing
         )
@@ -93,7 +93,7 @@ def start_memory(
         share = 1 / count.astype(like.dtype)
 
         def body(t: jax.Array, carry: tuple[State, State]) -> tuple[State, State]:
-            state, found = terms((carry[0], row(lanes.inputs, t)))
+            state, found = terms((carry[0], lanes.at(t)))
             weight = jnp.where(t < count, share, 0.0)
             pairs = zip(carry[1], found, strict=True)
             return state, tuple(jets.add(total, jets.scaled(x, weight)) for total, x in pairs)
@@ -125,35 +125,47 @@ def fold_periods(
     smoothing: Scalar = None,
     law_smoothing: Scalar = None,
     with_growth: bool = False,
+    scoring: bool = False,
 ) -> tuple[Tree, bool]:
-    """Fold `combine` over the periods. Also says whether a kink was smoothed."""
-    like, p = lanes.like, prepared_jets(model, p, lanes, 2)
-    memory, _ = start_memory(model, layout, p, lanes, 2, smoothing)
+    """Fold `combine` over the periods. Also says whether a kink was smoothed.
+
+    With `scoring` the recursion is differentiated only once, and a term's curvature is its law's.
+    """
+    order = 1 if scoring else 2
+    like, p = lanes.like, prepared_jets(model, p, lanes, order)
+    memory, _ = start_memory(model, layout, p, lanes, order, smoothing)
     direction = tuple(map(jets.constant, first_direction(model))) if with_growth else ()
 
-    def one_period(p: Params, x: tuple[Memory, State, Inputs]) -> object:
-        if with_growth:
-            return observe_growth(model, p, *x)
-        return observe(model, p, x[0], x[2]), (), None
+    # Where the recursion has the log variance, the law is differentiated in that.
+    in_logs = has_log_variance(model)
 
-    step = JetFunction(one_period, p, (memory, direction, row(lanes.inputs, 0)), like, 2, smoothing)
+    def one_period(p: Params, x: tuple[Memory, State, Inputs]) -> object:
+        plain = None if with_growth else (observe(model, p, x[0], x[2]), (), None)
+        (memory, shock, conditional), *growth = plain or observe_growth(model, p, *x)
+        fields = jax.tree.map(jnp.log, conditional) if in_logs else conditional
+        return fields, memory, shock, conditional.variance, *growth
+
+    def law_term(p: Params, x: tuple[Scalar, Any, Scalar]) -> Scalar:
+        return log_term(model, p, x[0], jax.tree.map(jnp.exp, x[1]) if in_logs else x[1], x[2])
+
+    step = JetFunction(one_period, p, (memory, direction, lanes.at(0)), like, order, smoothing)
 
     # The density is differentiated once in (shock, conditional, shape) and then chained.
-    form: Any = step.outputs.children()[0].children()[2]
+    form: Any = step.outputs.children()[0]
     names = [*(item.name for item in model.dist.parameters), *measurement_names(model)]
     shapes = [jets.constant(p[name]) for name in names]
     local = {name: _local(shapes[k], 1 + form.num_leaves + k) for k, name in enumerate(names)}
     example = (
         like,
         form.unflatten([like] * form.num_leaves),
-        measure_in(model, row(lanes.inputs, 0)),
+        measure_in(model, lanes.at(0)),
     )
-    law = JetFunction(lambda p, x: log_term(model, p, *x), local, example, like, 2, law_smoothing)
+    law = JetFunction(law_term, local, example, like, 2, law_smoothing)
 
     rings = first_rings(model, jets.widen(memory.variance, memory.variance, like))
     # Taking the state as variables of its own pays only where the variance reads one entry of few.
     mixed = not layout.wide and mixes_state(model)
-    count = None if rings or mixed else jets.separate_count(p)
+    count = None if rings or mixed or scoring else jets.separate_count(p)
     held = jnp.minimum(model.hold_back, lanes.length) if layout.wide else model.hold_back
     once = (lambda x: x) if layout.wide else computed_once
 
@@ -161,26 +173,27 @@ def fold_periods(
         now = without_padded_measure(model, now, t < lanes.length)
         # The period has few derivatives in its own state, so the state's many are chained on last.
         state, inner = jets.detached(carry[0][:2], count) if count else (carry[0][:2], None)
-        (memory, shock, conditional), direction, growth = step((*state, now))
+        conditional, memory, shock, variance, direction, growth = step((*state, now))
         if rings := carry[0][2]:
             square = Jet(shock.value**2, {0: 2 * shock.value}, {(0, 0): 2.0})
-            rings = recorded_jet(rings, t, jets.chain(square, (shock,), 2), like)
+            rings = recorded_jet(rings, t, jets.chain(square, (shock,), order), like)
             memory = memory._replace(variance=recalling(memory.variance, rings, t + 1))
         counted = (t >= held) & (t < lanes.length) if model.hold_back else t < lanes.length
         fields = form.unflatten([_local(x, k) for k, x in enumerate(conditional, 1)])
         density = law((_local(shock, 0), fields, measure_in(model, now)))
+        density = _for_scoring(density, conditional, in_logs) if scoring else density
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
         density = jax.tree.map(lambda entry: once(jnp.where(counted, entry, 0.0)), density)
         term = jets.chain(density, (shock, *conditional, *shapes), 2)
         growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
-        period = Period(term, shock, conditional.variance, counted, now.weights, growth)
+        period = Period(term, shock, variance, counted, now.weights, growth)
         found = (memory, direction, rings), period
         following, period = jets.attached(found, inner) if inner else found
         return following, combine(carry[1], period)
 
     def body(t: jax.Array, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
-        return advance(t, row(lanes.inputs, t), carry)
+        return advance(t, lanes.at(t), carry)
 
     state = (memory, direction, rings)
     if layout.wide and isinstance(total, Totals) and count is not None:
@@ -188,6 +201,17 @@ def fold_periods(
     else:
         total = jets.loop(layout, body, (state, total), lanes.longest, lanes.width, like)[1]
     return total, step.kinked or law.kinked
+
+
+def _for_scoring(density: Jet, conditional: Any, in_logs: bool) -> Jet:
+    """With the curvature in the log variance, whose sign is fixed, and no tie to the shock's."""
+    if "variance" not in conditional._fields:
+        return density
+    second, k = dict(density.second), 1 + conditional._fields.index("variance")
+    second.pop((0, k), None)
+    if (k, k) in second and not in_logs:
+        second[k, k] += density.first[k] / conditional.variance.value
+    return density._replace(second=second)
 
 
 def _local(jet: Jet, index: int) -> Jet:
@@ -209,6 +233,7 @@ def totals_over(
     lanes: SeriesLanes,
     smoothing: Scalar = None,
     growth_order: int = 0,
+    scoring: bool = False,
 ) -> tuple[Totals, bool]:
     """The growth comes with its derivatives up to `growth_order`, or at 0 not at all."""
 
@@ -233,6 +258,7 @@ def totals_over(
         smoothing=smoothing,
         law_smoothing=smoothing,
         with_growth=growth_order > 0,
+        scoring=scoring,
     )
 
 

@@ -68,13 +68,13 @@ def _starts_far_off(centred: Scalar, order: int) -> Scalar:
     return (carried > _FALSE_SHOCK**2 * left * total / centred.shape[-1]).astype(centred.dtype)
 
 
-def _first_count(model: Model) -> int:
+def first_count(model: Model) -> int:
     return 1 if chosen_lags(model.mean) else ar_order(model.mean)
 
 
 def moments_of(model: Model, inputs: Inputs) -> SeriesMoments:
     """The moments of series along the last axis, for NumPy and JAX arrays alike."""
-    returns, order = inputs.returns, _first_count(model)
+    returns, order = inputs.returns, first_count(model)
     level = returns.mean(axis=-1)
     centred = returns - level[..., None]
     spread = (centred * centred).mean(axis=-1)
@@ -107,7 +107,7 @@ def without_padded_measure(model: Model, inputs: Inputs, live: Scalar) -> Inputs
 
 def first_periods(model: Model, inputs: Inputs) -> tuple[Inputs, ...]:
     """The periods that an AR mean may be conditioned on."""
-    return tuple(row(inputs, t) for t in range(_first_count(model)))
+    return tuple(row(inputs, t) for t in range(first_count(model)))
 
 
 def first_mean_state(

@@ -334,6 +334,10 @@ class Process(ABC):
         """Starts across the whole space, for a likelihood with several maxima."""
         return scanned_starts(self) if self.scan_size == len(self.parameters) else []
 
+    def _scouted_starts(self) -> list[Params]:
+        """Starts that scouts try beside `starts`, near where long real series have maxima."""
+        return []
+
     def _slow_start(self) -> Params | None:
         """A start whose variance adapts slowly, as suits a break in the mean."""
         return None

@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from jaxgarch.models.model import Model, constraints_of, parameters_of
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import Observation, Shock
+from jaxgarch.models.process import Observation, ScaledLaw, Shock
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.special import usual_promotion
 from jaxgarch.models.structure import prepared, presample_after
@@ -69,6 +69,19 @@ def mixes_state(model: Model) -> bool:
     """Whether a period's distribution reads several entries of the state."""
     jaxpr, (_, state, _) = _traced(model, lambda p, x, _: model.variance._predict_period(p, x))
     return len(_read_by(jaxpr).intersection(state)) > 1
+
+
+def has_log_variance(model: Model) -> bool:
+    """Whether the shock is the law times a volatility that comes from an exponential."""
+    scaled = []
+
+    def period(p: Params, state: State, _: Observation) -> object:
+        coming = model.variance._predict_period(p, state)
+        scaled.append(isinstance(coming, ScaledLaw))
+        return coming
+
+    equations = _traced(model, period)[0].eqns
+    return scaled[0] and any(x.primitive.name == "exp" for x in equations)
 
 
 @cached_by_revision

@@ -55,6 +55,8 @@ class JetFunction:
         self.fixed = _flatten(fixed)
         self.elementwise = is_elementwise(self.closed.jaxpr)
         self.known: dict[Var, Jet] = {}
+        # By the id of each jet that is an exponential: that jet, and how to get its log.
+        self._logs: dict[int, tuple[Jet, Callable[[], Jet]]] = {}
         if self.elementwise:
             self.known = self._walk(self.closed, self.fixed, {})
 
@@ -114,6 +116,10 @@ class JetFunction:
             return self._product(a, self._power(args[1], -1))
         if name in ("square", "integer_pow"):
             return self._power(a, eqn.params.get("y", 2))
+        if name == "log" and id(a) in self._logs:
+            return self._logs[id(a)][1]()
+        if name == "rsqrt" and id(a) in self._logs:
+            return self._exponential(scaled(self._logs[id(a)][1](), -0.5))
         if name == "log":
             inverse = 1 / x
             return self._unary(a, computed_once(fast_log(x)), inverse, -inverse * inverse)
@@ -126,8 +132,7 @@ class JetFunction:
                 a, computed_once(fast_log(whole) + lost), inverse, -inverse * inverse
             )
         if name == "exp":
-            value = jnp.exp(x)
-            return self._unary(a, value, value, value)
+            return self._exponential(a)
         if name in ("sqrt", "rsqrt"):
             root, inverse = jnp.sqrt(x), 1 / x
             value, exponent = (root, 0.5) if name == "sqrt" else (root * inverse, -0.5)
@@ -136,7 +141,7 @@ class JetFunction:
         if name == "abs":
             return self._absolute(a)
         if name == "select_n":
-            return _select(x, args[2], args[1])
+            return self._selected(x, args[2], args[1])
         if name == "convert_element_type":
             return a if a.first else constant(jnp.asarray(x).astype(eqn.params["new_dtype"]))
         return self._by_jax(bound, args)
@@ -144,11 +149,30 @@ class JetFunction:
     def _unary(self, a: Jet, value: Scalar, slope: Scalar, curvature: Scalar) -> Jet:
         return chain(Jet(value, {0: slope}, {(0, 0): curvature}), (a,), self.order)
 
+    def _exponential(self, a: Jet) -> Jet:
+        value = jnp.exp(a.value)
+        result = self._unary(a, value, value, value)
+        self._logs[id(result)] = (result, lambda: a)
+        return result
+
+    def _selected(self, condition: Scalar, chosen: Jet, other: Jet) -> Jet:
+        result = _select(condition, chosen, other)
+        if (known := self._logs.get(id(chosen))) and not other.first:
+            self._logs[id(result)] = (
+                result,
+                lambda: _select(condition, known[1](), constant(jnp.log(other.value))),
+            )
+        return result
+
     def _product(self, a: Jet, b: Jet) -> Jet:
         outer = Jet(a.value * b.value, {0: b.value, 1: a.value}, {(0, 1): 1.0})
         return chain(outer, (a, b), self.order)
 
     def _power(self, a: Jet, exponent: int) -> Jet:
+        if exponent == -1 and id(a) in self._logs:
+            # A recursion in logs has usually computed the inverse root already.
+            root = jnp.exp(-0.5 * (log := self._logs[id(a)][1]()).value)
+            return self._unary(log, inverse := root * root, -inverse, inverse)
         if exponent == -1:
             inverse = 1 / a.value
             slope = -inverse * inverse

@@ -9,35 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.autodiff.jets import dense
-from jaxgarch.kernels.backend import Layout, any_lane, fuse
+from jaxgarch.kernels.backend import Layout, fuse
 from jaxgarch.kernels.batch import SeriesLanes, empty_lanes, load_lanes
-from jaxgarch.kernels.likelihood import growth_over, totals_over
 from jaxgarch.kernels.loops import Index, Tree, choose, row, set_row, take
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.barrier import (
-    forgetting_slack,
-    growth_slack,
     parameter_slacks,
     with_barriers,
 )
 from jaxgarch.kernels.solver.newton import (
     CONVERGED,
     NewtonState,
-    Objective,
     SearchLimits,
     Slack,
     Solution,
     advance,
     begin,
-    may_accept,
     trial,
 )
-from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of, working_jets
+from jaxgarch.kernels.solver.objective import exact_lanes, objective_at
+from jaxgarch.kernels.solver.scouts import judged
+from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of
 from jaxgarch.kernels.solver.starts import limits_for_start, start_coordinates, start_table
-from jaxgarch.kernels.solver.targeting import needs_quadrature, targeted_jets
+from jaxgarch.kernels.solver.targeting import needs_quadrature
 from jaxgarch.models.model import Model
-from jaxgarch.models.walls import needs_invertibility, walls_of
+from jaxgarch.models.walls import walls_of
 
 # A failed descent must beat a converged one by the first figure, and a later start an earlier one
 # by the second, so that rounding does not choose among equal maxima.
@@ -63,12 +59,17 @@ class BestFits(NamedTuple):
 
 
 class Jobs(NamedTuple):
-    """The rows `first` to `stop` of the `StartTable`, on each series that is `needed`."""
+    """The rows `first` to `stop` of the `StartTable`, on each series that is `needed`.
+
+    `rival` is the rough value of the series' best maximum so far, which lies at `rival_point`.
+    """
 
     needed: jax.Array
     first: jax.Array
     stop: jax.Array
+    scouting: jax.Array
     rival: jax.Array
+    rival_point: jax.Array
 
 
 def _blank(model: Model, like: jax.Array) -> NewtonState:
@@ -111,25 +112,16 @@ def _pass(
     lanes: SeriesLanes,
     scaling: Scaling,
     slacks: list[Slack],
+    scouting: jax.Array,
+    rival_point: jax.Array,
 ) -> NewtonState:
-    x = trial(state, limits)
-    smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
-    p, order = working_jets(model, x, scaling), needs_invertibility(model) * (1 + layout.wide)
-    if model.variance_targeting:
-        p = targeted_jets(model, layout, p, lanes)
-    (loglik, lowest, growth), kinked = totals_over(model, layout, p, lanes, smoothing, order)
-    gradient, hessian = dense(loglik, len(x), scaling.scale)
-    if growth is not None:
-        if order == 1:
-            # The growth's Hessian is a third of the work, and only a point by the wall needs it.
-            near = forgetting_slack(growth.value, scaling.length) < 1
-            needed = any_lane(near & ~state.finished & may_accept(state, -loglik.value))
-            rerun = lanes._replace(longest=jnp.where(needed, lanes.longest, 0))
-            growth = growth._replace(second=growth_over(model, layout, p, rerun, smoothing).second)
-        slacks = [*slacks, growth_slack(growth, len(x), scaling)]
-    found = Objective(-loglik.value, -gradient, -hessian, -lowest, slacks)
-    found = with_barriers(found, state.smoothing, scaling.length)
-    following = advance(layout, state, limits, found, geometry=geometry_of(model), kinked=kinked)
+    objective, kinked = objective_at(model, layout, state, limits, lanes, scaling, scouting)
+    objective = objective._replace(slacks=[*slacks, *objective.slacks])
+    objective = with_barriers(objective, state.smoothing, scaling.length)
+    following = advance(
+        layout, state, limits, objective, geometry=geometry_of(model), kinked=kinked
+    )
+    following = choose(scouting, judged(state, following, objective, rival_point, 1.0 * kinked), following)
     return choose(state.finished, state, following)
 
 
@@ -141,12 +133,17 @@ def _round(
     inputs: Inputs,
     scaling: Scaling,
     longest: Index,
+    jobs: Jobs,
 ) -> NewtonState:
+    """The `jobs` have a row for each lane."""
     # These may hold long sums, which a fused call cannot.
     slacks = parameter_slacks(model, trial(state, limits), scaling) if walls_of(model) else []
     lanes = SeriesLanes(inputs, scaling.moments, scaling.length, longest)
     layout = layout._replace(fused=layout.fused and not needs_quadrature(model))
-    return fuse(layout, partial(_pass, model, layout), state, limits, lanes, scaling, slacks)
+    scouts = (jobs.scouting, jobs.rival_point.T)
+    return fuse(
+        layout, partial(_pass, model, layout), state, limits, lanes, scaling, slacks, *scouts
+    )
 
 
 def _recorded(best_fits: BestFits, state: NewtonState, number: jax.Array) -> BestFits:
@@ -168,7 +165,7 @@ def descend_together(
     model: Model, layout: Layout, problems: Problems, jobs: Jobs, best_fits: BestFits
 ) -> BestFits:
     """A lane for each series and one start at a time, until the slowest lane has finished."""
-    scaling, slots = problems.scaling, len(jobs.needed)
+    scaling, longest, slots = problems.scaling, problems.longest, len(jobs.needed)
     inputs = jax.tree.map(jnp.transpose, problems.inputs)
     inputs = inputs._replace(returns=inputs.returns * (1 / scaling.scale))
 
@@ -178,17 +175,17 @@ def descend_together(
         with jax.named_scope("rounds"):
             state = lax.while_loop(
                 lambda now: ~now.finished.all(),
-                lambda now: _round(model, layout, now, limits, inputs, scaling, problems.longest),
-                state._replace(finished=~jobs.needed | is_repeat(number, problems.given)),
+                lambda now: _round(model, layout, now, limits, inputs, scaling, longest, jobs),
+                state._replace(finished=_repeats(jobs, number, problems.given)),
             )
         return choose(jobs.needed, _recorded(best_fits, state, number), best_fits)
 
     return lax.fori_loop(jobs.first, jobs.stop, from_start, best_fits)
 
 
-def is_repeat(number: jax.Array, given: jax.Array) -> jax.Array:
-    """Row 1 of the `StartTable` is row 0 again, unless the caller changed that."""
-    return (number == 1) & jnp.isnan(given).all(axis=1)
+def _repeats(jobs: Jobs, number: jax.Array, given: jax.Array) -> jax.Array:
+    """Row 1 is row 0 again, unless the caller changed that. A scout's steps may lead elsewhere."""
+    return ~jobs.needed | ((number == 1) & ~jobs.scouting & jnp.isnan(given).all(axis=1))
 
 
 class _Refilling(NamedTuple):
@@ -225,9 +222,9 @@ def descend_refilling(
     """A lane that finishes takes the next job at once, so a slow one holds up no other."""
     slots, chosen = len(jobs.needed), jobs.needed.sum(dtype=jnp.int32)
     queue = jnp.nonzero(jobs.needed, size=slots)[0].astype(jnp.int32)
-    repeats = is_repeat(jnp.full(slots, jobs.first), problems.given) | ~jobs.needed
-    first = jobs.first + repeats.all()
+    first = jobs.first + _repeats(jobs, jobs.first, problems.given).all()
     count = chosen * (jobs.stop - first)
+    usable = jobs.scouting | (np.arange(layout.lanes) < exact_lanes(model, layout))
     table, standing_of = _as_rows(best_fits, best_fits.merit)
 
     def record(table: jax.Array, done: jax.Array, series: jax.Array, ends: Any) -> jax.Array:
@@ -247,15 +244,19 @@ def descend_refilling(
 
     def one_round(carry: _Refilling) -> _Refilling:
         state, limits, job, waiting, inputs, table = carry
-        free = state.finished
+        free = state.finished & usable
         job = jnp.where(free, waiting + jnp.cumsum(free, dtype=jnp.int32) - 1, job)
-        idle, series, number = job >= count, take(queue, job % chosen), first + job // chosen
-        scaling, given, rival = take((problems.scaling, problems.given, jobs.rival), series)
+        series, number = take(queue, job % chosen), first + job // chosen
+        idle = (job >= count) | ~usable
+        scaling, given, rival, rival_point = take(
+            (problems.scaling, problems.given, jobs.rival, jobs.rival_point), series
+        )
         length = jnp.where(idle, 0, scaling.length)
         inputs = load_lanes(inputs, problems.inputs, series, length * free, 1 / scaling.scale)
         fresh = _started(model, layout, number, given, scaling, rival)
         state, limits = choose(free & ~idle, fresh, (state, limits))
-        state = _round(model, layout, state, limits, inputs, scaling, length.max())
+        own = jobs._replace(rival_point=rival_point)
+        state = _round(model, layout, state, limits, inputs, scaling, length.max(), own)
         table = record(table, state.finished & ~idle, series, (state, number))
         return _Refilling(state, limits, job, waiting + free.sum(dtype=jnp.int32), inputs, table)
 

@@ -11,7 +11,8 @@ from jax import lax
 
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.loops import Index
+from jaxgarch.kernels.loops import Index, choose
+from jaxgarch.kernels.solver import scouts
 from jaxgarch.kernels.solver.descents import (
     BestFits,
     Jobs,
@@ -83,24 +84,39 @@ def search(
         batch.inputs, scaling, given, batch.length.max() if longest is None else longest
     )
     descend = descend_refilling if len(batch.length) > layout.lanes else descend_together
-    ends = jnp.array((0, *start_table(model).ends), jnp.int32)
+    table = start_table(model)
+    rows = np.stack([table.full, table.scouted, table.full[:1] + 0 * table.full], axis=1)
+    shifted, blank = mean_shifts(batch), no_fits(model, scaling.scale)
+    scoutable = (batch.length > scouts.SHORTEST) & (batch.length <= scouts.LONGEST)
 
-    shifted = mean_shifts(batch)
-
-    def one_stage(stage: jax.Array, best_fits: BestFits) -> BestFits:
+    def one_phase(count: jax.Array, carry: tuple[BestFits, BestFits]) -> tuple[BestFits, BestFits]:
+        """A stage runs its starts in full or as scouts, and then follows the best scouts."""
+        (best_fits, scouted), stage = carry, count // 3
+        scouting, following = count % 3 == 1, count % 3 == 2
         needed = stages_needed(model, best_fits, scaling, shifted)[stage]
-        sound = best_fits.best.status == CONVERGED
+        needed &= scouting == (scoutable & jnp.asarray(table.scouted[:, 1] > 0)[stage])
+        best = best_fits.best
         jobs = Jobs(
-            needed, ends[stage], ends[stage + 1], jnp.where(sound, best_fits.best.rough, jnp.inf)
-        )
-        return lax.cond(
-            needed.any() & (jobs.first < jobs.stop),
-            lambda best_fits: descend(model, layout, problems, jobs, best_fits),
-            lambda best_fits: best_fits,
-            best_fits,
+            jnp.where(following, scouted.merit < jnp.inf, needed),
+            *jnp.asarray(rows)[stage, count % 3],
+            scouting,
+            jnp.where(best.status == CONVERGED, best.rough, jnp.inf),
+            best.x.T,
         )
 
-    best_fits = lax.fori_loop(0, stages, one_stage, no_fits(model, scaling.scale))
+        def run() -> tuple[BestFits, BestFits]:
+            start = jnp.where(following, caller_params(model, scouted.best.x, scaling), given)
+            own = problems._replace(given=start)
+            ended = descend(model, layout, own, jobs, choose(scouting, blank, best_fits))
+            counted = best_fits._replace(
+                evaluations=best_fits.evaluations + ended.evaluations,
+                runner_up=jnp.minimum(best_fits.runner_up, ended.runner_up),
+            )
+            return choose(scouting, (counted, ended), (ended, blank))
+
+        return lax.cond(jobs.needed.any() & (jobs.first < jobs.stop), run, lambda: (best_fits, blank))
+
+    best_fits, _ = lax.fori_loop(0, 3 * stages, one_phase, (blank, blank))
     best = best_fits.best
     params, side = caller_params(model, best.x, scaling), best.side.T.astype(jnp.int8)
     if model.variance_targeting:
@@ -124,7 +140,7 @@ def fit_kernel(
     longest: Index | None = None,
 ) -> Estimates:
     """Fit each series of the batch. Rows of length zero are padding."""
-    return search(model, layout, items, longest, len(start_table(model).ends))
+    return search(model, layout, items, longest, len(start_table(model).full))
 
 
 def descent_kernel(

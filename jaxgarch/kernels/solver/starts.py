@@ -26,7 +26,7 @@ from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.scale import rescale
 from jaxgarch.models.structure import by_name, hints_of, start_values
 
-_FREQUENCIES = 40
+_FREQUENCIES, _FEWEST_SPREAD = 40, 8
 
 
 def shifted_starts(model: Model) -> list[Params]:
@@ -75,12 +75,13 @@ def cancelling_starts(model: Model) -> list[Params]:
 class StartTable(NamedTuple):
     """`table` has a row of parameters for each start, for returns with unit variance.
 
-    Stage k holds the rows from `ends[k - 1]` to `ends[k]`. Rows 0 and 1 are the usual start, and
-    the caller's values replace those of row 0.
+    `full` and `scouted` give each stage's first row and its stop, for full descents and for scouts.
+    Rows 0 and 1 are the usual start, and the caller's values replace those of row 0.
     """
 
     table: np.ndarray
-    ends: tuple[int, ...]
+    full: np.ndarray
+    scouted: np.ndarray
 
 
 def soft_floor(model: Model) -> str | None:
@@ -98,17 +99,25 @@ def _negative_starts(model: Model) -> list[Params]:
 @cached_by_revision
 def start_table(model: Model) -> StartTable:
     usual, *others = model.variance.starts()
-    stages = [
+    spread = model.variance._spread_starts()
+    few = max(_FEWEST_SPREAD, len(spread) // 5)
+    groups = [
         [usual],
         [usual, *others],
-        model.variance._spread_starts(),
+        model.variance._scouted_starts(),
+        spread[:few],
+        spread[few:],
         shifted_starts(model),
         _negative_starts(model),
         cancelling_starts(model),
     ]
-    points = [{**start_values(model), **usual, **own} for stage in stages for own in stage]
+    points = [{**start_values(model), **usual, **own} for group in groups for own in group]
     table = np.array([[point[name] for name in model.names] for point in points], float)
-    return StartTable(table, tuple(np.cumsum([len(stage) for stage in stages]).tolist()))
+    edges = np.cumsum([0, *map(len, groups)], dtype=np.int32)
+    # Scouts try a few of the spread starts, and the rest in a stage of their own.
+    full = [(0, 1), (1, 2), (3, 5), (5, 5), (5, 6), (6, 7), (7, 8)]
+    scouted = [(0, 0), (1, 3), (3, 4), (4, 5), (0, 0), (0, 0), (7, 8)]
+    return StartTable(table, edges[full], edges[scouted])
 
 
 def limits_for_start(model: Model, limits: SearchLimits, point: jax.Array) -> SearchLimits:

@@ -57,6 +57,7 @@ def stages_needed(
     doubtful = broken | best.flat | weak | hints.always_restart
 
     troubled = broken | ((excess > _EXTREME_SHARE * counted) & (best.flat | (lead < _RIVAL)))
+    severe = (best.status != CONVERGED) | (excess > _EXTREME_SHARE * counted)
     if model.dist.label != "normal":
         # A heavy-tailed law keeps an outlier's term small.
         least = (-1.0, 2.0) if {"nu", "shape"} & set(model.names) else (6.0, jnp.inf)
@@ -74,6 +75,7 @@ def stages_needed(
         jnp.ones_like(broken),
         doubtful | (excess > _LARGE_SHARE * counted) | (counted <= _SHORT),
         troubled,
+        troubled & severe,
         shifted,
         at.get(hints.soft_floor or "beta1", counted) <= 0,
         doubtful | (sum(gap * gap for gap in gaps) * counted < _CLEAR_DYNAMICS) | (len(gaps) > 1),

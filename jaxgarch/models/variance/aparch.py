@@ -165,6 +165,15 @@ class APARCH(GARCH):
         text = "The long-run variance cannot be shown to be finite, and is given as infinite."
         return Remarks(infinite_long_run=text)
 
+    def _scouted_starts(self) -> list[Params]:
+        # The rival maxima of real returns mostly have the power and the asymmetry at their limits.
+        corners = ((0.02, 0.98, 0.9, 0.3), (0.003, 0.96, 0.9, 4.0), (0.003, 0.96, -0.9, 4.0))
+        return super()._scouted_starts() + [
+            {**self.start_at(alpha, beta), "omega": 0.25 * (1 - beta), "gamma1": tilt, "delta": delta}
+            for alpha, beta, tilt, delta in corners
+            if self.arch and self.garch and self.power is None
+        ]
+
     def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
         return {**super()._spread_totals(at), "gamma": 0.98 * math.sin(math.pi / 2 * at.tilt)}
 

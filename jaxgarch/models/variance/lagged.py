@@ -201,6 +201,9 @@ class Lagged(Variance):
             "delta": 0.3 + 3.7 * at.power**2,
         }
 
+    def _scouted_starts(self) -> list[Params]:
+        return [self.start_at(0.01, 0.985)] if self.arch and self.garch else []
+
     def _slow_start(self) -> Params | None:
         return self.start_at(0.1, 0.895)
 
