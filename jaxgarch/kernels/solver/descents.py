@@ -28,7 +28,7 @@ from jaxgarch.kernels.solver.newton import (
     trial,
 )
 from jaxgarch.kernels.solver.objective import exact_lanes, objective_at
-from jaxgarch.kernels.solver.scouts import judged
+from jaxgarch.kernels.solver.scouts import judged, on_its_face
 from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of
 from jaxgarch.kernels.solver.starts import limits_for_start, start_coordinates, start_table
 from jaxgarch.kernels.solver.targeting import needs_quadrature
@@ -83,12 +83,17 @@ def no_fits(model: Model, like: jax.Array) -> BestFits:
 
 
 def _begin(
-    model: Model, planned: jax.Array, given: jax.Array, scaling: Scaling, rival: jax.Array
+    model: Model,
+    planned: jax.Array,
+    given: jax.Array,
+    scaling: Scaling,
+    rival: jax.Array,
+    confined: jax.Array,
 ) -> tuple[NewtonState, SearchLimits]:
     point = jnp.where(jnp.isnan(given), planned, given)
     limits = limits_for_start(model, limits_of(model, scaling), point)
     x = start_coordinates(model, planned, given, scaling, limits)
-    return begin(x, rival, geometry_of(model)), limits
+    return begin(x, rival, geometry_of(model)), choose(confined, on_its_face(x, limits), limits)
 
 
 def _started(
@@ -97,11 +102,19 @@ def _started(
     number: jax.Array,
     given: jax.Array,
     scaling: Scaling,
-    rival: jax.Array,
+    jobs: Jobs,
 ) -> tuple[NewtonState, SearchLimits]:
-    planned = take(jnp.asarray(start_table(model).table, rival.dtype), number)
+    planned = take(jnp.asarray(start_table(model).table, given.dtype), number)
     given = jnp.where(number[:, None] == 0, given, jnp.nan)
-    return fuse(layout, partial(_begin, model), planned, given, scaling, rival)
+    return fuse(
+        layout,
+        partial(_begin, model),
+        planned,
+        given,
+        scaling,
+        jobs.rival,
+        jobs.scouting & (number > 0),
+    )
 
 
 def _pass(
@@ -121,8 +134,8 @@ def _pass(
     following = advance(
         layout, state, limits, objective, geometry=geometry_of(model), kinked=kinked
     )
-    following = choose(scouting, judged(state, following, objective, rival_point, 1.0 * kinked), following)
-    return choose(state.finished, state, following)
+    as_scout = judged(state, following, limits, objective, rival_point, kinked)
+    return choose(state.finished, state, choose(scouting, as_scout, following))
 
 
 def _round(
@@ -171,21 +184,23 @@ def descend_together(
 
     def from_start(k: jax.Array, best_fits: BestFits) -> BestFits:
         number = jnp.full(slots, k)
-        state, limits = _started(model, layout, number, problems.given, scaling, jobs.rival)
+        state, limits = _started(model, layout, number, problems.given, scaling, jobs)
         with jax.named_scope("rounds"):
             state = lax.while_loop(
                 lambda now: ~now.finished.all(),
                 lambda now: _round(model, layout, now, limits, inputs, scaling, longest, jobs),
-                state._replace(finished=_repeats(jobs, number, problems.given)),
+                state._replace(finished=_repeats(model, jobs, number, problems.given)),
             )
         return choose(jobs.needed, _recorded(best_fits, state, number), best_fits)
 
     return lax.fori_loop(jobs.first, jobs.stop, from_start, best_fits)
 
 
-def _repeats(jobs: Jobs, number: jax.Array, given: jax.Array) -> jax.Array:
-    """Row 1 is row 0 again, unless the caller changed that. A scout's steps may lead elsewhere."""
-    return ~jobs.needed | ((number == 1) & ~jobs.scouting & jnp.isnan(given).all(axis=1))
+def _repeats(model: Model, jobs: Jobs, number: jax.Array, given: jax.Array) -> jax.Array:
+    """The series on which this start has run already, in the same kind of descent."""
+    table = start_table(model)
+    again = (number == table.full[1, 0]) & (~jobs.scouting | table.scouted[0].any())
+    return ~jobs.needed | (again & jnp.isnan(given).all(axis=1))
 
 
 class _Refilling(NamedTuple):
@@ -222,7 +237,7 @@ def descend_refilling(
     """A lane that finishes takes the next job at once, so a slow one holds up no other."""
     slots, chosen = len(jobs.needed), jobs.needed.sum(dtype=jnp.int32)
     queue = jnp.nonzero(jobs.needed, size=slots)[0].astype(jnp.int32)
-    first = jobs.first + _repeats(jobs, jobs.first, problems.given).all()
+    first = jobs.first + _repeats(model, jobs, jobs.first, problems.given).all()
     count = chosen * (jobs.stop - first)
     usable = jobs.scouting | (np.arange(layout.lanes) < exact_lanes(model, layout))
     table, standing_of = _as_rows(best_fits, best_fits.merit)
@@ -253,9 +268,9 @@ def descend_refilling(
         )
         length = jnp.where(idle, 0, scaling.length)
         inputs = load_lanes(inputs, problems.inputs, series, length * free, 1 / scaling.scale)
-        fresh = _started(model, layout, number, given, scaling, rival)
+        own = jobs._replace(rival=rival, rival_point=rival_point)
+        fresh = _started(model, layout, number, given, scaling, own)
         state, limits = choose(free & ~idle, fresh, (state, limits))
-        own = jobs._replace(rival_point=rival_point)
         state = _round(model, layout, state, limits, inputs, scaling, length.max(), own)
         table = record(table, state.finished & ~idle, series, (state, number))
         return _Refilling(state, limits, job, waiting + free.sum(dtype=jnp.int32), inputs, table)

@@ -62,19 +62,63 @@ def _with_own_limits(model: Model, other: Model, found: Estimates) -> Estimates:
     return found._replace(side=side, walled=jnp.stack(touched or [none != 0], axis=-1))
 
 
+def _in_stages(
+    model: Model, layout: Layout, problems: Problems, shifted: jax.Array, explore: bool
+) -> BestFits:
+    """Each stage runs its starts in full on some series, and as scouts on others.
+
+    It then follows each series' best scout. All three phases share one compiled loop.
+    """
+    table, scaling = start_table(model), problems.scaling
+    descend = descend_refilling if len(shifted) > layout.lanes else descend_together
+    rows = jnp.stack([table.full, table.scouted, table.full[:1] + 0 * table.full], axis=1)
+    scoutable = explore & (scaling.length > scouts.SHORTEST) & (scaling.length <= scouts.LONGEST)
+    blank = no_fits(model, scaling.scale)
+
+    def one_phase(count: jax.Array, carry: tuple[BestFits, BestFits]) -> tuple[BestFits, BestFits]:
+        (best_fits, scouted), (stage, phase) = carry, divmod(count, 3)
+        best, scouting, following = best_fits.best, phase == 1, phase == 2
+        sound, promising = best.status == CONVERGED, scouted.merit < jnp.inf
+        # A fit that has failed gets full descents, in case float32 is the cause.
+        by_scouts = scoutable & (sound | (stage == 0)) & rows[stage, 1].any()
+        needed = stages_needed(model, best_fits, scaling, shifted)[stage] & (scouting == by_scouts)
+        jobs = Jobs(
+            jnp.where(following, promising | (by_scouts & (stage == 0)), needed),
+            *rows[stage, phase],
+            scouting,
+            jnp.where(sound, best.rough, jnp.inf),
+            best.x.T,
+        )
+
+        def run() -> tuple[BestFits, BestFits]:
+            reached = caller_params(model, scouted.best.x, scaling)
+            own = problems._replace(given=jnp.where(promising[:, None], reached, problems.given))
+            ended = descend(model, layout, own, jobs, choose(scouting, blank, best_fits))
+            counted = best_fits._replace(
+                evaluations=best_fits.evaluations + ended.evaluations,
+                runner_up=jnp.minimum(best_fits.runner_up, ended.runner_up),
+            )
+            return choose(scouting, (counted, ended), (ended, blank))
+
+        busy = jobs.needed.any() & (jobs.first < jobs.stop)
+        return lax.cond(busy, run, lambda: (best_fits, blank))
+
+    return lax.fori_loop(0, 3 * len(rows) if explore else 1, one_phase, (blank, blank))[0]
+
+
 def search(
     model: Model,
     layout: Layout,
     items: tuple[SeriesBatch, jax.Array | None],
     longest: Index | None,
-    stages: int,
+    explore: bool,
 ) -> Estimates:
     batch, start = items
     if form := model.variance._reparametrised(list(dict(model.fixed + model.bounds))):
         other = with_changes(model, variance=form.family)
         start = None if start is None else _converted(model, form.forward, start)
         found = _with_own_limits(
-            model, other, search(other, layout, (batch, start), longest, stages)
+            model, other, search(other, layout, (batch, start), longest, explore)
         )
         return found._replace(params=_converted(model, form.backward, found.params))
     scaling = scaling_of(model, batch.moments, batch.length)
@@ -83,40 +127,7 @@ def search(
     problems = Problems(
         batch.inputs, scaling, given, batch.length.max() if longest is None else longest
     )
-    descend = descend_refilling if len(batch.length) > layout.lanes else descend_together
-    table = start_table(model)
-    rows = np.stack([table.full, table.scouted, table.full[:1] + 0 * table.full], axis=1)
-    shifted, blank = mean_shifts(batch), no_fits(model, scaling.scale)
-    scoutable = (batch.length > scouts.SHORTEST) & (batch.length <= scouts.LONGEST)
-
-    def one_phase(count: jax.Array, carry: tuple[BestFits, BestFits]) -> tuple[BestFits, BestFits]:
-        """A stage runs its starts in full or as scouts, and then follows the best scouts."""
-        (best_fits, scouted), stage = carry, count // 3
-        scouting, following = count % 3 == 1, count % 3 == 2
-        needed = stages_needed(model, best_fits, scaling, shifted)[stage]
-        needed &= scouting == (scoutable & jnp.asarray(table.scouted[:, 1] > 0)[stage])
-        best = best_fits.best
-        jobs = Jobs(
-            jnp.where(following, scouted.merit < jnp.inf, needed),
-            *jnp.asarray(rows)[stage, count % 3],
-            scouting,
-            jnp.where(best.status == CONVERGED, best.rough, jnp.inf),
-            best.x.T,
-        )
-
-        def run() -> tuple[BestFits, BestFits]:
-            start = jnp.where(following, caller_params(model, scouted.best.x, scaling), given)
-            own = problems._replace(given=start)
-            ended = descend(model, layout, own, jobs, choose(scouting, blank, best_fits))
-            counted = best_fits._replace(
-                evaluations=best_fits.evaluations + ended.evaluations,
-                runner_up=jnp.minimum(best_fits.runner_up, ended.runner_up),
-            )
-            return choose(scouting, (counted, ended), (ended, blank))
-
-        return lax.cond(jobs.needed.any() & (jobs.first < jobs.stop), run, lambda: (best_fits, blank))
-
-    best_fits, _ = lax.fori_loop(0, 3 * stages, one_phase, (blank, blank))
+    best_fits = _in_stages(model, layout, problems, mean_shifts(batch), explore)
     best = best_fits.best
     params, side = caller_params(model, best.x, scaling), best.side.T.astype(jnp.int8)
     if model.variance_targeting:
@@ -140,14 +151,14 @@ def fit_kernel(
     longest: Index | None = None,
 ) -> Estimates:
     """Fit each series of the batch. Rows of length zero are padding."""
-    return search(model, layout, items, longest, len(start_table(model).full))
+    return search(model, layout, items, longest, explore=True)
 
 
 def descent_kernel(
     model: Model, layout: Layout, items: tuple[SeriesBatch, jax.Array], _: None
 ) -> Estimates:
     """The maximum that each series' own start leads to, with no other start."""
-    return search(model, layout, items, None, 1)
+    return search(model, layout, items, None, explore=False)
 
 
 def _total_weight(model: Model, batch: SeriesBatch) -> Scalar:

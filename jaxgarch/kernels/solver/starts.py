@@ -25,6 +25,7 @@ from jaxgarch.models.parameter import PERSISTENCE_CAP, Params
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.scale import rescale
 from jaxgarch.models.structure import by_name, hints_of, start_values
+from jaxgarch.models.tracing import has_log_variance
 
 _FREQUENCIES, _FEWEST_SPREAD = 40, 8
 
@@ -76,7 +77,7 @@ class StartTable(NamedTuple):
     """`table` has a row of parameters for each start, for returns with unit variance.
 
     `full` and `scouted` give each stage's first row and its stop, for full descents and for scouts.
-    Rows 0 and 1 are the usual start, and the caller's values replace those of row 0.
+    The first two stages begin with the usual start, and the caller's values replace those of row 0.
     """
 
     table: np.ndarray
@@ -99,25 +100,31 @@ def _negative_starts(model: Model) -> list[Params]:
 @cached_by_revision
 def start_table(model: Model) -> StartTable:
     usual, *others = model.variance.starts()
-    spread = model.variance._spread_starts()
+    spread, own = model.variance._spread_starts(), model.variance._scouted_starts()
     few = max(_FEWEST_SPREAD, len(spread) // 5)
+    # A recursion in logs has dear passes, so even its first descent follows scouts. They overshoot
+    # less than Newton's steps, and need a persistent start to find as much.
+    early = own[:1] if (in_logs := has_log_variance(model)) else []
     groups = [
         [usual],
+        early,
         [usual, *others],
-        model.variance._scouted_starts(),
+        own[len(early) :],
         spread[:few],
         spread[few:],
         shifted_starts(model),
         _negative_starts(model),
         cancelling_starts(model),
     ]
-    points = [{**start_values(model), **usual, **own} for group in groups for own in group]
+    points = [{**start_values(model), **usual, **point} for group in groups for point in group]
     table = np.array([[point[name] for name in model.names] for point in points], float)
     edges = np.cumsum([0, *map(len, groups)], dtype=np.int32)
     # Scouts try a few of the spread starts, and the rest in a stage of their own.
-    full = [(0, 1), (1, 2), (3, 5), (5, 5), (5, 6), (6, 7), (7, 8)]
-    scouted = [(0, 0), (1, 3), (3, 4), (4, 5), (0, 0), (0, 0), (7, 8)]
-    return StartTable(table, edges[full], edges[scouted])
+    full = [(0, 1), (2, 3), (4, 6), (6, 6), (6, 7), (7, 8), (8, 9)]
+    scouted = [(0, 2 * in_logs), (2, 4), (4, 5), (5, 6), (0, 0), (0, 0), (8, 9)]
+    # Scouts pass by the narrow maxima of two pairs of cancelling roots.
+    narrow = min(ar_order(model.mean), model.mean.ma) > 1
+    return StartTable(table, edges[full], edges[scouted] * (not narrow))
 
 
 def limits_for_start(model: Model, limits: SearchLimits, point: jax.Array) -> SearchLimits:

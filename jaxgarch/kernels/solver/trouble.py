@@ -56,12 +56,13 @@ def stages_needed(
     weak &= measure_of(model) is None
     doubtful = broken | best.flat | weak | hints.always_restart
 
-    troubled = broken | ((excess > _EXTREME_SHARE * counted) & (best.flat | (lead < _RIVAL)))
-    severe = (best.status != CONVERGED) | (excess > _EXTREME_SHARE * counted)
+    extreme = excess > _EXTREME_SHARE * counted
+    troubled = broken | (extreme & (best.flat | (lead < _RIVAL)))
     if model.dist.label != "normal":
         # A heavy-tailed law keeps an outlier's term small.
         least = (-1.0, 2.0) if {"nu", "shape"} & set(model.names) else (6.0, jnp.inf)
         troubled |= excess > jnp.where(best.flat, *least)
+        extreme |= excess > least[1]
     if hints.close_maxima or model.variance.state_size > 1:
         troubled |= (counted <= _SHORT) & (jnp.abs(lead) < _CLOSE_RIVAL)
     troubled |= weak & hints.weak_maxima
@@ -75,7 +76,7 @@ def stages_needed(
         jnp.ones_like(broken),
         doubtful | (excess > _LARGE_SHARE * counted) | (counted <= _SHORT),
         troubled,
-        troubled & severe,
+        troubled & extreme,
         shifted,
         at.get(hints.soft_floor or "beta1", counted) <= 0,
         doubtful | (sum(gap * gap for gap in gaps) * counted < _CLEAR_DYNAMICS) | (len(gaps) > 1),

@@ -167,11 +167,16 @@ class APARCH(GARCH):
 
     def _scouted_starts(self) -> list[Params]:
         # The rival maxima of real returns mostly have the power and the asymmetry at their limits.
-        corners = ((0.02, 0.98, 0.9, 0.3), (0.003, 0.96, 0.9, 4.0), (0.003, 0.96, -0.9, 4.0))
+        corners = (
+            (0.0007, 0.016, 0.9997, 0.988, 0.3),
+            (0.012, 0.03, 0.9997, 0.967, 0.3),
+            (0.01, 0.002, -0.9, 0.96, 4.0),
+        )
+        names = [item.name for item in self.parameters]
+        if names != ["omega", "alpha1", "gamma1", "beta1", "delta"]:
+            return super()._scouted_starts()
         return super()._scouted_starts() + [
-            {**self.start_at(alpha, beta), "omega": 0.25 * (1 - beta), "gamma1": tilt, "delta": delta}
-            for alpha, beta, tilt, delta in corners
-            if self.arch and self.garch and self.power is None
+            dict(zip(names, corner, strict=True)) for corner in corners
         ]
 
     def _spread_totals(self, at: Spread) -> dict[str, Scalar]:

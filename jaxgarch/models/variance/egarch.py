@@ -159,6 +159,12 @@ class EGARCH(Lagged):
             kinked_presample=True,
         )
 
+    def _scouted_starts(self) -> list[Params]:
+        # After an outlier, the highest maximum often has a negative alpha.
+        tilted = ({"alpha1": -0.02, "gamma1": gamma} for gamma in (-0.04, 0.04))
+        persistent = super()._scouted_starts()
+        return persistent + [{**self.start_at(0.0, 0.98), **x} for x in tilted if persistent]
+
     def _spread_totals(self, at: Spread) -> dict[str, Scalar]:
         alpha, gamma = (1.2 * at.level - 0.2) * at.news, 0.6 * at.tilt * at.news
         return {"omega": 0.0, "alpha": alpha, "gamma": gamma, "beta": at.persistence}
