@@ -25,9 +25,10 @@ def _series(n, paths=1, dist="t", seed=0):
     return jg.simulate(jg.Model(dist=dist), {**TRUTH, **SHAPES[dist]}, n, paths=paths, seed=seed)
 
 
-def _scope_work(n=1000, m=100, count=16384):
+def scope_work(n=1000, m=100, count=16384, returns=None):
     random = np.random.default_rng(0)
-    returns = random.standard_t(6, n) * np.sqrt(4 / 6)
+    noise = random.standard_t(6, n) * np.sqrt(4 / 6)
+    returns = noise if returns is None else returns
     orders = np.array([np.arange(n), *(random.permutation(n) for _ in range(m - 1))])
     points = random.dirichlet([1, 1, 1], count)
     ours = partial(
@@ -42,7 +43,7 @@ def _scope_work(n=1000, m=100, count=16384):
 
 
 def scope(quick):
-    ours, work = _scope_work(count=256 if quick else 16384)
+    ours, work = scope_work(count=256 if quick else 16384)
     yardstick, (first, region) = peers.c_ranks(*work), timed(ours)
     assert np.array_equal(region.ranks, yardstick())
     assert np.array_equal(ours(ranks=False).inside, region.inside)
@@ -72,7 +73,7 @@ def scope(quick):
 
 def scope_unfused(quick):
     os.environ["JAXGARCH_KERNELS"] = "plain"
-    ours, work = _scope_work(count=256 if quick else 4096)
+    ours, work = scope_work(count=256 if quick else 4096)
     yardstick, (first, region) = peers.c_ranks(*work), timed(ours)
     assert np.array_equal(region.ranks, yardstick())
     c, full = fastest([yardstick, ours])
@@ -81,10 +82,10 @@ def scope_unfused(quick):
 
 def scope_scaling(quick):
     base = {"n": 1000, "m": 100, "count": 64 if quick else 2048}
-    small = _scope_work(**base)[0]
+    small = scope_work(**base)[0]
     small()
     for name in base:
-        large = _scope_work(**{**base, name: 10 * base[name]})[0]
+        large = scope_work(**{**base, name: 10 * base[name]})[0]
         large()
         one, ten = fastest([small, large], 2)
         yield (
@@ -144,7 +145,7 @@ def in_a_program(quick):
 
 
 def scope_million(quick):
-    ours = _scope_work(count=2000 if quick else 1_000_000)[0]
+    ours = scope_work(count=2000 if quick else 1_000_000)[0]
     yield "ScoPe on a million points, compilation included", timed(ours)[0], None, None, None, None
 
 

@@ -64,6 +64,10 @@ def arch_rolling(windows, **model):
     return np.array(found[1:])
 
 
+def arch_warm_runs(runs, **model):
+    return np.array([arch_rolling(windows, **model)[-1] for windows in runs])
+
+
 def arch_simulated(seeds, params, n, residuals=None, **model):
     """Simulate with arch's own recursion and refit, from normal noise or resampled residuals."""
     from arch import arch_model

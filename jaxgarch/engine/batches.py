@@ -1,5 +1,6 @@
 """The kernels on NumPy batches of any size, with the sizes that suit each one."""
 
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -38,13 +39,9 @@ def series_batch(model: Model, inputs: Inputs, length: np.ndarray | None = None)
     shape = np.atleast_2d(inputs.returns).shape
     inputs = jax.tree.map(lambda x: np.broadcast_to(x, shape), inputs)
     with np.errstate(all="ignore"):
-        if length is None or (length == shape[1]).all():
-            return SeriesBatch(
-                inputs, moments_of(model, inputs), np.full(shape[0], shape[1], np.int32)
-            )
-        each = [
-            moments_of(model, rows_of(inputs, np.s_[k : k + 1, :n])) for k, n in enumerate(length)
-        ]
+        length = np.full(shape[0], shape[1]) if length is None else length
+        runs = pairwise([0, *np.flatnonzero(np.diff(length)) + 1, shape[0]])
+        each = [moments_of(model, rows_of(inputs, np.s_[a:b, : length[a]])) for a, b in runs]
     return SeriesBatch(inputs, join(each), length.astype(np.int32))
 
 
@@ -202,7 +199,8 @@ def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
     length = batch.inputs.returns.shape[1]
     room = slots(64 * (capacity(length) + variance_reach(model)), 64)
     size = 1 if len(params) == 1 else room
-    widths = (0, batch_widths(batch))
+    # This kernel works through its padding.
+    widths = (0, batch_widths(batch, 4096 if size == 1 else 1024))
     paths = launch(
         filter_kernel, model, (params, batch), size=size, widths=widths, alone=len(params) == 1
     )

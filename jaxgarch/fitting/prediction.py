@@ -4,16 +4,23 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgarch.engine.batches import filtered, padded_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.draws import path_uniforms
-from jaxgarch.engine.launch import capacity, launch, slots
+from jaxgarch.engine.launch import capacity, close_capacity, launch, slots
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel
+from jaxgarch.kernels.forecast import (
+    ForecastData,
+    ForecastSpec,
+    Horizon,
+    forecast_kernel,
+    panel_forecast_kernel,
+)
 from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.parameter import Params, numbered
@@ -63,6 +70,23 @@ def forecasts_at(
     return map_chunks(
         partial(_chunk, spec, data, size, reduce), table, size=size, unit="points", least=size
     )["answer"]
+
+
+def each_series(
+    spec: ForecastSpec, params: np.ndarray, batch: SeriesBatch, own: Horizon, shared: Horizon
+) -> np.ndarray:
+    """The forecast of each row of the batch, at its own point and with its `own` horizon."""
+    width = close_capacity(batch.inputs.returns.shape[1])
+    draws = shared.uniforms if own.uniforms is None else own.uniforms[0]
+    values = width + variance_reach(spec.model) + (spec.horizon if draws is None else draws.size)
+    size = min(slots(96 * values, 64), 2 ** (len(params) - 1).bit_length())
+    widths = (
+        0,
+        jax.tree.map(lambda x: width * (x.ndim == 2), batch),
+        jax.tree.map(lambda _: 0, own),
+    )
+    items = (params, batch, own)
+    return np.asarray(launch(panel_forecast_kernel, spec, items, shared, size=size, widths=widths))
 
 
 def held_slopes(

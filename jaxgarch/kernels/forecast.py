@@ -57,10 +57,10 @@ class ForecastData(NamedTuple):
 
 
 class Horizon(NamedTuple):
-    """The part of `ForecastData` that a panel's series share."""
+    """The part of `ForecastData` beside the series. None leaves a field to another `Horizon`."""
 
-    stop: Scalar
-    future: Params | None
+    stop: Scalar = None
+    future: Params | None = None
     uniforms: Scalar = None
 
 
@@ -164,14 +164,14 @@ def forecast_kernel(
 
 
 def panel_forecast_kernel(
-    spec: ForecastSpec, layout: Layout, items: tuple[Scalar, SeriesBatch, Scalar], shared: Horizon
+    spec: ForecastSpec, layout: Layout, items: tuple[Scalar, SeriesBatch, Horizon], shared: Horizon
 ) -> jax.Array:
-    """Each series' forecast at its own point. A series' own draws replace the shared ones."""
+    """Each series' forecast at its own point. Its own horizon comes before the shared one."""
 
-    def forecast(params: jax.Array, series: SeriesBatch, own: Scalar) -> jax.Array:
-        draws = shared.uniforms if own is None else own
+    def forecast(params: jax.Array, series: SeriesBatch, own: Horizon) -> jax.Array:
+        stop, future, draws = (b if a is None else a for a, b in zip(own, shared, strict=True))
         batch = jax.tree.map(lambda x: x[None], series)
-        return _forecast(spec, params, ForecastData(batch, shared.stop, shared.future, draws, None))
+        return _forecast(spec, params, ForecastData(batch, stop, future, draws, None))
 
     return jax.vmap(forecast)(*items)
 

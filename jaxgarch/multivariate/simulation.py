@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import linalg, special
 
 from jaxgarch.engine.batches import series_batch
 from jaxgarch.engine.draws import uniforms
-from jaxgarch.engine.launch import close_capacity, launch, padded, slots
+from jaxgarch.engine.launch import launch, padded, slots
+from jaxgarch.fitting.prediction import each_series
 from jaxgarch.kernels.correlation.paths import (
     Origin,
     correlating_kernel,
@@ -16,11 +16,11 @@ from jaxgarch.kernels.correlation.paths import (
     short_path_kernel,
 )
 from jaxgarch.kernels.correlation.recursion import intercept
-from jaxgarch.kernels.forecast import ForecastSpec, Horizon, panel_forecast_kernel
+from jaxgarch.kernels.forecast import ForecastSpec, Horizon
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import measure_in
 from jaxgarch.limits import MAX_FACTORING, check_limit
-from jaxgarch.models.structure import by_name, measure_of, variance_reach
+from jaxgarch.models.structure import by_name, measure_of
 from jaxgarch.multivariate.filter import PanelFilter
 from jaxgarch.series.regressors import Columns
 
@@ -60,15 +60,9 @@ def check_factoring(assets: int, horizon: int, paths: int, historical: bool, rem
 def each_margin(
     panel: PanelFilter, spec: ForecastSpec, shared: Horizon, noise: np.ndarray | None = None
 ) -> np.ndarray:
-    """`panel_forecast_kernel` on every asset, with a row of `noise` for each if it is given."""
-    assets, width = len(panel.params), close_capacity(panel.periods)
-    batch = series_batch(spec.model, panel.inputs, np.full(assets, panel.fitted))
-    draws = shared.uniforms if noise is None else noise[0]
-    values = width + variance_reach(spec.model) + (spec.horizon if draws is None else draws.size)
-    size = min(slots(96 * values, 64), 2 ** (assets - 1).bit_length())
-    widths = (0, jax.tree.map(lambda x: width * (x.ndim == 2), batch), None if noise is None else 0)
-    items = (panel.params, batch, noise)
-    return np.asarray(launch(panel_forecast_kernel, spec, items, shared, size=size, widths=widths))
+    """Every asset's forecast, with a row of `noise` for each if it is given."""
+    batch = series_batch(spec.model, panel.inputs, np.full(len(panel.params), panel.fitted))
+    return each_series(spec, panel.params, batch, Horizon(uniforms=noise), shared)
 
 
 class PathSampler:

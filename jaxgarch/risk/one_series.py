@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from operator import itemgetter
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxgarch.engine.batches import fit_batch, fit_slots, law_tails_at, padded_batch, series_batch
+from jaxgarch.engine.batches import fit_batch, fit_slots, law_tails_at, series_batch
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import path_uniforms
-from jaxgarch.engine.launch import launch
+from jaxgarch.engine.launch import slots
 from jaxgarch.fitting.cautions import contradicted_law_notes, unsound_fits
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
 from jaxgarch.fitting.prediction import (
     OneStep,
+    each_series,
     forecast_data,
     forecasts_at,
     one_step_at,
@@ -22,7 +25,7 @@ from jaxgarch.fitting.prediction import (
 )
 from jaxgarch.inference.regions.region import Region, projection_of
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.forecast import ForecastData, ForecastSpec, forecast_kernel, has_closed_form
+from jaxgarch.kernels.forecast import ForecastSpec, Horizon, has_closed_form
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import Estimates
@@ -42,6 +45,8 @@ from jaxgarch.risk.uncertainty import (
 )
 from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.sample import Sample, fewest_for
+
+_ORIGINS_AT_ONCE = 8
 
 
 def _region_for_any_law(uncertainty: Uncertainty) -> Region | None:
@@ -184,19 +189,24 @@ class SeriesRefits:
         source = query.method if query.historical else "simulation"
         totals = ForecastSpec(model, horizon, source, "totals")
         draws = path_uniforms(model, horizon, query.paths, query.seed)
-        for k, point in enumerate(self.params):
-            moments = moments_spec(model, point, horizon, source)
-            series = rows_of(self._batch, slice(k, k + 1))
-            padded = padded_batch(series)
-            weights = summed_variance_weights(model, point, horizon)
-            for stop in series.length[0] + np.arange(step, dtype=np.int32):
-                future = rows_of(rows_of(series.inputs.regressors, 0), slice(stop, stop + horizon))
-                data = ForecastData(padded, stop, future, draws, np.float64(query.tail))
-                variance, mean = launch(forecast_kernel, moments, point[None], data, size=1)[0]
-                outcomes = launch(forecast_kernel, totals, point[None], data, size=1)[0]
-                yield Outlook(
-                    mean.sum(), np.sqrt(variance @ weights), variance, np.asarray(outcomes)
-                )
+        specs = [moments_spec(model, point, horizon, source) for point in self.params]
+        weights = [summed_variance_weights(model, point, horizon) for point in self.params]
+        size = slots(96 * draws.size, _ORIGINS_AT_ONCE)
+        for first in range(0, len(specs) * step, size):
+            # The last group wraps round, so that all have one size and share their kernels.
+            fit, offset = np.divmod(np.arange(first, first + size) % (len(specs) * step), step)
+            batch = rows_of(self._batch, fit)
+            stop = batch.length + offset.astype(np.int32)
+            ahead = (np.arange(size)[:, None], stop[:, None] + np.arange(horizon))
+            own = Horizon(stop, jax.tree.map(itemgetter(ahead), batch.inputs.regressors))
+            forecasts = {
+                spec: each_series(spec, self.params[fit], batch, own, Horizon(uniforms=draws))
+                for spec in {totals, *(specs[k] for k in fit)}
+            }
+            for row, k in enumerate(fit[: len(specs) * step - first]):
+                variance, mean = forecasts[specs[k]][row]
+                volatility = np.sqrt(variance @ weights[k])
+                yield Outlook(mean.sum(), volatility, variance, forecasts[totals][row])
 
 
 class SeriesHistory:

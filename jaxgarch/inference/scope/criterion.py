@@ -37,6 +37,7 @@ MEAN_SCALED_NOTE = Note(
     "weight can accept absurd points. Start a new checkpoint for the present one.",
 )
 _STEPS_IN_CHUNK = 2e8
+_TRIAL_POINTS, _CLEAR_ENOUGH = 128, 0.6
 # Below this much work, compiling the float32 screen takes longer than it saves.
 _STEPS_TO_SCREEN = 1e9
 
@@ -100,6 +101,24 @@ def decide_screened(
     return inside
 
 
+def outranked_screened(
+    spec: ScopeSpec, table: np.ndarray, batch: SeriesBatch, permutations: Permutations
+) -> np.ndarray:
+    """`outranked_at`, from float32 wherever every comparison is clear.
+
+    Real returns can leave so many close calls that the screen does not pay, so it stops at those.
+    """
+    wins, clear = np.zeros(len(table), int), np.zeros(len(table), bool)
+    tried = np.arange(len(table)) % -(-len(table) // _TRIAL_POINTS) == 0
+    for rows in (tried, ~tried):
+        if rows.any() and (rows is tried or clear[tried].mean() > _CLEAR_ENOUGH):
+            wins[rows], above = screened_at(spec, table[rows], batch, permutations)
+            clear[rows] = wins[rows] + above == permutations.last - 1
+    if not clear.all():
+        wins[~clear] = outranked_at(spec, table[~clear], batch, None, permutations)
+    return wins
+
+
 class _Request(NamedTuple):
     accepted: int
     profile: bool
@@ -115,6 +134,8 @@ def _ranks(
     asked: _Request,
 ) -> np.ndarray:
     """Each point's rank, or for membership alone 1 inside and m outside."""
+    if asked.ranks and asked.screen:
+        return rank(outranked_screened(spec, params, batch, permutations))
     if asked.ranks:
         return rank(outranked_at(spec, params, batch, None, permutations))
     if asked.screen:
@@ -209,7 +230,7 @@ class ScopeCriterion(SampleCriterion):
         spec = ScopeSpec(model, statistic, self.standardize)
         steps = length * self.m * len(batches)
         large = steps * len(table) >= _STEPS_TO_SCREEN
-        screen = large and not self.ranks and can_screen(spec, length)
+        screen = large and can_screen(spec, length)
         asked = _Request(self.accepted, self.profile, self.ranks, screen)
         size = 64 * int(np.clip(_STEPS_IN_CHUNK / (64 * steps), 1, 16))
         # The few close calls of a screened chunk fill all the lanes, so such chunks are larger.

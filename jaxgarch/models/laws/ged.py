@@ -13,18 +13,28 @@ from jax.scipy import special
 
 from jaxgarch.models.laws.base import EVERY_MOMENT, Law
 from jaxgarch.models.parameter import Parameter, Params, Scalar
-from jaxgarch.models.special import log_gamma, power, usual_promotion
+from jaxgarch.models.special import (
+    chebyshev_sum,
+    concretely,
+    fast_log,
+    log_gamma,
+    power,
+    usual_promotion,
+)
 
 # Enough for twelve digits down to nu = 0.05.
 _TERMS = 56
+_NODES, _BEND, _BEND_WIDTH = 96, 0.5, 8.0
+_ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+_TO_CHEBYSHEV = np.cos(np.outer(np.arange(_NODES), _ANGLES)) * 2 / _NODES
 
 
 def log_width(nu: Scalar) -> Scalar:
     return 0.5 * (log_gamma(1 / nu) - log_gamma(3 / nu))
 
 
-def _newton_step(a: Scalar, tail: Scalar, log_x: Scalar) -> Scalar:
-    """Towards Q(a, x) = tail, on log Q against log x, which is concave.
+def _newton_step(a: Scalar, depth: Scalar, log_x: Scalar) -> Scalar:
+    """Towards Q(a, x) = exp(-depth), on log Q against log x, which is concave.
 
     Q comes from a series below a + 2 and from Legendre's continued fraction above. Their lengths
     are fixed, since JAX's `gammaincc` keeps a whole batch waiting for its slowest element.
@@ -41,19 +51,21 @@ def _newton_step(a: Scalar, tail: Scalar, log_x: Scalar) -> Scalar:
     slope = jnp.exp(a * log_x - x - log_gamma(a))
     direct = slope * jnp.where(low, series / a, 1 / (above + 1 - a - fraction))
     # Near the centre the lower tail is the one that is close to linear.
-    central = tail > 0.5
+    central = depth < math.log(2)
     mass = jnp.where(low == central, direct, 1 - direct)
-    return jnp.log(jnp.where(central, (1 - tail) / mass, mass / tail)) * mass / slope
+    return (
+        jnp.log(jnp.where(central, -jnp.expm1(-depth) / mass, mass * jnp.exp(depth))) * mass / slope
+    )
 
 
 @jax.custom_jvp
-def _log_gamma_quantile(a: Scalar, tail: Scalar) -> Scalar:
-    """The log of the x at which the upper incomplete gamma function Q(a, x) equals `tail`."""
-    central = (jnp.log(1 - tail) + log_gamma(a) + jnp.log(a)) / a
-    depth = -jnp.log(tail) - log_gamma(a)
-    far = jnp.log(jnp.maximum(depth + (a - 1) * jnp.log(jnp.maximum(depth, 1.0) + a), a / 2))
-    first = jnp.where(tail > 0.5, central, jnp.maximum(far, central))
-    return lax.fori_loop(0, 7, lambda _, log_x: log_x + _newton_step(a, tail, log_x), first)
+def _log_gamma_quantile(a: Scalar, depth: Scalar) -> Scalar:
+    """The log of the x at which the upper incomplete gamma function Q(a, x) is exp(-depth)."""
+    central = (jnp.log(-jnp.expm1(-depth)) + log_gamma(a) + jnp.log(a)) / a
+    rest = depth - log_gamma(a)
+    far = jnp.log(jnp.maximum(rest + (a - 1) * jnp.log(jnp.maximum(rest, 1.0) + a), a / 2))
+    first = jnp.where(depth < math.log(2), central, jnp.maximum(far, central))
+    return lax.fori_loop(0, 7, lambda _, log_x: log_x + _newton_step(a, depth, log_x), first)
 
 
 @_log_gamma_quantile.defjvp
@@ -61,11 +73,32 @@ def _implicit_derivative(
     primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]
 ) -> tuple[Scalar, Scalar]:
     """The root moves as Newton's step does. Slopes come first, so that no loop is reversed."""
-    (a, tail), root = primals, _log_gamma_quantile(*primals)
+    (a, depth), root = primals, _log_gamma_quantile(*primals)
     with usual_promotion():
-        _, by_a = jax.jvp(lambda a: _newton_step(a, tail, root), (a,), (jnp.ones_like(a),))
-        _, by_tail = jax.jvp(lambda x: _newton_step(a, x, root), (tail,), (jnp.ones_like(tail),))
-        return root, by_a * tangents[0] + by_tail * tangents[1]
+        _, by_a = jax.jvp(lambda a: _newton_step(a, depth, root), (a,), (jnp.ones_like(a),))
+        _, by_depth = jax.jvp(lambda x: _newton_step(a, x, root), (depth,), (jnp.ones_like(depth),))
+        return root, by_a * tangents[0] + by_depth * tangents[1]
+
+
+def _stretched(log_depth: Scalar) -> Scalar:
+    """A coordinate that widens the bend between the centre and the tail."""
+    offset = log_depth - _BEND
+    return offset * lax.rsqrt(offset * offset + _BEND_WIDTH**2)
+
+
+def _interpolated(a: Scalar, tail: Scalar) -> Scalar:
+    """`_log_gamma_quantile` at Q = `tail`. One table for a scalar `a` serves every element."""
+    limits = jnp.finfo(dtype := jnp.result_type(a, tail))
+    with concretely():
+        low, high = map(float, _stretched(np.log([limits.eps / 4, -0.98 * np.log(limits.tiny)])))
+    places = low + (high - low) * (np.cos(_ANGLES) + 1) / 2
+    depths = np.exp(_BEND + _BEND_WIDTH * places / np.sqrt(1 - places**2)).astype(dtype)
+    # Dividing by this leaves a bounded function.
+    growth = lambda place: lax.rsqrt(1 - place * place)  # noqa: E731
+    values = _log_gamma_quantile(a, depths) / growth(places.astype(dtype))
+    table = jnp.sum(_TO_CHEBYSHEV.astype(dtype) * values, axis=1)
+    place = _stretched(fast_log(-fast_log(tail)))
+    return chebyshev_sum(table, 2 * (place - low) / (high - low) - 1) * growth(place)
 
 
 @dataclass(frozen=True)
@@ -95,7 +128,7 @@ class GED(Law):
 
     def quantile(self, u: Scalar, p: Params) -> Scalar:
         nu, tail = p["nu"], 2 * jnp.minimum(u, 1 - u)
-        log_x = _log_gamma_quantile(1 / nu, jnp.where((tail > 0) & (tail < 1), tail, 0.5))
+        log_x = _interpolated(1 / nu, jnp.where((tail > 0) & (tail < 1), tail, 0.5))
         size = jnp.where(tail > 0, jnp.exp(log_width(nu) + log_x / nu), jnp.inf)
         return jnp.sign(u - 0.5) * size
 

@@ -215,7 +215,9 @@ def estimate(spec: DCCSpec, residuals: np.ndarray, length: np.ndarray) -> Correl
     points, status = np.full((len(length), len(NAMES)), np.nan), np.full(len(length), NOT_FINITE)
     points[rows], status[rows] = space.base, CONVERGED
     if spec.free_names and len(rows):
-        found = local_maxima(spec, Residuals(residuals, length, targets), space, rows)
+        found = local_maxima(
+            spec, Residuals(residuals[:, : length.max()], length, targets), space, rows
+        )
         points[rows], status[rows] = space.points(rows, found.x), found.status
     if "b" in spec.free_names:
         # With no news to remember, every b gives the same correlations.
