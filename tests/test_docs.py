@@ -145,6 +145,7 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
             "assessment", ["--only", "wrong_model", "rejections", "real_returns"], "2008 alone"
         ),
         ("portfolios", ["--only", "constancy"], "GJR margins"),
+        exhaustive("real_speed", [], "Largest loss"),
     ],
 )
 def test_the_coverage_benchmarks_run_quickly(name, options, expected, monkeypatch, capsys):

@@ -54,11 +54,10 @@ CASES = {
     ),
 }
 pytestmark = pytest.mark.slow
-each_case = pytest.mark.parametrize("name", CASES)
-# Batches, permutations and the core each compile the model anew.
-# Long memory and a measure change it the most.
-IN_CI = ("figarch-sstd", "realized-normal")
-batched = pytest.mark.parametrize("name", [x if x in IN_CI else exhaustive(x) for x in CASES])
+# Each method compiles the model anew. A realized measure changes it the most.
+each_case = pytest.mark.parametrize(
+    "name", [x if x == "realized-normal" else exhaustive(x) for x in CASES]
+)
 
 
 def has_measure(name):
@@ -94,7 +93,7 @@ def test_fit(name):
     assert "could not be printed" not in repr(fit)
 
 
-@batched
+@each_case
 def test_fit_many(name):
     returns, measures = drawn(name)
     columns = None if measures is None else {"rv": measures}
@@ -118,7 +117,7 @@ def test_forecasts_and_value_at_risk(name):
     assert abs(beyond.mean() - risk.es) < 4 * beyond.std() / np.sqrt(len(beyond))
 
 
-@batched
+@each_case
 def test_rolling(name):
     returns, model, outside = problem(name)
     first = jg.rolling(returns, model, window=500, step=50, **outside).forecasts.iloc[0]
@@ -127,7 +126,7 @@ def test_rolling(name):
     assert (first["var"], first["es"]) == pytest.approx((risk.var, risk.es), rel=1e-3)
 
 
-@batched
+@each_case
 @pytest.mark.parametrize("method", ["residual", "parametric"])
 def test_bootstrap(name, method):
     fit = fitted(name)
@@ -145,7 +144,7 @@ def wrong_point(name):
     return [slowed.get(x, value) for x, value in zip(model.names, truth, strict=True)]
 
 
-@batched
+@each_case
 def test_lr_test(name):
     returns, model, outside = problem(name)
     near, far = (fitted(name).params, wrong_point(name))
@@ -153,7 +152,7 @@ def test_lr_test(name):
     assert jg.lr_test(returns, model, far, replicates=19, **outside).p_value == 1 / 20
 
 
-@batched
+@each_case
 def test_scope(name):
     returns, model, outside = problem(name)
     points = [CASES[name].truth, wrong_point(name)]
@@ -162,7 +161,7 @@ def test_scope(name):
     assert region.guarantee == ("approximate" if has_measure(name) else "exact")
 
 
-@batched
+@each_case
 def test_intervals(name):
     model, truth, _ = CASES[name]
     table = jg.intervals(fitted(name), m=100).to_frame()
@@ -173,7 +172,7 @@ def test_intervals(name):
     assert estimate / 2 < lower < estimate < upper < 2 * estimate
 
 
-@batched
+@each_case
 @pytest.mark.usefixtures("x64")
 def test_core(name):
     (returns, model, outside), fit = problem(name), fitted(name)

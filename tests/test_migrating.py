@@ -105,6 +105,7 @@ def test_the_further_models_give_its_likelihood_and_fit_as_well(rugarch, dem2gbp
     assert 0 <= fit.loglik - theirs["loglik"] + 1e-7 < 1e-3
 
 
+@pytest.mark.exhaustive
 def test_figarch_takes_any_point_with_no_negative_weight(rugarch, dem2gbp):
     model, names = FURTHER["arch_FIGARCH"]
     best = rugarch["arch_FIGARCH"]["check"]["best_with_only_nonnegative_weights"]

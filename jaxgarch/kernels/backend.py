@@ -56,7 +56,7 @@ _SERIAL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-
 
 
 class Layout(NamedTuple):
-    """How a kernel arranges its work. No result depends on it beyond rounding.
+    """How a kernel arranges its work. Only a fit's search depends on it beyond rounding.
 
     Attributes:
         lanes: How many series or points advance together.

@@ -156,6 +156,8 @@ class Hints(NamedTuple):
     """Whether every fit needs the later `starts`."""
     close_maxima: bool = False
     """Whether a short series often has a higher maximum than two that nearly tie."""
+    narrow_maxima: bool = False
+    """Whether scouts miss so many maxima that every start must run in full."""
     weak_maxima: bool = False
     """Whether a fit that barely beats a constant variance has often missed the maximum."""
     flat_score: bool = False

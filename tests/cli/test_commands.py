@@ -40,6 +40,7 @@ def test_each_command_prints_json_and_writes_its_files(line, key, tmp_path):
     assert len(pd.read_csv("out.csv")) == len(jg.load("out.jg").to_frame())
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_tables_for_the_other_modes(tmp_path):
     assert "kupiec" in call("rolling prices.csv --mean zero --window 550").stdout

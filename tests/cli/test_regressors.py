@@ -38,6 +38,7 @@ def test_a_lag_and_a_file_of_their_own(table):
     assert json.loads(call(f"fit {FLAGS} {options}").stdout)["loglik"] == pytest.approx(fit.loglik)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "command", ["rolling --window 380", "scope --m 10 --resolution 256", "fit --all"]
 )

@@ -89,6 +89,7 @@ def test_calls_without_jit_compile_once(b):
     assert not [name for name in events if "backend_compile" in name]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_strict_promotion_changes_nothing(b):
     model, point = jg.Model(jg.GARCH(1, 0), mean="zero", dist="t"), np.array([0.5, 0.3, 6.0])

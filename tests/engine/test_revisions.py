@@ -104,6 +104,7 @@ print(round(variance, 6), any("backend_compile" in name for name in compiled))
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_edits_to_the_source(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "jaxgarch", ignore=shutil.ignore_patterns("__pycache__"))

@@ -49,6 +49,7 @@ def test_the_unfused_and_gpu_shapes_agree(shape, monkeypatch):
     assert_same(results(), expected)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_several_devices_agree():
     code = (

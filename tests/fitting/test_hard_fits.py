@@ -51,6 +51,7 @@ def test_a_start_far_from_the_mean_is_no_shock(b):
     np.testing.assert_allclose(found[["alpha1", "beta1"]], plain[["alpha1", "beta1"]], atol=0.01)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_ties_under_the_ged_are_reported_in_all_that_follows():
     random = np.random.default_rng(0)
@@ -128,6 +129,7 @@ def test_a_regressor_identifies_beta_without_alpha():
     assert fit.long_run_variance == pytest.approx(y.var(), rel=0.1)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "optimizer"),

@@ -33,6 +33,7 @@ def at(b, family, values, dist="normal"):
     return jg.evaluate(b[:500], model, [*values, *shapes])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dist"), [exhaustive(*x) if x[0] in REPEATS else x for x in CASES]
@@ -76,6 +77,7 @@ def test_egarch_near_its_bound_has_a_long_run(b):
     assert fit.long_run_variance == pytest.approx(np.exp(0.02**2 / (1 - 0.9999**2) / 2), 1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "point",

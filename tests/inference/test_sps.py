@@ -6,6 +6,7 @@ from scipy import signal, stats
 import jaxgarch as jg
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "truth", "respond"),

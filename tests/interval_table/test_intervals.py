@@ -130,6 +130,7 @@ def test_rows_by_name_and_any_function(fit, table):
     assert any("broken is not finite" in note for note in found.notes)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "conservative"),

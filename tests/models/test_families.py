@@ -74,6 +74,7 @@ def test_derivatives_match_finite_differences(case, x64):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("statistic", ["score", "robust"])
 def test_scope_ranks_are_uniform_at_the_truth(case, statistic):
@@ -86,6 +87,7 @@ def test_scope_ranks_are_uniform_at_the_truth(case, statistic):
     assert_uniform(ranks, 5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_default_scan_runs(case):
     model, truth, panel = case

@@ -96,6 +96,7 @@ def test_the_geds_quantile_has_second_derivatives_and_serves_float32(x64):
     np.testing.assert_allclose(single, here, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "shape"), [("laplace", {}), ("logistic", {}), ("ged", {"nu": 0.7})]
 )

@@ -100,6 +100,7 @@ def test_a_flat_regressor_is_used_or_refused(b):
     assert shifted.loglik == pytest.approx(jg.evaluate(b, jg.Model(mean="zero"), B_PARAMS).loglik)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "theirs"),

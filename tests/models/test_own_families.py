@@ -48,6 +48,7 @@ def at_its_start(family, name):
     return jg.evaluate(RETURNS, model, point, regressors=regressors_for(name))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_copy_is_fitted_by_the_same_program_and_keeps_its_words(name):
@@ -75,6 +76,7 @@ def test_a_copy_gets_the_same_notes(name):
     assert at_its_start(copy_of(original), name).notes == at_its_start(original, name).notes
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["nagarch", "realized"])
 def test_a_copy_gives_the_same_results(name):

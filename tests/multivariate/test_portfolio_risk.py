@@ -187,6 +187,7 @@ def test_rolling_refuses_a_window_that_cannot_be_fitted():
         jg.rolling(jg.fit_dcc(stale), window=80)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_realized_measure_and_regressors_reach_every_call():
     model, periods = jg.Model(jg.Realized("rv"), mean=jg.ARMA(regressors=["x"]), hold_back=3), 400

@@ -38,6 +38,7 @@ def test_a_replicate_is_the_fit_of_a_panel_rebuilt_from_whole_rows():
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_spread_is_that_of_fresh_panels():
     fresh = pd.DataFrame(

@@ -62,14 +62,19 @@ class Jobs(NamedTuple):
     """The rows `first` to `stop` of the `StartTable`, on each series that is `needed`.
 
     `rival` is the rough value of the series' best maximum so far, which lies at `rival_point`.
+    `scouting` is None in a kernel that has no scouts.
     """
 
     needed: jax.Array
     first: jax.Array
     stop: jax.Array
-    scouting: jax.Array
+    scouting: jax.Array | None
     rival: jax.Array
     rival_point: jax.Array
+
+    @property
+    def are_scouts(self) -> jax.Array:
+        return jnp.asarray(False if self.scouting is None else self.scouting)
 
 
 def _blank(model: Model, like: jax.Array) -> NewtonState:
@@ -113,7 +118,7 @@ def _started(
         given,
         scaling,
         jobs.rival,
-        jobs.scouting & (number > 0),
+        jobs.are_scouts & (number > 0),
     )
 
 
@@ -125,7 +130,7 @@ def _pass(
     lanes: SeriesLanes,
     scaling: Scaling,
     slacks: list[Slack],
-    scouting: jax.Array,
+    scouting: jax.Array | None,
     rival_point: jax.Array,
 ) -> NewtonState:
     objective, kinked = objective_at(model, layout, state, limits, lanes, scaling, scouting)
@@ -134,8 +139,10 @@ def _pass(
     following = advance(
         layout, state, limits, objective, geometry=geometry_of(model), kinked=kinked
     )
-    as_scout = judged(state, following, limits, objective, rival_point, kinked)
-    return choose(state.finished, state, choose(scouting, as_scout, following))
+    if scouting is not None:
+        as_scout = judged(state, following, limits, objective, rival_point, kinked)
+        following = choose(scouting, as_scout, following)
+    return choose(state.finished, state, following)
 
 
 def _round(
@@ -199,7 +206,7 @@ def descend_together(
 def _repeats(model: Model, jobs: Jobs, number: jax.Array, given: jax.Array) -> jax.Array:
     """The series on which this start has run already, in the same kind of descent."""
     table = start_table(model)
-    again = (number == table.full[1, 0]) & (~jobs.scouting | table.scouted[0].any())
+    again = (number == table.full[1, 0]) & (~jobs.are_scouts | table.scouted[0].any())
     return ~jobs.needed | (again & jnp.isnan(given).all(axis=1))
 
 
@@ -239,7 +246,7 @@ def descend_refilling(
     queue = jnp.nonzero(jobs.needed, size=slots)[0].astype(jnp.int32)
     first = jobs.first + _repeats(model, jobs, jobs.first, problems.given).all()
     count = chosen * (jobs.stop - first)
-    usable = jobs.scouting | (np.arange(layout.lanes) < exact_lanes(model, layout))
+    usable = jobs.are_scouts | (np.arange(layout.lanes) < exact_lanes(model, layout))
     table, standing_of = _as_rows(best_fits, best_fits.merit)
 
     def record(table: jax.Array, done: jax.Array, series: jax.Array, ends: Any) -> jax.Array:

@@ -72,7 +72,10 @@ def _in_stages(
     table, scaling = start_table(model), problems.scaling
     descend = descend_refilling if len(shifted) > layout.lanes else descend_together
     rows = jnp.stack([table.full, table.scouted, table.full[:1] + 0 * table.full], axis=1)
-    scoutable = explore & (scaling.length > scouts.SHORTEST) & (scaling.length <= scouts.LONGEST)
+    # A GPU's exact pass runs stretches of time side by side, which a scout's cannot.
+    has_scouts = explore and not layout.wide and bool(table.scouted.any())
+    has_scouts &= problems.inputs.returns.shape[1] > scouts.SHORTEST
+    scoutable = has_scouts & (scaling.length > scouts.SHORTEST) & (scaling.length <= scouts.LONGEST)
     blank = no_fits(model, scaling.scale)
 
     def one_phase(count: jax.Array, carry: tuple[BestFits, BestFits]) -> tuple[BestFits, BestFits]:
@@ -85,7 +88,7 @@ def _in_stages(
         jobs = Jobs(
             jnp.where(following, promising | (by_scouts & (stage == 0)), needed),
             *rows[stage, phase],
-            scouting,
+            scouting if has_scouts else None,
             jnp.where(sound, best.rough, jnp.inf),
             best.x.T,
         )

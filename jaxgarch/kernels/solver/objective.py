@@ -38,7 +38,7 @@ def objective_at(
     limits: SearchLimits,
     lanes: SeriesLanes,
     scaling: Scaling,
-    scouting: jax.Array,
+    scouting: jax.Array | None,
 ) -> tuple[Objective, bool]:
     """The objective before its barriers, and whether a kink was smoothed."""
     kinks, whole = [], (state, trial(state, limits), scaling)
@@ -46,7 +46,7 @@ def objective_at(
     def of(state: NewtonState, x: jax.Array, scaling: Scaling, scoring: bool) -> Objective:
         own = lanes._replace(moments=scaling.moments, length=scaling.length)
         smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
-        p, order = working_jets(model, x, scaling), 1 + (layout.wide and not scoring)
+        p, order = working_jets(model, x, scaling), 1 + layout.wide
         if model.variance_targeting:
             p = targeted_jets(model, layout, p, own)
         (loglik, lowest, growth), kinked = totals_over(
@@ -72,4 +72,4 @@ def objective_at(
         half = of(*jax.tree.map(lambda x: x[..., :count], whole), False)
         return jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), half)
 
-    return lax.cond(scouting, roughly, exactly), any(kinks)
+    return exactly() if scouting is None else lax.cond(scouting, roughly, exactly), any(kinks)

@@ -17,7 +17,7 @@ from jaxgarch.kernels.solver.newton import (
 )
 from jaxgarch.kernels.solver.quadratic import largest, total
 
-SHORTEST, LONGEST = 300, 2**14
+SHORTEST, LONGEST = 500, 2**14
 """The lengths between which series get scouts. Below, a pass is cheap and maxima lie close
 together. Above, a float32 sum is too coarse."""
 

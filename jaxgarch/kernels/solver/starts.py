@@ -122,8 +122,8 @@ def start_table(model: Model) -> StartTable:
     # Scouts try a few of the spread starts, and the rest in a stage of their own.
     full = [(0, 1), (2, 3), (4, 6), (6, 6), (6, 7), (7, 8), (8, 9)]
     scouted = [(0, 2 * in_logs), (2, 4), (4, 5), (5, 6), (0, 0), (0, 0), (8, 9)]
-    # Scouts pass by the narrow maxima of two pairs of cancelling roots.
-    narrow = min(ar_order(model.mean), model.mean.ma) > 1
+    # Scouts pass by narrow maxima, such as those of two pairs of cancelling roots.
+    narrow = min(ar_order(model.mean), model.mean.ma) > 1 or hints_of(model).narrow_maxima
     return StartTable(table, edges[full], edges[scouted] * (not narrow))
 
 

@@ -111,7 +111,7 @@ class Component(Variance):
 
     @property
     def _solver_hints(self) -> Hints:
-        return Hints(targetable=True, weak_maxima=True, flat_score=True)
+        return Hints(targetable=True, narrow_maxima=True, weak_maxima=True, flat_score=True)
 
     @property
     def _own_remarks(self) -> Remarks:

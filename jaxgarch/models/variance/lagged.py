@@ -202,7 +202,10 @@ class Lagged(Variance):
         }
 
     def _scouted_starts(self) -> list[Params]:
-        return [self.start_at(0.01, 0.985)] if self.arch and self.garch else []
+        if not (self.arch and self.garch):
+            return []
+        first_lag = {**self.start_at(0.09, 0.87), **_over_lags("beta", self.garch, 0.87, 0.0)}
+        return [self.start_at(0.01, 0.985), *[first_lag] * (self.garch > 1)]
 
     def _slow_start(self) -> Params | None:
         return self.start_at(0.1, 0.895)

@@ -89,6 +89,7 @@ class NAGARCH(GARCH):
             walled_persistence=bool(self.arch),
             gammas_need_alphas=True,
             targetable=True,
+            narrow_maxima=True,
         )
 
     def _spread_totals(self, at: Spread) -> dict[str, Scalar]:

@@ -77,16 +77,18 @@ def test_only_sums_of_positive_terms_are_screened():
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", ["", "wide"])
 @pytest.mark.filterwarnings("ignore:These look like prices")
-def test_a_screened_scan_has_the_members_that_the_ranks_give(b, shape, monkeypatch):
+def test_a_screened_scan_has_the_ranks_and_members_of_a_plain_one(b, shape, monkeypatch):
     model, screens = jg.Model(jg.GJR()), []
     points = np.column_stack([np.full(256, 1e4), POINTS[:, :2], -POINTS[:, 1] / 2, POINTS[:, 2]])
     monkeypatch.setenv("JAXGARCH_KERNELS", shape)
+    ranks = jg.scope(1e4 + b[:300], model, points=points, m=M).ranks
     monkeypatch.setattr(scope_ranks, "_STEPS_TO_SCREEN", 0)
     monkeypatch.setattr(
         scope_membership, "screened_at", lambda *args: screens.append(1) or screened_at(*args)
     )
-    ranks = jg.scope(1e4 + b[:300], model, points=points, m=M).ranks
+    np.testing.assert_array_equal(jg.scope(1e4 + b[:300], model, points=points, m=M).ranks, ranks)
+    assert len(screens) == 2
     for accepted in (4, 20, 36, 39):
         region = jg.scope(1e4 + b[:300], model, points=points, m=M, level=accepted / M, ranks=False)
         np.testing.assert_array_equal(region.inside, ranks <= accepted)
-    assert screens
+    assert len(screens) > 2
