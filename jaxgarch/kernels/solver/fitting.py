@@ -87,7 +87,8 @@ def _in_stages(
         needed = stages_needed(model, best_fits, scaling, shifted)[stage] & (scouting == by_scouts)
         jobs = Jobs(
             jnp.where(following, promising | (by_scouts & (stage == 0)), needed),
-            *rows[stage, phase],
+            rows[stage, phase, 0],
+            rows[stage, phase, 1],
             scouting if has_scouts else None,
             jnp.where(sound, best.rough, jnp.inf),
             best.x.T,

@@ -43,7 +43,7 @@ def objective_at(
     """The objective before its barriers, and whether a kink was smoothed."""
     kinks, whole = [], (state, trial(state, limits), scaling)
 
-    def of(state: NewtonState, x: jax.Array, scaling: Scaling, scoring: bool) -> Objective:
+    def of(state: NewtonState, x: jax.Array, scaling: Scaling, scoring: bool = False) -> Objective:
         own = lanes._replace(moments=scaling.moments, length=scaling.length)
         smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
         p, order = working_jets(model, x, scaling), 1 + layout.wide
@@ -68,8 +68,8 @@ def objective_at(
 
     def exactly() -> Objective:
         if (count := exact_lanes(model, layout)) >= len(lanes.like):
-            return of(*whole, False)
-        half = of(*jax.tree.map(lambda x: x[..., :count], whole), False)
+            return of(*whole)
+        half = of(*jax.tree.map(lambda x: x[..., :count], whole))
         return jax.tree.map(lambda x: jnp.concatenate([x, x], axis=-1), half)
 
     return exactly() if scouting is None else lax.cond(scouting, roughly, exactly), any(kinks)

@@ -193,6 +193,7 @@ class FIGARCH(LongMemory):
     def _solver_hints(self) -> Hints:
         wall = Wall("the least weight", ("phi1", "d", "beta1"), self._weight_slacks, 1)
         return super()._solver_hints._replace(
+            narrow_maxima=True,
             walls=(wall,) if self.limits == "weights" else (),
             constraints_limit_search_only=True,
             flat_score=True,
