@@ -97,15 +97,15 @@ def scivol_params(rows, dist):
 
 
 @contextmanager
-def on_all_cores():
+def on_all_cores(processes=CORES):
     """Yields `spread(function, rows)`, which splits the rows over single-threaded processes."""
     if PINNED:
         yield lambda function, rows: function(rows)
         return
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
         yield lambda function, rows: np.concatenate(
-            list(pool.map(function, np.array_split(rows, CORES)))
+            list(pool.map(function, np.array_split(rows, processes)))
         )
 
 

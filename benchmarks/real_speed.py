@@ -21,7 +21,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import jaxgarch as jg
 from benchmarks import cases, peers
-from benchmarks.common import REFERENCE_DATA, ROOT, Run, fastest, hardware, markdown, timed
+from benchmarks.common import CORES, REFERENCE_DATA, ROOT, Run, fastest, hardware, markdown, timed
 from benchmarks.panels import dcc_panel
 from benchmarks.real_series import halves
 
@@ -52,10 +52,10 @@ def _models(run):
 
 
 def _race(run, spread, ours, peer, rows, count):
-    """Our time, and the peer's for `count` fits, which is scaled up from `rows`."""
+    """Our time, and the peer's for `count` fits, as if it scaled perfectly over the cores."""
     spread(peer, rows[:4])
     mine, theirs = fastest([ours, partial(spread, peer, rows)], run.count(3, 1))
-    return mine, theirs * count / len(rows)
+    return mine, theirs * count / len(rows) / CORES
 
 
 def fits(run, spread):
@@ -73,12 +73,15 @@ def fits(run, spread):
         model = jg.Model(jg.GARCH(2, 2), mean=jg.ARMA(1, ma))
         contests.append((work, model, panel[:, :256], peer, aim))
     for work, model, columns, peer, target in contests:
-        ours, rows = partial(jg.fit_many, columns, model), columns.T[:: 1 + columns.shape[1] // 34]
+        sampled = slice(None, None, 1 + columns.shape[1] // 34)
+        ours, rows = partial(jg.fit_many, columns, model), columns.T[sampled]
         result = ours()
         assert result.converged.mean() > 0.995
         if not model.mean.ar:
-            loglik = result.loglik[:: 1 + columns.shape[1] // 34]
-            assert cases.beaten_share(model, rows, spread(peer, rows), loglik) < 0.1
+            loglik, theirs = result.loglik.to_numpy()[sampled], spread(peer, rows)
+            # arch lets APARCH's power fall below our limit.
+            fair = theirs[:, -1] >= (0.3 if "delta" in model.names else -np.inf)
+            assert cases.beaten_share(model, rows[fair], theirs[fair], loglik[fair]) < 0.1
         yield work, *_race(run, spread, ours, peer, rows, columns.shape[1]), target
 
 
@@ -97,7 +100,7 @@ def rolling(run, spread):
         count, peer = windows[..., 0].size, partial(peers.arch_warm_runs, **spec)
         times = _race(run, spread, ours, peer, runs, count / (runs.shape[1] - 1))
         cold = fastest([partial(spread, peer, runs[:, :1])], run.count(3, 1))[0]
-        warm = times[1] - cold * count / (runs.shape[1] - 1) / len(runs)
+        warm = times[1] - cold * count / (runs.shape[1] - 1) / len(runs) / CORES
         yield f"4,500 daily refits, {name}, against warm-started `arch`", times[0], warm, target
 
 
@@ -134,17 +137,17 @@ def _cell(mine, theirs, target):
 def speed(run):
     stored = json.loads(RESULTS.read_text()) if RESULTS.exists() and not run.quick else {}
     rows = stored.setdefault(f"JAX {jax.__version__}", {})
-    with peers.on_all_cores() as spread:
+    with peers.on_all_cores(processes=1) as spread:
         for case in (fits, rolling) if run.quick else (fits, rolling, scope, scaling, script):
             for work, *figures in case(run, spread) if run.options.cases in case.__name__ else ():
                 rows[work] = figures
                 print(work, _cell(*figures), flush=True)
-    if not run.quick:
-        RESULTS.write_text(json.dumps(stored, indent=1) + "\n")
+                if not run.quick:
+                    RESULTS.write_text(json.dumps(stored, indent=1) + "\n")
     table = pd.DataFrame(
         {"Work": work, "Target": f"{target:.2g}" if target else ""}
         | {name: _cell(*own[work]) if work in own else "" for name, own in stored.items()}
-        for work, (_, _, target) in rows.items()
+        for work, (_, _, target) in next(iter(stored.values())).items()
     )
     run.write("real speed", f"Hardware: {hardware().partition(';')[0]}.\n\n{markdown(table)}")
 
