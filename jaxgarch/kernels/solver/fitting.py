@@ -22,6 +22,7 @@ from jaxgarch.kernels.solver.descents import (
     no_fits,
 )
 from jaxgarch.kernels.solver.newton import CONVERGED
+from jaxgarch.kernels.solver.objective import exact_lanes
 from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
 from jaxgarch.kernels.solver.starts import start_table
 from jaxgarch.kernels.solver.targeting import targeted_omega
@@ -70,8 +71,10 @@ def _in_stages(
     It then follows each series' best scout. All three phases share one compiled loop.
     """
     table, scaling = start_table(model), problems.scaling
-    descend = descend_refilling if len(shifted) > layout.lanes else descend_together
-    rows = jnp.stack([table.full, table.scouted, table.full[:1] + 0 * table.full], axis=1)
+    descend = descend_refilling if len(shifted) > exact_lanes(model, layout) else descend_together
+    # A scout is followed as a caller's start is, from row 0.
+    followed = np.broadcast_to(table.full[0], table.full.shape)
+    rows = jnp.stack([table.full, table.scouted, followed], axis=1)
     # A GPU's exact pass runs stretches of time side by side, which a scout's cannot.
     has_scouts = explore and not layout.wide and bool(table.scouted.any())
     has_scouts &= problems.inputs.returns.shape[1] > scouts.SHORTEST

@@ -45,3 +45,12 @@ def test_a_batch_and_one_fit_reach_the_higher_of_two_maxima(windows):
 def test_a_fit_is_as_high_as_a_remote_maximum(windows, model, column, point):
     returns = windows[:, column]
     assert jg.fit(returns, model).loglik > jg.evaluate(returns, model, point).loglik - 0.01
+
+
+@pytest.mark.slow
+def test_a_batch_as_wide_as_the_scouts_lanes_fits_each_series(windows):
+    model, panel = jg.Model(dist="t"), windows[:, :64]
+    # This budget holds 64 series, of which the exact pass takes half at a time.
+    fits = jg.fit_many(panel, model, memory=64 * 32 * 4096)
+    for column in (0, 40, 63):
+        assert fits.loglik[column] == pytest.approx(jg.fit(panel[:, column], model).loglik)
