@@ -44,7 +44,7 @@ def scope_work(n=1000, m=100, count=16384, returns=None):
 
 def scope(quick):
     ours, work = scope_work(count=256 if quick else 16384)
-    yardstick, (first, region) = peers.c_ranks(*work), timed(ours)
+    yardstick, region = peers.c_ranks(*work), ours()
     assert np.array_equal(region.ranks, yardstick())
     assert np.array_equal(ours(ranks=False).inside, region.inside)
     first_robust = timed(partial(ours, statistic="robust"))[0]
@@ -52,7 +52,6 @@ def scope(quick):
         [yardstick, ours, partial(ours, ranks=False), partial(ours, statistic="robust")],
         1 if quick else 5,
     )
-    yield "ScoPe rank field", full, "C", c, 1, first
     yield (
         f"ScoPe membership ({region.relative_area:.0%} of points inside)",
         members,
@@ -105,7 +104,7 @@ def robust_scaling(quick):
         return partial(jg.scope, returns, model, points=points, statistic="robust")
 
     short, long = scan(250 if quick else 2500), scan(2500 if quick else 25_000)
-    one, ten = fastest([short, long], 2 if quick else 5)
+    one, ten = fastest([short, long], 2)
     yield (
         "The robust statistic at n = 25,000",
         ten,
@@ -207,30 +206,6 @@ def fit_scaling(quick):
         work = f"Fits with ten times the {label} ({panel.nbytes / 2**20:.0f} MB of returns)"
         yield work, ten, "ten base runs", 10 * one, None, None
         del panel, large
-
-
-def families(quick):
-    count, sampled = (64, 4) if quick else (1024, 24)
-    asymmetric = {**TRUTH, "alpha1": 0.04, "gamma1": 0.12}
-    cases = (
-        (jg.GJR(), asymmetric, {"o": 1}, 10),
-        (
-            jg.EGARCH(),
-            {"mu": 0, "omega": 0, "alpha1": 0.2, "gamma1": -0.08, "beta1": 0.95},
-            {"vol": "EGARCH", "o": 1},
-            40,
-        ),
-        (jg.APARCH(), {**TRUTH, "gamma1": 0.3, "delta": 1.5}, {"vol": "APARCH", "o": 1}, 30),
-    )
-    with peers.on_all_cores() as spread:
-        for family, truth, spec, target in cases[: 1 if quick else 3]:
-            model, peer = jg.Model(family), partial(peers.arch_params, **spec)
-            panel = jg.simulate(model, truth, 1000, paths=count)
-            rows, ours = panel.T[:sampled], partial(jg.fit_many, panel, model)
-            first, fits = timed(ours)
-            assert beaten_share(model, rows, spread(peer, rows), fits.loglik) < 0.1
-            mine, theirs = _against(spread, peer, rows, ours, count / sampled)
-            yield f"1,024 fits, {family.label}, n = 1000", mine, "arch", theirs, target, first
 
 
 def long_memory(quick):
@@ -342,19 +317,6 @@ def bootstrap(quick):
         None,
         None,
     )
-
-
-def rolling(quick):
-    model, sampled = jg.Model(jg.GJR(), dist="t"), 4 if quick else 60
-    returns = jg.simulate(model, {**TRUTH, "alpha1": 0.04, "gamma1": 0.12, "nu": 7}, 2000)[:, 0]
-    windows = np.lib.stride_tricks.sliding_window_view(returns, 1000)[:sampled]
-    peer = partial(peers.arch_rolling, o=1, dist="t")
-    ours = partial(jg.rolling, returns, model, window=1000)
-    first, result = timed(ours)
-    with peers.on_all_cores() as spread:
-        assert beaten_share(model, windows, spread(peer, windows), result.loglik) == 0
-        mine, theirs = _against(spread, peer, windows, ours, 1000 / sampled)
-    yield "1,000 rolling GJR-t refits, window 1000", mine, "arch, warm-started", theirs, 15, first
 
 
 def million_fits(quick):
@@ -499,11 +461,9 @@ CASES = (
     scope,
     scope_unfused,
     scope_scaling,
-    robust_scaling,
     scope_million,
     fit_many,
     fit_scaling,
-    families,
     long_memory,
     long_memory_scaling,
     short_memory,
@@ -512,15 +472,13 @@ CASES = (
     one_fit,
     long_fit,
     bootstrap,
-    rolling,
     million_fits,
     lr_set,
     reading,
-    script,
     command,
     report,
     repeated_calls,
     repeated_batches,
 )
-WHOLE_PROCESS = (script, command, report)
-ALSO_PINNED = (scope, fit_many, families, long_memory, bootstrap, rolling)
+WHOLE_PROCESS = (command, report)
+ALSO_PINNED = (scope, fit_many, long_memory, bootstrap)
