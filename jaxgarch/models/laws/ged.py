@@ -24,7 +24,8 @@ from jaxgarch.models.special import (
 
 # Enough for twelve digits down to nu = 0.05.
 _TERMS = 56
-_NODES, _BEND, _BEND_WIDTH = 96, 0.5, 8.0
+# Enough for eleven digits from nu = 0.1 to 60.
+_NODES, _BEND, _BEND_WIDTH = 160, 1.0, 6.0
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 _TO_CHEBYSHEV = np.cos(np.outer(np.arange(_NODES), _ANGLES)) * 2 / _NODES
 
@@ -48,14 +49,15 @@ def _newton_step(a: Scalar, depth: Scalar, log_x: Scalar) -> Scalar:
         return 1 + series * below / (a + n), n * (n - a) / (above + 2 * n + 1 - a - fraction)
 
     series, fraction = lax.fori_loop(0, _TERMS, inwards, (1 + 0 * x, 0 * x), unroll=8)
-    slope = jnp.exp(a * log_x - x - log_gamma(a))
-    direct = slope * jnp.where(low, series / a, 1 / (above + 1 - a - fraction))
+    # In logs, since a derivative would square the far tail's tiny masses.
+    log_slope = a * log_x - x - log_gamma(a)
+    direct = log_slope + jnp.log(jnp.where(low, series / a, 1 / (above + 1 - a - fraction)))
     # Near the centre the lower tail is the one that is close to linear.
     central = depth < math.log(2)
-    mass = jnp.where(low == central, direct, 1 - direct)
-    return (
-        jnp.log(jnp.where(central, -jnp.expm1(-depth) / mass, mass * jnp.exp(depth))) * mass / slope
-    )
+    rest = jnp.log(-jnp.expm1(jnp.where(low == central, -1.0, direct)))
+    log_mass = jnp.where(low == central, direct, rest)
+    gap = jnp.where(central, jnp.log(-jnp.expm1(-depth)) - log_mass, log_mass + depth)
+    return gap * jnp.exp(log_mass - log_slope)
 
 
 @jax.custom_jvp
