@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.backend import ALIGNMENT, Layout
 
+_BLOCK = 64
 _Rows = TypeVar("_Rows")
 Tree = TypeVar("Tree")
 """A nest of tuples and mappings with arrays at its leaves."""
@@ -35,6 +36,37 @@ def over_time(
         carry = lax.fori_loop(jnp.int32(0), passes, unrolled, carry)
         return lax.fori_loop(first + passes * unroll, last, body, carry)
     return lax.fori_loop(first, last, body, carry)
+
+
+def reading_ahead(
+    squares: jax.Array,
+    order: jax.Array,
+    body: Callable[[jax.Array, Tree], Tree],
+    carry: Tree,
+    start: Index,
+    stop: Index,
+    unroll: int,
+) -> Tree:
+    """`over_time` for a body that reads `squares[order[t]]`, a table too large for the cache.
+
+    XLA cannot prefetch, so a tight loop first touches a block's rows, and their misses overlap.
+    """
+    lines = range(0, squares.shape[1], ALIGNMENT // squares.dtype.itemsize)
+
+    def touch(t: jax.Array, total: jax.Array) -> jax.Array:
+        entries = row(squares, row(order, t).astype(jnp.uint32))
+        return sum((entries[lane] for lane in lines), total)
+
+    def block(k: jax.Array, done: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+        first = start + k * _BLOCK
+        last = jnp.minimum(first + _BLOCK, stop)
+        total = over_time(touch, done[1], first, last)
+        return over_time(body, done[0], first, last, unroll), total
+
+    blocks = (stop - start + _BLOCK - 1) // _BLOCK
+    carry, total = over_time(block, (carry, jnp.zeros((), squares.dtype)), 0, blocks)
+    # No sum of squares is negative, but XLA would drop reads that nothing depends on.
+    return jax.tree.map(lambda x: jnp.where(total < 0, 0, x), carry)
 
 
 def scan(

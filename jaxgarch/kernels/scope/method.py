@@ -7,6 +7,7 @@ first `hold` residuals may stay in place, and another `Statistic` may replace th
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.backend import CACHED_PERIODS, Layout
 from jaxgarch.kernels.batch import SeriesLanes
-from jaxgarch.kernels.loops import Index, Tree, row
+from jaxgarch.kernels.loops import Index, Tree, reading_ahead, row
 from jaxgarch.kernels.ranking import orderings, outranks, sort_keys
 from jaxgarch.kernels.scope.comparisons import Permutations, count_comparisons
 from jaxgarch.kernels.scope.statistic import Marking, Periods, ScopeSpec, Statistic, UnitConversion
@@ -130,6 +131,7 @@ def statistic_at(
     marking = spec.statistic.marking(residuals, periods)
     noise = precision.cast((residuals, periods.map(jnp.square, residuals)))
     tabled = spec.statistic.costly_marks and (layout.wide or lanes.width <= CACHED_PERIODS)
+    remote = not layout.wide and lanes.width > 4 * CACHED_PERIODS
     marks = periods.map(lambda e: marking(e, e * e), residuals) if tabled else None
 
     recursion = VarianceRecursion(spec, layout, p, lanes, precision)
@@ -144,7 +146,8 @@ def statistic_at(
             state, variance = perturbed_period(recursion, t, state, *drawn)
             return state, marking(*drawn) if mark is None else mark, variance
 
-        _, sums = fold(period, statistic.update, no_sums)
+        how = {"loop": partial(reading_ahead, noise[1], pi)} if remote else {}
+        _, sums = fold(period, statistic.update, no_sums, **how)
         return statistic.finish(sums, recursion.in_unit_scale, periods) + jnp.zeros_like(lanes.like)
 
     return statistic_under, sound

@@ -179,10 +179,11 @@ class VarianceRecursion:
 
     def folder(
         self, periods: Periods, held: Callable[[Index, State], State]
-    ) -> Callable[[_Period, _Update, Sums], tuple[State, Sums]]:
+    ) -> Callable[..., tuple[State, Sums]]:
         """A function that takes the state through the permuted periods, and updates the sums.
 
-        `held(t, state)` runs the periods before them, once for all orderings.
+        `held(t, state)` runs the periods before them, once for all orderings. On a CPU the
+        function also takes a `loop` in place of `over_time`.
         """
         like = self._like
         start = jets.settle(partial(held, 0), self._start, like)
@@ -192,7 +193,13 @@ class VarianceRecursion:
         return partial(self._fold, periods, start)
 
     def _fold(
-        self, periods: Periods, start: State, period: _Period, update: _Update, sums: Sums
+        self,
+        periods: Periods,
+        start: State,
+        period: _Period,
+        update: _Update,
+        sums: Sums,
+        loop: Callable[..., tuple[State, Sums]] = over_time,
     ) -> tuple[State, Sums]:
         def body(t: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
             state, mark, variance = period(t, carry[0])
@@ -203,9 +210,7 @@ class VarianceRecursion:
 
         # A long state gains nothing from unrolling, and would take far longer to compile.
         unroll = self._layout.unroll if len(start) == self._size else 1
-        state, sums = over_time(
-            body, (start, self._in_lanes(sums)), periods.hold, periods.stop, unroll
-        )
+        state, sums = loop(body, (start, self._in_lanes(sums)), periods.hold, periods.stop, unroll)
         return state[: self._size], sums
 
     def _fold_wide(

@@ -67,6 +67,17 @@ def test_ranks_equal_a_plain_loop_from_the_paper(b, arch, garch, standardize, ho
 
 
 @pytest.mark.slow
+def test_a_series_beyond_the_cache_gets_the_plain_loops_ranks():
+    y = np.random.default_rng(3).standard_normal(16_421)
+    orders = permutations(9, len(y), 5)
+    points = np.array([[1 - alpha - 0.5, alpha, 0.5] for alpha in (0.001, 0.004, 0.01, 0.03)])
+    region = jg.scope(y, KNOWN_START, points=points, permutations=orders, hold=5, standardize=False)
+    expected = [scope_rank(y, p[0], p[1:2], p[2:], 1.0, orders, False, 5) for p in points]
+    assert region.ranks.tolist() == expected
+    assert len(set(expected)) > 2
+
+
+@pytest.mark.slow
 def test_robust_ranks_equal_a_plain_version(b):
     y, orders, settings = b[:120], permutations(19, 120, 10), Robust()
 
