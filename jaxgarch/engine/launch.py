@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.engine.context import current
 from jaxgarch.engine.devices import Target, host_target
 from jaxgarch.engine.store import has_callers_code, stored
-from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Layout, compile_kernel
+from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Devices, Layout, compile_kernel
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.tiles import tiled_width
 from jaxgarch.models.revisions import own_effects, revision
@@ -83,14 +83,18 @@ def padded(array: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 def _lowering(
     kernel: Kernel[Static, Tree], static: Static, target: Target, args: _Arguments, whole: bool
-) -> Callable[[Layout], Lowered]:
+) -> Callable[[Layout, Devices], Lowered]:
     """A `whole` program keeps the arguments that it does not read, and so shows which it reads."""
-    mesh, several = Mesh(np.array(target.devices), "items"), len(target.devices) > 1
+    several = len(target.devices) > 1
     specs = (PartitionSpec("items") if several else PartitionSpec(), PartitionSpec())
 
+    # JAX traces one function object once, for any devices.
+    shaped = cache(lambda layout: partial(kernel, static, layout))
+
     @cache
-    def lower(layout: Layout) -> Lowered:
-        function: Callable[..., Tree] = partial(kernel, static, layout)
+    def lower(layout: Layout, devices: Devices) -> Lowered:
+        mesh = Mesh(np.array(devices), "items")
+        function: Callable[..., Tree] = shaped(layout)
         if several:
             function = jax.shard_map(
                 function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
@@ -109,9 +113,10 @@ def compiled_for(
     lower = _lowering(kernel, static, target, args, foreign := has_callers_code((kernel, static)))
     work: object = (kernel, static)
     if foreign:
-        work = (lower(layout).as_text(), str(jax.tree.structure(lower(layout).out_info)))
+        lowered = lower(layout, target.devices)
+        work = (lowered.as_text(), str(jax.tree.structure(lowered.out_info)))
     facts = (work, layout, str(structure), str(_shapes(leaves)))
-    compile_it = partial(compile_kernel, lower, layout, target.devices[0].platform)
+    compile_it = partial(compile_kernel, lower, layout, target.devices)
     return stored(getattr(kernel, "__name__", "kernel"), facts, target.devices, compile_it)
 
 

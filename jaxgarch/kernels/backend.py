@@ -7,9 +7,10 @@ None of it changes a result beyond rounding. With `Layout.fused` off a kernel is
 import logging
 import os
 import pickle
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -23,6 +24,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.models.parameter import Scalar
 
 _Result = TypeVar("_Result")
+Devices = tuple[jax.Device, ...]
 
 CPU_LANES = 64
 """LLVM vectorises a loop over this many lanes, but unrolls much shorter ones into scalar code."""
@@ -39,6 +41,10 @@ ALIGNMENT = 64
 _JAX = jax.__version_info__[:2]
 # A failure can be an abort, which nothing catches, so only tested releases get fused loops.
 CAN_FUSE = (0, 10) <= _JAX <= (0, 12)
+
+# With a second thread to spare, XLA ignores the tag on a loop that reads a large table twice.
+_THREADS_UNFUSE = _JAX >= (0, 12)
+_THREADS, _setting_threads = "PJRT_NPROC", threading.Lock()
 
 _FUSING_TAG = "xla_cpu_small_call"
 _CPU_OPTIONS: dict[str, Any] = {
@@ -138,12 +144,35 @@ def any_lane(flags: jax.Array) -> jax.Array:
     return flags.any()
 
 
-def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform: str) -> Compiled:
+@cache
+def _single_threaded() -> Devices:
+    """A CPU of a client of its own, which is only compiled for."""
+    from jaxlib import xla_client
+
+    with _setting_threads:
+        before = os.environ.get(_THREADS)
+        os.environ[_THREADS] = "1"
+        try:
+            return tuple(xla_client.make_cpu_client(num_devices=1).devices())
+        finally:
+            del os.environ[_THREADS]
+            os.environ.update({} if before is None else {_THREADS: before})
+
+
+def compile_kernel(
+    lower: Callable[[Layout, Devices], Lowered], layout: Layout, devices: Devices
+) -> Compiled:
     """Compile what `lower` gives, with as much of the tuning as the compiler accepts."""
-    lowered = lower(layout)
+    lowered = lower(layout, devices)
     fused = layout.fused and _FUSING_TAG in lowered.as_text()
     special = _FUSED_OPTIONS if fused else _SERIAL_OPTIONS if layout.serial else {}
-    options = {**_CPU_OPTIONS, **special} if platform == "cpu" else {}
+    options = {**_CPU_OPTIONS, **special} if devices[0].platform == "cpu" else {}
+    if fused and _THREADS_UNFUSE and [device.id for device in devices] == [0]:
+        try:
+            code = serialize(lower(layout, _single_threaded()).compile(options))
+            return deserialize_and_load(*code, devices[0].client, devices)
+        except Exception as error:
+            logging.getLogger("jaxgarch").info("No kernel was compiled for one thread: %s", error)
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
@@ -151,7 +180,7 @@ def compile_kernel(lower: Callable[[Layout], Lowered], layout: Layout, platform:
             "The tuned kernel did not compile, so a plainer one is used: %s", error
         )
         if fused:
-            return compile_kernel(lower, layout._replace(fused=False), platform)
+            return compile_kernel(lower, layout._replace(fused=False), devices)
         return lowered.compile()
 
 
@@ -189,6 +218,6 @@ def kernel_bytes(compiled: Compiled) -> bytes | None:
     return pickle.dumps(serialize(compiled))
 
 
-def kernel_from(content: bytes, devices: tuple[jax.Device, ...]) -> Compiled:
+def kernel_from(content: bytes, devices: Devices) -> Compiled:
     code, inputs, outputs = pickle.loads(content)
     return deserialize_and_load(code, inputs, outputs, devices[0].client, devices)

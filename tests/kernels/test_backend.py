@@ -1,4 +1,6 @@
+import os
 import re
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -37,6 +39,23 @@ def test_refused_options_fall_back_to_none(monkeypatch):
     monkeypatch.setattr(backend, "_CPU_OPTIONS", {"xla_no_such_option": 1})
     x = np.arange(3.0)
     compiled = backend.compile_kernel(
-        lambda _: jax.jit(jnp.square).lower(x), backend.Layout(), "cpu"
+        lambda *_: jax.jit(jnp.square).lower(x), backend.Layout(), tuple(jax.devices("cpu"))
     )
     np.testing.assert_array_equal(compiled(x), [0, 1, 4])
+
+
+def test_a_kernel_compiled_for_one_thread_runs_on_the_usual_cpu(monkeypatch, caplog):
+    monkeypatch.setattr(backend, "_THREADS_UNFUSE", True)
+    monkeypatch.setenv("PJRT_NPROC", "3")
+    x, cpu, targets = np.arange(3.0), tuple(jax.devices("cpu")[:1]), []
+
+    def lower(layout, devices):
+        targets.append(devices[0].client)
+        function = partial(backend.fuse, layout, jnp.square)
+        return jax.jit(function, in_shardings=jax.sharding.SingleDeviceSharding(*devices)).lower(x)
+
+    with caplog.at_level("INFO", "jaxgarch"):
+        squares = backend.compile_kernel(lower, backend.Layout(fused=True), cpu)(x)
+    np.testing.assert_array_equal(squares, [0, 1, 4])
+    assert squares.devices() == set(cpu) and targets[-1] is not cpu[0].client
+    assert os.environ["PJRT_NPROC"] == "3" and not caplog.records
