@@ -52,7 +52,8 @@ def test_a_kernel_compiled_for_one_thread_runs_on_the_usual_cpu(monkeypatch, cap
     def lower(layout, devices):
         targets.append(devices[0].client)
         function = partial(backend.fuse, layout, jnp.square)
-        return jax.jit(function, in_shardings=jax.sharding.SingleDeviceSharding(*devices)).lower(x)
+        whole = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), "items"), jax.P())
+        return jax.jit(function, in_shardings=whole).lower(x)
 
     with caplog.at_level("INFO", "jaxgarch"):
         squares = backend.compile_kernel(lower, backend.Layout(fused=True), cpu)(x)
