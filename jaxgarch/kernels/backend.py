@@ -122,7 +122,7 @@ def computed_once(x: Scalar) -> Scalar:
 
     XLA repeats cheap operations but never a division.
     """
-    return x if jax.typeof(x).weak_type else x / _hidden_one(x)
+    return x if jax.typeof(x).weak_type else lax.div(x, _hidden_one(x))
 
 
 def opaque(x: Scalar) -> Scalar:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgarch.kernels.autodiff.jets import Jet
-from jaxgarch.kernels.backend import CACHED_PERIODS, Layout
+from jaxgarch.kernels.backend import CACHED_PERIODS, Layout, computed_once
 from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.loops import Index, Tree, reading_ahead, row
 from jaxgarch.kernels.ranking import orderings, outranks, sort_keys
@@ -101,7 +101,7 @@ def permuted(layout: Layout, tables: Tree, pi: jax.Array, t: Index) -> Tree:
             ],
             tables,
         )
-    return row(tables, source.astype(jnp.uint32))
+    return row(tables, computed_once(source.astype(jnp.uint32)))
 
 
 def perturbed_period(
