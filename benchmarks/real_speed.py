@@ -54,7 +54,7 @@ def _models(run):
 def _race(run, spread, ours, peer, rows, count):
     """Our time, and the peer's for `count` fits, as if it scaled perfectly over the cores."""
     spread(peer, rows[:4])
-    mine, theirs = fastest([ours, partial(spread, peer, rows)], run.count(3, 1))
+    mine, theirs = fastest([ours, partial(spread, peer, rows)], run.count(7, 1))
     return mine, theirs * count / len(rows) / CORES
 
 
@@ -99,7 +99,7 @@ def rolling(run, spread):
         assert all(x.forecasts.converged.mean() > 0.995 for x in ours())
         count, peer = windows[..., 0].size, partial(peers.arch_warm_runs, **spec)
         times = _race(run, spread, ours, peer, runs, count / (runs.shape[1] - 1))
-        cold = fastest([partial(spread, peer, runs[:, :1])], run.count(3, 1))[0]
+        cold = fastest([partial(spread, peer, runs[:, :1])], run.count(7, 1))[0]
         warm = times[1] - cold * count / (runs.shape[1] - 1) / len(runs) / CORES
         yield f"4,500 daily refits, {name}, against warm-started `arch`", times[0], warm, target
 
