@@ -22,7 +22,14 @@ from numpy.typing import ArrayLike
 from jaxgarch.engine.context import current
 from jaxgarch.engine.devices import Target, host_target
 from jaxgarch.engine.store import has_callers_code, stored
-from jaxgarch.kernels.backend import ALIGNMENT, CPU_LANES, Devices, Layout, compile_kernel
+from jaxgarch.kernels.backend import (
+    ALIGNMENT,
+    CPU_LANES,
+    Devices,
+    Layout,
+    compile_kernel,
+    program_of,
+)
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.tiles import tiled_width
 from jaxgarch.models.revisions import own_effects, revision
@@ -113,8 +120,7 @@ def compiled_for(
     lower = _lowering(kernel, static, target, args, foreign := has_callers_code((kernel, static)))
     work: object = (kernel, static)
     if foreign:
-        lowered = lower(layout, target.devices)
-        work = (lowered.as_text(), str(jax.tree.structure(lowered.out_info)))
+        work = program_of(lower(layout, target.devices))
     facts = (work, layout, str(structure), str(_shapes(leaves)))
     compile_it = partial(compile_kernel, lower, layout, target.devices)
     return stored(getattr(kernel, "__name__", "kernel"), facts, target.devices, compile_it)

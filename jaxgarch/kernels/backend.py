@@ -146,14 +146,15 @@ def any_lane(flags: jax.Array) -> jax.Array:
 
 @cache
 def _single_threaded() -> Devices:
-    """A CPU of a client of its own, which is only compiled for."""
+    """A CPU of a client with no thread to spare. Its kernels run on the threads that call them."""
     from jaxlib import xla_client
 
     with _setting_threads:
         before = os.environ.get(_THREADS)
         os.environ[_THREADS] = "1"
         try:
-            return tuple(xla_client.make_cpu_client(num_devices=1).devices())
+            client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+            return tuple(client.devices())
         finally:
             del os.environ[_THREADS]
             os.environ.update({} if before is None else {_THREADS: before})
@@ -169,8 +170,7 @@ def compile_kernel(
     options = {**_CPU_OPTIONS, **special} if devices[0].platform == "cpu" else {}
     if fused and _THREADS_UNFUSE and [device.id for device in devices] == [0]:
         try:
-            code = serialize(lower(layout, _single_threaded()).compile(options))
-            return deserialize_and_load(*code, devices[0].client, devices)
+            return lower(layout, _single_threaded()).compile(options)
         except Exception as error:
             logging.getLogger("jaxgarch").info("No kernel was compiled for one thread: %s", error)
     try:
@@ -182,6 +182,13 @@ def compile_kernel(
         if fused:
             return compile_kernel(lower, layout._replace(fused=False), devices)
         return lowered.compile()
+
+
+def program_of(lowered: Lowered) -> tuple[object, ...]:
+    """All that a kernel's results depend on. JAX may leave captured arrays out of the text."""
+    captured = lowered._lowering.const_args  # noqa: SLF001
+    values = [np.asarray(x).tobytes() for x in captured]
+    return lowered.as_text(), str(jax.tree.structure(lowered.out_info)), *values
 
 
 def without_mesh() -> AbstractContextManager[object]:

@@ -12,6 +12,7 @@ import jaxgarch as jg
 from jaxgarch.engine import batches, context, devices, launch
 from jaxgarch.engine.devices import Target
 from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.solver import scouts
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 6], 200)
 
@@ -89,6 +90,10 @@ def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, family, mo
         ]
         return fits, scans
 
+    # The wide shape has no scouts.
+    monkeypatch.setattr(scouts, "SHORTEST", 2**20)
+    monkeypatch.setattr(launch, "_compiled", type(launch._compiled)())
+    monkeypatch.setenv("JAXGARCH_CACHE", "")
     fits, ranks = work()
     monkeypatch.setenv("JAXGARCH_KERNELS", "wide")
     wide_fits, wide_ranks = work()

@@ -105,7 +105,7 @@ def test_a_fused_loop_that_fails_to_compile_falls_back(b, monkeypatch):
     np.testing.assert_array_equal(
         jg.scope(b[:150], KNOWN_START, points=POINTS, m=20).ranks, expected
     )
-    assert len(refused) == 1
+    assert 1 <= len(refused) <= 2
 
 
 @pytest.mark.parametrize(

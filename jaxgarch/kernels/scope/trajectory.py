@@ -179,7 +179,7 @@ class VarianceRecursion:
 
     def folder(
         self, periods: Periods, held: Callable[[Index, State], State]
-    ) -> Callable[..., tuple[State, Sums]]:
+    ) -> Callable[..., tuple[State, Any]]:
         """A function that takes the state through the permuted periods, and updates the sums.
 
         `held(t, state)` runs the periods before them, once for all orderings. On a CPU the
