@@ -28,6 +28,7 @@ from jaxgarch.kernels.backend import (
     Devices,
     Layout,
     compile_kernel,
+    moved_to,
     program_of,
 )
 from jaxgarch.kernels.loops import Tree
@@ -123,7 +124,8 @@ def compiled_for(
         work = program_of(lower(layout, target.devices))
     facts = (work, layout, str(structure), str(_shapes(leaves)))
     compile_it = partial(compile_kernel, lower, layout, target.devices)
-    return stored(getattr(kernel, "__name__", "kernel"), facts, target.devices, compile_it)
+    name = getattr(kernel, "__name__", "kernel")
+    return moved_to(target.devices, stored(name, facts, target.devices, compile_it))
 
 
 def _shapes(leaves: list[Any]) -> Hashable:

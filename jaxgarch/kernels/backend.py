@@ -146,7 +146,7 @@ def any_lane(flags: jax.Array) -> jax.Array:
 
 @cache
 def _single_threaded() -> Devices:
-    """A CPU of a client with no thread to spare. Its kernels run on the threads that call them."""
+    """A CPU of a client of its own, which has no thread to spare."""
     from jaxlib import xla_client
 
     with _setting_threads:
@@ -182,6 +182,15 @@ def compile_kernel(
         if fused:
             return compile_kernel(lower, layout._replace(fused=False), devices)
         return lowered.compile()
+
+
+def moved_to(devices: Devices, compiled: Compiled) -> Compiled:
+    """A kernel that was compiled for one thread, on `devices`, where its launches can overlap."""
+    executable: Any = compiled.runtime_executable()
+    # A kernel that came from JAX's own cache has lost code that moving it would need.
+    if executable.client is devices[0].client or jax.config.values["jax_compilation_cache_dir"]:
+        return compiled
+    return kernel_from(pickle.dumps(serialize(compiled)), devices)
 
 
 def program_of(lowered: Lowered) -> tuple[object, ...]:

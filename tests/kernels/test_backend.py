@@ -44,7 +44,7 @@ def test_refused_options_fall_back_to_none(monkeypatch):
     np.testing.assert_array_equal(compiled(x), [0, 1, 4])
 
 
-def test_a_kernel_compiled_for_one_thread_runs_and_reloads_on_the_usual_cpu(monkeypatch, caplog):
+def test_a_kernel_compiled_for_one_thread_moves_to_the_usual_cpu(monkeypatch, caplog):
     monkeypatch.setattr(backend, "_THREADS_UNFUSE", True)
     monkeypatch.setenv("PJRT_NPROC", "3")
     x, cpu, targets = np.arange(3.0), tuple(jax.devices("cpu")[:1]), []
@@ -57,7 +57,7 @@ def test_a_kernel_compiled_for_one_thread_runs_and_reloads_on_the_usual_cpu(monk
 
     with caplog.at_level("INFO", "jaxgarch"):
         compiled = backend.compile_kernel(lower, backend.Layout(fused=True), cpu)
-    squares = backend.kernel_from(backend.kernel_bytes(compiled), cpu)(x)
+    squares = backend.moved_to(cpu, compiled)(x)
     np.testing.assert_array_equal([compiled(x), squares], [[0, 1, 4]] * 2)
     assert squares.devices() == set(cpu) and targets[-1] is not cpu[0].client
     assert os.environ["PJRT_NPROC"] == "3" and not caplog.records
