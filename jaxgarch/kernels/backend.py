@@ -186,9 +186,9 @@ def compile_kernel(
 
 def moved_to(devices: Devices, compiled: Compiled) -> Compiled:
     """A kernel that was compiled for one thread, on `devices`, where its launches can overlap."""
-    executable: Any = compiled.runtime_executable()
+    home = getattr(compiled.runtime_executable(), "client", devices[0].client)
     # A kernel that came from JAX's own cache has lost code that moving it would need.
-    if executable.client is devices[0].client or jax.config.values["jax_compilation_cache_dir"]:
+    if home is devices[0].client or jax.config.values["jax_compilation_cache_dir"]:
         return compiled
     return kernel_from(pickle.dumps(serialize(compiled)), devices)
 
