@@ -195,8 +195,12 @@ def moved_to(devices: Devices, compiled: Compiled) -> Compiled:
 
 def program_of(lowered: Lowered) -> tuple[object, ...]:
     """All that a kernel's results depend on. JAX may leave captured arrays out of the text."""
-    captured = lowered._lowering.const_args  # noqa: SLF001
-    values = [np.asarray(x).tobytes() for x in captured]
+
+    def bits(x: jax.Array) -> bytes:
+        is_key = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()
+
+    values = map(bits, getattr(lowered._lowering, "const_args", ()))  # noqa: SLF001
     return lowered.as_text(), str(jax.tree.structure(lowered.out_info)), *values
 
 
