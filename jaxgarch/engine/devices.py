@@ -9,7 +9,7 @@ import jax
 
 from jaxgarch.engine.gpus import cuda_remedy
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Layout, kernel_shape
+from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Devices, Layout, kernel_shape
 from jaxgarch.wording import option
 
 _CPU_MEMORY = 256 * 2**20
@@ -18,7 +18,7 @@ _CPU_MEMORY = 256 * 2**20
 class Target(NamedTuple):
     """Where kernels run. `wide` is the GPU shape, and `fused` allows the CPU's fused loops."""
 
-    devices: tuple[jax.Device, ...]
+    devices: Devices
     wide: bool
     fused: bool
 
@@ -40,7 +40,7 @@ class Target(NamedTuple):
 
 
 @cache
-def _devices(name: str) -> tuple[jax.Device, ...]:
+def _devices(name: str) -> Devices:
     platform, _, index = name.partition(":")
     try:
         found = jax.local_devices(backend=platform or None)

@@ -29,7 +29,7 @@ from jax.stages import Compiled
 from platformdirs import user_cache_dir
 
 from jaxgarch.engine.outputs import replacing
-from jaxgarch.kernels.backend import kernel_bytes, kernel_from
+from jaxgarch.kernels.backend import Devices, can_serialize, kernel_bytes, kernel_from
 from jaxgarch.sources import unchanged_files
 
 MOST_BYTES = 256 * 2**20
@@ -50,8 +50,7 @@ _SETTINGS = (
 def cache_folder() -> Path | None:
     """JAXGARCH_CACHE, or the user's cache folder. None if kernels are not kept."""
     folder = os.environ.get("JAXGARCH_CACHE", user_cache_dir("jaxgarch"))
-    # A kernel that came from JAX's own cache has lost code that storing it again would need.
-    if not folder or jax.config.values["jax_compilation_cache_dir"]:
+    if not folder or not can_serialize():
         return None
     # Inside an archive there is no source to tell one version from another.
     return Path(folder).expanduser() if Path(__file__).exists() else None
@@ -137,7 +136,7 @@ def has_callers_code(settings: object) -> bool:
     return False
 
 
-def _digest(facts: object, devices: tuple[jax.Device, ...]) -> str:
+def _digest(facts: object, devices: Devices) -> str:
     hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
     settings = sorted(pair for pair in os.environ.items() if pair[0].startswith("JAX_") and pair[1])
     settings += [(name, repr(jax.config.values.get(name))) for name in _SETTINGS]
@@ -151,7 +150,7 @@ def _seal(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def _load(path: Path, devices: tuple[jax.Device, ...]) -> Compiled:
+def _load(path: Path, devices: Devices) -> Compiled:
     with path.open("rb") as file:
         # Loading runs the entry's code, so it must be this user's alone.
         status = os.fstat(file.fileno())
@@ -195,7 +194,7 @@ def _optional(step: str) -> Iterator[None]:
 
 
 def stored(
-    name: str, facts: object, devices: tuple[jax.Device, ...], compile_it: Callable[[], Compiled]
+    name: str, facts: object, devices: Devices, compile_it: Callable[[], Compiled]
 ) -> Compiled:
     """The kernel from disk, or else from `compile_it`. `facts` are all that it depends on."""
     path = None

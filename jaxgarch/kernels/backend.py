@@ -184,11 +184,15 @@ def compile_kernel(
         return lowered.compile()
 
 
+def can_serialize() -> bool:
+    """A kernel that came from JAX's own cache has lost code that storing or moving it needs."""
+    return not jax.config.values["jax_compilation_cache_dir"]
+
+
 def moved_to(devices: Devices, compiled: Compiled) -> Compiled:
     """A kernel that was compiled for one thread, on `devices`, where its launches can overlap."""
     home = getattr(compiled.runtime_executable(), "client", devices[0].client)
-    # A kernel that came from JAX's own cache has lost code that moving it would need.
-    if home is devices[0].client or jax.config.values["jax_compilation_cache_dir"]:
+    if home is devices[0].client or not can_serialize():
         return compiled
     return kernel_from(pickle.dumps(serialize(compiled)), devices)
 

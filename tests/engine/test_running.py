@@ -14,7 +14,7 @@ from reference import B_PARAMS, KNOWN_START, ZERO_MEAN, run_python
 import jaxgarch as jg
 from jaxgarch.engine import launch
 from jaxgarch.inference.scope import criterion as scope_ranks
-from jaxgarch.kernels.backend import CAN_FUSE
+from jaxgarch.kernels.backend import _THREADS_UNFUSE, CAN_FUSE
 
 POINTS = np.random.default_rng(0).dirichlet([1, 1, 3], 300)
 WORK = """
@@ -105,7 +105,7 @@ def test_a_fused_loop_that_fails_to_compile_falls_back(b, monkeypatch):
     np.testing.assert_array_equal(
         jg.scope(b[:150], KNOWN_START, points=POINTS, m=20).ranks, expected
     )
-    assert 1 <= len(refused) <= 2
+    assert len(refused) == 1 + _THREADS_UNFUSE
 
 
 @pytest.mark.parametrize(
