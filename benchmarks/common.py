@@ -10,7 +10,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +62,12 @@ def markdown(table):
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
 
 
+@cache
+def _pool():
+    spawning = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(CORES, spawning, warnings.simplefilter, ("ignore",))
+
+
 def _quietly(function, arguments):
     with warnings.catch_warnings(action="ignore"):
         return function(*arguments)
@@ -94,6 +100,12 @@ class Run:
         if quick > full:
             raise ValueError(f"A full run would use {quick}, where its page says {full}.")
         return quick if self.quick else max(quick, round(full * self.options.share))
+
+    def study(self, *truths, **options):
+        """`jg.study` with a process on each core, since some methods spend most time in Python."""
+        import jaxgarch as jg
+
+        return jg.study(*truths, **options, executor=None if self.quick else _pool())
 
     def parts(self, *functions):
         for function in functions:

@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -84,6 +85,20 @@ def arch_simulated(seeds, params, n, residuals=None, **model):
         returns = shape.volatility.simulate(params[means:], n, draw)[0] + params[:means].sum()
         found.append(_arch_fit(returns, params, **model).params)
     return np.array(found)
+
+
+def arch_leverage_ratios(seeds, params, residuals):
+    """The restricted bootstrap of GARCH against GJR. Each fit starts as ours does."""
+    from arch import arch_model
+
+    ratios, recursion = [], arch_model(None).volatility
+    for seed in seeds:
+        draw = partial(np.random.default_rng(seed).choice, residuals)
+        returns = recursion.simulate(params[1:], len(residuals), draw)[0] + params[0]
+        null = _arch_fit(returns, params)
+        wider = _arch_fit(returns, np.insert(null.params.to_numpy(), 3, 0.0), o=1)
+        ratios.append(2 * (wider.loglikelihood - null.loglikelihood))
+    return np.array(ratios)
 
 
 def scivol_params(rows, dist):

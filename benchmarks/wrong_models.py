@@ -1,12 +1,15 @@
-"""Series that a GARCH(1,1) does not describe, each with the true risk of its next period.
+"""Generators for `jg.study`: series that a GARCH(1,1) does not describe, with their true risk.
 
-They are simulated by plain loops, so that the truth owes nothing to the library.
+They are plain loops, so that the truth owes nothing to the library's recursions.
 """
+
+from functools import partial
 
 import numpy as np
 from scipy import optimize, signal, stats
 
 NU, BURN = 7, 500
+NOISE = {"dist": "t", "nu": NU}
 _SCALE = np.sqrt((NU - 2) / NU)
 _MEAN_SIZE = _SCALE * stats.t(NU).expect(abs)
 
@@ -42,36 +45,44 @@ RECURSIONS = {
     "Beta-t-EGARCH": _exponential(_t_score),
     "Break": _threshold(0.05, 0.08, 0, 0.87, tripled_after=0.7),
 }
-DESIGNS = (*RECURSIONS, "Stochastic volatility")
 
 
-def _mixture_risk(weights, sizes, tail):
-    """The volatility, VaR and ES of t noise times one of these volatilities."""
+def _mixture_losses(weights, sizes, tail):
+    """The VaR and ES of t noise times one of these volatilities."""
     scales = _SCALE * sizes
     var = optimize.brentq(lambda x: weights @ stats.t.sf(x / scales, NU) - tail, 0, 1e3)
     edge = var / scales
     beyond = scales * stats.t.pdf(edge, NU) * (NU + edge**2) / (NU - 1)
-    return np.sqrt(weights @ sizes**2), var, weights @ beyond / tail
+    return var, weights @ beyond / tail
 
 
-def _stochastic_volatility(z, random, tail):
+def _stochastic_volatility(draws):
     """The truth is what the past returns imply, by a filter on a grid of log variances."""
-    logs = signal.lfilter([0.15], [1, -0.98], random.standard_normal(z.shape), axis=0)
-    returns, grid = np.exp(logs / 2) * z, np.linspace(-4.5, 4.5, 181)
+    shocks = [random.standard_normal(BURN + draws.n) for random in draws.generators()]
+    returns = np.exp(signal.lfilter([0.15], [1, -0.98], shocks) / 2) * draws.noise
+    grid, variances = np.linspace(-4.5, 4.5, 181), []
     moves, sizes = stats.norm.pdf(grid, 0.98 * grid[:, None], 0.15), np.exp(grid / 2)
-    weights = np.ones((z.shape[1], len(grid)))
-    for now in returns:
+    weights = np.ones((len(returns), len(grid)))
+    for now in returns.T:
         density = (1 + (now[:, None] / sizes) ** 2 / (NU - 2)) ** (-(NU + 1) / 2) / sizes
         weights = (weights * density) @ moves
         weights /= weights.sum(axis=1, keepdims=True)
-    return returns[BURN:], np.array([_mixture_risk(x, sizes, tail) for x in weights])
+        variances.append(weights @ sizes**2)
+    return {
+        "returns": returns[:, BURN:],
+        "variance": np.transpose(variances[BURN - 1 :]),
+        "risk": lambda tail: np.transpose([_mixture_losses(x, sizes, tail) for x in weights]),
+    }
 
 
-def trials(design, n, count, seed, tail=0.01):
-    """Returns (n, count), and each column's next volatility, VaR and ES."""
-    random = np.random.default_rng([seed, DESIGNS.index(design)])
-    z = _SCALE * random.standard_t(NU, (BURN + n, count))
-    if design not in RECURSIONS:
-        return _stochastic_volatility(z, random, tail)
-    sizes = np.sqrt(RECURSIONS[design](z))
-    return (sizes[:-1] * z)[BURN:], np.outer(sizes[-1], _mixture_risk(*np.ones((2, 1)), tail))
+def _observation_driven(design, draws):
+    variance = RECURSIONS[design](draws.noise.T)[BURN:].T
+    return {
+        "returns": np.sqrt(variance[:, :-1]) * draws.noise[:, BURN:],
+        "variance": variance,
+        "risk": lambda tail: -np.outer(draws.tail(tail), np.sqrt(variance[:, -1])),
+    }
+
+
+GENERATORS = {design: partial(_observation_driven, design) for design in RECURSIONS}
+GENERATORS["Stochastic volatility"] = _stochastic_volatility

@@ -22,6 +22,8 @@ from .inference.aimed.result import Intervals as Intervals
 from .inference.bootstrap.of_fit import bootstrap as bootstrap
 from .inference.bootstrap.of_statistic import bootstrap_statistic as bootstrap_statistic
 from .inference.bootstrap.result import Bootstrap as Bootstrap
+from .inference.hypotheses.breaks import break_test as break_test
+from .inference.hypotheses.restrictions import restriction_test as restriction_test
 from .inference.lr.point_test import lr_test as lr_test
 from .inference.lr.region import lr_region as lr_region
 from .inference.regions.ellipsoid import ellipsoid as ellipsoid
@@ -66,6 +68,9 @@ from .risk.value_at_risk import value_at_risk as value_at_risk
 from .storage.files import load as load
 from .storage.files import save as save
 from .studies.study import study as study
+from .studies.tables import plot_study as plot_study
+from .studies.tables import study_table as study_table
 from .studies.trials import Trials as Trials
+from .studies.truths import Draws as Draws
 
 __version__: str

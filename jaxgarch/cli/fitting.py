@@ -6,7 +6,7 @@ import click
 
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
-from jaxgarch.cli.session import Session, session
+from jaxgarch.cli.session import Session, note, session
 from jaxgarch.errors import InputError
 
 
@@ -129,15 +129,17 @@ def rolling(**options: Any) -> None:
 
 @click.command(cls=shared.Command)
 @click.argument("file")
+@shared.flag("--table", "Write a paper's table, as .md, .tex or .xlsx.", metavar="FILE")
+@shared.flag("--metric", "That table's metrics; by default coverage and rejection.", metavar="LIST")
 @shared.computing
-@shared.resuming
-@shared.writing
+@shared.with_outputs
 def study(**options: Any) -> None:
     """Run the simulation study that a TOML file describes.
 
     \b
-    Example:
+    Examples:
       jaxgarch study coverage.toml --checkpoint coverage.ckpt --csv coverage.csv
+      jaxgarch study coverage.toml --table coverage.tex --plot size.png
 
     \b
     where coverage.toml holds:
@@ -149,10 +151,17 @@ def study(**options: Any) -> None:
     """
     with session(options) as run:
         from jaxgarch.studies.description import read_description
+        from jaxgarch.studies.tables import table_format
 
+        if options["table"]:
+            table_format(options["table"])
         table = jg.study(**read_description(options["file"]), **run.checkpoint)
         run.show(
             {"results": table.to_dict("records")},
             table.to_string(index=False, float_format="{:.4g}".format),
         )
-        run.write(table)
+        run.write(table, lambda: jg.plot_study(table))
+        if options["table"]:
+            metrics = options["metric"] and shared.listed(options["metric"])
+            jg.study_table(table, metrics, path=options["table"])
+            note(f"Wrote {options['table']}")

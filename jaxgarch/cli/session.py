@@ -31,7 +31,7 @@ Options = Mapping[str, Any]
 """A command's parsed options, by name."""
 
 _READING = [name for name in reading.names if name not in ("example", "column", "explain")]
-_OUTPUTS = ("plot", "csv", "save", "output", "checkpoint")
+_OUTPUTS = ("plot", "csv", "save", "output", "table", "checkpoint")
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 

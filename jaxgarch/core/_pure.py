@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgarch.errors import InputError
+from jaxgarch.kernels.backend import PLAIN
 from jaxgarch.kernels.draws import noise_from, uniforms_from
 from jaxgarch.kernels.forecast import expected_moments, has_closed_form
 from jaxgarch.kernels.implicit import maximum
@@ -43,7 +44,7 @@ def simulate(
     given = {name: (columns or {})[name] for name in regressors_of(model)}
     longer = jax.tree.map(lambda x: jnp.concatenate([jnp.full(burn, x.mean()), x]), given)
     noise = _noise(model, params, uniforms_from(key, (burn + n) * noise_count(model), params.dtype))
-    found = simulate_series(model, by_name(model, params), noise, longer or None)
+    found = simulate_series(model, PLAIN, params, noise, (longer or None, None))
     if measure := measure_of(model):
         given[measure] = found.measure[burn:]
     return Inputs(found.returns[burn:], None, given or None)

@@ -19,6 +19,8 @@ from jaxgarch.notes_of_format_2 import coded
 from jaxgarch.wording import either, option
 
 _SECONDS_BETWEEN_WRITES = 2.0
+# A span of one row, which no chunk can have.
+_SUMMARY = (-1, 0)
 
 Outputs = dict[str, np.ndarray]
 """A chunk's results by name, each with a row for each item."""
@@ -89,6 +91,17 @@ class Checkpoint:
         if len(self._stages) < self._entered:
             self._stages.append({})
         return self._stages[self._entered - 1]
+
+    def next_summary(self) -> Outputs | None:
+        """The call's next stage, if `summarise` has replaced it."""
+        if self._entered < len(self._stages) and _SUMMARY in self._stages[self._entered]:
+            return self.next_stage()[_SUMMARY]
+        return None
+
+    def summarise(self, summary: Outputs) -> None:
+        """Keep one row in place of the stage that has just finished."""
+        self._stages[self._entered - 1] = {_SUMMARY: summary}
+        self.note_progress()
 
     def note_progress(self) -> None:
         self._unsaved = True

@@ -81,6 +81,22 @@ def map_chunks(
     return whole
 
 
+def summarised(work: Callable[[], Outputs]) -> Outputs:
+    """`work` maps chunks once, and sums them up in one row. A checkpoint keeps that row alone."""
+    run = current()
+    if run.checkpoint is None:
+        return work()
+    if (kept := run.checkpoint.next_summary()) is None:
+        run.checkpoint.summarise(summary := work())
+        return summary
+    if run.checkpoint.unproven:
+        with using(replace(run, checkpoint=None)):
+            if not _agree(kept, work()):
+                raise run.checkpoint.refusal()
+        run.checkpoint.unproven = False
+    return kept
+
+
 def side_by_side(
     first: Callable[[], _First], second: Callable[[], _Second], overlap: bool
 ) -> tuple[_First, _Second]:
@@ -117,8 +133,12 @@ def _reproduces(run: Run, task: Callable[[_Items], Outputs], items: _Items, done
     # The workers' device may be one that this machine lacks.
     here = replace(run.inside_chunk(), device=None if run.executor else run.device)
     fresh = _run_chunk(here, task, rows_of(items, slice(middle, stop)))
-    for name, rows in done[start, stop].items():
-        kept, now = rows[middle - start :], np.asarray(fresh.get(name))
+    return _agree(rows_of(done[start, stop], slice(middle - start, None)), fresh)
+
+
+def _agree(stored: Outputs, fresh: Outputs) -> bool:
+    for name, kept in stored.items():
+        now = np.asarray(fresh.get(name))
         if kept.dtype.kind == "U":
             # Wording may differ between versions, where the numbers may not.
             continue

@@ -12,7 +12,7 @@ from jaxgarch.engine.launch import capacity, launch, padded, slots
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.draws import TILE, noise_kernel, sort_key_kernel
 from jaxgarch.kernels.paths import simulation_kernel
-from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.kernels.recursion import Generated, Inputs
 from jaxgarch.kernels.scope.comparisons import Permutations
 from jaxgarch.models.laws import LAWS, Law
 from jaxgarch.models.model import Model
@@ -69,14 +69,20 @@ def innovations(
     return np.where(np.arange(draws) % 2, normal, noise)
 
 
-def simulated(
+def simulated_paths(
     model: Model,
     params: np.ndarray,
     noise: np.ndarray,
     burn: int,
-    regressors: Mapping[str, np.ndarray] | None,
-) -> Inputs:
-    """A series from each row of noise, after a burn-in with regressors at their means."""
+    regressors: Mapping[str, np.ndarray] | None = None,
+    first_variance: float | None = None,
+    *,
+    whole: bool = True,
+) -> Generated:
+    """Paths from each row of noise, after a burn-in with regressors at their means.
+
+    Near a persistence of 1, the burn-in needs a `first_variance`, as the long run is far off.
+    """
     count, length = len(noise), noise.shape[1] // noise_count(model)
     # This kernel compiles quickly and runs through its padding, so it comes in more widths.
     width = max(1024, 2 ** (length - 1).bit_length())
@@ -85,11 +91,25 @@ def simulated(
     items = (np.broadcast_to(params, (count, params.shape[-1])), noise)
     draws = width * noise_count(model)
     size = 1 if width > 2**16 and count < 8 else slots(32 * (draws + variance_reach(model)), 64)
-    found = launch(simulation_kernel, model, items, columns or None, size=size, widths=(0, draws))
-    returns, measure = jax.tree.map(lambda x: np.asarray(x)[:, burn:length], found)
+    shared = (columns or None, first_variance and np.float64(first_variance))
+    paths = launch(simulation_kernel, (model, whole), items, shared, size=size, widths=(0, draws))
+    return jax.tree.map(lambda x: np.asarray(x)[:, burn:length], paths)
+
+
+def simulated(
+    model: Model,
+    params: np.ndarray,
+    noise: np.ndarray,
+    burn: int,
+    regressors: Mapping[str, np.ndarray] | None,
+    first_variance: float | None = None,
+) -> Inputs:
+    """The series of `simulated_paths`, with their columns."""
+    paths = simulated_paths(model, params, noise, burn, regressors, first_variance, whole=False)
+    columns = {name: (regressors or {})[name] for name in regressors_of(model)}
     if name := measure_of(model):
-        given[name] = measure
-    return Inputs(returns, None, given or None)
+        columns[name] = paths.measure
+    return Inputs(paths.returns, None, columns or None)
 
 
 def shuffles(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
@@ -145,9 +165,14 @@ def permutations_for(
 
 
 def simulated_batch(
-    model: Model, params: np.ndarray, noise: np.ndarray, burn: int, regressors: Params | None = None
+    model: Model,
+    params: np.ndarray,
+    noise: np.ndarray,
+    burn: int,
+    regressors: Params | None = None,
+    first_variance: float | None = None,
 ) -> SeriesBatch:
     """Samples from each row of `params` and its noise (fits, replicates, length)."""
     points = np.repeat(params, noise.shape[1], axis=0)
     rows = noise.reshape(len(points), -1)
-    return series_batch(model, simulated(model, points, rows, burn, regressors))
+    return series_batch(model, simulated(model, points, rows, burn, regressors, first_variance))

@@ -152,11 +152,15 @@ def generate_from(
 
 
 def simulate_series(
-    model: Model, p: Params, noise: jax.Array, regressors: Params | None, layout: Layout = PLAIN
+    model: Model,
+    layout: Layout,
+    params: jax.Array,
+    noise: jax.Array,
+    shared: tuple[Params | None, Scalar],
 ) -> Generated:
-    """Paths from noise, time first, starting at rest."""
-    inputs = noise_inputs(model, noise, regressors)
-    return generate_from(model, p, resting_memory(model, p), inputs, layout)
+    """Paths from noise, time first. `shared` holds the regressors, and any first variance."""
+    p, inputs = by_name(model, params), noise_inputs(model, noise, shared[0])
+    return generate_from(model, p, resting_memory(model, p, shared[1]), inputs, layout)
 
 
 def _paths(model: Model, layout: Layout, params: jax.Array, series: SeriesBatch) -> Paths:
@@ -185,12 +189,16 @@ def score_kernel(
 
 
 def simulation_kernel(
-    model: Model, layout: Layout, items: tuple[Scalar, Scalar], regressors: Params | None
-) -> tuple[jax.Array, jax.Array | None]:
-    """Each row's returns and realized measure, from its parameters and its noise."""
+    static: tuple[Model, bool],
+    layout: Layout,
+    items: tuple[Scalar, Scalar],
+    shared: tuple[Params | None, Scalar],
+) -> Generated:
+    """Each row's paths, from its parameters and its noise. Variances and shocks come if asked."""
+    model, whole = static
 
-    def run(params: jax.Array, noise: jax.Array, regressors: Params | None) -> Scalar:
-        found = simulate_series(model, by_name(model, params), noise, regressors, layout)
-        return found.returns, found.measure
+    def run(*arrays: Scalar) -> Generated:
+        paths = simulate_series(model, layout, *arrays)
+        return paths if whole else paths._replace(variance=None, shock=None)
 
-    return jax.tree.map(jnp.transpose, fuse(layout, run, items[0], items[1].T, regressors))
+    return jax.tree.map(jnp.transpose, fuse(layout, run, items[0], items[1].T, shared))

@@ -273,9 +273,14 @@ def first_memory(
     return memory, model.variance.presample_variance(p, presample)
 
 
-def resting_memory(model: Model, p: Params) -> Memory:
-    """Where a simulation starts: the model's own presample, unless that needs data."""
-    if model.init in RULES_FROM_DATA:
+def resting_memory(model: Model, p: Params, variance: Scalar = None) -> Memory:
+    """Where a simulation starts: the model's own presample, unless that needs data.
+
+    A `variance` then stands in for the data, and otherwise the long run does.
+    """
+    if model.init in RULES_FROM_DATA and variance is not None:
+        state = model.variance._state_at(p, variance)
+    elif model.init in RULES_FROM_DATA:
         state = model.variance.resting_state(p)
     else:
         known = None if isinstance(model.init, str) else model.init

@@ -147,6 +147,17 @@ class Model:
         return f"{self.variance.label}{extra}, {self.mean.label}, {self.dist.label} innovations"
 
 
+class AtPersistence(Model):
+    """A model whose fits have a persistence of exactly `max_persistence`.
+
+    One coefficient is fixed at 0, so that the cap keeps the others within that persistence. The
+    likelihood and the estimates then give that coefficient whatever is left.
+    """
+
+    def __reduce__(self) -> tuple[Callable[[], Model], tuple[()]]:
+        return partial(AtPersistence, **fields_of(self)), ()
+
+
 def fields_of(model: Model) -> dict[str, Any]:
     return {item.name: getattr(model, item.name) for item in dataclasses.fields(model)}
 

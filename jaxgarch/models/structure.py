@@ -4,9 +4,11 @@ import numpy as np
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.laws import LAWS
-from jaxgarch.models.model import Model, fields_of, parameters_of
-from jaxgarch.models.parameter import Expectation, Params, Scalar
+from jaxgarch.models.model import AtPersistence, Model, fields_of, parameters_of
+from jaxgarch.models.parameter import Expectation, Params, Scalar, typical_point
 from jaxgarch.models.process import RUGARCH, RULES_FROM_DATA, Hints, Presample, Shock
+from jaxgarch.models.revisions import cached_by_revision
+from jaxgarch.models.special import concretely
 
 
 def by_name(model: Model, params: Scalar) -> dict[str, Scalar]:
@@ -114,7 +116,22 @@ def needs_light_tails(model: Model, p: Params) -> Scalar:
 
 
 def with_changes(model: Model, **changes: object) -> Model:
-    return Model(**{**fields_of(model), **changes})
+    kind = AtPersistence if isinstance(model, AtPersistence) else Model
+    return kind(**{**fields_of(model), **changes})
+
+
+@cached_by_revision
+def remainder_name(model: Model) -> str | None:
+    """The coefficient that adds to the persistence one for one: beta1, if the family has it."""
+    p = typical_point(parameters_of(model))
+
+    def persistence(**changes: Scalar) -> float:
+        return float(model.variance.persistence({**p, **changes}, lambda f: f(np.float64(-1))))
+
+    with concretely():
+        names = sorted(variance_names(model), key=lambda name: name != "beta1")
+        shares = {name: persistence() - persistence(**{name: 0 * p[name]}) for name in names}
+    return next((x for x in names if np.isclose(shares[x], p[x], 1e-5, 0)), None)
 
 
 def free_variance_names(model: Model) -> tuple[str, ...]:

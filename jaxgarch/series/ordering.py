@@ -8,6 +8,7 @@ import datetime
 import re
 import warnings
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ import pandas as pd
 from jaxgarch.errors import InputError, warn
 from jaxgarch.labels import label_text
 from jaxgarch.notes import Note
+from jaxgarch.wording import option
 
 _DATE_LIKE = re.compile(
     r"\s*(\d{1,4}[-/. ]\w{1,9}|[A-Za-z]{3,9}\.?[- ]\d{1,4}|\d{4}-?[QM]\d|\d{8}\s*$)"
@@ -234,3 +236,25 @@ def row_labelled(index: pd.Index, label: object) -> int | None:
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         return None
     return int(rows.item()) if np.size(rows) == 1 else None
+
+
+def first_row_from(index: pd.Index, label: object, name: str) -> int:
+    """The row with the label of the option `name`, or the first one after it, as for a holiday."""
+    if (row := row_labelled(index, label)) is not None:
+        return row
+    times, wanted = times_of(index), label
+    labels: Any = index if times is None else times
+    with suppress(TypeError, ValueError):
+        if isinstance(labels, pd.PeriodIndex):
+            labels = labels.to_timestamp()
+        if isinstance(labels, pd.DatetimeIndex):
+            date = pd.Timestamp(str(label))
+            wanted = date.tz_localize(labels.tz) if date.tz is None else date
+        elif isinstance(label, str):
+            wanted = float(label)
+        if labels.is_monotonic_increasing and labels[0] <= wanted <= labels[-1]:
+            return int(labels.searchsorted(wanted))
+    raise InputError(
+        f"{option(name, label_text(label))} is outside the sample, which runs from "
+        f"{label_text(index[0])} to {label_text(index[-1])}."
+    )

@@ -22,6 +22,7 @@ from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.bootstrap.of_panel import DCCBootstrap
 from jaxgarch.inference.bootstrap.resampling import Resampling
 from jaxgarch.inference.bootstrap.result import Bootstrap
+from jaxgarch.inference.hypotheses.result import BreakTest, RestrictionTest
 from jaxgarch.inference.lr.criterion import LRCriterion
 from jaxgarch.inference.lr.point_test import LRTest
 from jaxgarch.inference.regions.ellipsoid import Ellipse
@@ -114,6 +115,10 @@ _PARTS = (
 _BOOTSTRAP = "method estimate params converged notes _stretch _recipe"
 _RISK = "var es tail horizon method origin notes var_interval es_interval level guarantee source"
 _ROLLING = "model window expanding tail params loglik status forecasts notes horizon _variance"
+_TEST = (
+    "model null method statistic p_value p_asymptotic df guarantee assumption replicates params "
+    "notes"
+)
 
 RESULTS = (
     _record("Fit", Fit, "model params loglik status at_bound _sample"),
@@ -143,6 +148,8 @@ RESULTS = (
         Diagnostics,
         "fit tests lags tail_index tail_index_error fourth_moment_in_doubt notes",
     ),
+    _record("RestrictionTest", RestrictionTest, _TEST),
+    _record("BreakTest", BreakTest, f"{_TEST} at"),
     _record("Lyapunov", Lyapunov, "exponent std_error persistence"),
     _record("PermutationTest", PermutationTest, "statistic p_value m"),
     _record(

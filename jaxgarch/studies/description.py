@@ -12,7 +12,6 @@ from jaxgarch.limits import MAX_MEAN_LAG, check_choice, check_lags
 from jaxgarch.models.mean import ARMA, HAR
 from jaxgarch.models.model import Model
 from jaxgarch.models.variance import FAMILIES, arguments_of, family_named
-from jaxgarch.series.points import admissible, as_params, grid_points
 from jaxgarch.wording import option
 
 _STUDY_KEYS: dict[str, type | tuple[type, ...]] = {
@@ -23,6 +22,9 @@ _STUDY_KEYS: dict[str, type | tuple[type, ...]] = {
     "trials": int,
     "level": float,
     "fit_model": dict,
+    "truths": dict,
+    "noise": (str, dict),
+    "pseudo_true": dict,
     "null": (dict, list),
     "grid": dict,
     "burn": int,
@@ -40,6 +42,7 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "truncation": int,
     "limits": str,
     "lags": list,
+    "measure": str,
     "in_mean": str,
     "dist": str,
     "init": (str, float, int),
@@ -120,6 +123,30 @@ def _check_keys(
             raise InputError(f"The key {prefix}{key} cannot be {value!r}.")
 
 
+def _model(table: object, key: str) -> Model:
+    if not isinstance(table, dict):
+        raise InputError(f"The key {key} must be a table of a model's options, not {table!r}.")
+    _check_keys(table, _MODEL_KEYS, f"{key}.")
+    try:
+        return build_model(**table)
+    except InputError as error:
+        raise InputError(f"In the table {key}: {error}") from None
+
+
+def _truth(table: object, key: str) -> tuple[Model, dict[str, float]]:
+    if not isinstance(table, dict) or "params" not in table:
+        raise InputError(f"The key {key} must be a table with params, and usually a model.")
+    _check_keys(table, {"model": dict, "params": dict}, f"{key}.")
+    return _model(table.get("model", {}), f"{key}.model"), table["params"]
+
+
+def _axis(name: str, span: object) -> np.ndarray:
+    match span:
+        case [int() | float() as first, int() | float() as last, int(count)] if 0 < count <= 10**6:
+            return np.linspace(first, last, count)
+    raise InputError(f"The key grid.{name} must be [first, last, count].")
+
+
 def read_description(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The arguments of `study`."""
     try:
@@ -130,40 +157,26 @@ def read_description(path: str | os.PathLike[str]) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     _check_keys(given, _STUDY_KEYS, "")
-    if absent := [key for key in ("params", "n") if key not in given]:
+    needed = ("n",) if "truths" in given else ("params", "n")
+    if absent := [key for key in needed if key not in given]:
         raise InputError(f"The key {absent[0]} is missing from {path}.")
-    given.setdefault("model", {})
-    for key in {"model", "fit_model"} & set(given):
-        _check_keys(given[key], _MODEL_KEYS, f"{key}.")
-        try:
-            given[key] = build_model(**given[key])
-        except InputError as error:
-            raise InputError(f"In the table {key}: {error}") from None
-
-    model = given.get("fit_model", given["model"])
-    truth = dict(zip(given["model"].names, as_params(given["model"], given["params"]), strict=True))
-    truth = {name: truth.get(name, 0.0) for name in model.names}
-    if "null" in given:
-        nulls = given["null"] if isinstance(given["null"], list) else [given["null"]]
-        if not all(isinstance(null, dict) for null in nulls):
-            raise InputError(
-                "The key null must be a table of parameters, or a list of such tables."
-            )
-        given["null"] = [
-            as_params(model, {**truth, **null}, f"null[{k}]") for k, null in enumerate(nulls)
-        ]
+    if "truths" in given and {"model", "params"} & set(given):
+        raise InputError("Give the table truths, or model and params, but not both.")
+    if "truths" in given:
+        given["model"] = {x: _truth(own, f"truths.{x}") for x, own in given.pop("truths").items()}
+    else:
+        given["model"] = _model(given.get("model", {}), "model")
+    if (fitted := given.get("fit_model")) is not None:
+        labels = set(fitted) - set(_MODEL_KEYS)
+        if labels and all(isinstance(table, dict) for table in fitted.values()):
+            given["fit_model"] = {x: _model(own, f"fit_model.{x}") for x, own in fitted.items()}
+        else:
+            given["fit_model"] = _model(fitted, "fit_model")
+    for k, method in enumerate(given.get("methods", ())):
+        if isinstance(method, dict) and "nested" in method:
+            method["null"] = _model(method.pop("nested"), f"methods[{k}].nested")
+    if isinstance(nulls := given.get("null"), list) and not all(isinstance(x, dict) for x in nulls):
+        raise InputError("The key null must be a table of parameters, or a list of such tables.")
     if "grid" in given:
-        axes = {}
-        for name, span in given.pop("grid").items():
-            if not (
-                isinstance(span, list)
-                and len(span) == 3
-                and isinstance(span[2], int)
-                and 0 < span[2] <= 10**6
-                and all(isinstance(x, int | float) for x in span)
-            ):
-                raise InputError(f"The key grid.{name} must be [first, last, count].")
-            axes[name] = np.linspace(*span)
-        points = grid_points(model.names, axes, np.array(list(truth.values())))
-        given["points"] = points[admissible(model, points, searched=True)]
+        given["grid"] = {name: _axis(name, span) for name, span in given["grid"].items()}
     return given

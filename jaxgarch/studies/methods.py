@@ -16,6 +16,7 @@ from jaxgarch.engine.batches import (
 from jaxgarch.engine.draws import permutations_for
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.covariance import check_kind, usable_covariances
+from jaxgarch.fitting.fit_result import evaluation_of
 from jaxgarch.inference.bootstrap.resampling import (
     SCHEMES,
     WEIGHTS,
@@ -31,6 +32,7 @@ from jaxgarch.inference.bootstrap.result import (
     has_enough,
     interval_ends,
 )
+from jaxgarch.inference.hypotheses.nesting import law_names
 from jaxgarch.inference.lr.algorithms import (
     NullSimulation,
     confidence_set,
@@ -47,18 +49,39 @@ from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.kernels.solver.newton import CONVERGED
-from jaxgarch.limits import check_choice, check_count, check_permutations, check_replicates
+from jaxgarch.limits import (
+    check_choice,
+    check_count,
+    check_permutations,
+    check_permuted_values,
+    check_replicates,
+)
 from jaxgarch.models.scale import can_profile
-from jaxgarch.models.structure import free_mask
-from jaxgarch.studies.trials import Stream, Trials, samples_of
+from jaxgarch.models.structure import free_mask, measurement_names, observed_columns, start_values
+from jaxgarch.models.tracing import driving_shapes
+from jaxgarch.studies import fit_methods
+from jaxgarch.studies.trials import Metrics, Stream, Trials, is_check, samples_of
 
 _SHARING_TRIALS = 64
-Metrics = dict[str, np.ndarray]
 
 
 def candidates_of(trials: Trials) -> np.ndarray:
-    """The points to test in every trial: the truth, the false points, and those for areas."""
-    return np.vstack([trials.truth, trials.nulls, trials.points])
+    """The points to test in every trial: the truth, the false points, and those for areas.
+
+    Where there is no true value, a start value stands in, and `region_metrics` gives no coverage.
+    """
+    model, truth = trials.model, trials.truth
+    usual = np.array(list((start_values(model) | dict(model.fixed)).values()))
+    truth = np.where(np.isnan(truth), usual, truth) if _knows_recursion(trials) else usual
+    return np.vstack([truth, trials.nulls, trials.points])
+
+
+def _knows_recursion(trials: Trials) -> bool:
+    model = trials.model
+    others = {*law_names(model), *measurement_names(model)} - set(driving_shapes(model))
+    return all(
+        np.isfinite(x) or name in others for name, x in zip(model.names, trials.truth, strict=True)
+    )
 
 
 def pairs_of(trials: Trials) -> tuple[np.ndarray, np.ndarray]:
@@ -69,13 +92,14 @@ def pairs_of(trials: Trials) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def region_metrics(trials: Trials, inside: np.ndarray) -> Metrics:
+def region_metrics(trials: Trials, inside: np.ndarray, *, recursion_only: bool = False) -> Metrics:
     """Coverage, size, power, relative area and widths, from each pair's membership."""
     inside = inside.reshape(len(trials.numbers), -1)
     covered = inside[:, 0]
     accepted = inside[:, 1 : 1 + len(trials.nulls)]
     members = inside[:, 1 + len(trials.nulls) :]
-    found = {"coverage": covered, "size": ~covered}
+    known = _knows_recursion(trials) if recursion_only else np.isfinite(trials.truth).all()
+    found = {"coverage": covered, "size": ~covered} if known else {}
     found.update({f"power:null {k}": ~column for k, column in enumerate(accepted.T)})
     if len(trials.points):
         found["relative_area"] = members.mean(axis=1)
@@ -88,33 +112,38 @@ def region_metrics(trials: Trials, inside: np.ndarray) -> Metrics:
 
 
 def interval_metrics(trials: Trials, lower: np.ndarray, upper: np.ndarray) -> Metrics:
-    found = {}
+    found = Metrics()
     for k, name in enumerate(trials.model.names):
         if name in trials.model.free_names:
-            found[f"interval_coverage:{name}"] = (lower[:, k] <= trials.truth[k]) & (
-                trials.truth[k] <= upper[:, k]
-            )
-            found[f"interval_width:{name}"] = upper[:, k] - lower[:, k]
+            found |= fit_methods.ends_metrics(name, lower[:, k], upper[:, k], trials.truth[k])
     return found
 
 
 def fit(trials: Trials) -> Metrics:
-    """The estimator's bias and error."""
+    """The estimator's bias and error, or the estimate itself where there is no true value."""
+    if is_check(trials):
+        return {}
     found = {"converged": trials.converged}
-    for name, errors in zip(trials.model.names, (trials.estimates - trials.truth).T, strict=True):
-        if name in trials.model.free_names:
-            found[f"bias:{name}"] = errors
+    for name, estimates, true in zip(
+        trials.model.names, trials.estimates.T, trials.truth, strict=True
+    ):
+        if name in trials.model.free_names and np.isnan(true):
+            found[f"estimate:{name}"] = estimates
+        elif name in trials.model.free_names:
+            found[f"bias:{name}"] = estimates - true
     return found
 
 
 def ellipsoid(trials: Trials, *, kind: str = "sandwich") -> Metrics:
-    model, estimates = trials.model, trials.estimates
-    check_kind(model, kind)
+    check_kind(model := trials.model, kind)
     if kind == "hac" or model.variance_targeting:
         raise InputError(
             "A study's ellipsoid has no HAC errors, and none that allow for a variance target. "
             "Use another kind or method."
         )
+    if is_check(trials):
+        return {}
+    estimates = trials.estimates
     sums = information_at(model, estimates, samples_of(trials).batch, np.arange(len(estimates)))
     free = free_mask(model)
     cov = usable_covariances(model, sums, kind)[0]
@@ -150,6 +179,9 @@ def scope(
     accepted = accepted_ranks(trials.level, check_permutations(m), "m")
     hold = default_hold(model, statistic, length, hold)
     spec = ScopeSpec(model, statistic_for(statistic, hold, length), standardize)
+    check_permuted_values(m, length)
+    if is_check(trials):
+        return {}
     table, series = pairs_of(trials)
     if scale == "profile":
         if means := len(model.mean.parameters):
@@ -173,26 +205,36 @@ def scope(
         inside[rows] = decide(
             spec, table[rows], samples_of(trials).batch, series[rows], permutations, accepted
         )
-    return region_metrics(trials, inside)
+    return region_metrics(trials, inside, recursion_only=True)
 
 
 def lr(trials: Trials, *, test: str = "hybrid", replicates: int = 19) -> Metrics:
     """`test` is "hybrid", "bootstrap", "asymptotic", or "all" three from the same refits."""
     check_choice("test", test, ("hybrid", "bootstrap", "asymptotic", "all"))
-    model, samples, (table, series) = trials.model, samples_of(trials), pairs_of(trials)
+    model, enough = trials.model, 0
+    if test != "asymptotic":
+        check_nulls(model, candidates_of(trials), "the study's true, null and area points")
+        enough = exceedances_needed(trials.level, check_replicates(replicates, 1))
+    if is_check(trials):
+        return {}
+    samples, (table, series) = samples_of(trials), pairs_of(trials)
     at_null = loglik_at(model, table, samples.batch, series)
     ratios = likelihood_ratio(samples.fits.loglik[series], at_null)
     failed: Metrics = {}
 
     def passes_monte_carlo(rows: np.ndarray) -> np.ndarray:
-        check_nulls(model, candidates_of(trials), "the study's true, null and area points")
-        enough = exceedances_needed(trials.level, check_replicates(replicates, 1))
         length, seeds = trials.returns.shape[1], samples.seeds(Stream.LR)
-        simulation = NullSimulation(model, length, samples.burn, None, seeds)
-        items = (table[rows], ratios[rows], trials.numbers[series[rows]] * replicates)
-        found = count_exceedances(simulation, enough, replicates, items)
-        failed["failed_refits"] = np.bincount(series[rows], found["failed"], len(trials.numbers))
-        return found["count"] >= enough
+        counts, failures = np.zeros((2, len(table)), int)
+        # Samples that are simulated together share their regressors.
+        apart = observed_columns(model) and len(rows)
+        for own in np.split(rows, 1 + np.flatnonzero(np.diff(series[rows]))) if apart else [rows]:
+            columns = samples.columns_of(series[own[0]]) if apart else None
+            simulation = NullSimulation(model, length, samples.burn, columns, seeds)
+            items = (table[own], ratios[own], trials.numbers[series[own]] * replicates)
+            found = count_exceedances(simulation, enough, replicates, items)
+            counts[own], failures[own] = found["count"], found["failed"]
+        failed["failed_refits"] = np.bincount(series, failures, len(trials.numbers))
+        return counts[rows] >= enough
 
     def inside(method: str) -> np.ndarray:
         critical = critical_value(model, trials.level)
@@ -214,13 +256,15 @@ def replicated_estimates(
 ) -> np.ndarray:
     """Bootstrap estimates (rows, replicates, parameters), with NaN where a refit failed."""
     model, samples, estimates = trials.model, samples_of(trials), trials.estimates[rows]
-    residuals = None
-    if scheme == "residual":
+    residuals, columns = None, samples.columns_of(rows[0])
+    if scheme == "residual" and measurement_names(model) and rows[0] in samples.labelled:
+        residuals = evaluation_of(samples.labelled[rows[0]]).counted_noise[None]
+    elif scheme == "residual":
         paths = filtered(model, estimates, rows_of(samples.batch, rows))
         residuals = (paths.shock / np.sqrt(paths.variance))[:, model.hold_back :]
     batch = bootstrap_samples(
         Scheme(scheme, weights, samples.burn, samples.seeds(Stream.BOOTSTRAP)),
-        Originals(model, estimates, trials.returns[rows], residuals),
+        Originals(model, estimates, trials.returns[rows], residuals, columns),
         trials.numbers[rows, None] * replicates + np.arange(replicates),
     )
     found = fit_batch(model, batch, np.repeat(estimates, replicates, axis=0))
@@ -240,6 +284,8 @@ def bootstrap(
     check_choice("weights", weights, WEIGHTS)
     check_choice("kind", kind, INTERVAL_KINDS[:3])
     check_enough(check_count("replicates", replicates, 2, 100_000), (1 - trials.level) / 2)
+    if is_check(trials):
+        return {}
     count, length = trials.returns.shape
     candidates = candidates_of(trials)
     estimates = trials.estimates
@@ -249,7 +295,7 @@ def bootstrap(
     inside = np.zeros((count, len(candidates)), bool)
     ends = np.full((2, *estimates.shape), np.nan)
     failed = np.zeros(count)
-    group = max(1, 2 * fit_slots(length, 2) // replicates)
+    group = 1 if observed_columns(trials.model) else max(1, 2 * fit_slots(length, 2) // replicates)
     for rows in np.split(np.arange(count), range(group, count, group)):
         for row, draws in zip(
             rows, replicated_estimates(trials, rows, scheme, weights, replicates), strict=True
@@ -273,4 +319,8 @@ METHODS: dict[str, Callable[..., Metrics]] = {
     "scope": scope,
     "lr": lr,
     "bootstrap": bootstrap,
+    "intervals": fit_methods.intervals,
+    "specification_test": fit_methods.specification_test,
+    "restriction_test": fit_methods.restriction_test,
+    "break_test": fit_methods.break_test,
 }

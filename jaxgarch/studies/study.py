@@ -1,25 +1,24 @@
-"""`study`: simulate many samples, apply methods to them, and summarise."""
+"""`study`: simulate many samples in each cell of a design, apply methods, and summarise."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple, Protocol, Unpack, cast
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.engine.batches import fit_slots
 from jaxgarch.engine.checkpoint import Outputs
-from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.chunks import map_chunks, summarised
 from jaxgarch.engine.context import RunOptions, current, running
-from jaxgarch.engine.draws import innovations, simulated, uniforms
 from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, warn
 from jaxgarch.inference.scope.criterion import MEAN_SCALED_NOTE
+from jaxgarch.interval_table.quantities import DERIVED, chosen_rows
 from jaxgarch.kernels.scope.alternatives import MeanScaledRobust
 from jaxgarch.limits import (
     MAX_LENGTH,
@@ -27,128 +26,67 @@ from jaxgarch.limits import (
     check_burn,
     check_choice,
     check_count,
-    check_permutations,
-    check_permuted_values,
+    check_limit,
     check_probability,
     check_seed,
 )
+from jaxgarch.models.laws import Law
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import observed_columns, start_values
-from jaxgarch.series.points import PointsLike, as_params, as_points
-from jaxgarch.series.sample import check_model, fewest_for
+from jaxgarch.models.structure import observed_columns
+from jaxgarch.notes import Note
+from jaxgarch.series.points import Grid, PointsLike
+from jaxgarch.series.sample import fewest_for
+from jaxgarch.studies import fit_methods
+from jaxgarch.studies.design import Cell, cells_of, point_by_names
 from jaxgarch.studies.methods import METHODS
-from jaxgarch.studies.trials import Method, Stream, Trials, stream_seeds
+from jaxgarch.studies.noise import NoiseChoice
+from jaxgarch.studies.summary import COLUMNS, block_summary, tidy_rows
+from jaxgarch.studies.trials import Method, Trials
+from jaxgarch.studies.truths import Draws, ModelTruth, TruthChoice, check_columns
 
-Quantile = Callable[[np.ndarray], ArrayLike]
 MethodChoice = str | Mapping[str, object] | Method
-_COLUMNS = ["n", "method", "metric", "parameter", "value", "std_error", "trials"]
+
+# No more trials' values than this are held at once, unless the caller asks for them all.
+BLOCK = 2**16
 
 
-def _summary(values: np.ndarray, metric: str) -> Iterable[tuple[str, float, float, int]]:
-    """(metric, value, Monte Carlo standard error, trials with a finite value)."""
-    x = values[np.isfinite(values)].astype(float)
+class StudySettings(NamedTuple):
+    """What all the cells share."""
 
-    def mean(x: np.ndarray) -> tuple[float, float, int]:
-        error = x.std(ddof=1) / np.sqrt(len(x)) if len(x) > 1 else np.nan
-        return x.mean() if len(x) else np.nan, error, len(x)
-
-    yield metric, *mean(x)
-    if metric == "bias":
-        square, error, count = mean(x * x)
-        yield "rmse", np.sqrt(square), error / (2 * np.sqrt(square) + 1e-300), count
-    if metric.endswith("width") and len(x):
-        # Half the distance between the order statistics one binomial deviation from the middle.
-        low, middle, high = np.quantile(x, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(x)))
-        yield f"median_{metric}", middle, (high - low) / 2, len(x)
-
-
-def _in_order(keys: Iterable[str], labels: list[str]) -> list[str]:
-    """Keys such as "lr/hybrid/size", grouped by method in the caller's order."""
-    by_name = sorted(keys, key=lambda key: key.rpartition("/"))
-    return [key for label in labels for key in by_name if key.startswith(f"{label}/")]
-
-
-def tidy_table(found: dict[str, np.ndarray], labels: list[str], length: int) -> pd.DataFrame:
-    """`found` is keyed by "method/metric" or "method/metric:parameter"."""
-    rows = []
-    for key in _in_order(found, labels):
-        label, _, rest = key.rpartition("/")
-        metric, _, parameter = rest.partition(":")
-        for name, *figures in _summary(found[key], metric):
-            rows.append((length, label.replace("/", " "), name, parameter, *figures))
-    return pd.DataFrame(rows, columns=_COLUMNS)
-
-
-class Distribution(Protocol):
-    def ppf(self, q: np.ndarray, /) -> ArrayLike: ...
-
-
-class _StudyPlan(NamedTuple):
-    source: Model
-    params: np.ndarray
-    noise: Quantile | None
     burn: int
     seed: int
-    model: Model
-    truth: np.ndarray
-    nulls: np.ndarray
-    points: np.ndarray
     level: float
     methods: list[tuple[str, Method]]
 
-    def identity(self) -> tuple[object, ...]:
-        simulation = (self.source, self.params, self.noise, self.burn, self.seed)
-        return (
-            *simulation,
-            self.model,
-            self.truth,
-            self.nulls,
-            self.points,
-            self.level,
-            self.methods,
-        )
+
+def _built_in(method: Method) -> Any:
+    function = getattr(method, "func", None)
+    return function if function in METHODS.values() else None
 
 
-def _run_trials(plan: _StudyPlan, length: int, chunk: range) -> Outputs:
-    numbers = np.asarray(chunk)
-    seeds = stream_seeds(plan.seed, length, Stream.RETURNS)
-    total = plan.burn + length
-    if plan.noise is None:
-        noise = innovations(plan.source, plan.params[None], numbers, total, seeds)[0]
-    else:
-        noise = np.asarray(plan.noise(uniforms(numbers, total, seeds)), float)
-        if noise.shape != (len(numbers), total):
-            raise InputError(
-                "noise must be a quantile function that maps an array of uniforms to one of the "
-                "same shape."
-            )
-    returns = simulated(plan.source, plan.params, noise, plan.burn, None).returns
-    if not np.isfinite(returns).all():
-        raise InputError(
-            "The simulated returns overflow, because the process is explosive. Shorten n and burn."
-        )
-    trials = Trials(
-        returns,
-        numbers,
-        plan.model,
-        plan.truth,
-        plan.nulls,
-        plan.points,
-        plan.level,
-        plan.seed,
-        plan.burn,
-    )
-    found = {}
-    for label, method in plan.methods:
+def _trials(cell: Cell, shared: StudySettings, length: int, numbers: np.ndarray) -> Trials:
+    returns, columns, risk = np.empty((0, length)), None, None
+    if len(numbers):
+        draws = Draws(length, shared.burn, numbers, cell.noise, shared.seed)
+        returns, columns, risk = cell.truth.simulate(draws, cell.noise)
+        check_columns(cell.model, columns, "the truth")
+    tested = (cell.model, cell.true_point, cell.nulls, cell.points)
+    truths = () if risk is None else (columns, risk, cell.stated)
+    return Trials(returns, numbers, *tested, shared.level, shared.seed, shared.burn, *truths)
+
+
+def _run_trials(cell: Cell, shared: StudySettings, length: int, chunk: range) -> Outputs:
+    trials, values = _trials(cell, shared, length, np.asarray(chunk)), {}
+    for label, method in shared.methods:
         metrics = method(trials)
         if not isinstance(metrics, Mapping) or any(
-            np.shape(x) != numbers.shape for x in metrics.values()
+            np.shape(x) != (len(chunk),) for x in metrics.values()
         ):
             raise InputError(
                 f"The method {label} must return a dict of arrays with one value for each trial."
             )
-        found.update({f"{label}/{name}": np.asarray(x) for name, x in metrics.items()})
-    return found
+        values.update({f"{label}/{name}": np.asarray(x) for name, x in metrics.items()})
+    return values
 
 
 def _method(entry: object, position: int) -> tuple[str, Method]:
@@ -183,117 +121,165 @@ def _labelled_methods(methods: object) -> list[tuple[str, Method]]:
     return chosen
 
 
-def _truth(fitted: Model, given: dict[str, float]) -> np.ndarray:
-    """The true point in the fitted model, where coefficients that the true one lacks are zero."""
-    vanishing = ("mu", "ar", "har", "ma", "alpha", "beta", "gamma", "skew")
-    if absent := [x for x in fitted.free_names if x not in given and not x.startswith(vanishing)]:
+def _check_cell(cell: Cell, shared: StudySettings, length: int) -> None:
+    """Whatever would stop the cell, before any has run. A generator is tried on two trials."""
+    try:
+        check_count("n", length, fewest_for(cell.model), MAX_LENGTH)
+        if not isinstance(cell.truth, ModelTruth) or observed_columns(cell.model):
+            _trials(cell, shared, length, np.arange(2)).true_risk()
+        for _, method in shared.methods:
+            if _built_in(method):
+                method(_trials(cell, shared, length, np.arange(0)))
+    except InputError as error:
         raise InputError(
-            f"fit_model has {', '.join(absent)}, for which params gives no true value."
+            f"In the cell with {cell}: {error}" if cell.labels else str(error)
+        ) from None
+
+
+def _check_stated(cells: list[Cell], methods: list[tuple[str, Method]]) -> None:
+    asked = [getattr(x, "keywords", {}) for _, x in methods if _built_in(x) is METHODS["intervals"]]
+    known = {*DERIVED, *(name for cell in cells for name in cell.model.names)}
+    known |= {x for own in asked for x in chosen_rows(cells[0].model, own.get("quantities"))}
+    if unknown := [name for cell in cells for name in cell.stated if name not in known]:
+        raise InputError(f"pseudo_true names {unknown[0]!r}, which no fitted model has.")
+
+
+def _identity(cell: Cell, shared: StudySettings, plain: bool) -> tuple[object, ...]:
+    """A `plain` study has one model, and no option that earlier releases lack."""
+    truth, noise = cell.truth, cell.noise.quantile
+    tested = (cell.model, point_by_names(truth, cell.model), cell.nulls, cell.points)
+    known = (*truth, noise, shared.burn, shared.seed, *tested, shared.level, shared.methods)
+    # Two distributions can share a function's name, so their values tell them apart.
+    quantiles = noise and np.asarray(noise(np.linspace(0.01, 0.99, 9)[None]), float)
+    return known, quantiles, *([] if plain else [cell.noise[:2], cell.stated, str(cell)])
+
+
+def _as_begun(cell: Cell, shared: StudySettings) -> tuple[Cell, StudySettings]:
+    """A study from before format 3 is finished with the noise, truth and statistic that it had."""
+    point = point_by_names(cell.truth, cell.model)
+    if cell.noise[3:5] != (0, 1) or not np.array_equal(point, cell.true_point):
+        text = (
+            "This study was begun with an earlier version, which did not standardise the noise and "
+            "took any parameter of the same name to be true. It is finished so. Start a new "
+            "checkpoint for today's results."
         )
-    # The skew of a symmetric law is where its search starts, which need not be zero.
-    known = {"skew": start_values(fitted).get("skew", 0.0), **given, **dict(fitted.fixed)}
-    return np.array([known.get(name, 0.0) for name in fitted.names])
-
-
-def _run_length(plan: _StudyPlan, length: int, trials: int) -> Outputs:
-    # Methods that refit or scan get small chunks, which keeps checkpoints and Ctrl-C prompt.
-    light = (METHODS["fit"], METHODS["ellipsoid"])
-    if all(getattr(method, "func", None) in light for _, method in plan.methods):
-        size, least = fit_slots(length + plan.burn), 64
-    else:
-        size, least = slots(32 * (length + plan.burn), 64 if len(plan.points) else 256), 16
-    task = partial(_run_trials, plan, length)
-    return map_chunks(task, range(trials), size=size, unit="trials", least=min(size, least))
-
-
-def _as_begun(plan: _StudyPlan) -> _StudyPlan:
-    """A study from format 1 is finished with the robust statistic that it began with."""
+        warn(Note("earlier_version", text))
     methods = []
-    for label, method in plan.methods:
+    for label, method in shared.methods:
         options = getattr(method, "keywords", {})
-        if (
-            getattr(method, "func", None) is METHODS["scope"]
-            and options.get("statistic") == "robust"
-        ):
+        robust = _built_in(method) is METHODS["scope"] and options.get("statistic") == "robust"
+        if robust and current().begun == 1:
             warn(MEAN_SCALED_NOTE)
             method = partial(METHODS["scope"], **{**options, "statistic": MeanScaledRobust()})
         methods.append((label, method))
-    return plan._replace(methods=methods)
+    noise = cell.noise._replace(mean=0.0, scale=1.0)
+    return cell._replace(noise=noise, true_point=point), shared._replace(methods=methods)
+
+
+def _values(cell: Cell, shared: StudySettings, length: int, numbers: range) -> Outputs:
+    # Methods that refit or scan get small chunks, which keeps checkpoints and Ctrl-C prompt.
+    functions = {_built_in(method) for _, method in shared.methods}
+    if functions <= {METHODS["fit"], METHODS["ellipsoid"]}:
+        size, least = fit_slots(length + shared.burn), 64
+    else:
+        size, least = slots(32 * (length + shared.burn), 64 if len(cell.points) else 256), 16
+    if any(inspect.getmodule(function) is fit_methods for function in functions):
+        size = min(size, fit_methods.SHARING_INTERVALS)
+    task = partial(_run_trials, cell, shared, length)
+    return map_chunks(task, numbers, size=size, unit="trials", least=min(size, least))
+
+
+def _blocks(cell: Cell, shared: StudySettings, length: int, trials: int) -> Iterator[Outputs]:
+    def summary(numbers: range) -> Outputs:
+        return block_summary(_values(cell, shared, length, numbers))
+
+    if trials <= BLOCK or current().begun < 3:
+        yield summary(range(trials))
+        return
+    count = -(-trials // BLOCK)
+    for k in range(count):
+        yield summarised(partial(summary, range(k * trials // count, (k + 1) * trials // count)))
 
 
 def study(
-    model: Model | None,
-    params: PointsLike,
+    model: Model | Mapping[Hashable, TruthChoice] | TruthChoice | None,
+    params: PointsLike | None = None,
     *,
     n: int | Iterable[int],
     methods: MethodChoice | Iterable[MethodChoice] = ("fit",),
     trials: int = 1000,
     level: float = 0.9,
-    fit_model: Model | None = None,
-    noise: Quantile | Distribution | None = None,
+    fit_model: Model | Mapping[Hashable, Model | None] | None = None,
+    noise: NoiseChoice | Mapping[Hashable, NoiseChoice] = None,
+    pseudo_true: Mapping[Hashable, Any] | None = None,
     null: PointsLike | None = None,
     points: PointsLike | None = None,
+    grid: Grid | None = None,
     burn: int = DEFAULT_BURN,
     seed: int = 0,
     raw: bool = False,
     **run: Unpack[RunOptions],
 ) -> pd.DataFrame:
-    """Measure methods on samples simulated from `model` at `params`.
+    """Measure methods on simulated samples, in every combination of the factors.
 
     Gives a tidy table with the columns n, method, metric, parameter, value, std_error and trials.
+    A mapping for `model`, `noise` or `fit_model` is a factor, and adds the column `truth`, `noise`
+    or `fit_model`. A metric that needs a true value is left out where there is none.
 
     Args:
+        model, params: The true model and its parameters. In their place, a generator, which is a
+            function of a `Draws`, or a mapping from labels to generators and (model, params).
         n: One sample size or several.
-        methods: "fit", "ellipsoid", "scope", "lr" or "bootstrap"; a mapping with such a `name`, a
-            `label` and options; or a function of a `Trials`.
-        fit_model: The model that the methods assume, if it is not the true one.
-        noise: A quantile function, or a SciPy distribution, to use in place of the model's law.
-        null: False points, for power.
+        methods: "fit", "ellipsoid", "scope", "lr", "bootstrap", "intervals", "specification_test",
+            "restriction_test" or "break_test"; a mapping with such a `name`, a `label` and
+            options; or a function of a `Trials`.
+        level: The nominal coverage. Tests reject at 1 - level.
+        fit_model: The model that the methods assume, by default the true one.
+        noise: In place of the model's own, a SciPy distribution, a quantile function, or a
+            built-in one such as `{"dist": "t", "nu": 5}`. It is given mean 0 and variance 1.
+        pseudo_true: Values to take as true, by name. Those in a mapping under a factor's label
+            apply to the cells with that label.
+        null: False points, for power. A mapping need name only what differs from the truth.
         points: Points over which each region's relative area and widths are measured.
+        grid: In their place, values by name, with the rest at the truth. Combinations outside the
+            parameter space are left out.
         raw: Give each trial's values, a column for each, in place of the summary.
     """
-    source = check_model(model)
-    fitted = source if fit_model is None else check_model(fit_model)
-    point = as_params(source, params)
-    if observed_columns(source) or observed_columns(fitted):
-        raise InputError(
-            "A study's trials hold returns alone, with no regressors or realized measure. Use "
-            "jg.simulate and jg.fit for such a model."
-        )
-    quantile = getattr(noise, "ppf", noise)
-    if quantile is not None and not callable(quantile):
-        raise InputError("noise must be a quantile function or a SciPy distribution.")
-    no_points = np.empty((0, len(fitted.names)))
-    plan = _StudyPlan(
-        source=source,
-        params=point,
-        noise=quantile,
-        burn=check_burn(burn),
-        seed=check_seed(seed),
-        model=fitted,
-        truth=_truth(fitted, dict(zip(source.names, point, strict=True))),
-        nulls=no_points if null is None else as_points(fitted, null, "null"),
-        points=no_points if points is None else as_points(fitted, points, "points"),
-        level=check_probability("level", level),
-        methods=_labelled_methods(methods),
-    )
-    sizes = n if isinstance(n, Iterable) else [n]
-    lengths = [check_count("n", size, fewest_for(fitted), MAX_LENGTH) for size in sizes]
-    trials = check_count("trials", trials, 1, MAX_TRIALS)
-    for _, method in plan.methods:
-        if isinstance(method, partial) and method.func is METHODS["scope"]:
-            m = check_permutations(method.keywords.get("m", 100))
-            check_permuted_values(m, max(lengths, default=0))
-    # Two laws can share a function's name, so a checkpoint tells them apart by their values.
-    quantiles = quantile and np.asarray(quantile(np.linspace(0.01, 0.99, 9)[None]), float)
-
-    frames = []
-    with running(run, ("study", plan.identity(), quantiles, lengths, trials)):
-        plan = _as_begun(plan) if current().begun == 1 else plan
-        for length in lengths:
-            found = _run_length(plan, length, trials)
-            if raw:
-                frames.append(pd.DataFrame({"n": length, "trial": np.arange(trials), **found}))
-            else:
-                frames.append(tidy_table(found, [label for label, _ in plan.methods], length))
-    return pd.concat(frames, ignore_index=True)
+    if params is not None and not isinstance(model, Model | None):
+        raise InputError(f"params needs a Model before it, not {type(model).__name__}.")
+    if points is not None and grid is not None:
+        raise InputError("Give points or grid, not both.")
+    truths = (model, params) if isinstance(model, Model | None) else model
+    level, sizes = check_probability("level", level), n if isinstance(n, Iterable) else [n]
+    shared = StudySettings(check_burn(burn), check_seed(seed), level, _labelled_methods(methods))
+    if not (lengths := [check_count("n", size, 1, MAX_LENGTH) for size in sizes]):
+        raise InputError("n must list at least one sample size.")
+    trials, frames = check_count("trials", trials, 1, MAX_TRIALS), []
+    with running({**run, "checkpoint": None}):
+        cells = cells_of((truths, noise, fit_model), len(lengths), pseudo_true, null, points, grid)
+        total = len(cells) * trials
+        check_limit(f"The design has {total:,} trials for each n", total, MAX_TRIALS, "Split it.")
+        _check_stated(cells, shared.methods)
+        for cell in cells:
+            for length in lengths:
+                _check_cell(cell, shared, length)
+    plain = not (cells[0].labels or pseudo_true or isinstance(noise, str | Mapping | Law))
+    identities = [part for cell in cells for part in _identity(cell, shared, plain)]
+    with running(run, ("study", *identities, lengths, trials)):
+        if current().begun < 3:
+            cells[0], shared = _as_begun(cells[0], shared)
+        for cell in cells:
+            for length in lengths:
+                if raw:
+                    values = _values(cell, shared, length, range(trials))
+                    frame = pd.DataFrame({"trial": np.arange(trials), **values})
+                else:
+                    blocks = list(_blocks(cell, shared, length, trials))
+                    rows = tidy_rows(blocks, [label for label, _ in shared.methods])
+                    frame = pd.DataFrame(rows, columns=COLUMNS)
+                for name, label in reversed({**cell.labels, "n": length}.items()):
+                    frame.insert(0, name, pd.Series([label]).repeat(len(frame)).to_numpy())
+                frames.append(frame)
+    table = pd.concat([x for x in frames if len(x)] or frames, ignore_index=True)
+    table.attrs["level"] = level
+    return table

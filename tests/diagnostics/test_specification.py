@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from reference import B_PARAMS, ZERO_MEAN, assert_rate, exhaustive
+from scipy import stats
 
 import jaxgarch as jg
 from benchmarks import wrong_models
@@ -20,7 +21,17 @@ def codes(result):
 
 
 def drawn(design, count=1, n=1000):
-    return wrong_models.trials(design, n, count, seed=3)[0]
+    return trials_of(design, n, count)[0]
+
+
+def trials_of(design, n, count):
+    """Returns (n, count) from one of the recursions, and each one's next volatility, VaR and ES."""
+    random = np.random.default_rng([3, list(wrong_models.RECURSIONS).index(design)])
+    law = stats.t(7, scale=np.sqrt(5 / 7))
+    z = np.sqrt(5 / 7) * random.standard_t(7, (500 + n, count))
+    sizes = np.sqrt(wrong_models.RECURSIONS[design](z))
+    risk = [1, law.isf(0.01), law.expect(lb=law.isf(0.01), conditional=True)]
+    return (sizes[:-1] * z)[500:], np.outer(sizes[-1], risk)
 
 
 def plain_statistics(z, start, omega, alpha, beta, hold=50):
@@ -131,7 +142,7 @@ def test_a_true_model_keeps_its_labels(b_fit):
 
 
 def test_the_leverage_rival_moves_the_volatility_towards_the_truth():
-    returns, truth = wrong_models.trials("EGARCH", 1000, 24, seed=3)
+    returns, truth = trials_of("EGARCH", 1000, 24)
     fits = [jg.fit(x, ZERO_MEAN) for x in returns.T]
     errors = np.log(truth[:, 0] / [jg.forecast(x).volatility[1] for x in fits])
     with running():
@@ -150,7 +161,7 @@ def test_widening_holds_the_interval_and_leaves_out_a_failed_rival():
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_the_intervals_cover_under_strong_leverage():
-    returns, truth = wrong_models.trials("EGARCH", 1000, 100, seed=3)
+    returns, truth = trials_of("EGARCH", 1000, 100)
     table = jg.intervals(jg.fit_many(returns), level=0.9, quantities=AHEAD).to_frame()
     covered = (table.lower <= truth.ravel()) & (truth.ravel() <= table.upper)
     assert covered.groupby("quantity").mean().min() > 0.9 - 3 * 0.03

@@ -45,6 +45,7 @@ class Originals(NamedTuple):
     returns: np.ndarray
     residuals: np.ndarray | None
     regressors: Columns | None = None
+    first_variance: float | None = None
 
 
 def bootstrap_samples(scheme: Scheme, fits: Originals, numbers: np.ndarray) -> SeriesBatch:
@@ -61,7 +62,7 @@ def bootstrap_samples(scheme: Scheme, fits: Originals, numbers: np.ndarray) -> S
         noise = _resampled(np.asarray(fits.residuals), numbers, scheme.burn + length, scheme.seeds)
     else:
         noise = innovations(model, fits.params, numbers, scheme.burn + length, scheme.seeds)
-    return simulated_batch(model, fits.params, noise, scheme.burn, fits.regressors)
+    return simulated_batch(model, fits.params, noise, scheme.burn, *fits[-2:])
 
 
 def _drawn_weights(law: str, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:

@@ -29,6 +29,7 @@ class NullSimulation(NamedTuple):
     burn: int
     regressors: Columns | None
     seeds: Seeds
+    first_variance: float | None = None
 
 
 def likelihood_ratio(maximum: float | np.ndarray, at_null: np.ndarray) -> np.ndarray:
@@ -55,9 +56,9 @@ def simulated_samples(
 
     Equal numbers share their uniforms, which holds the randomness constant across the points.
     """
-    model, length, burn, regressors, seeds = simulation
+    model, length, burn, regressors, seeds, first_variance = simulation
     noise = innovations(model, table, numbers, burn + length, seeds)
-    return simulated_batch(model, table, noise, burn, regressors)
+    return simulated_batch(model, table, noise, burn, regressors, first_variance)
 
 
 def simulated_ratios(simulation: NullSimulation, items: tuple[np.ndarray, np.ndarray]) -> Outputs:

@@ -7,7 +7,8 @@ from jaxgarch.errors import InputError
 from jaxgarch.models.mean import ar_weights, longest_lag
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, can_explode, measure_of, regressors_of
-from jaxgarch.series.points import broken_rules
+from jaxgarch.notes import Note
+from jaxgarch.series.points import admissible, broken_rules
 
 
 def stationary_rows(model: Model, table: np.ndarray) -> np.ndarray:
@@ -36,6 +37,20 @@ def check_nulls(model: Model, table: np.ndarray, what: str) -> None:
             raise InputError(
                 f"{where} cannot be tested: {rule}. Choose a point inside the parameter space."
             )
+
+
+def testable_part(model: Model, table: np.ndarray) -> tuple[np.ndarray, list[Note]]:
+    """A grid without the points that break a joint limit, such as stationarity."""
+    kept = admissible(model, table, searched=True)
+    if kept.any():
+        kept[kept] = stationary_rows(model, table[kept])
+    if kept.all() or not kept.any():
+        return table, []
+    text = (
+        f"{(~kept).sum():,} of the grid's {len(kept):,} points were left out, as they are not "
+        "stationary or lie outside the parameter space."
+    )
+    return table[kept], [Note("points_left_out", text)]
 
 
 def assumption_for(model: Model) -> str:

@@ -13,7 +13,7 @@ from jaxgarch.fitting.fit import labelled_fit
 from jaxgarch.fitting.fit_result import Fit, evaluation_of, returns_and_model
 from jaxgarch.inference.lr.algorithms import critical_value, exceedances_needed, observed_maximum
 from jaxgarch.inference.lr.criterion import LRCriterion
-from jaxgarch.inference.lr.nulls import assumption_for
+from jaxgarch.inference.lr.nulls import assumption_for, testable_part
 from jaxgarch.inference.lr.search import search_set
 from jaxgarch.inference.regions.criterion import Findings, Promise
 from jaxgarch.inference.regions.region import Region, region_from
@@ -91,12 +91,13 @@ def lr_region(
         fitted = evaluation_of(fit)
         cov = fitted.full_covariance()[0]
         test = LRCriterion(model, sample, fitted.point, cov, fit.loglik, *rules, known_fit=fit)
-        table = table if grid is None else grid_points(model.names, grid, fitted.point)
+        notes: list[Note] = []
+        if grid is not None:
+            table, notes = testable_part(model, grid_points(model.names, grid, fitted.point))
         if table is None:
             findings = search_set(test, box, resolution)
         else:
             findings = Findings(test.judge(test.checked(table)))
-    notes = []
     if not fit.converged:
         notes.append(
             Note(

@@ -12,8 +12,8 @@ from jaxgarch.kernels.loops import Tree
 from jaxgarch.kernels.solver.barrier import forgetting_slack, growth_slack
 from jaxgarch.kernels.solver.newton import NewtonState, Objective, SearchLimits, may_accept, trial
 from jaxgarch.kernels.solver.space import Scaling, working_jets
-from jaxgarch.kernels.solver.targeting import targeted_jets
-from jaxgarch.models.model import Model
+from jaxgarch.kernels.solver.targeting import remainder_jets, targeted_jets
+from jaxgarch.models.model import AtPersistence, Model
 from jaxgarch.models.walls import needs_invertibility
 
 
@@ -47,6 +47,8 @@ def objective_at(
         own = lanes._replace(moments=scaling.moments, length=scaling.length)
         smoothing = state.smoothing * jnp.sqrt(scaling.moments.variance)
         p, order = working_jets(model, x, scaling), 1 + layout.wide
+        if isinstance(model, AtPersistence):
+            p = remainder_jets(model, p, own.like)
         if model.variance_targeting:
             p = targeted_jets(model, layout, p, own)
         (loglik, lowest, growth), kinked = totals_over(

@@ -12,10 +12,11 @@ from jaxgarch.kernels.likelihood import parameter_jet
 from jaxgarch.kernels.recursion import SeriesMoments
 from jaxgarch.kernels.solver.newton import Geometry, SearchLimits
 from jaxgarch.kernels.solver.quadratic import total
-from jaxgarch.models.model import Model, constraints_of, given_range, parameters_of
+from jaxgarch.kernels.solver.targeting import with_remainder
+from jaxgarch.models.model import AtPersistence, Model, constraints_of, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter, Params, Scalar
 from jaxgarch.models.scale import keeps_units, rescale
-from jaxgarch.models.structure import hints_of
+from jaxgarch.models.structure import hints_of, remainder_name
 from jaxgarch.models.walls import needs_invertibility, walls_of
 
 
@@ -112,7 +113,11 @@ def working_jets(model: Model, x: jax.Array, scaling: Scaling) -> Params:
 
 def caller_params(model: Model, x: jax.Array, scaling: Scaling) -> jax.Array:
     """Coordinates (free, lanes) as parameters (lanes, all) in the caller's units."""
-    p = {**rescale(model, working_params(model, x, scaling), scaling.scale), **dict(model.fixed)}
+    p, fixed = working_params(model, x, scaling), dict(model.fixed)
+    if isinstance(model, AtPersistence):
+        p = dict(with_remainder(model, p))
+        del fixed[str(remainder_name(model))]
+    p = {**rescale(model, p, scaling.scale), **fixed}
     return jnp.stack([p[name] + jnp.zeros_like(scaling.scale) for name in model.names], axis=-1)
 
 

@@ -1,20 +1,22 @@
-"""Variance targeting: omega follows from the other parameters and the mean squared shock.
+"""Parameters that follow from the others.
 
-The solver keeps a coordinate for omega, and holds it at 1.
+Under variance targeting, omega follows from the mean squared shock. The solver keeps a coordinate
+for it, and holds that at 1. In an `AtPersistence`, one coefficient makes up the persistence.
 """
 
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 
 from jaxgarch.kernels.autodiff.rules import JetFunction
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch, SeriesLanes
 from jaxgarch.kernels.likelihood import start_memory
 from jaxgarch.kernels.paths import initial_memory
-from jaxgarch.models.model import Model, caps_linearly
+from jaxgarch.models.model import AtPersistence, Model, caps_linearly
 from jaxgarch.models.parameter import Params, Scalar
-from jaxgarch.models.structure import expectation_of
+from jaxgarch.models.structure import expectation_of, hints_of, remainder_name
 
 _SQUARE_ALONE = {"omega": 0.0, "alpha1": 1.0, "beta1": 0.0}
 
@@ -26,14 +28,39 @@ def _mean_alone(model: Model) -> Model:
 
 
 def needs_quadrature(model: Model) -> bool:
-    """Whether the target meets a persistence that is linear only under a symmetric law."""
+    """Whether the objective needs a persistence that is an expectation under the law."""
+    if isinstance(model, AtPersistence):
+        return not (caps_linearly(model) or hints_of(model).walled_persistence)
     linear = any(rule.label == "persistence" for rule in model.variance.constraints())
     return model.variance_targeting and linear and not caps_linearly(model)
 
 
-def _omega(model: Model, p: Params, target: Scalar) -> Scalar:
+def _persistence(model: Model, p: Params) -> Scalar:
     expect: Scalar = expectation_of(model, p) if needs_quadrature(model) else None
-    return target * (1 - model.variance.persistence(p, expect))
+    return model.variance.persistence(p, expect)
+
+
+def _omega(model: Model, p: Params, target: Scalar) -> Scalar:
+    return target * (1 - _persistence(model, p))
+
+
+def _remainder(model: Model, p: Params) -> Scalar:
+    rules = [rule for rule in model.variance.constraints() if rule.label == "persistence"]
+    whole: Scalar = model.max_persistence
+    if caps_linearly(model):
+        return whole - sum(weight * p[name] for name, weight in rules[0].weights.items())
+    return whole - _persistence(model, p)
+
+
+def remainder_jets(model: Model, p: Params, like: jax.Array) -> Params:
+    left = JetFunction(lambda _, p: _remainder(model, p), (), p, like, 2)(p)
+    return {**p, str(remainder_name(model)): left}
+
+
+def with_remainder(model: Model, p: Params) -> Params:
+    """For parameters with a value in each lane, or one for all."""
+    left = jnp.vectorize(lambda *values: _remainder(model, dict(zip(p, values, strict=True))))
+    return {**p, str(remainder_name(model)): jnp.maximum(left(*p.values()), 0.0)}
 
 
 def targeted_jets(model: Model, layout: Layout, p: Params, lanes: SeriesLanes) -> Params:
