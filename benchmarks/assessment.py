@@ -24,16 +24,15 @@ from jaxgarch.inference.aimed.aims import sharing_searches
 
 _FIGURES = ["volatility", "var", "es"]
 _SKEWED_GJR = jg.Model(jg.GJR(), dist="skewt")
-_TRIALS_IN_CALL = 10
 
 
 def _cells(values, form="{:.2f}"):
     return " / ".join(form.format(x) for x in values)
 
 
-def _trial(returns, seed, picked):
+def _ends(returns, seed, picked):
     """The (lower, upper) ends of each figure, without the test, with it, and from `assess`."""
-    fit, asked = jg.fit(returns), {"level": 0.9, "seed": seed, "threads": 1}
+    fit, asked = jg.fit(returns), {"level": 0.9, "seed": seed}
     with sharing_searches():
         # Work that was begun in format 2 is finished by that release's method.
         with using(replace(current(), begun=2)):
@@ -45,65 +44,70 @@ def _trial(returns, seed, picked):
     return ends
 
 
-def _trials(returns, first):
-    return [_trial(x, first + k, k % 2 == 0) for k, x in enumerate(returns.T)]
+def allowance(trials):
+    """A study's method: whether each of the three kinds of interval covers, and its width."""
+    rows = zip(trials.returns, trials.numbers.tolist(), strict=True)
+    ends, truth, metrics = (
+        np.array([_ends(x, k, k % 2 == 0) for x, k in rows]),
+        trials.true_risk(),
+        {},
+    )
+    for kind, own in zip(("plain", "widened", "assess"), ends.transpose(1, 2, 3, 0), strict=True):
+        for name, (lower, upper) in zip(_FIGURES, own, strict=True):
+            covered = (lower <= truth[name]) & (truth[name] <= upper)
+            metrics[f"{kind} coverage:{name}"] = np.where(np.isnan(lower), np.nan, covered)
+            metrics[f"{kind} width:{name}"] = upper - lower
+    return metrics
+
+
+def _wrong_truths(run):
+    return dict(list(wrong_models.GENERATORS.items())[: 2 if run.quick else None])
 
 
 def wrong_model(run):
-    count, rows = run.count(300, 1), []
-    for design in wrong_models.DESIGNS[: 2 if run.quick else None]:
-        returns, truth = wrong_models.trials(design, 1000, count, seed=4)
-        calls = [(returns[:, k : k + _TRIALS_IN_CALL], k) for k in range(0, count, _TRIALS_IN_CALL)]
-        ends = np.concatenate(list(in_processes(run, _trials, calls)))
-        covered = (ends[..., 0] <= truth[:, None]) & (truth[:, None] <= ends[..., 1])
-        width = np.diff(ends)[..., 0]
+    design = {"noise": wrong_models.NOISE, "n": 1000, "trials": run.count(300, 1), "seed": 4}
+    values = run.study(_wrong_truths(run), **design, methods=allowance, raw=True, chunk_size=10)
+    rows = []
+    for truth, own in values.groupby("truth", sort=False):
+        coverage, width = (
+            {x: own.filter(like=f"{x} {metric}").to_numpy() for x in ("plain", "widened", "assess")}
+            for metric in ("coverage", "width")
+        )
+        medians = {kind: np.median(x, axis=0) for kind, x in width.items()}
+        ratios = {kind: np.nanmedian(x / width["plain"], axis=0) for kind, x in width.items()}
         rows.append(
             {
-                "Truth": design,
-                "Without the test": _cells(covered[:, 0].mean(axis=0)),
-                "`intervals`": _cells(covered[:, 1].mean(axis=0)),
-                "Median of the widths' ratios": _cells(
-                    np.median(width[:, 1] / width[:, 0], axis=0)
-                ),
-                "Ratio of their medians": _cells(np.divide(*np.median(width[:, 1::-1], axis=0))),
-                "`assess`": _cells(covered[::2, 2].mean(axis=0)),
-                "Its ratio": _cells(np.median(width[::2, 2] / width[::2, 0], axis=0)),
+                "Truth": truth,
+                "Without the test": _cells(coverage["plain"].mean(axis=0)),
+                "`intervals`": _cells(coverage["widened"].mean(axis=0)),
+                "Median of the widths' ratios": _cells(ratios["widened"]),
+                "Ratio of their medians": _cells(medians["widened"] / medians["plain"]),
+                "`assess`": _cells(np.nanmean(coverage["assess"], axis=0)),
+                "Its ratio": _cells(ratios["assess"]),
             }
         )
     run.section("wrong-model", pd.DataFrame(rows))
 
 
-def _rejections(panel, family=None):
-    fits = jg.fit_many(panel, jg.Model(family), threads=1)
-    # Series of one call share their permutations, so each gets its own seed.
-    tests = [jg.specification_test(fits[k], seed=k) for k in fits]
-    return np.mean([np.r_[x.to_frame().p_value, x.p_value] <= 0.05 for x in tests], axis=0)
-
-
 def rejections(run):
-    skewed = {"nu": 5, "skew": -0.4}
-    truths = [
-        ("GARCH, normal", jg.Model(), TRUTH, 1000),
-        ("GARCH, t3", jg.Model(dist="t"), {**TRUTH, "nu": 3}, 1000),
-        ("GARCH, skewed t5", jg.Model(dist="skewt"), TRUTH | skewed, 1000),
-        ("GARCH, normal", jg.Model(), TRUTH, 250),
-        ("GARCH, t3", jg.Model(dist="t"), {**TRUTH, "nu": 3}, 250),
-        ("GARCH, skewed t5", jg.Model(dist="skewt"), TRUTH | skewed, 250),
-        ("GJR, skewed t5", _SKEWED_GJR, {**TRUTH, "alpha1": 0.03, "gamma1": 0.12, **skewed}, 1000),
-    ][: 1 if run.quick else None]
-    count = run.count(1000, 2)
-    calls = {
-        (name, n): (jg.simulate(model, params, n, paths=count, seed=4), model.variance)
-        for name, model, params, n in truths
-    }
-    for design in wrong_models.DESIGNS[1 : 2 if run.quick else None]:
-        calls[f"Wrong: {design}", 1000] = wrong_models.trials(design, 1000, run.count(300, 2), 4)[
-            :1
-        ]
-    rates = zip(calls, in_processes(run, _rejections, calls.values()), strict=True)
-    columns = ["Truth", "n", "leverage", "clustering", "break", "Together"]
-    rows = pd.DataFrame([[*key, *own] for key, own in rates], columns=columns)
-    run.section("rejections", rows.round(3))
+    skewed = {"dist": "skewt", "nu": 5, "skew": -0.4}
+    noises = {"normal": "normal", "t3": {"dist": "t", "nu": 3}, "skewed t5": skewed}
+    leverage = (jg.Model(jg.GJR()), {**TRUTH, "alpha1": 0.03, "gamma1": 0.12})
+    wrong = {f"Wrong: {name}": x for name, x in _wrong_truths(run).items() if name != "GARCH"}
+    designs = [
+        ({"GARCH": (jg.Model(), TRUTH)}, noises, [1000, 250], 1000),
+        ({"GJR": leverage}, {"skewed t5": skewed}, 1000, 1000),
+        (wrong, {"t7": wrong_models.NOISE}, 1000, 300),
+    ]
+    options = {"methods": "specification_test", "level": 0.95, "seed": 4}
+    table = pd.concat(
+        run.study(truths, noise=noise, n=n, trials=run.count(trials, 2), **options)
+        for truths, noise, n, trials in designs
+    )
+    table = table.query("metric == 'rejection'").replace({"parameter": {"": "Together"}})
+    table = table.pivot_table("value", ["truth", "noise", "n"], "parameter", sort=False)
+    table = table[["leverage", "clustering", "break", "Together"]].round(3)
+    run.section("rejections", table.rename_axis(["Truth", "Noise", "n"]).reset_index())
 
 
 def _forecasts(returns):

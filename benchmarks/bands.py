@@ -1,11 +1,15 @@
 """Coverage of every kind of band on forecasts and losses, and of ScoPe's labels, at 90%."""
 
+from contextlib import suppress
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import Run, in_processes
-from benchmarks.truths import Setting, simulate, truths_ahead
+from benchmarks.common import Run
+from benchmarks.truths import Setting, truths_ahead
 
 LEVEL, HORIZON, PATHS = 0.9, 10, 5000
 SETTINGS = {
@@ -27,53 +31,69 @@ SOURCES = {
 POINTWISE = ("intervals", "delta", "bootstrap")
 
 
+def _losses(name):
+    asked = [("historical", 1), *[("historical", HORIZON)] * (name in POINTWISE)]
+    asked += [("analytic", 1)] * (name != "intervals")
+    return [(method, loss, step) for method, step in asked for loss in ("var", "es")]
+
+
 def _bands(fit, name, seed):
     """Each figure's ends, and whether a note warned of the law."""
     given = {"uncertainty": SOURCES[name](fit, seed), "level": LEVEL, "seed": seed}
     ahead = jg.forecast(fit, HORIZON, **given)
     for step in (1, HORIZON):
         yield f"volatility {step}", ahead.lower[step], ahead.upper[step], False
-    asked = [("historical", 1), *[("historical", HORIZON)] * (name in POINTWISE)]
-    for method, step in [*asked, *[("analytic", 1)] * (name != "intervals")]:
+    for method, _, step in _losses(name)[::2]:
         risk = jg.value_at_risk(fit, method=method, horizon=step, paths=PATHS, **given)
         noted = any(note.code == "law_contradicted" for note in risk.notes)
         yield f"{method} var {step}", *risk.var_interval, noted
         yield f"{method} es {step}", *risk.es_interval, noted
 
 
-def _source(label, name, trials):
-    setting = SETTINGS[label]
-    panel, first = simulate(setting, trials, seed=77)
-    later = truths_ahead(setting, first.volatility.to_numpy(), HORIZON)
-    truth = {f"{x} 1": first[x] for x in ("volatility", "var", "es")}
-    truth |= {f"{x} {HORIZON}": y for x, y in zip(("volatility", "var", "es"), later, strict=True)}
-    rows = []
-    for k in range(trials):
-        try:
-            found = list(_bands(jg.fit(panel[:, k]), name, k))
-        except jg.InputError:
-            rows.append(("volatility 1", False, np.nan, False))
-            continue
-        for figure, lower, upper, noted in found:
-            true = truth[" ".join(figure.split()[-2:])][k]
-            rows.append((figure, lower <= true <= upper, (upper - lower) / true, noted))
-    groups = pd.DataFrame(rows, columns=["figure", "covered", "width", "noted"]).groupby("figure")
-    cells = groups.covered.mean().map("{:.2f}".format) + groups.width.median().map(
-        " / {:.2f}".format
+def band_metrics(label, name, trials):
+    """A study's method. A trial with no band counts as a miss."""
+    first = trials.true_risk()
+    later = truths_ahead(SETTINGS[label], first["volatility"], HORIZON)
+    truth = {f"{x} 1": values for x, values in first.items()}
+    truth |= {f"{x} {HORIZON}": values for x, values in zip(first, later, strict=True)}
+    figures = [
+        "volatility 1",
+        f"volatility {HORIZON}",
+        *(" ".join(map(str, x)) for x in _losses(name)),
+    ]
+    count = len(trials.numbers)
+    metrics = {f"coverage:{x}": np.zeros(count) for x in figures}
+    metrics |= {key: np.full(count, np.nan) for key in ("noted", *(f"width:{x}" for x in figures))}
+    for row, (returns, seed) in enumerate(zip(trials.returns, trials.numbers, strict=True)):
+        with suppress(jg.InputError):
+            for figure, lower, upper, noted in list(_bands(jg.fit(returns), name, seed)):
+                true = truth[" ".join(figure.split()[-2:])][row]
+                metrics[f"coverage:{figure}"][row] = lower <= true <= upper
+                metrics[f"width:{figure}"][row] = (upper - lower) / true
+                metrics["noted"][row] = (
+                    noted if figure == "analytic var 1" else metrics["noted"][row]
+                )
+    return metrics
+
+
+def _source(run, label, name):
+    setting, trials = SETTINGS[label], run.count(150 if name in POINTWISE else 30, 1)
+    noise = "normal" if setting.nu is None else {"dist": "t", "nu": setting.nu}
+    design = {"noise": noise, "n": setting.n, "trials": trials, "seed": 77}
+    table = run.study(
+        setting.model, setting.params, **design, methods=partial(band_metrics, label, name)
     )
-    cells = cells.where(groups.width.median().notna(), "none")
-    notes = groups.noted.mean().get("analytic var 1")
-    noted = "" if notes is None else f"{notes:.2f}"
+    values = table.pivot(index="parameter", columns="metric", values="value")
+    noted, values = values.noted[""], values.drop(index="")
+    cells = values.coverage.map("{:.2f}".format) + values.median_width.map(" / {:.2f}".format)
+    cells = cells.where(values.median_width.notna(), "none")
+    noted = "" if np.isnan(noted) else f"{noted:.2f}"
     return {"Noise": label, "Source": name, "Trials": trials, **cells, "Law noted": noted}
 
 
 def bands(run):
-    calls = [
-        (label, name, run.count(150 if name in POINTWISE else 30, 1))
-        for label in SETTINGS
-        for name in SOURCES
-    ]
-    table = pd.DataFrame(in_processes(run, _source, calls[:2] if run.quick else calls)).fillna("")
+    calls = list(product(SETTINGS, SOURCES))[: 2 if run.quick else None]
+    table = pd.DataFrame([_source(run, *call) for call in calls]).fillna("")
     first = ["Noise", "Source", "Trials"]
     volatility = [x for x in table if x.startswith("volatility")]
     historical, analytic = (
@@ -87,52 +107,59 @@ def bands(run):
     )
 
 
-def _series(alpha, beta, noise):
-    """From a variance of 1, with no burn-in."""
-    variance, returns = 1.0, np.empty(len(noise))
-    for t, z in enumerate(noise):
-        returns[t] = np.sqrt(variance) * z
-        variance = 0.05 + alpha * returns[t] ** 2 + beta * variance
+def _from_unit_variance(alpha, beta, nu, draws):
+    """With no burn-in, and with t noise as it is, which need not have a variance."""
+    noise = [
+        x.standard_t(nu, draws.n) if nu else x.normal(size=draws.n) for x in draws.generators()
+    ]
+    variance, returns = 1.0, np.array(noise)
+    for now in returns.T:
+        now *= np.sqrt(variance)
+        variance = 0.05 + alpha * now**2 + beta * variance
     return returns
 
 
-def _label(name, statistic, alpha, beta, nu, trials):
-    random, rows = np.random.default_rng(5), []
-    for k in range(trials):
-        returns = _series(
-            alpha, beta, random.standard_t(nu, 500) if nu else random.normal(size=500)
-        )
-        grid = {"omega": [0.05], "alpha1": [alpha], "beta1": [beta]}
-        try:
-            region = jg.scope(returns, grid=grid, statistic=statistic, seed=k)
-        except jg.InputError:
-            continue
-        rows.append((region.guarantee == "exact", region.inside[0]))
-    exact, covered = np.array(rows).T
-    return {
-        "Series": name,
-        "Statistic": statistic,
-        "Trials": len(rows),
-        "Coverage": f"{covered.mean():.2f}",
-        "Share labelled exact": f"{exact.mean():.2f}",
-        "Coverage of those": f"{covered[exact].mean():.2f}" if exact.sum() >= 20 else "too few",
-    }
+def labelled_scope(statistic, trials):
+    """A study's method: whether ScoPe covers, and whether it calls itself exact."""
+    grid = {x: [value] for x, value in zip(trials.model.names[1:], trials.truth[1:], strict=True)}
+    exact, covered = np.full((2, len(trials.numbers)), np.nan)
+    for row, (returns, seed) in enumerate(zip(trials.returns, trials.numbers, strict=True)):
+        with suppress(jg.InputError):
+            region = jg.scope(returns, grid=grid, statistic=statistic, seed=seed)
+            exact[row], covered[row] = region.guarantee == "exact", region.inside[0]
+    return {"coverage": covered, "exact": exact, "of_those": np.where(exact == 1, covered, np.nan)}
 
 
 def labels(run):
-    series = [
-        ("(0.1, 0.85), normal", 0.1, 0.85, None),
-        ("(0.07, 0.92), normal", 0.07, 0.92, None),
-        ("explosive (0.15, 0.87), normal", 0.15, 0.87, None),
-        ("(0.02, 0.3), t2", 0.02, 0.3, 2),
-        ("(0.02, 0.3), Cauchy", 0.02, 0.3, 1),
-    ]
-    calls = [
-        (x[0], name, *x[1:], run.count(500, 2)) for x in series for name in ("score", "robust")
-    ]
-    run.section(
-        "labels", pd.DataFrame(in_processes(run, _label, calls[:1] if run.quick else calls))
+    series = {
+        "(0.1, 0.85), normal": (0.1, 0.85, None),
+        "(0.07, 0.92), normal": (0.07, 0.92, None),
+        "explosive (0.15, 0.87), normal": (0.15, 0.87, None),
+        "(0.02, 0.3), t2": (0.02, 0.3, 2),
+        "(0.02, 0.3), Cauchy": (0.02, 0.3, 1),
+    }
+    truths = {name: partial(_from_unit_variance, *x) for name, x in series.items()}
+    true = {name: {"omega": 0.05, "alpha1": x[0], "beta1": x[1]} for name, x in series.items()}
+    methods = [partial(labelled_scope, name) for name in ("score", "robust")]
+    table = run.study(
+        truths, pseudo_true=true, n=500, methods=methods, trials=run.count(500, 2), seed=5
     )
+    rows = []
+    for (name, method), own in table.set_index("metric").groupby(["truth", "method"], sort=False):
+        shown = own.value.map("{:.2f}".format)
+        rows.append(
+            {
+                "Series": name,
+                "Statistic": {"method0": "score", "method1": "robust"}[method],
+                "Trials": own.trials["coverage"],
+                "Coverage": shown["coverage"],
+                "Share labelled exact": shown["exact"],
+                "Coverage of those": shown["of_those"]
+                if own.trials["of_those"] >= 20
+                else "too few",
+            }
+        )
+    run.section("labels", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -1,90 +1,103 @@
 """Coverage and width of `jg.intervals` at 90%, beside the sandwich and the residual bootstrap.
 
-Each finished cell's rows go to coverage.csv, and the summaries to the docs. `--first N` resumes
-after N cells.
+Every row of every cell goes to coverage.csv, and the summaries to the docs.
 """
-
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import ROOT, Run, in_processes, markdown
-from benchmarks.truths import Setting, headline, simulate, spreads
+from benchmarks.common import ROOT, Run, markdown
+from jaxgarch.engine.batches import filtered, series_batch, trait_at
+from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.studies.methods import replicated_estimates
 
 LEVEL, REPLICATES = 0.9, 39
 RESULTS = ROOT / "benchmarks" / "coverage.csv"
-NOISES = ((None, 0.0), (5, 0.0), (3, 0.0), (5, -0.5))
-DYNAMICS = ((0.2, 0.5), (0.13, 0.83), (0.07, 0.92))
-GJR = {"alpha": 0.04, "beta": 0.87, "gamma": 0.12, "family": "GJR"}
-EGARCH = {"alpha": 0.2, "beta": 0.96, "gamma": -0.08, "family": "EGARCH"}
-SETTINGS = [
-    *(Setting(n, *x, *noise) for x, noise, n in product(DYNAMICS, NOISES, (250, 1000, 2500))),
-    Setting(1000, nu=5, **GJR),
-    Setting(1000, **GJR),
-    Setting(250, nu=3, **GJR),
-    Setting(1000, nu=5, **EGARCH),
-    Setting(250, **EGARCH),
-    Setting(1000, 0.13, 0.83, 5, ar=0.3),
-    Setting(250, 0.13, 0.83, 5, -0.5, ar=0.3),
-    Setting(1000, 0.13, 0.83, 5, law="t"),
-    Setting(250, 0.13, 0.83, 5, -0.5, law="skewt"),
+NOISES = {
+    "normal": "normal",
+    "t5": {"dist": "t", "nu": 5},
+    "t3": {"dist": "t", "nu": 3},
+    "skewed": {"dist": "skewt", "nu": 5, "skew": -0.5},
+}
+GARCH = {
+    ("GARCH", round(alpha + beta, 2)): (jg.Model(), [0, 1 - alpha - beta, alpha, beta])
+    for alpha, beta in ((0.2, 0.5), (0.13, 0.83), (0.07, 0.92))
+}
+GJR = {("GJR", 0.97): (jg.Model(jg.GJR()), [0, 0.03, 0.04, 0.12, 0.87])}
+EGARCH = {("EGARCH", 0.96): (jg.Model(jg.EGARCH()), [0, 0, 0.2, -0.08, 0.96])}
+AR = {("GARCH + AR", 0.96): (jg.Model(mean=jg.ARMA(ar=1)), [0, 0.3, 0.04, 0.13, 0.83])}
+# The truths, the noises and the sample sizes of each design, and then any other fitted model.
+DESIGNS = [
+    (GARCH, NOISES, [250, 1000, 2500]),
+    (GJR, ["t5", "normal"], [1000]),
+    (GJR, ["t3"], [250]),
+    (EGARCH | AR, ["t5"], [1000]),
+    (EGARCH, ["normal"], [250]),
+    (AR, ["skewed"], [250]),
+    ({("GARCH, t fit", 0.96): GARCH["GARCH", 0.96]}, ["t5"], [1000], jg.Model(dist="t")),
+    ({("GARCH, skewt fit", 0.96): GARCH["GARCH", 0.96]}, ["skewed"], [250], jg.Model(dist="skewt")),
 ]
 HEADLINE = ["alpha1", "beta1", "persistence", "volatility"]
-BOOTSTRAP_ENDS = ["bootstrap_lower", "bootstrap_upper"]
 CELL = ["Model", "Persistence", "Noise", "n"]
+_FACTORS = ["truth", "noise", "n"]
 
 
-def _bootstrap_ends(setting, fit, seed):
-    """Percentile intervals. The volatility is the observed series', at each replicate's point."""
-    refits = jg.bootstrap(fit, replicates=REPLICATES, seed=seed, threads=1)
-    params = refits.params[refits.converged]
-    if params.empty:
-        return pd.DataFrame(np.nan, HEADLINE, BOOTSTRAP_ENDS)
-    series = np.tile(fit.returns.to_numpy()[:, None], len(params))
-    found = params.assign(**headline(setting, params, series))
-    found["volatility"] = np.exp(found.volatility)
-    ends = np.quantile(found, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="weibull")
-    return pd.DataFrame(ends.T, found.columns, BOOTSTRAP_ENDS)
+def _headline(trials, params):
+    """The `HEADLINE` at points (trials, points, parameters), less their true values.
+
+    The volatility is the trial's own series' at each point, and a share of the true one.
+    """
+    model, table = trials.model, params.reshape(-1, params.shape[-1])
+    longer = np.pad(trials.returns, ((0, 0), (0, 1))).repeat(params.shape[1], axis=0)
+    batch = series_batch(model, Inputs(longer), np.full(len(table), trials.returns.shape[1]))
+    volatility = np.sqrt(filtered(model, table, batch).variance[:, -1]).reshape(params.shape[:2])
+    persistence = trait_at(model, "persistence", np.vstack([trials.truth, table]))
+    errors = dict(zip(model.names, np.moveaxis(params - trials.truth, 2, 0), strict=True))
+    errors["persistence"] = (persistence[1:] - persistence[0]).reshape(params.shape[:2])
+    errors["volatility"] = volatility / trials.true_risk()["volatility"][:, None] - 1
+    return {name: errors[name] for name in HEADLINE}
 
 
-def measured(setting, table, truth, spread, methods):
-    """A row for each quantity and method. A missing interval counts as a miss."""
-    rows = []
-    for (method, prefix), name in product(methods.items(), truth.columns):
-        lower, upper = (table[prefix + end].xs(name, level=1) for end in ("lower", "upper"))
-        width = upper - lower
-        if name == "volatility":
-            width = np.log(upper / lower.clip(lower=1e-300))
-        width = width / (truth[name] if name in ("var", "es") else spread.get(name, 1.0))
-        label = setting.family + " + AR" * bool(setting.ar)
-        label += f", {setting.law} fit" * (setting.law != "normal")
-        cell = (label, round(setting.persistence, 2), setting.noise, setting.n)
-        covered = ((lower <= truth[name]) & (truth[name] <= upper)).mean()
-        if lower.notna().any():
-            rows.append((*cell, len(truth), name, method, covered, width.median()))
-    return pd.DataFrame(rows, columns=[*CELL, "trials", "row", "method", "coverage", "width"])
+def bootstrap(trials):
+    """The residual bootstrap's percentile intervals."""
+    rows, metrics = np.arange(len(trials.numbers)), {}
+    refits = replicated_estimates(trials, rows, "residual", None, REPLICATES)
+    for name, errors in _headline(trials, refits).items():
+        shares = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+        lower, upper = np.nanquantile(errors, shares, axis=1, method="weibull")
+        metrics[f"interval_coverage:{name}"] = (lower <= 0) & (upper >= 0)
+        metrics[f"{'relative' if name == 'volatility' else 'interval'}_width:{name}"] = (
+            upper - lower
+        )
+    return metrics
 
 
-def _cell(number, trials):
-    setting = SETTINGS[number]
-    panel, truth = simulate(setting, trials, seed=1000 + number)
-    fits = jg.fit_many(panel, setting.model, threads=1)
-    # A batch shares its permutations, so every 48 series get their own.
-    parts = [
-        jg.intervals(
-            jg.fit_many(pd.DataFrame(panel).iloc[:, k : k + 48], setting.model, threads=1),
-            level=LEVEL,
-            seed=k,
-            threads=1,
-        ).to_frame()
-        for k in range(0, trials, 48)
-    ]
-    refits = pd.concat({k: _bootstrap_ends(setting, fits[k], k) for k in fits})
-    table = pd.concat(parts).join(refits.rename_axis(["series", "quantity"]))
-    methods = {"intervals": "", "asymptotic": "asymptotic_", "bootstrap": "bootstrap_"}
-    return measured(setting, table, truth, spreads(setting, 4 * trials), methods)
+def error(trials):
+    return {name: x[:, 0] for name, x in _headline(trials, trials.estimates[:, None]).items()}
+
+
+def coverage_and_width(results, keys):
+    """From a study's table. The widths of volatility and losses are shares of the truth."""
+    table = results.pivot_table("value", [*keys, "method", "parameter"], "metric", sort=False)
+    width = table.median_relative_width.fillna(table.median_interval_width)
+    table = pd.DataFrame({"coverage": table.interval_coverage, "width": width}).dropna()
+    table = table.reset_index().rename(columns={"parameter": "row"})
+    return table.replace({"method": {"intervals asymptotic": "asymptotic"}})
+
+
+def measured(study, truths, trials, methods, **design):
+    """A row for each cell, quantity and method. The `HEADLINE`'s widths are over their spread."""
+    results = study(truths, **design, methods=methods, trials=trials, level=LEVEL, seed=1000)
+    errors = study(truths, **design, methods=error, trials=4 * trials, seed=99, raw=True)
+    cells = errors.drop(columns="trial").groupby(_FACTORS)
+    spread = (cells.quantile(0.95) - cells.quantile(0.05)).stack().to_dict()
+    table = coverage_and_width(results, _FACTORS)
+    keys = zip(table.truth, table.noise, table.n, "error/" + table.row, strict=True)
+    table["width"] /= [spread.get(key, 1.0) for key in keys]
+    table[CELL[:2]] = table.truth.tolist()
+    table = table.assign(Noise=table.noise, trials=trials)
+    return table[[*CELL, "trials", "row", "method", "coverage", "width"]]
 
 
 def paired(table):
@@ -114,18 +127,17 @@ def summaries(run, table):
 
 
 def cells(run):
-    first, trials = int(run.options.first), run.count(500, 4)
-    found = []
-    if first:
-        found = [rows for _, rows in pd.read_csv(RESULTS).groupby(CELL, sort=False)][:first]
-    numbers = range(len(found), 1 if run.quick else len(SETTINGS))
-    for table in in_processes(run, _cell, [(number, trials) for number in numbers]):
-        found.append(table.round(3))
-        print(found[-1].to_string(header=False), flush=True)
-        if not run.quick:
-            pd.concat(found).to_csv(RESULTS, index=False)
-    summaries(run, pd.concat(found, ignore_index=True))
+    tables, trials = [], run.count(500, 4)
+    for truths, noises, sizes, *fitted in [(GARCH, ["t5"], [250])] if run.quick else DESIGNS:
+        design = {"noise": {x: NOISES[x] for x in noises}, "n": sizes}
+        design |= {"fit_model": fitted[0]} if fitted else {}
+        tables.append(measured(run.study, truths, trials, ["intervals", bootstrap], **design))
+        print(tables[-1].round(3).to_string(header=False), flush=True)
+    table = pd.concat(tables, ignore_index=True).round(3)
+    if not run.quick:
+        table.to_csv(RESULTS, index=False)
+    summaries(run, table)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md", first=0).parts(cells)
+    Run(__doc__, "coverage.md").parts(cells)

@@ -18,7 +18,12 @@ NOISES = {
 GJR, ARCH2 = jg.Model(jg.GJR()), jg.Model(jg.GARCH(2, 1))
 # The fitted model, the null, a truth that obeys it and one that does not.
 QUESTIONS = {
-    "No leverage": (GJR, jg.Model(), (GJR, [0, 0.03, 0.09, 0, 0.88]), (GJR, [0, 0.03, 0.015, 0.15, 0.88])),
+    "No leverage": (
+        GJR,
+        jg.Model(),
+        (GJR, [0, 0.03, 0.09, 0, 0.88]),
+        (GJR, [0, 0.03, 0.015, 0.15, 0.88]),
+    ),
     "Integrated": (
         jg.Model(),
         {"persistence": 1},
@@ -31,7 +36,7 @@ QUESTIONS = {
         (ARCH2, [0, 0.05, 0.1, 0, 0.85]),
         (ARCH2, [0, 0.05, 0.02, 0.13, 0.8]),
     ),
-}  # fmt: skip
+}
 
 
 def _rates(run, truths, trials, *, noise=NOISES, sizes=(250, 1000), **options):

@@ -9,7 +9,6 @@ import pandas as pd
 import jaxgarch as jg
 from benchmarks.common import Run, in_processes
 from benchmarks.coverage import HEADLINE, measured, paired
-from benchmarks.truths import Setting, simulate, spreads
 from jaxgarch.inference.aimed import aims
 from jaxgarch.inference.aimed.statistic import Tuning
 from jaxgarch.inference.regions.search import spread_points
@@ -22,7 +21,7 @@ SETTINGS = (
     (800, "skewt", {"omega": 0.02, "alpha1": 0.08, "beta1": 0.9, "nu": 8, "skew": -0.3}),
 )
 CHANGES = ({}, {"knee": 6.0}, {"knee": 36.0}, {"memory": 0.93}, {"balance": 0.0})
-AIMED_SETTINGS = (Setting(1200, 0.08, 0.9), Setting(1200, 0.08, 0.9, 3.3))
+AIMED_NOISES = {"normal": "normal", "t3.3": {"dist": "t", "nu": 3.3}}
 AIMED_CHANGES = (
     {},
     {"nuisance_weight": 0.0},
@@ -91,19 +90,17 @@ def robust(run):
     )
 
 
-def _aimed(change, setting, trials):
-    panel, truth = simulate(setting, trials, seed=5)
+def _aimed(change, noise, trials):
+    truth = {("GARCH", 0.98): (jg.Model(), [0, 0.02, 0.08, 0.9])}
+    method, study = {"name": "intervals", "quantities": HEADLINE}, partial(jg.study, threads=1)
     with mock.patch.object(aims, "Tuning", partial(Tuning, **change)):
-        table = jg.intervals(jg.fit_many(panel), level=0.9, quantities=HEADLINE, threads=1)
-    found = measured(
-        setting, table.to_frame(), truth[HEADLINE], spreads(setting, 10 * trials), {"": ""}
-    )
-    cells = dict(zip(found.row, paired(found), strict=True))
-    return {"Noise": setting.noise, "Change": _label(change), **cells}
+        table = measured(study, truth, trials, method, noise={noise: AIMED_NOISES[noise]}, n=1200)
+    table = table[table.method == "intervals"].set_index("row").loc[HEADLINE]
+    return {"Noise": noise, "Change": _label(change), **paired(table)}
 
 
 def aimed(run):
-    calls = [(x, y, run.count(160, 2)) for y in AIMED_SETTINGS for x in AIMED_CHANGES]
+    calls = [(x, y, run.count(160, 2)) for y in AIMED_NOISES for x in AIMED_CHANGES]
     rows = in_processes(run, _aimed, calls[:1] if run.quick else calls)
     run.section("aimed-tuning", pd.DataFrame(rows))
 

@@ -9,7 +9,6 @@ from reference import central_differences
 from scipy import special
 
 import jaxgarch as jg
-from benchmarks.family_coverage import component, figarch_weights
 from jaxgarch.fitting.fit_result import evaluation_of
 from jaxgarch.fitting.long_run import truncation_notes
 from jaxgarch.models.variance.figarch import TOLERANCE, mixture
@@ -17,6 +16,22 @@ from jaxgarch.models.variance.figarch import TOLERANCE, mixture
 HARCH = jg.Model(jg.HARCH((1, 8)), mean="zero", init=1.0)
 POINT = np.array([0.3, 0.2, 0.5])
 UNIT = st.floats(0, 1)
+
+
+def figarch_weights(p, lags=1000):
+    difference = (-1.0) ** np.arange(lags + 1) * special.binom(p["d"], np.arange(lags + 1))
+    product = np.convolve(
+        np.convolve(difference, [1, -p["phi1"]]), p["beta1"] ** np.arange(lags + 1)
+    )
+    return -product[1 : lags + 1]
+
+
+def component(p, noise):
+    h = q = np.ones(noise.shape[1])
+    for z in noise:
+        yield h, None
+        level = p["omega"] + p["rho"] * q + p["phi"] * h * (z * z - 1)
+        h, q = level + p["alpha1"] * (h * z * z - q) + p["beta1"] * (h - q), level
 
 
 def harch_weights(point):
@@ -118,7 +133,7 @@ def test_the_lyapunov_exponent_is_that_of_the_same_arch_model():
 def test_the_component_models_limits_keep_its_variance_positive(unit):
     """A huge shock and then none is the hardest case."""
     noise = np.r_[300.0, np.zeros(400)][:, None]
-    path = component(jg.Component().scan_point(unit), noise, None)
+    path = component(jg.Component().scan_point(unit), noise)
     assert min(variance.item() for variance, _ in path) > 0
 
 

@@ -24,7 +24,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of, fit_identity
 from jaxgarch.inference.bootstrap.resampling import Scheme
-from jaxgarch.inference.hypotheses.resampled import under_null
+from jaxgarch.inference.hypotheses.resampled import tail_factor, under_null
 from jaxgarch.inference.hypotheses.result import BreakTest, bootstrap_p_value, failure_notes
 from jaxgarch.inference.lr.algorithms import likelihood_ratio
 from jaxgarch.kernels.batch import SeriesBatch
@@ -74,6 +74,7 @@ def _split_fits(model: Model, rows: np.ndarray, start: np.ndarray, batch: Series
     failed = (fits.status != CONVERGED).reshape(count, -1, 2).any(axis=2)[best]
     return {
         "ratio": ratios[best],
+        "scaled": ratios[best] / tail_factor(model, whole.params, batch),
         "row": rows[best[1]],
         "failed": failed | (whole.status != CONVERGED),
         "null": whole.params,
@@ -105,7 +106,7 @@ def tested_break(fit: Fit, rows: np.ndarray, replicates: int, burn: int, seed: i
         f"no break{' (the likeliest is' * searched} at {label_text(at)}{')' * searched}",
         "bootstrap",
         ratio,
-        bootstrap_p_value(ratio, refits["ratio"]),
+        bootstrap_p_value(observed["scaled"][0], refits["scaled"]),
         float(special.chdtrc(df, ratio)),
         df,
         "approximate",

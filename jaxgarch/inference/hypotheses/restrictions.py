@@ -3,7 +3,8 @@
 The bootstrap is that of Cavaliere, Nielsen, Pedersen and Rahbek, "Bootstrap inference on the
 boundary of the parameter space, with application to conditional volatility models", with a
 recursive design. Series are simulated from the restricted fit with its resampled residuals, both
-models are fitted to each, and p = (1 + the number of LR* >= LR) / (replicates + 1).
+models are fitted to each, and p = (1 + the number of LR* >= LR) / (replicates + 1). Each LR is
+first divided by its own series' `tail_factor`.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_
 from jaxgarch.inference.bootstrap.resampling import Scheme
 from jaxgarch.inference.hypotheses.largest import NullSearch, PValue, lr_p_value, scope_p_value
 from jaxgarch.inference.hypotheses.nesting import Null, Restriction, restriction_of
-from jaxgarch.inference.hypotheses.resampled import under_null
+from jaxgarch.inference.hypotheses.resampled import tail_factor, under_null
 from jaxgarch.inference.hypotheses.result import RestrictionTest, bootstrap_p_value, failure_notes
 from jaxgarch.inference.lr.algorithms import likelihood_ratio
 from jaxgarch.kernels.batch import SeriesBatch
@@ -86,9 +87,13 @@ def _null_estimates(null: Model, start: np.ndarray, batch: SeriesBatch) -> Outpu
 def _both_fits(restriction: Restriction, start: np.ndarray | None, batch: SeriesBatch) -> Outputs:
     """The wider fit starts from the restricted one, and so cannot end below it."""
     held = _null_fits(restriction.null, start, batch)
-    free = fit_batch(restriction.model, batch, restriction.embedded(held.params))
+    model, points = restriction.model, restriction.embedded(held.params)
+    free = fit_batch(model, batch, points)
+    in_mean = {item.name for item in model.mean.parameters} & set(restriction.values)
+    ratio = likelihood_ratio(free.loglik, held.loglik)
     return {
-        "ratio": likelihood_ratio(free.loglik, held.loglik),
+        "ratio": ratio,
+        "factor": np.ones_like(ratio) if in_mean else tail_factor(model, points, batch),
         "failed": (held.status != CONVERGED) | (free.status != CONVERGED),
         "null": held.params,
         "params": free.params,
@@ -106,7 +111,7 @@ def _bootstrap_p_value(
     refits = under_null(fitted, partial(_both_fits, restriction, start), scheme, request.replicates)
     noise = "from the null's distribution" if name == "parametric" else "with a fourth moment"
     return PValue(
-        bootstrap_p_value(observed, refits["ratio"]),
+        bootstrap_p_value(observed, refits["ratio"] / refits["factor"]),
         "approximate",
         f"in large samples, for i.i.d. noise {noise}. The null may lie on a boundary.",
         failure_notes(False, refits["failed"]),
@@ -125,7 +130,7 @@ def tested_restriction(fit: Fit, request: RestrictionRequest, seed: int) -> Rest
     point = pd.Series(restriction.embedded(start[None])[0], model.names)
     fitted = Evaluation(model, point, sample)
     if method == "bootstrap":
-        p = _bootstrap_p_value(fitted, request, seed, start, ratio)
+        p = _bootstrap_p_value(fitted, request, seed, start, ratio / observed["factor"][0])
     else:
         estimates = partial(_null_estimates, restriction.null, start)
         scheme = Scheme("residual", None, burn, (seed, 1))
