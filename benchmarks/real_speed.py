@@ -40,7 +40,7 @@ def _dow():
     return 100 * pd.read_csv(REFERENCE_DATA / "dji30ret.csv", index_col=0)
 
 
-def _windows(run):
+def dow_windows(run):
     """A column for each window. The solver's settings were chosen on the even ones."""
     returns = _dow().to_numpy()
     windows = np.hstack([returns[first : first + WINDOW] for first in range(0, 1500, 47)])
@@ -59,7 +59,7 @@ def _race(run, spread, ours, peer, rows, count):
 
 
 def fits(run, spread):
-    panel = _windows(run)
+    panel = dow_windows(run)
     contests = [
         (f"960 fits, {name}, against `arch`", model, panel, partial(peers.arch_params, **spec), aim)
         for name, (model, spec, aim, _) in _models(run)
@@ -173,7 +173,7 @@ def maxima(run):
     """On series that had no part in choosing the solver's settings."""
     others = [x.to_numpy() for name, x in halves()[1].items() if name not in _dow()]
     further = np.vstack([sliding_window_view(x, WINDOW)[::200] for x in others]).T
-    panel = np.hstack([_windows(run)[:, 1::2], further[:, : run.count(1000, 2)]])
+    panel = np.hstack([dow_windows(run)[:, 1::2], further[:, : run.count(1000, 2)]])
     stock, rows = _rolled_stocks(run)[1], []
     for name, (model, *_) in _models(run):
         source = f"Model({type(model.variance).__name__}(), dist={model.dist.label!r})"

@@ -16,7 +16,7 @@ KNOWN_START = jg.Model(mean="zero", init=1.0)
 
 def exhaustive(*values):
     """A case of a slow test that CI leaves to `scripts/test --slow`."""
-    return pytest.param(*values, marks=pytest.mark.exhaustive)
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.exhaustive])
 
 
 def garch_variances(shocks, omega, alphas, betas, past_square, past_variance):

@@ -27,8 +27,9 @@ from jaxgarch.engine.checkpoint import unpacked_notes
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, current, running
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.each_series import series_notes
 from jaxgarch.fitting.fit import fit_sample, warn_if_failed
-from jaxgarch.fitting.fit_many import Fits, panel_and_model, series_notes
+from jaxgarch.fitting.fit_many import Fits, panel_and_model
 from jaxgarch.fitting.fit_result import Fit, evaluation_of, returns_and_model
 from jaxgarch.inference.aimed.aims import aimed_test, search_slots
 from jaxgarch.labels import label_text, last_period_text

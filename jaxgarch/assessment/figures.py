@@ -14,8 +14,8 @@ from jaxgarch.assessment.recipe import METHOD
 from jaxgarch.engine.checkpoint import Outputs, packed_notes
 from jaxgarch.engine.chunks import side_by_side
 from jaxgarch.fitting.cautions import extreme_return_notes
+from jaxgarch.fitting.each_series import by_length
 from jaxgarch.fitting.evaluation import Evaluation
-from jaxgarch.fitting.fit_many import by_length
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at, held_slopes
 from jaxgarch.inference.aimed.aims import UNTESTABLE, forecast_aims, standard_search

@@ -10,25 +10,45 @@ from jaxgarch.cli.session import Session, note, session
 from jaxgarch.errors import InputError
 
 
+def _selection(run: Session, returns: Any, **more: Any) -> Any:
+    lists = {name: run.options[name] for name in ("criterion", "families", "dists")}
+    return jg.select(returns, run.model(), **lists, **more)
+
+
 def _fit_all(run: Session) -> None:
-    if clash := [
-        name
-        for name in ("select", "diagnose", "news-impact", "plot", "load")
-        if run.options[name.replace("-", "_")]
-    ]:
-        raise InputError(f"--{clash[0]} needs one series. Use --column in place of --all.")
-    fits = run.fits(run.panel(), **run.checkpoint)
-    table = fits.to_frame()
+    from jaxgarch.results.panel import whole_text
+
+    options = run.options
+    run.refuse_beside_all("news_impact", "plot", "load")
+    if options["select"] and options["diagnose"]:
+        raise InputError("With --all, each series selects its own model, so give --diagnose apart.")
+    further = options["select"] or options["diagnose"]
+    fits = run.fits(run.panel(), **({} if further else run.checkpoint))
+    if options["select"]:
+        result = _selection(run, fits, **run.checkpoint)
+        run.show(result.to_dict(), whole_text(result))
+        run.write(result)
+        return
+    checks = [jg.diagnose(fits, seed=options["seed"], **run.checkpoint)] if further else []
+    errors, table = fits.std_errors(options["cov"]), fits.to_frame()
+    table["persistence"] = fits.persistence
     brief = table.assign(status=table.status.str.split(":").str[0]).to_string(
         float_format="{:.6g}".format
     )
     reasons = [f"{name}: {status}" for name, status in fits.status.items() if ":" in status]
-    run.show(fits.to_dict(), *filter(None, [fits.model, brief, "\n".join(reasons)]))
-    run.write(fits)
+    document = {**fits.to_dict(), "std_errors": errors, "persistence": table.persistence}
+    run.show(
+        document | ({"diagnostics": checks[0].to_dict()} if checks else {}),
+        fits.model,
+        brief,
+        f"Standard errors ({options['cov']}):\n{errors.to_string(float_format='{:.5g}'.format)}",
+        *filter(None, ["\n".join(reasons), *map(whole_text, checks)]),
+    )
+    run.write(fits, table=table.join(errors.add_suffix("_std_error")))
 
 
 @click.command(cls=shared.Command)
-@shared.flag("--all every", "Fit every series in the file, as one batch.", is_flag=True)
+@shared.every
 @shared.flag("--select", "Compare orders up to (2, 2), and report the best.", is_flag=True)
 @shared.flag(
     "--families",
@@ -79,10 +99,7 @@ def fit(**options: Any) -> None:
             return
         returns, selection, checks = run.returns(), None, None
         if options["select"]:
-            past = run.outside(returns, model := run.model()).past
-            selection = jg.select(
-                returns, model, criterion=options["criterion"], regressors=past, **lists
-            )
+            selection = _selection(run, returns, regressors=run.outside(returns, run.model()).past)
         result = run.fit(returns) if selection is None else selection.best
         if options["diagnose"]:
             checks = jg.diagnose(
@@ -101,7 +118,26 @@ def fit(**options: Any) -> None:
         run.write(result, (impact or checks or result).plot)
 
 
+def _roll_all(run: Session, given: dict[str, Any]) -> None:
+    import pandas as pd
+
+    from jaxgarch.results.panel import whole_text
+
+    run.refuse_beside_all("plot")
+    result = jg.rolling(run.fits(run.panel()), **given, **run.checkpoint)
+    names = result.status.index[result.status == "ok"]
+    tests = {name: jg.backtest(result[name], seed=given["seed"]) for name in names}
+    p_values = pd.DataFrame({name: x.tests.p_value for name, x in tests.items()}).T
+    run.show(
+        {**result.to_dict(), "backtests": {str(name): x.to_dict() for name, x in tests.items()}},
+        whole_text(result),
+        f"The backtests' p-values:\n{p_values.to_string(float_format='{:.3f}'.format)}",
+    )
+    run.write(result)
+
+
 @click.command(cls=shared.Command)
+@shared.every
 @shared.flag("--window", "Returns in each fit.", 1000)
 @shared.refitting
 @shared.flag("--horizon", "Periods that each forecast spans.", 1)
@@ -116,10 +152,14 @@ def rolling(**options: Any) -> None:
     Examples:
       jaxgarch rolling --example --dist t --plot backtest.png
       jaxgarch rolling prices.csv --window 500 --step 5 --csv forecasts.csv
+      jaxgarch rolling stocks.csv --all --step 20
     """
     with session(options) as run:
         names = ("window", "step", "expanding", "tail", "method", "horizon", "seed")
         given = {name: options[name] for name in names}
+        if options["every"]:
+            _roll_all(run, given)
+            return
         returns, model, past = run.problem()
         result = jg.rolling(returns, model, regressors=past, **given, **run.checkpoint)
         tests = jg.backtest(result, seed=options["seed"])

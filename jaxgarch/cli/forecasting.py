@@ -8,6 +8,7 @@ import jaxgarch as jg
 from jaxgarch.cli import options as shared
 from jaxgarch.cli.session import Session, session
 from jaxgarch.defaults import PATH_METHODS
+from jaxgarch.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +45,43 @@ def _with_losses(forecasts: "pd.DataFrame", risks: "list[ValueAtRisk]") -> "pd.D
     return forecasts
 
 
+def _forecast_all(run: Session) -> None:
+    from jaxgarch.inference.aimed.aims import sharing_searches
+    from jaxgarch.results.panel import whole_text
+
+    options = run.options
+    run.refuse_beside_all("plot", "load")
+    if options["uncertainty"] not in ("intervals", "delta", "none"):
+        raise InputError("With --all, --uncertainty must be intervals, delta or none.")
+    fits = run.fits(panel := run.panel(), **run.checkpoint)
+    outside, horizon = run.outside(panel, fits.model), options["horizon"]
+    given = {x: options[x] for x in ("method", "seed", "paths") if options[x] is not None}
+    if options["uncertainty"] != "none":
+        given |= {x: options[x] for x in ("uncertainty", "level")}
+    with sharing_searches():
+        ahead = jg.forecast(fits, horizon, regressors=outside.ahead(horizon), **given)
+        risks = [
+            jg.value_at_risk(
+                fits, tail=options["tail"], horizon=h, regressors=outside.ahead(h), **given
+            )
+            for h in sorted({1, horizon})
+        ]
+    document = {"model": str(fits.model), "params": fits.params, "forecast": ahead.to_dict()}
+    run.show(
+        {**document, "value_at_risk": [x.to_dict() for x in risks]},
+        *map(whole_text, (ahead, *risks)),
+    )
+    table = ahead.to_frame()
+    for risk in risks:
+        losses = risk.to_frame().assign(tail=risk.tail)
+        table.loc[table.index.get_level_values("step") == risk.horizon, list(losses)] = (
+            losses.to_numpy()
+        )
+    run.write(ahead, table=table)
+
+
 @click.command(cls=shared.Command)
+@shared.every
 @shared.horizon
 @shared.tail
 @shared.flag(
@@ -75,10 +112,14 @@ def forecast(**options: Any) -> None:
     Examples:
       jaxgarch forecast --example --dist t --horizon 20 --plot fan.png
       jaxgarch forecast prices.csv --uncertainty intervals
+      jaxgarch forecast stocks.csv --all --csv forecasts.csv
     """
     with session(options) as run:
         from jaxgarch.inference.aimed.aims import sharing_searches
 
+        if options["every"]:
+            _forecast_all(run)
+            return
         fit = run.fit(returns := run.returns())
         outside = run.outside(returns, fit.model)
         future = outside.ahead(options["horizon"])

@@ -49,7 +49,7 @@ def _finish(run: Session, region: "jg.Region") -> None:
 @shared.tail
 @shared.flag("--method", "The residuals' tail.", "historical", choices=RESIDUAL_METHODS)
 @shared.flag("--quantities", "Only these rows, as beta1,persistence,var.", metavar="LIST")
-@shared.flag("--all every", "Take every numeric column, as one batch.", is_flag=True)
+@shared.every
 @shared.trajectories(DEFAULT_AIMED_M)
 @shared.loading
 @shared.seeded

@@ -232,6 +232,7 @@ printing = OptionGroup("Output", _JSON)
 drawing = OptionGroup(
     "Output", flag("--plot", "Draw to a .png, .svg or .pdf file.", metavar="FILE")
 )
+every = flag("--all every", "Take every series in the file, as one batch.", is_flag=True)
 seeded = flag("--seed", "The same seed gives the same result.", 0)
 tail = flag(
     "--tail",

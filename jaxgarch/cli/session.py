@@ -139,6 +139,11 @@ class Session:
         self.announce(found.returns.attrs["description"])
         return found.returns
 
+    def refuse_beside_all(self, *names: str) -> None:
+        for name in filter(self.options.get, names):
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} needs one series. Use --column in place of --all.")
+
     def panel(self) -> "pd.DataFrame":
         if (source := self.source()) is None or self.options["column"] is not None:
             return self.returns().to_frame()

@@ -7,36 +7,43 @@ from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgarch.core import _pure
 from jaxgarch.core._arguments import (
+    FilterState,
     Numbers,
     OutsideTerms,
+    SeriesOptions,
     call,
-    columns_of,
+    check_simulated,
     inputs_of,
+    memory_of,
     point_of,
     points_of,
     typed_key,
 )
 from jaxgarch.defaults import DEFAULT_BURN
 from jaxgarch.errors import InputError
+from jaxgarch.kernels.covariance import covariance_at
 from jaxgarch.kernels.in_programs import rank_of_point
 from jaxgarch.kernels.paths import series_loglik
-from jaxgarch.kernels.recursion import measure_in
-from jaxgarch.kernels.scope.alternatives import StatisticChoice, default_hold, statistic_for
+from jaxgarch.kernels.recursion import length_of
+from jaxgarch.kernels.scope.alternatives import (
+    StatisticChoice,
+    default_hold,
+    statistic_for,
+    usual_hold,
+)
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.limits import (
-    MAX_SIMULATED_VALUES,
     check_burn,
-    check_count,
-    check_horizon,
-    check_limit,
+    check_choice,
+    check_keywords,
     check_permutations,
     check_replicates,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import check_has_measure
 
 
 class Estimate(NamedTuple):
@@ -60,21 +67,70 @@ def _check_free(model: Model) -> None:
         raise InputError("Every parameter is fixed, so there is nothing to fit.")
 
 
-def _check_simulated(values: int, remedy: str) -> None:
-    check_limit(f"That takes {values:,} simulated values", values, MAX_SIMULATED_VALUES, remedy)
-
-
 def variance(
-    model: Model, params: Numbers, returns: Numbers, **outside: Unpack[OutsideTerms]
+    model: Model,
+    params: Numbers,
+    returns: Numbers,
+    *,
+    state: FilterState | None = None,
+    **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
-    """The conditional variance of each return.
+    """The conditional variance of each return. With a `state`, the returns follow it.
 
     Here and in the other functions, `outside` may hold `regressors` (a mapping from the model's
-    regressor names to arrays), `mean_term` (taken from each return) and `variance_term` (added
-    with omega at each step).
+    regressor names to arrays), `mean_term` (taken from each return), `variance_term` (added
+    with omega at each step) and `length`. Only that many leading periods count, so series of
+    unequal length can share a batch. A path is NaN in the padding, which may hold anything.
     """
-    inputs = inputs_of(model, returns, None, outside)
-    return call(_pure.variance, (model,), points_of(model, params, inputs.returns.dtype), inputs)
+    inputs = inputs_of(model, returns, None, outside, state)
+    params = points_of(model, params, inputs.returns.dtype)
+    return call(_pure.variance, (model,), params, inputs, memory_of(model, state))
+
+
+def residuals(
+    model: Model,
+    params: Numbers,
+    returns: Numbers,
+    *,
+    state: FilterState | None = None,
+    **outside: Unpack[SeriesOptions],
+) -> jax.Array:
+    """Each return's shock over its volatility."""
+    inputs = inputs_of(model, returns, None, outside, state)
+    params = point_of(model, params, inputs.returns.dtype)
+    return call(_pure.residuals, (model,), params, inputs, memory_of(model, state))
+
+
+def filter_state(
+    model: Model,
+    params: Numbers,
+    returns: Numbers,
+    *,
+    state: FilterState | None = None,
+    **outside: Unpack[SeriesOptions],
+) -> FilterState:
+    """The state after the returns, from which to `update`, forecast, simulate or filter on."""
+    inputs = inputs_of(model, returns, None, outside, state)
+    params = point_of(model, params, inputs.returns.dtype)
+    return FilterState(call(_pure.memory, (model,), params, inputs, memory_of(model, state)))
+
+
+def update(
+    model: Model,
+    params: Numbers,
+    state: FilterState,
+    value: Numbers,
+    **outside: Unpack[OutsideTerms],
+) -> FilterState:
+    """The state after one more return. That `value` and each outside term are scalars."""
+    check_keywords(outside, OutsideTerms)
+    if any(np.ndim(x) for x in jax.tree.leaves((value, outside), lambda x: isinstance(x, list))):
+        raise InputError(
+            "core.update takes one period's scalars. For several, use core.filter_state(state=)."
+        )
+    returns, terms = jax.tree.map(lambda x: jnp.asarray(x)[None], (value, outside))
+    dtype = jax.tree.leaves(memory_of(model, state))[0].dtype
+    return filter_state(model, params, returns.astype(dtype), state=state, **terms)
 
 
 def loglik(
@@ -82,7 +138,7 @@ def loglik(
     params: Numbers,
     returns: Numbers,
     weights: Numbers | None = None,
-    **outside: Unpack[OutsideTerms],
+    **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
     """The log-likelihood. Weights multiply its terms and leave the recursion alone."""
     inputs = inputs_of(model, returns, weights, outside)
@@ -94,7 +150,7 @@ def score(
     params: Numbers,
     returns: Numbers,
     weights: Numbers | None = None,
-    **outside: Unpack[OutsideTerms],
+    **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
     """The gradient of `loglik` with respect to every parameter."""
     inputs = inputs_of(model, returns, weights, outside)
@@ -106,74 +162,52 @@ def hessian(
     params: Numbers,
     returns: Numbers,
     weights: Numbers | None = None,
-    **outside: Unpack[OutsideTerms],
+    **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
     """The matrix of second derivatives of `loglik`."""
     inputs = inputs_of(model, returns, weights, outside)
     return call(_pure.hessian, (model,), point_of(model, params), inputs)
 
 
-def simulate(
-    model: Model,
-    params: Numbers,
-    key: jax.Array,
-    n: int,
-    *,
-    burn: int = DEFAULT_BURN,
-    regressors: Mapping[str, Numbers] | None = None,
-    with_measure: bool = False,
-) -> jax.Array:
-    """n returns, after `burn` more that are dropped. Regressors stay at their means until then.
-
-    `with_measure` gives a `Realized` model's returns and measure, as the two rows of one array.
-    """
-    check_has_measure(model, with_measure)
-    params = points_of(model, params)
-    check_count("n", n, 1, MAX_SIMULATED_VALUES)
-    check_count("burn", burn, 0, MAX_SIMULATED_VALUES)
-    columns = columns_of(model, regressors, n, params.dtype)
-    found = call(_pure.simulate, (model, n, burn), params, typed_key(key), columns)
-    return jnp.stack([found.returns, measure_in(model, found)]) if with_measure else found.returns
-
-
-def forecast_variance(
+def covariance(
     model: Model,
     params: Numbers,
     returns: Numbers,
-    horizon: int = 1,
     *,
-    key: jax.Array | None = None,
-    paths: int = 10_000,
-    regressors: Mapping[str, Numbers] | None = None,
-    future_regressors: Mapping[str, Numbers] | None = None,
+    kind: str = "sandwich",
+    **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
-    """The expected variance 1 to `horizon` periods beyond the returns.
+    """The covariance of the estimates `params`: "sandwich", "hessian" or "opg", as in `Fit.cov`.
 
-    It comes from the closed form, or with a `key` from the mean of simulated paths, which is
-    smooth in the parameters. With `jax.random.key(seed)` it equals `jg.forecast`'s. Where the
-    law's tails make the expectation infinite, either way gives inf beyond the first period.
+    A parameter that is fixed, on a bound or unidentified has NaN, and the others treat it as known.
     """
-    inputs = inputs_of(model, returns, None, {"regressors": regressors})
-    dtype, horizon = inputs.returns.dtype, check_horizon(horizon)
-    future = columns_of(model, future_regressors, horizon, dtype, "future_regressors")
-    if key is not None:
-        paths, key = check_count("paths", paths, 1, MAX_SIMULATED_VALUES), typed_key(key)
-        _check_simulated(paths * horizon, "Lower paths or horizon.")
-    params = point_of(model, params, dtype)
-    return call(_pure.forecast_variance, (model, horizon, paths), params, inputs, future, key)
+    _check_free(model)
+    check_choice("kind", kind, ("sandwich", "hessian", "opg"))
+    if model.variance_targeting:
+        raise InputError("core.covariance leaves out the error of a variance target. Use Fit.cov.")
+    inputs = inputs_of(model, returns, None, outside)
+    params = point_of(model, params, inputs.returns.dtype)
+    return call(covariance_at, (model, kind), params, inputs)
 
 
 def fit(
-    model: Model, returns: Numbers, weights: Numbers | None = None, **outside: Unpack[OutsideTerms]
+    model: Model,
+    returns: Numbers,
+    weights: Numbers | None = None,
+    *,
+    start: Numbers | None = None,
+    **outside: Unpack[SeriesOptions],
 ) -> Estimate:
     """The maximum likelihood estimate. A failure is reported in `status` and raises nothing.
 
     Derivatives of any order, with respect to the data and the weights, come from the implicit
     function theorem, with active bounds held. They are NaN where it does not apply, as after a
-    failure.
+    failure. `start` is tried first, and a NaN in it leaves that parameter to the solver.
     """
     _check_free(model)
-    return Estimate(*call(_pure.fit, (model,), inputs_of(model, returns, weights, outside)))
+    inputs = inputs_of(model, returns, weights, outside)
+    start = None if start is None else point_of(model, start, inputs.returns.dtype)
+    return Estimate(*call(_pure.fit, (model,), inputs, start))
 
 
 def lr_test(
@@ -185,6 +219,7 @@ def lr_test(
     *,
     burn: int = DEFAULT_BURN,
     regressors: Mapping[str, Numbers] | None = None,
+    length: Numbers | None = None,
 ) -> LikelihoodRatio:
     """Luger's Monte Carlo test that the parameters equal `params`.
 
@@ -192,9 +227,9 @@ def lr_test(
     returns has a finite likelihood.
     """
     _check_free(model)
-    inputs = inputs_of(model, returns, None, {"regressors": regressors})
+    inputs = inputs_of(model, returns, None, {"regressors": regressors, "length": length})
     settings = (model, check_replicates(replicates, 1), check_burn(burn))
-    _check_simulated(replicates * (burn + len(inputs.returns)), "Lower replicates.")
+    check_simulated(replicates * (burn + len(inputs.returns)), "Lower replicates.")
     params = point_of(model, params, inputs.returns.dtype)
     return LikelihoodRatio(*call(_pure.lr_test, settings, params, inputs, typed_key(key)))
 
@@ -209,13 +244,19 @@ def scope_rank(
     standardize: bool = True,
     statistic: StatisticChoice = "score",
     hold: int | None = None,
-    **outside: Unpack[OutsideTerms],
+    **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
     """ScoPe's rank of `params`, from 1 to m. With `jax.random.key(seed)` it equals `jg.scope`'s."""
     inputs = inputs_of(model, returns, None, outside)
     length = len(inputs.returns)
     m = check_permutations(m)
+    own_hold = None
+    if inputs.present is not None:
+        if callable(statistic):
+            raise InputError("A statistic of your own sees whole series, so it takes no length.")
+        usual = usual_hold(statistic, length_of(inputs)) if hold is None else hold
+        own_hold = jnp.maximum(usual, model.hold_back).astype(jnp.int32)
     hold = default_hold(model, statistic, length, hold)
     spec = ScopeSpec(model, statistic_for(statistic, hold, length), bool(standardize))
     params = point_of(model, params, inputs.returns.dtype)
-    return call(rank_of_point, (spec, m, hold), params, inputs, typed_key(key))
+    return call(rank_of_point, (spec, m, hold), params, inputs, typed_key(key), own_hold)

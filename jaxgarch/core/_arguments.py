@@ -1,6 +1,7 @@
 """Checking the shapes of the core's arguments, and running a function on them."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import TypedDict, TypeVar
 
@@ -12,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.backend import on_equal_terms
-from jaxgarch.kernels.recursion import Inputs
-from jaxgarch.limits import check_keywords
+from jaxgarch.kernels.recursion import Inputs, Memory
+from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count, check_keywords, check_limit
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.revisions import own_effects, revision
 from jaxgarch.models.special import usual_promotion
-from jaxgarch.models.structure import by_name, observed_columns, regressors_of
+from jaxgarch.models.structure import by_name, observed_columns, regressors_of, start_values
 
 Numbers = jax.Array | ArrayLike
 _Result = TypeVar("_Result")
@@ -28,6 +29,33 @@ class OutsideTerms(TypedDict, total=False):
     regressors: Mapping[str, Numbers] | None
     mean_term: Numbers | None
     variance_term: Numbers | None
+
+
+class SeriesOptions(OutsideTerms, total=False):
+    length: Numbers | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FilterState:
+    """All that a model remembers of the returns so far. It is a pytree, so a scan can carry it."""
+
+    _memory: Memory
+
+
+def memory_of(model: Model, state: FilterState | None) -> Memory | None:
+    if state is None:
+        return None
+    if not isinstance(state, FilterState):
+        raise InputError(
+            f"state must come from core.filter_state, not be a {type(state).__name__}."
+        )
+    memory, usual = state._memory, model.mean.start(start_values(model), 0.0)  # noqa: SLF001
+    if (len(memory.mean), len(memory.variance)) != (len(usual), model.variance.state_size):
+        raise InputError(f"This state comes from another model than {model}.")
+    if np.ndim(memory.variance[0]):
+        raise InputError("This state holds a batch of series. Use jax.vmap for it.")
+    return memory
 
 
 def floats(values: Numbers) -> jax.Array:
@@ -72,34 +100,53 @@ def columns_of(
             f"{called} must map exactly the model's regressors {list(names)} to "
             f"arrays, but it has {list(given)}."
         )
-    return {name: _along(name, x, length, dtype) for name, x in given.items()} or None
+    return {name: along(name, x, length, dtype) for name, x in given.items()} or None
 
 
-def _along(name: str, values: Numbers | None, length: int, dtype: DTypeLike) -> Scalar:
+def along(name: str, values: Numbers | None, length: int, dtype: DTypeLike) -> Scalar:
     if values is not None and np.shape(values) != (length,):
         raise InputError(f"{name} has shape {np.shape(values)}, but there are {length} periods.")
     return None if values is None else jnp.asarray(values, dtype)
 
 
+def _present(length: Numbers, returns: jax.Array, fewest: int) -> jax.Array:
+    if np.ndim(length) or not jnp.issubdtype(jnp.asarray(length).dtype, jnp.integer):
+        raise InputError("length must be one whole number. Use jax.vmap for a batch.")
+    if not isinstance(length, jax.core.Tracer):
+        check_count("length", length, fewest, len(returns))
+    with usual_promotion():
+        return (jnp.arange(len(returns)) < jnp.asarray(length)).astype(returns.dtype)
+
+
 def inputs_of(
-    model: Model, returns: Numbers, weights: Numbers | None, outside: OutsideTerms
+    model: Model,
+    returns: Numbers,
+    weights: Numbers | None,
+    outside: SeriesOptions,
+    state: FilterState | None = None,
 ) -> Inputs:
-    check_keywords(outside, OutsideTerms)
-    returns = floats(returns)
-    if returns.ndim != 1 or len(returns) <= model.hold_back:
+    """Returns that follow a `state` may be as few as one."""
+    check_keywords(outside, SeriesOptions)
+    returns, fewest = floats(returns), 1 + (model.hold_back if state is None else 0)
+    if returns.ndim != 1 or len(returns) < fewest:
         raise InputError(
             f"returns has shape {returns.shape}, but must be one series longer than hold_back. "
             "Use jax.vmap for a batch."
         )
     shape = (len(returns), returns.dtype)
-    if (mean_term := _along("mean_term", outside.get("mean_term"), *shape)) is not None:
+    if (mean_term := along("mean_term", outside.get("mean_term"), *shape)) is not None:
         returns = returns - mean_term
-    return Inputs(
+    inputs = Inputs(
         returns,
-        _along("weights", weights, *shape),
+        along("weights", weights, *shape),
         columns_of(model, outside.get("regressors"), *shape, observed=True),
-        _along("variance_term", outside.get("variance_term"), *shape),
+        along("variance_term", outside.get("variance_term"), *shape),
     )
+    if (length := outside.get("length")) is None:
+        return inputs
+    # Whatever the padding holds, even NaN, the first period's values take its place.
+    present = _present(length, returns, fewest)
+    return jax.tree.map(lambda x: jnp.where(present > 0, x, x[0]), inputs)._replace(present=present)
 
 
 def _apply(
@@ -115,6 +162,10 @@ def _compiled(
 ) -> _Result:
     with own_effects(settings):
         return _apply(function, settings, *arrays)
+
+
+def check_simulated(values: int, remedy: str) -> None:
+    check_limit(f"That takes {values:,} simulated values", values, MAX_SIMULATED_VALUES, remedy)
 
 
 def call(

@@ -6,7 +6,7 @@ Stability is that of Nyblom, "Testing for the constancy of parameters over time"
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import jax
 import numpy as np
@@ -20,7 +20,9 @@ from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import shuffled
 from jaxgarch.errors import InputError
 from jaxgarch.fitting import residual_tests as tests
+from jaxgarch.fitting.each_series import map_series, notes_with_failures, panel_identity
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of
 from jaxgarch.fitting.residual_tests import Outcome, berkowitz_tests, chi_square
 from jaxgarch.inference.lr.algorithms import likelihood_ratio
@@ -32,6 +34,7 @@ from jaxgarch.models.mean import ar_names
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of
 from jaxgarch.notes import Note
+from jaxgarch.results.panel import PanelResults
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import number, paragraphs
 
@@ -200,8 +203,61 @@ def _stability_tests(fit: Fit) -> dict[str, tests.Outcome]:
     return {"nyblom": nyblom(scores), **{f"nyblom_{x}": nyblom(own[:, None]) for x, own in each}}
 
 
+def _row_names(model: Model) -> list[str]:
+    first = ["ljung_box", "ljung_box_squares", "engle_lm", "jarque_bera", "robust_jarque_bera"]
+    stability = ["nyblom", *(f"nyblom_{name}" for name in model.free_names)]
+    return [*first, "arch_lr", *_NAMES, "berkowitz", "berkowitz_tail", *FAULTS, *stability]
+
+
+def _as_arrays(options: dict[str, Any], fit: Fit) -> tuple[Outputs, tuple[Note, ...]]:
+    result, names = diagnose(fit, **options), _row_names(fit.model)
+    tails = [result.tail_index, result.tail_index_error, result.fourth_moment_in_doubt]
+    arrays = {"tests": result.tests.reindex(names).to_numpy(float), "tails": np.array(tails)}
+    return {**arrays, "made": np.isin(names, result.tests.index)}, result.notes
+
+
+def _of_panel(fits: Fits, options: dict[str, Any], run: RunOptions) -> PanelResults:
+    """Each series' shuffled refits are a batch of their own."""
+    rows, lags = pd.Index(_row_names(fits.model)), options["lags"]
+    blank = {"tests": np.full((len(rows), 3), np.nan), "tails": np.zeros(3)}
+    with running(run, ("diagnose", panel_identity(fits), options)):
+        arrays, status, remarks = map_series(
+            fits, partial(_as_arrays, options), {**blank, "made": np.zeros(len(rows), bool)}
+        )
+    parts: list[Result | None] = [None] * len(fits)
+    for k in np.flatnonzero(status == "ok"):
+        table = pd.DataFrame(arrays["tests"][k], rows, Outcome._fields)[arrays["made"][k]]
+        index, error, doubted = arrays["tails"][k].tolist()
+        own = (table, lags, index, error, bool(doubted), tuple(remarks[k]))
+        parts[k] = Diagnostics(fits[fits.params.index[k]], *own)
+    made = arrays["made"].any(axis=0)
+    labels = pd.MultiIndex.from_product([status.index, rows[made].rename("test")])
+    table = pd.DataFrame(arrays["tests"][:, made].reshape(-1, 3), labels, Outcome._fields)
+    p_values = pd.DataFrame(arrays["tests"][..., 2], status.index, rows)
+    return PanelResults(
+        f"Some p-values of each series' diagnostics, {lags} lags: {fits.model}",
+        status,
+        notes_with_failures(status, remarks, "diagnostics"),
+        table,
+        p_values[["ljung_box", "engle_lm", "berkowitz_tail", *FAULTS]].round(4),
+        tuple(parts),
+    )
+
+
+# fmt: off
+@overload
 def diagnose(
-    fit: Fit,
+    fit: Fit, *, lags: int = ..., replicates: int = ..., seed: int = ..., berkowitz_lags: int = ...,
+    tail: float = ..., **run: Unpack[RunOptions],
+) -> Diagnostics: ...
+@overload
+def diagnose(
+    fit: Fits, *, lags: int = ..., replicates: int = ..., seed: int = ...,
+    berkowitz_lags: int = ..., tail: float = ..., **run: Unpack[RunOptions],
+) -> PanelResults: ...
+# fmt: on
+def diagnose(
+    fit: Fit | Fits,
     *,
     lags: int = 10,
     replicates: int = 199,
@@ -209,17 +265,21 @@ def diagnose(
     berkowitz_lags: int = 1,
     tail: float = 0.05,
     **run: Unpack[RunOptions],
-) -> Diagnostics:
+) -> Diagnostics | PanelResults:
     """Test a fit for correlation, leftover ARCH, asymmetry, drifting parameters and a wrong law.
 
     The rows `leverage`, `clustering` and `break` are those of `specification_test`.
 
     Args:
+        fit: A fit, or a panel's `Fits`, whose table then has the rows (series, test).
         lags: For the Ljung-Box and Engle tests.
         replicates: Shuffled refits behind the LR test for ARCH; 0 leaves that test out.
         berkowitz_lags: The order of the autoregression in Berkowitz's test.
         tail: The probability of the left tail that his second test looks at.
     """
+    if isinstance(fit, Fits):
+        options = {"lags": lags, "replicates": replicates, "seed": seed, "tail": tail}
+        return _of_panel(fit, {**options, "berkowitz_lags": berkowitz_lags}, run)
     fit, lags = check_fit(fit), check_count("lags", lags, 1, 1000)
     fitted = evaluation_of(fit)
     z, mean = fitted.counted_residuals, fit.model.mean

@@ -13,7 +13,8 @@ from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import slots
-from jaxgarch.fitting.fit_many import Fits, by_length, series_notes, usable_fits
+from jaxgarch.fitting.each_series import by_length, series_notes
+from jaxgarch.fitting.fit_many import Fits, usable_fits
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of, fit_identity
 from jaxgarch.inference.specification import (
     FAULTS,

@@ -1,7 +1,7 @@
 """Signs that a fit has failed, is degenerate, or has residuals that contradict its law."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -23,30 +23,38 @@ from jaxgarch.wording import either, option
 
 EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
 _GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
+_STEPS = np.diff(_GRID)
 # High enough that a right law is seldom contradicted.
 _ANDERSON_DARLING, _JARQUE_BERA = 1.6, 14.0
 
 
+DEGENERATE_LIMITS = (INVERTIBILITY, "nu")
+
+
+def has_ties_that_matter(model: Model) -> bool:
+    return isinstance(model.dist, GED) and "nu" in model.free_names
+
+
 def tied_share(model: Model, values: np.ndarray) -> float:
     """The share of equal returns, if it is enough to make the law's likelihood degenerate."""
-    if not isinstance(model.dist, GED) or "nu" not in model.free_names:
+    if not has_ties_that_matter(model):
         return 0.0
     count = np.unique(values, return_counts=True)[1].max()
     return count / len(values) if count >= max(4, 0.03 * len(values)) else 0.0
 
 
+def convergence_notes(status: str) -> list[Note]:
+    text = (
+        f"The fit did not converge ({status}). Do not rely on these estimates. "
+        "Check the data for errors, or try a simpler model."
+    )
+    return [] if status in ("converged", "evaluated") else [Note("not_converged", text)]
+
+
 def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> list[Note]:
-    found = []
-    if status not in ("converged", "evaluated"):
-        found.append(
-            Note(
-                "not_converged",
-                f"The fit did not converge ({status}). Do not rely on these estimates. "
-                "Check the data for errors, or try a simpler model.",
-            )
-        )
     values = fitted.fitted_sample.values
-    return found + estimate_degeneracies(fitted.model, values, fitted.params, at_bound)
+    own = estimate_degeneracies(fitted.model, values, fitted.params, at_bound)
+    return convergence_notes(status) + own
 
 
 def estimate_degeneracies(
@@ -121,14 +129,26 @@ def unsound_fits(model: Model, fits: Estimates, batch: SeriesBatch) -> np.ndarra
     return reached_limits(model, fits.side, fits.walled).get(INVERTIBILITY, False) | tied
 
 
-def _anderson_darling(fitted: Evaluation) -> float:
+def _anderson_darling(density: np.ndarray, residuals: np.ndarray) -> float:
     """The cdf is summed from the density, which is all that a caller's law must have."""
-    with running():
-        found = launch(density_kernel, fitted.model, fitted.point[None], _GRID, size=1, alone=True)
-    density = np.nan_to_num(found[0])
-    cdf = np.r_[0, np.cumsum(np.diff(_GRID) * (density[1:] + density[:-1]))]
-    u = np.interp(np.sort(fitted.counted_residuals), _GRID, cdf / cdf[-1]).clip(1e-12, 1 - 1e-12)
-    return float(-len(u) - np.mean((2 * np.arange(len(u)) + 1) * np.log(u * (1 - u[::-1]))))
+    cdf = np.concatenate([[0], np.cumsum(_STEPS * (density[1:] + density[:-1]))])
+    u = (np.interp(np.sort(residuals), _GRID, cdf) / cdf[-1]).clip(1e-12, 1 - 1e-12)
+    return float(-len(u) - np.arange(1, 2 * len(u), 2) @ np.log(u * (1 - u[::-1])) / len(u))
+
+
+def contradict_law(model: Model, table: np.ndarray, residuals: Sequence[np.ndarray]) -> np.ndarray:
+    """For each point, whether its own residuals do."""
+    normal = model.dist.label == "normal"
+    flags = np.array([normal and jarque_bera(z)[0] > _JARQUE_BERA for z in residuals])
+    if len(rows := np.flatnonzero(~flags)):
+        points = table[rows] if model.dist.parameters else table[:1]
+        size = 1 if len(points) == 1 else 16
+        with running():
+            densities = launch(density_kernel, model, points, _GRID, size=size, alone=size == 1)
+        each = np.broadcast_to(np.fmax(densities, 0), (len(rows), len(_GRID)))
+        for k, density in zip(rows.tolist(), each, strict=True):
+            flags[k] = _anderson_darling(density, residuals[k]) > _ANDERSON_DARLING
+    return flags
 
 
 def normal_fit_tail_note(fitted: Evaluation) -> Note | None:
@@ -137,17 +157,16 @@ def normal_fit_tail_note(fitted: Evaluation) -> Note | None:
     return heavy_tail_note(fitted.counted_residuals) if normal else None
 
 
+def contradicted_law_note(model: Model) -> Note:
+    return Note(
+        "law_contradicted",
+        f"The residuals contradict the {model.dist.label} law. Figures read from that law are "
+        "biased, and a band that assumes it covers far less than its level. "
+        f"Use {either('jg.assess', 'jaxgarch risk')}, {option('method', 'historical')}, or a "
+        f"{either('law', '--dist')} that fits.",
+    )
+
+
 def contradicted_law_notes(fitted: Evaluation) -> list[Note]:
-    law = fitted.model.dist.label
-    skewed_or_heavy = law == "normal" and jarque_bera(fitted.counted_residuals)[0] > _JARQUE_BERA
-    if not (skewed_or_heavy or _anderson_darling(fitted) > _ANDERSON_DARLING):
-        return []
-    return [
-        Note(
-            "law_contradicted",
-            f"The residuals contradict the {law} law. Figures read from that law are biased, and a "
-            "band that assumes it covers far less than its level. "
-            f"Use {either('jg.assess', 'jaxgarch risk')}, {option('method', 'historical')}, or a "
-            f"{either('law', '--dist')} that fits.",
-        )
-    ]
+    (flag,) = contradict_law(fitted.model, fitted.point[None], [fitted.counted_residuals])
+    return [contradicted_law_note(fitted.model)] if flag else []

@@ -2,48 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import compress
 from typing import Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.batches import fit_batch, fit_slots, series_batch
+from jaxgarch.engine.batches import fit_batch, fit_slots, series_batch, trait_at
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
+from jaxgarch.fitting.covariance import check_kind
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of
+from jaxgarch.fitting.long_run import half_lives
+from jaxgarch.fitting.panel_evaluation import PanelEvaluation
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import NOT_FINITE, STATUS_NAMES
 from jaxgarch.kernels.solver.space import limit_names
-from jaxgarch.labels import label_text
-from jaxgarch.limits import MAX_LENGTH, check_count, check_limit
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
 from jaxgarch.models.walls import wall_parameters
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
-from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.halts import halt_notes, warn_of_halts
-from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.panel import (
     Panel,
-    aligned_rows,
-    measure_table,
-    numeric_panel,
-    panel_measures,
-    screen_columns,
+    PanelSample,
+    checked_panel,
+    column_sample,
+    fitted_panel,
 )
 from jaxgarch.series.points import PointsLike, as_start
-from jaxgarch.series.regressors import Columns, Regressors, regressor_columns
-from jaxgarch.series.sample import check_model, prepare
+from jaxgarch.series.regressors import Columns, Regressors
+from jaxgarch.series.sample import check_model
 from jaxgarch.wording import either
 
 
@@ -78,6 +75,95 @@ class Fits(Result):
         """The series in which trading seems to have halted. Each `Fit` has its own notes too."""
         return tuple(halt_notes(self._values, self._index, self.params.index))
 
+    @property
+    def nobs(self) -> pd.Series:
+        """The number of terms in each likelihood; 0 for a series that has none."""
+        terms = np.where(self._data.length > 0, self._data.length - self.model.hold_back, 0)
+        return pd.Series(terms, self.params.index, name="nobs")
+
+    @property
+    def aic(self) -> pd.Series:
+        """Akaike's criterion."""
+        return (2 * len(self.model.free_names) - 2 * self.loglik).rename("aic")
+
+    @property
+    def bic(self) -> pd.Series:
+        """Schwarz's criterion."""
+        return (np.log(self.nobs.clip(1)) * len(self.model.free_names) - 2 * self.loglik).rename(
+            "bic"
+        )
+
+    @property
+    def persistence(self) -> pd.Series:
+        """Each series' `Fit.persistence`."""
+        values = self._evaluation.of_points(partial(trait_at, self.model, "persistence"))
+        return pd.Series(values, self.params.index, name="persistence")
+
+    @property
+    def half_life(self) -> pd.Series:
+        """Each series' `Fit.half_life`."""
+        values = self._evaluation.of_points(partial(half_lives, self.model))
+        return pd.Series(values, self.params.index, name="half_life")
+
+    @property
+    def long_run_variance(self) -> pd.Series:
+        """Each series' `Fit.long_run_variance`."""
+        values = self._evaluation.long_run_variances()
+        return pd.Series(values, self.params.index, name="long_run_variance")
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        """The conditional variances, laid out as the panel, with NaN where it has no return."""
+        return self._by_period(self._evaluation.paths["variance"])
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """The conditional standard deviations."""
+        return self._by_period(np.sqrt(self._evaluation.paths["variance"]))
+
+    @property
+    def mean(self) -> pd.DataFrame:
+        """The conditional means."""
+        return self._by_period(self._values - self._evaluation.paths["shock"])
+
+    @property
+    def shocks(self) -> pd.DataFrame:
+        """Each return less its conditional mean."""
+        return self._by_period(self._evaluation.paths["shock"])
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Each shock over its volatility."""
+        paths = self._evaluation.paths
+        return self._by_period(paths["shock"] / np.sqrt(paths["variance"]))
+
+    def std_errors(self, kind: str = "sandwich", *, lags: int | None = None) -> pd.DataFrame:
+        """Each series' `Fit.std_errors`, as a row."""
+        check_kind(self.model, kind)
+        if lags is not None and kind != "hac":
+            raise InputError("lags applies to kind='hac' only.")
+        if kind == "hac" or self.model.variance_targeting:
+            # These need every period's score, which is taken one series at a time.
+            errors = np.full(self.params.shape, np.nan)
+            for row, fit in usable_fits(self)[0].items():
+                errors[row] = fit.std_errors(kind, lags=lags)
+        else:
+            errors = self._evaluation.std_errors(kind, self.at_bound)
+        return pd.DataFrame(errors, self.params.index, self.params.columns)
+
+    def _by_period(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self._index, self.params.index, copy=True)
+
+    @cached_property
+    def _data(self) -> PanelSample:
+        fitted = ~self.status.str.startswith("bad input").to_numpy(bool)
+        return fitted_panel(self._values, self._index, self.params.index, self._regressors, fitted)
+
+    @cached_property
+    def _evaluation(self) -> PanelEvaluation:
+        usable = np.flatnonzero(np.isfinite(self.loglik))
+        return PanelEvaluation(self.model, self.params.to_numpy(), self._data, usable)
+
     def __len__(self) -> int:
         return len(self.params)
 
@@ -86,15 +172,9 @@ class Fits(Result):
 
     def __getitem__(self, column: Hashable) -> Fit:
         row = self.params.index.get_loc(column)
-        returns = pd.Series(self._values[:, row], self._index, name=column)
         if self.status.iloc[row].startswith("bad input"):
             raise InputError(f"{column} was not fitted; {self.status.iloc[row]}")
-        if returns.loc[returns.first_valid_index() : returns.last_valid_index()].hasnans:
-            returns = returns.dropna()
-        own = self._regressors and {
-            name: x if x.ndim == 1 else x[:, row] for name, x in self._regressors.items()
-        }
-        sample = prepare(returns, self.model, own)
+        sample = column_sample(self._data, row, self.model)
         held = tuple(self.at_bound.columns[self.at_bound.iloc[row]])
         params = self.params.iloc[row].rename("params")
         return Fit(
@@ -103,8 +183,7 @@ class Fits(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """The estimates, log-likelihood, bounds reached and status of each series."""
-        names = self.at_bound.columns.to_numpy()
-        held = [" ".join(names[flags]) for flags in self.at_bound.to_numpy()]
+        held = limits_reached(self)
         return self.params.assign(loglik=self.loglik, at_bound=held, status=self.status)
 
     def _document(self) -> dict[str, object]:
@@ -125,9 +204,18 @@ class Fits(Result):
         ]
 
 
+def limits_reached(fits: Fits) -> list[str]:
+    names = list(fits.at_bound.columns)
+    return [" ".join(compress(names, flags)) for flags in fits.at_bound.to_numpy().tolist()]
+
+
 def data_of(fits: Fits) -> tuple[np.ndarray, pd.Index, Columns | None]:
     """The panel's values, its labels and its regressors."""
     return fits._values, fits._index, fits._regressors  # noqa: SLF001
+
+
+def panel_evaluation_of(fits: Fits) -> PanelEvaluation:
+    return fits._evaluation  # noqa: SLF001
 
 
 def with_read_faults(fits: Fits, panel: object) -> Fits:
@@ -159,25 +247,6 @@ def _length(fit: Fit) -> int:
     return len(evaluation_of(fit).sample)
 
 
-def by_length(fits: Iterable[Fit]) -> Iterator[list[Fit]]:
-    """The runs of fits of one model and length, which can share every launch."""
-    return (list(run) for _, run in groupby(fits, lambda x: (x.model, _length(x))))
-
-
-def series_notes(
-    names: pd.Index, remarks: Iterable[Iterable[Note]], failed: int, result: str
-) -> tuple[Note, ...]:
-    """Each series' notes, with those that several share given once. It warns of the `failed`."""
-    shared: dict[Note, list[str]] = {}
-    for name, own in zip(names, remarks, strict=True):
-        for note in own:
-            shared.setdefault(note, []).append(label_text(name))
-    if failed:
-        text = f"{failed} of {len(names)} series have no {result}."
-        warn(Note("series_failed", f"{text} See {either('`status`', 'the notes')}."))
-    return tuple(Note(x.code, f"{x} Series: {', '.join(labels)}.") for x, labels in shared.items())
-
-
 def _fit_rows(
     model: Model, start: np.ndarray | None, items: tuple[Inputs, np.ndarray | None]
 ) -> Outputs:
@@ -201,6 +270,37 @@ def panel_and_model(
     return panel, check_model(model), regressors
 
 
+def fit_panel(data: PanelSample, model: Model, start: np.ndarray | None = None) -> Fits:
+    good, count = np.flatnonzero(data.length), len(data.length)
+    limits = limit_names(model)
+    blank = np.full((count, len(model.names)), np.nan)
+    results = Estimates(
+        blank,
+        blank[:, 0].copy(),
+        np.full(count, NOT_FINITE),
+        np.zeros((count, len(limits))),
+        None,
+        np.zeros((count, max(1, len(wall_parameters(model)))), bool),
+    )
+    if len(good):
+        task = partial(_fit_rows, model, start)
+        done = map_chunks(task, data.rows(good), size=fit_slots(len(data.values)), unit="fits")
+        for name in ("params", "loglik", "status", "side", "walled"):
+            getattr(results, name)[good] = done.get(name, False)
+    status, names = np.array(STATUS_NAMES, object)[results.status], data.names
+    status[list(data.faults)] = list(data.faults.values())
+    return Fits(
+        model,
+        pd.DataFrame(results.params, names, model.names),
+        pd.Series(results.loglik, names, name="loglik"),
+        pd.Series(status, names, name="status"),
+        pd.DataFrame(reached_limits(model, results.side, results.walled), names),
+        data.values,
+        data.index,
+        data.columns,
+    )
+
+
 def fit_many(
     panel: Panel | Fits,
     model: Model | None = None,
@@ -222,77 +322,19 @@ def fit_many(
         skip_missing: Close up NaNs inside a series, as when markets have different holidays.
     """
     panel, model, regressors = panel_and_model(panel, model, regressors)
-    if shape := getattr(panel, "shape", ()):
-        check_limit(f"The panel has {shape[0]:,} rows", shape[0], MAX_LENGTH)
-    panel, unread = numeric_panel(panel)
-    values = as_floats("panel", panel)
-    if values.ndim != 2 or not values.size:
-        raise InputError(
-            f"panel has shape {values.shape}, but needs rows of time and a column for each series."
-        )
-    check_count("The number of rows", len(values), 1, MAX_LENGTH)
-    index, names = (
-        (panel.index, panel.columns)
-        if isinstance(panel, pd.DataFrame)
-        else map(pd.RangeIndex, values.shape)
+    data, first_start = (
+        checked_panel(panel, model, regressors, skip_missing),
+        as_start(model, start),
     )
-    check_order(index)
-    values = np.array(values, order="F")
-    periods, measures = periods_of(panel, len(index)), measure_table(model, regressors)
-    columns = regressor_columns(model, regressors, periods, observed=measures is None)
-    first_start = as_start(model, start)
-    if skip_missing and observed_columns(model):
-        raise InputError("skip_missing cannot be combined with regressors. Drop those rows first.")
-    packed = values
-    if skip_missing:
-        packed = np.take_along_axis(values, np.argsort(np.isnan(values), axis=0, kind="stable"), 0)
-    first, length, faults = screen_columns(packed, index, model)
-    faults.update(unread)
-    if measures is not None:
-        own, unusable = panel_measures(model, measures, names, periods, values, length > 0)
-        columns, length[list(unusable)] = {**(columns or {}), **own}, 0
-        faults.update(unusable)
-
-    good, count = np.flatnonzero(length), len(length)
-    limits = limit_names(model)
-    blank = np.full((count, len(model.names)), np.nan)
-    results = Estimates(
-        blank,
-        blank[:, 0].copy(),
-        np.full(count, NOT_FINITE),
-        np.zeros((count, len(limits))),
-        None,
-        np.zeros((count, max(1, len(wall_parameters(model)))), bool),
-    )
-    if len(good):
-        rows = packed.T if len(good) == count else packed.T[good]
-        beside = jax.tree.map(lambda x: x if x.ndim == 1 else x.T[good], columns)
-        items = (aligned_rows(rows, first[good], length[good], beside), length[good])
-        with running(run, ("fit_many", model, packed, columns, first_start)):
-            task = partial(_fit_rows, model, first_start)
-            done = map_chunks(task, items, size=fit_slots(len(values)), unit="fits")
-        for name in ("params", "loglik", "status", "side", "walled"):
-            getattr(results, name)[good] = done.get(name, False)
-
-    status = np.array(STATUS_NAMES, object)[results.status]
-    status[list(faults)] = list(faults.values())
-    if failed := int((results.status != 0).sum()):
+    with running(run, ("fit_many", model, data.packed, data.columns, first_start)):
+        fits = fit_panel(data, model, first_start)
+    if failed := int((~fits.converged).sum()):
         warn(
             Note(
                 "series_failed",
-                f"{failed} of {count} series were not fitted or did not converge. "
+                f"{failed} of {len(fits)} series were not fitted or did not converge. "
                 f"See {either('`status`', 'the status column')}.",
             )
         )
-    fits = Fits(
-        model,
-        pd.DataFrame(results.params, names, model.names),
-        pd.Series(results.loglik, names, name="loglik"),
-        pd.Series(status, names, name="status"),
-        pd.DataFrame(reached_limits(model, results.side, results.walled), names),
-        values,
-        index,
-        columns,
-    )
     warn_of_halts(fits.notes)
     return fits

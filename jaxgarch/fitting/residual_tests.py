@@ -59,9 +59,9 @@ def engle_lm(x: np.ndarray, lags: int) -> Outcome:
 
 def _normality(x: np.ndarray, scale: float, kurtosis_variance: float) -> Outcome:
     z = (x - x.mean()) / scale
-    return chi_square(
-        len(x) * (np.mean(z**3) ** 2 / 6 + (np.mean(z**4) - 3) ** 2 / kurtosis_variance), 2
-    )
+    squares = z * z
+    skewness, excess = squares @ z / len(x), squares @ squares / len(x) - 3
+    return chi_square(len(x) * (skewness**2 / 6 + excess**2 / kurtosis_variance), 2)
 
 
 def jarque_bera(x: np.ndarray) -> Outcome:
@@ -146,6 +146,8 @@ def tail_test(scores: np.ndarray, tail: float) -> Outcome:
         while point[1] + move[1] <= 0 or loglik(*(point + move)) < loglik(*point) - 1e-9:
             move /= 2
         point += move
+        if np.abs(move).max() < 1e-9:
+            break
     return chi_square(max(2 * (loglik(*point) - loglik(0.0, 1.0)), 0.0), 2)
 
 

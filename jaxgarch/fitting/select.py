@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.each_series import (
+    is_panel,
+    notes_with_failures,
+    panel_cautions,
+    panel_sample,
+    series_names,
+)
 from jaxgarch.fitting.fit import fit_sample
+from jaxgarch.fitting.fit_many import Fits, fit_panel, limits_reached, panel_and_model
 from jaxgarch.fitting.fit_result import Fit, cautions_of, returns_and_model
 from jaxgarch.limits import check_choice
 from jaxgarch.models.laws.base import Law
@@ -22,6 +31,7 @@ from jaxgarch.models.structure import measure_of, observed_columns, with_changes
 from jaxgarch.models.variance import FAMILIES, arguments_of, family_named, takes_orders
 from jaxgarch.models.variance.base import Variance
 from jaxgarch.notes import Note
+from jaxgarch.results.panel import PanelResults
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs
 from jaxgarch.series.regressors import Regressors
@@ -73,6 +83,7 @@ _INCOMPARABLE = (
     "A Realized model's likelihood includes its measure's, so AIC and BIC cannot rank it against "
     "a model without that measure. Use compare, which scores forecasts."
 )
+_FIGURES = ("loglik", "aic", "bic", "status")
 Orders = int | Iterable[int]
 Laws = str | Law | Iterable[str | Law]
 Families = str | type[Variance] | Iterable[str | type[Variance]]
@@ -116,8 +127,96 @@ def _variants(
             yield with_changes(bare, fixed=fixed, bounds=bounds)
 
 
+def _described(model: Model) -> dict[str, object]:
+    return {
+        "variance": model.variance.label,
+        "mean": model.mean.label.replace(" mean", ""),
+        "dist": model.dist.label,
+        "parameters": len(model.free_names),
+    }
+
+
+def _ranked(fits: Iterable[Fit], criterion: str) -> Selection:
+    ordered = sorted(fits, key=lambda fit: (not fit.converged, getattr(fit, criterion)))
+    rows = [
+        {
+            **_described(fit.model),
+            **{name: getattr(fit, name) for name in _FIGURES},
+            "at_bound": " ".join(fit.at_bound),
+        }
+        for fit in ordered
+    ]
+    return Selection(criterion, pd.DataFrame(rows), tuple(ordered))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PanelSelection(PanelResults):
+    """Each series' ranking. Its table has the rows (series, rank), and `[name]` is a `Selection`.
+
+    Attributes:
+        fits: The panel's fits, for each model.
+    """
+
+    criterion: str
+    fits: tuple[Fits, ...]
+
+    @property
+    def best(self) -> pd.Series:
+        """Each series' best `Model`, or None. Its `Fit` is `selection[name].best`."""
+        models = np.array([*(x.model for x in self.fits), None], object)
+        first = np.where(self.status == "ok", _order(self.fits, self.criterion)[:, 0], -1)
+        return pd.Series(models[first], self.status.index, name="best")
+
+    def _of_series(self, row: int) -> Selection:
+        fitted = (x for x in self.fits if not x.status.iloc[row].startswith("bad input"))
+        return _ranked((x[x.params.index[row]] for x in fitted), self.criterion)
+
+
+def _order(fits: Sequence[Fits], criterion: str) -> np.ndarray:
+    """For each series, the models from the best down."""
+    keys = [[getattr(x, criterion) for x in fits], [~x.converged for x in fits]]
+    return np.lexsort(np.array(keys, float), axis=0).T
+
+
+def _of_panel(fits: list[Fits], criterion: str) -> PanelSelection:
+    order, names = _order(fits, criterion), series_names(fits[0])
+    places = order, np.arange(len(names))[:, None]
+    table = pd.DataFrame([_described(x.model) for x in fits]).iloc[order.ravel()]
+    table.index = pd.MultiIndex.from_product([names, pd.RangeIndex(1, len(fits) + 1, name="rank")])
+    for name in _FIGURES:
+        table[name] = np.array([getattr(x, name) for x in fits])[places].ravel()
+    table["at_bound"] = np.array([limits_reached(x) for x in fits], object)[places].ravel()
+    best, cautions = table.xs(1, level="rank"), [panel_cautions(x) for x in fits]
+    status = best.status.where(~np.isfinite(best.loglik), "ok").set_axis(names)
+    remarks = [cautions[model][k] for k, model in enumerate(order[:, 0])]
+    return PanelSelection(
+        f"The best of {len(fits)} models for each series, by {criterion.upper()}",
+        status,
+        (*fits[0].notes, *notes_with_failures(status, remarks, "ranking")),
+        table,
+        best[["variance", "mean", "dist", criterion, "at_bound"]].set_axis(names),
+        criterion=criterion,
+        fits=tuple(fits),
+    )
+
+
+# fmt: off
+@overload
 def select(
-    returns: ArrayLike | Fit,
+    returns: Fits | Mapping[Hashable, ArrayLike], model: Model | Iterable[Model] | None = ..., *,
+    arch: Orders = ..., garch: Orders = ..., dists: Laws | None = ...,
+    families: Families | None = ..., criterion: str = ..., regressors: Regressors | None = ...,
+    **run: Unpack[RunOptions],
+) -> PanelSelection: ...
+@overload
+def select(
+    returns: ArrayLike | Fit, model: Model | Iterable[Model] | None = ..., *, arch: Orders = ...,
+    garch: Orders = ..., dists: Laws | None = ..., families: Families | None = ...,
+    criterion: str = ..., regressors: Regressors | None = ..., **run: Unpack[RunOptions],
+) -> Selection: ...
+# fmt: on
+def select(
+    returns: Any,
     model: Model | Iterable[Model] | None = None,
     *,
     arch: Orders = (1, 2),
@@ -127,10 +226,11 @@ def select(
     criterion: str = "bic",
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
-) -> Selection:
+) -> Selection | PanelSelection:
     """Fit several models to the same observations and rank them.
 
     Args:
+        returns: A series or its fit. A panel or its `Fits` gives a ranking for each series.
         model: A list of the models to compare, or one model whose orders, law and family are
             varied.
         arch, garch: The orders to try.
@@ -142,31 +242,21 @@ def select(
     if isinstance(model, Iterable):
         models = [check_model(item) for item in model]
     else:
-        models = list(
-            _variants(returns_and_model(returns, model, None)[1], arch, garch, dists, families)
-        )
+        base = (panel_and_model if is_panel(returns) else returns_and_model)(returns, model, None)[
+            1
+        ]
+        models = list(_variants(base, arch, garch, dists, families))
     if not models:
         raise InputError("There is no model to compare.")
     if len(set(map(measure_of, models))) > 1:
         raise InputError(_INCOMPARABLE)
     held = max(item.hold_back for item in models)
     models = list(dict.fromkeys(with_changes(item, hold_back=held) for item in models))
-    samples = [
-        prepare(*returns_and_model(returns, item, regressors if observed_columns(item) else None))
-        for item in models
-    ]
+    given = [(item, regressors if observed_columns(item) else None) for item in models]
+    if is_panel(returns):
+        panels = [panel_sample(returns, *pair) for pair in given]
+        with running(run, ("select", models, [(x.packed, x.columns) for x in panels])):
+            return _of_panel(list(map(fit_panel, panels, models)), criterion)
+    samples = [prepare(*returns_and_model(returns, *pair)) for pair in given]
     with running(run, "select"):
-        fits = [fit_sample(sample, item) for sample, item in zip(samples, models, strict=True)]
-    fits.sort(key=lambda fit: (not fit.converged, getattr(fit, criterion)))
-    rows = [
-        {
-            "variance": fit.model.variance.label,
-            "mean": fit.model.mean.label.replace(" mean", ""),
-            "dist": fit.model.dist.label,
-            "parameters": len(fit.model.free_names),
-            **{name: getattr(fit, name) for name in ("loglik", "aic", "bic", "status")},
-            "at_bound": " ".join(fit.at_bound),
-        }
-        for fit in fits
-    ]
-    return Selection(criterion, pd.DataFrame(rows), tuple(fits))
+        return _ranked(map(fit_sample, samples, models), criterion)

@@ -18,7 +18,8 @@ from jaxgarch.defaults import (
 from jaxgarch.engine.checkpoint import Outputs, packed_notes, unpacked_notes
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, current, running
-from jaxgarch.fitting.fit_many import Fits, by_length, series_notes, usable_fits
+from jaxgarch.fitting.each_series import by_length, series_notes
+from jaxgarch.fitting.fit_many import Fits, usable_fits
 from jaxgarch.fitting.fit_result import Fit, evaluation_of, fit_identity
 from jaxgarch.inference.aimed.aims import (
     UNTESTABLE,

@@ -11,7 +11,13 @@ from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.draws import noise_from
 from jaxgarch.kernels.loops import row
 from jaxgarch.kernels.pareto import pareto_draws
-from jaxgarch.kernels.paths import filter_from, generate_from, initial_memory, noise_inputs
+from jaxgarch.kernels.paths import (
+    Filtered,
+    filter_from,
+    generate_from,
+    initial_memory,
+    noise_inputs,
+)
 from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, with_regressors
 from jaxgarch.models.laws.base import tail_of
 from jaxgarch.models.model import Model
@@ -62,6 +68,16 @@ class Horizon(NamedTuple):
     stop: Scalar = None
     future: Params | None = None
     uniforms: Scalar = None
+    tail: Scalar = None
+
+
+class Past(NamedTuple):
+    """What a forecast takes from a filtered series. Residuals are 0 unless `counted`."""
+
+    memory: Memory
+    residuals: Scalar = None
+    counted: Scalar = None
+    measure_noise: Scalar = None
 
 
 def has_closed_form(model: Model, horizon: int) -> bool:
@@ -80,13 +96,13 @@ def has_closed_form(model: Model, horizon: int) -> bool:
 
 
 def expected_moments(
-    model: Model, p: Params, memory: Memory, horizon: int, future: Params | None
+    model: Model, p: Params, memory: Memory, horizon: int, future: Inputs
 ) -> tuple[jax.Array, jax.Array]:
-    state = with_regressors(model, p, memory.variance, Inputs(None, None, row(future, 0)))
+    state = with_regressors(model, p, memory.variance, row(future, 0))
     variance: Scalar = model.variance.variance(p, state)[None]
     if horizon > 1 and hints_of(model).linear_in_squares:
         # The variance is linear in past squares, so their expectations can stand in for them.
-        ones = Inputs(jnp.ones(horizon, variance.dtype), None, future)
+        ones = future._replace(returns=jnp.ones(horizon, variance.dtype))
         variance = generate_from(model, p, memory, ones).variance
     elif horizon > 1:
         variance = model.variance.expected_variances(p, state, horizon, expectation_of(model, p))
@@ -96,25 +112,31 @@ def expected_moments(
         return model.mean.step(p, state, mean, 0.0), mean
 
     finite = jnp.minimum(variance, min(1e300, float(jnp.finfo(variance.dtype).max)))
-    return variance, lax.scan(ahead, memory.mean, (finite, future))[1]
+    return variance, lax.scan(ahead, memory.mean, (finite, future.regressors))[1]
 
 
-def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.Array:
-    model = spec.model
-    p = by_name(model, params)
-    batch = row(data.batch, 0)
-    memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length)
-    shock, past, memory = filter_from(model, p, memory, batch.inputs, data.stop)
-    time = jnp.arange(len(shock))
-    counted = (time >= model.hold_back) & (time < data.stop)
-    residuals = jnp.where(counted, past.innovation(p, model.dist, shock), 0.0)
+def past_of(model: Model, p: Params, filtered: Filtered, inputs: Inputs, stop: Scalar) -> Past:
+    shock, conditional, memory = filtered
+    time, own = jnp.arange(len(shock)), None
+    counted = (time >= model.hold_back) & (time < stop)
+    if equation := model.variance._explained:
+        own = equation.noise(p, shock, conditional.variance, measure_in(model, inputs))
+        own = jnp.where(counted, own, 0.0)
+    residuals = jnp.where(counted, conditional.innovation(p, model.dist, shock), 0.0)
+    return Past(memory, residuals, counted, own)
 
+
+def forecast_from(
+    spec: ForecastSpec, p: Params, past: Past, future: Inputs, uniforms: Scalar, tail: Scalar
+) -> jax.Array:
+    """`future` holds the regressors and any variance term of the periods ahead."""
+    model, (memory, residuals, counted, own) = spec.model, past
     if spec.source == "analytic":
-        variance, mean = expected_moments(model, p, memory, spec.horizon, data.future)
+        variance, mean = expected_moments(model, p, memory, spec.horizon, future)
         if spec.output == "moments":
             return jnp.stack([variance, mean])
 
-        state = with_regressors(model, p, memory.variance, Inputs(None, None, row(data.future, 0)))
+        state = with_regressors(model, p, memory.variance, row(future, 0))
         coming = model.variance._predict_period(p, state)
 
         def outcome(z: Scalar) -> Scalar:
@@ -124,24 +146,24 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
         return (
             outcome(residuals)
             if spec.output == "residuals"
-            else tail_of(model.dist, p, data.tail, outcome)
+            else tail_of(model.dist, p, tail, outcome)
         )
 
     if spec.source == "given":
-        noise = data.uniforms
+        noise = uniforms
     elif spec.source == "simulation":
-        noise = noise_from(model, p, data.uniforms)
+        noise = noise_from(model, p, uniforms)
     else:
-        places = data.uniforms[:: noise_count(model)] * (data.stop - model.hold_back)
+        places = uniforms[:: noise_count(model)] * counted.sum()
         picked = model.hold_back + places.astype(jnp.int32)
         noise = residuals[picked]
         if spec.source == "pareto":
             noise = pareto_draws(residuals, counted, picked, places - jnp.floor(places))
-        if equation := model.variance._explained:
-            own = equation.noise(p, shock, past.variance, measure_in(model, batch.inputs))
-            own = jnp.where(counted, own, 0.0)
-            noise = jnp.stack([noise, own[picked]], axis=1).reshape(data.uniforms.shape)
-    inputs = noise_inputs(model, noise, data.future)
+        if own is not None:
+            noise = jnp.stack([noise, own[picked]], axis=1).reshape(uniforms.shape)
+    inputs = noise_inputs(model, noise, future.regressors)._replace(
+        variance_term=future.variance_term
+    )
     values, variances, shocks, measures = generate_from(model, p, memory, inputs)
     if spec.output == "paths":
         return jnp.stack([values, variances])
@@ -150,6 +172,14 @@ def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.
     if spec.output == "totals":
         return values.sum(axis=0)
     return jnp.stack([variances.mean(axis=1), (values - shocks).mean(axis=1)])
+
+
+def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.Array:
+    model, p, batch = spec.model, by_name(spec.model, params), row(data.batch, 0)
+    memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length)
+    filtered = filter_from(model, p, memory, batch.inputs, data.stop)
+    past = past_of(model, p, filtered, batch.inputs, data.stop)
+    return forecast_from(spec, p, past, Inputs(None, None, data.future), data.uniforms, data.tail)
 
 
 def forecast_kernel(
@@ -169,9 +199,9 @@ def panel_forecast_kernel(
     """Each series' forecast at its own point. Its own horizon comes before the shared one."""
 
     def forecast(params: jax.Array, series: SeriesBatch, own: Horizon) -> jax.Array:
-        stop, future, draws = (b if a is None else a for a, b in zip(own, shared, strict=True))
+        ahead = (b if a is None else a for a, b in zip(own, shared, strict=True))
         batch = jax.tree.map(lambda x: x[None], series)
-        return _forecast(spec, params, ForecastData(batch, stop, future, draws, None))
+        return _forecast(spec, params, ForecastData(batch, *ahead))
 
     return jax.vmap(forecast)(*items)
 

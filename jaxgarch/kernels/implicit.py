@@ -11,7 +11,7 @@ from jax import lax
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.in_programs import estimates_of
 from jaxgarch.kernels.paths import filter_series, series_loglik
-from jaxgarch.kernels.recursion import Inputs, moments_of
+from jaxgarch.kernels.recursion import Inputs, length_of, mean_of, moments_of
 from jaxgarch.kernels.solver.barrier import slacks_at
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.space import geometry_of
@@ -24,6 +24,7 @@ from jaxgarch.models.structure import by_name, hints_of, observed_columns
 # In volatilities. The solver's last smoothing leaves a shock this near a kink that holds it.
 # If it stopped sooner, the shock lies within the second figure, and the likelihood presses on it.
 _ON_KINK, _NEAR_KINK = 1e-5, 1e-3
+_Arguments = tuple[Inputs, jax.Array | None]
 
 
 class Maximum(NamedTuple):
@@ -36,20 +37,20 @@ class Maximum(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def maximum(model: Model, inputs: Inputs) -> Maximum:
+def maximum(model: Model, inputs: Inputs, start: jax.Array | None) -> Maximum:
     with usual_promotion():
-        found = estimates_of(model, inputs)
+        found = estimates_of(model, inputs, start)
     return Maximum(*(getattr(found, x).astype(found.params.dtype) for x in Maximum._fields))
 
 
 @maximum.defjvp
 def _maximum_jvp(
-    model: Model, primals: tuple[Inputs], tangents: tuple[Inputs]
+    model: Model, primals: _Arguments, tangents: _Arguments
 ) -> tuple[Maximum, Maximum]:
     # The rule calls `maximum` itself, so it can be differentiated in its turn, to any order.
     found = maximum(model, *primals)
     with usual_promotion():
-        moved = _params_tangent(model, found, *primals, *tangents)
+        moved = _params_tangent(model, found, primals[0], tangents[0])
     return found, jax.tree.map(jnp.zeros_like, found)._replace(params=moved)
 
 
@@ -67,8 +68,11 @@ def _shocks(model: Model, params: jax.Array, data: Inputs) -> jax.Array:
     shock, conditional, _ = filter_series(model, by_name(model, params), data)
     variance = conditional.variance
     if hints_of(model).kinked_presample and model.init == "sample":
-        shock, variance = (jnp.append(x, x.mean()) for x in (shock, variance))
-    return shock * lax.rsqrt(lax.stop_gradient(variance))
+        shock, variance = (jnp.append(x, mean_of(x, data.present)) for x in (shock, variance))
+    sizes = shock * lax.rsqrt(lax.stop_gradient(variance))
+    if data.present is None:
+        return sizes
+    return jnp.where(jnp.append(data.present, 1)[: len(sizes)] > 0, sizes, 1.0)
 
 
 class _Held(NamedTuple):
@@ -79,7 +83,7 @@ class _Held(NamedTuple):
 
     def room(self, params: jax.Array, data: Inputs) -> jax.Array:
         model = self.model
-        series = SeriesBatch(data, moments_of(model, data), jnp.int32(len(data.returns)))
+        series = SeriesBatch(data, moments_of(model, data), jnp.int32(length_of(data)))
         walls = slacks_at(model, p := by_name(model, params), series)
         if model.variance_targeting:
             gap = p["omega"] - targeted_omega(model, p, series)

@@ -13,10 +13,12 @@ from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Layout, ke
 from jaxgarch.kernels.batch import Points, SeriesBatch
 from jaxgarch.kernels.embedding import embedded
 from jaxgarch.kernels.loops import Tree, rows_of
+from jaxgarch.kernels.ranking import orderings, sort_keys
 from jaxgarch.kernels.recursion import (
     Inputs,
     SeriesMoments,
     first_memory,
+    length_of,
     log_term,
     measure_in,
     moments_of,
@@ -24,6 +26,7 @@ from jaxgarch.kernels.recursion import (
     observe,
     presample_terms,
 )
+from jaxgarch.kernels.scope.comparisons import Permutations
 from jaxgarch.kernels.scope.method import draw_permutations, rank
 from jaxgarch.kernels.scope.ranks import rank_kernel
 from jaxgarch.kernels.scope.statistic import ScopeSpec
@@ -90,8 +93,9 @@ def _padded(tree: Tree, size: int, axis: int = 0) -> Tree:
 
 def _batch_of(model: Model, rows: Inputs, wide: bool) -> SeriesBatch:
     count, length = rows.returns.shape
-    inputs = _padded(rows, tiled_width(length), 1) if wide else rows
-    return SeriesBatch(inputs, moments_of(model, rows), jnp.full(count, length, jnp.int32))
+    inputs = rows._replace(present=None)
+    inputs = _padded(inputs, tiled_width(length), 1) if wide else inputs
+    return SeriesBatch(inputs, moments_of(model, rows), jnp.full(count, length_of(rows), jnp.int32))
 
 
 def _in_groups(function: Any, items: Tree, most: int) -> Any:
@@ -107,24 +111,26 @@ def _in_groups(function: Any, items: Tree, most: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(function, items))
 
 
-def _fits(model: Model, platform: str, shape: tuple[int, ...], inputs: Inputs) -> Estimates:
-    wide, count = _is_wide(platform), math.prod(shape)
-    batch = _batch_of(model, _flat(inputs, shape), wide)
+def _fits(
+    model: Model, platform: str, shape: tuple[int, ...], arguments: tuple[Inputs, jax.Array | None]
+) -> Estimates:
+    wide, count, (inputs, start) = _is_wide(platform), math.prod(shape), _flat(arguments, shape)
+    items = (batch := _batch_of(model, inputs, wide), start)
 
-    def fit(layout: Layout, batch: SeriesBatch) -> Estimates:
-        lanes = len(batch.length) if layout.wide else layout.lanes
-        return fit_kernel(model, layout._replace(lanes=lanes), (batch, None))
+    def fit(layout: Layout, items: tuple[SeriesBatch, jax.Array | None]) -> Estimates:
+        lanes = len(items[0].length) if layout.wide else layout.lanes
+        return fit_kernel(model, layout._replace(lanes=lanes), items)
 
     if wide:
         most = max(1, _WIDE_PERIODS // batch.inputs.returns.shape[1])
-        return _in_groups(partial(fit, Layout(unroll=GPU_UNROLL, wide=True)), batch, most)
+        return _in_groups(partial(fit, Layout(unroll=GPU_UNROLL, wide=True)), items, most)
     if count < _HANDFUL:
-        return _in_groups(partial(fit, Layout()), batch, 1)
-    found = fit(_cpu_layout(model, 1), _padded(batch, max(count, CPU_LANES + 1)))
+        return _in_groups(partial(fit, Layout()), items, 1)
+    found = fit(_cpu_layout(model, 1), _padded(items, max(count, CPU_LANES + 1)))
     return rows_of(found, slice(count))
 
 
-def estimates_of(model: Model, inputs: Inputs) -> Estimates:
+def estimates_of(model: Model, inputs: Inputs, start: jax.Array | None) -> Estimates:
     dtype, shaped = inputs.returns.dtype, jax.ShapeDtypeStruct
     results = Estimates(
         shaped((len(model.names),), dtype),
@@ -134,11 +140,22 @@ def estimates_of(model: Model, inputs: Inputs) -> Estimates:
         shaped((), jnp.int32),
         shaped((max(geometry_of(model).walls, default=0) + 1,), bool),
     )
-    return embedded(_fits, model, inputs, results)
+    return embedded(_fits, model, (inputs, start), results)
 
 
 _RankSettings = tuple[ScopeSpec, int, int, Any]
 _RankArguments = tuple[jax.Array, Inputs, jax.Array]
+
+
+def _leading_permutations(
+    key: jax.Array, width: int, m: int, length: jax.Array, hold: jax.Array
+) -> Permutations:
+    """`draw_permutations` for a traced length. The padding's keys sort last."""
+    time = jnp.arange(width, dtype=jnp.int32)
+    keys = jax.vmap(lambda i: sort_keys(key, i, width))(jnp.arange(1, m))
+    order = orderings(jnp.where((time < length - hold)[:, None], keys, ~jnp.uint32(0)))
+    moved = jnp.where((time >= hold) & (time < length), hold + jnp.roll(order, hold, 1), time)
+    return draw_permutations(key, 2, m, 0)._replace(rows=jnp.vstack([time, moved]), hold=hold)
 
 
 def _ranks_under_one_key(
@@ -150,7 +167,11 @@ def _ranks_under_one_key(
     # A handful of points take their lanes from the permutations, as on a GPU.
     wide = _is_wide(platform) or count < _HANDFUL
     batch = _batch_of(spec.model, rows, wide)
-    drawn = draw_permutations(jax.random.wrap_key_data(key, impl=kind), length, m, hold)
+    if rows.present is None:
+        drawn = draw_permutations(jax.random.wrap_key_data(key, impl=kind), length, m, hold)
+    else:
+        own = jax.random.wrap_key_data(key[:-2], impl=kind)
+        drawn = _leading_permutations(own, length, m, *key[-2:].astype(jnp.int32))
     drawn = drawn._replace(rows=_padded(drawn.rows, batch.inputs.returns.shape[1], 1))
     points = Points(params, 1 + jnp.arange(count, dtype=jnp.int32) % len(batch.length))
 
@@ -196,8 +217,18 @@ def _ranks(
 
 
 def rank_of_point(
-    spec: ScopeSpec, m: int, hold: int, params: jax.Array, inputs: Inputs, key: jax.Array
+    spec: ScopeSpec,
+    m: int,
+    hold: int,
+    params: jax.Array,
+    inputs: Inputs,
+    key: jax.Array,
+    own_hold: jax.Array | None,
 ) -> jax.Array:
-    settings = (spec, m, hold, jax.random.key_impl(key))
-    arguments = (params, inputs, jax.random.key_data(key))
+    """A series with padding has its `own_hold`."""
+    settings, words = (spec, m, hold, jax.random.key_impl(key)), jax.random.key_data(key)
+    if own_hold is not None:
+        # Only series of one length can share permutations, so the length travels with the key.
+        words = jnp.append(words, jnp.stack([length_of(inputs), own_hold]).astype(words.dtype))
+    arguments = (params, inputs, words)
     return embedded(_ranks, settings, arguments, jax.ShapeDtypeStruct((), jnp.int32))

@@ -4,6 +4,7 @@ Arrays have time first and lanes last. Each lane has its own parameters and leng
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -310,10 +311,10 @@ class _Sums(NamedTuple):
     fourth_powers: Scalar
 
 
-def information_kernel(
-    model: Model, layout: Layout, points: Points, batch: SeriesBatch
+def information_in_lanes(
+    model: Model, layout: Layout, params: jax.Array, lanes: SeriesLanes
 ) -> Information:
-    """Everything that the covariance estimates need, at each point."""
+    """Everything that the covariance estimates need, at each lane's point."""
     size = len(model.free_names)
 
     def outer(total: Jet, jet: Jet, weight: Scalar) -> Jet:
@@ -350,9 +351,12 @@ def information_kernel(
         smoothing = window if model.dist.kinked else None
         return fold_periods(model, layout, p, lanes, combine, start, law_smoothing=smoothing)[0]
 
-    def of_lanes(params: jax.Array, lanes: SeriesLanes) -> Information:
-        *matrices, second, fourth = fuse(layout, sums, params, lanes)
-        stacked = [jnp.moveaxis(jets.dense(jet, size, second)[1], -1, 0) for jet in matrices]
-        return Information._make([*stacked, fourth * (lanes.length - model.hold_back) / second**2])
+    *matrices, second, fourth = fuse(layout, sums, params, lanes)
+    stacked = [jnp.moveaxis(jets.dense(jet, size, second)[1], -1, 0) for jet in matrices]
+    return Information._make([*stacked, fourth * (lanes.length - model.hold_back) / second**2])
 
-    return map_lanes(of_lanes, layout, points, batch)
+
+def information_kernel(
+    model: Model, layout: Layout, points: Points, batch: SeriesBatch
+) -> Information:
+    return map_lanes(partial(information_in_lanes, model, layout), layout, points, batch)

@@ -24,6 +24,9 @@ def over_time(
     body: Callable[[jax.Array, Tree], Tree], carry: Tree, start: Index, stop: Index, unroll: int = 1
 ) -> Tree:
     """Loop `carry = body(t, carry)` over bounds that may be traced, so lengths share one kernel."""
+    if isinstance(start, int) and isinstance(stop, int) and unroll == 1:
+        # Only a loop with known bounds can be differentiated in reverse.
+        return lax.fori_loop(np.int32(start), np.int32(stop), body, carry)
     first, last = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
     if unroll > 1:
         passes = lax.div(last - first, jnp.int32(unroll))

@@ -17,6 +17,7 @@ from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.special import fast_log
 
 LOSSES_FOR_EACH_EXCESS = 10
+FEWEST_FOR_PARETO = 5 * LOSSES_FOR_EACH_EXCESS
 # As good as an exponential tail. A lighter one would put an end to losses.
 _LEAST_SHAPE = 1e-9
 # Beyond this, the tail would have no variance.

@@ -22,6 +22,7 @@ from jaxgarch.kernels.recursion import (
     first_memory,
     first_periods,
     generate,
+    length_of,
     log_term,
     measure_in,
     moments_of,
@@ -73,8 +74,8 @@ def initial_memory(
 def filter_from(
     model: Model, p: Params, memory: Memory, inputs: Inputs, length: Scalar, layout: Layout = PLAIN
 ) -> Filtered:
-    """Filter one series from its first memory, which stops changing after `length` periods."""
-    p, first = prepared(model, p), first_rings(model, memory.variance)
+    """Filter one series on from a memory, which stops changing after `length` periods."""
+    p, first = prepared(model, p), memory.rings or first_rings(model, memory.variance)
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, State]:
         now, t = item
@@ -92,19 +93,23 @@ def filter_from(
     )
 
 
-def filter_series(model: Model, p: Params, inputs: Inputs) -> Filtered:
-    """Filter one series that has no padding, from its own presample."""
-    length = len(inputs.returns)
-    memory = initial_memory(model, p, inputs, moments_of(model, inputs), length)
+def filter_series(
+    model: Model, p: Params, inputs: Inputs, memory: Memory | None = None
+) -> Filtered:
+    """Filter one series, from its own presample unless an earlier filter left a `memory`."""
+    length = length_of(inputs)
+    if memory is None:
+        memory = initial_memory(model, p, inputs, moments_of(model, inputs), length)
     return filter_from(model, p, memory, inputs, length)
 
 
 def series_loglik(model: Model, params: ArrayLike, inputs: Inputs) -> jax.Array:
     p = by_name(model, jnp.asarray(params, inputs.returns.dtype))
     shock, conditional, _ = filter_series(model, p, inputs)
-    periods = (shock, conditional, measure_in(model, inputs), inputs.weights)
-    *counted, weights = rows_of(periods, slice(model.hold_back, None))
+    periods = (shock, conditional, measure_in(model, inputs), inputs.weights, inputs.present)
+    *counted, weights, present = rows_of(periods, slice(model.hold_back, None))
     terms = log_term(model, p, *counted)
+    terms = terms if present is None else jnp.where(present > 0, terms, 0.0)
     return jnp.sum(terms if weights is None else terms * weights)
 
 

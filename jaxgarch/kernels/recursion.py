@@ -29,12 +29,27 @@ _FALSE_SHOCK = 3.0
 
 
 class Inputs(NamedTuple):
-    """The data, for one period or with time along an axis. Absent parts are None."""
+    """The data, for one period or with time along an axis. Absent parts are None.
+
+    Inside a caller's program, `present` is 1 in a series' leading periods and 0 in its padding.
+    """
 
     returns: Scalar
     weights: Scalar = None
     regressors: Mapping[str, Scalar] | None = None
     variance_term: Scalar = None
+    present: Scalar = None
+
+
+def length_of(inputs: Inputs) -> Scalar:
+    """The number of periods before any padding."""
+    if inputs.present is None:
+        return inputs.returns.shape[-1]
+    return (inputs.present > 0).sum(axis=-1, dtype=jnp.int32)
+
+
+def mean_of(values: Scalar, present: Scalar) -> Scalar:
+    return values.mean(axis=-1) if present is None else (values * present).sum(-1) / present.sum(-1)
 
 
 class SeriesMoments(NamedTuple):
@@ -52,7 +67,7 @@ class SeriesMoments(NamedTuple):
     log_measure: Scalar = None
 
 
-def _starts_far_off(centred: Scalar, order: int) -> Scalar:
+def _starts_far_off(centred: Scalar, variance: Scalar, order: int) -> Scalar:
     """Whether what an autoregression would carry into the first returns dwarfs its shocks."""
     total = (centred * centred).sum(axis=-1)
     lags = range(1, order + 1)
@@ -65,7 +80,7 @@ def _starts_far_off(centred: Scalar, order: int) -> Scalar:
         weights = [*(a - last * b for a, b in zip(weights, weights[::-1], strict=True)), last]
         left = left * (1 - last * last)
     carried = (1 - left) * (centred[..., :order] ** 2).max(axis=-1)
-    return (carried > _FALSE_SHOCK**2 * left * total / centred.shape[-1]).astype(centred.dtype)
+    return (carried > _FALSE_SHOCK**2 * left * variance).astype(centred.dtype)
 
 
 def first_count(model: Model) -> int:
@@ -74,22 +89,24 @@ def first_count(model: Model) -> int:
 
 def moments_of(model: Model, inputs: Inputs) -> SeriesMoments:
     """The moments of series along the last axis, for NumPy and JAX arrays alike."""
-    returns, order = inputs.returns, first_count(model)
-    level = returns.mean(axis=-1)
+    returns, present, order = inputs.returns, inputs.present, first_count(model)
+    level = mean_of(returns, present)
     centred = returns - level[..., None]
-    spread = (centred * centred).mean(axis=-1)
+    centred = centred if present is None else centred * present
+    spread = mean_of(centred * centred, present)
     presample = 0 * level + (0.0 if isinstance(model.init, str) else model.init)
     if model.init == "backcast":
         early = (centred if model.mean.constant else returns)[..., :_BACKCAST_SPAN]
         decay = _BACKCAST_DECAY ** np.arange(early.shape[-1], dtype=early.dtype)
-        presample = (early * early * (decay / decay.sum())).sum(axis=-1)
+        decay = decay if present is None else decay * present[..., :_BACKCAST_SPAN]
+        presample = (early * early * (decay / decay.sum(axis=-1, keepdims=True))).sum(axis=-1)
     moments = SeriesMoments(
-        level, spread, presample, _starts_far_off(centred, order) if order else None
+        level, spread, presample, _starts_far_off(centred, spread, order) if order else None
     )
     if (measure := measure_in(model, inputs)) is None:
         return moments
     log = np.log if isinstance(measure, np.ndarray) else jnp.log
-    return moments._replace(log_measure=log(measure).mean(axis=-1))
+    return moments._replace(log_measure=mean_of(log(measure), present))
 
 
 def measure_in(model: Model, inputs: Inputs) -> Scalar:

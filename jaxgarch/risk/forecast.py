@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Unpack, overload
+from typing import TYPE_CHECKING, Any, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd
 
 from jaxgarch.defaults import METHODS
+from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_many import data_of
+from jaxgarch.fitting.each_series import map_series, panel_identity
+from jaxgarch.fitting.fit_many import Fits, data_of
 from jaxgarch.fitting.fit_result import Fit, evaluation_of
 from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at, shock_echoes
@@ -24,13 +26,14 @@ from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import check_choice, check_count, check_horizon, check_seed, refuse_options
 from jaxgarch.models.mean import longest_lag
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, lacks_moment, needs_light_tails
+from jaxgarch.models.structure import by_name, lacks_moment, needs_light_tails, regressors_of
 from jaxgarch.multivariate.result import DCCFit, filter_of
 from jaxgarch.multivariate.simulation import each_margin
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, volatility_band
+from jaxgarch.risk.panels import PanelForecast, batched, check_panel_source, origins, panel_notes
 from jaxgarch.risk.predictive import predictive_of
 from jaxgarch.risk.tails import RiskQuery, check_residuals, checked_paths
 from jaxgarch.risk.uncertainty import Uncertainty, band_of, check_source, source_identity
@@ -298,7 +301,56 @@ def _of_series(
     return Forecast(*fields, (*notes, *band.notes), *ends, band.level, band.guarantee, band.source)
 
 
+def _as_arrays(options: dict[str, Any], fit: Fit) -> tuple[Outputs, tuple[Note, ...]]:
+    result = forecast(fit, **options)
+    columns = (result.variance, result.mean, result.lower, result.upper)
+    return {"figures": np.array([x for x in columns if x is not None])}, result.notes
+
+
+def _of_fits(fits: Fits, horizon: int, options: dict[str, Any], run: RunOptions) -> PanelForecast:
+    """Bands and regressors are each series' own work. The rest is one batch."""
+    model, banded = fits.model, check_panel_source(options["uncertainty"], options["level"])
+    method, seed = _forecast_method(model, horizon, options["method"]), check_seed(options["seed"])
+    paths = 0 if method == "analytic" else checked_paths(options["paths"], horizon)
+    spec = ForecastSpec(model, horizon, method, "moments")
+    with running(run, ("forecast", panel_identity(fits), horizon, options)):
+        if banded or regressors_of(model):
+            blank = {"figures": np.full((2 + 2 * banded, horizon), np.nan)}
+            work = partial(_as_arrays, {**options, "horizon": horizon})
+            arrays, status, remarks = map_series(fits, work, blank)
+        else:
+            arrays, status, remarks = batched(fits, spec, RiskQuery(method, horizon, paths, seed))
+            infinite = [
+                k for k in _infinite_rows(spec, fits.params.to_numpy()) if status.iloc[k] == "ok"
+            ]
+            _with_infinities(spec, arrays["figures"], np.array(infinite, int))
+            note = _infinite_note(spec, "this model") if infinite else None
+            for k in infinite:
+                remarks[k].append(cast(Note, note))
+    steps = pd.RangeIndex(1, horizon + 1, name="step")
+    variance, mean, *ends = arrays["figures"].transpose(1, 0, 2).reshape(2 + 2 * banded, -1)
+    columns = {"mean": mean, "variance": variance, "volatility": np.sqrt(variance)}
+    columns |= dict(zip(("lower", "upper"), ends, strict=False))
+    table = pd.DataFrame(columns, pd.MultiIndex.from_product([status.index, steps]))
+    shown = pd.DataFrame(columns["volatility"].reshape(-1, horizon), status.index, steps)
+    return PanelForecast(
+        f"Each series' volatility forecasts ({method}): {model}",
+        status,
+        panel_notes(fits, status, remarks, "forecast"),
+        table,
+        shown[sorted({1, (horizon + 1) // 2, horizon})],
+        method=method,
+        origin=origins(fits, status),
+    )
+
+
 # fmt: off
+@overload
+def forecast(
+    fit: Fits, horizon: int = ..., *, method: str | None = ..., paths: int = ..., seed: int = ...,
+    regressors: Regressors | None = ..., uncertainty: str | None = ..., level: float | None = ...,
+    **run: Unpack[RunOptions],
+) -> PanelForecast: ...
 @overload
 def forecast(
     fit: DCCFit, horizon: int = ..., *, method: str | None = ..., paths: int = ..., seed: int = ...,
@@ -312,7 +364,7 @@ def forecast(
 ) -> Forecast: ...
 # fmt: on
 def forecast(
-    fit: Fit | DCCFit,
+    fit: Fit | Fits | DCCFit,
     horizon: int = 1,
     *,
     method: str | None = None,
@@ -322,9 +374,10 @@ def forecast(
     seed: int = 0,
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
-) -> Forecast | CovarianceForecast:
+) -> Forecast | PanelForecast | CovarianceForecast:
     """Forecast 1 to `horizon` steps beyond the sample.
 
+    A panel's `Fits` are forecast as one batch, in which a bad series fails alone.
     For a `DCCFit` it gives each margin's own forecast, with no band. The correlations move from the
     next period's to their long-run values at the rate of the fit's `persistence`.
 
@@ -339,6 +392,10 @@ def forecast(
         paths: The number of simulated paths.
         regressors: The regressors' values over the horizon.
     """
+    if isinstance(fit, Fits):
+        options = {"method": method, "paths": paths, "seed": seed, "regressors": regressors}
+        band = {"uncertainty": uncertainty, "level": level}
+        return _of_fits(fit, check_horizon(horizon), {**options, **band}, run)
     source, horizon = predictive_of(fit), check_horizon(horizon)
     asked = (horizon, method, paths, seed, source_identity(uncertainty), regressors)
     with running(run, ("forecast", *source.identity(), *asked)):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at, held_slopes
 from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
+from jaxgarch.models.model import Model
 from jaxgarch.risk.tails import (
     RiskQuery,
     check_residuals,
@@ -21,7 +22,17 @@ from jaxgarch.risk.tails import (
 _NUDGE = 1e-7
 
 
-def _read(rows: slice, method: str | None, query: RiskQuery, found: np.ndarray) -> np.ndarray:
+def loss_spec(model: Model, query: RiskQuery) -> tuple[ForecastSpec, str | None]:
+    """What the kernel gives, and the method that reads a tail from that, if it needs one."""
+    if query.method == "analytic":
+        return ForecastSpec(model, 1, "analytic", "simple tail" if query.simple else "tail"), None
+    if not query.simulated:
+        return ForecastSpec(model, 1, "analytic", "residuals"), query.method
+    tail_count(checked_paths(query.paths, query.horizon), query.tail, "paths")
+    return ForecastSpec(model, query.horizon, query.method, "totals"), "simulation"
+
+
+def read_losses(rows: slice, method: str | None, query: RiskQuery, found: np.ndarray) -> np.ndarray:
     if method is None:
         return -found
     return -sample_tail(found[..., rows], query.tail, method).figures(query.simple)
@@ -48,21 +59,14 @@ class Losses:
         held: np.ndarray | None = None,
     ) -> None:
         self._kept, self._held = kept, held
-        method, horizon, paths, _, _, tail, simple = self.query = query
+        method, *_, tail, simple = self.query = query
         self.fitted, self.tail, self.simple, model = fitted, tail, simple, fitted.model
         self.rows = self._residual_rows = slice(model.hold_back, len(fitted.sample))
         check_residuals(self.rows.stop - self.rows.start, method, tail)
-        self._tail_method: str | None = method
-        if method == "analytic":
-            self.spec = ForecastSpec(model, 1, method, "simple tail" if simple else "tail")
-            self._tail_method = None
-        elif query.historical and horizon == 1:
-            self.spec = ForecastSpec(model, 1, "analytic", "residuals")
-        else:
-            self.spec = ForecastSpec(model, horizon, method, "totals")
-            self.rows, self._tail_method = slice(0, checked_paths(paths, horizon)), "simulation"
-            tail_count(paths, tail, "paths")
-        self.read = partial(_read, self.rows, self._tail_method, query)
+        self.spec, self._tail_method = loss_spec(model, query)
+        if query.simulated:
+            self.rows = slice(0, query.paths)
+        self.read = partial(read_losses, self.rows, self._tail_method, query)
 
     @cached_property
     def data(self) -> ForecastData:

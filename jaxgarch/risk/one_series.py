@@ -12,7 +12,7 @@ from scipy import special
 from jaxgarch.engine.batches import fit_batch, fit_slots, law_tails_at, series_batch
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import path_uniforms
-from jaxgarch.engine.launch import slots
+from jaxgarch.engine.launch import join, slots
 from jaxgarch.fitting.cautions import contradicted_law_notes, unsound_fits
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
 from jaxgarch.fitting.prediction import (
@@ -216,6 +216,12 @@ class SeriesHistory:
         self._sample, self.spec, self.model = sample, model, model
         self.returns, self.index, self.notes = sample.values, sample.index, list(sample.notes)
         self.names, self.fewest = list(model.names), fewest_for(model)
+
+    @staticmethod
+    def end_to_end(histories: "list[SeriesHistory]") -> "SeriesHistory":
+        values, columns = join([(x.returns, x._sample.regressors) for x in histories])  # noqa: SLF001
+        sample = Sample(values, pd.RangeIndex(len(values)), None, columns, len(values))
+        return SeriesHistory(sample, histories[0].model)
 
     def identity(self, *asked: object) -> tuple[object, ...]:
         if not asked:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Unpack, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,12 @@ from jaxgarch.defaults import DEFAULT_TAIL, ONE_PERIOD_METHODS
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.launch import join
 from jaxgarch.errors import InputError, warn
+from jaxgarch.fitting.each_series import is_panel, notes_with_failures, panel_sample
+from jaxgarch.fitting.fit_many import Fits, panel_and_model
 from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.limits import (
     MAX_LENGTH,
@@ -26,14 +31,17 @@ from jaxgarch.limits import (
     check_horizon,
     check_probability,
     check_seed,
+    refuse_options,
 )
 from jaxgarch.models.model import Model
 from jaxgarch.multivariate.data.labels import Weights
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.multivariate.spec import DCCSpec
 from jaxgarch.notes import Note
+from jaxgarch.results.panel import PanelResults
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.risk.one_series import SeriesHistory
 from jaxgarch.risk.predictive import History, history_of, taking_fit_by_name
 from jaxgarch.risk.tails import (
     FIGURES,
@@ -45,9 +53,10 @@ from jaxgarch.risk.tails import (
     fitted_tails,
     tail_count,
 )
+from jaxgarch.series.panel import PanelSample, column_sample
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes
-from jaxgarch.wording import option
+from jaxgarch.wording import PORTFOLIO_ONLY, option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -168,10 +177,9 @@ class Windows(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _refit_windows(plan: Windows, ends: np.ndarray) -> Outputs:
-    """Fit the windows that stop before `ends`, and forecast from each period after them."""
-    history, query, step = plan.history, plan.query, plan.step
-    length = ends if plan.expanding else np.full_like(ends, plan.window)
+def _refit_windows(plan: Windows, spans: tuple[np.ndarray, np.ndarray]) -> Outputs:
+    """Fit the windows of these ends and lengths, and forecast from each period after them."""
+    (ends, length), history, query, step = spans, plan.history, plan.query, plan.step
     periods = (ends - length)[:, None] + np.arange(length.max() + step + query.horizon - 1)
     fits, by_step = history.refitted(np.minimum(periods, len(history.index) - 1), length), {}
     if query.horizon == 1:
@@ -250,8 +258,8 @@ def _labelled(plan: Windows, rows: Outputs, ends: np.ndarray) -> Rolling:
     return Rolling(*fields)
 
 
-def rolled(plan: Windows, run: RunOptions) -> Rolling:
-    """Check the caller's choices, and make the forecasts."""
+def _checked(plan: Windows) -> tuple[Windows, np.ndarray]:
+    """The caller's choices, and the row after each window."""
     history, window, step, expanding, query = plan
     check_choice("method", query.method, ONE_PERIOD_METHODS)
     tail, horizon = check_probability("tail", query.tail), check_horizon(query.horizon)
@@ -270,20 +278,89 @@ def rolled(plan: Windows, run: RunOptions) -> Rolling:
     step = min(check_count("step", step, 1, MAX_LENGTH), count)
     check_residuals(window - history.model.hold_back, query.method, tail)
     history.check(window, count, query)
-    plan = Windows(history, window, step, bool(expanding), query)
-    simulation = (horizon, query.paths, query.seed) if horizon > 1 else ()
-    asked = history.identity(window, step, plan.expanding, tail, query.noise_identity, *simulation)
     ends = np.arange(window, window + count, step)
-    with running(run, ("rolling", *asked)):
-        size = history.slots(total if expanding else window + step + horizon)
-        size, least = min(size, 64) if horizon > 1 else size, 64 if history.weights is None else 4
-        rows = map_chunks(
-            partial(_refit_windows, plan), ends, size=size, unit="windows", least=least
-        )
-    return _labelled(plan, rows, ends)
+    return Windows(history, window, step, bool(expanding), query), ends
+
+
+def _lengths(plan: Windows, ends: np.ndarray) -> np.ndarray:
+    return ends if plan.expanding else np.full_like(ends, plan.window)
+
+
+def _refitted(
+    plan: Windows, spans: tuple[np.ndarray, np.ndarray], run: RunOptions, *more: object
+) -> Outputs:
+    history, window, step, expanding, query = plan
+    simulation = (query.horizon, query.paths, query.seed) if query.horizon > 1 else ()
+    asked = history.identity(window, step, expanding, query.tail, query.noise_identity, *simulation)
+    with running(run, ("rolling", *asked, *more)):
+        size = history.slots(int(spans[1].max()) + step + query.horizon)
+        size = min(size, 64) if query.horizon > 1 else size
+        least = 64 if history.weights is None else 4
+        task = partial(_refit_windows, plan)
+        return map_chunks(task, spans, size=size, unit="windows", least=least)
+
+
+def rolled(plan: Windows, run: RunOptions) -> Rolling:
+    """Check the caller's choices, and make the forecasts."""
+    plan, ends = _checked(plan)
+    return _labelled(plan, _refitted(plan, (ends, _lengths(plan, ends)), run), ends)
+
+
+def _rolled_together(plans: list[tuple[Windows, np.ndarray]], run: RunOptions) -> Iterator[Rolling]:
+    """The series are laid end to end, so that all their windows make one batch."""
+    histories = [cast(SeriesHistory, plan.history) for plan, _ in plans]
+    firsts = np.cumsum([0, *(len(x.index) for x in histories[:-1])])
+    spans = join(
+        [(first + ends, _lengths(x, ends)) for first, (x, ends) in zip(firsts, plans, strict=True)]
+    )
+    # A series with fewer forecasts than the step has had its own cut short.
+    step = max(plan.step for plan, _ in plans)
+    whole = plans[0][0]._replace(history=SeriesHistory.end_to_end(histories), step=step)
+    rows, done = _refitted(whole, spans, run, firsts), 0
+    for plan, ends in plans:
+        own = rows_of(rows, slice(done, done := done + len(ends)))
+        yield _labelled(plan._replace(step=step), own, ends)
+
+
+def _of_panel(
+    data: PanelSample, model: Model, settings: tuple[Any, ...], run: RunOptions
+) -> PanelResults:
+    plans, faults = {}, dict(data.faults)
+    for k in np.flatnonzero(data.length).tolist():
+        try:
+            history = SeriesHistory(column_sample(data, k, model), model)
+            plans[k] = _checked(Windows(history, *settings))
+        except InputError as error:
+            faults[k] = f"bad input: {error}"
+    if not plans:
+        raise InputError(faults[int(np.argmax(data.length))].removeprefix("bad input: "))
+    parts = dict(zip(plans, _rolled_together(list(plans.values()), run), strict=True))
+    names, rows = data.names.to_flat_index().rename("series"), range(len(data.names))
+    status = pd.Series([faults.get(k, "ok") for k in rows], names, name="status")
+    tables = [x.forecasts for x in parts.values()]
+    breaches = [(x["return"].to_numpy() < -x["var"].to_numpy()) for x in tables]
+    summary = {"forecasts": list(map(len, breaches)), "breached": list(map(np.mean, breaches))}
+    first = next(iter(parts.values()))
+    return PanelResults(
+        f"{model}: each series' {100 * first.tail:g}% VaR, with a window of {first.window:,}",
+        status,
+        notes_with_failures(
+            status, (parts[k].notes if k in parts else () for k in rows), "forecasts"
+        ),
+        pd.concat(tables, keys=names[list(parts)], names=["series"]),
+        pd.DataFrame(summary, names[list(parts)]),
+        tuple(map(parts.get, rows)),
+    )
 
 
 # fmt: off
+@overload
+def rolling(
+    returns: Fits | Mapping[Hashable, ArrayLike], model: Model | None = ..., *, window: int,
+    step: int = ..., expanding: bool = ..., tail: float = ..., method: str = ...,
+    horizon: int = ..., paths: int = ..., seed: int = ..., regressors: Regressors | None = ...,
+    **run: Unpack[RunOptions],
+) -> PanelResults: ...
 @overload
 def rolling(
     returns: DCCFit, model: Model | None = ..., *, weights: Weights = ..., window: int,
@@ -300,7 +377,7 @@ def rolling(
 # fmt: on
 @taking_fit_by_name
 def rolling(
-    returns: ArrayLike | Fit | DCCFit,
+    returns: Any,
     model: Model | None = None,
     *,
     window: int,
@@ -314,12 +391,13 @@ def rolling(
     seed: int = 0,
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
-) -> Rolling:
+) -> Rolling | PanelResults:
     """Refit on moving windows, and forecast each later period from the data before it alone.
 
     Args:
         returns: The returns, or a fit, which gives its returns and options and none of its
             estimates. For a `DCCFit`, each window gets its own margins, target and correlations.
+            A panel or its `Fits` gives each series' own `Rolling`, from one batch of all windows.
         model: By default a fit's own. For a `DCCFit` it is each asset's.
         window: The number of returns in each fit, or in the first if `expanding`.
         weights: A portfolio's, as in `value_at_risk`. They are the same in every period.
@@ -330,6 +408,11 @@ def rolling(
         horizon: Forecast the return summed over this many periods. Regressors are taken as known.
         paths, seed: For the simulation that a horizon above 1 needs.
     """
-    history = history_of(returns, model, regressors, weights)
     query = RiskQuery(method, horizon, paths, seed, tail=tail)
+    if is_panel(returns):
+        refuse_options(PORTFOLIO_ONLY, weights=weights is not None)
+        model = panel_and_model(returns, model, None)[1]
+        data = panel_sample(returns, model, regressors)
+        return _of_panel(data, model, (window, step, expanding, query), run)
+    history = history_of(returns, model, regressors, weights)
     return rolled(Windows(history, window, step, expanding, query), run)

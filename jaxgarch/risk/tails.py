@@ -12,7 +12,13 @@ from jaxgarch.defaults import DEFAULT_PATHS, RESIDUAL_METHODS
 from jaxgarch.engine.context import current
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.prediction import OneStep
-from jaxgarch.kernels.pareto import LOSSES_FOR_EACH_EXCESS, MOST_SHAPE, ParetoTail, pareto_tail
+from jaxgarch.kernels.pareto import (
+    FEWEST_FOR_PARETO,
+    LOSSES_FOR_EACH_EXCESS,
+    MOST_SHAPE,
+    ParetoTail,
+    pareto_tail,
+)
 from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count
 from jaxgarch.notes import Note
 from jaxgarch.series.regressors import Regressors
@@ -22,7 +28,6 @@ _UPWARD, _LEAST_RANK, _FEWEST_FOR_MEAN = 2.0, 0.4, 4
 _RESAMPLES = 48
 # That of normal noise, from its tenth percentile on, is about -0.15.
 _LIGHTEST_SHAPE = -0.2
-_FEWEST_FOR_PARETO = 5 * LOSSES_FOR_EACH_EXCESS
 # Gauss and Laguerre's rule, for a mean over a Pareto tail. A depth d is a probability of exp(-d).
 _DEPTHS, _DEPTH_WEIGHTS = np.polynomial.laguerre.laggauss(24)
 FIGURES = ("volatility", "var", "es")
@@ -103,7 +108,7 @@ def empirical_tail(count: int, outcomes: np.ndarray) -> np.ndarray:
 
 def fewest_residuals(method: str) -> int:
     """Whatever the tail."""
-    return _FEWEST_FOR_PARETO if method == "pareto" else 0
+    return FEWEST_FOR_PARETO if method == "pareto" else 0
 
 
 def check_residuals(size: int, method: str, tail: float = math.nan) -> None:
@@ -112,7 +117,7 @@ def check_residuals(size: int, method: str, tail: float = math.nan) -> None:
         tail_count(size, tail, "residuals")
     if size < fewest_residuals(method):
         raise InputError(
-            f"{size} residuals are too few for a Pareto tail, which needs {_FEWEST_FOR_PARETO}. "
+            f"{size} residuals are too few for a Pareto tail, which needs {FEWEST_FOR_PARETO}. "
             f"Use a longer series, or another {option('method')}."
         )
 

@@ -4,27 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import TypeVar, Unpack, overload
+from functools import partial
+from typing import Any, TypeVar, Unpack, overload
 
+import numpy as np
 import pandas as pd
 
 from jaxgarch.defaults import DEFAULT_PATHS, DEFAULT_TAIL, METHODS
-from jaxgarch.engine.context import RunOptions
+from jaxgarch.engine.checkpoint import Outputs
+from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.each_series import map_series, panel_identity
+from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import label_text
-from jaxgarch.limits import check_choice, check_horizon, check_probability, check_seed
+from jaxgarch.limits import (
+    check_choice,
+    check_horizon,
+    check_probability,
+    check_seed,
+    refuse_options,
+)
+from jaxgarch.models.structure import regressors_of
 from jaxgarch.multivariate.data.labels import Weights
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import asks_for_aims
+from jaxgarch.risk.losses import loss_spec
+from jaxgarch.risk.panels import PanelRisk, batched, check_panel_source, origins, panel_notes
 from jaxgarch.risk.predictive import predictive_of
 from jaxgarch.risk.tails import FIGURES, RiskQuery, open_tail_notes, reaches_tail
 from jaxgarch.risk.uncertainty import Band, Uncertainty
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.slips import tail_notes, unit_notes
+from jaxgarch.wording import PORTFOLIO_ONLY
 
 _Risk = TypeVar("_Risk", bound="ValueAtRisk")
 
@@ -119,7 +134,67 @@ def with_band(risk: _Risk, band: Band, notes: Iterable[Note]) -> _Risk:
     return replace(risk, notes=notes, var_interval=var, es_interval=es, **promise)
 
 
+def _decimal_notes(values: np.ndarray) -> list[Note]:
+    if values.std() > 0.5:
+        raise InputError(
+            "simple=True needs decimal log returns, and these look like percentages. "
+            "Divide them by 100."
+        )
+    return unit_notes(values)
+
+
+def _extrapolation_notes(count: int, query: RiskQuery) -> list[Note]:
+    if query.method != "pareto" or reaches_tail(count, query.tail):
+        return []
+    text = (
+        f"A {100 * query.tail:g}% tail lies beyond what {count} returns can show, so these losses "
+        "rest on the Pareto distribution's form."
+    )
+    return [Note("few_tail_returns", text)]
+
+
+def _as_arrays(options: dict[str, Any], fit: Fit) -> tuple[Outputs, tuple[Note, ...]]:
+    risk = value_at_risk(fit, **options)
+    return {"figures": risk.to_frame().to_numpy().T}, risk.notes
+
+
+def _of_fits(fits: Fits, query: RiskQuery, band: dict[str, Any], run: RunOptions) -> PanelRisk:
+    """Bands, regressors and the check of `simple` are each series' own work."""
+    banded, notes = check_panel_source(**band), tail_notes(query.tail)
+    spec = loss_spec(fits.model, query)[0]
+    with running(run, ("value_at_risk", panel_identity(fits), query, band)):
+        if banded or query.simple or regressors_of(fits.model):
+            work = partial(_as_arrays, {**query._asdict(), **band})
+            blank = {"figures": np.full((1 + 2 * banded, 2), np.nan)}
+            arrays, status, remarks = map_series(fits, work, blank)
+        else:
+            arrays, status, remarks = batched(fits, spec, query)
+            for own, count in zip(remarks, fits.nobs.tolist(), strict=True):
+                own += _extrapolation_notes(count, query)
+    names = ["var", "es", "var_lower", "es_lower", "var_upper", "es_upper"][: 2 + 4 * banded]
+    table = pd.DataFrame(arrays["figures"].reshape(len(fits), -1), status.index, names)
+    table = table[sorted(names, key=lambda name: name.startswith("es"))]
+    span = "period" if query.horizon == 1 else f"{query.horizon} periods"
+    return PanelRisk(
+        f"Each series' {100 * query.tail:g}% value at risk and expected shortfall for its next "
+        f"{span} ({query.method})",
+        status,
+        (*notes, *panel_notes(fits, status, remarks, "value at risk")),
+        table,
+        tail=query.tail,
+        horizon=query.horizon,
+        method=query.method,
+        origin=origins(fits, status),
+    )
+
+
 # fmt: off
+@overload
+def value_at_risk(
+    fit: Fits, *, tail: float = ..., horizon: int = ..., method: str | None = ...,
+    uncertainty: str | None = ..., level: float | None = ..., paths: int = ..., seed: int = ...,
+    simple: bool = ..., regressors: Regressors | None = ..., **run: Unpack[RunOptions],
+) -> PanelRisk: ...
 @overload
 def value_at_risk(
     fit: DCCFit, *, weights: Weights = ..., tail: float = ..., horizon: int = ...,
@@ -135,7 +210,7 @@ def value_at_risk(
 ) -> ValueAtRisk: ...
 # fmt: on
 def value_at_risk(
-    fit: Fit | DCCFit,
+    fit: Fit | Fits | DCCFit,
     *,
     weights: Weights = None,
     tail: float = DEFAULT_TAIL,
@@ -148,10 +223,11 @@ def value_at_risk(
     simple: bool = False,
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
-) -> ValueAtRisk:
+) -> ValueAtRisk | PanelRisk:
     """The value at risk and expected shortfall of the return over the next `horizon` periods.
 
     For a `DCCFit` they are a portfolio's, and come with each asset's contribution.
+    A panel's `Fits` give each series' own, as one batch in which a bad series fails alone.
 
     Args:
         weights: A portfolio's: a mapping or Series, matched by name, or an array in the columns'
@@ -168,27 +244,21 @@ def value_at_risk(
         simple: Report 1 - exp(return), the share of value lost, for decimal log returns. In a
             portfolio, each asset is revalued so.
     """
-    source, horizon = predictive_of(fit, weights), check_horizon(horizon)
-    tail, held = check_probability("tail", tail), source.weights
-    if method is None and (asks_for_aims(uncertainty) if held is None else uncertainty is not None):
+    horizon, tail = check_horizon(horizon), check_probability("tail", tail)
+    if method is None and (
+        uncertainty is not None if isinstance(fit, DCCFit) else asks_for_aims(uncertainty)
+    ):
         method = "historical"
     query = RiskQuery(
         _loss_method(horizon, method), horizon, paths, check_seed(seed), regressors, tail, simple
     )
-    notes = tail_notes(tail)
-    if simple and source.values.std() > 0.5:
-        raise InputError(
-            "simple=True needs decimal log returns, and these look like percentages. "
-            "Divide them by 100."
-        )
-    notes += unit_notes(source.values) if simple else []
-    count = len(source.index) - source.model.hold_back
-    if query.method == "pareto" and not reaches_tail(count, tail):
-        text = (
-            f"A {100 * tail:g}% tail lies beyond what {count} returns can show, so these losses "
-            "rest on the Pareto distribution's form."
-        )
-        notes.append(Note("few_tail_returns", text))
+    if isinstance(fit, Fits):
+        refuse_options(PORTFOLIO_ONLY, weights=weights is not None)
+        return _of_fits(fit, query, {"uncertainty": uncertainty, "level": level}, run)
+    source = predictive_of(fit, weights)
+    held, count = source.weights, len(source.index) - source.model.hold_back
+    notes = tail_notes(tail) + (_decimal_notes(source.values) if simple else [])
+    notes += _extrapolation_notes(count, query)
     losses, own, parts, band = source.risk(query, uncertainty, level, run)
     var, es = losses.tolist()
     fields = (var, es, tail, horizon, query.method, source.index[-1], (*own, *notes))

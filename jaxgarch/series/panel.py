@@ -1,6 +1,7 @@
 """Checking a panel of series, in which a bad column fails alone."""
 
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError, warn
 from jaxgarch.kernels.recursion import Inputs
+from jaxgarch.limits import MAX_LENGTH, check_count, check_limit
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import measure_of
+from jaxgarch.models.structure import measure_of, observed_columns
 from jaxgarch.notes import Note, about
 from jaxgarch.series.arrays import as_floats
-from jaxgarch.series.ordering import check_order, times_of
-from jaxgarch.series.regressors import Columns, Regressors, aligned_measure
-from jaxgarch.series.sample import fewest_for, usable_rows
-from jaxgarch.series.slips import look_like_prices, measure_notes
+from jaxgarch.series.ordering import check_order, periods_of, times_of
+from jaxgarch.series.regressors import Columns, Regressors, aligned_measure, regressor_columns
+from jaxgarch.series.sample import Sample, fewest_for, prepare, usable_rows
+from jaxgarch.series.slips import STALE_SHARE, look_like_prices, measure_notes
 from jaxgarch.wording import either
 
 _PRICE_ROWS = 128
@@ -146,3 +148,103 @@ def aligned_rows(
         return inputs
     shifted = np.minimum(first[:, None] + np.arange(width), width - 1)
     return jax.tree.map(lambda x: np.take_along_axis(x, shifted, axis=1), inputs)
+
+
+def _closed_up(values: np.ndarray) -> np.ndarray:
+    if not (missing := np.isnan(values)).any():
+        return values
+    return np.take_along_axis(values, np.argsort(missing, axis=0, kind="stable"), 0)
+
+
+class PanelSample(NamedTuple):
+    """A checked panel. Series k is `length[k]` rows of `packed`, from `first[k]` on.
+
+    `packed` is `values` with any gaps closed. A series with a fault has a length of 0.
+    """
+
+    values: np.ndarray
+    index: pd.Index
+    names: pd.Index
+    columns: Columns | None
+    packed: np.ndarray
+    first: np.ndarray
+    length: np.ndarray
+    faults: dict[int, str]
+
+    def rows(self, chosen: np.ndarray) -> tuple[Inputs, np.ndarray]:
+        """The chosen series as rows, and their lengths."""
+        rows = self.packed.T if len(chosen) == len(self.names) else self.packed.T[chosen]
+        beside = jax.tree.map(lambda x: x if x.ndim == 1 else x.T[chosen], self.columns)
+        return aligned_rows(rows, self.first[chosen], self.length[chosen], beside), self.length[
+            chosen
+        ]
+
+    @property
+    def last_labels(self) -> pd.Index:
+        """Each series' last period."""
+        last = len(self.index) - 1 - np.argmin(np.isnan(self.values[::-1]), axis=0)
+        return self.index.to_flat_index()[last]
+
+
+def checked_panel(
+    panel: Panel, model: Model, regressors: Regressors | None, skip_missing: bool
+) -> PanelSample:
+    if shape := getattr(panel, "shape", ()):
+        check_limit(f"The panel has {shape[0]:,} rows", shape[0], MAX_LENGTH)
+    panel, unread = numeric_panel(panel)
+    values = as_floats("panel", panel)
+    if values.ndim != 2 or not values.size:
+        raise InputError(
+            f"panel has shape {values.shape}, but needs rows of time and a column for each series."
+        )
+    check_count("The number of rows", len(values), 1, MAX_LENGTH)
+    index, names = (
+        (panel.index, panel.columns)
+        if isinstance(panel, pd.DataFrame)
+        else map(pd.RangeIndex, values.shape)
+    )
+    check_order(index)
+    values = np.array(values, order="F")
+    periods, measures = periods_of(panel, len(index)), measure_table(model, regressors)
+    columns = regressor_columns(model, regressors, periods, observed=measures is None)
+    if skip_missing and observed_columns(model):
+        raise InputError("skip_missing cannot be combined with regressors. Drop those rows first.")
+    packed = _closed_up(values) if skip_missing else values
+    first, length, faults = screen_columns(packed, index, model)
+    faults.update(unread)
+    if measures is not None:
+        own, unusable = panel_measures(model, measures, names, periods, values, length > 0)
+        columns, length[list(unusable)] = {**(columns or {}), **own}, 0
+        faults.update(unusable)
+    return PanelSample(values, index, names, columns, packed, first, length, faults)
+
+
+def fitted_panel(
+    values: np.ndarray,
+    index: pd.Index,
+    names: pd.Index,
+    columns: Columns | None,
+    fitted: np.ndarray,
+) -> PanelSample:
+    """A panel whose `fitted` series have passed the checks. With regressors, none has a gap."""
+    present = ~np.isnan(values)
+    packed = values if columns else _closed_up(values)
+    first = present.argmax(axis=0) if columns else np.zeros(len(names), int)
+    return PanelSample(
+        values, index, names, columns, packed, first, present.sum(axis=0) * fitted, {}
+    )
+
+
+def column_sample(data: PanelSample, column: int, model: Model) -> Sample:
+    returns = pd.Series(data.values[:, column], data.index, name=data.names[column])
+    if returns.loc[returns.first_valid_index() : returns.last_valid_index()].hasnans:
+        returns = returns.dropna()
+    own = data.columns and {k: x if x.ndim == 1 else x[:, column] for k, x in data.columns.items()}
+    return prepare(returns, model, own)
+
+
+def suspect_columns(data: PanelSample, model: Model) -> np.ndarray:
+    """The series that may raise `suspicions`, from a part of the work."""
+    last = (data.first + data.length - 1 - np.arange(_PRICE_ROWS)[::-1, None]).clip(data.first)
+    stale = (data.values == 0).sum(axis=0) > STALE_SHARE * data.length
+    return stale | look_like_prices(np.take_along_axis(data.packed, last, 0), model)

@@ -17,7 +17,7 @@ from jaxgarch.diagnostics.specification import SpecificationTest
 from jaxgarch.diagnostics.stationarity import Lyapunov
 from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.fitting.select import Selection
+from jaxgarch.fitting.select import PanelSelection, Selection
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.bootstrap.of_panel import DCCBootstrap
 from jaxgarch.inference.bootstrap.resampling import Resampling
@@ -40,9 +40,11 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.variance import FAMILIES, arguments_of, family_named
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.multivariate.spec import DCCSpec
+from jaxgarch.results.panel import PanelResults
 from jaxgarch.risk.backtest import Backtest
 from jaxgarch.risk.comparison import Comparison
 from jaxgarch.risk.forecast import CovarianceForecast, Forecast
+from jaxgarch.risk.panels import PanelForecast, PanelRisk
 from jaxgarch.risk.rolling import PortfolioRolling, Rolling
 from jaxgarch.risk.scenarios import PortfolioScenarios, Scenarios
 from jaxgarch.risk.value_at_risk import PortfolioRisk, ValueAtRisk
@@ -115,6 +117,7 @@ _PARTS = (
 _BOOTSTRAP = "method estimate params converged notes _stretch _recipe"
 _RISK = "var es tail horizon method origin notes var_interval es_interval level guarantee source"
 _ROLLING = "model window expanding tail params loglik status forecasts notes horizon _variance"
+_PANEL = "_heading status notes _table _summary _parts"
 _TEST = (
     "model null method statistic p_value p_asymptotic df guarantee assumption replicates params "
     "notes"
@@ -150,6 +153,10 @@ RESULTS = (
     ),
     _record("RestrictionTest", RestrictionTest, _TEST),
     _record("BreakTest", BreakTest, f"{_TEST} at"),
+    _record("PanelResults", PanelResults, _PANEL),
+    _record("PanelSelection", PanelSelection, f"{_PANEL} criterion fits"),
+    _record("PanelForecast", PanelForecast, f"{_PANEL} method origin"),
+    _record("PanelRisk", PanelRisk, f"{_PANEL} tail horizon method origin"),
     _record("Lyapunov", Lyapunov, "exponent std_error persistence"),
     _record("PermutationTest", PermutationTest, "statistic p_value m"),
     _record(

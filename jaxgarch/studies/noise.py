@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxgarch.engine.batches import law_tails_at
+from jaxgarch.engine.context import running
 from jaxgarch.engine.draws import Seeds, innovations, uniforms
 from jaxgarch.errors import InputError, warn
 from jaxgarch.models.laws import LAWS, Law
@@ -52,6 +53,7 @@ class Noise(NamedTuple):
         model = Model(source.variance if noise_count(source) > 1 else None, dist=self.law or "")
         return model, stacked(model, {**start_values(model), **self.shapes})[None]
 
+    @running()
     def draws(self, source: Model, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
         """A row for each trial. Every noise inverts the same uniforms, which couples the cells."""
         if self.law is not None:
@@ -61,6 +63,7 @@ class Noise(NamedTuple):
             noise[:, 1::2] = special.ndtri(u[:, 1::2])
         return noise
 
+    @running()
     def tail(self, probability: float) -> tuple[float, float]:
         """The quantile, and the mean below it."""
         if self.law is not None:

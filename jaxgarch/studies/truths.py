@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxgarch.engine.context import running
 from jaxgarch.engine.draws import simulated, simulated_paths
 from jaxgarch.errors import InputError
 from jaxgarch.inference.hypotheses.nesting import absent_values, law_names, same_paths, shapes_in
+from jaxgarch.limits import check_probability
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import (
     by_name,
     hints_of,
     measure_of,
-    measurement_names,
     observed_columns,
     regressors_of,
     remainder_name,
@@ -65,7 +66,7 @@ class Draws:
 
     def tail(self, probability: float) -> tuple[float, float]:
         """The noise's quantile at this probability, and its mean below that."""
-        return self._noise.tail(probability)
+        return self._noise.tail(check_probability("probability", probability))
 
 
 def _noise_for(draws: Draws, source: Model, length: int) -> np.ndarray:
@@ -105,6 +106,7 @@ class ModelTruth(NamedTuple):
         true_risk = partial(self._true_risk, draws) if noise.has_variance else TrueRisk
         return Simulated(inputs.returns, dict(inputs.regressors or {}) or None, cache(true_risk))
 
+    @running()
     def _true_risk(self, draws: Draws) -> TrueRisk:
         """The same draws, with one more period."""
         values = _noise_for(draws, self.model, draws.burn + draws.n + 1)
@@ -139,9 +141,7 @@ class ModelTruth(NamedTuple):
         if not alike or any(point[name] != value for name, value in shared.items()):
             models = [with_changes(x, init=1.0) for x in (source, fitted)]
             same = list(same_paths((models[0], self.params), (models[1], stacked(fitted, point))))
-        # In another family, the measure's equation has another variance in it.
         names = [x for x in fitted.names if x not in law_names(fitted)] if same[1] else []
-        names = [x for x in names if x in p or x not in measurement_names(fitted)]
         names += [item.name for item in fitted.mean.parameters] if same[0] else []
         names += list(law) if same[1] else []
         return {name: float(point[name]) for name in names}

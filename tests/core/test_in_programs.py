@@ -225,6 +225,7 @@ def simple(y):
     return core.fit(model, y).params[0], core.scope_rank(model, point, y, key, 10)
 
 def more(y):
+    state = core.filter_state(model, point, y)
     omega, slope = jax.value_and_grad(lambda c: core.fit(model, c * y).params[0])(1.0 + 0 * y[0])
     return [
         omega,
@@ -233,6 +234,10 @@ def more(y):
         core.loglik(model, point, y),
         core.forecast_variance(model, point, y, 2),
         core.simulate(model, point * (1 - y[0] ** 2 / 100), key, 2),
+        core.covariance(model, point, y, length=100 + (y[0] > 0)),
+        core.residuals(model, point, y, length=y.size - 1)[:-1],
+        *core.value_at_risk(model, point, y, method="pareto", tail=0.05),
+        core.simulate(model, point, key, 2, state=core.update(model, point, state, 1.0)),
     ]
 
 def placed(kind):

@@ -87,7 +87,8 @@ def test_a_noise_law_of_ones_own():
         trials=100,
         methods=lambda t: {"top": abs(t.returns).max(axis=1)},
     )
-    assert metric(table, "top") == pytest.approx(2 * 50 / 51, abs=0.015)
+    # With a variance of 1, the uniform reaches sqrt(3).
+    assert metric(table, "top") == pytest.approx(3**0.5 * 50 / 51, abs=0.013)
 
 
 def test_a_description_runs(tmp_path):

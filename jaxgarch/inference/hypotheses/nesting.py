@@ -142,8 +142,8 @@ def _of_persistence(model: Model, values: dict[str, float], persistence: float) 
         raise InputError(f"A null on the persistence needs {name} to be free and unbounded.")
     if not 0 < persistence <= highest:
         raise InputError(
-            f"The null is outside the parameter space: persistence must be above 0 and at most "
-            f"{highest:g}, not {persistence:g}."
+            "The null is outside the parameter space: persistence must be above 0 and, in a null, "
+            f"at most {highest:g}, not {persistence:g}."
         )
     if model.variance_targeting and persistence > PERSISTENCE_CAP:
         raise InputError("An integrated model has no variance to target. Fit without the target.")

@@ -172,11 +172,16 @@ def statistic_for(
     return _NAMED[statistic]
 
 
+def usual_hold(statistic: StatisticChoice, length: Scalar) -> Scalar:
+    robust = statistic == "robust" or isinstance(statistic, Robust)
+    least = jnp.minimum if isinstance(length, jax.Array) else min
+    return least(_ROBUST_HOLD, length // 5) if robust else 0
+
+
 def default_hold(model: Model, statistic: StatisticChoice, length: int, hold: int | None) -> int:
     """How many first residuals stay in place. Studentising magnifies a wrong presample."""
     if hold is None:
-        robust = statistic == "robust" or isinstance(statistic, Robust)
-        hold = min(_ROBUST_HOLD, length // 5) if robust else 0
+        hold = usual_hold(statistic, length)
     hold = max(check_count("hold", hold, 0, 2**31), model.hold_back)
     if length - hold < 2:
         raise InputError(

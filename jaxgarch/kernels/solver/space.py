@@ -129,7 +129,7 @@ def size_of(model: Model, scaling: Scaling) -> jax.Array:
 def limits_of(model: Model, scaling: Scaling) -> SearchLimits:
     free, zero, size = (
         free_parameters(model),
-        jnp.zeros_like(scaling.scale),
+        0 * scaling.scale,
         size_of(model, scaling),
     )
     ends = []
