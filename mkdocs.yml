@@ -21,6 +21,7 @@ nav:
       - risk.md
       - portfolios.md
       - comparing.md
+      - hypotheses.md
       - inference.md
       - studies.md
       - gpu.md
