@@ -71,7 +71,7 @@ def _with_own_law(run, model, null, truths):
         own = jg.Model(dist=law) if isinstance(null, jg.Model) else null
         fitted, method = jg.Model(model.variance, dist=law), _test(own, "lr", 19)
         rows.append(
-            _rates(run, truths, (400, 100), noise={label: noise}, fit_model=fitted, methods=method)
+            _rates(run, truths, (300, 60), noise={label: noise}, fit_model=fitted, methods=method)
         )
     return pd.concat(rows).lr.rename("lr, true distribution")
 
@@ -81,8 +81,8 @@ def restrictions(run):
     for name, (model, null, *truths) in list(QUESTIONS.items())[: 1 if run.quick else None]:
         of = partial(_rates, run, truths, fit_model=model)
         parts = [
-            of((1000, 300), methods=_test(null, "bootstrap", 99)),
-            of((400, 100), methods=[_test(null, "scope", 99), _test(null, "lr", 19)]),
+            of((1000, 200), methods=_test(null, "bootstrap", 99)),
+            of((300, 60), methods=[_test(null, "scope", 39), _test(null, "lr", 19)]),
             _with_own_law(run, model, null, truths),
         ]
         tables[name] = _columns(pd.concat(parts, axis=1))
@@ -98,7 +98,7 @@ def breaks(run):
             {"name": "break_test", "label": "given", "at": round(0.7 * n)},
             {"name": "break_test", "label": "searched", "replicates": 39},
         ]
-        tables.append(_rates(run, truths, (500, 200), methods=methods, sizes=[n]))
+        tables.append(_rates(run, truths, (500, 100), methods=methods, sizes=[n]))
     table = pd.concat(tables).sort_index(level=0, sort_remaining=False, kind="stable")
     run.section("breaks", table.reset_index())
 

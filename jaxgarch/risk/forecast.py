@@ -33,7 +33,14 @@ from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import aimed_request, volatility_band
-from jaxgarch.risk.panels import PanelForecast, batched, check_panel_source, origins, panel_notes
+from jaxgarch.risk.panels import (
+    PanelForecast,
+    band_text,
+    batched,
+    check_panel_source,
+    origins,
+    panel_notes,
+)
 from jaxgarch.risk.predictive import predictive_of
 from jaxgarch.risk.tails import RiskQuery, check_residuals, checked_paths
 from jaxgarch.risk.uncertainty import Uncertainty, band_of, check_source, source_identity
@@ -333,12 +340,16 @@ def _of_fits(fits: Fits, horizon: int, options: dict[str, Any], run: RunOptions)
     columns |= dict(zip(("lower", "upper"), ends, strict=False))
     table = pd.DataFrame(columns, pd.MultiIndex.from_product([status.index, steps]))
     shown = pd.DataFrame(columns["volatility"].reshape(-1, horizon), status.index, steps)
+    shown = shown[sorted({1, (horizon + 1) // 2, horizon})]
+    if banded:
+        shown = table.loc[table.index.isin([1, horizon], "step"), "volatility":]
     return PanelForecast(
-        f"Each series' volatility forecasts ({method}): {model}",
+        f"Each series' volatility forecasts ({method}): {model}"
+        + band_text(options["uncertainty"], options["level"]),
         status,
         panel_notes(fits, status, remarks, "forecast"),
         table,
-        shown[sorted({1, (horizon + 1) // 2, horizon})],
+        shown,
         method=method,
         origin=origins(fits, status),
     )

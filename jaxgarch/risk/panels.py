@@ -97,6 +97,11 @@ def check_panel_source(uncertainty: object, level: float | None) -> bool:
     return uncertainty is not None
 
 
+def band_text(uncertainty: str | None, level: float | None) -> str:
+    text = f"\nlower and upper: approximate {100 * (level or 0.95):g}% bands ({uncertainty})"
+    return "" if uncertainty is None else text
+
+
 def origins(fits: Fits, status: pd.Series) -> pd.Series:
     labels = panel_evaluation_of(fits).data.last_labels
     return pd.Series(labels, status.index, name="origin")

@@ -33,7 +33,14 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.risk.aimed import asks_for_aims
 from jaxgarch.risk.losses import loss_spec
-from jaxgarch.risk.panels import PanelRisk, batched, check_panel_source, origins, panel_notes
+from jaxgarch.risk.panels import (
+    PanelRisk,
+    band_text,
+    batched,
+    check_panel_source,
+    origins,
+    panel_notes,
+)
 from jaxgarch.risk.predictive import predictive_of
 from jaxgarch.risk.tails import FIGURES, RiskQuery, open_tail_notes, reaches_tail
 from jaxgarch.risk.uncertainty import Band, Uncertainty
@@ -177,7 +184,7 @@ def _of_fits(fits: Fits, query: RiskQuery, band: dict[str, Any], run: RunOptions
     span = "period" if query.horizon == 1 else f"{query.horizon} periods"
     return PanelRisk(
         f"Each series' {100 * query.tail:g}% value at risk and expected shortfall for its next "
-        f"{span} ({query.method})",
+        f"{span} ({query.method}){band_text(**band)}",
         status,
         (*notes, *panel_notes(fits, status, remarks, "value at risk")),
         table,
