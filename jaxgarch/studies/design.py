@@ -13,7 +13,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, start_values
 from jaxgarch.series.points import Grid, admissible, as_points, grid_points
 from jaxgarch.series.sample import check_model
-from jaxgarch.studies.noise import Noise, names_a_law, noise_of
+from jaxgarch.studies.noise import StudyNoise, names_a_law, noise_of
 from jaxgarch.studies.truths import ModelTruth, Truth, truth_of
 
 FACTORS = ("truth", "noise", "fit_model")
@@ -25,7 +25,7 @@ class Cell(NamedTuple):
 
     labels: dict[str, Hashable]
     truth: Truth
-    noise: Noise
+    noise: StudyNoise
     model: Model
     true_point: np.ndarray
     stated: dict[str, float]

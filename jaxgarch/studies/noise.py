@@ -34,7 +34,7 @@ _WEIGHTS = _SHARES * special.expit(-_LOGITS) * (_LOGITS[1] - _LOGITS[0])
 _STANDARD = 2e-3
 
 
-class Noise(NamedTuple):
+class StudyNoise(NamedTuple):
     """A `law` with its `shapes`, or else a `quantile` function, less `mean` and over `scale`."""
 
     law: Law | None = None
@@ -98,7 +98,7 @@ def names_a_law(given: object) -> bool:
     return isinstance(given, Mapping) and isinstance(given.get("dist"), str | Law)
 
 
-def noise_of(given: Any, what: str) -> Noise | None:
+def noise_of(given: Any, what: str) -> StudyNoise | None:
     """None stands for the truth's own noise."""
     if given is None:
         return None
@@ -110,7 +110,7 @@ def noise_of(given: Any, what: str) -> Noise | None:
         if set(shapes) != set(names := [item.name for item in model.dist.parameters]):
             raise InputError(f"{what} needs exactly the keys {', '.join(['dist', *names])}.")
         point = as_params(model, {**start_values(model), **shapes}, what)
-        return Noise(model.dist, {x: float(point[model.names.index(x)]) for x in names})
+        return StudyNoise(model.dist, {x: float(point[model.names.index(x)]) for x in names})
     if not callable(quantile := getattr(given, "ppf", given)):
         raise InputError(
             f"{what} must be a quantile function, a SciPy distribution, or a built-in one such as "
@@ -122,7 +122,7 @@ def noise_of(given: Any, what: str) -> Noise | None:
     if not np.isfinite(scale):
         text = f"{what} has no finite variance, so it is used as it is, with no true volatility."
         warn(Note("infinite_variance", text))
-        return Noise(quantile=quantile, has_variance=False)
+        return StudyNoise(quantile=quantile, has_variance=False)
     if max(abs(mean), abs(scale - 1)) < _STANDARD:
         mean, scale = 0.0, 1.0
-    return Noise(quantile=quantile, mean=mean, scale=scale)
+    return StudyNoise(quantile=quantile, mean=mean, scale=scale)

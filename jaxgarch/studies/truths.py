@@ -32,7 +32,7 @@ from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.regressors import Columns
 from jaxgarch.series.sample import check_model
-from jaxgarch.studies.noise import Noise
+from jaxgarch.studies.noise import StudyNoise
 from jaxgarch.studies.trials import Stream, TrueRisk, own_entropy, stream_seeds
 
 _KEYS = ("returns", "regressors", "variance", "risk")
@@ -51,7 +51,7 @@ class Draws:
     n: int
     burn: int
     numbers: np.ndarray
-    _noise: Noise
+    _noise: StudyNoise
     _seed: int
 
     @cached_property
@@ -91,11 +91,11 @@ class ModelTruth(NamedTuple):
     params: np.ndarray
 
     @property
-    def noise(self) -> Noise:
+    def noise(self) -> StudyNoise:
         p = by_name(self.model, self.params)
-        return Noise(self.model.dist, {name: float(p[name]) for name in law_names(self.model)})
+        return StudyNoise(self.model.dist, {name: float(p[name]) for name in law_names(self.model)})
 
-    def simulate(self, draws: Draws, noise: Noise) -> Simulated:
+    def simulate(self, draws: Draws, noise: StudyNoise) -> Simulated:
         values = _noise_for(draws, self.model, draws.burn + draws.n)
         inputs = simulated(*self, values, draws.burn, None)
         if not np.isfinite(inputs.returns).all():
@@ -119,7 +119,7 @@ class ModelTruth(NamedTuple):
 
         return TrueRisk(variance, losses)
 
-    def values_in(self, fitted: Model, noise: Noise) -> dict[str, float]:
+    def values_in(self, fitted: Model, noise: StudyNoise) -> dict[str, float]:
         """The fitted model's parameters that this process gives a true value.
 
         Equal names are not enough: at those values, the two must filter a series alike.
@@ -152,8 +152,8 @@ class OwnTruth(NamedTuple):
     what: str
 
     @property
-    def noise(self) -> Noise:
-        return Noise(LAWS["normal"])
+    def noise(self) -> StudyNoise:
+        return StudyNoise(LAWS["normal"])
 
     def _checked(self, name: str, given: object, draws: Draws, extra: int = 1) -> np.ndarray:
         """Any but the returns may have a further column, for the next period."""
@@ -181,7 +181,7 @@ class OwnTruth(NamedTuple):
             )
         return losses[0], losses[1]
 
-    def simulate(self, draws: Draws, noise: Noise) -> Simulated:
+    def simulate(self, draws: Draws, noise: StudyNoise) -> Simulated:
         made = self.generator(draws)
         parts = dict(made) if isinstance(made, Mapping) else {"returns": made}
         if "returns" not in parts or set(parts) - set(_KEYS):
@@ -202,7 +202,7 @@ class OwnTruth(NamedTuple):
         past = {name: x[:, : draws.n] for name, x in columns.items()}
         return Simulated(returns, past or None, lambda: known)
 
-    def values_in(self, fitted: Model, noise: Noise) -> dict[str, float]:
+    def values_in(self, fitted: Model, noise: StudyNoise) -> dict[str, float]:
         return {}
 
 

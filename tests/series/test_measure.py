@@ -72,8 +72,19 @@ def test_what_cannot_take_a_measure_says_why(panels):
         jg.Model(jg.Realized("rv"), variance_regressors=["rv"])
     with pytest.raises(jg.InputError, match="with_measure needs a Realized model"):
         jg.simulate(None, [0, 0.1, 0.1, 0.8], 10, with_measure=True)
-    with pytest.raises(jg.InputError, match="realized measure"):
-        jg.study(MODEL, TRUTH, n=100)
+    with pytest.raises(jg.InputError, match="reads the column 'rv', which the truth lacks"):
+        jg.study(None, [0, 0.1, 0.1, 0.8], fit_model=MODEL, n=100)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_study_simulates_the_measure_with_the_returns():
+    methods = ["fit", "lr", {"name": "bootstrap", "replicates": 19}]
+    table = jg.study(MODEL, TRUTH, n=500, trials=40, methods=methods)
+    bias = table[table.metric == "bias"]
+    assert len(bias) == len(MODEL.names) and (bias.value.abs() < 4 * bias.std_error).all()
+    covered = table[table.metric == "interval_coverage"].value
+    assert min(covered.mean(), table[table.metric == "coverage"].value.iloc[0]) > 0.76
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from jaxgarch.engine.batches import fit_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.cautions import normal_fit_tail_note
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of, fit_identity
 from jaxgarch.inference.bootstrap.resampling import Scheme
@@ -91,6 +92,7 @@ def tested_break(fit: Fit, rows: np.ndarray, replicates: int, burn: int, seed: i
     scheme, statistic = Scheme("residual", None, burn, (seed, 0)), partial(_split_fits, model, rows)
     refits = under_null(fitted, partial(statistic, point), scheme, replicates, 2 * len(rows))
     notes = [*cautions_of(fit), *failure_notes(observed["failed"][0], refits["failed"])]
+    notes += filter(None, [normal_fit_tail_note(fitted)])
     if searched:
         near = observed["row"][0] + np.linspace(-1, 1, _FINER_DATES + 1) * (rows[1] - rows[0])
         shown = _split_fits(model, np.unique(near.astype(int).clip(*rows[[0, -1]])), point, batch)

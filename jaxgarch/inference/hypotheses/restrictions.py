@@ -21,6 +21,7 @@ from jaxgarch.engine.batches import fit_batch, series_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError
+from jaxgarch.fitting.cautions import normal_fit_tail_note
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.fit_result import Fit, cautions_of, check_fit, evaluation_of, fit_identity
 from jaxgarch.inference.bootstrap.resampling import Scheme
@@ -114,7 +115,7 @@ def _bootstrap_p_value(
         bootstrap_p_value(observed, refits["ratio"] / refits["factor"]),
         "approximate",
         f"in large samples, for i.i.d. noise {noise}. The null may lie on a boundary.",
-        failure_notes(False, refits["failed"]),
+        [*filter(None, [normal_fit_tail_note(fitted)]), *failure_notes(False, refits["failed"])],
     )
 
 
