@@ -42,6 +42,9 @@ def fastest(functions, repeats=3):
 
 
 def peak_megabytes(children=False):
+    # On Linux, a new process inherits its parent's figure for ru_maxrss.
+    if not children and (status := Path("/proc/self/status")).exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**10
     peak = resource.getrusage(
         resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF
     ).ru_maxrss

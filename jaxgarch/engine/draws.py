@@ -1,6 +1,7 @@
 """Seeded draws as NumPy arrays. A draw depends on its seed, stream and replicate number alone."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ Seeds = tuple[int, int]
 """A seed and a stream."""
 
 _TILES_IN_ROW = 32
+_MOST_KEPT_VALUES = 2**21
 
 
 def _tiles(
@@ -127,16 +129,25 @@ def shuffles(replicates: ArrayLike, length: int, seeds: Seeds) -> np.ndarray:
     return found
 
 
+_kept_shuffles = lru_cache(2)(shuffles)
+
+
+def _shared_shuffles(numbers: range, length: int, seed: int) -> np.ndarray:
+    """A panel's series of one length are tested in turn, with the same permutations."""
+    kept = len(numbers) * length <= _MOST_KEPT_VALUES
+    return (_kept_shuffles if kept else shuffles)(numbers, length, (seed, 0))
+
+
 def orderings(length: int, m: int, hold: int, seed: int) -> np.ndarray:
     """The periods in their own order, and in m - 1 others that keep the first `hold` in place."""
     rows = np.tile(np.arange(length, dtype=np.int32), (m, 1))
-    rows[1:, hold:] = hold + shuffles(range(1, m), length - hold, (seed, 0))
+    rows[1:, hold:] = hold + _shared_shuffles(range(1, m), length - hold, seed)
     return rows
 
 
 def shuffled(values: np.ndarray, numbers: range, seed: int) -> np.ndarray:
     """A row for each replicate of a permutation test. Replicate 0 is `values` as they are."""
-    rows = values[shuffles(numbers, len(values), (seed, 0))]
+    rows = values[_shared_shuffles(numbers, len(values), seed)]
     if numbers[0] == 0:
         rows[0] = values
     return rows

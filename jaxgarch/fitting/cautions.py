@@ -22,7 +22,7 @@ from jaxgarch.series.arrays import place
 from jaxgarch.wording import either, option
 
 EXTREME_RESIDUAL, _CANCELLING = 9.0, 0.1
-_GRID = 0.01 * np.sinh(np.linspace(-14, 14, 8001))
+_GRID = 0.01 * np.sinh(np.linspace(-14, 14, 2001))
 _STEPS = np.diff(_GRID)
 # High enough that a right law is seldom contradicted.
 _ANDERSON_DARLING, _JARQUE_BERA = 1.6, 14.0

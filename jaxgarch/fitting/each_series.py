@@ -115,7 +115,7 @@ def map_series(
     remarks: list[list[Note]] = [[] for _ in status]
     if usable:
         task, items = partial(_each_series, work, blank), np.array(list(usable.values()), object)
-        done = map_chunks(task, items, size=4, unit="series", least=1)
+        done = map_chunks(task, items, size=2, unit="series", least=1)
         if not (done["status"] == "ok").any():
             raise InputError(str(done["status"][0]).removeprefix("bad input: "))
         for row, k in enumerate(usable):
