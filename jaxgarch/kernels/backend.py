@@ -215,19 +215,26 @@ def without_mesh() -> AbstractContextManager[object]:
     return jax.set_mesh(None)
 
 
+def _varying(x: jax.Array) -> frozenset[str]:
+    kind: Any = jax.typeof(x)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def varying_like(like: jax.Array, tree: _Result) -> _Result:
+    """Under a caller's `shard_map`, even constants must vary over the mesh axes that data do."""
+    if not (isinstance(like, jax.core.Tracer) and _varying(like)):
+        return tree
+    return on_equal_terms((like, jax.tree.map(jax.numpy.asarray, tree)))[1]
+
+
 def on_equal_terms(tree: _Result) -> _Result:
     """Arrays that one loop can mix: whole on each device, and varying over the same mesh axes."""
-
-    def varying(x: jax.Array) -> frozenset[str]:
-        kind: Any = jax.typeof(x)
-        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
-
-    axes = frozenset[str]().union(*map(varying, jax.tree.leaves(tree)))
+    axes = frozenset[str]().union(*map(_varying, jax.tree.leaves(tree)))
 
     def levelled(x: jax.Array) -> jax.Array:
         if any((sharding := jax.typeof(x).sharding).spec):
             x = jax.sharding.reshard(x, jax.NamedSharding(sharding.mesh, jax.P()))
-        if not (missing := tuple(axes - varying(x))):
+        if not (missing := tuple(axes - _varying(x))):
             return x
         return lax.pcast(x, missing, to="varying")
 

@@ -229,6 +229,7 @@ def rank_of_point(
     settings, words = (spec, m, hold, jax.random.key_impl(key)), jax.random.key_data(key)
     if own_hold is not None:
         # Only series of one length can share permutations, so the length travels with the key.
-        words = jnp.append(words, jnp.stack([length_of(inputs), own_hold]).astype(words.dtype))
+        sizes = jnp.where(jnp.arange(2) == 0, length_of(inputs), own_hold)
+        words = jnp.pad(words, (0, 2)) + jnp.pad(sizes.astype(words.dtype), (len(words), 0))
     arguments = (params, inputs, words)
     return embedded(_ranks, settings, arguments, jax.ShapeDtypeStruct((), jnp.int32))

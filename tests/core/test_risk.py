@@ -144,6 +144,18 @@ def test_a_parameter_on_a_bound_has_no_covariance_and_float32_stays():
     assert core.covariance(*given).dtype == core.value_at_risk(*given).es.dtype == np.float32
 
 
+@pytest.mark.parametrize("dist", ["normal", *map(exhaustive, ("t", "skewt", "ged", "nig"))])
+def test_risk_and_its_gradient_are_right_in_float32(b, dist):
+    model = jg.Model(mean="zero", dist=dist)
+    point = np.r_[
+        POINT, {"normal": [], "t": [5], "skewt": [5, -0.2], "ged": [1.3], "nig": [2, 0]}[dist]
+    ]
+    both = jax.value_and_grad(lambda p: sum(core.value_at_risk(model, p, b[:50].astype(p.dtype))))
+    wide = both(point)
+    with jax.enable_x64(False):
+        assert_allclose(np.hstack(both(point.astype(np.float32))), np.hstack(wide), rtol=2e-3)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

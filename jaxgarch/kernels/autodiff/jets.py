@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.backend import Layout, varying_like
 from jaxgarch.kernels.loops import Index, Tree
 from jaxgarch.kernels.sharing import sharing_work
 from jaxgarch.kernels.tiles import over_periods
@@ -126,7 +126,8 @@ def dense(jet: Jet, size: int, like: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jet.first.get(_STACKED, 0.0) + zero[0], jet.second.get((_STACKED,) * 2, 0.0) + zero
 
     def stacked(entries: list[Scalar]) -> jax.Array:
-        return jnp.stack([entry + jnp.zeros_like(like) for entry in entries])
+        # Unlike zeros, this product is sharded as a caller's batch is.
+        return jnp.stack([entry + 0 * like for entry in entries])
 
     pairs = [(min(i, j), max(i, j)) for i in range(size) for j in range(size)]
     hessian = stacked([jet.second.get(pair, 0.0) for pair in pairs])
@@ -139,7 +140,7 @@ def widen(tree: Tree, pattern: Tree, like: jax.Array) -> Tree:
 
     def spread(entry: Scalar, model: Scalar = 0.0) -> jax.Array:
         shape = np.broadcast_shapes(like.shape, *(getattr(x, "shape", ()) for x in (entry, model)))
-        return jnp.broadcast_to(jnp.asarray(entry, like.dtype), shape)
+        return varying_like(like, jnp.broadcast_to(jnp.asarray(entry, like.dtype), shape))
 
     def merged(own: Mapping[Key, Scalar], model: Mapping[Key, Scalar]) -> dict[Key, jax.Array]:
         return {key: spread(own.get(key, 0.0), model.get(key, 0.0)) for key in {**model, **own}}

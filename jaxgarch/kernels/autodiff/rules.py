@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxgarch.kernels.autodiff.jets import Jet, Key, add, chain, constant, is_jet, scaled
-from jaxgarch.kernels.backend import computed_once, opaque
+from jaxgarch.kernels.backend import computed_once, opaque, varying_like
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.special import fast_log
@@ -96,7 +95,10 @@ class JetFunction:
 
     def _apply(self, eqn: JaxprEqn, args: list[Jet]) -> Jet:
         name, a, x = eqn.primitive.name, args[0], args[0].value
-        bound = partial(eqn.primitive.bind, **eqn.params)
+
+        def bound(*values: Scalar) -> Scalar:
+            return eqn.primitive.bind(*varying_like(self.like, values), **eqn.params)
+
         # The rules below are those of real numbers, and integers have their own arithmetic.
         if name in _FLAT or not _is_real(eqn.outvars[0]):
             typed = [

@@ -101,5 +101,7 @@ def tail_of(law: Law, p: Params, tail: Scalar, outcome: Callable[[Scalar], Scala
     grid = jnp.linspace(-4.0, 3.2, _TAIL_NODES)
     share = jax.nn.sigmoid(jnp.pi * jnp.sinh(grid))
     weights = share * (1 - share) * jnp.cosh(grid)
-    values = outcome(law.quantile(tail * jnp.append(share, 1.0), p))
+    # In float32, the farthest nodes would round to a probability of zero.
+    floor = float(jnp.finfo(jnp.result_type(tail, share)).tiny) ** 0.5
+    values = outcome(law.quantile(jnp.maximum(tail * jnp.append(share, 1.0), floor), p))
     return jnp.stack([values[-1], (weights * values[:-1]).sum() / weights.sum()])

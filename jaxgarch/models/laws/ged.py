@@ -15,7 +15,6 @@ from jaxgarch.models.laws.base import EVERY_MOMENT, Law
 from jaxgarch.models.parameter import Parameter, Params, Scalar
 from jaxgarch.models.special import (
     chebyshev_sum,
-    concretely,
     fast_log,
     log_gamma,
     power,
@@ -85,14 +84,14 @@ def _implicit_derivative(
 def _stretched(log_depth: Scalar) -> Scalar:
     """A coordinate that widens the bend between the centre and the tail."""
     offset = log_depth - _BEND
-    return offset * lax.rsqrt(offset * offset + _BEND_WIDTH**2)
+    square = offset * offset + _BEND_WIDTH**2
+    return offset * (square**-0.5 if isinstance(square, np.ndarray) else lax.rsqrt(square))
 
 
 def _interpolated(a: Scalar, tail: Scalar) -> Scalar:
     """`_log_gamma_quantile` at Q = `tail`. One table for a scalar `a` serves every element."""
     limits = jnp.finfo(dtype := jnp.result_type(a, tail))
-    with concretely():
-        low, high = map(float, _stretched(np.log([limits.eps / 4, -0.98 * np.log(limits.tiny)])))
+    low, high = map(float, _stretched(np.log([limits.eps / 4, -0.98 * np.log(limits.tiny)])))
     places = low + (high - low) * (np.cos(_ANGLES) + 1) / 2
     depths = np.exp(_BEND + _BEND_WIDTH * places / np.sqrt(1 - places**2)).astype(dtype)
     # Dividing by this leaves a bounded function.

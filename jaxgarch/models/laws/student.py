@@ -19,6 +19,7 @@ from jaxgarch.models.special import chebyshev_sum, fast_log
 
 _NU = Parameter("nu", 7.0, lower=2, strict=True, search=(2.05, 500.0), reciprocal=True)
 _SKEW = Parameter("skew", 0.0, lower=-1, upper=1, strict=True, search=(-0.995, 0.995))
+# JAX remembers the dtype that it gave an array even if x64 changes, so it gets copies of these.
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _TERMS = 56
 _SPAN = math.log1p(745.0)
@@ -53,7 +54,7 @@ def _scaled_tail(y: Scalar, nu: Scalar) -> Scalar:
     half = 38 / (jnp.sqrt(y * y + 76) + y)
     ahead = half * (_LEGENDRE_NODES + 1)
     integrand = jnp.exp(-ahead * (y + ahead / 2)) * _correction(y + ahead, nu)
-    return jnp.sum(half * _LEGENDRE_WEIGHTS * integrand, axis=-1)
+    return jnp.sum(half * _LEGENDRE_WEIGHTS.copy() * integrand, axis=-1)
 
 
 def student_cdf(t: Scalar, nu: Scalar) -> Scalar:
@@ -65,15 +66,15 @@ def student_cdf(t: Scalar, nu: Scalar) -> Scalar:
 
 def _chebyshev_table(nu: Scalar) -> Scalar:
     """Coefficients of y^2 (1 + s) / s^2 against log(1 + s), where s = -log(2 P(Y > y))."""
-    offset = log_normaliser(nu) + math.log(2)
+    offset, depths = log_normaliser(nu) + math.log(2), _DEPTHS.copy()
 
     def newton(y: Scalar, _: None) -> tuple[Scalar, None]:
         tail = _scaled_tail(y, nu)
-        return y + (offset + jnp.log(tail) - y * y / 2 + _DEPTHS) * tail / _correction(y, nu), None
+        return y + (offset + jnp.log(tail) - y * y / 2 + depths) * tail / _correction(y, nu), None
 
     first = _DEPTHS * np.sqrt(2 / (_DEPTHS + 1.3)) + jnp.zeros_like(offset)
     y = lax.scan(newton, first, length=4)[0]
-    return jnp.sum(_TO_CHEBYSHEV * (y * y * (1 + _DEPTHS) / _DEPTHS**2), axis=1)
+    return jnp.sum(_TO_CHEBYSHEV.copy() * (y * y * (1 + _DEPTHS) / _DEPTHS**2), axis=1)
 
 
 def student_quantile(tail: Scalar, nu: Scalar) -> Scalar:
