@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference import ZERO_MEAN, central_differences, exhaustive, garch_variances
 from scipy import stats
@@ -26,12 +28,12 @@ def padded(y, width=700):
 
 def test_residuals_and_risk_are_the_labelled_ones_whatever_the_padding(b):
     fit = jg.evaluate(b[:600], ZERO_MEAN, POINT)
-    given = (ZERO_MEAN, POINT, padded(b[:600]))
-    assert_allclose(core.residuals(*given, length=600), padded(fit.residuals), rtol=1e-12)
-    assert core.loglik(*given, length=600) == pytest.approx(fit.loglik, rel=1e-12)
+    call = (ZERO_MEAN, POINT, padded(b[:600]))
+    assert_allclose(core.residuals(*call, length=600), padded(fit.residuals), rtol=1e-12)
+    assert core.loglik(*call, length=600) == pytest.approx(fit.loglik, rel=1e-12)
     for method in ("analytic", "historical", "pareto"):
         risk = jg.value_at_risk(fit, method=method, tail=0.02)
-        own = core.value_at_risk(*given, length=600, method=method, tail=0.02)
+        own = core.value_at_risk(*call, length=600, method=method, tail=0.02)
         assert_allclose(own, [risk.var, risk.es], rtol=1e-8)
 
 
@@ -61,6 +63,17 @@ def test_a_state_goes_on_as_a_plain_loop_does(b):
     assert_allclose(again, b[40:60] + term[:20], rtol=1e-12)
 
 
+@given(st.integers(1, 59), st.floats())
+def test_a_filter_can_be_cut_anywhere_whatever_follows_the_cut(b, cut, padding):
+    model, y = jg.Model(mean="zero", init=1.0), b[:60]
+    early, late = np.where(np.arange(60) < cut, y, padding), np.roll(y, -cut)
+    state = core.filter_state(model, POINT, early, length=cut)
+    rest = core.variance(model, POINT, late, state=state, length=60 - cut)
+    assert_allclose(
+        np.asarray(rest)[: 60 - cut], garch_variances(y, 0.05, [0.1], [0.85], 1, 1)[cut:]
+    )
+
+
 def test_the_covariance_is_the_labelled_one(b_fit, b):
     assert_allclose(core.covariance(ZERO_MEAN, b_fit.params.to_numpy(), b), b_fit.cov(), rtol=1e-8)
 
@@ -71,12 +84,12 @@ def test_gradients_match_differences_through_padding(b):
 
     @jax.jit
     def figures(params):
-        given, counted = (ZERO_MEAN, params, y), {"length": jnp.int32(300)}
+        call, counted = (ZERO_MEAN, params, y), {"length": jnp.int32(300)}
         return jnp.stack(
             [
-                core.covariance(*given, **counted)[1, 1],
-                core.value_at_risk(*given, **counted, method="pareto").es,
-                core.value_at_risk(*given, **counted, method="simulation", horizon=2, key=KEY).es,
+                core.covariance(*call, **counted)[1, 1],
+                core.value_at_risk(*call, **counted, method="pareto").es,
+                core.value_at_risk(*call, **counted, method="simulation", horizon=2, key=KEY).es,
             ]
         )
 
@@ -116,18 +129,18 @@ def test_padding_changes_no_test_and_no_derivative_of_a_fit(b):
 def test_other_models_equal_their_labelled_calls(model):
     y = 100 * jg.example_returns().to_numpy()[-600:]
     fit = jg.fit(y, model)
-    given = (model, fit.params.to_numpy(), padded(y))
+    call = (model, fit.params.to_numpy(), padded(y))
     for kind in ("sandwich", "hessian", "opg"):
-        assert_allclose(core.covariance(*given, kind=kind, length=600), fit.cov(kind), 1e-5)
+        assert_allclose(core.covariance(*call, kind=kind, length=600), fit.cov(kind), 1e-5)
     for method in ("simulation", "historical", "pareto"):
         risk = jg.value_at_risk(fit, method=method, horizon=5, seed=4)
-        own = core.value_at_risk(*given, length=600, method=method, horizon=5, key=KEY)
+        own = core.value_at_risk(*call, length=600, method=method, horizon=5, key=KEY)
         assert_allclose(own, [risk.var, risk.es], rtol=1e-8)
-    state = core.filter_state(*given, length=600)
+    state = core.filter_state(*call, length=600)
     for value in y[:30]:
-        state = core.update(*given[:2], state, value)
+        state = core.update(*call[:2], state, value)
     risk = jg.value_at_risk(fit.update(y[:30]))
-    assert_allclose(core.value_at_risk(*given[:2], state=state), [risk.var, risk.es], rtol=1e-8)
+    assert_allclose(core.value_at_risk(*call[:2], state=state), [risk.var, risk.es], rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -140,8 +153,8 @@ def test_a_parameter_on_a_bound_has_no_covariance_and_float32_stays():
     assert sum(bool(fit.at_bound) for fit in fits) >= 4
     for y, fit in zip(series, fits, strict=True):
         assert_allclose(core.covariance(model, fit.params.to_numpy(), y), fit.cov(), 1e-5)
-    given = (model, fit.params.to_numpy(), y.astype(np.float32))
-    assert core.covariance(*given).dtype == core.value_at_risk(*given).es.dtype == np.float32
+    call = (model, fit.params.to_numpy(), y.astype(np.float32))
+    assert core.covariance(*call).dtype == core.value_at_risk(*call).es.dtype == np.float32
 
 
 @pytest.mark.parametrize("dist", ["normal", *map(exhaustive, ("t", "skewt", "ged", "nig"))])
