@@ -352,7 +352,8 @@ def information_in_lanes(
         return fold_periods(model, layout, p, lanes, combine, start, law_smoothing=smoothing)[0]
 
     *matrices, second, fourth = fuse(layout, sums, params, lanes)
-    stacked = [jnp.moveaxis(jets.dense(jet, size, second)[1], -1, 0) for jet in matrices]
+    zero = 0 * lanes.like
+    stacked = [jnp.moveaxis(jets.dense(jet, size, second, zero)[1], -1, 0) for jet in matrices]
     return Information._make([*stacked, fourth * (lanes.length - model.hold_back) / second**2])
 
 

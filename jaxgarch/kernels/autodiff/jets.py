@@ -118,16 +118,20 @@ def scaled(jet: Jet, factor: Scalar) -> Jet:
     return jax.tree.map(lambda entry: times(entry, factor), jet)
 
 
-def dense(jet: Jet, size: int, like: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The gradient (size, lanes) and the Hessian (size, size, lanes)."""
+def dense(jet: Jet, size: int, like: jax.Array, zero: Scalar = None) -> tuple[jax.Array, jax.Array]:
+    """The gradient (size, lanes) and the Hessian (size, size, lanes).
+
+    A caller's sharded batch needs a `zero` that comes from its data, as JAX cannot stack a constant
+    beside its rows.
+    """
+    zero = jnp.zeros_like(like) if zero is None else zero
 
     if _STACKED in {*jet.first, *(i for i, _ in jet.second)}:
-        zero = jnp.zeros((size, size, *like.shape), like.dtype)
-        return jet.first.get(_STACKED, 0.0) + zero[0], jet.second.get((_STACKED,) * 2, 0.0) + zero
+        none = jnp.zeros((size, size, *like.shape), like.dtype)
+        return jet.first.get(_STACKED, 0.0) + none[0], jet.second.get((_STACKED,) * 2, 0.0) + none
 
     def stacked(entries: list[Scalar]) -> jax.Array:
-        # Unlike zeros, this product is sharded as a caller's batch is.
-        return jnp.stack([entry + 0 * like for entry in entries])
+        return jnp.stack([entry + zero for entry in entries])
 
     pairs = [(min(i, j), max(i, j)) for i in range(size) for j in range(size)]
     hessian = stacked([jet.second.get(pair, 0.0) for pair in pairs])
