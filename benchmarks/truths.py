@@ -8,9 +8,6 @@ from arch.univariate import SkewStudent
 from scipy import special
 
 import jaxgarch as jg
-from jaxgarch.engine.batches import filtered, series_batch
-from jaxgarch.engine.context import running
-from jaxgarch.kernels.recursion import Inputs
 
 _BURN, _NORMAL_SIZE = 1000, np.sqrt(2 / np.pi)
 _FAMILIES = {"GARCH": jg.GARCH, "GJR": jg.GJR, "EGARCH": jg.EGARCH}
@@ -111,28 +108,3 @@ def truths_ahead(setting, volatility, horizon, tail=0.01):
         losses.append([worst[-1], worst.mean()])
     var, es = (np.exp(np.interp(np.log(volatility), np.log(grid), x)) for x in np.log(losses).T)
     return np.sqrt(1 + setting.persistence ** (horizon - 1) * (volatility**2 - 1)), var, es
-
-
-def next_volatility(model, params, panel):
-    """After each column of the panel, at its own row of parameters."""
-    longer = Inputs(np.c_[panel.T, panel[0]])
-    batch = series_batch(model, longer, np.full(panel.shape[1], len(panel)))
-    with running():
-        return np.sqrt(filtered(model, np.asarray(params), batch).variance[:, -1])
-
-
-def headline(setting, params, panel):
-    """Alpha, beta, persistence and the log volatility, for a table of parameters."""
-    lagged = params.alpha1 + params.get("gamma1", 0) / 2
-    return params[["alpha1", "beta1"]].assign(
-        persistence=params.beta1 + lagged * (setting.family != "EGARCH"),
-        volatility=np.log(next_volatility(setting.model, params, panel)),
-    )
-
-
-def spreads(setting, trials):
-    """The 5% to 95% range of the estimate's error."""
-    panel, truth = simulate(setting, trials, seed=99)
-    found = headline(setting, jg.fit_many(panel, setting.model).params, panel)
-    errors = found - truth.assign(volatility=np.log(truth.volatility))[found.columns]
-    return errors.quantile(0.95) - errors.quantile(0.05)
