@@ -167,7 +167,8 @@ def read_description(path: str | os.PathLike[str]) -> dict[str, Any]:
     else:
         given["model"] = _model(given.get("model", {}), "model")
     if (fitted := given.get("fit_model")) is not None:
-        labels = set(fitted) - set(_MODEL_KEYS)
+        # Of a model's own keys, only these two hold tables.
+        labels = set(fitted) - {"fixed", "bounds"}
         if labels and all(isinstance(table, dict) for table in fitted.values()):
             given["fit_model"] = {x: _model(own, f"fit_model.{x}") for x, own in fitted.items()}
         else:
