@@ -1,10 +1,8 @@
 """`restriction_test`: fixed values, a persistence or a nested model, against the fit's model.
 
-The bootstrap is that of Cavaliere, Nielsen, Pedersen and Rahbek, "Bootstrap inference on the
-boundary of the parameter space, with application to conditional volatility models", with a
-recursive design. Series are simulated from the restricted fit with its resampled residuals, both
-models are fitted to each, and p = (1 + the number of LR* >= LR) / (replicates + 1). Each LR is
-first divided by its own series' `tail_factor`.
+The bootstrap simulates series from the restricted fit, with its resampled residuals, and fits both
+models to each. Then p = (1 + the number of LR* >= LR) / (replicates + 1), where each LR is first
+divided by its own series' `tail_factor`.
 """
 
 from __future__ import annotations
@@ -114,7 +112,8 @@ def _bootstrap_p_value(
     return PValue(
         bootstrap_p_value(observed, refits["ratio"] / refits["factor"]),
         "approximate",
-        f"in large samples, for i.i.d. noise {noise}. The null may lie on a boundary.",
+        f"in large samples, for i.i.d. noise {noise}. The tested values may lie on a boundary, "
+        "if the other parameters do not.",
         [*filter(None, [normal_fit_tail_note(fitted)]), *failure_notes(False, refits["failed"])],
     )
 
