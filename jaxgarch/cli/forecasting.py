@@ -6,13 +6,14 @@ import click
 
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
-from jaxgarch.cli.session import Session, session
+from jaxgarch.cli.session import Options, Session, session
 from jaxgarch.defaults import PATH_METHODS
 from jaxgarch.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgarch.cli.regressors import Outside
     from jaxgarch.risk.value_at_risk import ValueAtRisk
 
 
@@ -45,8 +46,31 @@ def _with_losses(forecasts: "pd.DataFrame", risks: "list[ValueAtRisk]") -> "pd.D
     return forecasts
 
 
-def _forecast_all(run: Session) -> None:
+def _ahead(
+    fit: Any, outside: "Outside", options: Options, given: dict[str, Any]
+) -> tuple[Any, list[Any], dict[str, object]]:
+    """For a fit or a panel's: the forecast, the losses over 1 period and all, and their JSON."""
     from jaxgarch.inference.aimed.aims import sharing_searches
+
+    horizon = options["horizon"]
+    with sharing_searches():
+        ahead = jg.forecast(fit, horizon, regressors=outside.ahead(horizon), **given)
+        risks = [
+            jg.value_at_risk(
+                fit, tail=options["tail"], horizon=h, regressors=outside.ahead(h), **given
+            )
+            for h in sorted({1, horizon})
+        ]
+    document = {
+        "model": str(fit.model),
+        "params": fit.params,
+        "forecast": ahead.to_dict(),
+        "value_at_risk": [x.to_dict() for x in risks],
+    }
+    return ahead, risks, document
+
+
+def _forecast_all(run: Session) -> None:
     from jaxgarch.results.panel import whole_text
 
     options = run.options
@@ -54,23 +78,12 @@ def _forecast_all(run: Session) -> None:
     if options["uncertainty"] not in ("intervals", "delta", "none"):
         raise InputError("With --all, --uncertainty must be intervals, delta or none.")
     fits = run.fits(panel := run.panel(), **run.checkpoint)
-    outside, horizon = run.outside(panel, fits.model), options["horizon"]
+    outside = run.outside(panel, fits.model)
     given = {x: options[x] for x in ("method", "seed", "paths") if options[x] is not None}
     if options["uncertainty"] != "none":
         given |= {x: options[x] for x in ("uncertainty", "level")}
-    with sharing_searches():
-        ahead = jg.forecast(fits, horizon, regressors=outside.ahead(horizon), **given)
-        risks = [
-            jg.value_at_risk(
-                fits, tail=options["tail"], horizon=h, regressors=outside.ahead(h), **given
-            )
-            for h in sorted({1, horizon})
-        ]
-    document = {"model": str(fits.model), "params": fits.params, "forecast": ahead.to_dict()}
-    run.show(
-        {**document, "value_at_risk": [x.to_dict() for x in risks]},
-        *map(whole_text, (ahead, *risks)),
-    )
+    ahead, risks, document = _ahead(fits, outside, options, given)
+    run.show(document, *map(whole_text, (ahead, *risks)))
     table = ahead.to_frame()
     for risk in risks:
         losses = risk.to_frame().assign(tail=risk.tail)
@@ -115,33 +128,19 @@ def forecast(**options: Any) -> None:
       jaxgarch forecast stocks.csv --all --csv forecasts.csv
     """
     with session(options) as run:
-        from jaxgarch.inference.aimed.aims import sharing_searches
-
         if options["every"]:
             _forecast_all(run)
             return
         fit = run.fit(returns := run.returns())
         outside = run.outside(returns, fit.model)
-        future = outside.ahead(options["horizon"])
+        # Missing future values are refused before a band's long work.
+        outside.ahead(options["horizon"])
         given = {
             "uncertainty": _uncertainty(run, fit, outside.past),
             **{x: options[x] for x in ("level", "method", "seed")},
         }
         if options["paths"] is not None:
             given["paths"] = options["paths"]
-        with sharing_searches():
-            ahead = jg.forecast(fit, options["horizon"], regressors=future, **given)
-            risks = [
-                jg.value_at_risk(
-                    fit, tail=options["tail"], horizon=h, regressors=outside.ahead(h), **given
-                )
-                for h in sorted({1, options["horizon"]})
-            ]
-        document = {
-            "model": str(fit.model),
-            "params": fit.params,
-            "forecast": ahead.to_dict(),
-            "value_at_risk": [x.to_dict() for x in risks],
-        }
+        ahead, risks, document = _ahead(fit, outside, options, given)
         run.show(document, fit, ahead, *risks)
         run.write(ahead, ahead.plot, _with_losses(ahead.to_frame(), risks))

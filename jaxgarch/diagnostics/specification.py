@@ -13,7 +13,7 @@ from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.launch import slots
-from jaxgarch.fitting.each_series import by_length, series_notes
+from jaxgarch.fitting.each_series import by_length, notes_with_failures, series_names
 from jaxgarch.fitting.fit_many import Fits, usable_fits
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of, fit_identity
 from jaxgarch.inference.specification import (
@@ -99,7 +99,7 @@ def specification_test(
     fits, status = usable_fits(fit)
     m, seed = check_count("m", m, 2, MAX_AIMED_PERMUTATIONS), check_seed(seed)
     numbers, joint = np.full((len(status), len(FAULTS), 2), np.nan), np.full(len(status), np.nan)
-    remarks = [[Note("series_failed", f"No test: {text.rstrip('.')}.")] for text in status]
+    remarks: list[list[Note]] = [[] for _ in status]
     if fits:
         longest = max(len(evaluation_of(x).sample) for x in fits.values())
         check_permuted_values(m, longest)
@@ -115,13 +115,14 @@ def specification_test(
     if isinstance(fit, Fit):
         fields = (float(joint[0]), m, seed, tuple(remarks[0]), None, table.set_axis(tests))
         return SpecificationTest(fit.model, *fields)
-    names = fit.params.index.to_flat_index().rename("series")
+    names = series_names(fit)
+    outcomes = pd.Series(status, names, name="status")
     return SpecificationTest(
         fit.model,
         pd.Series(joint, names, name="p_value"),
         m,
         seed,
-        series_notes(names, remarks, len(status) - len(fits), "test"),
-        pd.Series(status, names, name="status"),
+        notes_with_failures(outcomes, remarks, "test"),
+        outcomes,
         table.set_axis(pd.MultiIndex.from_product([names, tests])),
     )

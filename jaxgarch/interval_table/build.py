@@ -18,7 +18,7 @@ from jaxgarch.defaults import (
 from jaxgarch.engine.checkpoint import Outputs, packed_notes, unpacked_notes
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, current, running
-from jaxgarch.fitting.each_series import by_length, series_notes
+from jaxgarch.fitting.each_series import by_length, notes_with_failures, series_names
 from jaxgarch.fitting.fit_many import Fits, usable_fits
 from jaxgarch.fitting.fit_result import Fit, evaluation_of, fit_identity
 from jaxgarch.inference.aimed.aims import (
@@ -182,7 +182,7 @@ def intervals(
     rows, notes = chosen_rows(model, quantities), tail_notes(tail)
     numbers = np.full((len(status), len(rows), len(_NUMBERS)), np.nan)
     guarantees = np.full(numbers.shape[:2], "none", object)
-    remarks = [[Note("series_failed", f"No intervals: {text.rstrip('.')}.")] for text in status]
+    remarks: list[list[Note]] = [[] for _ in status]
     if order := list(fits):
         longest = evaluation_of(fits[order[-1]])
         future = None
@@ -213,7 +213,8 @@ def intervals(
     if isinstance(fit, Fit):
         notes += remarks[0]
         return Intervals(*asked_for, tuple(notes), None, table.set_axis(labels), fit)
-    names = fit.params.index.to_flat_index().rename("series")
-    notes += series_notes(names, remarks, len(status) - len(fits), "intervals")
+    names = series_names(fit)
+    outcomes = pd.Series(status, names, name="status")
+    notes += notes_with_failures(outcomes, remarks, "intervals")
     table.index = pd.MultiIndex.from_product([names, labels])
-    return Intervals(*asked_for, tuple(notes), pd.Series(status, names, name="status"), table, None)
+    return Intervals(*asked_for, tuple(notes), outcomes, table, None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -331,9 +331,9 @@ def _of_fits(fits: Fits, horizon: int, options: dict[str, Any], run: RunOptions)
                 k for k in _infinite_rows(spec, fits.params.to_numpy()) if status.iloc[k] == "ok"
             ]
             _with_infinities(spec, arrays["figures"], np.array(infinite, int))
-            note = _infinite_note(spec, "this model") if infinite else None
+            notes = [_infinite_note(spec, "this model")] if infinite else []
             for k in infinite:
-                remarks[k].append(cast(Note, note))
+                remarks[k] += notes
     steps = pd.RangeIndex(1, horizon + 1, name="step")
     variance, mean, *ends = arrays["figures"].transpose(1, 0, 2).reshape(2 + 2 * banded, -1)
     columns = {"mean": mean, "variance": variance, "volatility": np.sqrt(variance)}
