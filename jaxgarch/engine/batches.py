@@ -30,6 +30,8 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import variance_reach
 
 _BATCH_ROWS = 64
+# Up to this many lanes, each warp of a large card has a scheduler to itself.
+_FULL_LANES = 2**14
 # What one trajectory of a wide kernel holds between launches.
 _TRAJECTORY_BYTES = 1024
 
@@ -74,18 +76,22 @@ def fit_batch(
         )
     start = np.broadcast_to(np.nan if start is None else start, (count, len(model.names)))
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
+    most_lanes = 0
     if current().target.wide:
         # The spans of a tile each hold a Hessian, in the parameters and the state.
         variables = (
             len(model.names) + model.variance.state_size + max(ar_order(model.mean), model.mean.ma)
         )
         spans = min(capacity(length), 1024) * 6 * (variables + 1) ** 2
+        spans *= not current().target.one_launch
         if reach := variance_reach(model):
             # In place of spans, it has rings with derivatives in the mean's parameters.
             spans = 24 * reach * (len(model.names) + 1) ** 2
-        size = min(size, slots(spans + 32 * capacity(length), size))
+        room = slots(spans + 32 * capacity(length), 128)
+        size = min(size, room) if current().target.accelerated else min(size, slots(spans + 32 * capacity(length), size))
+        most_lanes = min(room, _FULL_LANES if current().target.one_launch else _FULL_LANES // 16)
     widths = (batch_widths(batch), 0)
-    return launch(fit_kernel, model, (batch, start), size=size, widths=widths, alone=alone)
+    return launch(fit_kernel, model, (batch, start), size=size, widths=widths, alone=alone, most_lanes=most_lanes)
 
 
 def padded_batch(batch: SeriesBatch, rows: int = 1, smallest: int = 4096) -> SeriesBatch:

@@ -9,18 +9,19 @@ import jax
 
 from jaxgarch.engine.gpus import cuda_remedy
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Devices, Layout, kernel_shape
+from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Devices, Layout, can_launch_once, kernel_shape
 from jaxgarch.wording import option
 
 _CPU_MEMORY = 256 * 2**20
 
 
 class Target(NamedTuple):
-    """Where kernels run. `wide` is the GPU shape, and `fused` allows the CPU's fused loops."""
+    """Where kernels run. The flags allow the shapes of the same names in `Layout`."""
 
     devices: Devices
     wide: bool
     fused: bool
+    one_launch: bool = False
 
     @property
     def accelerated(self) -> bool:
@@ -35,7 +36,8 @@ class Target(NamedTuple):
     def layout(self, size: int, unroll: int = 1, lanes: int = CPU_LANES) -> Layout:
         """The shape for a kernel that holds `size` items."""
         if self.wide:
-            return Layout(size, GPU_UNROLL, wide=True)
+            interpreted = self.one_launch and not self.accelerated
+            return Layout(size, GPU_UNROLL, wide=True, one_launch=self.one_launch, interpreted=interpreted)
         return Layout(min(size, lanes), unroll, self.fused)
 
 
@@ -75,8 +77,9 @@ def target_for(name: str | None) -> Target:
     if name is not None and not isinstance(name, str):
         raise InputError(f"device must be a name such as 'cpu', 'gpu' or 'gpu:1', not {name!r}.")
     devices, shape = _devices(name or default_name()), kernel_shape()
-    wide = shape == "wide" or devices[0].platform != "cpu"
-    return Target(devices, wide, fused=CAN_FUSE and not wide and shape != "plain")
+    one_launch = shape == "one-launch" or (not shape and can_launch_once(devices[0]))
+    wide = one_launch or shape == "wide" or devices[0].platform != "cpu"
+    return Target(devices, wide, CAN_FUSE and not wide and shape != "plain", one_launch)
 
 
 def host_target(default: Target) -> Target:

@@ -41,6 +41,7 @@ _Arguments = tuple[object, object]
 
 _KEPT_KERNELS = 256
 _MOST_ON_DEVICE = 2**16
+_TASKS_IN_ROW = 16
 _compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
 _compiling: dict[object, AbstractContextManager[object]] = {}
 
@@ -162,10 +163,12 @@ def launch(
     widths: object = None,
     alone: bool = False,
     serial: bool = False,
+    most_lanes: int = 0,
 ) -> Tree:
     """Run `kernel` over the rows of `items`, `size` rows to a device, and gather NumPy results.
 
     `widths`, a tree like `items`, gives the padded length of each array's second axis, or 0.
+    A wide kernel that has several tasks for a row gets spare lanes, up to `most_lanes`.
     Work that is `alone` has one lane, and stays on the CPU unless the caller named a device.
     """
     run, count = current(), len(jax.tree.leaves(items)[0])
@@ -178,6 +181,8 @@ def launch(
         size = fitting(-(-count // len(target.devices)), size)
         shared = jax.tree.map_with_path(partial(_resident, run.resident, target), shared)
     layout = target.layout(size, unroll, lanes)._replace(serial=serial)
+    if target.wide:
+        layout = layout._replace(lanes=max(size, min(most_lanes, _TASKS_IN_ROW * size)))
     stride = size * len(target.devices)
     widths = jax.tree.map(lambda _: 0, items) if widths is None else widths
 

@@ -1,7 +1,7 @@
 """Everything that leans on undocumented behaviour of XLA and LLVM, and the way back from it.
 
-None of it changes a result beyond rounding. With `Layout.fused` off a kernel is plain JAX, and
-`compile_kernel` falls back to that, and then to no compiler options, by itself.
+None of it changes a result beyond rounding. With `Layout.fused` and `Layout.one_launch` off a
+kernel is plain JAX, and `compile_kernel` falls back to that, and then to no compiler options.
 """
 
 import logging
@@ -68,8 +68,10 @@ class Layout(NamedTuple):
         lanes: How many series or points advance together.
         unroll: Time steps in one pass of a loop's body.
         fused: Compile loops as single functions. CPUs only.
-        wide: The GPU's shape: all permutations at once, and time in static tiles.
+        wide: The GPU's shape, with all permutations and starts at once.
         serial: Keep each of a CPU's operations on one thread.
+        one_launch: A wide loop over time is one Mosaic GPU kernel, in place of static tiles.
+        interpreted: Pallas's interpreter runs those kernels, as it must on a CPU.
     """
 
     lanes: int = 1
@@ -77,16 +79,59 @@ class Layout(NamedTuple):
     fused: bool = False
     wide: bool = False
     serial: bool = False
+    one_launch: bool = False
+    interpreted: bool = False
+
+    @property
+    def tiled(self) -> bool:
+        return self.wide and not self.one_launch
 
 
 PLAIN = Layout()
 
 
 def kernel_shape() -> str:
-    """JAXGARCH_KERNELS=plain turns fused loops off, and =wide runs the GPU shape anywhere."""
-    if (shape := os.environ.get("JAXGARCH_KERNELS", "")) not in ("", "plain", "wide"):
-        raise InputError(f"JAXGARCH_KERNELS must be 'plain' or 'wide', not {shape!r}.")
+    """JAXGARCH_KERNELS=plain turns fused loops off. The other two run a GPU's shapes anywhere."""
+    shape = os.environ.get("JAXGARCH_KERNELS", "")
+    if shape not in ("", "plain", "wide", "one-launch"):
+        raise InputError(f"JAXGARCH_KERNELS must be 'plain', 'wide' or 'one-launch', not {shape!r}.")
     return shape
+
+
+def can_launch_once(device: jax.Device) -> bool:
+    """Mosaic GPU is experimental, so only tested releases use it, and only on Hopper cards."""
+    return CAN_FUSE and str(getattr(device, "compute_capability", "")).startswith("9.")
+
+
+def threads_kernel(
+    kernel: Callable[..., None], results: list[Any], blocks: int, interpreted: bool
+) -> Callable[..., Any]:
+    """`kernel(block number, slicer, *references)` as a function of arrays in global memory."""
+    from jax.experimental import pallas
+
+    if interpreted:
+        return pallas.pallas_call(
+            lambda *refs: kernel(pallas.program_id(0), pallas.ds, *refs),
+            results,
+            grid=(blocks,),
+            interpret=True,
+        )
+    from jax.experimental.pallas import mosaic_gpu
+
+    def over_time(*refs: Any) -> None:
+        kernel(lax.axis_index("block"), pallas.ds, *refs)
+
+    # No thread reads what another writes, so none need wait.
+    options = mosaic_gpu.CompilerParams(
+        lowering_semantics=mosaic_gpu.LoweringSemantics.Lane, unsafe_no_auto_barriers=True
+    )
+    return mosaic_gpu.kernel(
+        over_time,
+        out_type=tuple(results),
+        grid=(blocks,),
+        grid_names=("block",),
+        compiler_params=options,
+    )
 
 
 def fuse(layout: Layout, function: Callable[..., _Result], *args: object) -> _Result:
@@ -164,6 +209,13 @@ def compile_kernel(
     lower: Callable[[Layout, Devices], Lowered], layout: Layout, devices: Devices
 ) -> Compiled:
     """Compile what `lower` gives, with as much of the tuning as the compiler accepts."""
+    if layout.one_launch:
+        try:
+            return lower(layout, devices).compile()
+        except Exception as error:
+            # A fault of the caller's own is raised again below.
+            logging.getLogger("jaxgarch").info("The kernel runs in tiles: %r", error)
+            layout = layout._replace(one_launch=False)
     lowered = lower(layout, devices)
     fused = layout.fused and _FUSING_TAG in lowered.as_text()
     special = _FUSED_OPTIONS if fused else _SERIAL_OPTIONS if layout.serial else {}

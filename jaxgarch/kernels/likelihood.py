@@ -107,7 +107,7 @@ def start_memory(
             each = jax.vmap(lambda t: body(t, (state, zeros))[1])(times)
             averages = jax.tree.map(lambda x: x.sum(axis=0), each)
         else:
-            rolled = PLAIN if layout.wide and model.init == "first" else layout
+            rolled = PLAIN if layout.tiled and model.init == "first" else layout
             averages = jets.loop(rolled, body, (state, zeros), stop, lanes.width, like)[1]
     known = (lanes.moments, state, averages)
     return JetFunction(lambda p, x: first_memory(model, p, *x), p, known, like, order, smoothing)(
@@ -165,9 +165,9 @@ def fold_periods(
 
     rings = first_rings(model, jets.widen(memory.variance, memory.variance, like))
     # Taking the state as variables of its own pays only where the variance reads one entry of few.
-    mixed = not layout.wide and mixes_state(model)
+    mixed = not layout.tiled and mixes_state(model)
     count = None if rings or mixed or scoring else jets.separate_count(p)
-    held = jnp.minimum(model.hold_back, lanes.length) if layout.wide else model.hold_back
+    held = jnp.minimum(model.hold_back, lanes.length) if layout.tiled else model.hold_back
     once = (lambda x: x) if layout.wide else computed_once
 
     def advance(t: jax.Array, now: Inputs, carry: tuple[_Carried, Tree]) -> tuple[_Carried, Tree]:
@@ -197,7 +197,7 @@ def fold_periods(
         return advance(t, lanes.at(t), carry)
 
     state = (memory, direction, rings)
-    if layout.wide and isinstance(total, Totals) and count is not None:
+    if layout.tiled and isinstance(total, Totals) and count is not None:
         total = in_spans(layout, advance, state, total, lanes, count)
     else:
         total = jets.loop(layout, body, (state, total), lanes.longest, lanes.width, like)[1]

@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 
 from jaxgarch.kernels.backend import Layout
-from jaxgarch.kernels.loops import Index, Tree, over_time, scan
+from jaxgarch.kernels.loops import Index, Tree, row, scan, set_row
+from jaxgarch.kernels.one_launch.loop import time_loop
 
 _TILE = 1024
 _Body = Callable[[jax.Array, Tree], tuple[Tree, Any]]
@@ -120,6 +121,23 @@ def over_periods(
     layout: Layout, body: Callable[[jax.Array, Tree], Tree], carry: Tree, stop: Index, width: int
 ) -> Tree:
     """Loop `carry = body(t, carry)` from 0 to `stop`, in the shape that suits the layout."""
-    if layout.wide:
+    if layout.tiled:
         return in_tiles(layout, lambda t, now: (body(t, now), None), carry, stop, width)[0]
-    return over_time(body, carry, 0, stop, layout.unroll)
+    return time_loop(layout)(body, carry, 0, stop, layout.unroll)
+
+
+def scan_periods(
+    layout: Layout, body: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, rows: Any
+) -> tuple[Tree, Any]:
+    """`lax.scan` over time, in the shape that suits the layout."""
+    if not layout.one_launch:
+        return scan(layout, body, carry, rows)
+    length, rows = len(jax.tree.leaves(rows)[0]), jax.tree.map(jnp.asarray, rows)
+    shapes = jax.eval_shape(body, carry, row(rows, 0))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+
+    def writing(t: jax.Array, done: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        following, written = body(done[0], row(rows, t))
+        return following, set_row(done[1], t, written)
+
+    return time_loop(layout)(writing, (carry, blank), 0, length)

@@ -94,7 +94,7 @@ class Score(Statistic[State]):
 def permuted(layout: Layout, tables: Tree, pi: jax.Array, t: Index) -> Tree:
     """Row pi(t) of each table, in the form that each back end reads fastest."""
     source = row(pi, t)
-    if layout.wide:
+    if layout.tiled:
         return jax.tree.map(
             lambda x: x.at[source[None]].get(mode="promise_in_bounds", wrap_negative_indices=False)[
                 0

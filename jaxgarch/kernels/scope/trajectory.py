@@ -15,7 +15,8 @@ from jaxgarch.kernels.backend import Layout, computed_once, opaque
 from jaxgarch.kernels.batch import SeriesLanes
 from jaxgarch.kernels.delays import first_rings, recalling, recorded, recorded_jet
 from jaxgarch.kernels.likelihood import prepared_jets, start_memory
-from jaxgarch.kernels.loops import Index, Tree, choose, over_time, row, set_row
+from jaxgarch.kernels.loops import Index, Tree, choose, row, set_row
+from jaxgarch.kernels.one_launch.loop import time_loop
 from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, observe, with_regressors
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, Sums
 from jaxgarch.kernels.tiles import for_values, idle_periods, in_tiles, over_periods
@@ -75,12 +76,12 @@ def fold_observed(
 
     memory = jets.widen(memory, memory, like)
     start = (memory._replace(rings=first_rings(model, memory.variance)), carry)
-    if layout.wide:
+    if layout.tiled:
         (_, carry), rows = in_tiles(
             for_values(layout), body, start, lanes.longest, lanes.width, blank
         )
     else:
-        (_, carry), rows = over_time(writing, (start, blank), 0, lanes.longest)
+        (_, carry), rows = time_loop(layout)(writing, (start, blank), 0, lanes.longest)
     return carry, rows
 
 
@@ -187,10 +188,11 @@ class VarianceRecursion:
         """
         like = self._like
         start = jets.settle(partial(held, 0), self._start, like)
-        if self._layout.wide:
-            return partial(self._fold_wide, periods, start)
-        start = over_time(lambda t, s: jets.widen(held(t, s), s, like), start, 0, periods.hold)
-        return partial(self._fold, periods, start)
+        if self._layout.tiled:
+            return partial(self._fold_in_tiles, periods, start)
+        loop = time_loop(self._layout)
+        start = loop(lambda t, s: jets.widen(held(t, s), s, like), start, 0, periods.hold)
+        return partial(self._fold, periods, start, loop=loop)
 
     def _fold(
         self,
@@ -199,7 +201,7 @@ class VarianceRecursion:
         period: _Period,
         update: _Update,
         sums: Sums,
-        loop: Callable[..., tuple[State, Sums]] = over_time,
+        loop: Callable[..., tuple[State, Sums]],
     ) -> tuple[State, Sums]:
         def body(t: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
             state, mark, variance = period(t, carry[0])
@@ -213,7 +215,7 @@ class VarianceRecursion:
         state, sums = loop(body, (start, self._in_lanes(sums)), periods.hold, periods.stop, unroll)
         return state[: self._size], sums
 
-    def _fold_wide(
+    def _fold_in_tiles(
         self, periods: Periods, start: State, period: _Period, update: _Update, sums: Sums
     ) -> tuple[State, Sums]:
         """One loop serves the held periods too, since a GPU would wait for the host in another.

@@ -192,12 +192,11 @@ def descend_together(
     def from_start(k: jax.Array, best_fits: BestFits) -> BestFits:
         number = jnp.full(slots, k)
         state, limits = _started(model, layout, number, problems.given, scaling, jobs)
-        with jax.named_scope("rounds"):
-            state = lax.while_loop(
-                lambda now: ~now.finished.all(),
-                lambda now: _round(model, layout, now, limits, inputs, scaling, longest, jobs),
-                state._replace(finished=_repeats(model, jobs, number, problems.given)),
-            )
+        state = lax.while_loop(
+            lambda now: ~now.finished.all(),
+            lambda now: _round(model, layout, now, limits, inputs, scaling, longest, jobs),
+            state._replace(finished=_repeats(model, jobs, number, problems.given)),
+        )
         return choose(jobs.needed, _recorded(best_fits, state, number), best_fits)
 
     return lax.fori_loop(jobs.first, jobs.stop, from_start, best_fits)
@@ -294,3 +293,64 @@ def descend_refilling(
     )
     unfinished = lambda c: (c.waiting < count) | ~c.state.finished.all()  # noqa: E731
     return standing_of(lax.while_loop(unfinished, one_round, start).table)
+
+
+def _recorded_at_once(
+    model: Model, best_fits: BestFits, state: NewtonState, series: jax.Array, number: jax.Array
+) -> BestFits:
+    """`_recorded` for lanes that may share a series. One whose `series` is out of range is skipped."""
+    own, lanes = _recorded(no_fits(model, state.rival), state, number), len(series)
+
+    def least(start: jax.Array, values: jax.Array) -> jax.Array:
+        return start.at[series].min(values, mode="drop")
+
+    merit = least(jnp.full_like(best_fits.merit, jnp.inf), own.merit)
+    leading = jnp.where(own.merit == take(merit, series), jnp.arange(lanes, dtype=jnp.int32), lanes)
+    leader = least(jnp.full(len(merit), lanes, jnp.int32), leading)
+    ends = jax.tree.map(lambda x: jnp.take(x, leader, axis=-1, mode="clip"), (state, number))
+    return choose(leader < lanes, _recorded(best_fits, *ends), best_fits)._replace(
+        evaluations=best_fits.evaluations.at[series].add(own.evaluations, mode="drop"),
+        runner_up=least(best_fits.runner_up, own.runner_up),
+    )
+
+
+def descend_side_by_side(
+    model: Model, layout: Layout, problems: Problems, jobs: Jobs, best_fits: BestFits
+) -> BestFits:
+    """A GPU's lane for each series and start. Lanes take new jobs together, once half are free."""
+    slots, first = len(jobs.needed), jobs.first
+    needed = ~_repeats(model, jobs, first, problems.given)
+    # The jobs are the first start of the series that have not had it, and then all later starts.
+    queues = [jnp.nonzero(x, size=slots)[0].astype(jnp.int32) for x in (needed, jobs.needed)]
+    early, chosen = (x.sum(dtype=jnp.int32) for x in (needed, jobs.needed))
+    count = early + chosen * (jobs.stop - first - 1)
+
+    def refilled(carry: Any) -> Any:
+        state, limits, job, waiting, best_fits = carry
+        free = state.finished
+        job = jnp.where(free, waiting + jnp.cumsum(free, dtype=jnp.int32) - 1, job)
+        waiting, (later, place) = waiting + free.sum(dtype=jnp.int32), divmod(job - early, chosen)
+        series = jnp.where(job < early, take(queues[0], job), take(queues[1], place))
+        number = jnp.where(job < early, first, first + 1 + later)
+        scaling, given, rival, rival_point, rows = take(
+            (problems.scaling, problems.given, jobs.rival, jobs.rival_point, problems.inputs), series
+        )
+        inputs = jax.tree.map(jnp.transpose, rows)
+        inputs = inputs._replace(returns=inputs.returns * (1 / scaling.scale))
+        own = jobs._replace(rival=rival, rival_point=rival_point)
+        fresh = _started(model, layout, number, given, scaling, own)
+        state, limits = choose(free & (job < count), fresh, (state, limits))
+        fewest_busy = jnp.where(waiting < count, layout.lanes // 2, 0)
+        with jax.named_scope("rounds"):
+            state = lax.while_loop(
+                lambda now: (~now.finished).sum(dtype=jnp.int32) > fewest_busy,
+                lambda now: _round(model, layout, now, limits, inputs, scaling, problems.longest, own),
+                state,
+            )
+        ended = jnp.where(state.finished & (job < count), series, slots)
+        return state, limits, job, waiting, _recorded_at_once(model, best_fits, state, ended, number)
+
+    job = jnp.zeros(layout.lanes, jnp.int32)
+    scaling = take(problems.scaling, job)
+    start = (_blank(model, scaling.scale), limits_of(model, scaling), job, jnp.int32(0), best_fits)
+    return lax.while_loop(lambda c: (c[3] < count) | ~c[0].finished.all(), refilled, start)[-1]

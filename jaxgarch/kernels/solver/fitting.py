@@ -18,6 +18,7 @@ from jaxgarch.kernels.solver.descents import (
     Jobs,
     Problems,
     descend_refilling,
+    descend_side_by_side,
     descend_together,
     no_fits,
 )
@@ -72,6 +73,7 @@ def _in_stages(
     """
     table, scaling = start_table(model), problems.scaling
     descend = descend_refilling if len(shifted) > exact_lanes(model, layout) else descend_together
+    descend = descend_side_by_side if layout.wide else descend
     # A scout is followed as a caller's start is, from row 0.
     followed = np.broadcast_to(table.full[0], table.full.shape)
     rows = jnp.stack([table.full, table.scouted, followed], axis=1)

@@ -1,0 +1,1 @@
+"""A loop over time as one Mosaic GPU kernel, with a thread for each lane."""

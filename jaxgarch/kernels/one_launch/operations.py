@@ -1,0 +1,124 @@
+"""JAX's operations as one thread does them.
+
+A thread holds an array as a NumPy array of registers, in which the axis of lanes has length 1. A
+register is a vector over a block's threads, or a scalar if they all hold the same value.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Shape = tuple[int, ...]
+
+
+class UnsuitedLoop(NotImplementedError):
+    """The loop does something that a thread cannot, so its kernel must run in tiles."""
+
+
+def _root(x: jax.Array) -> jax.Array:
+    """Within an ulp or two. Mosaic has no square root before JAX 0.11."""
+    return _select((x == 0) | (x == np.inf), x * lax.rsqrt(x), x)
+
+
+def _select(condition: jax.Array, *cases: jax.Array) -> jax.Array:
+    return lax.select_n(*jnp.broadcast_arrays(condition, *cases))
+
+
+def _integer_power(x: jax.Array, y: int) -> jax.Array:
+    power = reduce(lax.mul, [x] * abs(y)) if y else np.ones((), x.dtype)
+    return 1 / power if y < 0 else power
+
+
+def _converted(x: jax.Array, new_dtype: np.dtype, **_: object) -> jax.Array:
+    if x.dtype == new_dtype:
+        return x
+    if x.dtype == bool:
+        return _select(x, np.zeros((), new_dtype), np.ones((), new_dtype))
+    return x != 0 if new_dtype == np.bool_ else lax.convert_element_type(x, new_dtype)
+
+
+def _sign(x: jax.Array) -> jax.Array:
+    return _select(x < 0, _select(x > 0, x, np.ones((), x.dtype)), -np.ones((), x.dtype))
+
+
+def _remainder(x: jax.Array, y: jax.Array) -> jax.Array:
+    if not jnp.issubdtype(x.dtype, jnp.integer):
+        raise UnsuitedLoop("a remainder of real numbers")
+    return lax.rem(x, y)
+
+
+_REWRITTEN: dict[str, Callable[..., jax.Array]] = {
+    "add_any": lax.add,
+    "convert_element_type": _converted,
+    "integer_pow": _integer_power,
+    "is_finite": lambda x: lax.abs(x) < np.inf,
+    "logistic": lambda x, **_: 1 / (1 + lax.exp(-x)),
+    "rem": _remainder,
+    "select_n": _select,
+    "sign": _sign,
+    "sqrt": lambda x, **_: _root(x),
+    "square": lambda x: x * x,
+    "copy": lambda x: x,
+    "stop_gradient": lambda x: x,
+}
+_NATIVE = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "exp", "log", "rsqrt", "tanh"}
+_NATIVE |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "xor", "erf", "sin", "cos"}
+_NATIVE |= {"shift_left", "shift_right_arithmetic", "shift_right_logical", "bitcast_convert_type"}
+_REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack"}
+KNOWN = frozenset({*_REWRITTEN, *_NATIVE, *_REARRANGING})
+
+
+def has_lanes(shape: Shape, lanes: int) -> bool:
+    return lanes > 1 and shape[-1:] == (lanes,)
+
+
+def thread_shape(shape: Shape, lanes: int) -> Shape:
+    return (*shape[:-1], 1) if has_lanes(shape, lanes) else shape
+
+
+def registers(shape: Shape, value_at: Callable[[Shape], object]) -> np.ndarray:
+    array = np.empty(shape, object)
+    for index in np.ndindex(shape):
+        array[index] = value_at(index)
+    return array
+
+
+def applied(
+    primitive: Any,
+    params: dict[str, Any],
+    inputs: list[np.ndarray],
+    shapes: list[Shape],
+    shape: Shape,
+    lanes: int,
+) -> np.ndarray:
+    """The registers of a result with this `shape`, from those of inputs with these `shapes`."""
+    name, own = primitive.name, thread_shape(shape, lanes)
+    if name not in _REARRANGING:
+        function = _REWRITTEN.get(name, primitive.bind)
+        spread = [np.broadcast_to(x, own) for x in inputs]
+        return registers(own, lambda at: partial(function, **params)(*(x[at] for x in spread)))
+
+    varies, (first, *_) = has_lanes(shape, lanes), inputs
+    spreads = name == "broadcast_in_dim" and not has_lanes(shapes[0], lanes)
+    if not spreads and any(has_lanes(x, lanes) != varies for x in shapes):
+        raise UnsuitedLoop(f"{name} across lanes")
+    if name == "broadcast_in_dim":
+        sizes = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))
+        if not spreads and len(shape) - 1 not in sizes:
+            raise UnsuitedLoop("a broadcast across lanes")
+        return np.broadcast_to(first.reshape([sizes.get(k, 1) for k in range(len(shape))]), own)
+    if name == "slice":
+        steps = params["strides"] or (1,) * len(shape)
+        return first[(*map(slice, params["start_indices"], params["limit_indices"], steps), ...)]
+    if name == "concatenate":
+        return np.concatenate(inputs, params["dimension"])
+    if name == "stack":
+        return np.stack(inputs, params["axis"])
+    if name == "reshape" and params["dimensions"] is not None:
+        raise UnsuitedLoop("a reshape that transposes")
+    return first.reshape(own)
