@@ -1,10 +1,13 @@
-"""Compiles the wide kernels for an NVIDIA A100, with no GPU, and counts what the programs do.
+"""Compiles the wide kernels for two NVIDIA cards, with no GPU, and counts what the programs do.
 
+An H100 runs each loop over time as one launch, and an A100 runs it in tiles.
 Nothing runs, so these are counts and not timings. `scripts/gpu-programs` installs the compiler.
-It fails if a count for GARCH(1,1) passes its limit, or if a batch passes its memory budget.
+It fails if a count for GARCH(1,1) passes its limit, if a batch passes its memory budget, or if
+a kernel for the H100 falls back to tiles.
 """
 
 import re
+from functools import partial
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -17,40 +20,51 @@ from jax.sharding import SingleDeviceSharding
 import jaxgarch as jg
 from benchmarks.common import Run, markdown
 from jaxgarch import core
-from jaxgarch.engine import batches, context, launch
+from jaxgarch.engine import batches, context, draws, launch
 from jaxgarch.engine.devices import Target
+from jaxgarch.fitting.prediction import forecasts_at
+from jaxgarch.kernels.correlation.paths import Dynamics, decorrelation_kernel
+from jaxgarch.kernels.correlation.recursion import Form, Products
+from jaxgarch.kernels.forecast import ForecastData, ForecastSpec
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.scope.aimed import Orderings
 from jaxgarch.kernels.scope.alternatives import statistic_for
 from jaxgarch.kernels.scope.comparisons import Permutations
+from jaxgarch.kernels.scope.specification import Shuffled
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 
 N, M, HOLD, BUDGET = 1024, 100, 50, 2**30
-RANK_LIMITS, ROUND_LIMITS = (400, 10), (300, 20)
-HELD = "GARCH(1,1), normal"
+PASS_LIMITS, ROUND_LIMITS = (400, 10), (300, 20)
+HELD, DCC = "GARCH(1,1), normal", "DCC, 30 assets"
 
-# The published figures of an A100 with 80 GB, in the form that XLA reads.
-A100 = """
-gpu_device_info {
+# The cards' published figures, in the form that XLA reads.
+DESCRIPTION = """
+gpu_device_info {{
   threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 2048
-  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912
-  shared_memory_per_core: 167936  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  shared_memory_per_block: 49152  device_memory_size: 85000000000
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
-  memory_bandwidth: 1935000000000  l2_cache_size: 41943040  device_memory_size: 85000000000
   registers_per_core_limit: 65536  registers_per_block_limit: 65536
-  cuda_compute_capability { major: 8 }
-}
+  {}
+}}
 platform_name: "CUDA"
-device_description_str: "A100 80GB"
+device_description_str: "{} 80GB"
 """
+CARDS = {
+    "H100": """shared_memory_per_block_optin: 232448  shared_memory_per_core: 233472
+  core_count: 132  fpus_per_core: 128  clock_rate_ghz: 1.98  l2_cache_size: 52428800
+  memory_bandwidth: 3352000000000  cuda_compute_capability { major: 9 }""",
+    "A100": """shared_memory_per_block_optin: 166912  shared_memory_per_core: 167936
+  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41  l2_cache_size: 41943040
+  memory_bandwidth: 1935000000000  cuda_compute_capability { major: 8 }""",
+}
 LAUNCHES = ("fusion", "copy", "custom-call", "sort")
 INSTRUCTION = re.compile(r"\s*(?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\((.*)")
 
 
-def a100():
-    return topologies.get_topology_desc(
-        "a100", "cuda", target_config=A100, topology="1x1x1"
-    ).devices[0]
+def device_of(card):
+    described = DESCRIPTION.format(CARDS[card], card)
+    topology = topologies.get_topology_desc(card, "cuda", target_config=described, topology="1x1x1")
+    return topology.devices[0]
 
 
 class Count(NamedTuple):
@@ -125,9 +139,10 @@ class _Compiled(Exception):
     """Carries a program out of the engine, in place of running it."""
 
 
-def engine_program(function, *args):
-    """The first program that `function` would launch on an A100, at the size that it chooses."""
-    target = Target((a100(),), wide=True, fused=False)
+def engine_program(card, call):
+    """The first program that a function and its arguments would launch on the card."""
+    function, *args = call
+    target = Target((device_of(card),), wide=True, fused=False, one_launch=card == "H100")
 
     def stop(kernel, static, layout, target, arguments):
         raise _Compiled(launch.compiled_for(kernel, static, layout, target, arguments))
@@ -136,7 +151,7 @@ def engine_program(function, *args):
         patch.object(context, "target_for", lambda _: target),
         patch.object(launch, "_resident", lambda *given: given[-1]),
         patch.object(launch, "_executable", stop),
-        context.running({"memory": BUDGET}),
+        context.running({"memory": BUDGET, "device": "gpu"}),
     ):
         try:
             function(*args)
@@ -144,33 +159,83 @@ def engine_program(function, *args):
             return found.args[0]
 
 
-def _batch(model, count):
-    return batches.series_batch(model, Inputs(np.random.default_rng(0).normal(size=(count, N))))
+def _batch(model, count, length=N):
+    returns = np.random.default_rng(0).normal(size=(count, length))
+    return batches.series_batch(model, Inputs(returns))
 
 
-def scope_ranks(model, statistic):
+def _points(model, *shape):
+    return np.zeros((*shape, len(model.names)))
+
+
+def scope_ranks(statistic, model):
     spec = ScopeSpec(model, statistic_for(statistic, HOLD, N), True)
     counts = map(np.int32, (HOLD, 1, M))
     orders = Permutations(np.zeros((M, N), np.int32), np.zeros(M, bool), *counts)
-    points = np.zeros((2**16, len(model.names)))
-    return engine_program(batches.outranked_at, spec, points, _batch(model, 1), None, orders)
+    return batches.outranked_at, spec, _points(model, 2**16), _batch(model, 1), None, orders
 
 
 def interval_ranks(model):
     orders = Orderings(np.zeros((M - 1, N), np.int32), np.int32(HOLD), np.int32(N))
-    points = np.zeros((64, 64, len(model.names)))
-    return engine_program(batches.aimed_sums, model, points, _batch(model, 64), orders)
+    return batches.aimed_sums, model, _points(model, 64, 64), _batch(model, 64), orders
+
+
+def specification(model):
+    shuffled = Shuffled(_points(model, 16, M), np.zeros((16, M, N)), *np.ones((3, 16, M)))
+    return batches.specification_sums, model, shuffled, _batch(model, 16), HOLD
 
 
 def fits(model):
-    return engine_program(batches.fit_batch, model, _batch(model, 2**15))
+    return batches.fit_batch, model, _batch(model, 2**15)
 
 
-def fits_in_a_program(model):
-    place = SingleDeviceSharding(a100())
+def information(model):
+    count = 4096
+    return (
+        batches.information_at,
+        model,
+        _points(model, count),
+        _batch(model, count),
+        np.arange(count),
+    )
+
+
+def samples(model):
+    return draws.simulated, model, _points(model, 4096), np.zeros((4096, N)), 0, None
+
+
+def forecast_paths(model):
+    """A quarter of the periods are filtered, and the rest are simulated."""
+    past, spec = N // 4, ForecastSpec(model, N - N // 4, "simulation", "moments")
+    uniforms = np.zeros((spec.horizon, 1000))
+    data = ForecastData(_batch(model, 1, past), np.int32(past), None, uniforms, np.float64(0.5))
+    return forecasts_at, spec, _points(model, 64), data
+
+
+def correlation_filter(assets=30):
+    targets = Products(*np.zeros((2, 1, assets, assets)))
+    items = (Dynamics(np.zeros((1, 4)), targets, np.zeros(1)), np.zeros((1, N, assets)))
+    return partial(launch.launch, size=1), decorrelation_kernel, Form(False, False), items
+
+
+def fits_in_a_program(card, model):
+    place = SingleDeviceSharding(device_of(card))
     with jax.enable_x64(True):
         rows = jax.ShapeDtypeStruct((4096, N), float, sharding=place)
         return jax.jit(jax.vmap(lambda y: core.fit(model, y).params)).lower(rows).compile()
+
+
+ROUND = "One Newton round"
+WORK = {
+    "ScoPe ranks, score": partial(scope_ranks, "score"),
+    "ScoPe ranks, robust": partial(scope_ranks, "robust"),
+    "`intervals`' ranks": interval_ranks,
+    "The specification test": specification,
+    ROUND: fits,
+    "The pass behind standard errors": information,
+    "Simulated samples": samples,
+    "Forecast paths": forecast_paths,
+}
 
 
 def whole(compiled):
@@ -189,33 +254,47 @@ def newton_round(compiled, model):
 
 
 def _rows(quick):
+    """Each piece of work, its model and label, and the function from a card to its program."""
     garch, gjr = jg.Model(), jg.Model(jg.GJR(), dist="t")
     for model in (garch,) if quick else (garch, gjr, jg.Model(jg.EGARCH())):
         label = f"{model.variance.label}, {model.dist.label}"
-        for statistic in ("score", "robust"):
-            compiled = scope_ranks(model, statistic)
-            yield f"ScoPe ranks, {statistic}", label, whole(compiled), RANK_LIMITS, compiled
-        compiled = interval_ranks(model)
-        yield "`intervals`' ranks", label, whole(compiled), RANK_LIMITS, compiled
-        compiled = fits(model)
-        yield "One Newton round", label, newton_round(compiled, model), ROUND_LIMITS, compiled
+        for work, call_of in WORK.items():
+            yield work, model, label, partial(engine_program, call=call_of(model))
+    yield (
+        "The correlation filter",
+        None,
+        DCC,
+        partial(engine_program, call=correlation_filter()),
+    )
     if not quick:
-        compiled = fits_in_a_program(garch)
-        count = newton_round(compiled, garch)
-        yield "One Newton round of `vmap(core.fit)`", HELD, count, ROUND_LIMITS, compiled
+        yield f"{ROUND} of `vmap(core.fit)`", garch, HELD, partial(fits_in_a_program, model=garch)
+
+
+def _faults(work, label, card, compiled, count):
+    limits, memory = ROUND_LIMITS if ROUND in work else PASS_LIMITS, compiled.memory_analysis()
+    if label in (HELD, DCC) and (count.launches > limits[0] or count.waits > limits[1]):
+        yield f"passes {limits} launches and waits"
+    if (share := (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / BUDGET) > 1:
+        yield f"takes {share:.0%} of its memory budget"
+    if card == "H100" and work in WORK and "mosaic_gpu" not in compiled.as_text():
+        yield "fell back to tiles"
 
 
 def main():
     run, table, faults = Run(__doc__, "gpu.md"), [], []
-    for work, label, count, limits, compiled in _rows(run.quick):
-        memory = compiled.memory_analysis()
-        share = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / BUDGET
-        table.append((work, label, *count))
-        print(*table[-1], f"{share:.0%} of the memory budget", sep="; ", flush=True)
-        passed = count.launches > limits[0] or count.waits > limits[1]
-        if (passed and label == HELD) or share > 1:
-            faults.append(f"{work} ({label}) passes {limits} launches and waits, or its memory.")
-    columns = ["Work", "Model", "Launches", "Waits for the host"]
+    for work, model, label, program_for in _rows(run.quick):
+        cells = []
+        for card in CARDS:
+            compiled = program_for(card)
+            count = newton_round(compiled, model) if ROUND in work else whole(compiled)
+            cells.append(f"{count.launches}" + f" ({count.waits})" * bool(count.waits))
+            faults += [
+                f"{work} ({label}) on an {card} {x}."
+                for x in _faults(work, label, card, compiled, count)
+            ]
+        table.append((work, label, *cells))
+        print(*table[-1], sep="; ", flush=True)
+    columns = ["Work", "Model", *(f"Launches (waits), {card}" for card in CARDS)]
     run.write(
         "counts", f"JAX {jax.__version__}.\n\n{markdown(pd.DataFrame(table, columns=columns))}"
     )

@@ -111,3 +111,16 @@ def browser():
 def references(data_folder):
     """What rugarch 1.5-6 and arch 9.0.0 gave, with independent checks of it."""
     return json.loads((data_folder / "references.json").read_text())
+
+
+@pytest.fixture
+def gpu_shaped(monkeypatch):
+    """Calls `work(device=...)` in a GPU's shape: on the machine's GPU, or else on its CPU."""
+
+    def run(work, kernels="one-launch"):
+        real = jax.default_backend() != "cpu"
+        with monkeypatch.context() as patch:
+            patch.setenv("JAXGARCH_KERNELS", "" if real and kernels == "one-launch" else kernels)
+            return work(device="gpu:0" if real else "cpu")
+
+    return run

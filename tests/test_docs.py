@@ -141,6 +141,7 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
         ("coverage", [], "long_run_volatility"),
         ("bands", ["--only", "labels"], "labelled exact"),
         ("seeds", [], "The example"),
+        ("gpu", [], "The rule takes"),
         exhaustive(
             "assessment", ["--only", "wrong_model", "rejections", "real_returns"], "2008 alone"
         ),

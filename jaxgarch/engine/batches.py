@@ -1,5 +1,6 @@
 """The kernels on NumPy batches of any size, with the sizes that suit each one."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -7,9 +8,22 @@ import jax
 import numpy as np
 
 from jaxgarch.engine.context import current
-from jaxgarch.engine.launch import Kernel, Static, capacity, fitting, join, launch, padded, slots
+from jaxgarch.engine.device_rows import DeviceRows
+from jaxgarch.engine.launch import (
+    Kernel,
+    Static,
+    capacity,
+    fitting,
+    join,
+    launch,
+    padded,
+    padded_for,
+    sent,
+    slots,
+    target_of,
+)
 from jaxgarch.kernels.backend import CACHED_PERIODS, CPU_LANES
-from jaxgarch.kernels.batch import Points, SeriesBatch
+from jaxgarch.kernels.batch import Points, SeriesBatch, moments_kernel
 from jaxgarch.kernels.forecast import law_tail_kernel
 from jaxgarch.kernels.likelihood import Information, information_kernel, loglik_kernel
 from jaxgarch.kernels.loops import Tree, rows_of
@@ -30,7 +44,8 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import variance_reach
 
 _BATCH_ROWS = 64
-# Up to this many lanes, each warp of a large card has a scheduler to itself.
+# A one-launch pass takes no longer for this many lanes than for a few. So smaller batches share
+# that kernel, and their further starts run in its spare lanes.
 _FULL_LANES = 2**14
 # What one trajectory of a wide kernel holds between launches.
 _TRAJECTORY_BYTES = 1024
@@ -38,10 +53,17 @@ _TRAJECTORY_BYTES = 1024
 
 def series_batch(model: Model, inputs: Inputs, length: np.ndarray | None = None) -> SeriesBatch:
     """Rows of series as a batch. Shared one-dimensional inputs are repeated for every row."""
-    shape = np.atleast_2d(inputs.returns).shape
-    inputs = jax.tree.map(lambda x: np.broadcast_to(x, shape), inputs)
+    shape = (1, *np.shape(inputs.returns))[-2:]
+    kept = isinstance(inputs.returns, DeviceRows)
+    inputs = jax.tree.map(
+        lambda x: x if isinstance(x, DeviceRows) else np.broadcast_to(x, shape), inputs
+    )
+    length = np.full(shape[0], shape[1]) if length is None else length
+    if current().target.keeps_rows and (kept or shape[0] >= _BATCH_ROWS):
+        rows = SeriesBatch(jax.tree.map(sent, inputs), None, length.astype(np.int32))
+        size, widths = fit_slots(shape[1], len(jax.tree.leaves(inputs))), batch_widths(rows)
+        return rows._replace(moments=launch(moments_kernel, model, rows, size=size, widths=widths))
     with np.errstate(all="ignore"):
-        length = np.full(shape[0], shape[1]) if length is None else length
         runs = pairwise([0, *np.flatnonzero(np.diff(length)) + 1, shape[0]])
         each = [moments_of(model, rows_of(inputs, np.s_[a:b, : length[a]])) for a, b in runs]
     return SeriesBatch(inputs, join(each), length.astype(np.int32))
@@ -76,27 +98,31 @@ def fit_batch(
         )
     start = np.broadcast_to(np.nan if start is None else start, (count, len(model.names)))
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
-    most_lanes = 0
-    if current().target.wide:
-        # The spans of a tile each hold a Hessian, in the parameters and the state.
-        variables = (
-            len(model.names) + model.variance.state_size + max(ar_order(model.mean), model.mean.ma)
-        )
-        spans = min(capacity(length), 1024) * 6 * (variables + 1) ** 2
-        spans *= not current().target.one_launch
-        if reach := variance_reach(model):
-            # In place of spans, it has rings with derivatives in the mean's parameters.
-            spans = 24 * reach * (len(model.names) + 1) ** 2
-        room = slots(spans + 32 * capacity(length), 128)
-        size = min(size, room) if current().target.accelerated else min(size, slots(spans + 32 * capacity(length), size))
-        most_lanes = min(room, _FULL_LANES if current().target.one_launch else _FULL_LANES // 16)
-    widths = (batch_widths(batch), 0)
-    return launch(fit_kernel, model, (batch, start), size=size, widths=widths, alone=alone, most_lanes=most_lanes)
+    fewest, target = 1, target_of(alone)
+    if target.wide:
+        size = min(size, slots(_descent_bytes(model, length) + 32 * capacity(length), size))
+    if target.one_launch and target.accelerated and not alone:
+        fewest = size = min(size, _FULL_LANES)
+    items, widths = (batch, start), (batch_widths(batch), 0)
+    return launch(fit_kernel, model, items, size=size, widths=widths, alone=alone, fewest=fewest)
+
+
+def _descent_bytes(model: Model, length: int) -> int:
+    """What a wide pass holds for a lane, beside its series."""
+    if reach := variance_reach(model):
+        # Its rings have derivatives in the mean's parameters.
+        return 24 * reach * (len(model.names) + 1) ** 2
+    state = model.variance.state_size + max(ar_order(model.mean), model.mean.ma)
+    # The spans of a tile each hold a Hessian, in the parameters and the state.
+    spans = 64 if current().target.one_launch else min(capacity(length), 1024)
+    return spans * 6 * (len(model.names) + state + 1) ** 2
 
 
 def padded_batch(batch: SeriesBatch, rows: int = 1, smallest: int = 4096) -> SeriesBatch:
-    length = batch.inputs.returns.shape[1]
-    inputs = jax.tree.map(lambda x: padded(x, (rows, capacity(length, smallest))), batch.inputs)
+    # One series may be sent to the CPU, whatever the call's device.
+    pad = partial(padded_for, current().target) if rows > 1 else padded
+    shape = (rows, capacity(batch.inputs.returns.shape[1], smallest))
+    inputs = jax.tree.map(lambda x: pad(x, shape), batch.inputs)
     return SeriesBatch(inputs, *jax.tree.map(lambda x: padded(x, (rows,)), batch[1:]))
 
 
@@ -147,6 +173,10 @@ def information_at(
 ) -> Information:
     alone = len(params) == len(batch.length) == 1
     size = 1 if alone else _point_slots(batch, 64)
+    if current().target.wide:
+        # It has four matrices where a fit has one.
+        length = batch.length.max()
+        size = min(size, slots(4 * _descent_bytes(model, length) + 32 * capacity(length), size))
     return _at_points(information_kernel, model, params, batch, series, size=size, alone=alone)
 
 
@@ -279,6 +309,8 @@ def specification_sums(
     )
     span = (np.int32(hold), np.int32(length))
     kept = 16 * _TRAJECTORY_BYTES + 32 * variance_reach(model)
+    # Tiles keep each period's variance and slopes.
+    kept += 16 * capacity(length, 1024) * len(model.names) * (not current().target.one_launch)
     return _in_groups(
         specification_kernel, model, items, batch, span, size=1, lane_bytes=kept, unroll=1
     )

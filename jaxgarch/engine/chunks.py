@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxgarch.engine.checkpoint import Outputs, Stage
 from jaxgarch.engine.context import Run, current, using
+from jaxgarch.engine.exhaustion import halved
+from jaxgarch.engine.launch import join
 from jaxgarch.kernels.loops import rows_of
 
 _Items = TypeVar("_Items")
@@ -27,6 +29,17 @@ _idle_pools: dict[int, Executor] = {}
 def _run_chunk(run: Run, task: Callable[[_Items], _First], items: _Items) -> _First:
     with using(run):
         return task(items)
+
+
+def _run_in_parts(run: Run, task: Callable[[_Items], Outputs], items: _Items) -> Outputs:
+    """`_run_chunk`, in halves if the series that it keeps on a device leave too little memory."""
+    try:
+        return _run_chunk(run, task, items)
+    except Exception as error:
+        half = halved(len(jax.tree.leaves(items)[0]), error)
+    smaller = replace(run, budget=max(1, run.memory // 2))
+    parts = (rows_of(items, rows) for rows in (slice(half), slice(half, None)))
+    return join([_run_in_parts(smaller, task, part) for part in parts])
 
 
 @contextmanager
@@ -54,12 +67,13 @@ def map_chunks(
     run = current()
     count = len(jax.tree.leaves(items)[0])
     size = size * len(run.target.devices) if run.executor is None else size
-    if run.checkpoint is None and size > least:
+    # A GPU runs one chunk at a time, and a half-empty one takes almost as long as a full one.
+    if run.checkpoint is None and size > least and not run.target.accelerated:
         rounds = -(-count // (size * run.workers)) * run.workers
         size = min(size, -(-count // (rounds * least)) * least)
     size = min(size, run.chunk_size or size)
     if count <= size and run.executor is None and run.checkpoint is None:
-        return _run_chunk(run.inside_chunk(), task, items)
+        return _run_in_parts(run.inside_chunk(), task, items)
     done = {} if run.checkpoint is None else run.checkpoint.next_stage()
     if run.checkpoint is not None and run.checkpoint.unproven and done:
         if not _reproduces(run, task, items, done):
@@ -163,7 +177,7 @@ def _results(
     """Results as they finish. A short queue bounds memory and keeps Ctrl-C prompt."""
     inner = run.inside_chunk()
     if run.executor is None and run.workers == 1:
-        yield from ((span, _run_chunk(inner, task, items)) for span, items in pending)
+        yield from ((span, _run_in_parts(inner, task, items)) for span, items in pending)
         return
     # A call has its pool to itself, so nested and concurrent calls cannot block each other.
     executor = run.executor or _idle_pools.pop(run.workers, None) or ThreadPoolExecutor(run.workers)
@@ -172,7 +186,7 @@ def _results(
     try:
         while True:
             for span, items in islice(pending, backlog - len(futures)):
-                futures[executor.submit(_run_chunk, inner, task, items)] = span
+                futures[executor.submit(_run_in_parts, inner, task, items)] = span
             if not futures:
                 return
             for future in wait(futures, timeout=0.5, return_when=FIRST_COMPLETED).done:

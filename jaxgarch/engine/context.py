@@ -12,7 +12,16 @@ import jax
 
 from jaxgarch.engine.archive import FORMAT_VERSION
 from jaxgarch.engine.checkpoint import Checkpoint
-from jaxgarch.engine.devices import Target, core_count, default_name, nearest_target, target_for
+from jaxgarch.engine.devices import (
+    FIT_STEPS,
+    Target,
+    core_count,
+    default_name,
+    gains_from_gpu,
+    host_target,
+    nearest_target,
+    target_for,
+)
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.backend import without_mesh
 from jaxgarch.limits import check_count, check_keywords
@@ -57,17 +66,23 @@ class Run:
     progress: bool | None = None
     flags: Flags = None
     resident: dict[object, Any] | None = field(default=None, compare=False)
-    """The arrays that this call's chunks share, as they lie on the device."""
+    """What this call's chunks share: arrays as they lie on the device, and the sizes that fit."""
     default: str | None = None
     """The caller's default device, which JAX would not pass on to our threads."""
     begun: int = FORMAT_VERSION
     """The format in which the call's checkpoint was begun, by whose methods it must finish."""
+    steps: float | None = None
+    """The size of the job. One that is small, or states none, takes a GPU only if it names one."""
 
     @property
     def target(self) -> Target:
         if self.executor is not None:
-            return nearest_target(self.device)
-        return target_for(self.device or self.default)
+            target = nearest_target(self.device)
+        else:
+            target = target_for(self.device or self.default)
+        if self.device is None and target.accelerated and not gains_from_gpu(self.steps or 0):
+            return host_target(target)
+        return target
 
     @property
     def memory(self) -> int:
@@ -93,6 +108,7 @@ class Run:
             budget=self.budget,
             flags=self.flags,
             begun=self.begun,
+            steps=self.steps,
         )
 
 
@@ -131,8 +147,18 @@ def using(run: Run) -> Iterator[None]:
 
 
 @contextmanager
-def running(options: RunOptions | None = None, settings: object = None) -> Iterator[None]:
-    """Enter a call. `settings` is all that decides its result, and identifies its checkpoint."""
+def running(
+    options: RunOptions | None = None,
+    settings: object = None,
+    *,
+    steps: float = 0,
+    fitted: float = 0,
+) -> Iterator[None]:
+    """Enter a call. `settings` is all that decides its result, and identifies its checkpoint.
+
+    Its size is about `steps` periods of recursions and `fitted` periods of fits. The outermost call
+    that states a size decides the device, so that all of a job's fits come from one kernel.
+    """
     given: dict[str, Any] = {k: v for k, v in (options or {}).items() if v is not None}
     check_keywords(options or {}, RunOptions)
     for name, low in (("threads", 1), ("chunk_size", 1), ("memory", 2**20)):
@@ -147,6 +173,7 @@ def running(options: RunOptions | None = None, settings: object = None) -> Itera
     if "checkpoint" in given:
         given["checkpoint"] = Checkpoint(given["checkpoint"], settings)
         given["begun"] = given["checkpoint"].begun
+    given["steps"] = current().steps or steps + FIT_STEPS * fitted or None
     resident = {} if current().resident is None else current().resident
     default = current().default or default_name()
     run = replace(current(), **given, flags=current_flags(), resident=resident, default=default)

@@ -9,10 +9,23 @@ import jax
 
 from jaxgarch.engine.gpus import cuda_remedy
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.backend import CAN_FUSE, CPU_LANES, GPU_UNROLL, Devices, Layout, can_launch_once, kernel_shape
+from jaxgarch.kernels.backend import (
+    CAN_FUSE,
+    CPU_LANES,
+    GPU_UNROLL,
+    Devices,
+    Layout,
+    can_launch_once,
+    kernel_shape,
+)
 from jaxgarch.wording import option
 
 _CPU_MEMORY = 256 * 2**20
+# A job's size is counted in ScoPe's steps, each one period of one recursion. A period costs the
+# first figure in a fit to real returns, and the second in a simulated path.
+FIT_STEPS, DRAW_STEPS = 800, 20
+STEPS_FOR_CORE = 2e8
+"""What a core does in about a tenth of a second, which is the least that a GPU's fit takes."""
 
 
 class Target(NamedTuple):
@@ -28,6 +41,11 @@ class Target(NamedTuple):
         return self.devices[0].platform != "cpu"
 
     @property
+    def keeps_rows(self) -> bool:
+        """Whether series stay on the device between kernels."""
+        return self.wide and len(self.devices) == 1
+
+    @property
     def memory(self) -> int:
         """The default budget for one chunk on one device, in bytes. Four may be under way."""
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
@@ -37,7 +55,9 @@ class Target(NamedTuple):
         """The shape for a kernel that holds `size` items."""
         if self.wide:
             interpreted = self.one_launch and not self.accelerated
-            return Layout(size, GPU_UNROLL, wide=True, one_launch=self.one_launch, interpreted=interpreted)
+            return Layout(
+                size, GPU_UNROLL, wide=True, one_launch=self.one_launch, interpreted=interpreted
+            )
         return Layout(min(size, lanes), unroll, self.fused)
 
 
@@ -102,3 +122,7 @@ def nearest_target(name: str | None) -> Target:
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def gains_from_gpu(steps: float) -> bool:
+    return steps >= STEPS_FOR_CORE * core_count()

@@ -1,4 +1,7 @@
-"""Seeded draws as NumPy arrays. A draw depends on its seed, stream and replicate number alone."""
+"""Seeded draws. A draw depends on its seed, stream and replicate number alone.
+
+They are NumPy arrays, but the functions for whole samples leave theirs on a GPU, as `DeviceRows`.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -9,9 +12,16 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.engine.batches import series_batch
 from jaxgarch.engine.context import current
-from jaxgarch.engine.launch import capacity, launch, padded, slots
+from jaxgarch.engine.launch import capacity, fitting, launch, padded, slots
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.draws import TILE, noise_kernel, sort_key_kernel
+from jaxgarch.kernels.draws import (
+    TILE,
+    noise_kernel,
+    noise_row_kernel,
+    resampled_row_kernel,
+    sort_key_kernel,
+    weight_row_kernel,
+)
 from jaxgarch.kernels.paths import simulation_kernel
 from jaxgarch.kernels.recursion import Generated, Inputs
 from jaxgarch.kernels.scope.comparisons import Permutations
@@ -71,6 +81,67 @@ def innovations(
     return np.where(np.arange(draws) % 2, normal, noise)
 
 
+def _row_width(length: int) -> int:
+    """These kernels compile quickly and run through their padding, so they come in more widths."""
+    return max(1024, 2 ** (length - 1).bit_length())
+
+
+def noise_rows(
+    model: Model, params: np.ndarray, replicates: ArrayLike, length: int, seeds: Seeds
+) -> np.ndarray:
+    """`innovations`, with a row for each point and replicate."""
+    draws = length * noise_count(model)
+    if not current().target.keeps_rows:
+        return innovations(model, params, replicates, length, seeds).reshape(-1, draws)
+    numbers = np.broadcast_to(replicates, (len(params), np.shape(replicates)[-1]))
+    items = (params.repeat(numbers.shape[1], axis=0), numbers.ravel().astype(np.uint32))
+    static = (model, width := _row_width(length) * noise_count(model))
+    size = slots(64 * width, 64)
+    return launch(noise_row_kernel, static, items, np.array(seeds), size=size, keep=True)[:, :draws]
+
+
+def resampled_rows(
+    residuals: np.ndarray, numbers: np.ndarray, length: int, seeds: Seeds
+) -> np.ndarray:
+    """`noise_rows` from residuals (fits, periods, noises). `numbers` has a row for each fit."""
+    fits, count, noises = residuals.shape
+    if not current().target.keeps_rows:
+        picks = (uniforms(numbers.ravel(), length, seeds) * count).astype(np.intp)
+        drawn = np.take_along_axis(residuals, picks.reshape(fits, -1, 1), axis=1)
+        return drawn.reshape(numbers.size, -1)
+    table = padded(residuals, (fitting(fits, 2**31), capacity(count), noises))
+    items = (np.arange(fits).repeat(numbers.shape[1]), numbers.ravel().astype(np.uint32))
+    shared, width = (table, np.int32(count), np.array(seeds)), _row_width(length)
+    size = slots(32 * noises * width, 64)
+    rows = launch(resampled_row_kernel, width, items, shared, size=size, keep=True)
+    return rows[:, : length * noises]
+
+
+def weight_rows(law: str, numbers: np.ndarray, length: int, held: int, seeds: Seeds) -> np.ndarray:
+    """A bootstrap's weights for each replicate, of which the first `held` are 0."""
+    count = length - held
+    if law == "gamma":
+        states = (uniforms(numbers, 1, seeds)[:, 0] * 2**52).astype(np.int64)
+        weights = np.array(
+            [np.random.default_rng(x).gamma(count, 1 / count, count) for x in states]
+        )
+    elif current().target.keeps_rows:
+        shared, width = (np.int32(count), np.int32(held), np.array(seeds)), _row_width(length)
+        items, size = numbers.astype(np.uint32), slots(32 * width, 64)
+        return launch(weight_row_kernel, (law, width), items, shared, size=size, keep=True)[
+            :, :length
+        ]
+    elif law == "exponential":
+        weights = -np.log(uniforms(numbers, count, seeds))
+    else:
+        picks = (uniforms(numbers, count, seeds) * count).astype(np.int64)
+        cells = picks + count * np.arange(len(picks))[:, None]
+        weights = (
+            np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape).astype(float)
+        )
+    return np.pad(weights, ((0, 0), (held, 0))) if held else weights
+
+
 def simulated_paths(
     model: Model,
     params: np.ndarray,
@@ -86,16 +157,23 @@ def simulated_paths(
     Near a persistence of 1, the burn-in needs a `first_variance`, as the long run is far off.
     """
     count, length = len(noise), noise.shape[1] // noise_count(model)
-    # This kernel compiles quickly and runs through its padding, so it comes in more widths.
-    width = max(1024, 2 ** (length - 1).bit_length())
+    width = _row_width(length)
     given = {name: (regressors or {})[name] for name in regressors_of(model)}
     columns = jax.tree.map(lambda x: padded(np.r_[np.full(burn, x.mean()), x], (width,)), given)
     items = (np.broadcast_to(params, (count, params.shape[-1])), noise)
     draws = width * noise_count(model)
     size = 1 if width > 2**16 and count < 8 else slots(32 * (draws + variance_reach(model)), 64)
     shared = (columns or None, first_variance and np.float64(first_variance))
-    paths = launch(simulation_kernel, (model, whole), items, shared, size=size, widths=(0, draws))
-    return jax.tree.map(lambda x: np.asarray(x)[:, burn:length], paths)
+    paths = launch(
+        simulation_kernel,
+        (model, whole),
+        items,
+        shared,
+        size=size,
+        widths=(0, draws),
+        keep=not whole,
+    )
+    return jax.tree.map(lambda x: x[:, burn:length], paths)
 
 
 def simulated(
@@ -183,7 +261,6 @@ def simulated_batch(
     regressors: Params | None = None,
     first_variance: float | None = None,
 ) -> SeriesBatch:
-    """Samples from each row of `params` and its noise (fits, replicates, length)."""
-    points = np.repeat(params, noise.shape[1], axis=0)
-    rows = noise.reshape(len(points), -1)
-    return series_batch(model, simulated(model, points, rows, burn, regressors, first_variance))
+    """Samples from each row of `params` and its share of the rows of `noise`."""
+    points = np.repeat(params, len(noise) // len(params), axis=0)
+    return series_batch(model, simulated(model, points, noise, burn, regressors, first_variance))

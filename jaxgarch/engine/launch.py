@@ -8,19 +8,22 @@ a new length compiles again.
 import math
 import threading
 from collections import OrderedDict, deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered
 from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import current
+from jaxgarch.engine.device_rows import DeviceRows
 from jaxgarch.engine.devices import Target, host_target
+from jaxgarch.engine.exhaustion import halved
 from jaxgarch.engine.store import has_callers_code, stored
 from jaxgarch.kernels.backend import (
     ALIGNMENT,
@@ -41,7 +44,8 @@ _Arguments = tuple[object, object]
 
 _KEPT_KERNELS = 256
 _MOST_ON_DEVICE = 2**16
-_TASKS_IN_ROW = 16
+# Padding more than this on the host takes longer than compiling for its own shape.
+_MOST_PADDED_BYTES = 2**25
 _compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
 _compiling: dict[object, AbstractContextManager[object]] = {}
 
@@ -88,6 +92,27 @@ def padded(array: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     result = raw[offset : offset + len(raw) - ALIGNMENT].view(array.dtype).reshape(shape)
     result[tuple(slice(size) for size in array.shape)] = array
     return result
+
+
+def sent(rows: Any) -> Any:
+    """A 2-D array as `DeviceRows`, where the target keeps rows. It is sent only once."""
+    target = current().target
+    if isinstance(rows, DeviceRows) or not target.keeps_rows:
+        return rows
+    count, length = np.shape(rows)
+    order = np.arange(count)
+    if count > 1 and not rows.strides[0]:
+        rows, order = rows[:1], 0 * order
+    if rows.nbytes <= _MOST_PADDED_BYTES:
+        rows = padded(rows, (_rounded_up(len(rows), CPU_LANES), capacity(length)))
+    return DeviceRows(jax.device_put(rows, target.devices[0]), order, range(length))
+
+
+def padded_for(target: Target, array: Any, shape: tuple[int, ...]) -> Any:
+    """`padded`, on the device if the array is there already."""
+    if isinstance(array, DeviceRows) and target.keeps_rows and array.lies_on(target.devices):
+        return array.padded(shape)
+    return padded(array, shape)
 
 
 def _lowering(
@@ -163,51 +188,88 @@ def launch(
     widths: object = None,
     alone: bool = False,
     serial: bool = False,
-    most_lanes: int = 0,
+    fewest: int = 1,
+    keep: bool = False,
 ) -> Tree:
     """Run `kernel` over the rows of `items`, `size` rows to a device, and gather NumPy results.
 
     `widths`, a tree like `items`, gives the padded length of each array's second axis, or 0.
-    A wide kernel that has several tasks for a row gets spare lanes, up to `most_lanes`.
     Work that is `alone` has one lane, and stays on the CPU unless the caller named a device.
+    A wide kernel shrinks to fit its items, but not below `fewest`. With `keep`, the results are
+    series, and come as `DeviceRows` if the target keeps rows. If memory runs out, `size` is halved.
     """
     run, count = current(), len(jax.tree.leaves(items)[0])
-    target = run.target
-    if alone and run.device is None and target.accelerated:
-        target = host_target(target)
+    target = target_of(alone)
     if count == 1:
         target = target._replace(devices=target.devices[:1])
     if target.wide:
-        size = fitting(-(-count // len(target.devices)), size)
+        size = fitting(max(fewest, -(-count // len(target.devices))), size)
         shared = jax.tree.map_with_path(partial(_resident, run.resident, target), shared)
-    layout = target.layout(size, unroll, lanes)._replace(serial=serial)
-    if target.wide:
-        layout = layout._replace(lanes=max(size, min(most_lanes, _TASKS_IN_ROW * size)))
-    stride = size * len(target.devices)
     widths = jax.tree.map(lambda _: 0, items) if widths is None else widths
 
-    def piece(start: int, x: np.ndarray, width: int) -> np.ndarray:
-        shape = (stride, width, *x.shape[2:]) if width else (stride, *x.shape[1:])
-        return padded(x[start : start + stride], shape)
+    def in_batches(size: int) -> Tree:
+        layout = target.layout(size, unroll, lanes)._replace(serial=serial)
+        stride = size * len(target.devices)
 
-    def fetched(start: int, found: Tree) -> Tree:
-        return jax.tree.map(lambda x: np.asarray(x)[: count - start], found)
+        def piece(start: int, x: np.ndarray, width: int) -> np.ndarray:
+            shape = (stride, width, *x.shape[2:]) if width else (stride, *x.shape[1:])
+            return padded_for(target, x[start : start + stride], shape)
 
-    parts, under_way = [], deque[tuple[int, Tree]]()
-    for start in range(0, count, stride):
-        args = (jax.tree.map(partial(piece, start), items, widths), shared)
-        under_way.append((start, _executable(kernel, static, layout, target, args)(*args)))
-        # A GPU is handed its next batch before we wait for the last.
-        if len(under_way) > target.wide:
-            parts.append(fetched(*under_way.popleft()))
-    return join([*parts, *(fetched(*waiting) for waiting in under_way)])
+        def queued(start: int) -> Tree:
+            args = (jax.tree.map(partial(piece, start), items, widths), shared)
+            return _executable(kernel, static, layout, target, args)(*args)
+
+        batches = map(queued, range(0, count, stride))
+        if keep and target.keeps_rows:
+            return jax.tree.map(partial(_kept, count), *batches)
+        return _fetched(batches, count, stride, target.wide)
+
+    # The call's later launches begin at the size that worked.
+    sizes, key = {} if run.resident is None else run.resident, (kernel, static, size)
+    tried = sizes.get(key, size)
+    while True:
+        try:
+            results = in_batches(tried)
+        except Exception as error:
+            tried = halved(tried, error)
+        else:
+            sizes.update({key: tried} if tried < size else {})
+            return results
+
+
+def target_of(alone: bool) -> Target:
+    run = current()
+    on_host = alone and run.device is None and run.target.accelerated
+    return host_target(run.target) if on_host else run.target
+
+
+def _kept(count: int, *parts: jax.Array) -> DeviceRows:
+    whole = jax.block_until_ready(jnp.concatenate(parts) if parts[1:] else parts[0])
+    return DeviceRows(whole, np.arange(count), range(whole.shape[1]))
+
+
+def _fetched(batches: Iterator[Tree], count: int, stride: int, ahead: bool) -> Tree:
+    """With `ahead`, a device is handed its next batch before we wait for the last."""
+    parts, under_way = list[Tree](), deque[Tree]()
+
+    def fetch_oldest() -> None:
+        left = count - stride * len(parts)
+        parts.append(jax.tree.map(lambda x: np.asarray(x)[:left], under_way.popleft()))
+
+    for batch in batches:
+        under_way.append(batch)
+        if len(under_way) > ahead:
+            fetch_oldest()
+    while under_way:
+        fetch_oldest()
+    return join(parts)
 
 
 def _resident(
     kept: dict[object, Any] | None, target: Target, place: Hashable, array: np.ndarray
 ) -> ArrayLike:
     """`array` on the devices. It is sent again only if it differs from the last in its place."""
-    if not np.ndim(array):
+    if isinstance(array, jax.Array) or not np.ndim(array):
         return array
     kept, key = {} if kept is None else kept, (target.devices, place, array.shape, array.dtype)
     last = kept.get(key)

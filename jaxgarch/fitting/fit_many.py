@@ -326,7 +326,9 @@ def fit_many(
         checked_panel(panel, model, regressors, skip_missing),
         as_start(model, start),
     )
-    with running(run, ("fit_many", model, data.packed, data.columns, first_start)):
+    with running(
+        run, ("fit_many", model, data.packed, data.columns, first_start), fitted=data.length.sum()
+    ):
         fits = fit_panel(data, model, first_start)
     if failed := int((~fits.converged).sum()):
         warn(

@@ -10,6 +10,8 @@ import numpy as np
 from jaxgarch.engine.batches import filtered, padded_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import running
+from jaxgarch.engine.devices import DRAW_STEPS
 from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.engine.launch import capacity, close_capacity, launch, slots
 from jaxgarch.fitting.evaluation import Evaluation
@@ -66,10 +68,10 @@ def forecasts_at(
         + variance_reach(spec.model)
         + (spec.horizon if data.uniforms is None else data.uniforms.size)
     )
-    size = 1 if len(table) == 1 else slots(96 * values, 256)
-    return map_chunks(
-        partial(_chunk, spec, data, size, reduce), table, size=size, unit="points", least=size
-    )["answer"]
+    with running(steps=DRAW_STEPS * values * len(table)):
+        size = 1 if len(table) == 1 else slots(96 * values, 256)
+        task = partial(_chunk, spec, data, size, reduce)
+        return map_chunks(task, table, size=size, unit="points", least=size)["answer"]
 
 
 def each_series(

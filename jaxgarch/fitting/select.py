@@ -255,7 +255,11 @@ def select(
     given = [(item, regressors if observed_columns(item) else None) for item in models]
     if is_panel(returns):
         panels = [panel_sample(returns, *pair) for pair in given]
-        with running(run, ("select", models, [(x.packed, x.columns) for x in panels])):
+        with running(
+            run,
+            ("select", models, [(x.packed, x.columns) for x in panels]),
+            fitted=sum(x.length.sum() for x in panels),
+        ):
             return _of_panel(list(map(fit_panel, panels, models)), criterion)
     samples = [prepare(*returns_and_model(returns, *pair)) for pair in given]
     with running(run, "select"):

@@ -49,6 +49,8 @@ from jaxgarch.series.regressors import Regressors, future_columns
 from jaxgarch.series.slips import tail_notes
 from jaxgarch.wording import ONE_SERIES_ONLY, PORTFOLIO_ONLY
 
+# About how many points the search tests for one row.
+_POINTS_FOR_ROW = 1000
 _NUMBERS = ["estimate", "lower", "upper", "asymptotic_lower", "asymptotic_upper"]
 
 
@@ -192,7 +194,11 @@ def intervals(
         asked = {k: x if isinstance(x, str) else x.function for k, x in rows.items()}
         sources = [fit_identity(fits[k]) for k in sorted(fits)]
         settings = (asked, level, tail, m, seed, future, *["pareto"] * (method == "pareto"))
-        with running(run, ("intervals", sources, *settings)), np.errstate(all="ignore"):
+        steps = _POINTS_FOR_ROW * len(rows) * test.m * len(order) * len(longest.sample)
+        with (
+            running(run, ("intervals", sources, *settings), steps=steps),
+            np.errstate(all="ignore"),
+        ):
             for what in rows.values():
                 if isinstance(what, OwnFunction):
                     what.check(longest.point)

@@ -60,6 +60,9 @@ if _JAX <= (0, 10):
 # XLA splits a loop's middling arrays among threads, whose hand-overs cost more than they save.
 _SERIAL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
+# Timing the variants of each fusion takes five sixths of a fit's compilation, and gains nothing.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0}
+
 
 class Layout(NamedTuple):
     """How a kernel arranges its work. Only a fit's search depends on it beyond rounding.
@@ -94,7 +97,9 @@ def kernel_shape() -> str:
     """JAXGARCH_KERNELS=plain turns fused loops off. The other two run a GPU's shapes anywhere."""
     shape = os.environ.get("JAXGARCH_KERNELS", "")
     if shape not in ("", "plain", "wide", "one-launch"):
-        raise InputError(f"JAXGARCH_KERNELS must be 'plain', 'wide' or 'one-launch', not {shape!r}.")
+        raise InputError(
+            f"JAXGARCH_KERNELS must be 'plain', 'wide' or 'one-launch', not {shape!r}."
+        )
     return shape
 
 
@@ -132,6 +137,22 @@ def threads_kernel(
         grid_names=("block",),
         compiler_params=options,
     )
+
+
+def rough(instruction: str, x: jax.Array) -> jax.Array:
+    """A GPU's "rcp" or "rsqrt" of float64 values in a Mosaic kernel, to about 20 bits."""
+    from jax.experimental.pallas import mosaic_gpu
+    from jaxlib.mlir.dialects import llvm, vector
+
+    def of_register(register: Any) -> Any:
+        value = vector.extract(register, [], [0])
+        code = f"{instruction}.approx.ftz.f64 $0, $1;"
+        return vector.broadcast(register.type, llvm.inline_asm(value.type, [value], code, "=d,d"))
+
+    spread = mosaic_gpu.Layout.WG_STRIDED(x.shape, vec_size=1)
+    kind = mosaic_gpu.ShapeDtypeStruct(x.shape, x.dtype, layout=spread)
+    inlined = mosaic_gpu.inline_mgpu(arg_types=(spread,), return_type=kind)
+    return inlined(lambda _, values: values._pointwise(of_register))(x)  # noqa: SLF001
 
 
 def fuse(layout: Layout, function: Callable[..., _Result], *args: object) -> _Result:
@@ -209,9 +230,10 @@ def compile_kernel(
     lower: Callable[[Layout, Devices], Lowered], layout: Layout, devices: Devices
 ) -> Compiled:
     """Compile what `lower` gives, with as much of the tuning as the compiler accepts."""
+    on_cpu = devices[0].platform == "cpu"
     if layout.one_launch:
         try:
-            return lower(layout, devices).compile()
+            return lower(layout, devices).compile({} if on_cpu else _GPU_OPTIONS)
         except Exception as error:
             # A fault of the caller's own is raised again below.
             logging.getLogger("jaxgarch").info("The kernel runs in tiles: %r", error)
@@ -219,7 +241,7 @@ def compile_kernel(
     lowered = lower(layout, devices)
     fused = layout.fused and _FUSING_TAG in lowered.as_text()
     special = _FUSED_OPTIONS if fused else _SERIAL_OPTIONS if layout.serial else {}
-    options = {**_CPU_OPTIONS, **special} if devices[0].platform == "cpu" else {}
+    options = {**_CPU_OPTIONS, **special} if on_cpu else _GPU_OPTIONS
     if fused and _THREADS_UNFUSE and [device.id for device in devices] == [0]:
         try:
             return lower(layout, _single_threaded()).compile(options)
@@ -296,7 +318,9 @@ def on_equal_terms(tree: _Result) -> _Result:
 def kernel_bytes(compiled: Compiled) -> bytes | None:
     """The machine code, or None if another process could not run it."""
     # Routines such as LAPACK's are linked during tracing, and a process that skips it would crash.
-    if "custom-call" in (compiled.as_text() or "custom-call"):
+    # Mosaic's kernels carry their own code.
+    text = compiled.as_text()
+    if not text or text.count(" custom-call(") > text.count('custom_call_target="mosaic_gpu'):
         return None
     return pickle.dumps(serialize(compiled))
 

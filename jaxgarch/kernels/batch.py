@@ -9,7 +9,8 @@ from jax import lax
 
 from jaxgarch.kernels.backend import Layout, fuse
 from jaxgarch.kernels.loops import Index, row, set_row, take
-from jaxgarch.kernels.recursion import Inputs, SeriesMoments
+from jaxgarch.kernels.recursion import Inputs, SeriesMoments, moments_of, without_padded_measure
+from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 
 _COPY_ROWS = 512
@@ -27,7 +28,8 @@ class SeriesBatch(NamedTuple):
 class SeriesLanes(NamedTuple):
     """The series that a kernel advances together, with time first and a lane for each, last.
 
-    `longest` bounds the loops. Rows past a lane's `length` are padding.
+    `longest` bounds the loops, and in one launch each lane may have its own.
+    Rows past a lane's `length` are padding.
     """
 
     inputs: Inputs
@@ -58,6 +60,16 @@ class Points(NamedTuple):
 
     params: Scalar
     series: Scalar
+
+
+def moments_kernel(model: Model, layout: Layout, batch: SeriesBatch, _: None) -> SeriesMoments:
+    """The moments that `batch` lacks, from each row's first `length` values."""
+    present = jnp.arange(batch.inputs.returns.shape[1]) < batch.length[:, None]
+    inputs = without_padded_measure(model, batch.inputs, present)
+    returns = jnp.where(present, inputs.returns, 0.0)
+    return moments_of(
+        model, inputs._replace(returns=returns, present=present.astype(returns.dtype))
+    )
 
 
 def empty_lanes(inputs: Inputs, lanes: int) -> Inputs:

@@ -16,7 +16,7 @@ from jaxgarch.models.laws.base import Law, open_uniform
 from jaxgarch.models.laws.normal_quantile import normal_quantile
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar
-from jaxgarch.models.structure import noise_count
+from jaxgarch.models.structure import by_name, noise_count
 
 TILE = 128
 
@@ -59,6 +59,41 @@ def noise_kernel(
         return law.quantile(u, {item.name: shapes[k] for k, item in enumerate(law.parameters)})
 
     return jax.vmap(one_row)(*items)
+
+
+def _uniform_rows(numbers: jax.Array, seeds: Scalar, width: int) -> jax.Array:
+    key = stream_key(seeds)
+    return jax.vmap(lambda i: uniforms_from(jax.random.fold_in(key, i), width, float))(numbers)
+
+
+def noise_row_kernel(
+    static: tuple[Model, int], layout: Layout, items: tuple[jax.Array, jax.Array], seeds: Scalar
+) -> jax.Array:
+    """`noise_kernel`'s draws as a row of this width, for each point and its replicate number."""
+    (model, width), (params, numbers) = static, items
+    uniforms = _uniform_rows(numbers, seeds, width)
+    return jax.vmap(lambda x, u: noise_from(model, by_name(model, x), u))(params, uniforms)
+
+
+def resampled_row_kernel(
+    periods: int, layout: Layout, items: tuple[jax.Array, jax.Array], shared: tuple[jax.Array, ...]
+) -> jax.Array:
+    """A row of draws from the first `count` of a fit's residuals (fits, periods, noises)."""
+    (fits, numbers), (residuals, count, seeds) = items, shared
+    picks = (_uniform_rows(numbers, seeds, periods) * count).astype(jnp.int32)
+    return residuals[fits[:, None], picks].reshape(len(fits), -1)
+
+
+def weight_row_kernel(
+    static: tuple[str, int], layout: Layout, numbers: jax.Array, shared: tuple[jax.Array, ...]
+) -> jax.Array:
+    """A row of `count` "exponential" or "multinomial" weights, after `held` zeros."""
+    (law, width), (count, held, seeds) = static, shared
+    u, drawn = _uniform_rows(numbers, seeds, width), jnp.arange(width) < count
+    if law == "exponential":
+        return jnp.roll(jnp.where(drawn, -jnp.log(u), 0.0), held, axis=1)
+    cells = jnp.where(drawn, held + (u * count).astype(jnp.int32), width)
+    return jax.vmap(lambda x: jnp.zeros(width).at[x].add(1.0, mode="drop"))(cells)
 
 
 def sort_key_kernel(size: int, layout: Layout, replicates: Scalar, seeds: Scalar) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.backend import PLAIN, Layout
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.draws import noise_from
 from jaxgarch.kernels.loops import row
@@ -127,7 +127,13 @@ def past_of(model: Model, p: Params, filtered: Filtered, inputs: Inputs, stop: S
 
 
 def forecast_from(
-    spec: ForecastSpec, p: Params, past: Past, future: Inputs, uniforms: Scalar, tail: Scalar
+    spec: ForecastSpec,
+    p: Params,
+    past: Past,
+    future: Inputs,
+    uniforms: Scalar,
+    tail: Scalar,
+    layout: Layout = PLAIN,
 ) -> jax.Array:
     """`future` holds the regressors and any variance term of the periods ahead."""
     model, (memory, residuals, counted, own) = spec.model, past
@@ -164,7 +170,7 @@ def forecast_from(
     inputs = noise_inputs(model, noise, future.regressors)._replace(
         variance_term=future.variance_term
     )
-    values, variances, shocks, measures = generate_from(model, p, memory, inputs)
+    values, variances, shocks, measures = generate_from(model, p, memory, inputs, layout)
     if spec.output == "paths":
         return jnp.stack([values, variances])
     if spec.output == "observed":
@@ -174,12 +180,16 @@ def forecast_from(
     return jnp.stack([variances.mean(axis=1), (values - shocks).mean(axis=1)])
 
 
-def _forecast(spec: ForecastSpec, params: jax.Array, data: ForecastData) -> jax.Array:
+def _forecast(
+    spec: ForecastSpec, layout: Layout, params: jax.Array, data: ForecastData
+) -> jax.Array:
     model, p, batch = spec.model, by_name(spec.model, params), row(data.batch, 0)
-    memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length)
-    filtered = filter_from(model, p, memory, batch.inputs, data.stop)
+    memory = initial_memory(model, p, batch.inputs, batch.moments, batch.length, layout)
+    filtered = filter_from(model, p, memory, batch.inputs, data.stop, layout)
     past = past_of(model, p, filtered, batch.inputs, data.stop)
-    return forecast_from(spec, p, past, Inputs(None, None, data.future), data.uniforms, data.tail)
+    return forecast_from(
+        spec, p, past, Inputs(None, None, data.future), data.uniforms, data.tail, layout
+    )
 
 
 def forecast_kernel(
@@ -188,7 +198,10 @@ def forecast_kernel(
     """The forecast at each point, or its Jacobian with the parameters along a last axis."""
 
     def forecast(params: jax.Array) -> jax.Array:
-        return _forecast(spec, params, data)
+        # A single launch has no derivative.
+        return _forecast(
+            spec, layout._replace(one_launch=False) if spec.differentiate else layout, params, data
+        )
 
     return jax.vmap(jax.jacfwd(forecast) if spec.differentiate else forecast)(params)
 
@@ -201,7 +214,7 @@ def panel_forecast_kernel(
     def forecast(params: jax.Array, series: SeriesBatch, own: Horizon) -> jax.Array:
         ahead = (b if a is None else a for a, b in zip(own, shared, strict=True))
         batch = jax.tree.map(lambda x: x[None], series)
-        return _forecast(spec, params, ForecastData(batch, *ahead))
+        return _forecast(spec, layout, params, ForecastData(batch, *ahead))
 
     return jax.vmap(forecast)(*items)
 

@@ -197,7 +197,7 @@ def fold_periods(
         return advance(t, lanes.at(t), carry)
 
     state = (memory, direction, rings)
-    if layout.tiled and isinstance(total, Totals) and count is not None:
+    if layout.tiled and count is not None:
         total = in_spans(layout, advance, state, total, lanes, count)
     else:
         total = jets.loop(layout, body, (state, total), lanes.longest, lanes.width, like)[1]
@@ -307,8 +307,8 @@ class _Sums(NamedTuple):
     score_outer: Jet
     variance_outer: Jet
     mean_outer: Jet
-    squares: Scalar
-    fourth_powers: Scalar
+    squares: Jet
+    fourth_powers: Jet
 
 
 def information_in_lanes(
@@ -333,8 +333,8 @@ def information_in_lanes(
             outer(total.score_outer, period.term, once),
             outer(total.variance_outer, period.variance, inverse * inverse),
             outer(total.mean_outer, period.shock, inverse),
-            total.squares + square,
-            total.fourth_powers + square * square,
+            jets.add(total.squares, jets.constant(square)),
+            jets.add(total.fourth_powers, jets.constant(square * square)),
         )
 
     def sums(params: jax.Array, lanes: SeriesLanes) -> _Sums:
@@ -347,12 +347,12 @@ def information_in_lanes(
             0.5 * jnp.sqrt(lanes.moments.variance) * lanes.length.astype(params.dtype) ** (-1 / 3)
         )
         zero = jets.constant(0.0)
-        start = _Sums(zero, zero, zero, zero, 0.0, 0.0)
+        start = _Sums._make([zero] * len(_Sums._fields))
         smoothing = window if model.dist.kinked else None
         return fold_periods(model, layout, p, lanes, combine, start, law_smoothing=smoothing)[0]
 
-    *matrices, second, fourth = fuse(layout, sums, params, lanes)
-    zero = 0 * lanes.like
+    *matrices, squares, fourth_powers = fuse(layout, sums, params, lanes)
+    second, fourth, zero = squares.value, fourth_powers.value, 0 * lanes.like
     stacked = [jnp.moveaxis(jets.dense(jet, size, second, zero)[1], -1, 0) for jet in matrices]
     return Information._make([*stacked, fourth * (lanes.length - model.hold_back) / second**2])
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.kernels.backend import PLAIN, Layout, fuse
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.delays import first_rings, recalling, recorded, rings_after
-from jaxgarch.kernels.loops import Tree, choose, rows_of, scan
+from jaxgarch.kernels.loops import Tree, choose, rows_of
 from jaxgarch.kernels.recursion import (
     Generated,
     Inputs,
@@ -32,6 +32,7 @@ from jaxgarch.kernels.recursion import (
     presample_terms,
     resting_memory,
 )
+from jaxgarch.kernels.tiles import scan_periods
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.process import Conditional
@@ -59,12 +60,17 @@ def _shaped(tree: Tree, like: Scalar) -> Tree:
 
 
 def initial_memory(
-    model: Model, p: Params, inputs: Inputs, moments: SeriesMoments, length: Scalar
+    model: Model,
+    p: Params,
+    inputs: Inputs,
+    moments: SeriesMoments,
+    length: Scalar,
+    layout: Layout = PLAIN,
 ) -> Memory:
     like, averages = moments.mean, None
     state = _shaped(first_mean_state(model, p, moments, first_periods(model, inputs)), like)
     if needs_presample_pass(model):
-        terms = lax.scan(partial(presample_terms, model, p), state, inputs)[1]
+        terms = scan_periods(layout, partial(presample_terms, model, p), state, inputs)[1]
         count = 1 if model.init == "first" else length
         used = jnp.arange(len(inputs.returns)) < count
         averages = tuple(jnp.where(used, term, 0.0).sum() / count for term in terms)
@@ -85,7 +91,7 @@ def filter_from(
         kept = choose(t < length, following, memory._replace(rings=()))
         return kept._replace(rings=rings), (shock, conditional)
 
-    memory, (shocks, conditionals) = scan(
+    memory, (shocks, conditionals) = scan_periods(
         layout, body, memory._replace(rings=first), (inputs, jnp.arange(len(inputs.returns)))
     )
     return Filtered(
@@ -153,7 +159,7 @@ def generate_from(
         return following, period
 
     first = _shaped(memory._replace(rings=()), like)._replace(rings=own)
-    return scan(layout, body, first, (inputs, jnp.arange(steps)))[1]
+    return scan_periods(layout, body, first, (inputs, jnp.arange(steps)))[1]
 
 
 def simulate_series(
@@ -170,7 +176,7 @@ def simulate_series(
 
 def _paths(model: Model, layout: Layout, params: jax.Array, series: SeriesBatch) -> Paths:
     p, inputs = by_name(model, params), series.inputs
-    memory = initial_memory(model, p, *series)
+    memory = initial_memory(model, p, *series, layout)
     shock, conditional, _ = filter_from(model, p, memory, inputs, len(inputs.returns), layout)
     terms = log_term(model, p, shock, conditional, measure_in(model, inputs))
     return Paths(shock, conditional.variance, terms)

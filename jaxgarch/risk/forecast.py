@@ -13,6 +13,7 @@ import pandas as pd
 from jaxgarch.defaults import METHODS
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.devices import DRAW_STEPS
 from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.each_series import map_series, panel_identity
@@ -320,7 +321,11 @@ def _of_fits(fits: Fits, horizon: int, options: dict[str, Any], run: RunOptions)
     method, seed = _forecast_method(model, horizon, options["method"]), check_seed(options["seed"])
     paths = 0 if method == "analytic" else checked_paths(options["paths"], horizon)
     spec = ForecastSpec(model, horizon, method, "moments")
-    with running(run, ("forecast", panel_identity(fits), horizon, options)):
+    with running(
+        run,
+        ("forecast", panel_identity(fits), horizon, options),
+        steps=DRAW_STEPS * len(fits) * paths * horizon,
+    ):
         if banded or regressors_of(model):
             blank = {"figures": np.full((2 + 2 * banded, horizon), np.nan)}
             work = partial(_as_arrays, {**options, "horizon": horizon})

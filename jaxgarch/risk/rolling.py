@@ -292,7 +292,12 @@ def _refitted(
     history, window, step, expanding, query = plan
     simulation = (query.horizon, query.paths, query.seed) if query.horizon > 1 else ()
     asked = history.identity(window, step, expanding, query.tail, query.noise_identity, *simulation)
-    with running(run, ("rolling", *asked, *more)):
+    with running(
+        run,
+        ("rolling", *asked, *more),
+        fitted=(spans[1] if expanding else np.full(len(spans[1]), window)).sum()
+        * (history.weights is None),
+    ):
         size = history.slots(int(spans[1].max()) + step + query.horizon)
         size = min(size, 64) if query.horizon > 1 else size
         least = 64 if history.weights is None else 4

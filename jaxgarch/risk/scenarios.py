@@ -15,6 +15,7 @@ from jaxgarch.defaults import DEFAULT_BURN, PATH_METHODS
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.device_rows import on_host
 from jaxgarch.engine.draws import innovations, simulated
 from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, warn
@@ -191,7 +192,7 @@ def _paths_from_rest(
     numbers: range,
 ) -> Outputs:
     noise = innovations(model, point[None], np.asarray(numbers), burn + n, (seed, 0))[0]
-    series = simulated(model, point, noise, burn, columns)
+    series = on_host(simulated(model, point, noise, burn, columns))
     measure = measure_in(model, series)
     return {"returns": series.returns, **({} if measure is None else {"measure": measure})}
 

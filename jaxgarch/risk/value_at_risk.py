@@ -13,6 +13,7 @@ import pandas as pd
 from jaxgarch.defaults import DEFAULT_PATHS, DEFAULT_TAIL, METHODS
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.devices import DRAW_STEPS
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.each_series import map_series, panel_identity
 from jaxgarch.fitting.fit_many import Fits
@@ -169,7 +170,11 @@ def _of_fits(fits: Fits, query: RiskQuery, band: dict[str, Any], run: RunOptions
     """Bands, regressors and the check of `simple` are each series' own work."""
     banded, notes = check_panel_source(**band), tail_notes(query.tail)
     spec = loss_spec(fits.model, query)[0]
-    with running(run, ("value_at_risk", panel_identity(fits), query, band)):
+    with running(
+        run,
+        ("value_at_risk", panel_identity(fits), query, band),
+        steps=DRAW_STEPS * len(fits) * query.paths * query.horizon * (spec.source != "analytic"),
+    ):
         if banded or query.simple or regressors_of(fits.model):
             work = partial(_as_arrays, {**query._asdict(), **band})
             blank = {"figures": np.full((1 + 2 * banded, 2), np.nan)}

@@ -1,13 +1,29 @@
 """The caller's numbers as arrays, with their labels."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from jaxgarch.engine.devices import core_count
 from jaxgarch.errors import InputError
 from jaxgarch.labels import label_text
 from jaxgarch.limits import MAX_LENGTH, check_limit
+
+_Part = TypeVar("_Part")
+_BLOCK_VALUES = 2**20
+
+
+def over_columns(work: Callable[[slice], _Part], shape: tuple[int, ...]) -> list[_Part]:
+    """`work` on each block of a panel's columns. Reading a huge one outlasts a GPU's fits of it."""
+    step = max(1, _BLOCK_VALUES // max(1, shape[0]))
+    if shape[1] <= 4 * step:
+        return [work(slice(None))]
+    with ThreadPoolExecutor(core_count()) as pool:
+        return list(pool.map(work, (slice(k, k + step) for k in range(0, shape[1], step))))
 
 
 def as_floats(name: str, data: object) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxgarch.errors import warn
 from jaxgarch.labels import label_text, listing
 from jaxgarch.notes import Note
+from jaxgarch.series.arrays import over_columns
 from jaxgarch.wording import either
 
 # The shortest runs that count: one at the end moves today's figures, an earlier one the estimates.
@@ -47,18 +48,19 @@ def _halt_in(values: np.ndarray) -> Halt | None:
 
 
 def _suspects(columns: np.ndarray) -> np.ndarray:
-    """The columns that may hold a run, from a few rows of each, since a panel can be huge."""
+    """Which columns may hold a run, from a few rows of each, since a panel can be huge."""
     # Three values in a row of every third are equal in any run of nine.
     sparse = columns[::3]
     early = ((sparse[2:] == sparse[1:-1]) & (sparse[1:-1] == sparse[:-2])).any(axis=0)
     last = columns[-_SHORTEST_AT_END:]
-    return np.flatnonzero(early | (last == last[:1]).all(axis=0) | np.isnan(last).any(axis=0))
+    return early | (last == last[:1]).all(axis=0) | np.isnan(last).any(axis=0)
 
 
 def halt_notes(values: np.ndarray, index: pd.Index, names: Sequence[object] = ()) -> list[Note]:
     """For one series, or for a panel's columns with their `names`."""
     columns, current, past = values.reshape(len(values), -1), list[str](), list[str]()
-    for k in _suspects(columns):
+    suspects = over_columns(lambda own: _suspects(columns[:, own]), columns.shape)
+    for k in np.flatnonzero(np.concatenate(suspects)):
         if (halt := _halt_in(columns[:, k])) is not None:
             span = f"{label_text(index[halt.first])} to {label_text(index[halt.last])}"
             subject = label_text(names[k]) if len(names) else "the series"

@@ -14,7 +14,7 @@ from jaxgarch.limits import MAX_LENGTH, check_count, check_limit
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of, observed_columns
 from jaxgarch.notes import Note, about
-from jaxgarch.series.arrays import as_floats
+from jaxgarch.series.arrays import as_floats, over_columns
 from jaxgarch.series.ordering import check_order, periods_of, times_of
 from jaxgarch.series.regressors import Columns, Regressors, aligned_measure, regressor_columns
 from jaxgarch.series.sample import Sample, fewest_for, prepare, usable_rows
@@ -69,9 +69,14 @@ def screen_columns(
     """Each column's first row and length, and the reasons for which some cannot be fitted."""
     rows, count = values.shape
     first, length, faults = np.zeros(count, int), np.full(count, rows), {}
+
+    @np.errstate(invalid="ignore")
+    def ends(columns: slice) -> list[np.ndarray]:
+        block = values[:, columns]
+        return [block.max(axis=0, initial=-np.inf), block.min(axis=0, initial=np.inf)]
+
+    high, low = np.hstack(over_columns(ends, values.shape))
     with np.errstate(invalid="ignore"):
-        high = values.max(axis=0, initial=-np.inf)
-        low = values.min(axis=0, initial=np.inf)
         size = np.maximum(high, -low)
         ordinary = (
             (high - low > 1e-12 * size)
@@ -80,7 +85,10 @@ def screen_columns(
             & (rows >= fewest_for(model))
         )
     # A stretch of each column tells prices from returns, at a small part of a fit's cost.
-    prices = ordinary & look_like_prices(values[-_PRICE_ROWS:], model)
+    looks = over_columns(
+        lambda own: look_like_prices(values[-_PRICE_ROWS:, own], model), values.shape
+    )
+    prices = ordinary & np.concatenate(looks)
     for column in np.flatnonzero(~ordinary).tolist():
         try:
             kept = usable_rows(values[:, column], index, model, None)
@@ -204,7 +212,8 @@ def checked_panel(
         else map(pd.RangeIndex, values.shape)
     )
     check_order(index)
-    values = np.array(values, order="F")
+    given, values = values, np.empty(values.shape, order="F")
+    over_columns(lambda own: np.copyto(values[:, own], given[:, own]), values.shape)
     periods, measures = periods_of(panel, len(index)), measure_table(model, regressors)
     columns = regressor_columns(model, regressors, periods, observed=measures is None)
     if skip_missing and observed_columns(model):

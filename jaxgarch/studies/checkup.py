@@ -94,6 +94,8 @@ def _timed(work: Callable[[], _Answer]) -> tuple[_Answer, float, float]:
 
 def _kernel_path(name: str) -> str:
     target = target_for(name)
+    if target.one_launch:
+        return "one-launch"
     if target.wide or target.fused:
         return "wide" if target.wide else "fused"
     return "plain" if kernel_shape() else "plain, as this JAX gets no fused loops"

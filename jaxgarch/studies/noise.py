@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxgarch.engine.batches import law_tails_at
 from jaxgarch.engine.context import running
-from jaxgarch.engine.draws import Seeds, innovations, uniforms
+from jaxgarch.engine.draws import Seeds, noise_rows, uniforms
 from jaxgarch.errors import InputError, warn
 from jaxgarch.models.laws import LAWS, Law
 from jaxgarch.models.model import Model
@@ -57,7 +57,7 @@ class StudyNoise(NamedTuple):
     def draws(self, source: Model, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
         """A row for each trial. Every noise inverts the same uniforms, which couples the cells."""
         if self.law is not None:
-            return innovations(*self._carrier(source), numbers, length, seeds)[0]
+            return noise_rows(*self._carrier(source), numbers, length, seeds)
         noise = self._standard(u := uniforms(numbers, length * noise_count(source), seeds))
         if noise_count(source) > 1:
             noise[:, 1::2] = special.ndtri(u[:, 1::2])

@@ -15,6 +15,7 @@ from jaxgarch.engine.batches import fit_slots
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks, summarised
 from jaxgarch.engine.context import RunOptions, current, running
+from jaxgarch.engine.device_rows import on_host
 from jaxgarch.engine.launch import slots
 from jaxgarch.errors import InputError, warn
 from jaxgarch.inference.scope.criterion import MEAN_SCALED_NOTE
@@ -70,6 +71,8 @@ def _trials(cell: Cell, shared: StudySettings, length: int, numbers: np.ndarray)
         draws = Draws(length, shared.burn, numbers, cell.noise, shared.seed)
         returns, columns, risk = cell.truth.simulate(draws, cell.noise)
         check_columns(cell.model, columns, "the truth")
+    if not all(_built_in(method) for _, method in shared.methods):
+        returns, columns = on_host((returns, columns))
     tested = (cell.model, cell.true_point, cell.nulls, cell.points)
     truths = () if risk is None else (columns, risk, cell.stated)
     return Trials(returns, numbers, *tested, shared.level, shared.seed, shared.burn, *truths)
@@ -176,10 +179,16 @@ def _as_begun(cell: Cell, shared: StudySettings) -> tuple[Cell, StudySettings]:
     return cell._replace(noise=noise, true_point=point), shared._replace(methods=methods)
 
 
+def _fits_in_trial(shared: StudySettings) -> int:
+    """Roughly what a trial costs, in fits."""
+    functions = {_built_in(method) for _, method in shared.methods}
+    return 1 if functions <= {METHODS["fit"], METHODS["ellipsoid"]} else 20
+
+
 def _values(cell: Cell, shared: StudySettings, length: int, numbers: range) -> Outputs:
     # Methods that refit or scan get small chunks, which keeps checkpoints and Ctrl-C prompt.
     functions = {_built_in(method) for _, method in shared.methods}
-    if functions <= {METHODS["fit"], METHODS["ellipsoid"]}:
+    if _fits_in_trial(shared) == 1:
         size, least = fit_slots(length + shared.burn), 64
     else:
         size, least = slots(32 * (length + shared.burn), 64 if len(cell.points) else 256), 16
@@ -265,7 +274,11 @@ def study(
                 _check_cell(cell, shared, length)
     plain = not (cells[0].labels or pseudo_true or isinstance(noise, str | Mapping | Law))
     identities = [part for cell in cells for part in _identity(cell, shared, plain)]
-    with running(run, ("study", *identities, lengths, trials)):
+    with running(
+        run,
+        ("study", *identities, lengths, trials),
+        fitted=total * sum(lengths) * _fits_in_trial(shared),
+    ):
         if current().begun < 3:
             cells[0], shared = _as_begun(cells[0], shared)
         for cell in cells:

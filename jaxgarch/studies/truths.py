@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxgarch.engine.context import running
+from jaxgarch.engine.device_rows import all_finite
 from jaxgarch.engine.draws import simulated, simulated_paths
 from jaxgarch.errors import InputError
 from jaxgarch.inference.hypotheses.nesting import absent_values, law_names, same_paths, shapes_in
@@ -57,7 +58,7 @@ class Draws:
     @cached_property
     def noise(self) -> np.ndarray:
         """The study's noise, normal by default, with a row for each trial and burn + n columns."""
-        return _noise_for(self, Model(), self.burn + self.n)
+        return np.asarray(_noise_for(self, Model(), self.burn + self.n))
 
     def generators(self) -> list[np.random.Generator]:
         """A NumPy generator for each trial, for any further randomness."""
@@ -98,7 +99,7 @@ class ModelTruth(NamedTuple):
     def simulate(self, draws: Draws, noise: StudyNoise) -> Simulated:
         values = _noise_for(draws, self.model, draws.burn + draws.n)
         inputs = simulated(*self, values, draws.burn, None)
-        if not np.isfinite(inputs.returns).all():
+        if not all_finite(inputs.returns):
             raise InputError(
                 "The simulated returns overflow, because the process is explosive. "
                 "Shorten n and burn."

@@ -9,7 +9,7 @@ import pytest
 from reference import KNOWN_START, ZERO_MEAN, exhaustive, run_python
 
 import jaxgarch as jg
-from jaxgarch.engine import batches, context, devices, launch
+from jaxgarch.engine import batches, chunks, context, devices, launch
 from jaxgarch.engine.devices import Target
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver import scouts
@@ -32,6 +32,7 @@ def launches(monkeypatch):
         return real(kernel, static, layout, target, args)
 
     monkeypatch.setattr(context, "target_for", lambda _: card)
+    monkeypatch.setattr(devices, "STEPS_FOR_CORE", 0)
     monkeypatch.setattr(launch, "_executable", noting)
     return seen
 
@@ -40,6 +41,61 @@ def launches(monkeypatch):
 def test_one_fit_stays_on_the_cpu(b, launches):
     jg.fit(b[:200], ZERO_MEAN).summary()
     assert launches and not any(layout.wide for layout in launches)
+
+
+def test_a_small_job_takes_a_gpu_only_if_it_names_one(launches, monkeypatch):
+    def on_card(run=None, **size):
+        with context.running(run, **size):
+            return context.current().inside_chunk().target.accelerated
+
+    monkeypatch.setattr(devices, "STEPS_FOR_CORE", 1e6)
+    large = 1e6 * devices.core_count()
+    assert not on_card() and not on_card(steps=large - 1) and on_card({"device": "gpu"})
+    assert on_card(steps=large) and on_card(fitted=large / devices.FIT_STEPS)
+    # The outermost size decides, so that an LR test's fits all come from one kernel.
+    with context.running(steps=1):
+        assert not on_card(steps=large)
+    with context.running(steps=large):
+        assert on_card(steps=1) and on_card()
+
+
+def out_of_memory():
+    return jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+
+
+def test_a_batch_is_halved_until_it_fits_in_memory(b, monkeypatch):
+    def ranks():
+        return jg.scope(b[:150], ZERO_MEAN, points=POINTS, m=20, chunk_size=100, threads=1).ranks
+
+    def cramped(kernel, static, layout, target, args):
+        if kernel is batches.rank_kernel:
+            sizes.append(len(args[0].params))
+            if sizes[-1] > room:
+                raise failure
+        return real(kernel, static, layout, target, args)
+
+    expected, real, sizes, room, failure = ranks(), launch._executable, [], 256, out_of_memory()
+    monkeypatch.setattr(launch, "_executable", cramped)
+    np.testing.assert_array_equal(ranks(), expected)
+    assert sizes == [1024, 512, 256, 256]
+    room = 0
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
+        ranks()
+    sizes, failure = [], jax.errors.JaxRuntimeError("INTERNAL: another fault")
+    with pytest.raises(jax.errors.JaxRuntimeError, match="another fault"):
+        ranks()
+    assert sizes == [1024]
+
+
+def test_a_chunk_is_split_if_what_it_holds_does_not_fit():
+    def task(items):
+        if len(items) > 30:
+            raise out_of_memory()
+        return {"item": np.array(items), "budget": np.full(len(items), context.current().memory)}
+
+    with context.running({"memory": 2**24, "threads": 1}):
+        done = chunks.map_chunks(task, range(201), size=101, unit="items", least=101)
+    assert done["item"].tolist() == list(range(201)) and set(done["budget"]) == {2**22}
 
 
 def test_batches_follow_the_memory_and_the_work(launches):
@@ -76,8 +132,11 @@ def test_the_next_batch_is_queued_before_the_last_is_read(launches, monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [jg.GARCH(), exhaustive(jg.EGARCH())])
-def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, family, monkeypatch):
+@pytest.mark.parametrize(
+    ("family", "kernels"),
+    [(jg.GARCH(), "wide"), *(exhaustive(jg.EGARCH(), x) for x in ("wide", "one-launch"))],
+)
+def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, family, kernels, monkeypatch):
     model, lengths = jg.Model(family, mean="zero", hold_back=3), np.array([1100, 1024, 333])
     rows = np.where(np.arange(1100) < lengths[:, None], [b[:1100], b[500:1600], b[900:]], 0.0)
 
@@ -95,7 +154,7 @@ def test_wide_kernels_agree_over_several_tiles_and_unequal_lengths(b, family, mo
     monkeypatch.setattr(launch, "_compiled", type(launch._compiled)())
     monkeypatch.setenv("JAXGARCH_CACHE", "")
     fits, ranks = work()
-    monkeypatch.setenv("JAXGARCH_KERNELS", "wide")
+    monkeypatch.setenv("JAXGARCH_KERNELS", kernels)
     wide_fits, wide_ranks = work()
     np.testing.assert_array_equal(wide_ranks, ranks)
     np.testing.assert_allclose(wide_fits.params, fits.params, atol=1e-7)

@@ -128,7 +128,11 @@ def bootstrap(
     resampling = Resampling(fit, method, chosen, size, check_burn(burn), check_seed(seed))
 
     scheme = (method, chosen, size, burn, seed, replicates)
-    with running(run, ("bootstrap", model, fitted.point, fitted.sample.identity(), *scheme)):
+    with running(
+        run,
+        ("bootstrap", model, fitted.point, fitted.sample.identity(), *scheme),
+        fitted=replicates * size,
+    ):
         found = resampling.refit(replicates)
         stretches = np.full(replicates, stretch)
         if resampling.subsampled:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxgarch.engine.batches import fit_batch, fit_slots, information_at, series_batch
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.draws import Seeds, innovations, simulated_batch, uniforms
+from jaxgarch.engine.draws import Seeds, noise_rows, resampled_rows, simulated_batch, weight_rows
 from jaxgarch.engine.fingerprint import Identity, identity
+from jaxgarch.engine.launch import sent
 from jaxgarch.fitting.covariance import usable_covariances
 from jaxgarch.fitting.fit_result import Fit, evaluation_of, fit_identity
 from jaxgarch.kernels.batch import SeriesBatch
@@ -53,30 +54,17 @@ def bootstrap_samples(scheme: Scheme, fits: Originals, numbers: np.ndarray) -> S
     model, length = fits.model, fits.returns.shape[1]
     if scheme.name == "weighted":
         if isinstance(scheme.weights, str):
-            counted = length - model.hold_back
-            weights = _drawn_weights(scheme.weights, numbers.ravel(), counted, scheme.seeds)
+            weights = weight_rows(
+                scheme.weights, numbers.ravel(), length, model.hold_back, scheme.seeds
+            )
         else:
             weights = np.asarray(scheme.weights)[numbers.ravel()]
         return _weighted(model, fits.returns, weights, fits.regressors)
     if scheme.name == "residual":
         noise = _resampled(np.asarray(fits.residuals), numbers, scheme.burn + length, scheme.seeds)
     else:
-        noise = innovations(model, fits.params, numbers, scheme.burn + length, scheme.seeds)
+        noise = noise_rows(model, fits.params, numbers, scheme.burn + length, scheme.seeds)
     return simulated_batch(model, fits.params, noise, scheme.burn, *fits[-2:])
-
-
-def _drawn_weights(law: str, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
-    """A row of weights for each replicate."""
-    if law == "gamma":
-        states = (uniforms(numbers, 1, seeds)[:, 0] * 2**52).astype(np.int64)
-        return np.array(
-            [np.random.default_rng(state).gamma(length, 1 / length, length) for state in states]
-        )
-    u = uniforms(numbers, length, seeds)
-    if law == "exponential":
-        return -np.log(u)
-    cells = (u * length).astype(np.int64) + length * np.arange(len(u))[:, None]
-    return np.bincount(cells.ravel(), minlength=u.size).reshape(u.shape).astype(float)
 
 
 def weight_spread(law: str, length: int) -> float:
@@ -94,18 +82,16 @@ def _weighted(
     count, length = returns.shape
     if weights.shape[1] < length:
         weights = np.pad(weights, ((0, 0), (model.hold_back, 0)))
-    copies = np.broadcast_to(returns[:, None], (count, len(weights) // count, length))
-    return series_batch(model, Inputs(copies.reshape(weights.shape), weights, regressors))
+    owners = np.arange(count).repeat(len(weights) // count)
+    copies = sent(returns)[owners] if count > 1 else np.broadcast_to(returns, weights.shape)
+    return series_batch(model, Inputs(copies, weights, regressors))
 
 
 def _resampled(residuals: np.ndarray, numbers: np.ndarray, length: int, seeds: Seeds) -> np.ndarray:
-    """Noise (fits, replicates, draws), drawn from each fit's standardised residuals."""
+    """Rows of noise, drawn from each fit's standardised residuals."""
     residuals = np.atleast_3d(residuals)
     centred = residuals - residuals.mean(axis=1, keepdims=True)
-    standard = centred / residuals.std(axis=1, keepdims=True)
-    picks = (uniforms(numbers.ravel(), length, seeds) * residuals.shape[1]).astype(np.intp)
-    drawn = np.take_along_axis(standard, picks.reshape(len(numbers), -1, 1), axis=1)
-    return drawn.reshape(*numbers.shape, -1)
+    return resampled_rows(centred / residuals.std(axis=1, keepdims=True), numbers, length, seeds)
 
 
 @dataclass(frozen=True, eq=False)

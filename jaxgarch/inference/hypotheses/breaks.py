@@ -139,5 +139,9 @@ def break_test(
     """
     rows = break_rows(check_fit(fit).model, evaluation_of(fit).fitted_sample.index, at)
     settings = (rows, check_replicates(replicates, 1), check_burn(burn), check_seed(seed))
-    with running(run, ("break_test", fit_identity(fit), settings)):
+    with running(
+        run,
+        ("break_test", fit_identity(fit), settings),
+        fitted=replicates * (1 + len(rows)) * len(fit.returns),
+    ):
         return tested_break(fit, *settings)

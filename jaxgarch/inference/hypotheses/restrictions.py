@@ -181,5 +181,9 @@ def restriction_test(
     """
     fit, seed = check_fit(fit), check_seed(seed)
     request = checked_request(fit.model, null, method, replicates, burn, len(fit.returns))
-    with running(run, ("restriction_test", fit_identity(fit), request, seed)):
+    with running(
+        run,
+        ("restriction_test", fit_identity(fit), request, seed),
+        fitted=2 * request.replicates * len(fit.returns),
+    ):
         return tested_restriction(fit, request, seed)

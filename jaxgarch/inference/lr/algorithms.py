@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxgarch.engine.batches import fit_batch, loglik_at
 from jaxgarch.engine.checkpoint import Outputs
-from jaxgarch.engine.draws import Seeds, innovations, simulated_batch
+from jaxgarch.engine.draws import Seeds, noise_rows, simulated_batch
 from jaxgarch.errors import InputError
 from jaxgarch.inference.regions.criterion import accepted_ranks
 from jaxgarch.kernels.batch import SeriesBatch
@@ -57,7 +57,7 @@ def simulated_samples(
     Equal numbers share their uniforms, which holds the randomness constant across the points.
     """
     model, length, burn, regressors, seeds, first_variance = simulation
-    noise = innovations(model, table, numbers, burn + length, seeds)
+    noise = noise_rows(model, table, numbers, burn + length, seeds)
     return simulated_batch(model, table, noise, burn, regressors, first_variance)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxgarch.engine.batches import fit_slots, loglik_at
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
+from jaxgarch.engine.context import running
 from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.inference.lr.algorithms import (
     NullSimulation,
@@ -92,6 +93,12 @@ class LRCriterion(SampleCriterion):
         return table
 
     def judge(self, table: np.ndarray) -> Verdicts:
+        with running(
+            fitted=len(table) * self.replicates // 4 * bool(self.enough) * len(self.sample)
+        ):
+            return self._verdicts(table)
+
+    def _verdicts(self, table: np.ndarray) -> Verdicts:
         task = partial(_logliks, self.model, self.sample.batch(self.model))
         at_null = map_chunks(task, table, size=8192, unit="points", least=1024)["loglik"]
         ratios = likelihood_ratio(self.maximum, at_null)

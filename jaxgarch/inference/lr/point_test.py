@@ -156,7 +156,11 @@ def lr_test(
             )
         )
     design = (model, len(sample), burn, sample.regressors, seeds)
-    with running(run, ("lr_test", design, sample.identity(), null, replicates)):
+    with running(
+        run,
+        ("lr_test", design, sample.identity(), null, replicates),
+        fitted=replicates * len(sample),
+    ):
         check_nulls(model, null[None], either("The null point", "--null"))
         best = observed_maximum(sample, model)
         statistic = float(

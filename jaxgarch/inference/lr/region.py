@@ -86,7 +86,13 @@ def lr_region(
     )
     table = None if points is None else as_points(model, points)
 
-    with running(run, ("lr_region", model, sample.identity(), rules, table, grid, box, resolution)):
+    # Most candidates are settled by a part of their replicates.
+    refits = (resolution if table is None else len(table)) * replicates // 4 * bool(enough)
+    with running(
+        run,
+        ("lr_region", model, sample.identity(), rules, table, grid, box, resolution),
+        fitted=(1 + refits) * len(sample),
+    ):
         fit = labelled_fit(model, sample, observed_maximum(sample, model))
         fitted = evaluation_of(fit)
         cov = fitted.full_covariance()[0]

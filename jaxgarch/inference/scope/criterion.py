@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgarch.engine.batches import outranked_at, profiled, scope_slots, screened_at
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.context import current
+from jaxgarch.engine.context import current, running
 from jaxgarch.engine.draws import permutations_for
 from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.engine.launch import join
@@ -220,6 +220,11 @@ class ScopeCriterion(SampleCriterion):
         )
 
     def judge(self, table: np.ndarray) -> Verdicts:
+        steps = len(self.sample) * self.m * max(1, len(self.presamples))
+        with running(steps=steps * len(table)):
+            return self._verdicts(table, steps)
+
+    def _verdicts(self, table: np.ndarray, steps: int) -> Verdicts:
         model = with_changes(self.model, init=1.0) if self.presamples else self.model
         batch, length = self.sample.batch(model), len(self.sample)
         presampled = [
@@ -228,9 +233,9 @@ class ScopeCriterion(SampleCriterion):
         batches = [batch._replace(moments=moments) for moments in presampled] or [batch]
         statistic = statistic_for(self.statistic, self.hold, length, mean_scaled=self.mean_scaled)
         spec = ScopeSpec(model, statistic, self.standardize)
-        steps = length * self.m * len(batches)
         large = steps * len(table) >= _STEPS_TO_SCREEN
-        screen = large and can_screen(spec, length)
+        # A card that runs single launches is nearly as fast in float64.
+        screen = large and can_screen(spec, length) and not current().target.one_launch
         asked = _Request(self.accepted, self.profile, self.ranks, screen)
         size = 64 * int(np.clip(_STEPS_IN_CHUNK / (64 * steps), 1, 16))
         # The few close calls of a screened chunk fill all the lanes, so such chunks are larger.

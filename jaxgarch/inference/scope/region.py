@@ -117,7 +117,9 @@ def scope(
     )
     table = None if points is None else as_points(model, points)
 
-    with running(run, ("scope", test.identity(), table, grid, scale, resolution)):
+    # Given points state their own number as they are judged.
+    steps = resolution * m * length * (table is None and grid is None)
+    with running(run, ("scope", test.identity(), table, grid, scale, resolution), steps=steps):
         test = replace(test, mean_scaled=current().begun == 1)
         if table is not None:
             findings = Findings(test.judge(table))

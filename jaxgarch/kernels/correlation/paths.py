@@ -1,13 +1,15 @@
-"""Whole paths by `lax.scan`: the filter and the simulators. Each holds one matrix at a time."""
+"""Whole paths by `lax.scan`: the filter and the simulators. A CPU holds one matrix at a time."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.backend import PLAIN, Layout
 from jaxgarch.kernels.correlation.recursion import (
     Coefficients,
     Form,
@@ -26,6 +28,9 @@ from jaxgarch.kernels.correlation.recursion import (
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.models.parameter import Scalar
 
+BLOCK = 64
+"""A GPU filters this many periods at once."""
+
 
 class Dynamics(NamedTuple):
     """What decides a correlation path, given the residuals. `point` follows `NAMES`."""
@@ -41,17 +46,45 @@ def walk(
     z: Scalar,
     read: Callable[[jax.Array, Scalar], Tree],
     rows: Scalar,
+    layout: Layout = PLAIN,
 ) -> Tree:
     """`read(Q, row)` for each period's row, where Q knows only the residuals before that period."""
     c = coefficients(form, dynamics.point)
     level = intercept(c, dynamics.targets)
+    first = first_state(c, dynamics.targets, dynamics.presample)
+    if layout.wide:
+        return _walk_in_blocks(c, level, first, z, read, rows)
 
     # Reverse mode then keeps Q alone from each period.
     @jax.checkpoint
     def period(q: jax.Array, now: tuple[jax.Array, Scalar]) -> tuple[jax.Array, Tree]:
         return step(c, level, q, outer_products(now[0])), read(q, now[1])
 
-    return lax.scan(period, first_state(c, dynamics.targets, dynamics.presample), (z, rows))[1]
+    return lax.scan(period, first, (z, rows))[1]
+
+
+def _walk_in_blocks(
+    c: Coefficients,
+    level: Scalar,
+    first: Scalar,
+    z: Scalar,
+    read: Callable[[jax.Array, Scalar], Tree],
+    rows: Scalar,
+) -> Tree:
+    """The recursion is linear, so one matrix product gives every Q of a block of periods."""
+    size = math.gcd(len(z), BLOCK)
+    ages = np.arange(size + 1, dtype=np.int32)[:, None] - np.arange(size + 1, dtype=np.int32)
+    faded = jnp.where(ages >= 0, c.b ** ages.clip(0), 0.0)
+
+    def block(q: jax.Array, now: tuple[jax.Array, Scalar]) -> tuple[jax.Array, Tree]:
+        added = level + news(c, jax.vmap(outer_products)(now[0]))
+        each = jnp.tensordot(faded, jnp.concatenate([q[None], added]), 1)
+        return each[-1], jax.vmap(read)(each[:-1], now[1])
+
+    blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (z, rows))
+    return jax.tree.map(
+        lambda x: x.reshape(len(z), *x.shape[2:]), lax.scan(block, first, blocks)[1]
+    )
 
 
 def _root(q: jax.Array) -> jax.Array:
@@ -59,7 +92,9 @@ def _root(q: jax.Array) -> jax.Array:
     return lax.linalg.cholesky(q, symmetrize_input=False)
 
 
-def decorrelated(form: Form, dynamics: Dynamics, z: Scalar) -> tuple[jax.Array, jax.Array]:
+def decorrelated(
+    form: Form, dynamics: Dynamics, z: Scalar, layout: Layout = PLAIN
+) -> tuple[jax.Array, jax.Array]:
     """Each period's uncorrelated residuals, and its log-density."""
     c, size = coefficients(form, dynamics.point), z.shape[1]
 
@@ -68,25 +103,25 @@ def decorrelated(form: Form, dynamics: Dynamics, z: Scalar) -> tuple[jax.Array, 
         solved = jax.scipy.linalg.solve_triangular(lower, values * scale, lower=True)
         return solved, 2 * jnp.log(lower.diagonal() / scale).sum()
 
-    noise, log_det = walk(form, dynamics, z, read, z)
+    noise, log_det = walk(form, dynamics, z, read, z, layout)
     terms = log_kernel(c, size, log_det, (noise * noise).sum(axis=1))
     return noise, terms + log_normaliser_of(c, size)
 
 
-def correlations(form: Form, dynamics: Dynamics, z: Scalar) -> jax.Array:
-    return walk(form, dynamics, z, lambda q, _: correlation_of(q), None)
+def correlations(form: Form, dynamics: Dynamics, z: Scalar, layout: Layout = PLAIN) -> jax.Array:
+    return walk(form, dynamics, z, lambda q, _: correlation_of(q), None, layout)
 
 
 def decorrelation_kernel(
     form: Form, layout: Layout, items: tuple[Dynamics, Scalar], _: None
 ) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda *row: decorrelated(form, *row))(*items)
+    return jax.vmap(lambda *row: decorrelated(form, *row, layout))(*items)
 
 
 def correlation_kernel(
     form: Form, layout: Layout, items: tuple[Dynamics, Scalar], _: None
 ) -> jax.Array:
-    return jax.vmap(lambda *row: correlations(form, *row))(*items)
+    return jax.vmap(lambda *row: correlations(form, *row, layout))(*items)
 
 
 def _exposed_variance(q: jax.Array, exposure: jax.Array) -> jax.Array:
@@ -98,7 +133,9 @@ def exposure_kernel(
     form: Form, layout: Layout, items: tuple[Dynamics, Scalar, Scalar], _: None
 ) -> jax.Array:
     """u' R u in each period, from the residuals and the exposures u, both (periods, assets)."""
-    return jax.vmap(lambda dynamics, z, u: walk(form, dynamics, z, _exposed_variance, u))(*items)
+    return jax.vmap(lambda dynamics, z, u: walk(form, dynamics, z, _exposed_variance, u, layout))(
+        *items
+    )
 
 
 class Origin(NamedTuple):

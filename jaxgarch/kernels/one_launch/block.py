@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxgarch.kernels.one_launch.operations import (
+    Arithmetic,
     Shape,
     UnsuitedLoop,
     applied,
@@ -20,12 +21,13 @@ from jaxgarch.kernels.one_launch.program import READ, WRITE, Node, Program
 
 THREADS = 128
 _COPIED_ROWS = 8
-# A light period is over before its next row can arrive, so rows are fetched this many ahead.
-_LIGHT_STEPS, _AHEAD = 80, 4
+# A thread overlaps up to four periods, as far as their steps stay below this, and fetches their
+# rows one pass ahead.
+_MOST_STEPS = 2000
 _Values = dict[Node, Any]
 
 
-class Memory(NamedTuple):
+class BlockArray(NamedTuple):
     """A block's part of an array (outer axes, a thread's axes, lanes). Flags are held as int32."""
 
     ref: Any
@@ -46,13 +48,13 @@ class Memory(NamedTuple):
 class _Table(NamedTuple):
     """A table as it stands after the write `version`."""
 
-    memory: Memory
+    memory: BlockArray
     version: Node
 
 
 class Block:
-    def __init__(self, program: Program, lanes: int) -> None:
-        self._program, self._lanes = program, lanes
+    def __init__(self, program: Program, lanes: int, arithmetic: Arithmetic) -> None:
+        self._program, self._lanes, self._arithmetic = program, lanes, arithmetic
         self._held = [x for x in program.carry if x not in program.tables]
         self._fixed: _Values = {}
         self._any_vector: Any = None
@@ -60,11 +62,11 @@ class Block:
     def _own_axes(self, shape: Shape) -> Shape:
         return shape[: len(shape) - has_lanes(shape, self._lanes)]
 
-    def _loaded(self, memory: Memory, shape: Shape, *row: Any) -> np.ndarray:
+    def _loaded(self, memory: BlockArray, shape: Shape, *row: Any) -> np.ndarray:
         values = registers(self._own_axes(shape), lambda at: memory.load((*row, *at)))
         return values.reshape(thread_shape(shape, self._lanes))
 
-    def _stored(self, memory: Memory, shape: Shape, values: np.ndarray, *row: Any) -> None:
+    def _stored(self, memory: BlockArray, shape: Shape, values: np.ndarray, *row: Any) -> None:
         for at, value in np.ndenumerate(values.reshape(self._own_axes(shape))):
             memory.store((*row, *at), self._vector(value))
 
@@ -79,7 +81,7 @@ class Block:
             return values[node]
         return registers(node.shape, lambda at: node.outside[at])
 
-    def _row(self, values: _Values, node: Node) -> tuple[Memory, jax.Array]:
+    def _row(self, values: _Values, node: Node) -> tuple[BlockArray, jax.Array]:
         """The table that `node` reads or writes, and the row."""
         source, *rest = node.inputs
         part, first = (node, rest[0]) if node.name == READ else rest[:2]
@@ -107,11 +109,17 @@ class Block:
                     raise UnsuitedLoop(f"{node.name} of a whole table")
                 shapes = [x.shape for x in node.inputs]
                 values[node] = applied(
-                    node.primitive, node.params, inputs, shapes, node.shape, self._lanes
+                    self._arithmetic,
+                    node.primitive,
+                    node.params,
+                    inputs,
+                    shapes,
+                    node.shape,
+                    self._lanes,
                 )
         return values
 
-    def _copy(self, node: Node, source: Memory, target: Memory) -> None:
+    def _copy(self, node: Node, source: BlockArray, target: BlockArray) -> None:
         size, shape = math.gcd(node.shape[0], _COPIED_ROWS), node.shape[1:]
 
         def some_rows(k: jax.Array, _: None) -> None:
@@ -125,12 +133,14 @@ class Block:
         self,
         start: jax.Array,
         stop: jax.Array,
-        operands: list[Memory],
-        carry: list[Memory],
-        results: list[Memory],
+        operands: list[BlockArray],
+        carry: list[BlockArray],
+        results: list[BlockArray],
     ) -> None:
         program, fixed = self._program, self._fixed
-        self._any_vector = (probe := carry[0].load((0,) * len(self._own_axes(program.carry[0].shape)))) == probe
+        self._any_vector = (
+            probe := carry[0].load((0,) * len(self._own_axes(program.carry[0].shape)))
+        ) == probe
         pairs = zip((*program.operands, *program.carry), (*operands, *carry), strict=True)
         for node, memory in pairs:
             is_table = node in program.tables
@@ -158,7 +168,12 @@ class Block:
         program = self._program
         early = [x for x in program.steps if not x.from_carry]
         fetched = [x for x in early if x.name == READ]
-        ahead = _AHEAD if len(program.steps) < _LIGHT_STEPS else 1
+        size = sum(
+            math.prod(thread_shape(x.shape, self._lanes))
+            for x in program.steps
+            if x.outside is None
+        )
+        ahead = next((k for k in (4, 2) if k * size <= _MOST_STEPS), 1)
 
         def fetch(t: jax.Array) -> list[list[Any]]:
             values = self._run(early, self._at(t, [], []))

@@ -16,8 +16,8 @@ from jax import lax
 
 from jaxgarch.kernels.backend import Layout, threads_kernel
 from jaxgarch.kernels.loops import Index, Tree, over_time
-from jaxgarch.kernels.one_launch.block import THREADS, Block, Memory
-from jaxgarch.kernels.one_launch.operations import UnsuitedLoop, has_lanes, thread_shape
+from jaxgarch.kernels.one_launch.block import THREADS, Block, BlockArray
+from jaxgarch.kernels.one_launch.operations import Arithmetic, UnsuitedLoop, has_lanes, thread_shape
 from jaxgarch.kernels.one_launch.program import Program, program_of
 
 # More than this would take minutes to compile, and most of it would not stay in registers.
@@ -30,8 +30,6 @@ def _launch(
     """`arrays` are the two bounds, the operands and the carry, with `depth` added axes."""
     outer = np.broadcast_shapes(*(x.shape[:depth] for x in arrays))
     width, first = max(x.shape[-1] for x in arrays), len(arrays) - len(program.carry)
-    if max(x.shape[-1] for x in arrays[:2]) > 1:
-        raise UnsuitedLoop("bounds that differ between lanes")
     blocks = -(-width // THREADS)
 
     def as_operand(x: jax.Array, whole: bool) -> jax.Array:
@@ -41,6 +39,9 @@ def _launch(
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -width % THREADS)])
 
     operands = [as_operand(x, k >= first) for k, x in enumerate(arrays)]
+    # A block stops with its last lane, so finished ones cost nothing.
+    if operands[1].shape[-1] > 1:
+        operands[1] = operands[1].reshape(*arrays[1].shape[:-1], blocks, THREADS).max(axis=-1)
     results = [jax.ShapeDtypeStruct(outer + x.shape[depth:], x.dtype) for x in operands[first:]]
 
     def kernel(number: jax.Array, own_lanes: Callable[..., Any], *refs: Any) -> None:
@@ -50,15 +51,15 @@ def _launch(
             place.append(lax.rem(number, np.int32(size)))
             number = lax.div(number, np.int32(size))
 
-        def memory(ref: Any, like: jax.Array) -> Memory:
+        def memory(ref: Any, like: jax.Array) -> BlockArray:
             at = tuple(k if size > 1 else 0 for k, size in zip(place, ref.shape, strict=False))
             own = own_lanes(number * THREADS, THREADS) if ref.shape[-1] > 1 else 0
-            return Memory(ref, at, own, like.dtype)
+            return BlockArray(ref, at, own, like.dtype)
 
         parts = list(map(memory, refs, (*arrays, *arrays[first:])))
-        bounds = (parts[0].load(()), parts[1].load(()))
+        stop = parts[1]._replace(lanes=number if refs[1].shape[-1] > 1 else 0)
         given = (parts[2:first], parts[first : len(arrays)], parts[len(arrays) :])
-        Block(program, lanes)(*bounds, *given)
+        Block(program, lanes, Arithmetic(interpreted))(parts[0].load(()), stop.load(()), *given)
 
     ended = threads_kernel(kernel, results, blocks * math.prod(outer), interpreted)(*operands)
     return [x[..., :width].astype(y.dtype) for x, y in zip(ended, arrays[first:], strict=True)]
@@ -90,7 +91,10 @@ def in_one_launch(
     *,
     interpreted: bool = False,
 ) -> Tree:
-    """`over_time`, for a body that keeps its lanes apart. Raises `UnsuitedLoop` for any other."""
+    """`over_time`, for a body that keeps its lanes apart. Raises `UnsuitedLoop` for any other.
+
+    `stop` may have lanes, and a lane may then run past its own.
+    """
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, carry))
     if not leaves:
         return carry
@@ -101,7 +105,9 @@ def in_one_launch(
     held += [x.shape for x in program.operands if x not in program.tables]
     if sum(math.prod(thread_shape(shape, lanes)) for shape in held) > _MOST_REGISTERS:
         raise UnsuitedLoop("more values than a thread can hold")
-    if lanes > 1 and not all(has_lanes(x.shape[x in program.tables :], lanes) for x in program.carry):
+    if lanes > 1 and not all(
+        has_lanes(x.shape[x in program.tables :], lanes) for x in program.carry
+    ):
         raise UnsuitedLoop("a carry that the lanes share")
 
     def lanes_last(x: jax.Array, is_table: bool) -> jax.Array:
@@ -110,7 +116,7 @@ def in_one_launch(
     values = [*(jnp.asarray(x.outside) for x in program.operands), *leaves]
     nodes = (*program.operands, *program.carry)
     arrays = [lanes_last(x, node in program.tables) for x, node in zip(values, nodes, strict=True)]
-    bounds = (jnp.asarray(x, jnp.int32)[None] for x in (start, stop))
+    bounds = (jnp.asarray(x, jnp.int32).reshape(-1) for x in (start, stop))
     ended = _mappable(partial(_launch, program, lanes, interpreted), 0)(*bounds, *arrays)
     return structure.unflatten([x.reshape(y.shape) for x, y in zip(ended, leaves, strict=True)])
 

@@ -52,6 +52,16 @@ def _outside(value: Any) -> Node:
     return Node(np.shape(value), value.dtype, outside=value)
 
 
+def _is_hidden_one(node: Node) -> bool:
+    """The divisor in `computed_once`, which a thread has no need of: the bits (x | 1.0) & 1.0."""
+    if node.name != "bitcast_convert_type" or (masked := node.inputs[0]).name != "and":
+        return False
+    one, (filled, mask) = np.ones((), node.dtype).view(masked.dtype), masked.inputs
+    return filled.name == "or" and all(
+        x.literal and x.outside == one for x in (mask, filled.inputs[1])
+    )
+
+
 def _inlined(closed: Any, inputs: Sequence[Node], made: list[Node]) -> list[Node]:
     """The nodes of a jaxpr's results. Those of all its equations are added to `made`."""
     jaxpr = closed.jaxpr
@@ -67,13 +77,20 @@ def _inlined(closed: Any, inputs: Sequence[Node], made: list[Node]) -> list[Node
     for eqn in jaxpr.eqns:
         name, args = eqn.primitive.name, list(map(node_of, eqn.invars))
         if name in _CALLS:
-            nodes.update(zip(eqn.outvars, _inlined(eqn.params[_CALLS[name]], args, made), strict=True))
+            nodes.update(
+                zip(eqn.outvars, _inlined(eqn.params[_CALLS[name]], args, made), strict=True)
+            )
+            continue
+        if name == "div" and _is_hidden_one(args[1]):
+            nodes[eqn.outvars[0]] = args[0]
             continue
         values = [None] * len(eqn.outvars)
         if all(x.outside is not None for x in args):
             values = jax.tree.leaves(bound(eqn)(*(x.outside for x in args)))
         for var, value in zip(eqn.outvars, values, strict=True):
-            nodes[var] = Node(var.aval.shape, var.aval.dtype, eqn.primitive, eqn.params, args, value)
+            nodes[var] = Node(
+                var.aval.shape, var.aval.dtype, eqn.primitive, eqn.params, args, value
+            )
             nodes[var].from_carry = any(x.from_carry for x in args)
             made.append(nodes[var])
     return list(map(node_of, jaxpr.outvars))

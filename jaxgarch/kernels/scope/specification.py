@@ -13,7 +13,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.backend import Layout
@@ -75,34 +77,50 @@ def _sums(
         """Zeros in the periods that do not count, which a wide loop gives an infinite variance."""
         return [(variance < jnp.inf).astype(like.dtype), *(slope / variance for slope in slopes)]
 
+    def weight(z: Scalar, counted: Scalar) -> Scalar:
+        return counted * (z * z / (shuffled.knee + z * z) - shuffled.centre) / shuffled.spread
+
+    def stretch_of(t: Index) -> jax.Array:
+        return jnp.clip(
+            lax.div(t * STRETCHES, jnp.asarray(stop, jnp.result_type(t))), 0, STRETCHES - 1
+        )
+
+    def stretch_terms(z: Scalar, variance: Scalar, slopes: Sequence[Scalar]) -> State:
+        own, inverse = own_columns(variance, slopes), 1 / variance
+        return tuple(term * inverse for term in (*own, inverse, weight(z, own[0])))
+
     def update(
         sums: Regression, t: Index, z: Scalar, variance: Scalar, slopes: Sequence[Scalar]
     ) -> Regression:
-        own, (leverage, *clustering), inverse = own_columns(variance, slopes), sums[2], 1 / variance
-        u = own[0] * (z * z / (shuffled.knee + z * z) - shuffled.centre) / shuffled.spread
-        x = [*own, leverage, *clustering, u]
+        own, (leverage, *clustering), stretches = own_columns(variance, slopes), sums[2], sums[1]
+        x = [*own, leverage, *clustering, u := weight(z, own[0])]
         products = (a * b for i, a in enumerate(x) for b in x[: i + 1])
-        stretch = jnp.clip(t * STRETCHES // stop, 0, STRETCHES - 1)
-        terms = zip(row(sums.stretches, stretch), (*own, inverse, u), strict=True)
+        if stretches:
+            terms = zip(
+                row(stretches, at := stretch_of(t)), stretch_terms(z, variance, slopes), strict=True
+            )
+            stretches = set_row(stretches, at, tuple(total + term for total, term in terms))
         return Regression(
             tuple(total + term for total, term in zip(sums.products, products, strict=True)),
-            set_row(
-                sums.stretches, stretch, tuple(total + term * inverse for total, term in terms)
-            ),
+            stretches,
             (
                 _LEVERAGE_MEMORY * leverage + jnp.clip(z, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL),
                 *(memory * past + u for memory, past in zip(MEMORIES, clustering, strict=True)),
             ),
         )
 
-    count = recursion.slope_count + len(MEMORIES) + 3
+    def with_stretches(sums: Regression, times: jax.Array, *rows: Scalar) -> Regression:
+        members = (stretch_of(times) == jnp.arange(STRETCHES)[:, None]).astype(like.dtype)
+        return sums._replace(stretches=tuple(members @ x for x in stretch_terms(*rows)))
+
+    count, tables = recursion.slope_count + len(MEMORIES) + 3, recursion.slope_count + 3
     no_sums = Regression(
         (0.0,) * (count * (count + 1) // 2),
-        (jnp.zeros((STRETCHES, len(like)), like.dtype),) * (recursion.slope_count + 3),
+        () if layout.tiled else (jnp.zeros((STRETCHES, len(like)), like.dtype),) * tables,
         (0.0,) * (1 + len(MEMORIES)),
     )
     fold = recursion.folder(Periods(hold, stop, like, layout.wide), lambda *x: period(*x)[0])
-    state, sums = fold(period, update, no_sums)
+    state, sums = fold(period, update, no_sums, *[with_stretches] * layout.tiled)
     # Regressors stay at their last values.
     variance = recursion.variance_at(stop - 1, state)
     own = own_columns(variance.value, recursion.slopes(variance))

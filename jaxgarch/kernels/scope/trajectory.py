@@ -19,7 +19,7 @@ from jaxgarch.kernels.loops import Index, Tree, choose, row, set_row
 from jaxgarch.kernels.one_launch.loop import time_loop
 from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, observe, with_regressors
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec, Sums
-from jaxgarch.kernels.tiles import for_values, idle_periods, in_tiles, over_periods
+from jaxgarch.kernels.tiles import for_values, idle_periods, in_tiles
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.process import Conditional, Observation, Shock
@@ -184,7 +184,7 @@ class VarianceRecursion:
         """A function that takes the state through the permuted periods, and updates the sums.
 
         `held(t, state)` runs the periods before them, once for all orderings. On a CPU the
-        function also takes a `loop` in place of `over_time`.
+        function also takes a `loop` in place of `over_time`. In tiles it also takes `rows_to`.
         """
         like = self._like
         start = jets.settle(partial(held, 0), self._start, like)
@@ -216,25 +216,40 @@ class VarianceRecursion:
         return state[: self._size], sums
 
     def _fold_in_tiles(
-        self, periods: Periods, start: State, period: _Period, update: _Update, sums: Sums
+        self,
+        periods: Periods,
+        start: State,
+        period: _Period,
+        update: _Update,
+        sums: Sums,
+        rows_to: _Update | None = None,
     ) -> tuple[State, Sums]:
         """One loop serves the held periods too, since a GPU would wait for the host in another.
 
         Its idle periods come first. Until the permuted ones, a mark of 0 and an infinite variance
-        leave the sums as they are.
+        leave the sums as they are. `rows_to` is like `update`, but takes all the periods at once
+        after the loop. It serves sums that go into a table, which a tile cannot carry.
         """
         idle = idle_periods(periods.stop, self._width)
         begins = idle + periods.stop - self._length
 
-        def body(turn: jax.Array, carry: tuple[State, Sums]) -> tuple[State, Sums]:
+        def body(turn: jax.Array, carry: tuple[State, Sums]) -> tuple[tuple[State, Sums], Any]:
             t, counted = turn - idle, turn >= begins + periods.hold
             state, mark, variance = period(t, carry[0])
             mark, value = jnp.where(counted, mark, 0.0), jnp.where(counted, variance.value, jnp.inf)
-            sums = update(carry[1], t, mark, value, self.slopes(variance))
-            return choose(turn >= begins, jets.widen(state, carry[0], self._like), carry[0]), sums
+            seen = (mark, value, *self.slopes(variance))
+            state = choose(turn >= begins, jets.widen(state, carry[0], self._like), carry[0])
+            sums = update(carry[1], t, *seen[:2], seen[2:])
+            return (state, sums), rows_to and jnp.stack(self._in_lanes(seen))
 
         carry = (start, self._in_lanes(sums))
-        state, sums = over_periods(self._layout, body, carry, periods.stop, self._width)
+        blank = rows_to and jnp.zeros(
+            (self._width, 2 + self.slope_count, len(self._like)), self._like.dtype
+        ).at[:, 1].set(jnp.inf)
+        (state, sums), rows = in_tiles(self._layout, body, carry, periods.stop, self._width, blank)
+        if rows_to:
+            mark, value, *slopes = rows.swapaxes(0, 1)
+            sums = rows_to(sums, jnp.arange(self._width) - idle, mark, value, slopes)
         return state[: self._size], sums
 
     def _in_lanes(self, sums: Sums) -> Sums:

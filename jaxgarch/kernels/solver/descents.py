@@ -158,6 +158,8 @@ def _round(
     """The `jobs` have a row for each lane."""
     # These may hold long sums, which a fused call cannot.
     slacks = parameter_slacks(model, trial(state, limits), scaling) if walls_of(model) else []
+    if layout.one_launch:
+        longest = jnp.where(state.finished, 0, scaling.length)
     lanes = SeriesLanes(inputs, scaling.moments, scaling.length, longest)
     layout = layout._replace(fused=layout.fused and not needs_quadrature(model))
     scouts = (jobs.scouting, jobs.rival_point.T)
@@ -298,7 +300,7 @@ def descend_refilling(
 def _recorded_at_once(
     model: Model, best_fits: BestFits, state: NewtonState, series: jax.Array, number: jax.Array
 ) -> BestFits:
-    """`_recorded` for lanes that may share a series. One whose `series` is out of range is skipped."""
+    """`_recorded` for lanes that may share a series. A `series` out of range is skipped."""
     own, lanes = _recorded(no_fits(model, state.rival), state, number), len(series)
 
     def least(start: jax.Array, values: jax.Array) -> jax.Array:
@@ -333,7 +335,8 @@ def descend_side_by_side(
         series = jnp.where(job < early, take(queues[0], job), take(queues[1], place))
         number = jnp.where(job < early, first, first + 1 + later)
         scaling, given, rival, rival_point, rows = take(
-            (problems.scaling, problems.given, jobs.rival, jobs.rival_point, problems.inputs), series
+            (problems.scaling, problems.given, jobs.rival, jobs.rival_point, problems.inputs),
+            series,
         )
         inputs = jax.tree.map(jnp.transpose, rows)
         inputs = inputs._replace(returns=inputs.returns * (1 / scaling.scale))
@@ -344,11 +347,19 @@ def descend_side_by_side(
         with jax.named_scope("rounds"):
             state = lax.while_loop(
                 lambda now: (~now.finished).sum(dtype=jnp.int32) > fewest_busy,
-                lambda now: _round(model, layout, now, limits, inputs, scaling, problems.longest, own),
+                lambda now: _round(
+                    model, layout, now, limits, inputs, scaling, problems.longest, own
+                ),
                 state,
             )
         ended = jnp.where(state.finished & (job < count), series, slots)
-        return state, limits, job, waiting, _recorded_at_once(model, best_fits, state, ended, number)
+        return (
+            state,
+            limits,
+            job,
+            waiting,
+            _recorded_at_once(model, best_fits, state, ended, number),
+        )
 
     job = jnp.zeros(layout.lanes, jnp.int32)
     scaling = take(problems.scaling, job)
