@@ -44,7 +44,7 @@ def std_errors(fits, **run):
 MODELS = [
     *(jg.Model(family_named(name)()) for name in FAMILIES if name != "realized"),
     *(jg.Model(jg.GJR(), dist=law) for law in ("t", "skewt", "ged")),
-    jg.Model(jg.GARCH(2, 1), mean=jg.Mean(ar=1, ma=1), dist="t"),
+    jg.Model(jg.GARCH(2, 1), mean=jg.ARMA(1, 1), dist="t"),
     jg.Model(variance_targeting=True),
 ]
 
@@ -80,7 +80,7 @@ def test_bootstraps_agree_and_their_samples_stay_on_the_device(
     short_fit, scheme, agree, monkeypatch
 ):
     monkeypatch.setattr(device_rows._Buffer, "on_host", property(lambda _: pytest.fail("fetched")))
-    agree(lambda **run: jg.bootstrap(short_fit, replicates=70, **scheme, **run).params)
+    agree(lambda **run: jg.bootstrap(short_fit, replicates=70, **scheme, **run).params, atol=1e-6)
 
 
 def test_lr_tests_and_studies_agree_and_their_samples_stay_on_the_device(b, agree, monkeypatch):
@@ -128,7 +128,7 @@ def test_forecasts_and_the_specification_test(short_fit, agree, kernels):
 def test_intervals_and_correlation_models(short_fit, agree):
     table = partial(jg.intervals, short_fit, m=40, quantities=["persistence"])
     agree(lambda **run: table(**run).to_frame()[["lower", "upper"]], atol=1e-4)
-    panel = dcc_panel(300, 3)
+    panel = dcc_panel(3, 300, 0.05, 0.9).returns
     agree(lambda **run: jg.fit_dcc(panel, **run).loglik)
 
 

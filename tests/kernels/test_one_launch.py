@@ -30,11 +30,16 @@ def recursion(run, squares, order, beta, start, stop):
         h, sums, sound, table = carry
         square = row(squares, row(order, t))
         h = 0.1 + 0.1 * square + beta * h
-        sums = sums + jnp.stack([square / h, jnp.log(h)])
+        sums = sums + (jnp.stack([square / h, jnp.log(h)]) if h.ndim else square / h)
         return h, sums, sound & (h < 2), set_row(table, t, row(table, t) + h)
 
     like = beta + 0 * squares[0]
-    carry = (like + 1, jnp.stack([like, like]), like > 0, jnp.ones((len(squares), *like.shape)))
+    carry = (
+        like + 1,
+        jnp.stack([like, like]) if like.ndim else like,
+        like > 0,
+        jnp.ones((len(squares), *like.shape)),
+    )
     return run(body, carry, start, stop)
 
 
@@ -117,4 +122,10 @@ def test_mosaics_own_interpreter_agrees(monkeypatch):
     monkeypatch.setattr(mosaic_gpu, "kernel", interpreting)
     monkeypatch.setattr(loop, "threads_kernel", lambda *x: backend.threads_kernel(*x[:3], False))
     random = np.random.default_rng(0)
-    same(recursion, random.chisquare(1, (8, 130)), random.permutation(8), np.full(130, 0.8), 1, 7)
+    given = random.chisquare(1, (8, 130)), random.permutation(8), np.full(130, 0.8)
+    # Its callbacks run in threads of their own, which see only the global setting.
+    jax.config.update("jax_enable_x64", True)
+    try:
+        same(recursion, *given, 1, 7)
+    finally:
+        jax.config.update("jax_enable_x64", False)
