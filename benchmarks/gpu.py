@@ -8,6 +8,7 @@ runs the GPU's shapes on a CPU, and writes nothing.
 import multiprocessing
 import os
 import shutil
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -61,14 +62,20 @@ def _best_time(work):
 
 
 def _on_cpu(prepare, yardstick, count):
-    """The answers, our time and the yardstick's. The first run compiles, so it is not timed."""
-    work = partial(prepare(count), device="cpu", progress=False)
-    answers, in_c = np.asarray(work(), float), None
+    """The answers, our time and the yardstick's."""
+    work, in_c = partial(prepare(count), device="cpu", progress=False), None
+    # A CPU's kernels have one size, so a part of a large job compiles them all.
+    (work if count <= 2**14 else partial(prepare(2**14), device="cpu", progress=False))()
+    seconds, answers = timed(work)
+    answers, seconds = (
+        np.asarray(answers, float),
+        min(seconds, _best_time(work) if seconds < 2 else seconds),
+    )
     if yardstick and shutil.which("gcc"):
         in_c, c_answers = timed(yardstick(count))
         if _differing(answers, c_answers, 0) > MOST_DIFFERING * count:
             raise SystemExit("The CPU's ranks differ from the C yardstick's.")
-    return answers, _best_time(work), in_c
+    return answers, seconds, in_c
 
 
 def _differing(ours, theirs, tolerance):
@@ -191,25 +198,33 @@ class Bench:
         self.run.write("rule", table)
 
 
-def main():
-    run = Run(__doc__, "gpu.md")
-    warnings.simplefilter("ignore")
-    if not run.quick:
-        if jax.default_backend() == "cpu":
-            raise SystemExit("JAX sees no GPU, and `jaxgarch doctor` says why. Or use --quick.")
-        # Compiling is one of the figures.
-        os.environ["JAXGARCH_CACHE"] = ""
-    parts, bench = run.options.only or ["jobs", "rule"], Bench(run)
-    if "further" in parts and not gpu_jobs.DOW.exists():
-        raise SystemExit(f"The further jobs need {gpu_jobs.DOW}. Set JAXGARCH_REFERENCE_DATA.")
+def _measure(run, parts):
+    bench = Bench(run)
     if "jobs" in parts:
         bench.table("jobs", gpu_jobs.JOBS)
     if "rule" in parts:
         bench.check_rule()
     if "further" in parts:
         bench.table("further", gpu_jobs.FURTHER_JOBS)
-    if bench.faults:
-        raise SystemExit("\n".join(bench.faults))
+    return bench.faults
+
+
+def main():
+    run = Run(__doc__, "gpu.md")
+    parts = run.options.only or ["jobs", "rule"]
+    if jax.default_backend() == "cpu" and not run.quick:
+        raise SystemExit("JAX sees no GPU, and `jaxgarch doctor` says why. Or use --quick.")
+    if "further" in parts and not gpu_jobs.DOW.exists():
+        raise SystemExit(f"The further jobs need {gpu_jobs.DOW}. Set JAXGARCH_REFERENCE_DATA.")
+    # Compiling is one of the figures, so a full run begins with an empty cache.
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        warnings.catch_warnings(action="ignore"),
+        patch.dict(os.environ, {} if run.quick else {"JAXGARCH_CACHE": folder}),
+    ):
+        faults = _measure(run, parts)
+    if faults:
+        raise SystemExit("\n".join(faults))
 
 
 if __name__ == "__main__":

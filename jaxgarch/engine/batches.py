@@ -44,8 +44,8 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import variance_reach
 
 _BATCH_ROWS = 64
-# A one-launch pass takes no longer for this many lanes than for a few. So smaller batches share
-# that kernel, and their further starts run in its spare lanes.
+# A one-launch pass takes no longer for this many lanes than for a few. So all batches share that
+# kernel, and a small one's further starts run in its spare lanes.
 _FULL_LANES = 2**14
 # What one trajectory of a wide kernel holds between launches.
 _TRAJECTORY_BYTES = 1024
@@ -76,7 +76,9 @@ def batch_widths(batch: SeriesBatch, smallest: int = 4096) -> SeriesBatch:
 
 def fit_slots(length: int, channels: int = 1) -> int:
     size = slots(4 * 8 * channels * capacity(length), 1024)
-    return size if size >= 64 or current().target.wide else 1
+    if (target := current().target).wide:
+        return min(size, _FULL_LANES) if target.one_launch else size
+    return size if size >= 64 else 1
 
 
 def fit_batch(
@@ -102,7 +104,7 @@ def fit_batch(
     if target.wide:
         size = min(size, slots(_descent_bytes(model, length) + 32 * capacity(length), size))
     if target.one_launch and target.accelerated and not alone:
-        fewest = size = min(size, _FULL_LANES)
+        fewest = size
     items, widths = (batch, start), (batch_widths(batch), 0)
     return launch(fit_kernel, model, items, size=size, widths=widths, alone=alone, fewest=fewest)
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxgarch.engine.checkpoint import Outputs, Stage
 from jaxgarch.engine.context import Run, current, using
-from jaxgarch.engine.exhaustion import halved
-from jaxgarch.engine.launch import join
+from jaxgarch.engine.launch import halved, join
 from jaxgarch.kernels.loops import rows_of
 
 _Items = TypeVar("_Items")

@@ -5,6 +5,7 @@ a row for each item. Batches are padded with zeros to a few sizes, so that neith
 a new length compiles again.
 """
 
+import logging
 import math
 import threading
 from collections import OrderedDict, deque
@@ -23,7 +24,6 @@ from numpy.typing import ArrayLike
 from jaxgarch.engine.context import current
 from jaxgarch.engine.device_rows import DeviceRows
 from jaxgarch.engine.devices import Target, host_target
-from jaxgarch.engine.exhaustion import halved
 from jaxgarch.engine.store import has_callers_code, stored
 from jaxgarch.kernels.backend import (
     ALIGNMENT,
@@ -31,6 +31,7 @@ from jaxgarch.kernels.backend import (
     Devices,
     Layout,
     compile_kernel,
+    is_exhaustion,
     moved_to,
     program_of,
 )
@@ -235,6 +236,14 @@ def launch(
         else:
             sizes.update({key: tried} if tried < size else {})
             return results
+
+
+def halved(count: int, error: Exception) -> int:
+    """How many items to try at once after `error`, which is raised again if fewer cannot help."""
+    if not is_exhaustion(error) or count < 2:
+        raise error
+    logging.getLogger("jaxgarch").info("The device had no memory for %d items at once.", count)
+    return count // 2
 
 
 def target_of(alone: bool) -> Target:

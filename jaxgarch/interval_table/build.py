@@ -49,8 +49,6 @@ from jaxgarch.series.regressors import Regressors, future_columns
 from jaxgarch.series.slips import tail_notes
 from jaxgarch.wording import ONE_SERIES_ONLY, PORTFOLIO_ONLY
 
-# About how many points the search tests for one row.
-_POINTS_FOR_ROW = 1000
 _NUMBERS = ["estimate", "lower", "upper", "asymptotic_lower", "asymptotic_upper"]
 
 
@@ -194,9 +192,9 @@ def intervals(
         asked = {k: x if isinstance(x, str) else x.function for k, x in rows.items()}
         sources = [fit_identity(fits[k]) for k in sorted(fits)]
         settings = (asked, level, tail, m, seed, future, *["pareto"] * (method == "pareto"))
-        steps = _POINTS_FOR_ROW * len(rows) * test.m * len(order) * len(longest.sample)
+        # It states no size: the search is mostly the host's work, and gains nothing from a GPU.
         with (
-            running(run, ("intervals", sources, *settings), steps=steps),
+            running(run, ("intervals", sources, *settings)),
             np.errstate(all="ignore"),
         ):
             for what in rows.values():

@@ -226,6 +226,12 @@ def _single_threaded() -> Devices:
             os.environ.update({} if before is None else {_THREADS: before})
 
 
+def is_exhaustion(error: Exception) -> bool:
+    """Whether a device ran out of memory. JAX raises several classes for it, so its words tell."""
+    kinds = (jax.errors.JaxRuntimeError, ValueError)
+    return isinstance(error, kinds) and "RESOURCE_EXHAUSTED" in str(error)
+
+
 def compile_kernel(
     lower: Callable[[Layout, Devices], Lowered], layout: Layout, devices: Devices
 ) -> Compiled:
@@ -235,6 +241,8 @@ def compile_kernel(
         try:
             return lower(layout, devices).compile({} if on_cpu else _GPU_OPTIONS)
         except Exception as error:
+            if is_exhaustion(error):
+                raise
             # A fault of the caller's own is raised again below.
             logging.getLogger("jaxgarch").info("The kernel runs in tiles: %r", error)
             layout = layout._replace(one_launch=False)

@@ -125,8 +125,9 @@ def test_forecasts_and_the_specification_test(short_fit, agree, kernels):
 
 
 @pytest.mark.exhaustive
-def test_intervals_and_correlation_models(short_fit, agree):
-    table = partial(jg.intervals, short_fit, m=40, quantities=["persistence"])
+def test_intervals_and_correlation_models(b, agree):
+    # On a series that says little, rounding alone can move the search's ends, on any device.
+    table = partial(jg.intervals, jg.fit(b[:1000], ZERO_MEAN), m=40, quantities=["persistence"])
     agree(lambda **run: table(**run).to_frame()[["lower", "upper"]], atol=1e-4)
     panel = dcc_panel(3, 300, 0.05, 0.9).returns
     agree(lambda **run: jg.fit_dcc(panel, **run).loglik)

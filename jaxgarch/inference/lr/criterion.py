@@ -11,7 +11,7 @@ import numpy as np
 from jaxgarch.engine.batches import fit_slots, loglik_at
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.context import running
+from jaxgarch.engine.context import current, running
 from jaxgarch.engine.fingerprint import Identity, identity
 from jaxgarch.inference.lr.algorithms import (
     NullSimulation,
@@ -118,10 +118,12 @@ class LRCriterion(SampleCriterion):
     def _exceedances(self, table: np.ndarray, ratios: np.ndarray) -> Outputs:
         sample, seeds = self.sample, (self.seed, 0)
         simulation = NullSimulation(self.model, len(sample), self.burn, sample.regressors, seeds)
+        # Most points stop after a few replicates, so a GPU needs many of them to fill its lanes.
+        refits = max(4096, fit_slots(len(sample)) * (8 if current().target.one_launch else 1))
         return map_chunks(
             partial(count_exceedances, simulation, self.enough, self.replicates),
             (table, ratios, np.zeros(len(table), int)),
-            size=max(1, max(4096, fit_slots(len(sample))) // self.replicates),
+            size=max(1, refits // self.replicates),
             unit="candidates",
             least=2,
         )
