@@ -28,7 +28,7 @@ from jaxgarch.kernels.forecast import law_tail_kernel
 from jaxgarch.kernels.likelihood import Information, information_kernel, loglik_kernel
 from jaxgarch.kernels.loops import Tree, rows_of
 from jaxgarch.kernels.paths import Paths, filter_kernel, score_kernel
-from jaxgarch.kernels.recursion import Inputs, moments_of
+from jaxgarch.kernels.recursion import Inputs, SeriesMoments, moments_of
 from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory, aimed_kernel
 from jaxgarch.kernels.scope.comparisons import Permutations
 from jaxgarch.kernels.scope.profile import profile_kernel
@@ -60,7 +60,9 @@ def series_batch(model: Model, inputs: Inputs, length: np.ndarray | None = None)
     )
     length = np.full(shape[0], shape[1]) if length is None else length
     if current().target.keeps_rows and (kept or shape[0] >= _BATCH_ROWS):
-        rows = SeriesBatch(jax.tree.map(sent, inputs), None, length.astype(np.int32))
+        rows = SeriesBatch(
+            jax.tree.map(sent, inputs), SeriesMoments(None, None, None), length.astype(np.int32)
+        )
         size, widths = fit_slots(shape[1], len(jax.tree.leaves(inputs))), batch_widths(rows)
         return rows._replace(moments=launch(moments_kernel, model, rows, size=size, widths=widths))
     with np.errstate(all="ignore"):
@@ -311,8 +313,8 @@ def specification_sums(
     )
     span = (np.int32(hold), np.int32(length))
     kept = 16 * _TRAJECTORY_BYTES + 32 * variance_reach(model)
-    # Tiles keep each period's variance and slopes.
-    kept += 16 * capacity(length, 1024) * len(model.names) * (not current().target.one_launch)
+    # Tiles keep each period's columns.
+    kept += 16 * capacity(length, 1024) * (len(model.names) + 4) * (not current().target.one_launch)
     return _in_groups(
         specification_kernel, model, items, batch, span, size=1, lane_bytes=kept, unroll=1
     )

@@ -5,6 +5,7 @@ They are NumPy arrays, but the functions for whole samples leave theirs on a GPU
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -97,7 +98,8 @@ def noise_rows(
     items = (params.repeat(numbers.shape[1], axis=0), numbers.ravel().astype(np.uint32))
     static = (model, width := _row_width(length) * noise_count(model))
     size = slots(64 * width, 64)
-    return launch(noise_row_kernel, static, items, np.array(seeds), size=size, keep=True)[:, :draws]
+    rows: Any = launch(noise_row_kernel, static, items, np.array(seeds), size=size, keep=True)
+    return rows[:, :draws]
 
 
 def resampled_rows(
@@ -113,7 +115,7 @@ def resampled_rows(
     items = (np.arange(fits).repeat(numbers.shape[1]), numbers.ravel().astype(np.uint32))
     shared, width = (table, np.int32(count), np.array(seeds)), _row_width(length)
     size = slots(32 * noises * width, 64)
-    rows = launch(resampled_row_kernel, width, items, shared, size=size, keep=True)
+    rows: Any = launch(resampled_row_kernel, width, items, shared, size=size, keep=True)
     return rows[:, : length * noises]
 
 
@@ -128,9 +130,8 @@ def weight_rows(law: str, numbers: np.ndarray, length: int, held: int, seeds: Se
     elif current().target.keeps_rows:
         shared, width = (np.int32(count), np.int32(held), np.array(seeds)), _row_width(length)
         items, size = numbers.astype(np.uint32), slots(32 * width, 64)
-        return launch(weight_row_kernel, (law, width), items, shared, size=size, keep=True)[
-            :, :length
-        ]
+        rows: Any = launch(weight_row_kernel, (law, width), items, shared, size=size, keep=True)
+        return rows[:, :length]
     elif law == "exponential":
         weights = -np.log(uniforms(numbers, count, seeds))
     else:

@@ -42,7 +42,8 @@ def _on_windows() -> bool:
 
 
 def cuda_remedy() -> str:
-    install = "jaxgarch's folder, run: pip install --upgrade '.[cuda]'"
+    extra = "cuda13" if "jax-cuda13-plugin" in cuda_plugins() else "cuda"
+    install = f"jaxgarch's folder, run: pip install --upgrade '.[{extra}]'"
     if _on_windows():
         return f"JAX has no CUDA build for Windows itself, so use WSL2. There, from {install}."
     return f"From {install}."

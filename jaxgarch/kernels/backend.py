@@ -147,7 +147,8 @@ def rough(instruction: str, x: jax.Array) -> jax.Array:
     def of_register(register: Any) -> Any:
         value = vector.extract(register, [], [0])
         code = f"{instruction}.approx.ftz.f64 $0, $1;"
-        return vector.broadcast(register.type, llvm.inline_asm(value.type, [value], code, "=d,d"))
+        result: Any = llvm.inline_asm(value.type, [value], code, "=d,d")
+        return vector.broadcast(register.type, result)
 
     spread = mosaic_gpu.Layout.WG_STRIDED(x.shape, vec_size=1)
     kind = mosaic_gpu.ShapeDtypeStruct(x.shape, x.dtype, layout=spread)

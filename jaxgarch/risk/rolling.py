@@ -295,8 +295,7 @@ def _refitted(
     with running(
         run,
         ("rolling", *asked, *more),
-        fitted=(spans[1] if expanding else np.full(len(spans[1]), window)).sum()
-        * (history.weights is None),
+        fitted=spans[1].sum() * (history.weights is None),
     ):
         size = history.slots(int(spans[1].max()) + step + query.horizon)
         size = min(size, 64) if query.horizon > 1 else size

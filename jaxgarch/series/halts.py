@@ -60,7 +60,7 @@ def halt_notes(values: np.ndarray, index: pd.Index, names: Sequence[object] = ()
     """For one series, or for a panel's columns with their `names`."""
     columns, current, past = values.reshape(len(values), -1), list[str](), list[str]()
     suspects = over_columns(lambda own: _suspects(columns[:, own]), columns.shape)
-    for k in np.flatnonzero(np.concatenate(suspects)):
+    for k in np.flatnonzero(np.concatenate(suspects)).tolist():
         if (halt := _halt_in(columns[:, k])) is not None:
             span = f"{label_text(index[halt.first])} to {label_text(index[halt.last])}"
             subject = label_text(names[k]) if len(names) else "the series"

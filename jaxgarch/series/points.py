@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence, Sized
+from operator import length_hint
 from typing import Any, cast
 
 import numpy as np
@@ -144,6 +145,12 @@ def as_start(model: Model, start: PointsLike | None) -> np.ndarray | None:
     ]:
         raise InputError(f"The start values are outside the parameter space: {'; '.join(faults)}.")
     return point
+
+
+def grid_size(grid: object) -> int:
+    """How many points a grid seems to have, before it is checked."""
+    axes = grid.values() if isinstance(grid, Mapping) else ()
+    return math.prod(max(1, length_hint(axis)) for axis in axes)
 
 
 def grid_points(names: Sequence[str], grid: Grid, centre: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from jaxgarch.limits import (
 )
 from jaxgarch.models.model import ByName, Ends, Model
 from jaxgarch.notes import Note
-from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points
+from jaxgarch.series.points import Grid, PointsLike, as_points, grid_points, grid_size
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import prepare
 from jaxgarch.wording import keyword
@@ -86,8 +86,9 @@ def lr_region(
     )
     table = None if points is None else as_points(model, points)
 
+    candidates = (resolution if table is None else len(table)) if grid is None else grid_size(grid)
     # Most candidates are settled by a part of their replicates.
-    refits = (resolution if table is None else len(table)) * replicates // 4 * bool(enough)
+    refits = candidates * replicates // 4 * bool(enough)
     with running(
         run,
         ("lr_region", model, sample.identity(), rules, table, grid, box, resolution),

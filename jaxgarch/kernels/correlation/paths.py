@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -115,13 +116,13 @@ def correlations(form: Form, dynamics: Dynamics, z: Scalar, layout: Layout = PLA
 def decorrelation_kernel(
     form: Form, layout: Layout, items: tuple[Dynamics, Scalar], _: None
 ) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda *row: decorrelated(form, *row, layout))(*items)
+    return jax.vmap(partial(decorrelated, form, layout=layout))(*items)
 
 
 def correlation_kernel(
     form: Form, layout: Layout, items: tuple[Dynamics, Scalar], _: None
 ) -> jax.Array:
-    return jax.vmap(lambda *row: correlations(form, *row, layout))(*items)
+    return jax.vmap(partial(correlations, form, layout=layout))(*items)
 
 
 def _exposed_variance(q: jax.Array, exposure: jax.Array) -> jax.Array:

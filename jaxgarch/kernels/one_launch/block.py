@@ -24,7 +24,8 @@ _COPIED_ROWS = 8
 # A thread overlaps up to four periods, as far as their steps stay below this, and fetches their
 # rows one pass ahead.
 _MOST_STEPS = 2000
-_Values = dict[Node, Any]
+_Values = dict[Node | int, Any]
+"""Each node's registers or table, and by the id of a table's array, its latest write."""
 
 
 class BlockArray(NamedTuple):
@@ -161,7 +162,7 @@ class Block:
         return registers(thread_shape(node.shape, self._lanes), lambda _: next(entries))
 
     def _at(self, t: jax.Array, nodes: list[Node], flat: list[list[Any]]) -> _Values:
-        given = {node: self._array(node, x) for node, x in zip(nodes, flat, strict=True)}
+        given: _Values = {node: self._array(node, x) for node, x in zip(nodes, flat, strict=True)}
         return {**self._fixed, self._program.time: registers((), lambda _: t), **given}
 
     def _over_time(self, held: list[list[Any]], start: jax.Array, stop: jax.Array) -> Any:

@@ -98,7 +98,9 @@ def in_one_launch(
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, carry))
     if not leaves:
         return carry
-    program = program_of(lambda t, x: jax.tree.leaves(body(t, structure.unflatten(x))), leaves)
+    program = program_of(
+        lambda t, x: jax.tree.leaves(body(t, jax.tree.unflatten(structure, x))), leaves
+    )
     held = [x.shape for x in program.carry if x not in program.tables]
     rows = [x.shape[1:] for x in program.carry if x in program.tables]
     lanes = max(shape[-1] if shape else 1 for shape in held + rows)
@@ -118,7 +120,9 @@ def in_one_launch(
     arrays = [lanes_last(x, node in program.tables) for x, node in zip(values, nodes, strict=True)]
     bounds = (jnp.asarray(x, jnp.int32).reshape(-1) for x in (start, stop))
     ended = _mappable(partial(_launch, program, lanes, interpreted), 0)(*bounds, *arrays)
-    return structure.unflatten([x.reshape(y.shape) for x, y in zip(ended, leaves, strict=True)])
+    return jax.tree.unflatten(
+        structure, [x.reshape(y.shape) for x, y in zip(ended, leaves, strict=True)]
+    )
 
 
 def time_loop(layout: Layout) -> Callable[..., Any]:

@@ -22,7 +22,7 @@ class UnsuitedLoop(NotImplementedError):
     """The loop does something that a thread cannot, so its kernel must run in tiles."""
 
 
-def _select(condition: jax.Array, *cases: jax.Array) -> jax.Array:
+def _select(condition: jax.Array, *cases: jax.Array | np.ndarray) -> jax.Array:
     return lax.select_n(*jnp.broadcast_arrays(condition, *cases))
 
 
@@ -159,7 +159,8 @@ def applied(
         return np.broadcast_to(first.reshape([sizes.get(k, 1) for k in range(len(shape))]), own)
     if name == "slice":
         steps = params["strides"] or (1,) * len(shape)
-        return first[(*map(slice, params["start_indices"], params["limit_indices"], steps), ...)]
+        index: Any = (*map(slice, params["start_indices"], params["limit_indices"], steps), ...)
+        return first[index]
     if name == "concatenate":
         return np.concatenate(inputs, params["dimension"])
     if name == "stack":

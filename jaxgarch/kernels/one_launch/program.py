@@ -71,7 +71,8 @@ def _inlined(closed: Any, inputs: Sequence[Node], made: list[Node]) -> list[Node
     def node_of(var: Any) -> Node:
         if not isinstance(var, Literal):
             return nodes[var]
-        value = np.asarray(var.val, var.aval.dtype)
+        kind: Any = var.aval
+        value = np.asarray(var.val, kind.dtype)
         return Node(value.shape, value.dtype, outside=value, literal=True)
 
     for eqn in jaxpr.eqns:

@@ -24,6 +24,7 @@ from jaxgarch.kernels.loops import Index, row, set_row
 from jaxgarch.kernels.scope.method import Score, perturbed_period
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec
 from jaxgarch.kernels.scope.trajectory import FULL_PRECISION, VarianceRecursion
+from jaxgarch.kernels.tiles import for_values
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar, State
 from jaxgarch.models.structure import by_name
@@ -67,7 +68,9 @@ def _sums(
     stop, like, residuals = lanes.longest, lanes.like, shuffled.residuals.T
     spec = ScopeSpec(model, Score(), False)
     p = by_name(model, shuffled.params)
-    recursion = VarianceRecursion(spec, layout, p, lanes, FULL_PRECISION)
+    # A tile carries no sums, so its blocks can be as long as those of values.
+    blocks = for_values(layout) if layout.tiled else layout
+    recursion = VarianceRecursion(spec, blocks, p, lanes, FULL_PRECISION)
 
     def period(t: Index, state: State) -> tuple[State, Scalar, Jet]:
         state, variance = perturbed_period(recursion, t, state, z := row(residuals, t), z * z)
@@ -77,50 +80,48 @@ def _sums(
         """Zeros in the periods that do not count, which a wide loop gives an infinite variance."""
         return [(variance < jnp.inf).astype(like.dtype), *(slope / variance for slope in slopes)]
 
-    def weight(z: Scalar, counted: Scalar) -> Scalar:
-        return counted * (z * z / (shuffled.knee + z * z) - shuffled.centre) / shuffled.spread
-
-    def stretch_of(t: Index) -> jax.Array:
-        return jnp.clip(
-            lax.div(t * STRETCHES, jnp.asarray(stop, jnp.result_type(t))), 0, STRETCHES - 1
-        )
-
-    def stretch_terms(z: Scalar, variance: Scalar, slopes: Sequence[Scalar]) -> State:
-        own, inverse = own_columns(variance, slopes), 1 / variance
-        return tuple(term * inverse for term in (*own, inverse, weight(z, own[0])))
-
-    def update(
-        sums: Regression, t: Index, z: Scalar, variance: Scalar, slopes: Sequence[Scalar]
-    ) -> Regression:
-        own, (leverage, *clustering), stretches = own_columns(variance, slopes), sums[2], sums[1]
-        x = [*own, leverage, *clustering, u := weight(z, own[0])]
-        products = (a * b for i, a in enumerate(x) for b in x[: i + 1])
-        if stretches:
-            terms = zip(
-                row(stretches, at := stretch_of(t)), stretch_terms(z, variance, slopes), strict=True
-            )
-            stretches = set_row(stretches, at, tuple(total + term for total, term in terms))
+    def terms(past: State, z: Scalar, variance: Scalar, slopes: Sequence[Scalar]) -> Regression:
+        """What a period adds to the products and to its stretch, and the next period's columns."""
+        own, (leverage, *clustering), inverse = own_columns(variance, slopes), past, 1 / variance
+        u = own[0] * (z * z / (shuffled.knee + z * z) - shuffled.centre) / shuffled.spread
+        x = [*own, leverage, *clustering, u]
         return Regression(
-            tuple(total + term for total, term in zip(sums.products, products, strict=True)),
-            stretches,
+            tuple(a * b for i, a in enumerate(x) for b in x[: i + 1]),
+            tuple(term * inverse for term in (*own, inverse, u)),
             (
                 _LEVERAGE_MEMORY * leverage + jnp.clip(z, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL),
-                *(memory * past + u for memory, past in zip(MEMORIES, clustering, strict=True)),
+                *(memory * last + u for memory, last in zip(MEMORIES, clustering, strict=True)),
             ),
         )
 
-    def with_stretches(sums: Regression, times: jax.Array, *rows: Scalar) -> Regression:
-        members = (stretch_of(times) == jnp.arange(STRETCHES)[:, None]).astype(like.dtype)
-        return sums._replace(stretches=tuple(members @ x for x in stretch_terms(*rows)))
+    def stretch_of(t: Index) -> jax.Array:
+        passed = lax.div(t * STRETCHES, jnp.asarray(stop, jnp.result_type(t)))
+        return jnp.clip(passed, 0, STRETCHES - 1)
 
-    count, tables = recursion.slope_count + len(MEMORIES) + 3, recursion.slope_count + 3
+    def update(sums: Regression, t: Index, *seen: Scalar) -> Regression:
+        own, at = terms(sums.following, *seen), stretch_of(t)
+        stretch = jax.tree.map(jnp.add, row(sums.stretches, at), own.stretches)
+        products = jax.tree.map(jnp.add, sums.products, own.products)
+        return Regression(products, set_row(sums.stretches, at, stretch), own.following)
+
+    def at_once(last: State, past: State, times: jax.Array, *seen: Scalar) -> Regression:
+        own, members = terms(past, *seen), stretch_of(times) == jnp.arange(STRETCHES)[:, None]
+        stretches = tuple(members.astype(like.dtype) @ x for x in own.stretches)
+        return Regression(tuple(x.sum(axis=0) for x in own.products), stretches, last)
+
+    count = recursion.slope_count + len(MEMORIES) + 3
     no_sums = Regression(
         (0.0,) * (count * (count + 1) // 2),
-        () if layout.tiled else (jnp.zeros((STRETCHES, len(like)), like.dtype),) * tables,
+        (jnp.zeros((STRETCHES, len(like)), like.dtype),) * (recursion.slope_count + 3),
         (0.0,) * (1 + len(MEMORIES)),
     )
     fold = recursion.folder(Periods(hold, stop, like, layout.wide), lambda *x: period(*x)[0])
-    state, sums = fold(period, update, no_sums, *[with_stretches] * layout.tiled)
+    if layout.tiled:
+        state, sums = fold(
+            period, lambda past, _, *seen: terms(past, *seen).following, no_sums.following, at_once
+        )
+    else:
+        state, sums = fold(period, update, no_sums)
     # Regressors stay at their last values.
     variance = recursion.variance_at(stop - 1, state)
     own = own_columns(variance.value, recursion.slopes(variance))

@@ -184,7 +184,7 @@ class VarianceRecursion:
         """A function that takes the state through the permuted periods, and updates the sums.
 
         `held(t, state)` runs the periods before them, once for all orderings. On a CPU the
-        function also takes a `loop` in place of `over_time`. In tiles it also takes `rows_to`.
+        function also takes a `loop` in place of `over_time`. In tiles it also takes `at_once`.
         """
         like = self._like
         start = jets.settle(partial(held, 0), self._start, like)
@@ -222,13 +222,13 @@ class VarianceRecursion:
         period: _Period,
         update: _Update,
         sums: Sums,
-        rows_to: _Update | None = None,
+        at_once: _Update | None = None,
     ) -> tuple[State, Sums]:
         """One loop serves the held periods too, since a GPU would wait for the host in another.
 
         Its idle periods come first. Until the permuted ones, a mark of 0 and an infinite variance
-        leave the sums as they are. `rows_to` is like `update`, but takes all the periods at once
-        after the loop. It serves sums that go into a table, which a tile cannot carry.
+        leave the sums as they are. `at_once(sums, sums before each period, ...)` then gets what
+        `update` got, for all periods. It serves sums that are too many for a tile to carry.
         """
         idle = idle_periods(periods.stop, self._width)
         begins = idle + periods.stop - self._length
@@ -240,16 +240,20 @@ class VarianceRecursion:
             seen = (mark, value, *self.slopes(variance))
             state = choose(turn >= begins, jets.widen(state, carry[0], self._like), carry[0])
             sums = update(carry[1], t, *seen[:2], seen[2:])
-            return (state, sums), rows_to and jnp.stack(self._in_lanes(seen))
+            return (state, sums), at_once and jnp.stack(
+                self._in_lanes((*seen, *jax.tree.leaves(carry[1])))
+            )
 
         carry = (start, self._in_lanes(sums))
-        blank = rows_to and jnp.zeros(
-            (self._width, 2 + self.slope_count, len(self._like)), self._like.dtype
-        ).at[:, 1].set(jnp.inf)
+        (leaves, structure), known = jax.tree.flatten(sums), 2 + self.slope_count
+        shape = (self._width, known + len(leaves), len(self._like))
+        idle_row = jnp.where(jnp.arange(shape[1]) == 1, jnp.inf, 0.0)[:, None]
+        blank = at_once and jnp.broadcast_to(idle_row.astype(self._like.dtype), shape)
         (state, sums), rows = in_tiles(self._layout, body, carry, periods.stop, self._width, blank)
-        if rows_to:
-            mark, value, *slopes = rows.swapaxes(0, 1)
-            sums = rows_to(sums, jnp.arange(self._width) - idle, mark, value, slopes)
+        if at_once:
+            mark, value, *slopes = (columns := list(rows.swapaxes(0, 1)))[:known]
+            before = jax.tree.unflatten(structure, columns[known:])
+            sums = at_once(sums, before, jnp.arange(self._width) - idle, mark, value, slopes)
         return state[: self._size], sums
 
     def _in_lanes(self, sums: Sums) -> Sums:
