@@ -106,7 +106,8 @@ def fit_batch(
     if target.wide:
         size = min(size, slots(_descent_bytes(model, length) + 32 * capacity(length), size))
     if target.one_launch and target.accelerated and not alone:
-        fewest = size
+        # The padding is then added on the device.
+        fewest, batch = size, batch._replace(inputs=jax.tree.map(sent, batch.inputs))
     items, widths = (batch, start), (batch_widths(batch), 0)
     return launch(fit_kernel, model, items, size=size, widths=widths, alone=alone, fewest=fewest)
 

@@ -38,6 +38,7 @@ class RunOptions(TypedDict, total=False):
 
     Attributes:
         device: "cpu", "gpu", or one device such as "gpu:1". A kind uses all its local devices.
+            By default a large job takes JAX's default device, and a small one the CPU.
         executor: A Dask client or a `concurrent.futures` executor to run the chunks.
         checkpoint: A file that keeps finished chunks, so that the same call resumes.
         threads: Chunks that run at once; by default one for each core.

@@ -9,8 +9,9 @@ import os
 import pickle
 import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
+from importlib import import_module
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -336,4 +337,8 @@ def kernel_bytes(compiled: Compiled) -> bytes | None:
 
 def kernel_from(content: bytes, devices: Devices) -> Compiled:
     code, inputs, outputs = pickle.loads(content)
+    if devices[0].platform == "gpu":
+        # Importing Mosaic tells XLA where the library lies that its kernels link to.
+        with suppress(ImportError):
+            import_module("jax.experimental.mosaic.gpu")
     return deserialize_and_load(code, inputs, outputs, devices[0].client, devices)

@@ -65,7 +65,8 @@ def out_of_memory():
 
 def test_a_batch_is_halved_until_it_fits_in_memory(b, monkeypatch):
     def ranks():
-        return jg.scope(b[:150], ZERO_MEAN, points=POINTS, m=20, chunk_size=100, threads=1).ranks
+        run = {"device": "cpu", "chunk_size": 100, "threads": 1}
+        return jg.scope(b[:150], ZERO_MEAN, points=POINTS, m=20, **run).ranks
 
     def cramped(kernel, static, layout, target, args):
         if kernel is batches.rank_kernel:

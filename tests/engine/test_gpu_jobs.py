@@ -1,6 +1,9 @@
 """Whole jobs in a GPU's shapes, against the CPU's. They run on the machine's GPU if it has one."""
 
 import logging
+import os
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -151,3 +154,22 @@ def test_a_budget_beyond_the_cards_memory_is_halved_until_it_fits(b, caplog):
         ranks = scan(points=points, device="gpu:0", memory=2**42).ranks
     assert "no memory" in caplog.text
     np.testing.assert_array_equal(ranks[-64:], scan(points=points[-64:], device="cpu").ranks)
+
+
+SCAN = """
+import numpy as np, jaxgarch as jg
+from jaxgarch.engine import launch
+compile_kernel = launch.compile_kernel
+launch.compile_kernel = lambda *given: print("compiled") or compile_kernel(*given)
+points = np.random.default_rng(0).dirichlet([1, 1, 6], 50)
+print(jg.scope(jg.example_returns(), jg.Model(mean="zero"), points=points, device="gpu:0").ranks)
+"""
+
+
+@pytest.mark.skipif(jax.default_backend() == "cpu", reason="It needs a GPU.")
+def test_a_later_process_loads_the_kernels_quietly(tmp_path):
+    settings = {"JAXGARCH_CACHE": str(tmp_path), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    how = {"env": os.environ | settings, "capture_output": True, "text": True, "check": True}
+    first, later = (subprocess.run([sys.executable, "-c", SCAN], **how) for _ in range(2))
+    assert "compiled" in first.stdout and later.stdout == first.stdout.replace("compiled\n", "")
+    assert "mosaic" not in later.stderr

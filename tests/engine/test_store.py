@@ -52,7 +52,7 @@ def compilations(tmp_path, monkeypatch):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
 
     def count(facts, function=lambda x: 3.25 * x):
-        made, x = [], np.eye(2, dtype=np.float32)
+        made, x = [], jax.device_put(np.eye(2, dtype=np.float32), CPU[0])
 
         def compile_it():
             made.append(jax.jit(lambda x: function(x)).lower(x).compile())

@@ -104,6 +104,7 @@ def stale_read(t, carry):
         lambda t, c: (c[0], jnp.concatenate([c[1][1:], c[1][:1]])),
         lambda t, c: (c[0], c[1] + c[1][0]),
         lambda t, c: (2 * c[0], row(c[0], t)),
+        lambda t, c: (c[0], row(set_row(jnp.zeros((4, 8)), t, c[1]), 0)),
         stale_read,
     ],
 )

@@ -54,11 +54,13 @@ class _Table(NamedTuple):
 
 
 class Block:
+    """Call it inside a kernel, with the loop's bounds and the block's part of each array."""
+
     def __init__(self, program: Program, lanes: int, arithmetic: Arithmetic) -> None:
         self._program, self._lanes, self._arithmetic = program, lanes, arithmetic
         self._held = [x for x in program.carry if x not in program.tables]
         self._fixed: _Values = {}
-        self._any_vector: Any = None
+        self._any_flags: Any = None
 
     def _own_axes(self, shape: Shape) -> Shape:
         return shape[: len(shape) - has_lanes(shape, self._lanes)]
@@ -75,7 +77,7 @@ class Block:
         """`value` in a register of each thread, which a mere broadcast would not give it."""
         if np.shape(value):
             return value
-        return lax.select_n(self._any_vector, *[jnp.broadcast_to(value, (THREADS,))] * 2)
+        return lax.select_n(self._any_flags, *[jnp.broadcast_to(value, (THREADS,))] * 2)
 
     def _value(self, values: _Values, node: Node) -> Any:
         if node in values:
@@ -87,6 +89,8 @@ class Block:
         source, *rest = node.inputs
         part, first = (node, rest[0]) if node.name == READ else rest[:2]
         table, row = values[source], self._value(values, first)[()]
+        if not isinstance(table, _Table) or (node.name == WRITE and not source.from_carry):
+            raise UnsuitedLoop("a table that is made in the loop")
         if part.shape != (1, *source.shape[1:]) or np.shape(row):
             raise UnsuitedLoop("a part of a table that is not one row for all lanes")
         if values.get(id(table.memory), table.version) is not table.version:
@@ -139,9 +143,8 @@ class Block:
         results: list[BlockArray],
     ) -> None:
         program, fixed = self._program, self._fixed
-        self._any_vector = (
-            probe := carry[0].load((0,) * len(self._own_axes(program.carry[0].shape)))
-        ) == probe
+        entry = carry[0].load((0,) * len(self._own_axes(program.carry[0].shape)))
+        self._any_flags = entry == entry
         pairs = zip((*program.operands, *program.carry), (*operands, *carry), strict=True)
         for node, memory in pairs:
             is_table = node in program.tables

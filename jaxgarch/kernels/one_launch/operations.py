@@ -163,6 +163,8 @@ def applied(
         return first[index]
     if name == "concatenate":
         return np.concatenate(inputs, params["dimension"])
+    if name == "stack" and varies and params["axis"] == len(shape) - 1:
+        raise UnsuitedLoop("a stack across lanes")
     if name == "stack":
         return np.stack(inputs, params["axis"])
     if name == "reshape" and params["dimensions"] is not None:

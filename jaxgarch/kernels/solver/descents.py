@@ -316,6 +316,16 @@ def _recorded_at_once(
     )
 
 
+class _SideBySide(NamedTuple):
+    """`job` and `waiting` are as in `_Refilling`."""
+
+    state: NewtonState
+    limits: SearchLimits
+    job: jax.Array
+    waiting: jax.Array
+    best_fits: BestFits
+
+
 def descend_side_by_side(
     model: Model, layout: Layout, problems: Problems, jobs: Jobs, best_fits: BestFits
 ) -> BestFits:
@@ -327,7 +337,7 @@ def descend_side_by_side(
     early, chosen = (x.sum(dtype=jnp.int32) for x in (needed, jobs.needed))
     count = early + chosen * (jobs.stop - first - 1)
 
-    def refilled(carry: Any) -> Any:
+    def refilled(carry: _SideBySide) -> _SideBySide:
         state, limits, job, waiting, best_fits = carry
         free = state.finished
         job = jnp.where(free, waiting + jnp.cumsum(free, dtype=jnp.int32) - 1, job)
@@ -353,15 +363,13 @@ def descend_side_by_side(
                 state,
             )
         ended = jnp.where(state.finished & (job < count), series, slots)
-        return (
-            state,
-            limits,
-            job,
-            waiting,
-            _recorded_at_once(model, best_fits, state, ended, number),
-        )
+        best_fits = _recorded_at_once(model, best_fits, state, ended, number)
+        return _SideBySide(state, limits, job, waiting, best_fits)
 
     job = jnp.zeros(layout.lanes, jnp.int32)
     scaling = take(problems.scaling, job)
-    start = (_blank(model, scaling.scale), limits_of(model, scaling), job, jnp.int32(0), best_fits)
-    return lax.while_loop(lambda c: (c[3] < count) | ~c[0].finished.all(), refilled, start)[-1]
+    idle = (_blank(model, scaling.scale), limits_of(model, scaling))
+    unfinished = lambda c: (c.waiting < count) | ~c.state.finished.all()  # noqa: E731
+    return lax.while_loop(
+        unfinished, refilled, _SideBySide(*idle, job, jnp.int32(0), best_fits)
+    ).best_fits

@@ -77,7 +77,7 @@ def _in_stages(
     # A scout is followed as a caller's start is, from row 0.
     followed = np.broadcast_to(table.full[0], table.full.shape)
     rows = jnp.stack([table.full, table.scouted, followed], axis=1)
-    # A GPU's exact pass runs stretches of time side by side, which a scout's cannot.
+    # A GPU runs the starts side by side, so cheaper ones would save it little.
     has_scouts = explore and not layout.wide and bool(table.scouted.any())
     has_scouts &= problems.inputs.returns.shape[1] > scouts.SHORTEST
     scoutable = has_scouts & (scaling.length > scouts.SHORTEST) & (scaling.length <= scouts.LONGEST)
