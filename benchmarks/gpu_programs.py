@@ -151,6 +151,8 @@ def engine_program(card, call):
         patch.object(context, "target_for", lambda _: target),
         patch.object(launch, "_resident", lambda *given: given[-1]),
         patch.object(launch, "_executable", stop),
+        # Nothing can be sent to a card that is only described.
+        patch.object(Target, "keeps_rows", False),
         context.running({"memory": BUDGET, "device": "gpu"}),
     ):
         try:
