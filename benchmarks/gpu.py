@@ -170,7 +170,8 @@ class Bench:
                 print(*(row[0] | row[1]).items(), flush=True)
                 minutes = (time.perf_counter() - started) / 60
                 heading = f"{self.card}, with {hardware()}. Run time: {minutes:.1f} min."
-                tables = (markdown(pd.DataFrame(list(part))) for part in zip(*rows, strict=True))
+                frames = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
+                tables = (markdown(x.loc[:, (x != "").any()]) for x in frames)
                 self.run.write(name, "\n\n".join([heading, *tables]))
 
     def check_rule(self):
