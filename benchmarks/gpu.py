@@ -67,10 +67,9 @@ def _on_cpu(prepare, yardstick, count):
     # A CPU's kernels have one size, so a part of a large job compiles them all.
     (work if count <= 2**14 else partial(prepare(2**14), device="cpu", progress=False))()
     seconds, answers = timed(work)
-    answers, seconds = (
-        np.asarray(answers, float),
-        min(seconds, _best_time(work) if seconds < 2 else seconds),
-    )
+    answers = np.asarray(answers, float)
+    if seconds < 2:
+        seconds = min(seconds, _best_time(work))
     if yardstick and shutil.which("gcc"):
         in_c, c_answers = timed(yardstick(count))
         if _differing(answers, c_answers, 0) > MOST_DIFFERING * count:
@@ -107,11 +106,7 @@ def _in_parts(work):
 
 
 def _seconds(value):
-    return (
-        ""
-        if value is None
-        else np.format_float_positional(value, 2 + (value >= 1), False, False, trim="-")
-    )
+    return np.format_float_positional(value, 2 + (value >= 1), False, False, trim="-")
 
 
 class Bench:
