@@ -25,7 +25,7 @@ _CPU_MEMORY = 256 * 2**20
 # first figure in a fit to real returns, and the second in a simulated path.
 FIT_STEPS, DRAW_STEPS = 800, 20
 STEPS_FOR_CORE = 2e8
-"""What a core does in about a tenth of a second, which is the least that a GPU's fit takes."""
+"""What a core does in about a tenth of a second. A shorter job has little to gain from a GPU."""
 
 
 class Target(NamedTuple):

@@ -105,7 +105,7 @@ def kernel_shape() -> str:
 
 
 def can_launch_once(device: jax.Device) -> bool:
-    """Mosaic GPU is experimental, so only tested releases use it, and only on Hopper cards."""
+    """Mosaic GPU is experimental, so it serves only Hopper cards, on releases that compile it."""
     return CAN_FUSE and str(getattr(device, "compute_capability", "")).startswith("9.")
 
 

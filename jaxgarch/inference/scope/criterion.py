@@ -234,7 +234,7 @@ class ScopeCriterion(SampleCriterion):
         statistic = statistic_for(self.statistic, self.hold, length, mean_scaled=self.mean_scaled)
         spec = ScopeSpec(model, statistic, self.standardize)
         large = steps * len(table) >= _STEPS_TO_SCREEN
-        # A card that runs single launches is nearly as fast in float64.
+        # A card that runs single launches has fast float64, so a screen would save it little.
         screen = large and can_screen(spec, length) and not current().target.one_launch
         asked = _Request(self.accepted, self.profile, self.ranks, screen)
         size = 64 * int(np.clip(_STEPS_IN_CHUNK / (64 * steps), 1, 16))
