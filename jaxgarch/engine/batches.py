@@ -20,7 +20,6 @@ from jaxgarch.engine.launch import (
     padded_for,
     sent,
     slots,
-    target_of,
 )
 from jaxgarch.kernels.backend import CACHED_PERIODS, CPU_LANES
 from jaxgarch.kernels.batch import Points, SeriesBatch, moments_kernel
@@ -102,9 +101,7 @@ def fit_batch(
         )
     start = np.broadcast_to(np.nan if start is None else start, (count, len(model.names)))
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
-    fewest, target = 1, target_of(alone)
-    if target.wide:
-        size = min(size, slots(_descent_bytes(model, length) + 32 * capacity(length), size))
+    size, fewest, target = _pass_slots(model, length, size), 1, current().target
     if target.one_launch and target.accelerated and not alone:
         # The padding is then added on the device.
         fewest, batch = size, batch._replace(inputs=jax.tree.map(sent, batch.inputs))
@@ -112,15 +109,18 @@ def fit_batch(
     return launch(fit_kernel, model, items, size=size, widths=widths, alone=alone, fewest=fewest)
 
 
-def _descent_bytes(model: Model, length: int) -> int:
-    """What a wide pass holds for a lane, beside its series."""
-    if reach := variance_reach(model):
-        # Its rings have derivatives in the mean's parameters.
-        return 24 * reach * (len(model.names) + 1) ** 2
+def _pass_slots(model: Model, length: int, size: int, matrices: int = 1) -> int:
+    """`size`, or fewer if a wide pass that sums this many matrices would outgrow the budget."""
+    if not (target := current().target).wide:
+        return size
     state = model.variance.state_size + max(ar_order(model.mean), model.mean.ma)
     # The spans of a tile each hold a Hessian, in the parameters and the state.
-    spans = 64 if current().target.one_launch else min(capacity(length), 1024)
-    return spans * 6 * (len(model.names) + state + 1) ** 2
+    spans = 64 if target.one_launch else min(capacity(length), 1024)
+    held = spans * 6 * (len(model.names) + state + 1) ** 2
+    if reach := variance_reach(model):
+        # In place of spans, it has rings with derivatives in the mean's parameters.
+        held = 24 * reach * (len(model.names) + 1) ** 2
+    return min(size, slots(matrices * held + 32 * capacity(length), size))
 
 
 def padded_batch(batch: SeriesBatch, rows: int = 1, smallest: int = 4096) -> SeriesBatch:
@@ -178,10 +178,7 @@ def information_at(
 ) -> Information:
     alone = len(params) == len(batch.length) == 1
     size = 1 if alone else _point_slots(batch, 64)
-    if current().target.wide:
-        # It has four matrices where a fit has one.
-        length = batch.length.max()
-        size = min(size, slots(4 * _descent_bytes(model, length) + 32 * capacity(length), size))
+    size = _pass_slots(model, batch.length.max(), size, matrices=4)
     return _at_points(information_kernel, model, params, batch, series, size=size, alone=alone)
 
 

@@ -70,9 +70,6 @@ class DeviceRows(NDArrayOperatorsMixin):
             raise AttributeError(name)
         return getattr(self._values, name)
 
-    def __reduce__(self) -> Any:
-        return np.asarray, (self._values,)
-
     def lies_on(self, devices: tuple[jax.Device, ...]) -> bool:
         return self._buffer.array.devices() == set(devices)
 

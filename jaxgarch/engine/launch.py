@@ -200,7 +200,9 @@ def launch(
     series, and come as `DeviceRows` if the target keeps rows. If memory runs out, `size` is halved.
     """
     run, count = current(), len(jax.tree.leaves(items)[0])
-    target = target_of(alone)
+    target = run.target
+    if alone and run.device is None and target.accelerated:
+        target = host_target(target)
     if count == 1:
         target = target._replace(devices=target.devices[:1])
     if target.wide:
@@ -234,7 +236,8 @@ def launch(
         except Exception as error:
             tried = halved(tried, error)
         else:
-            sizes.update({key: tried} if tried < size else {})
+            if tried < size:
+                sizes[key] = tried
             return results
 
 
@@ -244,12 +247,6 @@ def halved(count: int, error: Exception) -> int:
         raise error
     logging.getLogger("jaxgarch").info("The device had no memory for %d items at once.", count)
     return count // 2
-
-
-def target_of(alone: bool) -> Target:
-    run = current()
-    on_host = alone and run.device is None and run.target.accelerated
-    return host_target(run.target) if on_host else run.target
 
 
 def _kept(count: int, *parts: jax.Array) -> DeviceRows:

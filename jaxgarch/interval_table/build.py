@@ -193,10 +193,7 @@ def intervals(
         sources = [fit_identity(fits[k]) for k in sorted(fits)]
         settings = (asked, level, tail, m, seed, future, *["pareto"] * (method == "pareto"))
         # It states no size: the search is mostly the host's work, and gains nothing from a GPU.
-        with (
-            running(run, ("intervals", sources, *settings)),
-            np.errstate(all="ignore"),
-        ):
+        with running(run, ("intervals", sources, *settings)), np.errstate(all="ignore"):
             for what in rows.values():
                 if isinstance(what, OwnFunction):
                     what.check(longest.point)

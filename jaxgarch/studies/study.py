@@ -49,6 +49,8 @@ MethodChoice = str | Mapping[str, object] | Method
 
 # No more trials' values than this are held at once, unless the caller asks for them all.
 BLOCK = 2**16
+# Roughly what a trial costs, in fits, if a method refits or scans.
+_FITS_IN_TRIAL = 20
 
 
 class StudySettings(NamedTuple):
@@ -179,20 +181,18 @@ def _as_begun(cell: Cell, shared: StudySettings) -> tuple[Cell, StudySettings]:
     return cell._replace(noise=noise, true_point=point), shared._replace(methods=methods)
 
 
-def _fits_in_trial(shared: StudySettings) -> int:
-    """Roughly what a trial costs, in fits."""
-    functions = {_built_in(method) for _, method in shared.methods}
-    return 1 if functions <= {METHODS["fit"], METHODS["ellipsoid"]} else 20
+def _only_fits(shared: StudySettings) -> bool:
+    """Whether a trial costs one fit. The other methods refit or scan."""
+    return all(_built_in(x) in (METHODS["fit"], METHODS["ellipsoid"]) for _, x in shared.methods)
 
 
 def _values(cell: Cell, shared: StudySettings, length: int, numbers: range) -> Outputs:
     # Methods that refit or scan get small chunks, which keeps checkpoints and Ctrl-C prompt.
-    functions = {_built_in(method) for _, method in shared.methods}
-    if _fits_in_trial(shared) == 1:
+    if _only_fits(shared):
         size, least = fit_slots(length + shared.burn), 64
     else:
         size, least = slots(32 * (length + shared.burn), 64 if len(cell.points) else 256), 16
-    if any(inspect.getmodule(function) is fit_methods for function in functions):
+    if any(inspect.getmodule(_built_in(x)) is fit_methods for _, x in shared.methods):
         size = min(size, fit_methods.SHARING_INTERVALS)
     task = partial(_run_trials, cell, shared, length)
     return map_chunks(task, numbers, size=size, unit="trials", least=min(size, least))
@@ -277,7 +277,7 @@ def study(
     with running(
         run,
         ("study", *identities, lengths, trials),
-        fitted=total * sum(lengths) * _fits_in_trial(shared),
+        fitted=total * sum(lengths) * (1 if _only_fits(shared) else _FITS_IN_TRIAL),
     ):
         if current().begun < 3:
             cells[0], shared = _as_begun(cells[0], shared)

@@ -18,7 +18,7 @@ from jaxgarch.kernels.backend import Layout, threads_kernel
 from jaxgarch.kernels.loops import Index, Tree, over_time
 from jaxgarch.kernels.one_launch.block import THREADS, Block, BlockArray
 from jaxgarch.kernels.one_launch.operations import Arithmetic, UnsuitedLoop, has_lanes, thread_shape
-from jaxgarch.kernels.one_launch.program import Program, program_of
+from jaxgarch.kernels.one_launch.program import Program, traced_body
 
 # More than this would take minutes to compile, and most of it would not stay in registers.
 _MOST_REGISTERS = 1500
@@ -98,7 +98,7 @@ def in_one_launch(
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, carry))
     if not leaves:
         return carry
-    program = program_of(
+    program = traced_body(
         lambda t, x: jax.tree.leaves(body(t, jax.tree.unflatten(structure, x))), leaves
     )
     held = [x.shape for x in program.carry if x not in program.tables]

@@ -30,7 +30,7 @@ class Arithmetic(NamedTuple):
     """Division and roots within two ulps, each from a rough instruction and one cubic step.
 
     The correctly rounded ones branch, which keeps a thread from overlapping its periods, and so
-    triples the time of a likelihood pass.
+    doubles the time of a likelihood pass.
     """
 
     interpreted: bool

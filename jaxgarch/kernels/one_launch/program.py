@@ -97,7 +97,7 @@ def _inlined(closed: Any, inputs: Sequence[Node], made: list[Node]) -> list[Node
     return list(map(node_of, jaxpr.outvars))
 
 
-def program_of(body: Callable[..., list[jax.Array]], carry: list[jax.Array]) -> Program:
+def traced_body(body: Callable[..., list[jax.Array]], carry: list[jax.Array]) -> Program:
     """Trace `carry = body(t, carry)`, and keep what its results need."""
     time, made = Node((), np.dtype(np.int32)), list[Node]()
     carried = [Node(x.shape, x.dtype, from_carry=True) for x in carry]

@@ -245,16 +245,18 @@ class VarianceRecursion:
             )
 
         carry = (start, self._in_lanes(sums))
+        loop = partial(in_tiles, self._layout, body, carry, periods.stop, self._width)
+        if at_once is None:
+            (state, sums), _ = loop()
+            return state[: self._size], sums
         (leaves, structure), known = jax.tree.flatten(sums), 2 + self.slope_count
         shape = (self._width, known + len(leaves), len(self._like))
         idle_row = jnp.where(jnp.arange(shape[1]) == 1, jnp.inf, 0.0)[:, None]
-        blank = at_once and jnp.broadcast_to(idle_row.astype(self._like.dtype), shape)
-        (state, sums), rows = in_tiles(self._layout, body, carry, periods.stop, self._width, blank)
-        if at_once:
-            mark, value, *slopes = (columns := list(rows.swapaxes(0, 1)))[:known]
-            before = jax.tree.unflatten(structure, columns[known:])
-            sums = at_once(sums, before, jnp.arange(self._width) - idle, mark, value, slopes)
-        return state[: self._size], sums
+        (state, sums), rows = loop(jnp.broadcast_to(idle_row.astype(self._like.dtype), shape))
+        mark, value, *slopes = (columns := list(rows.swapaxes(0, 1)))[:known]
+        before = jax.tree.unflatten(structure, columns[known:])
+        times = jnp.arange(self._width) - idle
+        return state[: self._size], at_once(sums, before, times, mark, value, slopes)
 
     def _in_lanes(self, sums: Sums) -> Sums:
         return jax.tree.map(lambda x: x + jnp.zeros_like(self._like), sums)
