@@ -38,9 +38,11 @@ from .models.laws import Law as Law
 from .models.linear_system import LinearSystem as LinearSystem
 from .models.mean import ARMA as ARMA
 from .models.mean import HAR as HAR
+from .models.mixture import Mixture as Mixture
 from .models.model import Model as Model
 from .models.parameter import Constraint as Constraint
 from .models.parameter import Parameter as Parameter
+from .models.process import Process as Process
 from .models.variance.aparch import APARCH as APARCH
 from .models.variance.base import Variance as Variance
 from .models.variance.component import Component as Component
@@ -51,8 +53,11 @@ from .models.variance.gjr import GJR as GJR
 from .models.variance.harch import HARCH as HARCH
 from .models.variance.igarch import EWMA as EWMA
 from .models.variance.igarch import IGARCH as IGARCH
+from .models.variance.midas import MIDAS as MIDAS
 from .models.variance.nagarch import NAGARCH as NAGARCH
 from .models.variance.realized import Realized as Realized
+from .models.variance.score_driven import ScoreDriven as ScoreDriven
+from .models.variance.switching import Switching as Switching
 from .multivariate.example import example_panel as example_panel
 from .multivariate.fit import fit_dcc as fit_dcc
 from .multivariate.result import DCCFit as DCCFit

@@ -15,6 +15,7 @@ _SERIOUS = {
     "backtest_too_many": "The value at risk has been too low",
     "correlations_move": "The correlations move",
     "degenerate_fit": "A poor fit",
+    "degenerate_regime": "A regime means little",
     "empty_region": "The region is empty",
     "extreme_return": "An extreme return",
     "few_tail_returns": "Few large losses to learn from",

@@ -26,7 +26,7 @@ from jaxgarch.kernels.batch import Points, SeriesBatch, moments_kernel
 from jaxgarch.kernels.forecast import law_tail_kernel
 from jaxgarch.kernels.likelihood import Information, information_kernel, loglik_kernel
 from jaxgarch.kernels.loops import Tree, rows_of
-from jaxgarch.kernels.paths import Paths, filter_kernel, score_kernel
+from jaxgarch.kernels.paths import Hidden, Paths, filter_kernel, hidden_kernel, score_kernel
 from jaxgarch.kernels.recursion import Inputs, SeriesMoments, moments_of
 from jaxgarch.kernels.scope.aimed import Noise, Orderings, Trajectory, aimed_kernel
 from jaxgarch.kernels.scope.comparisons import Permutations
@@ -40,7 +40,7 @@ from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
 from jaxgarch.kernels.traits import trait_kernel
 from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import variance_reach
+from jaxgarch.models.structure import is_scaled, variance_reach
 
 _BATCH_ROWS = 64
 # A one-launch pass takes no longer for this many lanes than for a few. So all batches share that
@@ -232,17 +232,43 @@ def screened_at(
     )
 
 
-def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
-    """Each row's shocks, variances and log-likelihood terms, at that row's parameters."""
+def _along_rows(
+    kernel: Kernel[Static, Tree],
+    static: Static,
+    model: Model,
+    params: np.ndarray,
+    batch: SeriesBatch,
+) -> Tree:
     length = batch.inputs.returns.shape[1]
     room = slots(64 * (capacity(length) + variance_reach(model)), 64)
     size = 1 if len(params) == 1 else room
     # This kernel works through its padding.
     widths = (0, batch_widths(batch, 4096 if size == 1 else 1024))
     paths = launch(
-        filter_kernel, model, (params, batch), size=size, widths=widths, alone=len(params) == 1
+        kernel, static, (params, batch), size=size, widths=widths, alone=len(params) == 1
     )
-    return Paths._make(path[:, :length] for path in paths)
+    return jax.tree.map(lambda path: path[:, :length], paths)
+
+
+def filtered(model: Model, params: np.ndarray, batch: SeriesBatch) -> Paths:
+    """Each row's shocks, variances and log-likelihood terms, at that row's parameters."""
+    return _along_rows(filter_kernel, model, model, params, batch)
+
+
+def hidden_at(model: Model, params: np.ndarray, batch: SeriesBatch) -> Hidden:
+    """All of it but the residuals."""
+    return _along_rows(hidden_kernel, (model, False), model, params, batch)
+
+
+@np.errstate(all="ignore")
+def residuals_at(
+    model: Model, params: np.ndarray, batch: SeriesBatch, paths: Paths | None = None
+) -> np.ndarray:
+    """The noise that gives each row's returns. `paths` are its `filtered` ones, if at hand."""
+    if not is_scaled(model):
+        return _along_rows(hidden_kernel, (model, True), model, params, batch).residuals
+    shock, variance, _ = paths or filtered(model, params, batch)
+    return shock / np.sqrt(variance)
 
 
 def scores_at(model: Model, point: np.ndarray, batch: SeriesBatch) -> np.ndarray:

@@ -5,17 +5,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxgarch.engine.batches import hidden_at
 from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import launch
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.regimes import collapsed_regimes, fitted_regime_notes
 from jaxgarch.fitting.residual_tests import heavy_tail_note, jarque_bera
 from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.traits import density_kernel
 from jaxgarch.models.laws import GED
 from jaxgarch.models.mean import ar_weights
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import numbered
+from jaxgarch.models.structure import regime_count
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import place
@@ -54,6 +58,7 @@ def convergence_notes(status: str) -> list[Note]:
 def degeneracies(fitted: Evaluation, status: str, at_bound: tuple[str, ...]) -> list[Note]:
     values = fitted.fitted_sample.values
     own = estimate_degeneracies(fitted.model, values, fitted.params, at_bound)
+    own += fitted_regime_notes(fitted) if status != "not finite" else []
     return convergence_notes(status) + own
 
 
@@ -92,7 +97,7 @@ def estimate_degeneracies(
 
 
 def extreme_return_notes(fitted: Evaluation) -> list[Note]:
-    sizes = np.abs(fitted.residuals[: fitted.sample.fitted])
+    sizes = np.abs(fitted.paths.shock / np.sqrt(fitted.paths.variance))[: fitted.sample.fitted]
     worst = int(np.argmax(np.nan_to_num(sizes)))
     if not EXTREME_RESIDUAL < sizes[worst] < math.inf:
         return []
@@ -123,9 +128,13 @@ def cancelling_root_notes(fitted: Evaluation) -> list[Note]:
 
 
 def unsound_fits(model: Model, fits: Estimates, batch: SeriesBatch) -> np.ndarray:
-    """Which of a batch's fits lie at the edge of invertibility, or rest on ties."""
+    """Which of a batch's fits lie at the edge of invertibility, rest on ties, or have collapsed."""
     rows = zip(batch.inputs.returns, batch.length, strict=True)
     tied = np.array([tied_share(model, values[:n]) for values, n in rows]) > 0
+    if regime_count(model):
+        hidden = hidden_at(model, fits.params, batch)
+        spans = enumerate(slice(model.hold_back, n) for n in batch.length)
+        tied |= [collapsed_regimes(rows_of(hidden, k), span).any() for k, span in spans]
     return reached_limits(model, fits.side, fits.walled).get(INVERTIBILITY, False) | tied
 
 

@@ -31,6 +31,7 @@ from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import by_name, observed_columns
 from jaxgarch.notes import Note
+from jaxgarch.series.dated import future_notes
 from jaxgarch.series.panel import (
     PanelSample,
     checked_panel,
@@ -53,6 +54,8 @@ def panel_cautions(fits: Fits) -> list[list[Note]]:
         values, p = data.values[~np.isnan(data.values[:, k]), k], by_name(model, params[k])
         remarks[k] = [*suspicions(values, model), *convergence_notes(fits.status.iloc[k])]
         remarks[k] += estimate_degeneracies(model, values, p, tuple(limits[held[k]]))
+    for k in usable.tolist():
+        remarks[k] += fitted.regime_notes.get(k, []) + future_notes(model)
     return remarks
 
 

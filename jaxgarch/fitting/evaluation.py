@@ -6,15 +6,22 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.batches import filtered, information_at, scores_at, trait_at
+from jaxgarch.engine.batches import (
+    filtered,
+    hidden_at,
+    information_at,
+    residuals_at,
+    scores_at,
+    trait_at,
+)
 from jaxgarch.engine.context import running
 from jaxgarch.fitting.covariance import long_run_outer, targeted_pulls, usable_covariances
 from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.loops import rows_of
-from jaxgarch.kernels.paths import Paths
+from jaxgarch.kernels.paths import Hidden, Paths
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import by_name, free_mask, lacks_moment
+from jaxgarch.models.structure import by_name, free_mask, is_scaled, lacks_moment
 from jaxgarch.series.sample import Sample
 
 
@@ -44,9 +51,19 @@ class Evaluation:
         with running():
             return rows_of(filtered(self.model, self.point[None], self.sample.batch(self.model)), 0)
 
-    @property
+    @cached_property
+    def hidden(self) -> Hidden:
+        with running():
+            return rows_of(
+                hidden_at(self.model, self.point[None], self.sample.batch(self.model)), 0
+            )
+
+    @cached_property
     def residuals(self) -> np.ndarray:
-        return self.paths.shock / np.sqrt(self.paths.variance)
+        if is_scaled(self.model):
+            return self.paths.shock / np.sqrt(self.paths.variance)
+        with running():
+            return residuals_at(self.model, self.point[None], self.sample.batch(self.model))[0]
 
     @property
     def counted_residuals(self) -> np.ndarray:

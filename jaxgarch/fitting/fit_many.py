@@ -133,9 +133,8 @@ class Fits(Result):
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """Each shock over its volatility."""
-        paths = self._evaluation.paths
-        return self._by_period(paths["shock"] / np.sqrt(paths["variance"]))
+        """Each series' `Fit.residuals`."""
+        return self._by_period(self._evaluation.residuals)
 
     def std_errors(self, kind: str = "sandwich", *, lags: int | None = None) -> pd.DataFrame:
         """Each series' `Fit.std_errors`, as a row."""

@@ -17,9 +17,10 @@ from jaxgarch.fitting import long_run
 from jaxgarch.fitting.cautions import degeneracies
 from jaxgarch.fitting.covariance import check_kind, covariances, held_directions, unidentified
 from jaxgarch.fitting.evaluation import Evaluation
+from jaxgarch.fitting.regimes import Regimes, regimes_of
 from jaxgarch.fitting.summary import coefficient_table, fit_notes, short_lines, summary_lines
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import observed_columns
+from jaxgarch.models.structure import has_long_run_component, observed_columns, regime_count
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import Text
@@ -101,8 +102,26 @@ class Fit(Result):
 
     @property
     def residuals(self) -> pd.Series:
-        """The standardised residuals: each shock over its volatility."""
-        return self._sample.series(self._evaluation.residuals, "residuals")
+        """The standardised residuals: each shock over its volatility.
+
+        In a mixture, each is the law's value with the same probability below it as the shock.
+        """
+        return self._sample.series(self._evaluation.residuals.copy(), "residuals")
+
+    @property
+    def long_run_component(self) -> pd.Series:
+        """The slow variance to which each period's reverts, in `MIDAS` and `Component`."""
+        if not has_long_run_component(self.model):
+            raise InputError(
+                f"{self.model.variance.label} has no long-run component, only a constant "
+                "long_run_variance. Fit MIDAS or Component."
+            )
+        return self._sample.series(self._evaluation.hidden.long_run.copy(), "long_run_component")
+
+    @property
+    def regimes(self) -> Regimes:
+        """The probabilities and the durations of a `Switching` model's regimes."""
+        return regimes_of(self._evaluation)
 
     @cached_property
     def persistence(self) -> float:
@@ -155,11 +174,18 @@ class Fit(Result):
         return Text("\n".join(summary_lines(self, self._evaluation, kind)))
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draw the returns with their volatility, and return the matplotlib figure."""
-        from jaxgarch.plots.series import draw_volatility
+        """Draw the returns with their volatility, and return the matplotlib figure.
 
+        A long-run component is drawn too. With no `ax`, so are any regimes, in a second panel.
+        """
+        from jaxgarch.plots.series import draw_volatility, two_panels
+
+        if ax is None and regime_count(self.model):
+            ax, below = two_panels()
+            self.regimes.plot(below)
+        slow = self.long_run_component**0.5 if has_long_run_component(self.model) else None
         return draw_volatility(
-            self.returns, self.mean.to_numpy(), self.volatility, str(self.model), ax
+            self.returns, self.mean.to_numpy(), self.volatility, str(self.model), ax, slow
         )
 
     def update(self, returns: ArrayLike, *, regressors: Regressors | None = None) -> Fit:

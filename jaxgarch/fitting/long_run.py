@@ -9,7 +9,8 @@ from jaxgarch.engine.context import running
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.limits import MAX_ORDER
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, hints_of, stacked
+from jaxgarch.models.parameter import Params
+from jaxgarch.models.structure import by_name, hints_of, stacked, variance_columns
 from jaxgarch.notes import Note
 
 SHORT_SERIES = 250
@@ -49,16 +50,22 @@ def half_life(fitted: Evaluation) -> float:
     return float(half_lives(fitted.model, fitted.point[None])[0])
 
 
+def long_run_at_means(model: Model, table: np.ndarray, means: Params) -> np.ndarray:
+    """The long-run variance at each point, with the variance's columns held at these values."""
+    p = by_name(model, table)
+    for name in model.variance_regressors if "omega" in p else ():
+        p["omega"] = p["omega"] + p[f"variance_{name}"] * means[name]
+    with running():
+        points = stacked(model, model.variance._at_means(p, means) or p)
+        return trait_at(model, "long_run_variance", points)
+
+
 def long_run_variances(fitted: Evaluation, table: np.ndarray) -> np.ndarray:
     """At each point, with the regressors at their means in this fit's sample."""
-    model, p = fitted.model, by_name(fitted.model, table)
     if fitted.lacks_moment:
         return np.full(len(table), np.inf)
-    for name in model.variance_regressors if "omega" in p else ():
-        columns = fitted.fitted_sample.regressors or {}
-        p["omega"] = p["omega"] + p[f"variance_{name}"] * columns[name].mean()
-    with running():
-        return trait_at(model, "long_run_variance", stacked(model, p))
+    model, columns = fitted.model, fitted.fitted_sample.regressors or {}
+    return long_run_at_means(model, table, {x: columns[x].mean() for x in variance_columns(model)})
 
 
 def long_run_variance(fitted: Evaluation) -> float:
@@ -67,7 +74,7 @@ def long_run_variance(fitted: Evaluation) -> float:
 
 def long_run_doubt(fitted: Evaluation, at_bound: tuple[str, ...], variance: float) -> str | None:
     """Why a finite long-run variance, and the half-life with it, should not be believed."""
-    if "persistence" in at_bound or "sum of betas" in at_bound:
+    if any(name.startswith(("persistence", "sum of betas")) for name in at_bound):
         return "persistence is at its bound"
     if "omega" in at_bound and "omega" not in dict(fitted.model.bounds):
         return "omega has collapsed"
@@ -86,7 +93,7 @@ def long_run_notes(fitted: Evaluation, persistence: float, variance: float) -> l
     if math.isnan(variance):
         text = f"{model.variance.label} defines no long-run variance, so it is given as NaN."
     elif math.isfinite(variance):
-        if not model.variance_regressors:
+        if not (model.variance_regressors or model.variance._dated):
             return []
         text = "The long-run variance holds the regressors at their means in the sample."
     elif persistence > 1 + 1e-9:

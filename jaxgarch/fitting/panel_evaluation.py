@@ -7,18 +7,28 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.batches import filtered, information_at, series_batch, trait_at
-from jaxgarch.engine.checkpoint import Outputs
+from jaxgarch.engine.batches import filtered, hidden_at, information_at, residuals_at, series_batch
+from jaxgarch.engine.checkpoint import Outputs, packed_notes, unpacked_notes
 from jaxgarch.engine.chunks import map_chunks
 from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import capacity, slots
 from jaxgarch.fitting.covariance import covariances, held_directions, unidentified
+from jaxgarch.fitting.long_run import long_run_at_means
+from jaxgarch.fitting.regimes import regime_notes
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.likelihood import Information
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, free_mask, lacks_moment, stacked
+from jaxgarch.models.structure import (
+    by_name,
+    free_mask,
+    is_scaled,
+    lacks_moment,
+    regime_count,
+    variance_columns,
+)
+from jaxgarch.notes import Note
 from jaxgarch.series.panel import PanelSample
 
 PanelTask = Callable[[np.ndarray, SeriesBatch], Outputs]
@@ -33,6 +43,15 @@ def _on_batch(
 def _paths(model: Model, params: np.ndarray, batch: SeriesBatch) -> Outputs:
     shock, variance, _ = filtered(model, params, batch)
     return {"shock": shock, "variance": variance}
+
+
+def _residuals(model: Model, params: np.ndarray, batch: SeriesBatch) -> Outputs:
+    return {"residuals": residuals_at(model, params, batch)}
+
+
+def _regime_notes(model: Model, params: np.ndarray, batch: SeriesBatch) -> Outputs:
+    hidden, lengths = hidden_at(model, params, batch), enumerate(batch.length.tolist())
+    return packed_notes([regime_notes(model, rows_of(hidden, k), n) for k, n in lengths])
 
 
 def _sums(model: Model, params: np.ndarray, batch: SeriesBatch) -> Outputs:
@@ -66,13 +85,29 @@ class PanelEvaluation:
     @cached_property
     def paths(self) -> Outputs:
         """Each period's "shock" and "variance", laid out as the panel."""
+        return self._laid_out(_paths, "shock", "variance")
+
+    @property
+    def residuals(self) -> np.ndarray:
+        if is_scaled(self.model):
+            return self.paths["shock"] / np.sqrt(self.paths["variance"])
+        return self._laid_out(_residuals, "residuals")["residuals"]
+
+    @cached_property
+    def regime_notes(self) -> dict[int, list[Note]]:
+        if not (regime_count(self.model) and len(self.usable)):
+            return {}
+        packed = self.mapped(partial(_regime_notes, self.model), self.usable)
+        return {k: unpacked_notes(packed, row) for row, k in enumerate(self.usable.tolist())}
+
+    def _laid_out(self, task: Callable[..., Outputs], *names: str) -> Outputs:
         values, usable = self.data.values, self.usable
-        paths = {name: np.full(values.shape[::-1], np.nan) for name in ("shock", "variance")}
+        paths = {name: np.full(values.shape[::-1], np.nan) for name in names}
         if len(usable):
             present = np.zeros(values.shape[::-1], bool)
             present[usable] = ~np.isnan(values.T[usable])
             leading = np.arange(len(values)) < self.data.length[usable, None]
-            for name, rows in self.mapped(partial(_paths, self.model), usable).items():
+            for name, rows in self.mapped(partial(task, self.model), usable).items():
                 paths[name][present] = rows[leading]
         return {name: rows.T for name, rows in paths.items()}
 
@@ -81,15 +116,13 @@ class PanelEvaluation:
         model, present = self.model, ~np.isnan(self.data.values[:, self.usable])
 
         def at(table: np.ndarray) -> np.ndarray:
-            p = by_name(model, table)
-            for name in model.variance_regressors if "omega" in p else ():
-                column = (self.data.columns or {})[name][:, None]
-                means = np.broadcast_to(column, present.shape).mean(axis=0, where=present)
-                p["omega"] = p["omega"] + p[f"variance_{name}"] * means
+            columns = {x: (self.data.columns or {})[x][:, None] for x in variance_columns(model)}
+            means = {
+                name: np.broadcast_to(x, present.shape).mean(axis=0, where=present)
+                for name, x in columns.items()
+            }
             infinite = [lacks_moment(model, by_name(model, point)) for point in table]
-            return np.where(
-                infinite, np.inf, trait_at(model, "long_run_variance", stacked(model, p))
-            )
+            return np.where(infinite, np.inf, long_run_at_means(model, table, means))
 
         return self.of_points(at)
 

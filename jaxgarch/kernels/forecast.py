@@ -83,7 +83,8 @@ class Past(NamedTuple):
 def has_closed_form(model: Model, horizon: int) -> bool:
     if horizon == 1:
         return True
-    simple = model.mean.in_mean != "volatility" and not variance_columns(model)
+    scaling = hints_of(model).columns_scale and not model.variance_regressors
+    simple = model.mean.in_mean != "volatility" and (scaling or not variance_columns(model))
     if hints_of(model).linear_in_squares:
         return simple
     p = start_values(model)
@@ -98,14 +99,17 @@ def has_closed_form(model: Model, horizon: int) -> bool:
 def expected_moments(
     model: Model, p: Params, memory: Memory, horizon: int, future: Inputs
 ) -> tuple[jax.Array, jax.Array]:
-    state = with_regressors(model, p, memory.variance, row(future, 0))
-    variance: Scalar = model.variance.variance(p, state)[None]
+    family, state = model.variance, with_regressors(model, p, memory.variance, row(future, 0))
+    variance: Scalar = family.variance(p, state)[None]
     if horizon > 1 and hints_of(model).linear_in_squares:
         # The variance is linear in past squares, so their expectations can stand in for them.
         ones = future._replace(returns=jnp.ones(horizon, variance.dtype))
         variance = generate_from(model, p, memory, ones).variance
     elif horizon > 1:
         variance = model.variance.expected_variances(p, state, horizon, expectation_of(model, p))
+        if variance_columns(model):
+            each = jax.vmap(lambda now: family.variance(p, with_regressors(model, p, state, now)))
+            variance = variance * each(future) / family.variance(p, state)
 
     def ahead(state: State, now: tuple[jax.Array, Params | None]) -> tuple[State, Scalar]:
         mean = model.mean.predict(p, state, now[0], now[1] or {}) + 0 * now[0]
@@ -170,7 +174,9 @@ def forecast_from(
     inputs = noise_inputs(model, noise, future.regressors)._replace(
         variance_term=future.variance_term
     )
-    values, variances, shocks, measures = generate_from(model, p, memory, inputs, layout)
+    values, variances, shocks, measures = generate_from(
+        model, p, memory, inputs, layout, scaled=spec.source == "given"
+    )
     if spec.output == "paths":
         return jnp.stack([values, variances])
     if spec.output == "observed":

@@ -35,8 +35,10 @@ from jaxgarch.kernels.recursion import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
+from jaxgarch.models.process import ScaledLaw
 from jaxgarch.models.structure import (
     by_name,
+    hints_of,
     measure_of,
     measurement_names,
     prepared,
@@ -63,7 +65,8 @@ class Period(NamedTuple):
 
 def parameter_jet(model: Model, value: jax.Array, index: int) -> Jet:
     """A free parameter. Those of a measure's equation stay out of the state, and so cost little."""
-    return jets.parameter(value, index, len(model.free_names), 4 * bool(measure_of(model)))
+    sparse = 4 * bool(measure_of(model)) + hints_of(model).sparse_parameters
+    return jets.parameter(value, index, len(model.free_names), sparse)
 
 
 def prepared_jets(model: Model, p: Params, lanes: SeriesLanes, order: int) -> Params:
@@ -180,13 +183,14 @@ def fold_periods(
             rings = recorded_jet(rings, t, jets.chain(square, (shock,), order), like)
             memory = memory._replace(variance=recalling(memory.variance, rings, t + 1))
         counted = (t >= held) & (t < lanes.length) if model.hold_back else t < lanes.length
-        fields = form.unflatten([_local(x, k) for k, x in enumerate(conditional, 1)])
+        parts = form.flatten_up_to(conditional)
+        fields = form.unflatten([_local(x, k) for k, x in enumerate(parts, 1)])
         density = law((_local(shock, 0), fields, measure_in(model, now)))
         density = _for_scoring(density, conditional, in_logs) if scoring else density
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
         density = jax.tree.map(lambda entry: once(jnp.where(counted, entry, 0.0)), density)
-        term = jets.chain(density, (shock, *conditional, *shapes), 2)
+        term = jets.chain(density, (shock, *parts, *shapes), 2)
         growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
         period = Period(term, shock, variance, counted, now.weights, growth)
         found = (memory, direction, rings), period
@@ -206,12 +210,15 @@ def fold_periods(
 
 def _for_scoring(density: Jet, conditional: Any, in_logs: bool) -> Jet:
     """With the curvature in the log variance, whose sign is fixed, and no tie to the shock's."""
-    if "variance" not in conditional._fields:
-        return density
-    second, k = dict(density.second), 1 + conditional._fields.index("variance")
-    second.pop((0, k), None)
-    if (k, k) in second and not in_logs:
-        second[k, k] += density.first[k] / conditional.variance.value
+    if not isinstance(conditional, ScaledLaw):
+        # A mixture has no such form, so the score's outer product stands in.
+        return density._replace(
+            second=jets.chain(Jet(0.0, {}, {(0, 0): -1.0}), (density,), 2).second
+        )
+    second = dict(density.second)
+    second.pop((0, 1), None)
+    if (1, 1) in second and not in_logs:
+        second[1, 1] += density.first[1] / conditional.variance.value
     return density._replace(second=second)
 
 

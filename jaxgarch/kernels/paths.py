@@ -1,7 +1,8 @@
 """Whole paths by `lax.scan`: the filter and the simulator. Both are differentiable in reverse."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxgarch.kernels.recursion import (
     first_mean_state,
     first_memory,
     first_periods,
+    for_shocks,
     generate,
     length_of,
     log_term,
@@ -29,13 +31,16 @@ from jaxgarch.kernels.recursion import (
     needs_presample_pass,
     observe,
     observe_growth,
+    on_lanes,
     presample_terms,
     resting_memory,
+    with_regressors,
 )
 from jaxgarch.kernels.tiles import scan_periods
+from jaxgarch.models.mixture import Mixture
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import Conditional
+from jaxgarch.models.process import Conditional, shock_of
 from jaxgarch.models.structure import by_name, measure_of, prepared
 
 
@@ -45,6 +50,20 @@ class Filtered(NamedTuple):
     shock: Scalar
     conditional: Conditional
     memory: Memory
+
+
+class Hidden(NamedTuple):
+    """What a filter knows beyond each period's variance. A family that lacks a part has None.
+
+    A mixture has `residuals` that are no standardised shocks. Its parts' probabilities, before and
+    after the period's return, and their `variances` lie along a last axis.
+    """
+
+    residuals: Scalar
+    predicted: Scalar
+    filtered: Scalar
+    variances: Scalar
+    long_run: Scalar
 
 
 class Paths(NamedTuple):
@@ -78,14 +97,25 @@ def initial_memory(
 
 
 def filter_from(
-    model: Model, p: Params, memory: Memory, inputs: Inputs, length: Scalar, layout: Layout = PLAIN
+    model: Model,
+    p: Params,
+    memory: Memory,
+    inputs: Inputs,
+    length: Scalar,
+    layout: Layout = PLAIN,
+    kept_of: Callable[[State, Conditional], Any] | None = None,
 ) -> Filtered:
-    """Filter one series on from a memory, which stops changing after `length` periods."""
+    """Filter one series on from a memory, which stops changing after `length` periods.
+
+    `kept_of` gives what to keep in place of each conditional, from the state that led to it.
+    """
     p, first = prepared(model, p), memory.rings or first_rings(model, memory.variance)
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, State]:
         now, t = item
         following, shock, conditional = observe(model, p, memory, now)
+        if kept_of:
+            conditional = kept_of(with_regressors(model, p, memory.variance, now), conditional)
         rings = recorded(memory.rings, t, (shock * shock,) * len(first))
         following = following._replace(variance=recalling(following.variance, rings, t + 1))
         kept = choose(t < length, following, memory._replace(rings=()))
@@ -141,18 +171,24 @@ def noise_inputs(model: Model, noise: jax.Array, regressors: Params | None) -> I
 
 
 def generate_from(
-    model: Model, p: Params, memory: Memory, inputs: Inputs, layout: Layout = PLAIN
+    model: Model,
+    p: Params,
+    memory: Memory,
+    inputs: Inputs,
+    layout: Layout = PLAIN,
+    scaled: bool = False,
 ) -> Generated:
-    """Paths from the innovations in `inputs.returns`, time first."""
+    """Paths from the innovations in `inputs.returns`, time first. `scaled` is as in `drawn`."""
     like, steps, p = inputs.returns[0], len(inputs.returns), prepared(model, p)
     rings = memory.rings or first_rings(model, _shaped(memory.variance, like))
     # No path lasts long enough to read its own shocks in the longer rings, so all share those.
     shared = tuple(x for x in rings if len(x) >= steps)
     own = tuple(jax.vmap(partial(_shaped, like=like))(x) for x in rings[: len(rings) - len(shared)])
+    one_period = on_lanes(model, partial(generate, model, scaled=scaled))
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, Generated]:
         now, t = item
-        following, period = generate(model, p, memory, now)
+        following, period = one_period(p, memory._replace(rings=()), now)
         rings = recorded(memory.rings, t, (period.shock**2,) * len(own))
         state = recalling(following.variance, (*rings, *shared), t + 1)
         following = _shaped(following._replace(variance=state), like)._replace(rings=rings)
@@ -168,10 +204,11 @@ def simulate_series(
     params: jax.Array,
     noise: jax.Array,
     shared: tuple[Params | None, Scalar],
+    scaled: bool = False,
 ) -> Generated:
     """Paths from noise, time first. `shared` holds the regressors, and any first variance."""
     p, inputs = by_name(model, params), noise_inputs(model, noise, shared[0])
-    return generate_from(model, p, resting_memory(model, p, shared[1]), inputs, layout)
+    return generate_from(model, p, resting_memory(model, p, shared[1]), inputs, layout, scaled)
 
 
 def _paths(model: Model, layout: Layout, params: jax.Array, series: SeriesBatch) -> Paths:
@@ -192,6 +229,43 @@ def filter_kernel(
     return jax.vmap(partial(_paths, model, layout))(*items)
 
 
+def hidden_kernel(
+    static: tuple[Model, bool], layout: Layout, items: tuple[Scalar, SeriesBatch], _: None
+) -> Hidden:
+    """As `filter_kernel`. A mixture's residuals are dear, so they come only if asked for."""
+    model, with_residuals = static
+
+    def one(params: jax.Array, series: SeriesBatch) -> Hidden:
+        p, inputs, law = by_name(model, params), series.inputs, model.dist
+
+        def both(state: State, conditional: Conditional) -> tuple[Conditional, Scalar]:
+            return conditional, model.variance._long_run_component(p, state)
+
+        memory = initial_memory(model, p, *series, layout)
+        shock, kept, _ = filter_from(model, p, memory, inputs, len(inputs.returns), layout, both)
+        conditional, long_run = cast(tuple[Conditional, Scalar], kept)
+        if with_residuals:
+            return Hidden(conditional.innovation(p, law, shock), None, None, None, None)
+        if not isinstance(conditional, Mixture):
+            return Hidden(None, None, None, None, long_run)
+        parts = (conditional.weights, conditional.posterior(p, law, shock), conditional.variances)
+        return Hidden._make([None, *(jnp.stack(x, axis=-1) for x in parts), long_run])
+
+    return jax.vmap(one)(*items)
+
+
+def outcome_kernel(
+    model: Model, layout: Layout, items: tuple[Scalar, Scalar, Scalar, Scalar], _: None
+) -> jax.Array:
+    """The shocks that each row of draws gives, from that row's point and mixture."""
+
+    def one(params: jax.Array, weights: jax.Array, variances: jax.Array, z: jax.Array) -> Scalar:
+        mixture = Mixture(tuple(weights), tuple(variances))
+        return mixture.shock(by_name(model, params), model.dist, shock_of(z)).value
+
+    return jax.vmap(one)(*items)
+
+
 def score_kernel(
     model: Model, layout: Layout, items: tuple[Scalar, SeriesBatch], _: None
 ) -> jax.Array:
@@ -200,16 +274,17 @@ def score_kernel(
 
 
 def simulation_kernel(
-    static: tuple[Model, bool],
+    static: tuple[Model, bool, bool],
     layout: Layout,
     items: tuple[Scalar, Scalar],
     shared: tuple[Params | None, Scalar],
 ) -> Generated:
     """Each row's paths, from its parameters and its noise. Variances and shocks come if asked."""
-    model, whole = static
+    model, whole, scaled = static
+    layout = for_shocks(model, layout)
 
     def run(*arrays: Scalar) -> Generated:
-        paths = simulate_series(model, layout, *arrays)
+        paths = simulate_series(model, layout, arrays[0], arrays[1], arrays[2], scaled)
         return paths if whole else paths._replace(variance=None, shock=None)
 
     return jax.tree.map(jnp.transpose, fuse(layout, run, items[0], items[1].T, shared))

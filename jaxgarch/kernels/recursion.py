@@ -1,13 +1,15 @@
 """One period of a model, on scalars. Every filter, simulation and derivative is built on these."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgarch.kernels.autodiff.rules import is_elementwise
+from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.loops import row
 from jaxgarch.models.mean import ar_names, ar_order, chosen_lags
 from jaxgarch.models.model import Model
@@ -18,10 +20,13 @@ from jaxgarch.models.process import (
     Conditional,
     Observation,
     Presample,
+    ScaledLaw,
     Shock,
     shock_of,
 )
-from jaxgarch.models.structure import init_rule, measure_of, start_values
+from jaxgarch.models.revisions import cached_by_revision
+from jaxgarch.models.special import elementwise, usual_promotion
+from jaxgarch.models.structure import init_rule, is_scaled, measure_of, start_values
 
 _BACKCAST_SPAN, _BACKCAST_DECAY = 75, 0.94
 # In the shocks' standard deviations.
@@ -231,20 +236,28 @@ class Generated(NamedTuple):
     measure: Scalar
 
 
-def drawn(model: Model, p: Params, state: State, innovation: Scalar, noise: Scalar) -> Observation:
-    """What a period shows after these draws. `noise` is a realized measure's own."""
+def drawn(
+    model: Model, p: Params, state: State, innovation: Scalar, noise: Scalar, scaled: bool = False
+) -> Observation:
+    """What a period shows after these draws. `noise` is a realized measure's own.
+
+    A correlation model's noise has its own shape, so it is only `scaled`, even for a mixture.
+    """
     conditional, equation = model.variance._predict_period(p, state), model.variance._explained
+    conditional = ScaledLaw(conditional.variance) if scaled else conditional
     shock = shock_of(conditional.shock(p, model.dist, shock_of(innovation)).value)
     return Observation(
         shock, equation and equation.value(p, conditional.variance, innovation, noise)
     )
 
 
-def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memory, Generated]:
+def generate(
+    model: Model, p: Params, memory: Memory, now: Inputs, scaled: bool = False
+) -> tuple[Memory, Generated]:
     """Turn the innovation in `now.returns`, and any noise in a measure's column, into a period."""
     family, state = model.variance, with_regressors(model, p, memory.variance, now)
     seen, variance = (
-        drawn(model, p, state, now.returns, measure_in(model, now)),
+        drawn(model, p, state, now.returns, measure_in(model, now), scaled),
         family.variance(p, state),
     )
     shock = seen.shock.value
@@ -252,6 +265,32 @@ def generate(model: Model, p: Params, memory: Memory, now: Inputs) -> tuple[Memo
     mean_state = model.mean.step(p, memory.mean, value, shock)
     following = Memory(mean_state, family._update_state(p, state, seen, model.dist))
     return following, Generated(value, variance, shock, seen.measure)
+
+
+def for_shocks(model: Model, layout: Layout) -> Layout:
+    """A mixture's shocks and residuals each take a search, which no fused loop can hold."""
+    return layout._replace(fused=layout.fused and is_scaled(model))
+
+
+@cached_by_revision
+def _has_arrays_inside(model: Model) -> bool:
+    x = jax.ShapeDtypeStruct((), np.float32)
+    family, seen = model.variance, Observation(Shock(x, x, x), x)
+
+    def period(p: Params, state: State, seen: Observation) -> object:
+        state = family._with_given(p, state, dict.fromkeys(family._given_columns, seen.measure))
+        return family.variance(p, state), family._update_state(p, state, seen, model.dist)
+
+    with usual_promotion():
+        traced = jax.make_jaxpr(period)(
+            dict.fromkeys(model.names, x), (x,) * family.state_size, seen
+        )
+    return not is_elementwise(traced.jaxpr)
+
+
+def on_lanes(model: Model, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of a period, for arrays too. A step with its own arrays would mix their lanes."""
+    return elementwise(function) if _has_arrays_inside(model) else function
 
 
 def presample_terms(model: Model, p: Params, state: State, now: Inputs) -> tuple[State, State]:
@@ -295,7 +334,7 @@ def resting_memory(model: Model, p: Params, variance: Scalar = None) -> Memory:
 
     A `variance` then stands in for the data, and otherwise the long run does.
     """
-    if model.init in RULES_FROM_DATA and variance is not None:
+    if model.init in RULES_FROM_DATA and variance is not None and not model.variance._dated:
         state = model.variance._state_at(p, variance)
     elif model.init in RULES_FROM_DATA:
         state = model.variance.resting_state(p)

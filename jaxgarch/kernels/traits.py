@@ -69,9 +69,15 @@ def impact_kernel(
 ) -> jax.Array:
     """The variance after each shock, from a point, the variance before it and the regressors."""
     (params, variance, usual), family = shared, model.variance
-    p = prepared(model, by_name(model, params))
-    state = family._state_at(p, variance)
-    seen = drawn(model, p, state, shocks / jnp.sqrt(variance), 0.0)._replace(shock=shock_of(shocks))
-    following = family._update_state(p, state, seen, model.dist)
-    following = with_regressors(model, p, following, Inputs(0, None, usual))
-    return family.variance(p, following) + 0 * shocks
+    p = by_name(model, params)
+    if (centred := family._at_means(p, usual)) is not None:
+        p, usual = dict(centred), {**usual, **dict.fromkeys(family._given_columns, 0.0)}
+    state = family._state_at(p := dict(prepared(model, p)), variance)
+
+    def after(shock: jax.Array) -> Scalar:
+        seen = drawn(model, p, state, shock / jnp.sqrt(variance), 0.0, scaled=True)
+        following = family._update_state(p, state, seen._replace(shock=shock_of(shock)), model.dist)
+        following = with_regressors(model, p, following, Inputs(0, None, usual))
+        return family.variance(p, following) + 0 * shock
+
+    return jax.vmap(after)(shocks)

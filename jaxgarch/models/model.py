@@ -95,8 +95,11 @@ class Model:
             variance=variance,
             mean=mean,
             dist=dist,
-            init=_checked_init(init, variance),
-            hold_back=check_count("hold_back", hold_back, 0, MAX_LENGTH),
+            init=(init := _checked_init(init, variance)),
+            hold_back=max(
+                check_count("hold_back", hold_back, 0, MAX_LENGTH),
+                int(init in variance._solver_hints.unscored_rules),
+            ),
             stationary=bool(stationary),
             variance_regressors=regressor_names("variance_regressors", variance_regressors),
             max_persistence=_checked_cap(max_persistence, variance, bool(stationary)),
@@ -108,6 +111,12 @@ class Model:
                 f"unidentified. Use {option('arch')} >= 1, add {option('variance_regressors')}, "
                 f"or add {option('garch', 0)} for a constant variance."
             )
+        if self.variance_regressors and not variance._solver_hints.has_intercept:
+            raise InputError(
+                f"{variance.label} has no one intercept that {option('variance_regressors')} "
+                "could join. Leave them out."
+            )
+        variance._check_law(dist)
         if len(set(self.names)) < len(self.names):
             raise InputError(f"The model's parts repeat a parameter name: {', '.join(self.names)}.")
         self.__dict__.update(fixed=_checked_fixed(self, fixed))
@@ -339,7 +348,7 @@ def _checked_init(init: object, variance: Process) -> str | float:
                 f"A number for {option('init')} is a variance and must be positive, not {init}."
             )
         return float(init)
-    check_choice("init", init, INIT_RULES)
+    check_choice("init", init, dict.fromkeys((*INIT_RULES, *variance.init_rules)))
     if init not in variance.init_rules:
         raise InputError(
             f"{option('init', init)} is not defined for {variance.label}. "

@@ -1,8 +1,10 @@
 """How a part of a model declares its parameters and the linear constraints among them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,6 +80,11 @@ class Wall(NamedTuple):
 
 
 PERSISTENCE_CAP = 1 - 1e-6
+
+
+def total(terms: Iterable[Scalar]) -> Scalar:
+    """A sum with no zero to begin with, which stays elementwise over a short first axis."""
+    return reduce(add, list(terms))
 
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:

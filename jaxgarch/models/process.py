@@ -1,7 +1,7 @@
 """`Process`: all that the kernels, the solver and the methods ask of a family.
 
-No layer asks a family for its class. Members without an underscore are those of the public
-`Variance`. The others stay private, and so cannot clash with the names in a caller's family.
+No layer asks a family for its class. Members with an underscore are private. The kernels reach
+`read`, `predict` and `update` through such members, so that a `Variance` may use those names too.
 """
 
 from abc import ABC, abstractmethod
@@ -117,6 +117,20 @@ class Measure(Protocol):
         """The same process with its measure multiplied by exp(`log_factor`)."""
 
 
+class DatedSeries(NamedTuple):
+    """A series on its own dates, whose latest `lags` values a family reads in each period.
+
+    A period that brings no news of it has NaN in the first column and 0 in the others.
+    """
+
+    name: str
+    lags: int
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(f"{self.name}[{k}]" for k in range(1, self.lags + 1))
+
+
 class Hints(NamedTuple):
     """A family's limits beyond its `constraints`, and what helps the solver and the methods."""
 
@@ -162,6 +176,14 @@ class Hints(NamedTuple):
     """Whether a fit that barely beats a constant variance has often missed the maximum."""
     flat_score: bool = False
     """Whether the score nearly vanishes along whole faces of far worse points."""
+    has_intercept: bool = True
+    """Whether a regressor can be added to the state's first entry, as the first parameter is."""
+    columns_scale: bool = False
+    """Whether the `columns` only multiply the variance, and leave its recursion as it is."""
+    sparse_parameters: int = 0
+    """How many parameters reach so little of a period that their derivatives cost little."""
+    unscored_rules: tuple[str, ...] = ()
+    """The `init` rules under which the first return has no term in the likelihood."""
 
 
 class Remarks(NamedTuple):
@@ -189,10 +211,13 @@ class Reparametrisation(NamedTuple):
 class Process(ABC):
     """A recursion whose state, a tuple of scalars, gives each period's distribution.
 
-    A period takes three steps: `_with_given`, `_predict_period` and `_update_state`.
+    A subclass gives `parameters`, `start` and `update`; the rest has defaults. A period takes three
+    steps: `read`, `predict` and `update`. `p` maps every parameter's name to its value.
     """
 
     init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "zero")
+    columns: ClassVar[tuple[str, ...]] = ()
+    """The names, in the call's `regressors=`, of the columns that `read` is given."""
 
     @property
     @abstractmethod
@@ -208,7 +233,22 @@ class Process(ABC):
         return type(self).__name__
 
     def variance(self, p: Params, state: State) -> Scalar:
-        return state[0]
+        """The coming shock's variance: that of an own `predict`, or the state's first entry."""
+        return (
+            state[0] if type(self).predict is Process.predict else self.predict(p, state).variance
+        )
+
+    def read(self, p: Params, state: State, given: Params) -> State:
+        """The state once this period's values of the `columns` are known."""
+        return state
+
+    def predict(self, p: Params, state: State) -> Conditional:
+        """The coming shock's distribution: the law times the volatility, or else a `Mixture`."""
+        return ScaledLaw(self.variance(p, state))
+
+    @abstractmethod
+    def update(self, p: Params, state: State, shock: Shock, law: Law) -> State:
+        """The state for the next period, once this period's shock is seen."""
 
     @abstractmethod
     def start(self, p: Params, presample: Presample) -> State:
@@ -283,8 +323,12 @@ class Process(ABC):
 
     @property
     def _given_columns(self) -> tuple[str, ...]:
-        """The regressors that `_with_given` reads."""
-        return ()
+        return tuple(self.columns)
+
+    @property
+    def _dated(self) -> DatedSeries | None:
+        """The series whose lags the `columns` are, if the caller gives that in their place."""
+        return None
 
     @property
     def _explained(self) -> Measure | None:
@@ -304,15 +348,21 @@ class Process(ABC):
         return p
 
     def _with_given(self, p: Params, state: State, columns: Params) -> State:
-        """The state once this period's `_given_columns` are known."""
-        return state
+        return self.read(p, state, {name: columns[name] for name in self._given_columns})
 
     def _predict_period(self, p: Params, state: State) -> Conditional:
-        return ScaledLaw(self.variance(p, state))
+        return self.predict(p, state)
 
-    @abstractmethod
     def _update_state(self, p: Params, state: State, seen: Observation, law: Law) -> State:
-        """The state for the next period."""
+        return self.update(p, state, seen.shock, law)
+
+    def _long_run_component(self, p: Params, state: State) -> Scalar | None:
+        """The slow level to which the variance reverts, if the family has one."""
+        return None
+
+    def _transitions(self, p: Params) -> list[list[Scalar]] | None:
+        """If the parts of a `Mixture` are a chain's regimes, the chance of each move, by row."""
+        return None
 
     def _presample_terms(self, p: Params, shock: Shock, rule: str) -> State:
         """`averaged`, under any rule that reads the data."""
@@ -327,6 +377,17 @@ class Process(ABC):
     @property
     def _own_remarks(self) -> Remarks:
         return Remarks()
+
+    def _check_law(self, law: Law) -> None:
+        """Raise an `InputError` if the family cannot work with this law."""
+        return
+
+    def _relabelled(self, p: Params, square: Scalar) -> Params | None:
+        """The usual one of several points that give the same process, if there are several.
+
+        `square` is the returns' mean square.
+        """
+        return None
 
     def _broken_rules(self, p: Params) -> list[tuple[str, np.ndarray]]:
         """Each rule beyond the ranges and `constraints`, with the points that break it."""
@@ -366,6 +427,10 @@ class Process(ABC):
         return []
 
     # The periods ahead.
+
+    def _at_means(self, p: Params, means: Params) -> Params | None:
+        """Parameters at which columns of zeros do what these `means` do, if there are any."""
+        return None if self._given_columns else p
 
     def _lacks_moment(self, p: Params, law: Law) -> Scalar:
         """Whether the expected variance is infinite beyond one step. `p` may be traced."""

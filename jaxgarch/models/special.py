@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +62,27 @@ def as_one_operation(function: Callable[..., State]) -> Callable[..., State]:
         return function(*values)
 
     return jax.jit(one_operation)
+
+
+def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of scalars, or trees of them, that may use arrays inside, for arrays of any shape."""
+
+    def mapped(*trees: Any) -> Any:
+        leaves, structure = jax.tree.flatten(trees)
+        shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+
+        def flat(*leaves: Scalar) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        if not shape:
+            return flat(*map(jnp.asarray, leaves))
+        # What all elements share stays a scalar, so that the work on it alone is done once.
+        axes = [0 if jnp.ndim(x) else None for x in leaves]
+        rows = [jnp.broadcast_to(x, shape).ravel() if jnp.ndim(x) else x for x in leaves]
+        results = jax.vmap(flat, axes)(*rows)
+        return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), results)
+
+    return mapped
 
 
 def chebyshev_sum(table: Scalar, x: Scalar) -> Scalar:

@@ -1,14 +1,16 @@
 """What the other layers ask of a `Model`. As functions, these stay out of its public members."""
 
+import jax
 import numpy as np
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.laws import LAWS
+from jaxgarch.models.laws.base import LawExpectation
 from jaxgarch.models.model import AtPersistence, Model, fields_of, parameters_of
-from jaxgarch.models.parameter import Expectation, Params, Scalar, typical_point
-from jaxgarch.models.process import RUGARCH, RULES_FROM_DATA, Hints, Presample, Shock
+from jaxgarch.models.parameter import Expectation, Params, Scalar, State, typical_point
+from jaxgarch.models.process import RUGARCH, RULES_FROM_DATA, Hints, Presample, ScaledLaw, Shock
 from jaxgarch.models.revisions import cached_by_revision
-from jaxgarch.models.special import concretely
+from jaxgarch.models.special import concretely, usual_promotion
 
 
 def by_name(model: Model, params: Scalar) -> dict[str, Scalar]:
@@ -45,6 +47,12 @@ def regressors_of(model: Model) -> tuple[str, ...]:
     return tuple(dict.fromkeys((*model.mean.regressors, *variance_columns(model))))
 
 
+def named_regressors(model: Model) -> tuple[str, ...]:
+    """`regressors_of`, without the lags of a dated series. Forecasts need their future values."""
+    lags = dated.columns if (dated := model.variance._dated) else ()
+    return tuple(name for name in regressors_of(model) if name not in lags)
+
+
 def measure_of(model: Model) -> str | None:
     """The column that the model describes beside the returns, and so simulates itself."""
     return measure.column if (measure := model.variance._explained) else None
@@ -58,6 +66,16 @@ def check_has_measure(model: Model, with_measure: bool) -> None:
 def observed_columns(model: Model) -> tuple[str, ...]:
     """The columns that come with a sample."""
     return (*regressors_of(model), *filter(None, [measure_of(model)]))
+
+
+def regime_count(model: Model) -> int:
+    """0 unless the family is a chain of regimes."""
+    return len(model.variance._transitions(start_values(model)) or ())
+
+
+def has_long_run_component(model: Model) -> bool:
+    state = (1.0,) * model.variance.state_size
+    return model.variance._long_run_component(start_values(model), state) is not None
 
 
 def noise_count(model: Model) -> int:
@@ -89,7 +107,7 @@ def presample_after(model: Model, p: Params, shock: Shock) -> Presample:
 
 
 def expectation_of(model: Model, p: Params) -> Expectation:
-    return lambda function: model.dist.expect(function, p)
+    return LawExpectation(model.dist, p)
 
 
 def free_mask(model: Model) -> np.ndarray:
@@ -138,12 +156,27 @@ def free_variance_names(model: Model) -> tuple[str, ...]:
     return tuple(name for name in variance_names(model) if name in model.free_names)
 
 
+@cached_by_revision
+def is_scaled(model: Model) -> bool:
+    """Whether each shock is the noise times its volatility, as it is not in a mixture."""
+    family, kinds = model.variance, []
+
+    def period(p: Params, state: State) -> None:
+        kinds.append(type(family._predict_period(p, state)))
+
+    x = jax.ShapeDtypeStruct((), np.float32)
+    with usual_promotion():
+        jax.eval_shape(period, dict.fromkeys(model.names, x), (x,) * family.state_size)
+    return kinds[0] is ScaledLaw
+
+
 def permuted_names(model: Model) -> tuple[str, ...]:
     """The parameters that the aimed permutations test.
 
-    They read the returns alone, and so would waste most of what a realized measure says.
+    They read the returns alone, and so would waste most of what a realized measure says. They read
+    the variance alone, and so would miss what the shape of a mixture says of its parts.
     """
-    return () if measure_of(model) else free_variance_names(model)
+    return () if measure_of(model) or not is_scaled(model) else free_variance_names(model)
 
 
 def stacked(model: Model, p: Params) -> np.ndarray:

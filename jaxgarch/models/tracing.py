@@ -11,10 +11,10 @@ from jax.extend.core import Literal
 
 from jaxgarch.models.model import Model, constraints_of, parameters_of
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import Observation, ScaledLaw, Shock
+from jaxgarch.models.process import Observation, Shock
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.special import usual_promotion
-from jaxgarch.models.structure import prepared, presample_after
+from jaxgarch.models.structure import is_scaled, prepared, presample_after
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -73,15 +73,8 @@ def mixes_state(model: Model) -> bool:
 
 def has_log_variance(model: Model) -> bool:
     """Whether the shock is the law times a volatility that comes from an exponential."""
-    scaled = []
-
-    def period(p: Params, state: State, _: Observation) -> object:
-        coming = model.variance._predict_period(p, state)
-        scaled.append(isinstance(coming, ScaledLaw))
-        return coming
-
-    equations = _traced(model, period)[0].eqns
-    return scaled[0] and any(x.primitive.name == "exp" for x in equations)
+    equations = _traced(model, lambda p, x, _: model.variance._predict_period(p, x))[0].eqns
+    return is_scaled(model) and any(x.primitive.name == "exp" for x in equations)
 
 
 @cached_by_revision
@@ -97,7 +90,7 @@ def only_adds_positive_terms(model: Model) -> bool:
         square = family._predict_period(p, state).shock(p, model.dist, seen.shock).square
         return square, family._update_state(p, state, seen, model.dist)
 
-    if model.variance_regressors or family._given_columns:
+    if model.variance_regressors or family._given_columns or not is_scaled(model):
         return False
     jaxpr, (p, state, seen) = _traced(model, period)
     floored = [x for x in constraints_of(model) if x.lower >= 0 and min(x.weights.values()) > 0]

@@ -28,14 +28,47 @@ def _titled(name: Hashable, title: str) -> str:
 
 
 def draw_volatility(
-    returns: pd.Series, mean: np.ndarray, volatility: pd.Series, title: str, ax: Axes | None
+    returns: pd.Series,
+    mean: np.ndarray,
+    volatility: pd.Series,
+    title: str,
+    ax: Axes | None,
+    long_run: pd.Series | None = None,
 ) -> Figure:
     ax, time = axes_or_new(ax), time_axis(returns.index)
     ax.plot(time, returns, color=GREY, lw=0.5, label="return")
     ax.plot(time, mean + 2 * volatility, color=BLUE, lw=1, label="mean ± 2 volatilities")
     ax.plot(time, mean - 2 * volatility, color=BLUE, lw=1)
+    if long_run is not None:
+        ax.plot(time, mean + 2 * long_run, color=ORANGE, lw=1.5, label="± 2 long-run volatilities")
+        ax.plot(time, mean - 2 * long_run, color=ORANGE, lw=1.5)
     ax.set(title=_titled(returns.name, title), ylabel="return")
-    ax.legend(frameon=False, ncols=2, loc="best")
+    ax.legend(frameon=False, ncols=3, loc="best")
+    return figure_of(ax)
+
+
+def two_panels() -> tuple[Axes, Axes]:
+    """A new figure with a lower panel that shares the upper one's time."""
+    figure = figure_of(first := axes_or_new(None))
+    first.remove()
+    figure.set_figheight(1.5 * figure.get_figheight())
+    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    for ax in (above, below):
+        ax.spines[["top", "right"]].set_visible(False)
+    return above, below
+
+
+def draw_regimes(
+    smoothed: pd.DataFrame, filtered: pd.DataFrame, durations: pd.Series, ax: Axes | None
+) -> Figure:
+    """The probabilities are stacked, with the wildest regime at the bottom."""
+    ax, time, count = axes_or_new(ax), time_axis(smoothed.index), len(durations)
+    colours = [RED, ORANGE, GREY][: count - 1] + [BLUE]
+    labels = [f"regime {k}, lasts {x:,.{int(x < 10)}f}" for k, x in durations.items()][::-1]
+    ax.stackplot(time, smoothed.to_numpy().T[::-1], colors=colours, labels=labels, alpha=0.55, lw=0)
+    ax.plot(time, filtered.iloc[:, -1], color=INK, lw=0.4, label=f"regime {count}, filtered")
+    ax.set(ylabel="smoothed probability", ylim=(0, 1))
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0))
     return figure_of(ax)
 
 

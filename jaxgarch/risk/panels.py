@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxgarch.engine.batches import residuals_at
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.cautions import contradict_law, contradicted_law_note
 from jaxgarch.fitting.each_series import notes_with_failures, panel_cautions, series_names
 from jaxgarch.fitting.fit_many import Fits, panel_evaluation_of
-from jaxgarch.fitting.prediction import each_series, one_step_at
+from jaxgarch.fitting.prediction import each_series
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.forecast import ForecastSpec, Horizon
 from jaxgarch.limits import check_probability
@@ -135,7 +136,7 @@ def _figures(
         )
         figures[own] = read_losses(rows, method, query, output[own])
     if not query.historical:
-        residuals = zip(one_step_at(model, params, batch).residuals, batch.length, strict=True)
+        residuals = zip(residuals_at(model, params, batch), batch.length, strict=True)
         flags = contradict_law(model, params, [z[model.hold_back : n] for z, n in residuals])
     return {"figures": figures, "contradicted": flags}
 

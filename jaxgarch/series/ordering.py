@@ -125,7 +125,7 @@ def _doubt_order(index: pd.Index, what: str) -> list[Note]:
     return [note]
 
 
-def _comparable(index: pd.Index) -> pd.Index:
+def comparable(index: pd.Index) -> pd.Index:
     """Labels in a form that is the same whether a date is held as text, a date or a period."""
     times = times_of(index)
     if times is None or not times.is_unique:
@@ -161,7 +161,7 @@ def matching_rows(
     if not labels.is_unique:
         raise InputError(f"The {what} is misaligned with the returns: its index repeats.")
     same_kind = type(labels) is type(wanted) and labels.dtype == wanted.dtype
-    ours, theirs = (wanted, labels) if same_kind else (_comparable(wanted), _comparable(labels))
+    ours, theirs = (wanted, labels) if same_kind else (comparable(wanted), comparable(labels))
     rows = np.full(len(wanted), -1)
     with suppress(TypeError, ValueError):
         rows = theirs.get_indexer(ours)
@@ -182,7 +182,7 @@ def check_follows(labels: pd.Index, earlier: pd.Index, what: str) -> None:
     # Numbers from 0 or 1 count the input's own rows.
     if not len(labels) or not (all(dated) or (counted and labels.min() > 1)):
         return
-    first, last = _comparable(labels)[0], _comparable(earlier)[-1]
+    first, last = comparable(labels)[0], comparable(earlier)[-1]
     if not earlier.is_monotonic_increasing and counted:
         return
     with suppress(TypeError):
@@ -192,7 +192,7 @@ def check_follows(labels: pd.Index, earlier: pd.Index, what: str) -> None:
                 f"{label_text(labels[0])}."
             )
     step = 1 if isinstance(earlier, pd.RangeIndex) else getattr(earlier, "freq", None)
-    if step is not None and first > _comparable(pd.Index([earlier[-1] + step]))[0]:
+    if step is not None and first > comparable(pd.Index([earlier[-1] + step]))[0]:
         warn(
             Note(
                 "label_gap",

@@ -15,6 +15,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import measure_of, observed_columns
 from jaxgarch.notes import Note, about
 from jaxgarch.series.arrays import as_floats, over_columns
+from jaxgarch.series.dated import with_every_lag
 from jaxgarch.series.ordering import check_order, periods_of, times_of
 from jaxgarch.series.regressors import Columns, Regressors, aligned_measure, regressor_columns
 from jaxgarch.series.sample import Sample, fewest_for, prepare, usable_rows
@@ -212,10 +213,14 @@ def checked_panel(
         else map(pd.RangeIndex, values.shape)
     )
     check_order(index)
+    periods, measures = periods_of(panel, len(index)), measure_table(model, regressors)
+    rows, notes = with_every_lag(model, regressors, index, slice(0, len(index)), fewest_for(model))
+    for note in notes:
+        warn(note)
     given, values = values, np.empty(values.shape, order="F")
     over_columns(lambda own: np.copyto(values[:, own], given[:, own]), values.shape)
-    periods, measures = periods_of(panel, len(index)), measure_table(model, regressors)
-    columns = regressor_columns(model, regressors, periods, observed=measures is None)
+    columns = regressor_columns(model, regressors, periods, rows, observed=measures is None)
+    values, index = values[rows], index[rows]
     if skip_missing and observed_columns(model):
         raise InputError("skip_missing cannot be combined with regressors. Drop those rows first.")
     packed = _closed_up(values) if skip_missing else values

@@ -1,6 +1,7 @@
 """Checking the caller's regressors, and aligning them with the returns."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,36 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError
 from jaxgarch.models.model import Model, parameters_of
-from jaxgarch.models.structure import measure_of, observed_columns, regressors_of
+from jaxgarch.models.process import DatedSeries
+from jaxgarch.models.structure import measure_of, named_regressors, observed_columns, regressors_of
 from jaxgarch.series.arrays import as_floats, one_series, place
+from jaxgarch.series.dated import future_lags, given_series, lag_columns
 from jaxgarch.series.ordering import check_follows, labels_of, matching_rows
 from jaxgarch.wording import either
 
 Regressors = ArrayLike | Mapping[str, ArrayLike]
 Columns = dict[str, np.ndarray]
+
+
+def _with_lags(
+    model: Model,
+    dated: DatedSeries,
+    regressors: Regressors | None,
+    periods: pd.Index | int,
+    rows: slice,
+    simulated: bool,
+) -> Regressors:
+    """With the dated series' lags, unless they are there already, as in a fit's own columns."""
+    named = isinstance(regressors, Mapping | pd.DataFrame)
+    others: Any = regressors if named else {}
+    if dated.columns[0] in others:
+        return others
+    if (given := given_series(model, regressors)) is None:
+        raise InputError(
+            f"The model needs the series {dated.name}. Pass it on its own dates, as "
+            f"regressors={{{dated.name!r}: series}}."
+        )
+    return {**others, **lag_columns(dated, given, periods, rows, simulated=simulated)}
 
 
 def regressor_columns(
@@ -42,6 +66,8 @@ def regressor_columns(
             f"The model needs the realized measure {measure}. Pass it as "
             f"regressors={{{measure!r}: values}}."
         )
+    if dated := model.variance._dated:
+        regressors = _with_lags(model, dated, regressors, periods, rows, not observed)
     if regressors is None:
         raise InputError(
             f"The model needs the regressors {', '.join(names)}. Pass them as regressors=."
@@ -84,11 +110,18 @@ def future_columns(
     model: Model, regressors: Regressors | None, past: pd.Index, horizon: int
 ) -> Columns | None:
     """The model's regressors for the `horizon` periods that follow the labels `past`."""
-    if regressors_of(model) and regressors is None:
+    if (names := named_regressors(model)) and regressors is None:
         raise InputError(
-            f"The regressors {', '.join(regressors_of(model))} are absent for the forecast "
+            f"The regressors {', '.join(names)} are absent for the forecast "
             f"horizon. Pass their next {horizon} values as regressors=."
         )
+    if dated := model.variance._dated:
+        lags = future_lags(dated, regressors, given_series(model, regressors), past, horizon)
+        if not names:
+            return lags
+        given: Any = regressors if isinstance(regressors, Mapping | pd.DataFrame) else {}
+        own = {name: given[name] for name in names if name in given}
+        return lags | (future_columns(Model(mean=model.mean), own, past, horizon) or {})
     parts = regressors.values() if isinstance(regressors, Mapping) else [regressors]
     labels = [found for found in map(labels_of, parts) if found is not None]
     if not labels:
@@ -133,6 +166,8 @@ def aligned_measure(
 
 
 def check_collinearity(model: Model, columns: Mapping[str, np.ndarray], length: int) -> None:
+    if (dated := model.variance._dated) and not any(np.ptp(columns[x]) for x in dated.columns):
+        raise InputError(f"The series {dated.name} does not vary over the returns' dates.")
     for names, constant in (
         (model.mean.regressors, model.mean.constant),
         (model.variance_regressors, True),

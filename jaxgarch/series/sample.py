@@ -18,6 +18,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import hints_of, measure_of
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.dated import with_every_lag
 from jaxgarch.series.halts import halt_notes, warn_of_halts
 from jaxgarch.series.ordering import check_order, periods_of
 from jaxgarch.series.regressors import Columns, Regressors, check_collinearity, regressor_columns
@@ -132,16 +133,18 @@ def prepare(
     values, index = one_series(returns)
     rows = usable_rows(values, index, model, fewest)
     disorder = check_order(index)
+    dropped = len(values) - (rows.stop - rows.start)
+    rows, notes = with_every_lag(model, regressors, index, rows, fewest or fewest_for(model))
     columns = regressor_columns(model, regressors, periods_of(returns, len(index)), rows)
     if columns and fewest is None:
         check_collinearity(model, columns, rows.stop - rows.start)
-    notes = suspicions(values[rows], model)
+    notes += suspicions(values[rows], model)
     if columns and (measure := measure_of(model)):
         notes += measure_notes(measure, columns[measure], values[rows], fitting=fewest is None)
     for note in notes:
         warn(note)
     notes += disorder
-    if dropped := len(values) - (rows.stop - rows.start):
+    if dropped:
         notes.append(
             Note(
                 "dropped_missing",

@@ -17,6 +17,7 @@ from jaxgarch.diagnostics.specification import SpecificationTest
 from jaxgarch.diagnostics.stationarity import Lyapunov
 from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit
+from jaxgarch.fitting.regimes import Regimes
 from jaxgarch.fitting.select import PanelSelection, Selection
 from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.bootstrap.of_panel import DCCBootstrap
@@ -157,6 +158,7 @@ RESULTS = (
     _record("PanelSelection", PanelSelection, f"{_PANEL} criterion fits"),
     _record("PanelForecast", PanelForecast, f"{_PANEL} method origin"),
     _record("PanelRisk", PanelRisk, f"{_PANEL} tail horizon method origin"),
+    _record("Regimes", Regimes, "model predicted filtered smoothed volatility transitions notes"),
     _record("Lyapunov", Lyapunov, "exponent std_error persistence"),
     _record("PermutationTest", PermutationTest, "statistic p_value m"),
     _record(

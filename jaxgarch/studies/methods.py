@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from jaxgarch.engine.batches import (
-    filtered,
     fit_batch,
     fit_slots,
     information_at,
     loglik_at,
     profiled,
+    residuals_at,
 )
 from jaxgarch.engine.draws import permutations_for
 from jaxgarch.errors import InputError
@@ -260,8 +260,8 @@ def replicated_estimates(
     if scheme == "residual" and measurement_names(model) and rows[0] in samples.labelled:
         residuals = evaluation_of(samples.labelled[rows[0]]).counted_noise[None]
     elif scheme == "residual":
-        paths = filtered(model, estimates, rows_of(samples.batch, rows))
-        residuals = (paths.shock / np.sqrt(paths.variance))[:, model.hold_back :]
+        residuals = residuals_at(model, estimates, rows_of(samples.batch, rows))
+        residuals = residuals[:, model.hold_back :]
     batch = bootstrap_samples(
         Scheme(scheme, weights, samples.burn, samples.seeds(Stream.BOOTSTRAP)),
         Originals(model, estimates, trials.returns[rows], residuals, columns),

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.recursion import Inputs, with_regressors
-from jaxgarch.models.laws.base import quadrature
+from jaxgarch.models.laws.base import LawExpectation
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.scale import rescale
@@ -64,10 +64,10 @@ def _standard(
     model: Model, p: Params, state: State, level: Scalar, point: FilteredPoint
 ) -> jax.Array:
     family, own, p = model.variance, rescale(model, p, point.scale), prepared(model, p)
-    expect = partial(quadrature, model.dist, p=p, stride=_STRIDE)
+    expect = LawExpectation(model.dist, p, _STRIDE)
     persistence = family.persistence(p, expect)
     added = sum(p[f"variance_{name}"] * point.usual[name] for name in model.variance_regressors)
-    long_run = family._long_run_angle(p, added, expect)
+    long_run = family._long_run_angle(family._at_means(p, point.usual) or p, added, expect)
     state = with_regressors(model, p, state, Inputs(0, None, point.coming))
     variance = jnp.log(family.variance(p, state))
     params = [own[name] for name in free_variance_names(model)]

@@ -21,6 +21,7 @@ from jaxgarch.kernels.autodiff.jets import Jet
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch, SeriesLanes, map_groups
 from jaxgarch.kernels.loops import Index, row, set_row
+from jaxgarch.kernels.recursion import for_shocks
 from jaxgarch.kernels.scope.method import Score, perturbed_period
 from jaxgarch.kernels.scope.statistic import Periods, ScopeSpec
 from jaxgarch.kernels.scope.trajectory import FULL_PRECISION, VarianceRecursion
@@ -137,4 +138,5 @@ def specification_kernel(
     def gathered(sums: Regression) -> Regression:
         return Regression(*(jnp.moveaxis(jnp.stack(x, axis=-1), -2, 0) for x in sums))
 
+    layout = for_shocks(model, layout)
     return map_groups(partial(_sums, model, layout), gathered, layout, groups, span[1], span[0])

@@ -138,9 +138,9 @@ class VarianceRecursion:
 
         self._model, self._values = model, jets.values_of(p)
 
-        def read(p: Params, x: tuple[State, Inputs]) -> tuple[State, Conditional]:
+        def read(p: Params, x: tuple[State, Inputs]) -> tuple[State, Conditional, Scalar]:
             state = with_regressors(model, p, *x)
-            return state, model.variance._predict_period(p, state)
+            return state, (coming := model.variance._predict_period(p, state)), coming.variance
 
         def update(p: Params, x: tuple[State, Observation]) -> State:
             return model.variance._update_state(p, *x, model.dist)
@@ -157,9 +157,9 @@ class VarianceRecursion:
 
     def predict(self, t: Index, state: State, innovation: Shock) -> tuple[State, Jet, Shock]:
         """The state with period t's outside terms in it, its variance, and the shock's value."""
-        own, conditional = self._read((state[: self._size], row(self._outside, t)))
+        own, conditional, variance = self._read((state[: self._size], row(self._outside, t)))
         shock = jets.values_of(conditional).shock(self._values, self._model.dist, innovation)
-        return (*own, *state[self._size :]), conditional.variance, shock
+        return (*own, *state[self._size :]), variance, shock
 
     def step(self, t: Index, state: State, shock: Shock) -> State:
         rings = recorded_jet(state[self._size :], t, jets.constant(shock.square), self._like)
@@ -167,7 +167,7 @@ class VarianceRecursion:
         return *recalling(following, rings, t + 1), *rings
 
     def variance_at(self, t: Index, state: State) -> Jet:
-        return self._read((state[: self._size], row(self._outside, t)))[1].variance
+        return self._read((state[: self._size], row(self._outside, t)))[2]
 
     def slopes(self, variance: Jet) -> list[Scalar]:
         return [variance.first.get(i, 0.0) for i in range(self.slope_count)]

@@ -24,7 +24,7 @@ from jaxgarch.kernels.solver.descents import (
 )
 from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.kernels.solver.objective import exact_lanes
-from jaxgarch.kernels.solver.space import caller_params, limit_names, scaling_of
+from jaxgarch.kernels.solver.space import caller_params, limit_names, relabelled, scaling_of
 from jaxgarch.kernels.solver.starts import start_table
 from jaxgarch.kernels.solver.targeting import targeted_omega
 from jaxgarch.kernels.solver.trouble import mean_shifts, stages_needed
@@ -137,7 +137,7 @@ def search(
         batch.inputs, scaling, given, batch.length.max() if longest is None else longest
     )
     best_fits = _in_stages(model, layout, problems, mean_shifts(batch), explore)
-    best = best_fits.best
+    best = relabelled(model, best_fits.best, scaling)
     params, side = caller_params(model, best.x, scaling), best.side.T.astype(jnp.int8)
     if model.variance_targeting:
         omega = jax.vmap(partial(targeted_omega, model))(by_name(model, params), batch)

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.loops import choose
-from jaxgarch.kernels.solver.quadratic import constraint_values, largest, newton_step, total
-from jaxgarch.models.parameter import Scalar
+from jaxgarch.kernels.solver.quadratic import constraint_values, largest, newton_step
+from jaxgarch.models.parameter import Scalar, total
 
 CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE = range(4)
 STATUS_NAMES = ("converged", "iteration limit", "stalled", "not finite")

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxgarch.kernels.backend import PLAIN, Layout, any_lane
 from jaxgarch.kernels.loops import Index, repeat, row
+from jaxgarch.models.parameter import total
 
 _STIFFNESS = 1e3
 # Larger systems take too long to compile as straight code.
@@ -35,11 +36,6 @@ class _ActiveSet(NamedTuple):
     side: jax.Array
     busy: jax.Array
     rounds: Index
-
-
-def total(x: Iterable[jax.Array]) -> jax.Array:
-    """The sum over a short first axis, unrolled so that it stays elementwise."""
-    return reduce(jnp.add, list(x))
 
 
 def largest(x: Iterable[jax.Array]) -> jax.Array:

@@ -15,7 +15,8 @@ from jaxgarch.kernels.solver.newton import (
     SearchLimits,
     may_accept,
 )
-from jaxgarch.kernels.solver.quadratic import largest, total
+from jaxgarch.kernels.solver.quadratic import largest
+from jaxgarch.models.parameter import total
 
 SHORTEST, LONGEST = 500, 2**14
 """The lengths between which series get scouts. Below, a pass is cheap and maxima lie close

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +94,19 @@ def quadrature(
     weights = jnp.where(log_density > -700, jnp.exp(jnp.maximum(log_density, -700)), 0.0)
     values = function(jnp.where(weights > 0, nodes, 1.0))
     return jnp.sum(weights * (stride * _WEIGHTS[::stride]) * values)
+
+
+class LawExpectation(NamedTuple):
+    """An `Expectation` that shows its law. A `stride` above 1 makes it a rough one."""
+
+    law: Law
+    p: Params
+    stride: int = 1
+
+    def __call__(self, function: Callable[[Scalar], Scalar]) -> Scalar:
+        if self.stride == 1:
+            return self.law.expect(function, self.p)
+        return quadrature(self.law, function, self.p, self.stride)
 
 
 def tail_of(law: Law, p: Params, tail: Scalar, outcome: Callable[[Scalar], Scalar]) -> jax.Array:

@@ -18,6 +18,9 @@ FAMILIES = {
     "figarch": "figarch.FIGARCH",
     "harch": "harch.HARCH",
     "realized": "realized.Realized",
+    "score": "score_driven.ScoreDriven",
+    "switching": "switching.Switching",
+    "midas": "midas.MIDAS",
 }
 """Each name that commands and studies take, with the file and the name of what builds it."""
 

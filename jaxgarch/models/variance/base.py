@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgarch.models.laws.base import Law
 from jaxgarch.models.parameter import Params, Scalar, State, typical_point
-from jaxgarch.models.process import Observation, Presample, Process, Shock
+from jaxgarch.models.process import Conditional, Observation, Presample, Process, ScaledLaw, Shock
 from jaxgarch.models.special import concretely
 
 # What a state may hold in place of the variance: its log, the volatility, or the log of that.
@@ -34,6 +34,24 @@ class Variance(Process):
         level = known if presample.rule == "zero" else _inverse_of_variance(self)(known)
         shock = Shock(jnp.sqrt(known), known, jnp.asarray(0.5))
         return self.step(p, (level,) * self.state_size, shock)
+
+    def variance(self, p: Params, state: State) -> Scalar:
+        """The coming shock's variance."""
+        return state[0]
+
+    def update(self, p: Params, state: State, shock: Shock, law: Law) -> State:
+        """`step`, which needs no law."""
+        return self.step(p, state, shock)
+
+    @property
+    def _given_columns(self) -> tuple[str, ...]:
+        return ()
+
+    def _with_given(self, p: Params, state: State, columns: Params) -> State:
+        return state
+
+    def _predict_period(self, p: Params, state: State) -> Conditional:
+        return ScaledLaw(self.variance(p, state))
 
     def _update_state(self, p: Params, state: State, seen: Observation, law: Law) -> State:
         return self.step(p, state, seen.shock)

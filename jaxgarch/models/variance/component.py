@@ -127,6 +127,9 @@ class Component(Variance):
     def _unidentified_stems(self, p: Params, driven: bool) -> tuple[str, ...]:
         return () if p["alpha1"] else ("beta",)
 
+    def _long_run_component(self, p: Params, state: State) -> Scalar:
+        return state[0]
+
     def _state_at(self, p: Params, variance: Scalar) -> State:
         return variance, 0.0
 
