@@ -70,6 +70,7 @@ from .risk.scenarios import Scenarios as Scenarios
 from .risk.scenarios import simulate as simulate
 from .risk.scenarios import simulate_ahead as simulate_ahead
 from .risk.value_at_risk import value_at_risk as value_at_risk
+from .series.dated import midas_lags as midas_lags
 from .storage.files import load as load
 from .storage.files import save as save
 from .studies.study import study as study

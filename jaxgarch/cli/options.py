@@ -171,8 +171,21 @@ modelling = OptionGroup(
         "For figarch: arch's limits, the default, or any with no negative weight.",
         choices=["arch", "weights"],
     ),
-    flag("--lags", "For harch: its windows; by default 1,5,22.", type=Numbers()),
+    flag(
+        "--lags",
+        "For harch: its windows; by default 1,5,22. For midas: by default 12.",
+        type=Numbers(),
+    ),
     flag("--measure", "For realized: each period's measured variance.", metavar="COLUMN"),
+    flag("--leverage/--no-leverage", "For score: the term in gamma, as by default.", default=None),
+    flag("--regimes", "For switching: from 2, the default, to 4.", type=int),
+    flag(
+        "--inner",
+        "For switching: each regime's family, by default garch. For midas: the short run's, gjr.",
+        choices=["garch", "gjr", "egarch"],
+    ),
+    flag("--driver", "For midas: the slow series; by default realized variance.", metavar="COLUMN"),
+    flag("--period", "For midas: returns in each realized variance; by default 22.", type=int),
     flag(
         "--dist",
         f"The innovations' law: {', '.join(DISTS)}.",
@@ -188,7 +201,8 @@ modelling = OptionGroup(
     flag("--in-mean", "Add this to the mean.", choices=["volatility", "variance"]),
     flag(
         "--init",
-        "sample, unconditional, omega, zero, first, backcast, truncated, rugarch or a variance.",
+        "sample, unconditional, omega, zero, first, backcast, truncated, rugarch, msgarch or a "
+        "variance.",
         "sample",
     ),
     flag("--hold-back", "Leave this many first terms out of the likelihood.", 0),

@@ -60,7 +60,7 @@ def _holdings(
 ) -> "tuple[pd.DataFrame, pd.Series]":
     """The assets that stay, and their weights with the `attrs` of `read_weights`."""
     from jaxgarch.io.weights import read_weights
-    from jaxgarch.models.structure import regressors_of
+    from jaxgarch.models.structure import dated_names, regressors_of
     from jaxgarch.multivariate.data.labels import asset_places, checked_weights
 
     options, held = run.options, None
@@ -82,7 +82,9 @@ def _holdings(
         attrs["notes"].append(Note("weights_left_out", text))
         held = held.drop(gone)
     asset_places(panel.columns, [x for x in excluded if held is None or x not in gone], "exclude")
-    panel = panel.drop(columns=[*excluded, *regressors_of(model)], errors="ignore")
+    panel = panel.drop(
+        columns=[*excluded, *regressors_of(model), *dated_names(model)], errors="ignore"
+    )
     for name, fault in panel.attrs.get("faults", {}).items():
         if str(name) in panel:
             raise InputError(f"{name} could not be read. {fault} Or leave it out with --exclude.")

@@ -1,7 +1,7 @@
 """The regressors that a command's model names, read from a file and lined up with the returns."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,22 @@ from jaxgarch.io.returns import read_columns
 
 
 class Outside(NamedTuple):
-    """`past` has the returns' labels, and `future` holds the values that follow them."""
+    """`past` has the returns' labels, and `future` holds the values that follow them.
+
+    `past` holds the `dated` series too, on their own dates.
+    """
 
     past: pd.DataFrame | None = None
     future: dict[str, np.ndarray] | None = None
+    dated: dict[str, pd.Series] | None = None
 
-    def ahead(self, horizon: int) -> dict[str, np.ndarray] | None:
+    def series(self, name: str) -> pd.Series:
+        assert self.past is not None
+        return self.past[name].dropna()
+
+    def ahead(self, horizon: int) -> dict[str, Any] | None:
         if self.future is None:
-            return None
+            return self.dated
         if (known := min(map(len, self.future.values()))) < horizon:
             raise InputError(
                 f"The forecast needs the regressors for {horizon} more row{'s' * (horizon > 1)}, "
@@ -27,7 +35,7 @@ class Outside(NamedTuple):
                 f"{', or lower --horizon' * (horizon > 1)}. With --regressor-lag 1 the first of "
                 "them is known."
             )
-        return {name: values[:horizon] for name, values in self.future.items()}
+        return {**{name: x[:horizon] for name, x in self.future.items()}, **(self.dated or {})}
 
 
 def read_outside(

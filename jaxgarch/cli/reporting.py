@@ -82,10 +82,10 @@ def _one_series(
 
 def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dict[str, Any]]":
     """A series that cannot be read or fitted fails alone."""
-    from jaxgarch.models.structure import observed_columns
+    from jaxgarch.models.structure import dated_names, observed_columns
     from jaxgarch.report.page import Section
 
-    panel, regressors = run.panel(), observed_columns(run.model())
+    panel, regressors = run.panel(), observed_columns(run.model()) + dated_names(run.model())
     names = [name for name in panel if name not in regressors]
     remedy = "Report on fewer columns, or run jaxgarch intervals --all."
     check_limit(f"The file holds {len(names):,} series", len(names), MAX_REPORTED_SERIES, remedy)

@@ -200,19 +200,20 @@ class Session:
         import pandas as pd
 
         from jaxgarch.cli.regressors import Outside
-        from jaxgarch.models.structure import measure_of, regressors_of
+        from jaxgarch.models.structure import dated_names, measure_of, named_regressors
 
-        names = list(dict.fromkeys(name for model in models for name in regressors_of(model)))
+        names = list(dict.fromkeys(name for model in models for name in named_regressors(model)))
+        dated = list(dict.fromkeys(name for model in models for name in dated_names(model)))
         measures = {x: self.column(returns, x) for x in filter(None, map(measure_of, models))}
         lag, in_use = self.options["regressor_lag"], measures or self.options.get("proxy")
-        if not names and (lag or (self.options["regressors"] and not in_use)):
+        if not (names or dated) and (lag or (self.options["regressors"] and not in_use)):
             raise InputError("Name the columns with --mean-regressors or --variance-regressors.")
         found = self._beside(returns, names, lag) if names else Outside()
-        if not measures:
+        slow = {x: self._beside(returns, [x], lag).series(x) for x in dated}
+        if not (measures or slow):
             return found
-        return found._replace(
-            past=pd.concat([found.past, pd.DataFrame(measures)], axis=1, sort=True)
-        )
+        tables = [found.past, *(pd.DataFrame(x) for x in (measures, slow) if x)]
+        return found._replace(past=pd.concat(tables, axis=1, sort=True), dated=slow or None)
 
     def problem(self) -> "tuple[pd.Series, jg.Model, pd.DataFrame | None]":
         """The returns, the model and its regressors."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple, Unpack
 
 import jax
@@ -28,9 +29,10 @@ from jaxgarch.defaults import DEFAULT_BURN, DEFAULT_PATHS, DEFAULT_TAIL, METHODS
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.draws import uniforms_from
 from jaxgarch.kernels.forecast import ForecastSpec, Past, forecast_from, has_closed_form, past_of
+from jaxgarch.kernels.loops import row
 from jaxgarch.kernels.pareto import FEWEST_FOR_PARETO, LOSSES_FOR_EACH_EXCESS, pareto_tail
 from jaxgarch.kernels.paths import filter_series
-from jaxgarch.kernels.recursion import Inputs, Memory, length_of, measure_in
+from jaxgarch.kernels.recursion import Inputs, Memory, length_of, measure_in, with_regressors
 from jaxgarch.limits import (
     MAX_SIMULATED_VALUES,
     check_choice,
@@ -41,7 +43,14 @@ from jaxgarch.limits import (
 from jaxgarch.models.laws.base import tail_of
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import by_name, check_has_measure, lacks_moment, noise_count
+from jaxgarch.models.process import Conditional, ScaledLaw, shock_of
+from jaxgarch.models.structure import (
+    by_name,
+    check_has_measure,
+    is_scaled,
+    lacks_moment,
+    noise_count,
+)
 
 
 class Risk(NamedTuple):
@@ -175,10 +184,15 @@ def _residual_tail(method: str, past: Past, tail: jax.Array) -> jax.Array:
     return jnp.where(size >= FEWEST_FOR_PARETO, figures, jnp.nan)
 
 
-def _noise_tail(model: Model, method: str, p: Params, past: Past, tail: jax.Array) -> jax.Array:
+def _shock_tail(
+    model: Model, method: str, p: Params, past: Past, tail: jax.Array, coming: Conditional
+) -> jax.Array:
+    def shocks(z: jax.Array) -> jax.Array:
+        return coming.shock(p, model.dist, shock_of(z)).value
+
     if method in RESIDUAL_METHODS:
-        return _residual_tail(method, past, tail)
-    return tail_of(model.dist, p, tail, lambda z: z)
+        return _residual_tail(method, past._replace(residuals=shocks(past.residuals)), tail)
+    return tail_of(model.dist, p, tail, shocks)
 
 
 def _one_period_tails(
@@ -189,15 +203,19 @@ def _one_period_tails(
     if future is None and inputs is not None:
         filtered = filter_series(model, p, inputs, origin.memory)
         past = past_of(model, p, filtered, inputs, length_of(inputs))
-        noise = _noise_tail(model, method, p, past, tail)[:, None]
-        outcomes = inputs.returns - filtered.shock + jnp.sqrt(filtered.conditional.variance) * noise
+        of_period = partial(_shock_tail, model, method, p, past, tail)
+        if is_scaled(model):
+            shocks = jnp.sqrt(filtered.conditional.variance) * of_period(ScaledLaw(1.0))[:, None]
+        else:
+            shocks = jax.lax.map(of_period, filtered.conditional).T
+        outcomes = inputs.returns - filtered.shock + shocks
         return _pure.outside_padding(outcomes, inputs).astype(tail.dtype)
     assert future is not None
     past, spec = origin.past(model), ForecastSpec(model, 1, "analytic", "moments")
-    variance, mean = forecast_from(spec, p, past, future, None, None)[:, 0]
-    return (mean + jnp.sqrt(variance) * _noise_tail(model, method, p, past, tail)).astype(
-        tail.dtype
-    )
+    mean = forecast_from(spec, p, past, future, None, None)[1, 0]
+    state = with_regressors(model, p, past.memory.variance, row(future, 0))
+    coming = model.variance._predict_period(p, state)
+    return (mean + _shock_tail(model, method, p, past, tail, coming)).astype(tail.dtype)
 
 
 def _summed_tail(

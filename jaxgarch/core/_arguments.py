@@ -17,6 +17,7 @@ from jaxgarch.kernels.recursion import Inputs, Memory
 from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count, check_keywords, check_limit
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.process import DatedSeries
 from jaxgarch.models.revisions import own_effects, revision
 from jaxgarch.models.special import usual_promotion
 from jaxgarch.models.structure import by_name, observed_columns, regressors_of, start_values
@@ -84,6 +85,20 @@ def typed_key(key: jax.Array) -> jax.Array:
     return key if is_typed else jax.random.wrap_key_data(key)
 
 
+def _with_lags(
+    dated: DatedSeries, given: dict[str, Numbers], length: int, called: str
+) -> dict[str, Numbers]:
+    """The core knows no dates, so a dated series comes as a table of each period's lags."""
+    if dated.columns[0] in given:
+        return given
+    if np.shape(table := given.pop(dated.name, ())) != (length, dated.lags):
+        raise InputError(
+            f"{called} must map {dated.name!r} to an array of shape {(length, dated.lags)}, with "
+            "each period's lags and the latest first. jg.midas_lags makes one from dates."
+        )
+    return given | dict(zip(dated.columns, jnp.asarray(table).T, strict=True))
+
+
 def columns_of(
     model: Model,
     regressors: Mapping[str, Numbers] | None,
@@ -95,6 +110,8 @@ def columns_of(
 ) -> dict[str, jax.Array] | None:
     """Only `observed` periods have a realized measure."""
     given, names = dict(regressors or {}), (observed_columns if observed else regressors_of)(model)
+    if dated := model.variance._dated:
+        given = _with_lags(dated, given, length, called)
     if set(given) != set(names):
         raise InputError(
             f"{called} must map exactly the model's regressors {list(names)} to "

@@ -32,7 +32,7 @@ from jaxgarch.kernels.solver.newton import CONVERGED
 from jaxgarch.limits import MAX_ORDER, check_count, check_probability, check_replicates, check_seed
 from jaxgarch.models.mean import ar_names
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import measure_of
+from jaxgarch.models.structure import why_unpermuted
 from jaxgarch.notes import Note
 from jaxgarch.results.panel import PanelResults
 from jaxgarch.results.result import Result
@@ -173,8 +173,10 @@ def _arch_test(fitted: Evaluation, replicates: int, seed: int) -> tuple[tests.Ou
     Under the null alpha is on its bound and beta is unidentified, so no chi-square law applies.
     Shuffling the shocks gives the null law as it is, whatever their tails.
     """
-    family = None if measure_of(fitted.model) else fitted.model.variance
-    model = Model(family, mean="zero", hold_back=fitted.model.hold_back)
+    # Shuffled shocks have no columns, and their heavy tails alone would favour a mixture.
+    family = fitted.model.variance
+    own = not (family._given_columns or why_unpermuted(fitted.model))
+    model = Model(family if own else None, mean="zero", hold_back=fitted.model.hold_back)
     shocks = fitted.paths.shock[: fitted.sample.fitted]
     found = map_chunks(
         partial(_arch_ratios, model, shocks, seed),

@@ -17,6 +17,7 @@ from jaxgarch.kernels.draws import noise_from
 from jaxgarch.kernels.in_programs import can_fuse
 from jaxgarch.kernels.paths import filter_series, generate_from, noise_inputs
 from jaxgarch.kernels.recursion import Inputs, Memory, drawn
+from jaxgarch.models.mixture import Mixture
 from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.parameter import Parameter, Params, Scalar, State, typical_point, within_domain
 from jaxgarch.models.process import Process, Shock
@@ -31,7 +32,6 @@ from jaxgarch.models.structure import (
     variance_columns,
 )
 from jaxgarch.models.variance import arguments_of
-from jaxgarch.models.variance.base import Variance
 
 _PATHS = 1024
 _PERIODS = 1500
@@ -107,11 +107,24 @@ class _Checks:
         )
         return None if can_fuse(self.model) else "ok, but arrays or control flow make it slower"
 
-    def start(self) -> None:
+    def predict(self) -> None:
+        p, state = prepared(self.model, self.p), self._state(self.p, 2.0)
+        coming = self.family._predict_period(p, state)
+        same = np.isclose(coming.variance, self.family.variance(p, state))
+        _require(same, "its distribution has another variance than the member variance gives")
+        if isinstance(coming, Mixture):
+            weights = np.array(coming.weights)
+            sound = weights.min() >= 0 and np.isclose(weights.sum(), 1)
+            _require(sound, "a mixture's weights must be probabilities that add up to 1")
+
+    def start(self) -> str | None:
+        if self._state(self.p, 0.25) == self._state(self.p, 4.0):
+            return "ok, but it does not read the presample"
         for level in (0.25, 4.0):
             first = self.family.variance(self.p, self._state(self.p, level))
             fault = f"after a presample variance of {level:g}, the first variance is {first:.4g}"
             _require(1 / 3 < first / level < 3, fault)
+        return None
 
     def rescale(self) -> None:
         _require(
@@ -190,7 +203,7 @@ class _Checks:
             )
 
 
-def _as_model(family: Variance | type[Variance] | Model) -> Model:
+def _as_model(family: Process | type[Process] | Model) -> Model:
     if inspect.isabstract(family):
         raise InputError(f"The family lacks {' and '.join(sorted(family.__abstractmethods__))}.")  # type: ignore[union-attr]
     own = family.variance if isinstance(family, Model) else family
@@ -199,7 +212,7 @@ def _as_model(family: Variance | type[Variance] | Model) -> Model:
             raise InputError(f"{own.__name__} needs arguments, so pass an instance of it.")
         own = own()
     if not isinstance(own, Process):
-        raise InputError(f"family must be a subclass of jg.Variance, not {own!r}.")
+        raise InputError(f"family must be a subclass of jg.Variance or jg.Process, not {own!r}.")
     if not isinstance(own.parameters, Sequence) or not all(
         isinstance(x, Parameter) for x in own.parameters
     ):
@@ -210,8 +223,8 @@ def _as_model(family: Variance | type[Variance] | Model) -> Model:
     )
 
 
-def check_family(family: Variance | type[Variance] | Model) -> pd.Series:
-    """Check a variance family of your own, member by member, against its `step`.
+def check_family(family: Process | type[Process] | Model) -> pd.Series:
+    """Check a variance family of your own, member by member, against its `step` or `update`.
 
     The checks run near the parameters' starts, some of them on simulated paths. They raise an
     `InputError` that names each missing or inconsistent member.

@@ -11,9 +11,11 @@ from jaxgarch.engine.batches import trait_at
 from jaxgarch.engine.context import running
 from jaxgarch.engine.draws import innovations
 from jaxgarch.engine.launch import launch
+from jaxgarch.errors import InputError
 from jaxgarch.kernels.traits import growth_kernel
 from jaxgarch.limits import MAX_LENGTH, check_count, check_seed
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import hints_of
 from jaxgarch.results.result import Result
 from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.sample import check_model
@@ -62,6 +64,11 @@ def lyapunov(
 ) -> Lyapunov:
     """Estimate the exponent from the product of the recursion's matrices over `steps` periods."""
     model = check_model(model)
+    if not hints_of(model).has_intercept:
+        raise InputError(
+            f"The state of {model.variance.label} holds more than variances, so its exponent "
+            "would not decide stationarity. Use a fit's persistence."
+        )
     point = as_params(model, params)
     length = check_count("steps", steps, 100 * _CHAINS, MAX_LENGTH) // _CHAINS
     with running():

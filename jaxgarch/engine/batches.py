@@ -21,6 +21,7 @@ from jaxgarch.engine.launch import (
     sent,
     slots,
 )
+from jaxgarch.errors import InputError
 from jaxgarch.kernels.backend import CACHED_PERIODS, CPU_LANES
 from jaxgarch.kernels.batch import Points, SeriesBatch, moments_kernel
 from jaxgarch.kernels.forecast import law_tail_kernel
@@ -37,6 +38,7 @@ from jaxgarch.kernels.scope.specification import Regression, Shuffled, specifica
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
+from jaxgarch.kernels.solver.optax_fit import OptaxSearch, optax_kernel
 from jaxgarch.kernels.traits import trait_kernel
 from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
@@ -83,7 +85,12 @@ def fit_slots(length: int, channels: int = 1) -> int:
 
 
 def fit_batch(
-    model: Model, batch: SeriesBatch, start: np.ndarray | None = None, *, alone: bool = False
+    model: Model,
+    batch: SeriesBatch,
+    start: np.ndarray | None = None,
+    *,
+    alone: bool = False,
+    search: OptaxSearch | None = None,
 ) -> Estimates:
     """Fit every row. `alone` fits them one at a time, which is faster for a handful."""
     count, length = batch.inputs.returns.shape
@@ -100,6 +107,13 @@ def fit_batch(
             np.zeros((count, 1), bool),
         )
     start = np.broadcast_to(np.nan if start is None else start, (count, len(model.names)))
+    if search is not None:
+        if model.variance_targeting:
+            raise InputError("variance_targeting needs optimizer='newton'.")
+        # Reverse mode keeps every period's values, and works through the padding.
+        size = 1 if alone else slots(64 * len(model.names) * capacity(length, 256), 16)
+        own, work = (batch_widths(batch, 256), 0), (model, search)
+        return launch(optax_kernel, work, (batch, start), size=size, widths=own, alone=alone)
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
     size, fewest, target = _pass_slots(model, length, size), 1, current().target
     if target.one_launch and target.accelerated and not alone:

@@ -29,13 +29,7 @@ from jaxgarch.kernels.scope.comparisons import Permutations
 from jaxgarch.models.laws import LAWS, Law
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import (
-    is_scaled,
-    measure_of,
-    noise_count,
-    regressors_of,
-    variance_reach,
-)
+from jaxgarch.models.structure import measure_of, noise_count, regressors_of, variance_reach
 
 Seeds = tuple[int, int]
 """A seed and a stream."""
@@ -158,7 +152,6 @@ def simulated_paths(
     first_variance: float | None = None,
     *,
     whole: bool = True,
-    scaled: bool = False,
 ) -> Generated:
     """Paths from each row of noise, after a burn-in with regressors at their means.
 
@@ -174,7 +167,7 @@ def simulated_paths(
     shared = (columns or None, first_variance and np.float64(first_variance))
     paths = launch(
         simulation_kernel,
-        (model, whole, scaled and not is_scaled(model)),
+        (model, whole),
         items,
         shared,
         size=size,
@@ -191,13 +184,9 @@ def simulated(
     burn: int,
     regressors: Mapping[str, np.ndarray] | None,
     first_variance: float | None = None,
-    *,
-    scaled: bool = False,
 ) -> Inputs:
     """The series of `simulated_paths`, with their columns."""
-    paths = simulated_paths(
-        model, params, noise, burn, regressors, first_variance, whole=False, scaled=scaled
-    )
+    paths = simulated_paths(model, params, noise, burn, regressors, first_variance, whole=False)
     columns = {name: (regressors or {})[name] for name in regressors_of(model)}
     if name := measure_of(model):
         columns[name] = paths.measure

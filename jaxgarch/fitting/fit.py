@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgarch.engine.batches import batch_widths, fit_batch
+from jaxgarch.engine.batches import fit_batch
 from jaxgarch.engine.context import RunOptions, running
-from jaxgarch.engine.launch import launch
 from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_result import Fit, evaluation_of, returns_and_model
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
-from jaxgarch.kernels.solver.optax_fit import optax_kernel
+from jaxgarch.kernels.solver.optax_fit import OptaxSearch, Optimizer, chosen_search
 from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import place
 from jaxgarch.series.points import PointsLike, as_params, as_start, model_and_params
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import Sample, prepare
-
-if TYPE_CHECKING:
-    import optax
 
 
 def labelled_fit(model: Model, sample: Sample, found: Estimates) -> Fit:
@@ -44,22 +40,10 @@ def fit_sample(
     sample: Sample,
     model: Model,
     start: np.ndarray | None = None,
-    optimizer: str | optax.GradientTransformation = "newton",
+    search: OptaxSearch | None = None,
 ) -> Fit:
-    batch = sample.batch(model)
-    if optimizer == "newton" or not model.free_names:
-        found = fit_batch(model, batch, start, alone=True)
-    else:
-        items = (batch, np.broadcast_to(np.nan if start is None else start, (1, len(model.names))))
-        found = launch(
-            optax_kernel,
-            (model, optimizer),
-            items,
-            size=1,
-            widths=(batch_widths(batch, 256), 0),
-            alone=True,
-        )
-    return labelled_fit(model, sample, found)
+    estimates = fit_batch(model, sample.batch(model), start, alone=True, search=search)
+    return labelled_fit(model, sample, estimates)
 
 
 def warn_if_failed(result: Fit) -> None:
@@ -78,7 +62,8 @@ def fit(
     *,
     regressors: Regressors | None = None,
     start: PointsLike | None = None,
-    optimizer: str | optax.GradientTransformation = "newton",
+    optimizer: Optimizer = "newton",
+    max_steps: int | None = None,
     **run: Unpack[RunOptions],
 ) -> Fit:
     """Fit a model by maximum likelihood. A fit that does not converge warns and says so.
@@ -90,18 +75,14 @@ def fit(
         regressors: The columns that the model names, as a DataFrame, mapping or array.
         start: Start values by name, for any of the parameters. They are tried first.
         optimizer: "newton", "lbfgs", or any optax optimiser.
+        max_steps: The most steps that "lbfgs" or an optax optimiser may take; by default 8,000.
+            A fit that stops there has the status "iteration limit".
     """
     returns, model, regressors = returns_and_model(returns, model, regressors)
-    if optimizer not in ("newton", "lbfgs") and not hasattr(optimizer, "update"):
-        raise InputError(
-            f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {optimizer!r}."
-        )
-    if optimizer != "newton" and model.variance_targeting:
-        raise InputError("variance_targeting needs optimizer='newton'.")
-    sample = prepare(returns, model, regressors)
+    search, sample = chosen_search(optimizer, max_steps), prepare(returns, model, regressors)
     first = as_start(model, start)
     with running(run, "fit"):
-        result = fit_sample(sample, model, first, optimizer)
+        result = fit_sample(sample, model, first, search)
     warn_if_failed(result)
     return result
 

@@ -23,6 +23,7 @@ from jaxgarch.fitting.panel_evaluation import PanelEvaluation
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import Estimates, reached_limits
 from jaxgarch.kernels.solver.newton import NOT_FINITE, STATUS_NAMES
+from jaxgarch.kernels.solver.optax_fit import OptaxSearch, Optimizer, chosen_search
 from jaxgarch.kernels.solver.space import limit_names
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import observed_columns
@@ -247,10 +248,13 @@ def _length(fit: Fit) -> int:
 
 
 def _fit_rows(
-    model: Model, start: np.ndarray | None, items: tuple[Inputs, np.ndarray | None]
+    model: Model,
+    start: np.ndarray | None,
+    search: OptaxSearch | None,
+    items: tuple[Inputs, np.ndarray | None],
 ) -> Outputs:
     """`items` holds rows of series, and their lengths."""
-    return fit_batch(model, series_batch(model, *items), start)._asdict()
+    return fit_batch(model, series_batch(model, *items), start, search=search)._asdict()
 
 
 def panel_and_model(
@@ -269,7 +273,12 @@ def panel_and_model(
     return panel, check_model(model), regressors
 
 
-def fit_panel(data: PanelSample, model: Model, start: np.ndarray | None = None) -> Fits:
+def fit_panel(
+    data: PanelSample,
+    model: Model,
+    start: np.ndarray | None = None,
+    search: OptaxSearch | None = None,
+) -> Fits:
     good, count = np.flatnonzero(data.length), len(data.length)
     limits = limit_names(model)
     blank = np.full((count, len(model.names)), np.nan)
@@ -282,7 +291,7 @@ def fit_panel(data: PanelSample, model: Model, start: np.ndarray | None = None) 
         np.zeros((count, max(1, len(wall_parameters(model)))), bool),
     )
     if len(good):
-        task = partial(_fit_rows, model, start)
+        task = partial(_fit_rows, model, start, search)
         done = map_chunks(task, data.rows(good), size=fit_slots(len(data.values)), unit="fits")
         for name in ("params", "loglik", "status", "side", "walled"):
             getattr(results, name)[good] = done.get(name, False)
@@ -307,6 +316,8 @@ def fit_many(
     regressors: Regressors | None = None,
     start: PointsLike | None = None,
     skip_missing: bool = False,
+    optimizer: Optimizer = "newton",
+    max_steps: int | None = None,
     **run: Unpack[RunOptions],
 ) -> Fits:
     """Fit each column of a panel. A bad column fails alone, and `status` says why.
@@ -319,16 +330,17 @@ def fit_many(
             of its own, as in `{"rv": measures}`.
         start: As in `fit`; all series share them.
         skip_missing: Close up NaNs inside a series, as when markets have different holidays.
+        optimizer, max_steps: As in `fit`.
     """
     panel, model, regressors = panel_and_model(panel, model, regressors)
     data, first_start = (
         checked_panel(panel, model, regressors, skip_missing),
         as_start(model, start),
     )
-    with running(
-        run, ("fit_many", model, data.packed, data.columns, first_start), fitted=data.length.sum()
-    ):
-        fits = fit_panel(data, model, first_start)
+    search = chosen_search(optimizer, max_steps)
+    asked = (model, data.packed, data.columns, first_start, *filter(None, [search]))
+    with running(run, ("fit_many", *asked), fitted=data.length.sum()):
+        fits = fit_panel(data, model, first_start, search)
     if failed := int((~fits.converged).sum()):
         warn(
             Note(

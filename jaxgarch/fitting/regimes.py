@@ -13,6 +13,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.paths import Hidden
+from jaxgarch.models.mixture import COLLAPSED_SHARE
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import regime_count
 from jaxgarch.notes import Note
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
 
 # A regime is empty if it is expected to hold fewer returns than this.
 _FEWEST_RETURNS = 10.0
-# It has collapsed if its variance, in its own periods, is typically below this share of the whole.
-_COLLAPSED = 0.01
 # Two regimes are alike if their log variances typically differ by less than this.
 _ALIKE = 0.1
 _RETURNS_FOR_EACH_PARAMETER = 40
@@ -116,7 +115,7 @@ def collapsed_regimes(hidden: Hidden, rows: slice) -> np.ndarray:
     """Which regimes of one series have shrunk onto a few returns, or onto equal ones."""
     _, predicted, filtered, variances, _ = rows_of(hidden, rows)
     ratios = variances / (predicted * variances).sum(axis=1).mean()
-    return (filtered * np.log(ratios)).sum(axis=0) / filtered.sum(axis=0) < np.log(_COLLAPSED)
+    return (filtered * np.log(ratios)).sum(axis=0) / filtered.sum(axis=0) < np.log(COLLAPSED_SHARE)
 
 
 @np.errstate(all="ignore")
@@ -129,7 +128,7 @@ def regime_notes(model: Model, hidden: Hidden, length: int) -> list[Note]:
     for k, collapsed in enumerate(collapsed_regimes(hidden, rows)):
         if collapsed and counts[k] > 0.5:
             faults.append(
-                f"Regime {k + 1} has collapsed: its variance is near zero, on about {counts[k]:.0f} "
+                f"Regime {k + 1} has collapsed: its variance is near zero, on {counts[k]:.0f} "
                 "of the returns. The likelihood has no upper limit there, so this maximum and its "
                 "AIC mean little. Look for equal returns, such as zeros."
             )

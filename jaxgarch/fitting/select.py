@@ -34,6 +34,7 @@ from jaxgarch.notes import Note
 from jaxgarch.results.panel import PanelResults
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs
+from jaxgarch.series.dated import check_same_start
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.series.sample import check_model, prepare
 
@@ -255,6 +256,7 @@ def select(
     given = [(item, regressors if observed_columns(item) else None) for item in models]
     if is_panel(returns):
         panels = [panel_sample(returns, *pair) for pair in given]
+        check_same_start(x.index for x in panels)
         with running(
             run,
             ("select", models, [(x.packed, x.columns) for x in panels]),
@@ -262,5 +264,6 @@ def select(
         ):
             return _of_panel(list(map(fit_panel, panels, models)), criterion)
     samples = [prepare(*returns_and_model(returns, *pair)) for pair in given]
+    check_same_start(x.index for x in samples)
     with running(run, "select"):
         return _ranked(map(fit_sample, samples, models), criterion)

@@ -39,7 +39,7 @@ from jaxgarch.kernels.loops import rows_of
 from jaxgarch.limits import check_choice, check_probability, check_seed, refuse_options
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import measure_of, permuted_names
+from jaxgarch.models.structure import measure_of, permuted_names, why_unpermuted
 from jaxgarch.multivariate.data.labels import Weights
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
@@ -111,8 +111,8 @@ def tables_of(plan: TableRequest, fits: np.ndarray) -> Outputs:
 
 def _method(model: Model, what: str | OwnFunction, method: str) -> str:
     tail = f" with the residuals'{' Pareto' * (method == 'pareto')} tail" * (what in ("var", "es"))
-    if measure_of(model):
-        return f"robust standard errors of the joint likelihood{tail}"
+    if why_unpermuted(model):
+        return f"robust standard errors of the{' joint' * bool(measure_of(model))} likelihood{tail}"
     if what in model.names and what not in permuted_names(model):
         return "robust standard errors, which permutations cannot replace here"
     return f"aimed permutations{tail}"

@@ -22,13 +22,14 @@ from jaxgarch.kernels.forecast import ForecastSpec
 from jaxgarch.models.model import constraints_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP
 from jaxgarch.models.scale import moves_with_scale
-from jaxgarch.models.structure import free_mask, measure_of, permuted_names, regressors_of
+from jaxgarch.models.structure import free_mask, named_regressors, permuted_names, why_unpermuted
 from jaxgarch.models.tracing import driving_shapes
 from jaxgarch.models.walls import persistence_wall
 from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import Allowance, holding, variance_ratios
 from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.tails import RiskQuery, combined, open_tail_notes, short_tail_notes
+from jaxgarch.series.dated import future_notes
 from jaxgarch.wording import either, option
 
 # An end this many times as far off as the other is a pole, cut short only by the model's cap.
@@ -83,15 +84,10 @@ class SeriesRows:
             doubts.append(rejected_model_note())
         self.notes = [*cautions_of(fit), *extreme_return_notes(self._fitted), *doubts]
         self.notes += [*verdict_notes(misfit, self._fitted), *truncation_notes(self._fitted)]
-        if measure_of(fit.model):
-            self.notes.append(
-                Note(
-                    "method",
-                    "The permutation test does not reach a realized measure, so these intervals "
-                    "come from robust standard errors, and hold in large samples.",
-                )
-            )
-        if driving := driving_shapes(fit.model):
+        if reason := why_unpermuted(fit.model):
+            text = "so these intervals come from robust standard errors, and hold in large samples."
+            self.notes.append(Note("method", f"{reason}, {text}"))
+        if driving := () if reason else driving_shapes(fit.model):
             self.notes.append(
                 Note(
                     "held_parameter",
@@ -109,7 +105,7 @@ class SeriesRows:
         if name in self._model.names:
             return self._parameter(name)
         if name in AHEAD:
-            self.notes += widening_notes(self._allowance.misfit)
+            self.notes += widening_notes(self._allowance.misfit) + future_notes(self._model)
         if name in ("var", "es"):
             return self._losses[name == "es"]
         return {
@@ -288,7 +284,7 @@ class SeriesRows:
         return row
 
     def _lacks_future(self) -> bool:
-        if lacking := bool(regressors_of(self._model)) and self._query.regressors is None:
+        if lacking := bool(named_regressors(self._model)) and self._query.regressors is None:
             self.notes.append(
                 Note(
                     "no_interval",

@@ -20,6 +20,7 @@ from jaxgarch.kernels.paths import (
 )
 from jaxgarch.kernels.recursion import Inputs, Memory, measure_in, with_regressors
 from jaxgarch.models.laws.base import tail_of
+from jaxgarch.models.mixture import Mixture
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
 from jaxgarch.models.process import shock_of
@@ -223,6 +224,22 @@ def panel_forecast_kernel(
         return _forecast(spec, layout, params, ForecastData(batch, *ahead))
 
     return jax.vmap(forecast)(*items)
+
+
+def mixture_kernel(
+    model: Model, layout: Layout, items: tuple[Scalar, Scalar, Scalar, Scalar], tail: Scalar
+) -> jax.Array:
+    """From each point, weights and variances: the shocks of its draws, or else the law's tail."""
+
+    def one(params: jax.Array, weights: jax.Array, variances: jax.Array, draws: Scalar) -> Scalar:
+        p, coming = by_name(model, params), Mixture(tuple(weights), tuple(variances))
+
+        def shocks(z: jax.Array) -> Scalar:
+            return coming.shock(p, model.dist, shock_of(z)).value
+
+        return tail_of(model.dist, p, tail, shocks) if draws is None else shocks(draws)
+
+    return jax.vmap(one)(*items)
 
 
 def law_tail_kernel(model: Model, layout: Layout, params: jax.Array, tail: Scalar) -> jax.Array:

@@ -35,10 +35,10 @@ from jaxgarch.kernels.recursion import (
 )
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import ScaledLaw
 from jaxgarch.models.structure import (
     by_name,
     hints_of,
+    is_scaled,
     measure_of,
     measurement_names,
     prepared,
@@ -141,7 +141,7 @@ def fold_periods(
     direction = tuple(map(jets.constant, first_direction(model))) if with_growth else ()
 
     # Where the recursion has the log variance, the law is differentiated in that.
-    in_logs = has_log_variance(model)
+    in_logs, scaled = has_log_variance(model), is_scaled(model)
 
     def one_period(p: Params, x: tuple[Memory, State, Inputs]) -> object:
         plain = None if with_growth else (observe(model, p, x[0], x[2]), (), None)
@@ -186,11 +186,15 @@ def fold_periods(
         parts = form.flatten_up_to(conditional)
         fields = form.unflatten([_local(x, k) for k, x in enumerate(parts, 1)])
         density = law((_local(shock, 0), fields, measure_in(model, now)))
-        density = _for_scoring(density, conditional, in_logs) if scoring else density
+        density = _for_scoring(density, conditional, in_logs) if scoring and scaled else density
         if now.weights is not None:
             density = jets.scaled(density, now.weights)
         density = jax.tree.map(lambda entry: once(jnp.where(counted, entry, 0.0)), density)
         term = jets.chain(density, (shock, *parts, *shapes), 2)
+        if scoring and not scaled:
+            # A mixture's curvature has no fixed sign, so the score's outer product stands in.
+            outer = jets.chain(Jet(0.0, {}, {(0, 0): -_once(now.weights)}), (term,), 2)
+            term = term._replace(second=outer.second)
         growth = jax.tree.map(lambda entry: jnp.where(t < lanes.length, entry, 0.0), growth)
         period = Period(term, shock, variance, counted, now.weights, growth)
         found = (memory, direction, rings), period
@@ -210,16 +214,16 @@ def fold_periods(
 
 def _for_scoring(density: Jet, conditional: Any, in_logs: bool) -> Jet:
     """With the curvature in the log variance, whose sign is fixed, and no tie to the shock's."""
-    if not isinstance(conditional, ScaledLaw):
-        # A mixture has no such form, so the score's outer product stands in.
-        return density._replace(
-            second=jets.chain(Jet(0.0, {}, {(0, 0): -1.0}), (density,), 2).second
-        )
     second = dict(density.second)
     second.pop((0, 1), None)
     if (1, 1) in second and not in_logs:
         second[1, 1] += density.first[1] / conditional.variance.value
     return density._replace(second=second)
+
+
+def _once(weight: Scalar) -> Scalar:
+    """A term is already weighted, and its outer product must carry the weight only once."""
+    return 1.0 if weight is None else jnp.where(weight > 0, 1 / weight, 0.0)
 
 
 def _local(jet: Jet, index: int) -> Jet:
@@ -331,13 +335,9 @@ def information_in_lanes(
     def combine(total: _Sums, period: Period) -> _Sums:
         inverse = jnp.where(period.counted, 1 / period.variance.value, 0.0)
         square = period.shock.value**2 * inverse
-        # The term is already weighted, and its outer product must carry the weight only once.
-        once = (
-            1.0 if period.weight is None else jnp.where(period.weight > 0, 1 / period.weight, 0.0)
-        )
         return _Sums(
             jets.add(total.loglik, period.term),
-            outer(total.score_outer, period.term, once),
+            outer(total.score_outer, period.term, _once(period.weight)),
             outer(total.variance_outer, period.variance, inverse * inverse),
             outer(total.mean_outer, period.shock, inverse),
             jets.add(total.squares, jets.constant(square)),

@@ -109,7 +109,7 @@ def take(tree: Tree, rows: jax.Array) -> Tree:
     return jax.tree.map(lambda x: x.at[rows].get(mode="clip"), tree)
 
 
-def rows_of(tree: Tree, rows: int | slice | tuple[slice, ...] | np.ndarray) -> Tree:
+def rows_of(tree: Tree, rows: int | slice | tuple[slice | int | None, ...] | np.ndarray) -> Tree:
     """`x[rows]` for every array, on the host or with rows known when tracing."""
     return jax.tree.map(lambda x: x[rows], tree)
 

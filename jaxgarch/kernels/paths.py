@@ -40,7 +40,7 @@ from jaxgarch.kernels.tiles import scan_periods
 from jaxgarch.models.mixture import Mixture
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import Conditional, shock_of
+from jaxgarch.models.process import Conditional
 from jaxgarch.models.structure import by_name, measure_of, prepared
 
 
@@ -204,11 +204,10 @@ def simulate_series(
     params: jax.Array,
     noise: jax.Array,
     shared: tuple[Params | None, Scalar],
-    scaled: bool = False,
 ) -> Generated:
     """Paths from noise, time first. `shared` holds the regressors, and any first variance."""
     p, inputs = by_name(model, params), noise_inputs(model, noise, shared[0])
-    return generate_from(model, p, resting_memory(model, p, shared[1]), inputs, layout, scaled)
+    return generate_from(model, p, resting_memory(model, p, shared[1]), inputs, layout)
 
 
 def _paths(model: Model, layout: Layout, params: jax.Array, series: SeriesBatch) -> Paths:
@@ -254,18 +253,6 @@ def hidden_kernel(
     return jax.vmap(one)(*items)
 
 
-def outcome_kernel(
-    model: Model, layout: Layout, items: tuple[Scalar, Scalar, Scalar, Scalar], _: None
-) -> jax.Array:
-    """The shocks that each row of draws gives, from that row's point and mixture."""
-
-    def one(params: jax.Array, weights: jax.Array, variances: jax.Array, z: jax.Array) -> Scalar:
-        mixture = Mixture(tuple(weights), tuple(variances))
-        return mixture.shock(by_name(model, params), model.dist, shock_of(z)).value
-
-    return jax.vmap(one)(*items)
-
-
 def score_kernel(
     model: Model, layout: Layout, items: tuple[Scalar, SeriesBatch], _: None
 ) -> jax.Array:
@@ -274,17 +261,17 @@ def score_kernel(
 
 
 def simulation_kernel(
-    static: tuple[Model, bool, bool],
+    static: tuple[Model, bool],
     layout: Layout,
     items: tuple[Scalar, Scalar],
     shared: tuple[Params | None, Scalar],
 ) -> Generated:
     """Each row's paths, from its parameters and its noise. Variances and shocks come if asked."""
-    model, whole, scaled = static
+    model, whole = static
     layout = for_shocks(model, layout)
 
     def run(*arrays: Scalar) -> Generated:
-        paths = simulate_series(model, layout, arrays[0], arrays[1], arrays[2], scaled)
+        paths = simulate_series(model, layout, *arrays)
         return paths if whole else paths._replace(variance=None, shock=None)
 
     return jax.tree.map(jnp.transpose, fuse(layout, run, items[0], items[1].T, shared))

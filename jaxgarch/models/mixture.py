@@ -13,6 +13,8 @@ from jaxgarch.models.parameter import Params, Scalar, State, total
 from jaxgarch.models.process import Shock, shock_of
 from jaxgarch.models.special import elementwise
 
+COLLAPSED_SHARE = 0.01
+"""A part with less than this share of the returns' variance has collapsed onto a few of them."""
 _MOST_STEPS = 60
 
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_LENGTH, check_choice, check_count, check_probability, scalar
+from jaxgarch.models.arrays import with_scalar_parameters
 from jaxgarch.models.laws import LAWS, Law
 from jaxgarch.models.mean import ARMA, Mean, regressor_names
 from jaxgarch.models.parameter import (
@@ -84,6 +85,7 @@ class Model:
         variance = GARCH() if variance is None else variance
         if not isinstance(variance, Process):
             raise InputError(f"variance must be a family such as GARCH(1, 1), not {variance!r}.")
+        variance = with_scalar_parameters(variance)
         if not isinstance(mean, Mean):
             check_choice("mean", mean, _MEANS)
             mean = _MEANS[mean]

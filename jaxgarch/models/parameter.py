@@ -25,7 +25,8 @@ class Parameter:
 
     Args:
         name: The label in `model.names`.
-        start: Where the solver starts.
+        start: Where the solver starts. An array makes the parameter an array of that shape, whose
+            entries share the other settings.
         lower, upper: The values at which the model is defined.
         strict: Whether `lower` and `upper` themselves are excluded.
         search: The closed range that the solver searches, if narrower than that.
@@ -34,7 +35,7 @@ class Parameter:
     """
 
     name: str
-    start: float
+    start: Scalar
     _: KW_ONLY
     lower: float = -math.inf
     upper: float = math.inf

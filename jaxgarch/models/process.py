@@ -382,6 +382,10 @@ class Process(ABC):
         """Raise an `InputError` if the family cannot work with this law."""
         return
 
+    def _has_collapsed(self, p: Params, square: Scalar) -> Scalar | None:
+        """Whether the point lies where the likelihood has no upper limit, if it can."""
+        return None
+
     def _relabelled(self, p: Params, square: Scalar) -> Params | None:
         """The usual one of several points that give the same process, if there are several.
 

@@ -7,7 +7,13 @@ from jaxgarch.models.parameter import Params, Scalar, typical_point
 from jaxgarch.models.process import Observation, Process, Shock
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.special import concretely
-from jaxgarch.models.structure import measurement_names, prepared, presample_after, variance_names
+from jaxgarch.models.structure import (
+    hints_of,
+    measurement_names,
+    prepared,
+    presample_after,
+    variance_names,
+)
 
 
 def rescale(model: Model, p: Params, factor: Scalar) -> dict[str, Scalar]:
@@ -81,4 +87,13 @@ def keeps_units(model: Model) -> bool:
     levels = {variance_names(model)[0], *measurement_names(model)[:1]}
     levels |= {f"variance_{x}" for x in model.variance_regressors}
     by_powers = type(model.variance).rescale is Process.rescale
+    if not hints_of(model).has_intercept:
+        levels = _moved_beyond_powers(model) if limited else set()
     return (bool(limited & levels) and not by_powers) or not follows_units(model)
+
+
+def _moved_beyond_powers(model: Model) -> set[str]:
+    p = typical_point(items := parameters_of(model))
+    with concretely():
+        scaled = rescale(model, p, np.float64(3.0))
+        return {x.name for x in items if not np.isclose(scaled[x.name], p[x.name] * 3.0**x.units)}

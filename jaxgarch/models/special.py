@@ -65,7 +65,7 @@ def as_one_operation(function: Callable[..., State]) -> Callable[..., State]:
 
 
 def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of scalars, or trees of them, that may use arrays inside, for arrays of any shape."""
+    """A function of scalars, or trees of them, for arrays. It may use its own arrays inside."""
 
     def mapped(*trees: Any) -> Any:
         leaves, structure = jax.tree.flatten(trees)

@@ -53,6 +53,10 @@ def named_regressors(model: Model) -> tuple[str, ...]:
     return tuple(name for name in regressors_of(model) if name not in lags)
 
 
+def dated_names(model: Model) -> tuple[str, ...]:
+    return (dated.name,) if (dated := model.variance._dated) else ()
+
+
 def measure_of(model: Model) -> str | None:
     """The column that the model describes beside the returns, and so simulates itself."""
     return measure.column if (measure := model.variance._explained) else None
@@ -170,13 +174,16 @@ def is_scaled(model: Model) -> bool:
     return kinds[0] is ScaledLaw
 
 
-def permuted_names(model: Model) -> tuple[str, ...]:
-    """The parameters that the aimed permutations test.
+def why_unpermuted(model: Model) -> str:
+    """The aimed permutations read only the returns' variance, and would waste the rest."""
+    if measure_of(model):
+        return "The permutation test does not reach a realized measure"
+    return "" if is_scaled(model) else "Permuting a mixture's residuals is exact only under its law"
 
-    They read the returns alone, and so would waste most of what a realized measure says. They read
-    the variance alone, and so would miss what the shape of a mixture says of its parts.
-    """
-    return () if measure_of(model) or not is_scaled(model) else free_variance_names(model)
+
+def permuted_names(model: Model) -> tuple[str, ...]:
+    """The parameters that the aimed permutations test."""
+    return () if why_unpermuted(model) else free_variance_names(model)
 
 
 def stacked(model: Model, p: Params) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, warn
-from jaxgarch.fitting.fit_many import Fits, fit_many, panel_and_model
+from jaxgarch.fitting.fit_many import Fits, data_of, fit_many, panel_and_model
 from jaxgarch.kernels.correlation.recursion import NAMES, follows_rmgarch, parameter_names
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE, STATUS_NAMES
@@ -32,6 +32,7 @@ from jaxgarch.multivariate.filter import filtered_margins, panel_inputs
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.multivariate.spec import DCCSpec, checked_values
 from jaxgarch.notes import Note
+from jaxgarch.series.dated import check_same_start
 from jaxgarch.series.panel import Panel
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.wording import option
@@ -124,6 +125,7 @@ def fit_dcc(
     )
     with running(run, ("fit_dcc", spec.identity(), returns, regressors)):
         fits = fit_many(returns, model, regressors=regressors)
+        check_same_start([returns.index, data_of(fits)[1]])
         residuals = filtered_margins(
             model, fits.params.to_numpy(), panel_inputs(fits), periods
         ).residuals[:, :-1]

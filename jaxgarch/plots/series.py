@@ -15,6 +15,7 @@ from jaxgarch.plots.style import (
     ORANGE,
     RED,
     axes_or_new,
+    canvas,
     figure_of,
     literal,
     time_axis,
@@ -49,12 +50,8 @@ def draw_volatility(
 
 def two_panels() -> tuple[Axes, Axes]:
     """A new figure with a lower panel that shares the upper one's time."""
-    figure = figure_of(first := axes_or_new(None))
-    first.remove()
-    figure.set_figheight(1.5 * figure.get_figheight())
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    for ax in (above, below):
-        ax.spines[["top", "right"]].set_visible(False)
+    above, below = canvas(2, 1, (8, 6))[1][:, 0]
+    below.sharex(above)
     return above, below
 
 

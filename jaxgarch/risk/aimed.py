@@ -16,7 +16,7 @@ from jaxgarch.inference.aimed.statistic import AimedTest
 from jaxgarch.inference.specification import Misfit, misfits, verdict_notes, widening_notes
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import measure_of, permuted_names
+from jaxgarch.models.structure import permuted_names, why_unpermuted
 from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.tails import combined
 from jaxgarch.risk.uncertainty import Band, Uncertainty
@@ -120,7 +120,9 @@ def _band(
     fitted: Evaluation, ends: np.ndarray, asked: AimedRequest, misfit: Misfit, more: str = ""
 ) -> Band:
     aimed = f"aimed permutation test, m = {asked.test.m}"
-    source = f"{'robust standard errors' if measure_of(fitted.model) else aimed}{more}, pointwise"
+    source = (
+        f"{'robust standard errors' if why_unpermuted(fitted.model) else aimed}{more}, pointwise"
+    )
     notes = (*verdict_notes(misfit, fitted), *widening_notes(misfit))
     return Band(ends[0], ends[1], asked.level, "approximate", source, notes)
 

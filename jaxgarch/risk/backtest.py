@@ -21,6 +21,7 @@ from jaxgarch.fitting.residual_tests import (
     outcome_table,
 )
 from jaxgarch.limits import check_count, check_probability, check_seed
+from jaxgarch.models.structure import is_scaled
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
@@ -263,6 +264,8 @@ def _density_tests(result: Rolling) -> dict[str, Outcome]:
         for x in (table["return"], -table["var"])
     )
     model, points = law_of(result)
+    if not is_scaled(model):
+        return {}
     tests = berkowitz_tests(model, points[fitted], residuals, 1, result.tail)
     # The forecasts themselves tell, since a stored result does not name its method.
     of_law = tests and np.allclose(

@@ -50,6 +50,7 @@ from jaxgarch.risk.predictive import History, history_of
 from jaxgarch.risk.rolling import Rolling, Windows, rolled
 from jaxgarch.risk.tails import RiskQuery
 from jaxgarch.series.arrays import one_series, place
+from jaxgarch.series.dated import check_same_start
 from jaxgarch.series.ordering import periods_of
 from jaxgarch.series.regressors import Regressors, aligned_column
 from jaxgarch.series.sample import check_model
@@ -98,6 +99,7 @@ def _histories(
     histories = [
         history_of(returns, x, given, weights) for x, given in zip(listed, columns, strict=True)
     ]
+    check_same_start(history.index for history in histories)
     specs = [history.spec for history in histories]
     if len(set(specs)) < len(specs):
         raise InputError(f"{max(specs, key=specs.count)} is listed twice. Leave one out.")

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxgarch.engine.batches import fit_batch, fit_slots, law_tails_at, series_batch
+from jaxgarch.engine.batches import (
+    fit_batch,
+    fit_slots,
+    hidden_at,
+    law_tails_at,
+    residuals_at,
+    series_batch,
+)
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.engine.draws import path_uniforms
 from jaxgarch.engine.launch import join, slots
@@ -29,12 +36,21 @@ from jaxgarch.kernels.forecast import ForecastSpec, Horizon, has_closed_form
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.kernels.solver.fitting import Estimates
+from jaxgarch.kernels.solver.optax_fit import OptaxSearch
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import by_name, lacks_moment
+from jaxgarch.models.structure import by_name, is_scaled, lacks_moment
 from jaxgarch.notes import Note
 from jaxgarch.risk.aimed import aimed_request, loss_band
 from jaxgarch.risk.losses import Losses
-from jaxgarch.risk.tails import Outlook, RiskQuery, check_residuals, checked_paths, combined
+from jaxgarch.risk.tails import (
+    Outlook,
+    RiskQuery,
+    check_residuals,
+    checked_paths,
+    combined,
+    fitted_tails,
+    mixture_tails,
+)
 from jaxgarch.risk.uncertainty import (
     Band,
     RiskEstimate,
@@ -43,6 +59,7 @@ from jaxgarch.risk.uncertainty import (
     check_source,
     source_identity,
 )
+from jaxgarch.series.dated import as_known_at_origin, future_notes
 from jaxgarch.series.points import PointsLike, as_params
 from jaxgarch.series.sample import Sample, fewest_for
 
@@ -112,7 +129,7 @@ class SeriesPredictive:
         self.fit, self.model, self.fitted = fit, fit.model, evaluation_of(fit)
         sample = self.fitted.sample
         self.values, self.index, self.estimated = sample.values, sample.index, sample.fitted
-        self.notes = cautions_of(fit)
+        self.notes = cautions_of(fit) + future_notes(fit.model)
 
     def identity(self) -> tuple[object, ...]:
         return self.model, self.fitted.point, self.fitted.sample.identity()
@@ -181,8 +198,20 @@ class SeriesRefits:
     def one_step(self) -> OneStep:
         return one_step_at(self._model, self.params, self._batch)
 
-    def law_tails(self, tail: float) -> np.ndarray:
-        return law_tails_at(self._model, self.params, tail)
+    def tails(self, path: OneStep, periods: np.ndarray, query: RiskQuery) -> np.ndarray:
+        model, params, batch = self._model, self.params, self._batch
+        if is_scaled(model) and query.historical:
+            return fitted_tails(path.residuals, model.hold_back, batch.length, query)
+        if is_scaled(model):
+            return law_tails_at(model, params, query.tail)
+        at = (np.arange(len(periods))[:, None], periods)
+        coming, residuals = jax.tree.map(itemgetter(at), hidden_at(model, params, batch)), []
+        if query.historical:
+            rows = zip(residuals_at(model, params, batch), batch.length, strict=True)
+            residuals = [z[model.hold_back : n] for z, n in rows]
+        return (
+            mixture_tails(model, params, coming, query, residuals) / path.volatility[at][..., None]
+        )
 
     def outlooks(self, query: RiskQuery, step: int) -> Iterator[Outlook]:
         model, horizon = self._model, query.horizon
@@ -198,7 +227,8 @@ class SeriesRefits:
             batch = rows_of(self._batch, fit)
             stop = batch.length + offset.astype(np.int32)
             ahead = (np.arange(size)[:, None], stop[:, None] + np.arange(horizon))
-            own = Horizon(stop, jax.tree.map(itemgetter(ahead), batch.inputs.regressors))
+            future = jax.tree.map(itemgetter(ahead), batch.inputs.regressors)
+            own = Horizon(stop, as_known_at_origin(model, future))
             forecasts = {
                 spec: each_series(spec, self.params[fit], batch, own, Horizon(uniforms=draws))
                 for spec in {totals, *(specs[k] for k in fit)}
@@ -212,8 +242,8 @@ class SeriesRefits:
 class SeriesHistory:
     weights = None
 
-    def __init__(self, sample: Sample, model: Model) -> None:
-        self._sample, self.spec, self.model = sample, model, model
+    def __init__(self, sample: Sample, model: Model, search: OptaxSearch | None = None) -> None:
+        self._sample, self.spec, self.model, self.search = sample, model, model, search
         self.returns, self.index, self.notes = sample.values, sample.index, list(sample.notes)
         self.names, self.fewest = list(model.names), fewest_for(model)
 
@@ -221,12 +251,15 @@ class SeriesHistory:
     def end_to_end(histories: "list[SeriesHistory]") -> "SeriesHistory":
         values, columns = join([(x.returns, x._sample.regressors) for x in histories])  # noqa: SLF001
         sample = Sample(values, pd.RangeIndex(len(values)), None, columns, len(values))
-        return SeriesHistory(sample, histories[0].model)
+        return SeriesHistory(sample, histories[0].model, histories[0].search)
 
     def identity(self, *asked: object) -> tuple[object, ...]:
         if not asked:
             return self._sample.identity()
-        return ((self.model, (self.returns, None, self._sample.regressors, None), *asked),)
+        return (
+            (self.model, (self.returns, None, self._sample.regressors, None), *asked),
+            *filter(None, [self.search]),
+        )
 
     def check(self, window: int, count: int, query: RiskQuery) -> None:
         """Every window of a checked series can be tried."""
@@ -240,4 +273,4 @@ class SeriesHistory:
         return SeriesRefits(self.model, batch, self._estimates(batch))
 
     def _estimates(self, batch: SeriesBatch) -> Estimates:
-        return fit_batch(self.model, batch)
+        return fit_batch(self.model, batch, search=self.search)

@@ -38,8 +38,9 @@ from jaxgarch.multivariate.simulation import PathSampler, check_factoring
 from jaxgarch.multivariate.spec import DCCSpec, checked_values
 from jaxgarch.multivariate.stages import Panels, portfolio_of, refit, refit_slots
 from jaxgarch.risk.contributions import PortfolioLosses, law_tails, noise_pool
-from jaxgarch.risk.tails import Outlook, RiskQuery
+from jaxgarch.risk.tails import Outlook, RiskQuery, fitted_tails
 from jaxgarch.risk.uncertainty import Band, RiskEstimate, Uncertainty
+from jaxgarch.series.dated import as_known_at_origin, future_notes
 from jaxgarch.series.points import PointsLike
 from jaxgarch.series.regressors import future_columns
 from jaxgarch.wording import option
@@ -65,7 +66,7 @@ class PortfolioPredictive:
         self.fit, self.model, self.panel = fit, fit.margins.model, panel or filter_of(fit)
         self.values, self.index, _ = data_of(fit.margins)
         self.weights, self.estimated = checked_weights(fit.assets, weights), len(self.index)
-        self.notes = [*cautions_of(fit), *weight_notes(self.weights)]
+        self.notes = [*cautions_of(fit), *weight_notes(self.weights), *future_notes(self.model)]
 
     def identity(self) -> tuple[object, ...]:
         return (dcc_identity(self.fit, self.panel),)
@@ -142,6 +143,7 @@ def _returns_from(
     """As (paths, assets, periods), from within a panel whose later regressors are known."""
     columns, ahead = panel.inputs.regressors or {}, slice(stop, stop + query.horizon)
     future = {name: columns[name][0, ahead] for name in regressors_of(panel.spec.model)}
+    future = as_known_at_origin(panel.spec.model, future)
     pool = noise_pool(panel, weights, stop, query.method)
     sampler = PathSampler(panel, stop, query.horizon, future or None, pool, query.seed)
     size = min(query.paths, sampler.slots)
@@ -169,8 +171,11 @@ class PortfolioRefits:
     def one_step(self) -> OneStep:
         return self._path
 
-    def law_tails(self, tail: float) -> np.ndarray:
-        return law_tails(self._spec, self._fits.dynamics.point, tail)
+    def tails(self, path: OneStep, periods: np.ndarray, query: RiskQuery) -> np.ndarray:
+        if query.historical:
+            first, length = self._spec.model.hold_back, self._panels.length
+            return fitted_tails(path.residuals, first, length, query)
+        return law_tails(self._spec, self._fits.dynamics.point, query.tail)
 
     def outlooks(self, query: RiskQuery, step: int) -> Iterator[Outlook]:
         for k, length in enumerate(self._panels.length):

@@ -13,6 +13,7 @@ from jaxgarch.engine.context import RunOptions
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, check_fit, returns_and_model
 from jaxgarch.fitting.prediction import OneStep
+from jaxgarch.kernels.solver.optax_fit import OptaxSearch
 from jaxgarch.limits import refuse_options
 from jaxgarch.models.model import Model
 from jaxgarch.multivariate.data.labels import Weights
@@ -74,7 +75,8 @@ class Refits(Protocol):
     def one_step(self) -> OneStep:
         """Through each window, and on through the periods after it."""
 
-    def law_tails(self, tail: float) -> np.ndarray: ...
+    def tails(self, path: OneStep, periods: np.ndarray, query: RiskQuery) -> np.ndarray:
+        """For `figures_at`, in these periods of `one_step`'s path."""
 
     def outlooks(self, query: RiskQuery, step: int) -> Iterator[Outlook]:
         """From each window's end, and from each of the `step` - 1 periods after it."""
@@ -121,6 +123,7 @@ def history_of(
     model: Model | Fit | DCCFit | None,
     regressors: Regressors | None,
     weights: Weights,
+    search: OptaxSearch | None = None,
 ) -> History:
     """A fit in place of `model` gives its specification, and none of its estimates."""
     model = model.model if isinstance(model, Fit) else model
@@ -128,6 +131,7 @@ def history_of(
         refuse_options(
             "is not needed, as a DCCFit holds its own.", regressors=regressors is not None
         )
+        refuse_options("is not offered for a portfolio.", optimizer=search is not None)
         spec = filter_of(model if isinstance(model, DCCFit) else returns).spec
         if not isinstance(model, DCCFit | None):
             spec = replace(spec, model=check_model(model))
@@ -136,7 +140,7 @@ def history_of(
     if isinstance(model, DCCFit):
         raise InputError("A DCCFit is no model for one series. Pass fit.margins[name].")
     returns, checked, regressors = returns_and_model(returns, model, regressors)
-    return SeriesHistory(prepare(returns, checked, regressors), checked)
+    return SeriesHistory(prepare(returns, checked, regressors), checked, search)
 
 
 def taking_fit_by_name(function: _Function) -> _Function:

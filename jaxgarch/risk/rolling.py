@@ -23,6 +23,7 @@ from jaxgarch.fitting.fit_many import Fits, panel_and_model
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
+from jaxgarch.kernels.solver.optax_fit import OptaxSearch, Optimizer, chosen_search
 from jaxgarch.limits import (
     MAX_LENGTH,
     MAX_SIMULATED_VALUES,
@@ -50,7 +51,6 @@ from jaxgarch.risk.tails import (
     checked_paths,
     empirical_tail,
     figures_at,
-    fitted_tails,
     tail_count,
 )
 from jaxgarch.series.panel import PanelSample, column_sample
@@ -184,10 +184,7 @@ def _refit_windows(plan: Windows, spans: tuple[np.ndarray, np.ndarray]) -> Outpu
     fits, by_step = history.refitted(np.minimum(periods, len(history.index) - 1), length), {}
     if query.horizon == 1:
         path, ahead = fits.one_step(), length[:, None] + np.arange(step)
-        if query.historical:
-            tails = fitted_tails(path.residuals, history.model.hold_back, length, query)
-        else:
-            tails = fits.law_tails(query.tail)
+        tails = fits.tails(path, ahead, query)
         figures = np.dstack(
             [np.take_along_axis(path.mean, ahead, 1), figures_at(path, ahead, tails)]
         )
@@ -217,8 +214,9 @@ def _refit_notes(degenerate: pd.Series, converged: np.ndarray) -> list[Note]:
     if degenerate.any():
         text = (
             f"{degenerate.sum()} of {len(degenerate)} forecasts are marked degenerate: the fit is "
-            "at the edge of invertibility or has ties under the GED, or the volatility is far from "
-            f"its window's. Try a longer {option('window')} or another model."
+            "at the edge of invertibility, has ties under the GED or has a collapsed regime, or "
+            "the volatility is far from its window's. "
+            f"Try a longer {option('window')} or another model."
         )
         notes.append(Note("poor_refits", text))
     if not converged.all():
@@ -327,12 +325,16 @@ def _rolled_together(plans: list[tuple[Windows, np.ndarray]], run: RunOptions) -
 
 
 def _of_panel(
-    data: PanelSample, model: Model, settings: tuple[Any, ...], run: RunOptions
+    data: PanelSample,
+    model: Model,
+    search: OptaxSearch | None,
+    settings: tuple[Any, ...],
+    run: RunOptions,
 ) -> PanelResults:
     plans, faults = {}, dict(data.faults)
     for k in np.flatnonzero(data.length).tolist():
         try:
-            history = SeriesHistory(column_sample(data, k, model), model)
+            history = SeriesHistory(column_sample(data, k, model), model, search)
             plans[k] = _checked(Windows(history, *settings))
         except InputError as error:
             faults[k] = f"bad input: {error}"
@@ -363,7 +365,7 @@ def rolling(
     returns: Fits | Mapping[Hashable, ArrayLike], model: Model | None = ..., *, window: int,
     step: int = ..., expanding: bool = ..., tail: float = ..., method: str = ...,
     horizon: int = ..., paths: int = ..., seed: int = ..., regressors: Regressors | None = ...,
-    **run: Unpack[RunOptions],
+    optimizer: Optimizer = ..., max_steps: int | None = ..., **run: Unpack[RunOptions],
 ) -> PanelResults: ...
 @overload
 def rolling(
@@ -376,7 +378,7 @@ def rolling(
     returns: ArrayLike | Fit, model: Model | None = ..., *, window: int, step: int = ...,
     expanding: bool = ..., tail: float = ..., method: str = ..., horizon: int = ...,
     paths: int = ..., seed: int = ..., regressors: Regressors | None = ...,
-    **run: Unpack[RunOptions],
+    optimizer: Optimizer = ..., max_steps: int | None = ..., **run: Unpack[RunOptions],
 ) -> Rolling: ...
 # fmt: on
 @taking_fit_by_name
@@ -394,6 +396,8 @@ def rolling(
     paths: int = 10_000,
     seed: int = 0,
     regressors: Regressors | None = None,
+    optimizer: Optimizer = "newton",
+    max_steps: int | None = None,
     **run: Unpack[RunOptions],
 ) -> Rolling | PanelResults:
     """Refit on moving windows, and forecast each later period from the data before it alone.
@@ -409,14 +413,17 @@ def rolling(
         tail: The value at risk's probability.
         method: "analytic" takes the quantile from the fitted law, "historical" from the residuals,
             and "pareto" from a generalised Pareto tail that is fitted to them.
-        horizon: Forecast the return summed over this many periods. Regressors are taken as known.
+        horizon: Forecast the return summed over this many periods. Regressors are taken as known,
+            but a `MIDAS` series stays as it was at the origin.
         paths, seed: For the simulation that a horizon above 1 needs.
+        optimizer, max_steps: As in `fit`.
     """
     query = RiskQuery(method, horizon, paths, seed, tail=tail)
+    search = chosen_search(optimizer, max_steps)
     if is_panel(returns):
         refuse_options(PORTFOLIO_ONLY, weights=weights is not None)
         model = panel_and_model(returns, model, None)[1]
         data = panel_sample(returns, model, regressors)
-        return _of_panel(data, model, (window, step, expanding, query), run)
-    history = history_of(returns, model, regressors, weights)
+        return _of_panel(data, model, search, (window, step, expanding, query), run)
+    history = history_of(returns, model, regressors, weights, search)
     return rolled(Windows(history, window, step, expanding, query), run)

@@ -1,7 +1,7 @@
 """The quantile and the tail mean of a set of outcomes, and their sampling error."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,8 +10,10 @@ from scipy import special
 
 from jaxgarch.defaults import DEFAULT_PATHS, RESIDUAL_METHODS
 from jaxgarch.engine.context import current
+from jaxgarch.engine.launch import launch
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.prediction import OneStep
+from jaxgarch.kernels.forecast import mixture_kernel
 from jaxgarch.kernels.pareto import (
     FEWEST_FOR_PARETO,
     LOSSES_FOR_EACH_EXCESS,
@@ -19,7 +21,9 @@ from jaxgarch.kernels.pareto import (
     ParetoTail,
     pareto_tail,
 )
+from jaxgarch.kernels.paths import Hidden
 from jaxgarch.limits import MAX_SIMULATED_VALUES, check_count
+from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
 from jaxgarch.series.regressors import Regressors
 from jaxgarch.wording import offered, option
@@ -176,10 +180,42 @@ def fitted_tails(
     return np.array([sample_tail(z, query.tail, query.method).figures() for z in rows])
 
 
+def mixture_tails(
+    model: Model,
+    params: np.ndarray,
+    coming: Hidden,
+    query: RiskQuery,
+    residuals: Sequence[np.ndarray] = (),
+) -> np.ndarray:
+    """The shock's quantile and tail mean (rows, periods, 2), from mixtures (rows, periods, parts).
+
+    They come from the law, or else from the shocks that each row's `residuals` would give.
+    """
+    rows, periods, parts = coming.predicted.shape
+    mixtures = (x.reshape(-1, parts) for x in (coming.predicted, coming.variances))
+    items = (params.repeat(periods, axis=0), *mixtures)
+    if not residuals:
+        tails = launch(mixture_kernel, model, (*items, None), np.float64(query.tail), size=64)
+        return np.reshape(tails, (rows, periods, 2))
+    # A shock rises with its residual, and a tail reads only the lowest.
+    share = max(query.tail, (query.method == "pareto") / LOSSES_FOR_EACH_EXCESS)
+    count = 2 ** int(share * max(map(len, residuals)) + 2).bit_length()
+    lowest = np.array([np.sort(z)[np.minimum(np.arange(count), len(z) - 1)] for z in residuals])
+    shocks = launch(mixture_kernel, model, (*items, lowest.repeat(periods, axis=0)), size=64)
+    pairs = zip(np.reshape(shocks, (rows, periods, count)), map(len, residuals), strict=True)
+    outcomes = (np.pad(x[:, :n], ((0, 0), (0, max(n - count, 0))), "edge") for x, n in pairs)
+    return np.array([sample_tail(x, query.tail, query.method).figures() for x in outcomes])
+
+
 def figures_at(path: OneStep, periods: np.ndarray, tails: np.ndarray) -> np.ndarray:
-    """The `FIGURES` as (rows, periods, 3), in each row's own `periods` and with its `tails`."""
+    """The `FIGURES` as (rows, periods, 3), in each row's own `periods`.
+
+    `tails` are in volatilities, for each row or for each of its periods.
+    """
     mean, volatility = (np.take_along_axis(x, periods, 1)[..., None] for x in path[:2])
-    return np.concatenate([volatility, -mean - volatility * tails[:, None]], axis=2)
+    return np.concatenate(
+        [volatility, -mean - volatility * tails.reshape(len(tails), -1, 2)], axis=2
+    )
 
 
 def widened_upwards(error: np.ndarray, count: float, level: float) -> np.ndarray:

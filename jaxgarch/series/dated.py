@@ -1,6 +1,6 @@
 """A slow series on its own dates, as the lags that each return's period knows of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxgarch.errors import InputError
 from jaxgarch.labels import label_text
+from jaxgarch.limits import MAX_MIDAS_LAGS, check_count
 from jaxgarch.models.model import Model
 from jaxgarch.models.process import DatedSeries
 from jaxgarch.notes import Note
@@ -95,7 +96,7 @@ class SlowSeries(NamedTuple):
             raise InputError(
                 f"The series {name} is too short: only {counts[rows][short][-1]} of its values lie "
                 f"before {label_text(periods[rows][short][-1])}, and the model has {lags} lags. "
-                f"Begin the returns after {label_text(self.labels[lags - 1])}, or give earlier values."
+                f"Begin the returns after {label_text(self.labels[lags - 1])}, or give more values."
             )
         each = enumerate(self.dated.columns, 1)
         return {column: self.values[np.maximum(counts - k, 0)] for k, column in each}
@@ -174,6 +175,19 @@ def lag_columns(
     return dict(zip(dated.columns, table.T, strict=True))
 
 
+def midas_lags(series: pd.Series, dates: pd.Index, lags: int = 12) -> pd.DataFrame:
+    """The values of a slow series that `MIDAS` weighs on each of these dates, the latest first.
+
+    The calls of `core`, which know no dates, take this table's values in place of the series.
+    """
+    if not isinstance(series, pd.Series):
+        raise InputError("series must be a pandas Series on its own dates.")
+    dated = DatedSeries(str(series.name or "given"), check_count("lags", lags, 2, MAX_MIDAS_LAGS))
+    check_order(index := pd.Index(dates), "returns")
+    columns = lag_columns(dated, series, index, slice(None), simulated=False)
+    return pd.DataFrame(columns, index).set_axis(pd.RangeIndex(1, lags + 1, name="lag"), axis=1)
+
+
 def with_every_lag(
     model: Model, regressors: object, index: pd.Index, rows: slice, fewest: int
 ) -> tuple[slice, list[Note]]:
@@ -195,6 +209,16 @@ def with_every_lag(
         f"values before them. The sample begins at {label_text(index[kept.start])}."
     )
     return kept, [Note("dropped_periods", text)] * bool(dropped) + series.notes(index[kept])
+
+
+def check_same_start(indexes: Iterable[pd.Index]) -> None:
+    """Models that are set side by side must have lost the same returns to their lags."""
+    shortest, *_, longest = sorted([*indexes] * 2, key=len)
+    if len(shortest) < len(longest):
+        raise InputError(
+            f"A MIDAS series has every lag only from {label_text(shortest[0])} on, so the earlier "
+            "returns cannot be used here. Begin the returns there" + either(".", ", with --start.")
+        )
 
 
 def _following(past: pd.Index, horizon: int) -> pd.Index:
@@ -236,8 +260,8 @@ def future_notes(model: Model) -> list[Note]:
     if (dated := model.variance._dated) is None:
         return []
     text = (
-        f"No new value of {dated.name} is forecast: the long-run component stays where the last one "
-        "left it. To assume later values, "
+        f"No new value of {dated.name} is forecast: the long-run component stays where the last "
+        "one left it. To assume later values, "
         + either("pass the series with them as regressors=.", "add them to its file.")
     )
     return [Note("long_run", text)]

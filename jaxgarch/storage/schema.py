@@ -31,6 +31,7 @@ from jaxgarch.inference.regions.region import Region
 from jaxgarch.inference.scope.criterion import ScopeCriterion
 from jaxgarch.inference.sps import SpsCriterion
 from jaxgarch.interval_table.portfolio import PortfolioIntervals
+from jaxgarch.models.arrays import ByEntry
 from jaxgarch.models.laws import NIG, JohnsonSU, SteelGED, SteelT
 from jaxgarch.models.laws.ged import GED
 from jaxgarch.models.laws.simple import Laplace, Logistic, Normal
@@ -82,6 +83,7 @@ _MODELS = (
         for kind in map(family_named, FAMILIES)
         if isinstance(kind, type)
     ),
+    _record("ByEntry", ByEntry, "family"),
     _record("HAR", HAR, "lags constant regressors in_mean"),
     _record("Normal", Normal),
     _record("StudentT", StudentT),
@@ -127,6 +129,7 @@ _TEST = (
 RESULTS = (
     _record("Fit", Fit, "model params loglik status at_bound _sample"),
     _record("Fits", Fits, "model params loglik status at_bound _values _index _regressors"),
+    _record("Regimes", Regimes, "model predicted filtered smoothed volatility transitions notes"),
     _record("Selection", Selection, "criterion table fits"),
     _record(
         "Region",
@@ -158,7 +161,6 @@ RESULTS = (
     _record("PanelSelection", PanelSelection, f"{_PANEL} criterion fits"),
     _record("PanelForecast", PanelForecast, f"{_PANEL} method origin"),
     _record("PanelRisk", PanelRisk, f"{_PANEL} tail horizon method origin"),
-    _record("Regimes", Regimes, "model predicted filtered smoothed volatility transitions notes"),
     _record("Lyapunov", Lyapunov, "exponent std_error persistence"),
     _record("PermutationTest", PermutationTest, "statistic p_value m"),
     _record(

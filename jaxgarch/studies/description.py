@@ -1,5 +1,6 @@
 """Reading a study's description from TOML."""
 
+import inspect
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_MEAN_LAG, check_choice, check_lags
 from jaxgarch.models.mean import ARMA, HAR
 from jaxgarch.models.model import Model
+from jaxgarch.models.process import Process
 from jaxgarch.models.variance import FAMILIES, arguments_of, family_named
 from jaxgarch.wording import option
 
@@ -41,8 +43,13 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "ma": int,
     "truncation": int,
     "limits": str,
-    "lags": list,
+    "lags": (list, int),
     "measure": str,
+    "leverage": bool,
+    "regimes": int,
+    "inner": str,
+    "driver": str,
+    "period": int,
     "in_mean": str,
     "dist": str,
     "init": (str, float, int),
@@ -53,11 +60,38 @@ _MODEL_KEYS: dict[str, type | tuple[type, ...]] = {
     "max_persistence": float,
     "variance_targeting": bool,
 }
-_OWN_OPTIONS = ("truncation", "limits", "lags", "measure")
+_OWN_OPTIONS = (
+    "truncation",
+    "limits",
+    "lags",
+    "measure",
+    "leverage",
+    "regimes",
+    "inner",
+    "driver",
+    "period",
+)
+# Arguments whose own names other options have taken.
+_OPTION_FOR = {"family": "inner", "short": "inner", "column": "driver"}
+
+
+def _arguments(family: str) -> dict[str, inspect.Parameter]:
+    """By the name of the option that sets each."""
+    return {_OPTION_FOR.get(x, x): item for x, item in arguments_of(family_named(family)).items()}
 
 
 def _reads(family: str, name: str) -> bool:
-    return name in arguments_of(family_named(family))
+    return name in _arguments(family)
+
+
+def _family(family: str, options: Mapping[str, Any]) -> Process:
+    arguments, given = _arguments(family), options_of(family, options)
+    if "inner" in given:
+        check_choice("inner", given["inner"], ("garch", "gjr", "egarch"))
+        given["inner"] = family_named(given["inner"])()
+    if isinstance(lags := given.get("lags"), list) and isinstance(arguments["lags"].default, int):
+        given["lags"] = lags[0] if len(lags) == 1 else lags
+    return family_named(family)(**{arguments[name].name: x for name, x in given.items()})
 
 
 def options_of(family: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,8 +130,7 @@ def build_model(
     check_choice("mean", mean, ("constant", "zero"))
     check_family_options([family], {"arch": arch, "garch": garch, **rest})
     own = {name: x for name in _OWN_OPTIONS if (x := rest.pop(name, None)) is not None}
-    own = options_of(family, {"arch": arch, "garch": garch, "measure": "", **own})
-    variance = family_named(family)(**own)
+    variance = _family(family, {"arch": arch, "garch": garch, "measure": "", **own})
     if (har is not None and (ar or ma or ar_lags)) or (ar_lags is not None and ar):
         raise InputError(
             f"Give one of {option('ar')}, {option('ar_lags')} and {option('har')}. The last takes "

@@ -45,7 +45,7 @@ def point_by_names(truth: Truth, fitted: Model) -> np.ndarray:
         return np.full(len(fitted.names), np.nan)
     known = {name: 0.0 for name in fitted.names if name.startswith(_VANISHING)}
     known |= {"skew": start_values(fitted).get("skew", 0.0)}
-    known |= by_name(*truth) | dict(fitted.fixed)
+    known |= by_name(truth.model, truth.params) | dict(fitted.fixed)
     return np.array([known.get(name, np.nan) for name in fitted.names], float)
 
 

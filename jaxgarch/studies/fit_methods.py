@@ -70,7 +70,7 @@ def _true_value(trials: Trials, what: str | OwnFunction) -> float:
         values = half_lives(model, table)
     elif what == "persistence":
         values = trait_at(model, what, table)
-    elif lacks_moment(model, by_name(model, table[0])):
+    elif lacks_moment(model, by_name(model, table[0])) or model.variance._dated:
         return np.nan
     else:
         values = np.sqrt(trait_at(model, "long_run_variance", table))

@@ -153,7 +153,8 @@ def _identity(cell: Cell, shared: StudySettings, plain: bool) -> tuple[object, .
     """A `plain` study has one model, and no option that earlier releases lack."""
     truth, noise = cell.truth, cell.noise.quantile
     tested = (cell.model, point_by_names(truth, cell.model), cell.nulls, cell.points)
-    known = (*truth, noise, shared.burn, shared.seed, *tested, shared.level, shared.methods)
+    given = filter(lambda x: x is not None, truth)
+    known = (*given, noise, shared.burn, shared.seed, *tested, shared.level, shared.methods)
     # Two distributions can share a function's name, so their values tell them apart.
     quantiles = noise and np.asarray(noise(np.linspace(0.01, 0.99, 9)[None]), float)
     return known, quantiles, *([] if plain else [cell.noise[:2], cell.stated, str(cell)])

@@ -10,28 +10,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxgarch.engine.batches import hidden_at, series_batch
 from jaxgarch.engine.context import running
 from jaxgarch.engine.device_rows import all_finite
 from jaxgarch.engine.draws import simulated, simulated_paths
 from jaxgarch.errors import InputError
 from jaxgarch.inference.hypotheses.nesting import absent_values, law_names, same_paths, shapes_in
+from jaxgarch.kernels.loops import rows_of
+from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.limits import check_probability
 from jaxgarch.models.laws import LAWS
 from jaxgarch.models.model import Model
+from jaxgarch.models.process import RULES_FROM_DATA
 from jaxgarch.models.structure import (
     by_name,
+    dated_names,
     hints_of,
+    is_scaled,
     measure_of,
+    named_regressors,
     observed_columns,
-    regressors_of,
     remainder_name,
     stacked,
     start_values,
     with_changes,
 )
+from jaxgarch.risk.tails import RiskQuery, mixture_tails
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.series.points import PointsLike, as_params
-from jaxgarch.series.regressors import Columns
+from jaxgarch.series.regressors import Columns, Regressors, regressor_columns
 from jaxgarch.series.sample import check_model
 from jaxgarch.studies.noise import StudyNoise
 from jaxgarch.studies.trials import Stream, TrueRisk, own_entropy, stream_seeds
@@ -76,7 +83,7 @@ def _noise_for(draws: Draws, source: Model, length: int) -> np.ndarray:
 
 
 Generator = Callable[[Draws], ArrayLike | Mapping[str, Any]]
-TruthChoice = tuple[Model | None, PointsLike] | Generator
+TruthChoice = tuple[Model | None, PointsLike] | tuple[Model, PointsLike, Regressors] | Generator
 
 
 class Simulated(NamedTuple):
@@ -88,8 +95,14 @@ class Simulated(NamedTuple):
 
 
 class ModelTruth(NamedTuple):
+    """Every trial shares the `regressors`, which can only be a dated series."""
+
     model: Model
     params: np.ndarray
+    regressors: Regressors | None = None
+
+    def _columns(self, length: int) -> Columns | None:
+        return regressor_columns(self.model, self.regressors, length, observed=False)
 
     @property
     def noise(self) -> StudyNoise:
@@ -98,27 +111,51 @@ class ModelTruth(NamedTuple):
 
     def simulate(self, draws: Draws, noise: StudyNoise) -> Simulated:
         values = _noise_for(draws, self.model, draws.burn + draws.n)
-        inputs = simulated(*self, values, draws.burn, None)
+        columns = self._columns(draws.n + 1)
+        inputs = simulated(self.model, self.params, values, draws.burn, rows_of(columns, slice(-1)))
         if not all_finite(inputs.returns):
             raise InputError(
                 "The simulated returns overflow, because the process is explosive. "
                 "Shorten n and burn."
             )
-        true_risk = partial(self._true_risk, draws) if noise.has_variance else TrueRisk
-        return Simulated(inputs.returns, dict(inputs.regressors or {}) or None, cache(true_risk))
+        # Other noise reshapes a mixture, whose variance is then no longer the model's.
+        known = noise.has_variance and (is_scaled(self.model) or noise == self.noise)
+        true_risk = partial(self._true_risk, draws, columns) if known else TrueRisk
+        shape, own = np.shape(inputs.returns), dict(inputs.regressors or {})
+        own |= {name: np.broadcast_to(own[name], shape) for name in columns or ()}
+        return Simulated(inputs.returns, own or None, cache(true_risk))
 
     @running()
-    def _true_risk(self, draws: Draws) -> TrueRisk:
+    def _true_risk(self, draws: Draws, columns: Columns | None) -> TrueRisk:
         """The same draws, with one more period."""
         values = _noise_for(draws, self.model, draws.burn + draws.n + 1)
-        returns, variance, shock, _ = simulated_paths(*self, values, draws.burn)
+        # The burn-in holds columns at their means, which must be those of the trials' own.
+        burning = {
+            k: np.r_[np.full(draws.burn, x[:-1].mean()), x] for k, x in (columns or {}).items()
+        }
+        whole = simulated_paths(self.model, self.params, values, 0, burning)
+        returns, variance, shock, _ = rows_of(whole, np.s_[:, draws.burn :])
         mean, volatility = returns[:, -1] - shock[:, -1], np.sqrt(variance[:, -1])
 
         def losses(tail: float) -> tuple[np.ndarray, np.ndarray]:
-            quantile, below = draws.tail(tail)
-            return -mean - volatility * quantile, -mean - volatility * below
+            if is_scaled(self.model):
+                quantile, below = np.multiply.outer(draws.tail(tail), volatility)
+            else:
+                quantile, below = self._mixture_tail(whole.shock, tail).T
+            return -mean - quantile, -mean - below
 
-        return TrueRisk(variance, losses)
+        ahead = {name: np.full((len(returns), 1), x[-1]) for name, x in (columns or {}).items()}
+        return TrueRisk(variance, losses, ahead)
+
+    @running()
+    def _mixture_tail(self, shocks: np.ndarray, tail: float) -> np.ndarray:
+        """In the last period of paths that began at rest."""
+        init = "unconditional" if self.model.init in RULES_FROM_DATA else self.model.init
+        model = Model(self.model.variance, mean="zero", dist=self.model.dist, init=init)
+        points = np.tile(self.params[len(self.model.mean.parameters) :], (len(shocks), 1))
+        hidden = hidden_at(model, points, series_batch(model, Inputs(shocks)))
+        query = RiskQuery("analytic", tail=tail)
+        return mixture_tails(model, points, rows_of(hidden, np.s_[:, -1:]), query)[:, 0]
 
     def values_in(self, fitted: Model, noise: StudyNoise) -> dict[str, float]:
         """The fitted model's parameters that this process gives a true value.
@@ -213,15 +250,22 @@ Truth = ModelTruth | OwnTruth
 def truth_of(given: Any, what: str) -> Truth:
     if callable(given):
         return OwnTruth(given, what)
-    if not (isinstance(given, tuple | list) and len(given) == 2 and given[1] is not None):
+    if not (isinstance(given, tuple | list) and len(given) in (2, 3) and given[1] is not None):
         raise InputError(f"Give {what} as a model and its params, or as a generator function.")
     model = check_model(given[0])
-    if regressors_of(model):
+    if named_regressors(model):
         raise InputError(
             f"The model of {what} has regressors, which a study cannot invent. Give a generator "
             "that returns them."
         )
-    return ModelTruth(model, as_params(model, given[1], f"For {what}, params"))
+    if bool(names := dated_names(model)) != (len(given) == 3):
+        raise InputError(
+            f"The model of {what} needs its series too. Give the truths by label, each as "
+            f"(model, params, {{{names[0]!r}: series}})."
+            if names
+            else f"Give {what} as a model and its params alone, as that model reads no series."
+        )
+    return ModelTruth(model, as_params(model, given[1], f"For {what}, params"), *given[2:])
 
 
 def check_columns(fitted: Model, columns: Columns | None, what: str) -> None:

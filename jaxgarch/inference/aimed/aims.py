@@ -58,7 +58,7 @@ _searches: ContextVar[dict[Hashable, tuple[AimedSearch, Extent]]] = ContextVar("
 def aimed_test(model: Model, length: int, level: float, m: int) -> AimedTest:
     m = check_count("m", m, 2, MAX_AIMED_PERMUTATIONS)
     check_permuted_values(m, length)
-    size = len(free_variance_names(model))
+    size = len(permuted_names(model))
     check_limit(
         f"The model has {size} free variance parameters",
         size,

@@ -30,7 +30,10 @@ class Criterion(ABC):
     """The test that a region inverts, with all that it needs to run again."""
 
     is_ellipsoid: ClassVar[bool] = False
-    holds_for_any_law: ClassVar[bool] = False
+
+    @property
+    def holds_for_any_law(self) -> bool:
+        return False
 
     @property
     @abstractmethod

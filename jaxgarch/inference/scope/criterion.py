@@ -7,7 +7,7 @@ few stages.
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from jaxgarch.kernels.scope.screen import can_screen
 from jaxgarch.kernels.scope.statistic import ScopeSpec
 from jaxgarch.models.model import Model
 from jaxgarch.models.scale import amplify
-from jaxgarch.models.structure import by_name, stacked, variance_names, with_changes
+from jaxgarch.models.structure import by_name, is_scaled, stacked, variance_names, with_changes
 from jaxgarch.notes import Note
 from jaxgarch.series.sample import fewest_for
 
@@ -191,7 +191,9 @@ class ScopeCriterion(SampleCriterion):
     scale_range: tuple[float, ...] = ()
     mean_scaled: bool = False
 
-    holds_for_any_law: ClassVar[bool] = True
+    @property
+    def holds_for_any_law(self) -> bool:
+        return is_scaled(self.model)
 
     @property
     def top_rank(self) -> int:

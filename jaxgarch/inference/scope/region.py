@@ -30,7 +30,13 @@ from jaxgarch.limits import (
 from jaxgarch.models.model import Model
 from jaxgarch.models.process import RULES_FROM_DATA
 from jaxgarch.models.scale import can_profile
-from jaxgarch.models.structure import by_name, free_variance_names, measure_of, variance_names
+from jaxgarch.models.structure import (
+    by_name,
+    free_variance_names,
+    is_scaled,
+    measure_of,
+    variance_names,
+)
 from jaxgarch.models.tracing import driving_shapes
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
@@ -233,6 +239,8 @@ def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -
         if model.init in RULES_FROM_DATA:
             estimated.append("the presample")
     text = f"for i.i.d. noise of any law, if {given}"
+    if not is_scaled(model):
+        text = f"only if each regime's noise follows the {model.dist.label} law, and {given}"
     text += " and so is the mean." if "the mean" in estimated and not test.presamples else "."
     if estimated:
         verb = "are" if len(estimated) > 1 else "is"

@@ -110,6 +110,30 @@ def chain(outer: Jet, inner: Sequence[Jet], order: int) -> Jet:
     return Jet(outer.value, first, second)
 
 
+def is_stacked(jet: Jet) -> bool:
+    return _STACKED in jet.first
+
+
+def chain_stacked(
+    values: jax.Array, slopes: jax.Array, curvatures: jax.Array, inner: Sequence[Jet], order: int
+) -> list[Jet]:
+    """`chain` for stacked jets, by products of matrices.
+
+    The outer derivatives are (lanes, results, inner) and (lanes, results, inner, inner).
+    """
+    shape, pair = (len(inner[0].first[_STACKED]), len(values)), (_STACKED, _STACKED)
+    moves = jnp.stack([jnp.broadcast_to(x.first[_STACKED], shape) for x in inner])
+    first = jnp.einsum("lra,ail->ril", slopes, moves)
+    if order < 2:
+        return [Jet(x, {_STACKED: d}, {}) for x, d in zip(values.T, first, strict=True)]
+    second = jnp.einsum("lrab,ail,bjl->rijl", curvatures, moves, moves)
+    for k, jet in enumerate(inner):
+        if jet.second:
+            second = second + slopes[..., k].T[:, None, None] * jet.second[pair]
+    parts = zip(values.T, first, second, strict=True)
+    return [Jet(x, {_STACKED: d}, {pair: dd}) for x, d, dd in parts]
+
+
 def add(a: Jet, b: Jet) -> Jet:
     return chain(Jet(a.value + b.value, {0: 1.0, 1: 1.0}, {}), (a, b), 1)
 

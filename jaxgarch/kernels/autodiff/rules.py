@@ -9,7 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxpr_as_fun
 
-from jaxgarch.kernels.autodiff.jets import Jet, Key, add, chain, constant, is_jet, scaled
+from jaxgarch.kernels.autodiff.jets import (
+    Jet,
+    Key,
+    add,
+    chain,
+    chain_stacked,
+    constant,
+    is_jet,
+    is_stacked,
+    scaled,
+)
 from jaxgarch.kernels.backend import computed_once, opaque, varying_like
 from jaxgarch.kernels.loops import Tree
 from jaxgarch.models.parameter import Scalar
@@ -64,6 +74,8 @@ class JetFunction:
         if self.elementwise:
             values = self._walk(self.closed, inputs, self.known)
             results = [_read(values, var) for var in self.closed.jaxpr.outvars]
+        elif any(map(is_stacked, inputs)):
+            results = self._in_arrays(jaxpr_as_fun(self.closed), inputs)
         else:
             whole = jaxpr_as_fun(self.closed)
             results = [
@@ -214,24 +226,22 @@ class JetFunction:
         lanes = [jnp.broadcast_to(_typed(jet.value, self.like), self.like.shape) for jet in args]
         return chain(_over(local, lanes), args, self.order)
 
+    def _in_arrays(self, function: Callable[..., list[Scalar]], args: Sequence[Jet]) -> list[Jet]:
+        """`_together` for stacked derivatives, which may be of very many arguments."""
+        moving = [k for k, jet in enumerate(args) if jet.first]
+        lanes = [jnp.broadcast_to(_typed(jet.value, self.like), self.like.shape) for jet in args]
+        local = _over(lambda *x: _derivatives(function, x, moving, self.order == 2), lanes)
+        return chain_stacked(*local, [args[k] for k in moving], self.order)
+
     def _together(self, function: Callable[..., list[Scalar]], args: Sequence[Jet]) -> list[Jet]:
         """`_by_jax` in forward mode, for many results of few arguments."""
         moving = [k for k, jet in enumerate(args) if jet.first and self.order]
 
         def local(*values: Scalar) -> list[Jet]:
-            def results(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-                own = dict(zip(moving, x, strict=True))
-                return (jnp.stack(function(*(own.get(k, v) for k, v in enumerate(values)))),) * 2
-
-            def slopes(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-                found = jax.jacfwd(results, has_aux=True)(x)
-                return found[0], found
-
             if not moving:
                 return list(map(constant, function(*values)))
-            x = jnp.stack([values[k] for k in moving])
-            second, (first, found) = (jax.jacfwd(slopes, has_aux=True) if pairs else slopes)(x)
-            found, first, second = map(computed_once, (found, first, second))
+            derivatives = _derivatives(function, values, moving, bool(pairs))
+            found, first, second = map(computed_once, derivatives)
             return [
                 Jet(
                     value,
@@ -244,6 +254,24 @@ class JetFunction:
         pairs = [(i, j) for j in range(len(moving) * (self.order == 2)) for i in range(j + 1)]
         lanes = [jnp.broadcast_to(_typed(jet.value, self.like), self.like.shape) for jet in args]
         return [chain(jet, args, self.order) for jet in _over(local, lanes)]
+
+
+def _derivatives(
+    function: Callable[..., list[Scalar]], values: Sequence[Scalar], moving: list[int], twice: bool
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The results, their Jacobian in the `moving` arguments, and if `twice` their Hessians."""
+
+    def results(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        own = dict(zip(moving, x, strict=True))
+        return (jnp.stack(function(*(own.get(k, v) for k, v in enumerate(values)))),) * 2
+
+    def slopes(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        found = jax.jacfwd(results, has_aux=True)(x)
+        return found[0], found
+
+    x = jnp.stack([values[k] for k in moving])
+    second, (first, found) = (jax.jacfwd(slopes, has_aux=True) if twice else slopes)(x)
+    return found, first, second
 
 
 def _is_one_operation(eqn: JaxprEqn) -> bool:

@@ -25,11 +25,12 @@ from jaxgarch.kernels.solver.newton import (
     Solution,
     advance,
     begin,
+    has_collapsed,
     trial,
 )
 from jaxgarch.kernels.solver.objective import exact_lanes, objective_at
 from jaxgarch.kernels.solver.scouts import judged, on_its_face
-from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of
+from jaxgarch.kernels.solver.space import Scaling, geometry_of, limits_of, size_of, working_params
 from jaxgarch.kernels.solver.starts import limits_for_start, start_coordinates, start_table
 from jaxgarch.kernels.solver.targeting import needs_quadrature
 from jaxgarch.models.model import Model
@@ -38,6 +39,8 @@ from jaxgarch.models.walls import walls_of
 # A failed descent must beat a converged one by the first figure, and a later start an earlier one
 # by the second, so that rounding does not choose among equal maxima.
 _FAILURE_COST, _LATENESS_COST = 0.01, 1e-6
+# A collapsed regime can make the likelihood as high as it likes, so any other maximum comes first.
+_COLLAPSE_COST = 1e9
 
 
 class Problems(NamedTuple):
@@ -135,6 +138,11 @@ def _pass(
 ) -> NewtonState:
     objective, kinked = objective_at(model, layout, state, limits, lanes, scaling, scouting)
     objective = objective._replace(slacks=[*slacks, *objective.slacks])
+    point = working_params(model, trial(state, limits), scaling)
+    if (
+        collapsed := model.variance._has_collapsed(point, size_of(model, scaling) ** 2)
+    ) is not None:
+        objective = objective._replace(worst=jnp.where(collapsed, jnp.inf, objective.worst))
     objective = with_barriers(objective, state.smoothing, scaling.length)
     following = advance(
         layout, state, limits, objective, geometry=geometry_of(model), kinked=kinked
@@ -172,7 +180,7 @@ def _recorded(best_fits: BestFits, state: NewtonState, number: jax.Array) -> Bes
     """Each series' best_fits once its descent from start `number` has ended in `state`."""
     now = state.now
     merit = now.value + _FAILURE_COST * (now.status != CONVERGED) + _LATENESS_COST * number
-    merit = merit.astype(best_fits.merit.dtype)
+    merit = (merit + _COLLAPSE_COST * has_collapsed(now)).astype(best_fits.merit.dtype)
     wins = (merit < best_fits.merit) | ((number == 0) & (merit == best_fits.merit))
     distinct = (jnp.abs(now.rough - state.rival) > 0.01) & (state.rival < jnp.inf)
     return BestFits(

@@ -22,7 +22,7 @@ from jaxgarch.kernels.solver.descents import (
     descend_together,
     no_fits,
 )
-from jaxgarch.kernels.solver.newton import CONVERGED
+from jaxgarch.kernels.solver.newton import CONVERGED, has_collapsed
 from jaxgarch.kernels.solver.objective import exact_lanes
 from jaxgarch.kernels.solver.space import caller_params, limit_names, relabelled, scaling_of
 from jaxgarch.kernels.solver.starts import start_table
@@ -86,7 +86,8 @@ def _in_stages(
     def one_phase(count: jax.Array, carry: tuple[BestFits, BestFits]) -> tuple[BestFits, BestFits]:
         (best_fits, scouted), (stage, phase) = carry, divmod(count, 3)
         best, scouting, following = best_fits.best, phase == 1, phase == 2
-        sound, promising = best.status == CONVERGED, scouted.merit < jnp.inf
+        sound = (best.status == CONVERGED) & ~has_collapsed(best)
+        promising = scouted.merit < jnp.inf
         # A fit that has failed gets full descents, in case float32 is the cause.
         by_scouts = scoutable & (sound | (stage == 0)) & rows[stage, 1].any()
         needed = stages_needed(model, best_fits, scaling, shifted)[stage] & (scouting == by_scouts)
@@ -137,8 +138,9 @@ def search(
         batch.inputs, scaling, given, batch.length.max() if longest is None else longest
     )
     best_fits = _in_stages(model, layout, problems, mean_shifts(batch), explore)
-    best = relabelled(model, best_fits.best, scaling)
-    params, side = caller_params(model, best.x, scaling), best.side.T.astype(jnp.int8)
+    best = best_fits.best
+    x, side = relabelled(model, best.x, best.side, scaling)
+    params, side = caller_params(model, x, scaling), side.T.astype(jnp.int8)
     if model.variance_targeting:
         omega = jax.vmap(partial(targeted_omega, model))(by_name(model, params), batch)
         params = params.at[:, model.names.index("omega")].set(omega)

@@ -63,7 +63,10 @@ class Slack(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """What a pass finds at the trial point, barriers included. `worst` is the largest term."""
+    """What a pass finds at the trial point, barriers included.
+
+    `worst` is the largest term, or infinite where a regime has collapsed.
+    """
 
     value: jax.Array
     gradient: jax.Array
@@ -125,6 +128,10 @@ def _at_smoothing(state: NewtonState, smoothing: Scalar) -> NewtonState:
         smoothing=zero + smoothing,
         rounds=jnp.zeros_like(state.rounds),
     )
+
+
+def has_collapsed(solution: Solution) -> jax.Array:
+    return solution.worst == jnp.inf
 
 
 def is_exact(smoothing: jax.Array) -> jax.Array:

@@ -5,16 +5,18 @@ constraints and walls are met by an augmented Lagrangian.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgarch.errors import InputError
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.loops import Index, row
+from jaxgarch.kernels.loops import Index, row, rows_of
 from jaxgarch.kernels.paths import filter_from, initial_memory
 from jaxgarch.kernels.recursion import log_term, measure_in, without_padded_measure
 from jaxgarch.kernels.solver.barrier import slacks_at
@@ -25,9 +27,11 @@ from jaxgarch.kernels.solver.space import (
     geometry_of,
     limits_of,
     made_feasible,
+    relabelled,
     scaling_of,
 )
 from jaxgarch.kernels.solver.starts import limits_for_start, start_coordinates, start_table
+from jaxgarch.limits import MAX_STEPS, check_count, refuse_options
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.structure import by_name
@@ -38,6 +42,29 @@ if TYPE_CHECKING:
 _ROUNDS, _STEPS, _PENALTY = 8, 1000, 100.0
 _WALL_WEIGHT = 0.03
 _GRADIENT_TOLERANCE, _BOUND_TOLERANCE = 1e-7, 1e-7
+
+Optimizer: TypeAlias = "str | optax.GradientTransformation"
+
+
+class OptaxSearch(NamedTuple):
+    """An optimiser, and the most steps that it may take in all."""
+
+    optimizer: Optimizer
+    max_steps: int | None
+
+
+def chosen_search(optimizer: Optimizer, max_steps: int | None) -> OptaxSearch | None:
+    """None for Newton's method."""
+    if optimizer not in ("newton", "lbfgs") and not hasattr(optimizer, "update"):
+        raise InputError(
+            f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {optimizer!r}."
+        )
+    if optimizer == "newton":
+        refuse_options("needs optimizer='lbfgs' or an optax one.", max_steps=max_steps is not None)
+        return None
+    if max_steps is not None:
+        max_steps = check_count("max_steps", max_steps, 1, MAX_STEPS)
+    return OptaxSearch(optimizer, max_steps)
 
 
 def _fold(u: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -64,6 +91,7 @@ class _Round(NamedTuple):
     steepness: Scalar
     gap: Scalar
     number: Scalar
+    steps: Scalar
 
     def settled(self, slack: float = 1.0) -> jax.Array:
         flat = self.steepness <= slack**2 * _GRADIENT_TOLERANCE
@@ -81,8 +109,9 @@ def _descend(
     optimizer: "optax.GradientTransformationExtraArgs",
     loss: Callable[[jax.Array], jax.Array],
     u: jax.Array,
-) -> tuple[jax.Array, Scalar]:
-    """The point that the optimiser reaches from u, and the largest entry of its gradient."""
+    most_steps: Index,
+) -> _Descent:
+    """From u on. The `steepness` is the largest entry of the gradient."""
 
     def step(carry: _Descent) -> _Descent:
         u, state, _, count = carry
@@ -95,24 +124,26 @@ def _descend(
         return _Descent(following, state, steepness, count + 1)
 
     def unfinished(carry: _Descent) -> jax.Array:
-        return (carry.steepness > _GRADIENT_TOLERANCE) & (carry.steps < _STEPS)
+        return (carry.steepness > _GRADIENT_TOLERANCE) & (carry.steps < most_steps)
 
-    u, _, steepness, _ = lax.while_loop(
-        unfinished, step, _Descent(u, optimizer.init(u), jnp.inf, 0)
-    )
-    return u, steepness
+    return lax.while_loop(unfinished, step, _Descent(u, optimizer.init(u), jnp.inf, 0))
 
 
 def optax_kernel(
-    static: tuple[Model, "str | optax.GradientTransformation"],
-    layout: Layout,
-    items: tuple[SeriesBatch, jax.Array],
-    shared: None,
+    static: tuple[Model, OptaxSearch], layout: Layout, items: tuple[SeriesBatch, jax.Array], _: None
 ) -> Estimates:
-    """Fit the batch's one series from its first start."""
+    """Fit each series from its first start."""
+    fitted = partial(_fitted, *static)
+    if len(items[1]) == 1:
+        return fitted(*items)
+    return rows_of(jax.vmap(fitted)(*rows_of(items, np.s_[:, None])), np.s_[:, 0])
+
+
+def _fitted(model: Model, search: OptaxSearch, batch: SeriesBatch, start: jax.Array) -> Estimates:
+    """For a batch of one series."""
     import optax
 
-    (model, optimizer), (batch, start) = static, items
+    optimizer, max_steps = search.optimizer, search.max_steps or _ROUNDS * _STEPS
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer == "lbfgs" else optimizer)
     scaling, series = scaling_of(model, batch.moments, batch.length), row(batch, 0)
     usual = jnp.asarray(start_table(model).table[:1])
@@ -149,22 +180,33 @@ def optax_kernel(
             penalty = _PENALTY / 2 * jnp.sum(excess(boxed(u), last.shift) ** 2)
             return penalty - loglik(boxed(u)) / series.length
 
-        u, steepness = _descend(optimizer, loss, last.u)
+        u, _, steepness, steps = _descend(
+            optimizer, loss, last.u, jnp.minimum(each_round, max_steps - last.steps)
+        )
         shift = excess(boxed(u), last.shift)
-        return _Round(u, shift, steepness, jnp.abs(shift - last.shift).sum(), last.number + 1)
+        gap = jnp.abs(shift - last.shift).sum()
+        return _Round(u, shift, steepness, gap, last.number + 1, last.steps + steps)
+
+    def unfinished(now: _Round) -> jax.Array:
+        return ~now.settled() & (now.number < _ROUNDS) & (now.steps < max_steps)
+
+    # Each round starts the optimiser afresh, which only a constraint's multiplier calls for.
+    in_rounds = len(matrix) + len(walls) or search.max_steps is None
+    each_round = max(_STEPS, -(-max_steps // _ROUNDS)) if in_rounds else max_steps
 
     u = _unfold(
         start_coordinates(model, usual, start, scaling, limits)[:, 0], lower[:size], upper[:size]
     )
-    first = _Round(u, jnp.zeros(len(matrix) + len(walls)), jnp.inf, jnp.inf, 0)
-    end = lax.while_loop(lambda now: ~now.settled() & (now.number < _ROUNDS), solve, first)
+    first = _Round(u, jnp.zeros(len(matrix) + len(walls)), jnp.inf, jnp.inf, 0, 0)
+    end = lax.while_loop(unfinished, solve, first)
     x = made_feasible(boxed(end.u)[:, None], matrix, limits)
     at, value = np.vstack([np.eye(size), matrix]) @ x[:, 0], loglik(x[:, 0])
     at_upper, at_lower = upper - at < 10 * _BOUND_TOLERANCE, at - lower < _BOUND_TOLERANCE
-    side = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
+    side = (at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8))[:, None]
+    x, side = relabelled(model, x, side, scaling)
     status = jnp.where(end.settled(10.0), CONVERGED, ITERATION_LIMIT)
     status = jnp.where(jnp.isfinite(value), status, NOT_FINITE)[None]
     touched = slacks(x[:, 0]) < TOUCHING_SLACK
     walled = [touched[walls == k].any() for k in range(walls.max(initial=0) + 1)]
     params = caller_params(model, x, scaling)
-    return Estimates(params, value[None], status, side[None], 0 * status, jnp.stack(walled)[None])
+    return Estimates(params, value[None], status, side.T, 0 * status, jnp.stack(walled)[None])

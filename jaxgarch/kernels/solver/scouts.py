@@ -13,6 +13,7 @@ from jaxgarch.kernels.solver.newton import (
     NewtonState,
     Objective,
     SearchLimits,
+    has_collapsed,
     may_accept,
 )
 from jaxgarch.kernels.solver.quadratic import largest
@@ -62,8 +63,8 @@ def judged(
     hopeless = moved & (before.rounds > 0) & (excess - _OPTIMISM * gain > margin)
     # The rounds begin again where a full descent would go on with less smoothing.
     arrived = after.finished | (after.rounds == 0) | (gain < _ARRIVED)
-    finished = arrived | homing | hopeless | (after.rounds >= _MOST_ROUNDS)
-    lost = homing | ~(excess - jnp.minimum(gain, 1.0) < margin)
+    finished = arrived | homing | hopeless | has_collapsed(now) | (after.rounds >= _MOST_ROUNDS)
+    lost = homing | has_collapsed(now) | ~(excess - jnp.minimum(gain, 1.0) < margin)
     ended = now._replace(
         value=jnp.where(lost, jnp.inf, now.rough),
         rough=jnp.where(homing, after.rival, now.rough),

@@ -11,7 +11,7 @@ from jaxgarch.kernels.autodiff.jets import Jet, chain
 from jaxgarch.kernels.likelihood import parameter_jet
 from jaxgarch.kernels.loops import choose
 from jaxgarch.kernels.recursion import SeriesMoments
-from jaxgarch.kernels.solver.newton import Geometry, SearchLimits, Solution
+from jaxgarch.kernels.solver.newton import Geometry, SearchLimits
 from jaxgarch.kernels.solver.quadratic import constraint_values
 from jaxgarch.kernels.solver.targeting import with_remainder
 from jaxgarch.models.model import AtPersistence, Model, constraints_of, given_range, parameters_of
@@ -150,20 +150,21 @@ def limits_of(model: Model, scaling: Scaling) -> SearchLimits:
     return SearchLimits(*(jnp.stack([pair[k] + zero for pair in ends]) for k in (0, 1)))
 
 
-def relabelled(model: Model, solution: Solution, scaling: Scaling) -> Solution:
+def relabelled(
+    model: Model, x: jax.Array, side: jax.Array, scaling: Scaling
+) -> tuple[jax.Array, jax.Array]:
     """With the family's usual labels, unless the caller's own limits tell its parts apart."""
     if {name for name, _ in model.fixed + model.bounds} & set(variance_names(model)):
-        return solution
-    p = working_params(model, solution.x, scaling)
+        return x, side
+    p = working_params(model, x, scaling)
     if (usual := model.variance._relabelled(p, size_of(model, scaling) ** 2)) is None:
-        return solution
-    pairs = zip(free_parameters(model), solution.x, strict=True)
-    x = jnp.stack([coordinate(i, usual[i.name]) if i.name in usual else old for i, old in pairs])
-    at, limits = constraint_values(geometry_of(model).matrix, x), limits_of(model, scaling)
+        return x, side
+    pairs = zip(free_parameters(model), x, strict=True)
+    new = jnp.stack([coordinate(i, usual[i.name]) if i.name in usual else old for i, old in pairs])
+    at, limits = constraint_values(geometry_of(model).matrix, new), limits_of(model, scaling)
     rounding = 100 * float(jnp.finfo(x.dtype).eps)
-    side = (limits.upper - at < rounding).astype(x.dtype) - (at - limits.lower < rounding)
-    moved = jnp.abs(x - solution.x).max(axis=0) > rounding
-    return choose(moved, solution._replace(x=x, side=side), solution)
+    reached = (limits.upper - at < rounding).astype(side.dtype) - (at - limits.lower < rounding)
+    return choose(jnp.abs(new - x).max(axis=0) > rounding, (new, reached), (x, side))
 
 
 def made_feasible(x: Scalar, matrix: np.ndarray, limits: SearchLimits) -> Scalar:

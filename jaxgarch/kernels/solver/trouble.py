@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.solver.descents import BestFits
-from jaxgarch.kernels.solver.newton import CONVERGED
+from jaxgarch.kernels.solver.newton import CONVERGED, has_collapsed
 from jaxgarch.kernels.solver.space import Scaling, size_of
 from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
@@ -50,7 +50,7 @@ def stages_needed(
     excess, lead = best.worst - log_size - _LARGE_TERM, best_fits.runner_up - best.rough
     at = dict(zip(model.free_names, best.x, strict=True))
 
-    broken = (best.status != CONVERGED) | best.walled.any(axis=0)
+    broken = (best.status != CONVERGED) | best.walled.any(axis=0) | has_collapsed(best)
     weak = gain < _SMALL_GAIN * (1 + hints.integrated)
     # With a realized measure, the likelihood is not comparable with the returns' alone.
     weak &= measure_of(model) is None

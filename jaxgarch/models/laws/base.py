@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +96,8 @@ def quadrature(
     return jnp.sum(weights * (stride * _WEIGHTS[::stride]) * values)
 
 
-class LawExpectation(NamedTuple):
+@dataclass(frozen=True)
+class LawExpectation:
     """An `Expectation` that shows its law. A `stride` above 1 makes it a rough one."""
 
     law: Law

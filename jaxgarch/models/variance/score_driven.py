@@ -142,7 +142,7 @@ class ScoreDriven(Process):
         level, news, *tilt, memory = unit
         beta = PERSISTENCE_CAP * (1 - (1 - memory) ** 3)
         point = {"omega": (1 - beta) * (4 * level - 2), "alpha1": 0.4 * news**2 - 0.02}
-        return {**point, **{"gamma1": 0.3 * x - 0.15 for x in tilt}, "beta1": beta}
+        return {**point, **({"gamma1": 0.3 * tilt[0] - 0.15} if tilt else {}), "beta1": beta}
 
     @property
     def _solver_hints(self) -> Hints:

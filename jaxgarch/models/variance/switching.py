@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 from typing import ClassVar
 
@@ -14,7 +14,7 @@ from jax import lax
 from jaxgarch.errors import InputError
 from jaxgarch.limits import MAX_REGIMES, check_count
 from jaxgarch.models.laws.base import Law
-from jaxgarch.models.mixture import Mixture
+from jaxgarch.models.mixture import COLLAPSED_SHARE, Mixture
 from jaxgarch.models.parameter import (
     Constraint,
     Expectation,
@@ -25,6 +25,7 @@ from jaxgarch.models.parameter import (
     total,
 )
 from jaxgarch.models.process import DATA_RULES, Hints, Presample, Process, Shock, shock_of
+from jaxgarch.models.special import concretely
 from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.models.variance.lagged import Lagged
 
@@ -33,10 +34,27 @@ MSGARCH = "msgarch"
 _RAREST = 1e-6
 _SETTLING_STEPS = 250
 _DOUBLINGS = 40
+# With a larger beta, a variance takes too long to fall for that to be a collapse.
+_QUICK = 0.995
 # For the calmest and the wildest regime: its long-run variance, alpha, beta and chance to stay.
+# Each of these found the most maxima that those before it had missed, on real windows.
 _STARTS = (
-    ((0.5, 0.05, 0.88, 0.99), (2.0, 0.08, 0.88, 0.98)),
-    ((0.4, 0.04, 0.93, 0.85), (4.0, 0.2, 0.78, 0.15)),
+    ((0.5, 0.01, 0.9, 0.9), (5.0, 0.1, 0.89, 0.8)),
+    ((0.8, 0.05, 0.5, 0.99), (15.0, 0.15, 0.8, 0.98)),
+    ((0.5, 0.4, 0.55, 0.1), (2.5, 0.01, 0.98, 0.8)),
+    ((0.5, 0.02, 0.1, 0.8), (2.5, 0.004, 0.995, 0.97)),
+    ((0.8, 0.1, 0.89, 0.3), (1.5, 0.2, 0.4, 0.1)),
+    ((0.5, 0.004, 0.995, 0.98), (15.0, 0.06, 0.9, 0.05)),
+    ((0.5, 0.02, 0.1, 0.9), (1.0, 0.004, 0.995, 0.1)),
+    ((0.8, 0.4, 0.55, 0.998), (5.0, 0.4, 0.55, 0.9)),
+    ((0.8, 0.2, 0.4, 0.99), (1.0, 0.004, 0.995, 0.98)),
+    ((0.5, 0.02, 0.1, 0.1), (15.0, 0.03, 0.95, 0.8)),
+    ((0.5, 0.06, 0.9, 0.3), (5.0, 0.2, 0.4, 0.1)),
+    ((0.8, 0.15, 0.8, 0.8), (15.0, 0.004, 0.995, 0.97)),
+    ((0.8, 0.15, 0.8, 0.8), (1.0, 0.2, 0.4, 0.97)),
+    ((0.15, 0.01, 0.9, 0.998), (5.0, 0.2, 0.4, 0.998)),
+    ((0.15, 0.08, 0.8, 0.1), (1.0, 0.15, 0.8, 0.8)),
+    ((0.8, 0.01, 0.9, 0.995), (1.5, 0.4, 0.55, 0.05)),
 )
 
 
@@ -182,10 +200,14 @@ class Switching(Process):
         moves = own * stay + (1 - own) * (1 - stay) / (self.regimes - 1)
         return {name: float(x) for name, x in self._joined(points, moves.tolist()).items()}
 
-    def starts(self) -> Sequence[Params]:
-        with jax.ensure_compile_time_eval():
+    @cached_property
+    def _all_starts(self) -> list[Params]:
+        with concretely():
             # Further regimes lie evenly between the two.
             return [self._start_from(np.linspace(*ends, self.regimes)) for ends in _STARTS]
+
+    def starts(self) -> Sequence[Params]:
+        return self._all_starts
 
     def constraints(self) -> Sequence[Constraint]:
         own = [
@@ -209,7 +231,7 @@ class Switching(Process):
         return self.family._solver_hints.targetable
 
     def _moment_recursion(self, p: Params, expect: Expectation) -> tuple[jax.Array, jax.Array]:
-        """m' = growth @ m + inflow @ probabilities, for m[k, j] = E variance k times (regime is j)."""
+        """m' = growth @ m + inflow @ probabilities, for m[k, j] = E h_k 1(regime is j)."""
         each, moves, own = self._each(p), jnp.array(self._transitions(p)), np.eye(self.regimes)
         omega, beta = (jnp.array([x[name] for x in each]) for name in ("omega", "beta1"))
         news = jnp.array([self.family.loading(x, 1, expect) for x in each])
@@ -280,6 +302,7 @@ class Switching(Process):
             always_restart=True,
             has_intercept=False,
             unscored_rules=(MSGARCH,),
+            sparse_parameters=6,
         )
 
     def _check_law(self, law: Law) -> None:
@@ -289,15 +312,25 @@ class Switching(Process):
                 "method cdf(self, z, p)."
             )
 
+    def _has_collapsed(self, p: Params, square: Scalar) -> Scalar:
+        """Whether some regime would settle at almost no variance, after shocks of this square."""
+        flags = []
+        for own in self._each(p):
+            # A level from which the next is lower lies above the settled one.
+            low = self.family.to_level(own, COLLAPSED_SHARE * square)
+            flags.append((self._next_level(own, low, square) < low) & (own["beta1"] < _QUICK))
+        return reduce(or_, flags)
+
+    def _next_level(self, own: Params, level: Scalar, square: Scalar) -> Scalar:
+        shocks = (shock_of(sign * jnp.sqrt(square)) for sign in (1, -1))
+        return total(self.family.step(own, (level,), shock)[0] for shock in shocks) / 2
+
     def _relabelled(self, p: Params, square: Scalar) -> Params:
         """In the order of the levels at which shocks of this square would leave the regimes."""
-        each, moves, size = self._each(p), self._transitions(p), jnp.sqrt(square)
+        each, moves = self._each(p), self._transitions(p)
 
         def settle(_: int, levels: State) -> State:
-            return tuple(
-                total(self.family.step(own, (x,), shock_of(s * size))[0] for s in (1, -1)) / 2
-                for own, x in zip(each, levels, strict=True)
-            )
+            return tuple(map(partial(self._next_level, square=square), each, levels))
 
         first = tuple(self.family.to_level(own, square) for own in each)
         levels = jnp.stack(lax.fori_loop(0, _SETTLING_STEPS, settle, first))
