@@ -44,7 +44,7 @@ from jaxgarch.limits import (
     check_seed,
 )
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import observed_columns
+from jaxgarch.models.structure import dated_names, observed_columns
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.tables import write_table
@@ -259,10 +259,10 @@ def checked_request(
     seed: int,
     m: int = DEFAULT_AIMED_M,
 ) -> AssessmentRequest:
-    if model is not None and observed_columns(model):
+    if model is not None and (columns := dated_names(model) or observed_columns(model)):
         raise InputError(
             "An assessment rests on the returns alone, but this model reads "
-            f"{', '.join(observed_columns(model))}. Use intervals, with the method 'pareto'."
+            f"{', '.join(columns)}. Use intervals, with the method 'pareto'."
         )
     shares = _choices("tails", tails, partial(check_probability, "tails"))
     steps, paths = _choices("horizons", horizons, check_horizon), enough_paths(min(shares))

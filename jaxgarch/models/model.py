@@ -118,6 +118,11 @@ class Model:
                 f"{variance.label} has no one intercept that {option('variance_regressors')} "
                 "could join. Leave them out."
             )
+        if not stationary and variance._solver_hints.needs_cap:
+            raise InputError(
+                f"{variance.label} has no positive variance beyond a persistence of 1, so "
+                f"{option('stationary', False)} cannot apply."
+            )
         variance._check_law(dist)
         if len(set(self.names)) < len(self.names):
             raise InputError(f"The model's parts repeat a parameter name: {', '.join(self.names)}.")

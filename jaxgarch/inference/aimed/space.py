@@ -13,7 +13,13 @@ from jaxgarch.models.model import Model, given_range, parameters_of
 from jaxgarch.models.parameter import Constraint, Parameter
 from jaxgarch.models.revisions import cached_by_revision
 from jaxgarch.models.scale import keeps_units, moves_with_scale, rescale
-from jaxgarch.models.structure import by_name, free_variance_names, stacked, variance_columns
+from jaxgarch.models.structure import (
+    by_name,
+    free_variance_names,
+    hints_of,
+    stacked,
+    variance_columns,
+)
 
 
 class Box(NamedTuple):
@@ -109,9 +115,9 @@ class Space:
         """The nearest points that may be tested.
 
         They need not be stationary: the test cannot see the scale, which decides that. Only a
-        caller's own cap holds.
+        caller's own cap holds, or one that the variance needs.
         """
-        capped = self.model.max_persistence is not None
+        capped = self.model.max_persistence is not None or hints_of(self.model).needs_cap
         rules = [x for x in binding_constraints(self.model) if capped or not x.stationarity]
         return self._projected(np.where(np.isfinite(points), points, self.estimate), rules)
 

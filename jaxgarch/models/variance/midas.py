@@ -170,7 +170,6 @@ class MIDAS(Process):
         return [usual, {**usual, "w2": 1.0}, {**usual, "w2": 30.0}, quick, *others]
 
     def constraints(self) -> Sequence[Constraint]:
-        # g's intercept is what the persistence leaves, so its cap cannot be lifted.
         return self.short.constraints()
 
     def rescale(self, p: Params, factor: Scalar) -> Params:
@@ -213,6 +212,9 @@ class MIDAS(Process):
             watched=(*short, "w2"),
             columns_scale=True,
             has_intercept=False,
+            needs_cap=True,
+            flat_score=True,
+            start_can_stray=True,
             sparse_parameters=3,
         )
 
