@@ -40,6 +40,8 @@ from jaxgarch.kernels.solver.fitting import Estimates, fit_kernel
 from jaxgarch.kernels.solver.newton import CONVERGED, NOT_FINITE
 from jaxgarch.kernels.solver.optax_fit import OptaxSearch, optax_kernel
 from jaxgarch.kernels.traits import trait_kernel
+from jaxgarch.limits import MAX_NEWTON_ENTRIES, check_limit
+from jaxgarch.models.arrays import ByEntry
 from jaxgarch.models.mean import ar_order
 from jaxgarch.models.model import Model
 from jaxgarch.models.structure import is_scaled, variance_reach
@@ -114,6 +116,13 @@ def fit_batch(
         size = 1 if alone else slots(64 * len(model.names) * capacity(length, 256), 16)
         own, work = (batch_widths(batch, 256), 0), (model, search)
         return launch(optax_kernel, work, (batch, start), size=size, widths=own, alone=alone)
+    if isinstance(model.variance, ByEntry):
+        check_limit(
+            f"For Newton's method, the family has {len(model.variance.parameters)} parameters",
+            len(model.variance.parameters),
+            MAX_NEWTON_ENTRIES,
+            "Give fit, fit_many or rolling an optimizer, such as optax.adam(0.01), and max_steps.",
+        )
     size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
     size, fewest, target = _pass_slots(model, length, size), 1, current().target
     if target.one_launch and target.accelerated and not alone:

@@ -33,13 +33,18 @@ from jaxgarch.inference.aimed.result import Intervals
 from jaxgarch.inference.aimed.statistic import AimedTest
 from jaxgarch.inference.specification import UNTESTED, misfits
 from jaxgarch.interval_table.portfolio import PortfolioIntervals, portfolio_intervals
-from jaxgarch.interval_table.quantities import OwnFunction, Quantities, chosen_rows
+from jaxgarch.interval_table.quantities import AHEAD, OwnFunction, Quantities, chosen_rows
 from jaxgarch.interval_table.rows import SeriesRows
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.limits import check_choice, check_probability, check_seed, refuse_options
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import measure_of, permuted_names, why_unpermuted
+from jaxgarch.models.structure import (
+    hints_of,
+    is_scaled,
+    measure_of,
+    permuted_names,
+)
 from jaxgarch.multivariate.data.labels import Weights
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
@@ -68,7 +73,7 @@ def _of_equal_length(
     """Each series' numbers, guarantees and notes."""
     model, standard, own = fits[0].model, None, {}
     fitted = [evaluation_of(fit) for fit in fits]
-    query = RiskQuery(plan.method, regressors=plan.future, tail=plan.tail)
+    query = RiskQuery(plan.method, seed=plan.seed, regressors=plan.future, tail=plan.tail)
     tested = misfits(fitted, plan.seed) if current().begun >= 3 else [UNTESTED] * len(fits)
     if permuted_names(model):
         search, standard = standard_search(fitted, plan.test, plan.seed, plan.future)
@@ -111,10 +116,15 @@ def tables_of(plan: TableRequest, fits: np.ndarray) -> Outputs:
 
 def _method(model: Model, what: str | OwnFunction, method: str) -> str:
     tail = f" with the residuals'{' Pareto' * (method == 'pareto')} tail" * (what in ("var", "es"))
-    if why_unpermuted(model):
-        return f"robust standard errors of the{' joint' * bool(measure_of(model))} likelihood{tail}"
+    if measure_of(model):
+        return f"robust standard errors of the joint likelihood{tail}"
+    if not is_scaled(model):
+        further = " or a residual bootstrap, whichever reaches further" * (what not in AHEAD)
+        return f"robust standard errors{further}{tail}"
     if what in model.names and what not in permuted_names(model):
         return "robust standard errors, which permutations cannot replace here"
+    if hints_of(model).misleads_search and what not in AHEAD:
+        return "aimed permutations or robust standard errors, whichever reaches further"
     return f"aimed permutations{tail}"
 
 

@@ -1,5 +1,6 @@
 """One series' rows, from what the aimed search found."""
 
+import math
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy import special
 
 from jaxgarch.engine.batches import trait_at
 from jaxgarch.fitting.cautions import extreme_return_notes
+from jaxgarch.fitting.covariance import unidentified
 from jaxgarch.fitting.fit_result import Fit, cautions_of, evaluation_of
 from jaxgarch.fitting.long_run import half_lives, long_run_variances, truncation_notes
 from jaxgarch.fitting.prediction import forecast_data, forecasts_at
@@ -15,6 +17,7 @@ from jaxgarch.inference.aimed.aims import TableFunction, is_scale_free, standard
 from jaxgarch.inference.aimed.held import HeldError
 from jaxgarch.inference.aimed.search import Extent
 from jaxgarch.inference.aimed.space import parameter_ranges
+from jaxgarch.inference.bootstrap.of_fit import bootstrap
 from jaxgarch.inference.regions.doubts import mean_doubts
 from jaxgarch.inference.specification import Misfit, verdict_notes, widening_notes
 from jaxgarch.interval_table.quantities import AHEAD, DERIVED
@@ -22,7 +25,15 @@ from jaxgarch.kernels.forecast import ForecastSpec
 from jaxgarch.models.model import constraints_of
 from jaxgarch.models.parameter import PERSISTENCE_CAP
 from jaxgarch.models.scale import moves_with_scale
-from jaxgarch.models.structure import free_mask, named_regressors, permuted_names, why_unpermuted
+from jaxgarch.models.structure import (
+    free_mask,
+    hints_of,
+    is_scaled,
+    named_regressors,
+    needs_second_method,
+    permuted_names,
+    why_unpermuted,
+)
 from jaxgarch.models.tracing import driving_shapes
 from jaxgarch.models.walls import persistence_wall
 from jaxgarch.notes import Note
@@ -35,6 +46,7 @@ from jaxgarch.wording import either, option
 # An end this many times as far off as the other is a pole, cut short only by the model's cap.
 _POLE = 1e3
 _COLLAPSED = 0.05
+_REPLICATES = 199
 # Within this share of its width from 1, the persistence's end leaves the half-life's to chance.
 _NEAR_ONE = 0.1
 _NOWHERE = np.full(2, np.nan)
@@ -85,7 +97,8 @@ class SeriesRows:
         self.notes = [*cautions_of(fit), *extreme_return_notes(self._fitted), *doubts]
         self.notes += [*verdict_notes(misfit, self._fitted), *truncation_notes(self._fitted)]
         if reason := why_unpermuted(fit.model):
-            text = "so these intervals come from robust standard errors, and hold in large samples."
+            source = "robust standard errors" + " and a bootstrap" * (not is_scaled(fit.model))
+            text = f"so these intervals come from {source}, and hold in large samples."
             self.notes.append(Note("method", f"{reason}, {text}"))
         if driving := () if reason else driving_shapes(fit.model):
             self.notes.append(
@@ -170,6 +183,30 @@ class SeriesRows:
         variance = np.sum(slopes @ self._covariance * slopes, axis=-1)
         return np.array([special.ndtri((1 + self._level) / 2) * np.sqrt(variance)] * 2)
 
+    @cached_property
+    def _replicates(self) -> np.ndarray:
+        count = max(_REPLICATES, math.ceil(4 / (1 - self._level)))
+        drawn = bootstrap(self._fit, replicates=count, seed=self._query.seed)
+        return drawn.params.to_numpy()[drawn.converged]
+
+    def _with_second_method(
+        self, ends: np.ndarray, function: TableFunction, estimate: float, slopes: np.ndarray
+    ) -> np.ndarray:
+        """Where one method alone covered too little, the ends that reach further of two."""
+        if not is_scaled(self._model) and self._sound and self._model.free_names:
+            values, tail = function(self._replicates), (1 - self._level) / 2
+            other = np.nanquantile(values, [tail, 1 - tail], method="inverted_cdf")
+        elif hints_of(self._model).misleads_search:
+            reach = self._wald.reach(function, slopes)
+            other = np.where(np.isfinite(reach), combined(np.array(estimate), reach), np.nan)
+        else:
+            return ends
+        return np.array([np.fmin(ends[0], other[0]), np.fmax(ends[1], other[1])])
+
+    @cached_property
+    def _wald(self) -> HeldError:
+        return HeldError(self._fitted, self._level, everything=True)
+
     def _of_function(self, function: TableFunction, estimate: float, found: np.ndarray) -> Row:
         """`found` holds the function's values at the ends of its region."""
         found = found[~np.isnan(found)] if not np.isnan(found).all() else np.array([estimate])
@@ -180,6 +217,7 @@ class SeriesRows:
             from_held, centre = self._held.reach(function, slopes), np.clip(estimate, *ends)
             if from_held.any() and np.isfinite(centre):
                 ends = combined(centre, np.abs(ends - centre), from_held)
+            ends = self._with_second_method(ends, function, estimate, slopes)
             exact = self._theorem_applies and not slopes[self._held.mask].any()
             exact = exact and is_scale_free(self._model, function, self._fitted.point)
         guarantee = "conservative" if exact and self._extent is not None else "approximate"
@@ -208,6 +246,10 @@ class SeriesRows:
         limits = parameter_ranges(self._model, float(self._fitted.sample.values.std()))[name]
         # The solver's floor on omega moves with the units, in some families by another power.
         ends = row.ends if name == "omega" else holding(np.clip(row.ends, *limits), row.estimate)
+        if needs_second_method(self._model) and name in unidentified(
+            self._model, self._fitted.point
+        ):
+            ends = holding(np.array(limits), row.estimate)
         usual = special.ndtri((1 + self._level) / 2) * self._std_errors[column]
         row = row._replace(ends=ends, asymptotic=row.estimate + np.array([-usual, usual]))
         if name not in permuted_names(self._model):

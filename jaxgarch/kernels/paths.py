@@ -184,11 +184,11 @@ def generate_from(
     # No path lasts long enough to read its own shocks in the longer rings, so all share those.
     shared = tuple(x for x in rings if len(x) >= steps)
     own = tuple(jax.vmap(partial(_shaped, like=like))(x) for x in rings[: len(rings) - len(shared)])
-    one_period = on_lanes(model, partial(generate, model, scaled=scaled))
+    one_period = on_lanes(model, partial(generate, model, scaled=scaled), p)
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, Generated]:
         now, t = item
-        following, period = one_period(p, memory._replace(rings=()), now)
+        following, period = one_period(memory._replace(rings=()), now)
         rings = recorded(memory.rings, t, (period.shock**2,) * len(own))
         state = recalling(following.variance, (*rings, *shared), t + 1)
         following = _shaped(following._replace(variance=state), like)._replace(rings=rings)

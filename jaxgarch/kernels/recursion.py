@@ -1,6 +1,7 @@
 """One period of a model, on scalars. Every filter, simulation and derivative is built on these."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -288,9 +289,13 @@ def _has_arrays_inside(model: Model) -> bool:
     return not is_elementwise(traced.jaxpr)
 
 
-def on_lanes(model: Model, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of a period, for arrays too. A step with its own arrays would mix their lanes."""
-    return elementwise(function) if _has_arrays_inside(model) else function
+def on_lanes(model: Model, function: Callable[..., Any], p: Params) -> Callable[..., Any]:
+    """`function` of a period at `p`, for arrays. A step with its own arrays would mix the lanes."""
+    if not _has_arrays_inside(model):
+        return partial(function, p)
+    if any(np.ndim(p[name]) for name in model.names):
+        return partial(elementwise(function), p)
+    return elementwise(partial(function, p))
 
 
 def presample_terms(model: Model, p: Params, state: State, now: Inputs) -> tuple[State, State]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -71,7 +72,9 @@ class ByEntry(Process):
         """The way back, for any of the parameters."""
         entries = dict(p)
         for item in (x for x in self._arrays if x.name in p):
-            values = jnp.broadcast_to(entries.pop(item.name), np.shape(item.start)).ravel()
+            given = entries.pop(item.name)
+            spread = jnp.broadcast_to if isinstance(given, jax.Array) else np.broadcast_to
+            values = spread(given, np.shape(item.start)).ravel()
             entries.update(zip(_entry_names(item), values, strict=True))
         return entries
 

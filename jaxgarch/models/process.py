@@ -180,8 +180,10 @@ class Hints(NamedTuple):
     """Whether a regressor can be added to the state's first entry, as the first parameter is."""
     columns_scale: bool = False
     """Whether the `columns` only multiply the variance, and leave its recursion as it is."""
-    start_can_stray: bool = False
-    """Whether a point can put the first variance far from the data, and fit the rest well."""
+    misleads_search: bool = False
+    """Whether the aimed search must score the first periods too, and be backed by Wald's method."""
+    unbounded_sets: bool = False
+    """Whether an LR set has thin, endless arms, which its search must not follow for ever."""
     needs_cap: bool = False
     """Whether the variance can turn negative beyond the cap on persistence."""
     sparse_parameters: int = 0

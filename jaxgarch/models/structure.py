@@ -181,6 +181,11 @@ def why_unpermuted(model: Model) -> str:
     return "" if is_scaled(model) else "Permuting a mixture's residuals is exact only under its law"
 
 
+def needs_second_method(model: Model) -> bool:
+    """Whether one method alone covers the parameters too little, as their likelihood has ridges."""
+    return not is_scaled(model) or hints_of(model).misleads_search
+
+
 def permuted_names(model: Model) -> tuple[str, ...]:
     """The parameters that the aimed permutations test."""
     return () if why_unpermuted(model) else free_variance_names(model)

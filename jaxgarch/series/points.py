@@ -83,8 +83,12 @@ def broken_rules(
                 )
             )
     for wall in (x for x in walls_of(model) if searched and x.rule):
+        # JAX compiles anew for each number of rows, so they are repeated up to a power of two.
+        rows = np.atleast_2d(table)
+        rows = np.resize(rows, (2 ** (len(rows) - 1).bit_length(), rows.shape[1]))
         with running(), np.errstate(invalid="ignore"):
-            slack = np.min(np.broadcast_arrays(*wall.slacks(p)), axis=0)
+            slacks = np.broadcast_arrays(*wall.slacks(by_name(model, rows)), rows[:, 0])[:-1]
+        slack = np.min(slacks, axis=0)[: table.size // rows.shape[1]].reshape(table.shape[:-1])
         rules.append((wall.rule, slack < -1e-6))
     for name, (low, high) in model.bounds if searched else ():
         rules.append(

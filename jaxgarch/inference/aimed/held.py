@@ -3,31 +3,36 @@
 import numpy as np
 from scipy import special
 
-from jaxgarch.fitting.covariance import covariances
+from jaxgarch.fitting.covariance import covariances, unidentified
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.inference.aimed.aims import TableFunction
 from jaxgarch.inference.aimed.space import parameter_ranges
 from jaxgarch.models.model import parameters_of
-from jaxgarch.models.structure import free_mask, permuted_names
+from jaxgarch.models.structure import free_mask, is_scaled, needs_second_method, permuted_names
 
 # Standard errors are themselves estimated, and on heavy tails from few returns that matter.
 _RETURNS_FOR_EACH_DEGREE = 20
 
 
 class HeldError:
-    """Wald's method, with the largest of the covariance estimates, and in 1 / nu."""
+    """Wald's method, with the largest of the covariance estimates, and in 1 / nu.
 
-    def __init__(self, fitted: Evaluation, level: float) -> None:
+    With `everything`, the error is that of all the parameters that the data identify.
+    """
+
+    def __init__(self, fitted: Evaluation, level: float, everything: bool = False) -> None:
         model, self._fitted = fitted.model, fitted
         free = free_mask(model)
-        self.mask = free & ~np.isin(model.names, permuted_names(model))
+        self.mask = free & ~np.isin(model.names, () if everything else permuted_names(model))
+        if needs_second_method(model):
+            self.mask &= ~np.isin(model.names, unidentified(model, fitted.point))
         freedom = max(fitted.sample.fitted / _RETURNS_FOR_EACH_DEGREE, 3)
         self._factor = special.stdtrit(freedom, (1 + level) / 2)
         self._covariances: list[np.ndarray] = []
         # The outer product is no guide under a quasi-likelihood, but a law's shape assumes the law.
         held, kinds = (
             self.mask[free],
-            ("sandwich", "hessian", *["opg"] * bool(model.dist.parameters)),
+            ("sandwich", "hessian", *["opg"] * bool(model.dist.parameters or not is_scaled(model))),
         )
         # Where the whole matrix is singular, the variance's parameters are taken as known.
         for basis in (None, np.eye(len(held))[:, held]):

@@ -118,7 +118,7 @@ class AimedSearch:
         self.space, self.test, self.seed, self._coming = space, test, seed, coming
         length = space.batch.inputs.returns.shape[1]
         hold = default_hold(space.model, "robust", length, None)
-        hold = space.model.hold_back if hints_of(space.model).start_can_stray else hold
+        hold = space.model.hold_back if hints_of(space.model).misleads_search else hold
         self._observed = Orderings(None, np.int32(hold), np.int32(length))
         rows = orderings(length, test.m, hold, seed)[1:]
         self._permuted = self._observed._replace(

@@ -92,20 +92,21 @@ class LRCriterion(SampleCriterion):
         check_nulls(self.model, table, what)
         return table
 
-    def judge(self, table: np.ndarray) -> Verdicts:
+    def judge(self, table: np.ndarray, furthest: float = np.inf) -> Verdicts:
+        """A point whose statistic passes `furthest` critical values is left out unsimulated."""
         with running(
             fitted=len(table) * self.replicates // 4 * bool(self.enough) * len(self.sample)
         ):
-            return self._verdicts(table)
+            return self._verdicts(table, furthest)
 
-    def _verdicts(self, table: np.ndarray) -> Verdicts:
+    def _verdicts(self, table: np.ndarray, furthest: float) -> Verdicts:
         task = partial(_logliks, self.model, self.sample.batch(self.model))
         at_null = map_chunks(task, table, size=8192, unit="points", least=1024)["loglik"]
         ratios = likelihood_ratio(self.maximum, at_null)
         counts, refits, failed = np.zeros((3, len(table)), int)
 
         def passes_monte_carlo(rows: np.ndarray) -> np.ndarray:
-            if len(finite := rows[np.isfinite(ratios[rows])]):
+            if len(finite := rows[ratios[rows] < furthest * self.critical]):
                 found = self._exceedances(table[finite], ratios[finite])
                 counts[finite] = found["count"]
                 refits[finite] = found["refits"]

@@ -1,6 +1,8 @@
 """Where an LR set looks when it is given no points: step 1 of Luger's Algorithm 2."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,10 +20,17 @@ from jaxgarch.kernels.solver.space import coordinate, free_parameters
 from jaxgarch.models.model import ByName, Ends, Model, checked_bounds, given_range
 from jaxgarch.models.parameter import Parameter
 from jaxgarch.models.scale import rescale
-from jaxgarch.models.structure import regressors_of, variance_names
+from jaxgarch.models.structure import hints_of, regressors_of, variance_names
+from jaxgarch.notes import Note
 from jaxgarch.series.points import admissible
+from jaxgarch.wording import option
 
 _BOX_ERRORS, _WIDENINGS, _TRACKED_HORIZON = 6.0, 12, 64
+# Where the sets are unbounded: how often the box doubles, the largest statistic that is simulated
+# for, in critical values, and the refits that the pushes may take for each unit of resolution.
+_FEW_WIDENINGS = 3
+_FURTHEST = 3.0
+_REFITS_EACH = 12
 
 
 def _search_ends(
@@ -39,6 +48,7 @@ class _Coordinates:
     def __init__(self, test: LRCriterion, box: ByName[Ends] | None) -> None:
         model, size = test.model, test.sample.values.std()
         self.fitted, self.test, self.free = evaluation_of(test.fit), test, free_parameters(model)
+        self.is_unbounded = hints_of(model).unbounded_sets
         self.columns = [model.names.index(item.name) for item in self.free]
         self.centre = self.coordinates(self.fitted.point[None])[0]
         lowest, highest = np.transpose([_search_ends(model, item, size) for item in self.free])
@@ -100,9 +110,8 @@ class _Coordinates:
         return np.stack(found, axis=-1)
 
     def search_in(self, lower: np.ndarray, upper: np.ndarray, test: LRCriterion) -> RegionSearch:
-        return RegionSearch(
-            lower, upper, self.place, test.judge, self.track, test.seed, self.allowed
-        )
+        judge = partial(test.judge, furthest=_FURTHEST) if self.is_unbounded else test.judge
+        return RegionSearch(lower, upper, self.place, judge, self.track, test.seed, self.allowed)
 
     def homoskedastic(self) -> np.ndarray:
         """Points with every alpha at zero, which a search in the open would never meet."""
@@ -120,11 +129,22 @@ class _Coordinates:
 
 
 def _settle(
-    search: RegionSearch, space: _Coordinates, each: int, rounds: int, tolerance: float
+    search: RegionSearch,
+    space: _Coordinates,
+    each: int,
+    rounds: int,
+    tolerance: float,
+    refits: float = math.inf,
 ) -> bool:
     """Push the ends, widening the box for as long as Luger's check (16) finds it too small."""
-    for _ in range(_WIDENINGS):
-        settled = search.push(each, rounds, tolerance)
+
+    def is_spent() -> bool:
+        return refits < math.inf and search.results()[1]["refits"].sum() > refits
+
+    for left in reversed(range(_FEW_WIDENINGS if space.is_unbounded else _WIDENINGS)):
+        settled = search.push(each, rounds, tolerance, is_spent)
+        if space.is_unbounded and (is_spent() or not left):
+            break
         if not search.widen(space.open_low, space.open_high):
             break
     return settled
@@ -161,13 +181,22 @@ def search_set(test: LRCriterion, box: ByName[Ends] | None, resolution: int) -> 
     if test.method == "asymptotic":
         settled = _settle(search, space, 96, 60, 5e-4)
     else:
-        settled = _settle(search, space, max(2, resolution // 128), 30, 5e-3)
+        refits = _REFITS_EACH * resolution if space.is_unbounded else math.inf
+        settled = _settle(search, space, max(2, resolution // 128), 30, 5e-3, refits)
     outcome = search.fill(
         resolution // (1 if test.method == "asymptotic" else 4), search.lower, search.upper
     )[1]
 
     notes = search.edge_notes(list(test.model.free_names), space.lowest, space.highest)
+    verdicts = search.results()[1]
+    if space.is_unbounded and (verdicts["lr"][verdicts["inside"]] > 2 * test.critical).any():
+        text = (
+            f"The set holds points whose statistic is far above the usual {test.critical:.3g}. The "
+            f"search tries none above {_FURTHEST:g} times that, so the set may reach further. "
+            f"Such points can be tested with {option('grid')}."
+        )
+        notes.append(Note("edge_of_search", text))
     if not settled:
         notes.append(unsettled_note())
     area = float(np.nansum(outcome) / max(1, np.sum(~np.isnan(outcome))))
-    return Findings(search.results()[1], tuple(notes), area, "the search box")
+    return Findings(verdicts, tuple(notes), area, "the search box")

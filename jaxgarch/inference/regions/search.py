@@ -150,7 +150,9 @@ class RegionSearch:
         self.upper = np.where(high, np.minimum(self.upper + size, highest), self.upper)
         return bool(low.any() or high.any())
 
-    def push(self, each: int, rounds: int, tolerance: float) -> bool:
+    def push(
+        self, each: int, rounds: int, tolerance: float, is_spent: Callable[[], bool] = lambda: False
+    ) -> bool:
         """Push both ends of every tracked range outward. Says whether they all settled."""
         if not len(self.members):
             return True
@@ -158,8 +160,8 @@ class RegionSearch:
         quiet = dict.fromkeys(ends, 0)
         for _ in range(rounds):
             moving = [end for end in ends if quiet[end] < _SETTLED_ROUNDS]
-            if not moving:
-                return True
+            if not moving or is_spent():
+                return not moving
             before = {(k, sign): np.max(sign * self._tracked[:, k]) for k, sign in ends}
             self.test(self._proposals(moving, each, before))
             with np.errstate(invalid="ignore"):

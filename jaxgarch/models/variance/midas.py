@@ -212,9 +212,10 @@ class MIDAS(Process):
             watched=(*short, "w2"),
             columns_scale=True,
             has_intercept=False,
+            unbounded_sets=True,
             needs_cap=True,
             flat_score=True,
-            start_can_stray=True,
+            misleads_search=True,
             sparse_parameters=3,
         )
 

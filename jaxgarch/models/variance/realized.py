@@ -162,7 +162,12 @@ class Realized(Variance):
     @property
     def _solver_hints(self) -> Hints:
         names = ("alpha1", "beta1", "phi")
-        return Hints(curved_persistence=names, walled_persistence=True, watched=("beta1",))
+        return Hints(
+            curved_persistence=names,
+            walled_persistence=True,
+            watched=("beta1",),
+            unbounded_sets=True,
+        )
 
     def _lacks_moment(self, p: Params, law: Law) -> Scalar:
         """The variance holds exp(c z^2), whose mean needs tails that fall as the normal's do."""

@@ -301,6 +301,7 @@ class Switching(Process):
             may_not_forget=self.family._solver_hints.may_not_forget,
             always_restart=True,
             has_intercept=False,
+            unbounded_sets=True,
             unscored_rules=(MSGARCH,),
             sparse_parameters=6,
         )
