@@ -25,7 +25,7 @@ from jaxgarch.inference.specification import Misfit, verdict_notes, widening_not
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.models.structure import permuted_names
 from jaxgarch.notes import Note
-from jaxgarch.risk.aimed import Allowance, allowances, holding, variance_ratios
+from jaxgarch.risk.aimed import Allowance, allowances, holding
 from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.one_series import moments_spec, summed_variance_weights
 from jaxgarch.risk.tails import RiskQuery, enough_paths, open_tail_notes, short_tail_notes
@@ -59,7 +59,8 @@ def _volatility(
     point = fitted.point
     volatility = np.sqrt([weights @ forecasts_at(spec, point[None], data)[0, 0]])
     slopes = weights @ held_slopes(spec, point, data, allowance.held.mask)[0] / (2 * volatility)
-    ends = allowance.volatility_ends(volatility, variance_ratios(extent), slopes[None])
+    ratios = allowance.variance_ratios(extent, None, horizon)
+    ends = allowance.volatility_ends(volatility, ratios, slopes[None])
     return [*volatility, *ends[:, 0]]
 
 
@@ -78,6 +79,7 @@ def _of_series(
     fitted, misfit = evaluation_of(fit), allowance.misfit
     notes = [*cautions_of(fit), *extreme_return_notes(fitted)]
     notes += [*verdict_notes(misfit, fitted, advise=False), *widening_notes(misfit)]
+    notes += allowance.bootstrap.notes if allowance.bootstrap else []
     usual = _status(misfit)
     rows, status = [], []
     for horizon, extent in zip(request.horizons, extents, strict=True):

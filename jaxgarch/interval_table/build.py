@@ -119,8 +119,7 @@ def _method(model: Model, what: str | OwnFunction, method: str) -> str:
     if measure_of(model):
         return f"robust standard errors of the joint likelihood{tail}"
     if not is_scaled(model):
-        further = " or a residual bootstrap, whichever reaches further" * (what not in AHEAD)
-        return f"robust standard errors{further}{tail}"
+        return f"residual bootstrap{tail}"
     if what in model.names and what not in permuted_names(model):
         return "robust standard errors, which permutations cannot replace here"
     if hints_of(model).misleads_search and what not in AHEAD:

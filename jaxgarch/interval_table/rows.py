@@ -1,6 +1,5 @@
 """One series' rows, from what the aimed search found."""
 
-import math
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from jaxgarch.inference.aimed.aims import TableFunction, is_scale_free, standard
 from jaxgarch.inference.aimed.held import HeldError
 from jaxgarch.inference.aimed.search import Extent
 from jaxgarch.inference.aimed.space import parameter_ranges
-from jaxgarch.inference.bootstrap.of_fit import bootstrap
 from jaxgarch.inference.regions.doubts import mean_doubts
 from jaxgarch.inference.specification import Misfit, verdict_notes, widening_notes
 from jaxgarch.interval_table.quantities import AHEAD, DERIVED
@@ -28,7 +26,6 @@ from jaxgarch.models.scale import moves_with_scale
 from jaxgarch.models.structure import (
     free_mask,
     hints_of,
-    is_scaled,
     named_regressors,
     needs_second_method,
     permuted_names,
@@ -37,7 +34,7 @@ from jaxgarch.models.structure import (
 from jaxgarch.models.tracing import driving_shapes
 from jaxgarch.models.walls import persistence_wall
 from jaxgarch.notes import Note
-from jaxgarch.risk.aimed import Allowance, holding, variance_ratios
+from jaxgarch.risk.aimed import Allowance, holding
 from jaxgarch.risk.losses import Losses
 from jaxgarch.risk.tails import RiskQuery, combined, open_tail_notes, short_tail_notes
 from jaxgarch.series.dated import future_notes
@@ -46,7 +43,6 @@ from jaxgarch.wording import either, option
 # An end this many times as far off as the other is a pole, cut short only by the model's cap.
 _POLE = 1e3
 _COLLAPSED = 0.05
-_REPLICATES = 199
 # Within this share of its width from 1, the persistence's end leaves the half-life's to chance.
 _NEAR_ONE = 0.1
 _NOWHERE = np.full(2, np.nan)
@@ -89,17 +85,18 @@ class SeriesRows:
     ) -> None:
         self._fit, self._fitted, self._model = fit, evaluation_of(fit), fit.model
         self._extent, self._level, self._query = extent, level, query
-        self._held = HeldError(self._fitted, level)
-        self._allowance = Allowance(level, self._held, misfit)
+        self._allowance = Allowance.of(self._fitted, level, misfit, query.seed)
+        self._held, self._bootstrap = self._allowance.held, self._allowance.bootstrap
         doubts = mean_doubts(fit.model, self._fitted.counted_residuals)
         if extent is not None and extent.misfit > 1:
             doubts.append(rejected_model_note())
         self.notes = [*cautions_of(fit), *extreme_return_notes(self._fitted), *doubts]
         self.notes += [*verdict_notes(misfit, self._fitted), *truncation_notes(self._fitted)]
         if reason := why_unpermuted(fit.model):
-            source = "robust standard errors" + " and a bootstrap" * (not is_scaled(fit.model))
+            source = "a residual bootstrap" if self._bootstrap else "robust standard errors"
             text = f"so these intervals come from {source}, and hold in large samples."
             self.notes.append(Note("method", f"{reason}, {text}"))
+        self.notes += self._bootstrap.notes if self._bootstrap else []
         if driving := () if reason else driving_shapes(fit.model):
             self.notes.append(
                 Note(
@@ -183,19 +180,12 @@ class SeriesRows:
         variance = np.sum(slopes @ self._covariance * slopes, axis=-1)
         return np.array([special.ndtri((1 + self._level) / 2) * np.sqrt(variance)] * 2)
 
-    @cached_property
-    def _replicates(self) -> np.ndarray:
-        count = max(_REPLICATES, math.ceil(4 / (1 - self._level)))
-        drawn = bootstrap(self._fit, replicates=count, seed=self._query.seed)
-        return drawn.params.to_numpy()[drawn.converged]
-
     def _with_second_method(
         self, ends: np.ndarray, function: TableFunction, estimate: float, slopes: np.ndarray
     ) -> np.ndarray:
-        """Where one method alone covered too little, the ends that reach further of two."""
-        if not is_scaled(self._model) and self._sound and self._model.free_names:
-            values, tail = function(self._replicates), (1 - self._level) / 2
-            other = np.nanquantile(values, [tail, 1 - tail], method="inverted_cdf")
+        """The ends that reach further, of these and of a bootstrap's or Wald's."""
+        if self._bootstrap:
+            other = self._bootstrap.ends(function)
         elif hints_of(self._model).misleads_search:
             reach = self._wald.reach(function, slopes)
             other = np.where(np.isfinite(reach), combined(np.array(estimate), reach), np.nan)
@@ -348,7 +338,8 @@ class SeriesRows:
         slopes = forecasts_at(spec._replace(differentiate=True), point, data)[0, 0] / (
             2 * volatility
         )
-        ends = self._allowance.volatility_ends(volatility, variance_ratios(self._extent), slopes)
+        ratios = self._allowance.variance_ratios(self._extent, data.future)
+        ends = self._allowance.volatility_ends(volatility, ratios, slopes)
         usual = combined(volatility, self._delta_reach(slopes))
         return Row(volatility[0], ends[:, 0], usual[:, 0], "approximate")
 

@@ -23,6 +23,7 @@ from jaxgarch.models.parameter import (
     State,
     Wall,
 )
+from jaxgarch.models.special import concretely
 from jaxgarch.notes import Note
 
 DATA_RULES = ("sample", "first", "backcast")
@@ -181,7 +182,7 @@ class Hints(NamedTuple):
     columns_scale: bool = False
     """Whether the `columns` only multiply the variance, and leave its recursion as it is."""
     misleads_search: bool = False
-    """Whether the aimed search must score the first periods too, and be backed by Wald's method."""
+    """Whether the aimed search must score the first periods too, and needs Wald's backing."""
     unbounded_sets: bool = False
     """Whether an LR set has thin, endless arms, which its search must not follow for ever."""
     needs_cap: bool = False
@@ -481,4 +482,5 @@ def _nominal_variance(p: Params) -> Scalar:
 
 def scanned_starts(family: Process) -> list[Params]:
     units = np.random.default_rng(0).uniform(size=(SPREAD_STARTS, family.scan_size))
-    return [family.scan_point(list(unit)) for unit in units]
+    with concretely():
+        return [family.scan_point(list(unit)) for unit in units]

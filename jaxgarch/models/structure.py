@@ -182,7 +182,7 @@ def why_unpermuted(model: Model) -> str:
 
 
 def needs_second_method(model: Model) -> bool:
-    """Whether one method alone covers the parameters too little, as their likelihood has ridges."""
+    """Whether the aimed search, or Wald's method, would alone cover the parameters too little."""
     return not is_scaled(model) or hints_of(model).misleads_search
 
 

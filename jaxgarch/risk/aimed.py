@@ -16,8 +16,9 @@ from jaxgarch.inference.aimed.statistic import AimedTest
 from jaxgarch.inference.specification import Misfit, misfits, verdict_notes, widening_notes
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.models.parameter import Params
-from jaxgarch.models.structure import permuted_names, why_unpermuted
+from jaxgarch.models.structure import is_scaled, measure_of, permuted_names
 from jaxgarch.risk.losses import Losses
+from jaxgarch.risk.refitted import MixtureBootstrap
 from jaxgarch.risk.tails import combined
 from jaxgarch.risk.uncertainty import Band, Uncertainty
 
@@ -59,11 +60,31 @@ def holding(ends: np.ndarray, estimate: np.ndarray | float) -> np.ndarray:
 
 
 class Allowance(NamedTuple):
-    """What a band allows for beside the search: the held parameters' error, and a wrong model."""
+    """What a band allows for beside the search: the held parameters' error, and a wrong model.
+
+    A mixture has a `bootstrap` in place of both the search and the held error.
+    """
 
     level: float
     held: HeldError
     misfit: Misfit
+    bootstrap: MixtureBootstrap | None
+
+    @classmethod
+    def of(cls, fitted: Evaluation, level: float, misfit: Misfit, seed: int) -> "Allowance":
+        mixed = fitted.model.free_names and not is_scaled(fitted.model)
+        bootstrap = MixtureBootstrap(fitted, level, seed) if mixed else None
+        return cls(level, HeldError(fitted, level), misfit, bootstrap)
+
+    def variance_ratios(
+        self, extent: Extent | None, future: Params | None, horizon: int = 1
+    ) -> np.ndarray:
+        """Of the variance summed over the horizon, whose log is the last aim but one."""
+        if self.bootstrap:
+            return self.bootstrap.variance_ratios(future, horizon, summed=True)
+        if extent is None:
+            return np.zeros((2, 1))
+        return extent.ends[:, [_VARIANCE]] - extent.at_estimate[_VARIANCE]
 
     def volatility_ends(
         self, volatility: np.ndarray, ratios: np.ndarray, slopes: np.ndarray
@@ -80,20 +101,19 @@ class Allowance(NamedTuple):
         if extent is not None:
             centre = extent.centre
             ratios = holding(extent.ends[:, _SPREAD] - extent.middle[_SPREAD], 0.0)
+        elif self.bootstrap and losses.query.simulated:
+            future, horizon = losses.data.future, losses.spec.horizon
+            ratios = holding(self.variance_ratios(None, future, horizon)[:, 0], 0.0)
         output = losses.output(centre)
         figures, mean = losses.read(output), losses.outcomes(output).mean()
         moves = np.sort(np.expm1(ratios / 2)[:, None] * (figures + mean), axis=0)
-        from_mean = np.array([self.held.linear_reach(row) for row in losses.slopes])
+        if self.bootstrap and not losses.query.simulated:
+            moves = holding(self.bootstrap.ends(losses.at), figures) - figures
+        slopes = np.zeros((2, len(centre))) if self.bootstrap else losses.slopes
+        from_mean = np.array([self.held.linear_reach(row) for row in slopes])
         ends = combined(figures, moves, losses.noise_error(centre, self.level), from_mean)
         ends = self.misfit.widened(ends, self.level, -mean)
         return np.minimum(ends, 1.0) if losses.simple else ends
-
-
-def variance_ratios(extent: Extent | None) -> np.ndarray:
-    """The last aim but one is a log variance."""
-    if extent is None:
-        return np.zeros((2, 1))
-    return extent.ends[:, [_VARIANCE]] - extent.at_estimate[_VARIANCE]
 
 
 def _extents(
@@ -113,18 +133,21 @@ def _extents(
 def allowances(fits: Sequence[Evaluation], level: float, seed: int) -> list[Allowance]:
     """The fits share a model and a length."""
     tested = zip(fits, misfits(fits, seed), strict=True)
-    return [Allowance(level, HeldError(fitted, level), misfit) for fitted, misfit in tested]
+    return [Allowance.of(fitted, level, misfit, seed) for fitted, misfit in tested]
 
 
 def _band(
-    fitted: Evaluation, ends: np.ndarray, asked: AimedRequest, misfit: Misfit, more: str = ""
+    fitted: Evaluation, ends: np.ndarray, asked: AimedRequest, allowance: Allowance, more: str = ""
 ) -> Band:
-    aimed = f"aimed permutation test, m = {asked.test.m}"
-    source = (
-        f"{'robust standard errors' if why_unpermuted(fitted.model) else aimed}{more}, pointwise"
+    source, misfit = f"aimed permutation test, m = {asked.test.m}", allowance.misfit
+    notes = [*verdict_notes(misfit, fitted), *widening_notes(misfit)]
+    if allowance.bootstrap:
+        source, notes = "residual bootstrap", notes + allowance.bootstrap.notes
+    elif measure_of(fitted.model):
+        source = "robust standard errors"
+    return Band(
+        ends[0], ends[1], asked.level, "approximate", f"{source}{more}, pointwise", tuple(notes)
     )
-    notes = (*verdict_notes(misfit, fitted), *widening_notes(misfit))
-    return Band(ends[0], ends[1], asked.level, "approximate", source, notes)
 
 
 @np.errstate(all="ignore")
@@ -139,14 +162,19 @@ def volatility_band(
     horizon = len(volatility)
     steps = np.unique(np.geomspace(1, horizon, _MOST_STEPS + 1).round())
     standard, further = _extents(fitted, asked, future, steps[1:], False)
-    ratios = variance_ratios(standard)
+    (allowance,) = allowances([fitted], asked.level, asked.seed)
+    if allowance.bootstrap:
+        ratios = allowance.bootstrap.variance_ratios(future, horizon, summed=False)
+        return _band(
+            fitted, allowance.volatility_ends(volatility, ratios, slopes), asked, allowance
+        )
+    ratios = allowance.variance_ratios(standard, future)
     if further is not None:
         ratios = np.hstack([ratios, further.ends - further.at_estimate])
     known = steps[: ratios.shape[1]]
     ratios = np.array([np.interp(np.arange(1, horizon + 1), known, side) for side in ratios])
-    (allowance,) = allowances([fitted], asked.level, asked.seed)
     ends = allowance.volatility_ends(volatility, ratios, slopes)
-    return _band(fitted, ends, asked, allowance.misfit)
+    return _band(fitted, ends, asked, allowance)
 
 
 @np.errstate(all="ignore")
@@ -157,4 +185,4 @@ def loss_band(losses: Losses, asked: AimedRequest, figures: np.ndarray) -> Band:
     standard, further = _extents(fitted, asked, losses.data.future, steps, True)
     (allowance,) = allowances([fitted], asked.level, asked.seed)
     ends = holding(allowance.loss_ends(losses, further or standard), figures)
-    return _band(fitted, ends, asked, allowance.misfit, ", with the error of the residuals' tail")
+    return _band(fitted, ends, asked, allowance, ", with the error of the residuals' tail")

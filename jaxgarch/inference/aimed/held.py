@@ -8,7 +8,7 @@ from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.inference.aimed.aims import TableFunction
 from jaxgarch.inference.aimed.space import parameter_ranges
 from jaxgarch.models.model import parameters_of
-from jaxgarch.models.structure import free_mask, is_scaled, needs_second_method, permuted_names
+from jaxgarch.models.structure import free_mask, is_scaled, permuted_names
 
 # Standard errors are themselves estimated, and on heavy tails from few returns that matter.
 _RETURNS_FOR_EACH_DEGREE = 20
@@ -18,21 +18,22 @@ class HeldError:
     """Wald's method, with the largest of the covariance estimates, and in 1 / nu.
 
     With `everything`, the error is that of all the parameters that the data identify.
+    Otherwise a mixture has none, since its bootstrap moves them all.
     """
 
     def __init__(self, fitted: Evaluation, level: float, everything: bool = False) -> None:
         model, self._fitted = fitted.model, fitted
         free = free_mask(model)
-        self.mask = free & ~np.isin(model.names, () if everything else permuted_names(model))
-        if needs_second_method(model):
-            self.mask &= ~np.isin(model.names, unidentified(model, fitted.point))
+        self.mask = free & ~np.isin(model.names, permuted_names(model)) & is_scaled(model)
+        if everything:
+            self.mask = free & ~np.isin(model.names, unidentified(model, fitted.point))
         freedom = max(fitted.sample.fitted / _RETURNS_FOR_EACH_DEGREE, 3)
         self._factor = special.stdtrit(freedom, (1 + level) / 2)
         self._covariances: list[np.ndarray] = []
         # The outer product is no guide under a quasi-likelihood, but a law's shape assumes the law.
         held, kinds = (
             self.mask[free],
-            ("sandwich", "hessian", *["opg"] * bool(model.dist.parameters or not is_scaled(model))),
+            ("sandwich", "hessian", *["opg"] * bool(model.dist.parameters)),
         )
         # Where the whole matrix is singular, the variance's parameters are taken as known.
         for basis in (None, np.eye(len(held))[:, held]):

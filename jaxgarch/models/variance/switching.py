@@ -1,5 +1,6 @@
 """The Markov-switching GARCH of Haas, Mittnik and Paolella."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -98,10 +99,13 @@ class Switching(Process):
     @property
     def parameters(self) -> Sequence[Parameter]:
         first = self.starts()[0]
+        # With a negative alpha, an EGARCH filter may never forget its start.
+        floored = {} if self._is_linear else {"alpha1": (0.0, math.inf)}
         own = [
-            replace(item, name=(name := f"{item.name}_{k}"), start=first[name])
+            replace(x, name=name, start=first[name], search=floored.get(x.name, x.search))
             for k in self._numbers
-            for item in self.family.parameters
+            for x in self.family.parameters
+            for name in [f"{x.name}_{k}"]
         ]
         moves = [
             Parameter(
@@ -298,7 +302,6 @@ class Switching(Process):
     @property
     def _solver_hints(self) -> Hints:
         return Hints(
-            may_not_forget=self.family._solver_hints.may_not_forget,
             always_restart=True,
             has_intercept=False,
             unbounded_sets=True,
