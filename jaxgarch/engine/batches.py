@@ -47,6 +47,7 @@ from jaxgarch.models.model import Model
 from jaxgarch.models.structure import is_scaled, variance_reach
 
 _BATCH_ROWS = 64
+_MANY_COLUMNS = 8
 # A one-launch pass takes no longer for this many lanes than for a few. So all batches share that
 # kernel, and a small one's further starts run in its spare lanes.
 _FULL_LANES = 2**14
@@ -79,8 +80,13 @@ def batch_widths(batch: SeriesBatch, smallest: int = 4096) -> SeriesBatch:
     return jax.tree.map(lambda x: width if x.ndim == 2 else 0, batch)
 
 
+def _narrowest(channels: int) -> int:
+    """Lengths up to this share a fit's kernel. Many columns make the padding dear."""
+    return 4096 if channels < _MANY_COLUMNS else 1024
+
+
 def fit_slots(length: int, channels: int = 1) -> int:
-    size = slots(4 * 8 * channels * capacity(length), 1024)
+    size = slots(4 * 8 * channels * capacity(length, _narrowest(channels)), 1024)
     if (target := current().target).wide:
         return min(size, _FULL_LANES) if target.one_launch else size
     return size if size >= 64 else 1
@@ -123,12 +129,13 @@ def fit_batch(
             MAX_NEWTON_ENTRIES,
             "Give fit, fit_many or rolling an optimizer, such as optax.adam(0.01), and max_steps.",
         )
-    size = 1 if alone else fit_slots(length, len(jax.tree.leaves(batch.inputs)))
+    channels = len(jax.tree.leaves(batch.inputs))
+    size = 1 if alone else fit_slots(length, channels)
     size, fewest, target = _pass_slots(model, length, size), 1, current().target
     if target.one_launch and target.accelerated and not alone:
         # The padding is then added on the device.
         fewest, batch = size, batch._replace(inputs=jax.tree.map(sent, batch.inputs))
-    items, widths = (batch, start), (batch_widths(batch), 0)
+    items, widths = (batch, start), (batch_widths(batch, _narrowest(channels)), 0)
     return launch(fit_kernel, model, items, size=size, widths=widths, alone=alone, fewest=fewest)
 
 

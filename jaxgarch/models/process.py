@@ -181,6 +181,8 @@ class Hints(NamedTuple):
     """Whether a regressor can be added to the state's first entry, as the first parameter is."""
     columns_scale: bool = False
     """Whether the `columns` only multiply the variance, and leave its recursion as it is."""
+    scouts_first: bool = False
+    """Whether the first descent is so long that a scout should go most of its way."""
     misleads_search: bool = False
     """Whether the aimed search must score the first periods too, and needs Wald's backing."""
     unbounded_sets: bool = False

@@ -104,7 +104,8 @@ def start_table(model: Model) -> StartTable:
     few = max(_FEWEST_SPREAD, len(spread) // 5)
     # A recursion in logs has dear passes, so even its first descent follows scouts. They overshoot
     # less than Newton's steps, and need a persistent start to find as much.
-    early = own[:1] if (in_logs := has_log_variance(model)) else []
+    dear = has_log_variance(model) or hints_of(model).scouts_first
+    early = own[:1] if dear else []
     groups = [
         [usual],
         early,
@@ -121,7 +122,7 @@ def start_table(model: Model) -> StartTable:
     edges = np.cumsum([0, *map(len, groups)], dtype=np.int32)
     # Scouts try a few of the spread starts, and the rest in a stage of their own.
     full = [(0, 1), (2, 3), (4, 6), (6, 6), (6, 7), (7, 8), (8, 9)]
-    scouted = [(0, 2 * in_logs), (2, 4), (4, 5), (5, 6), (0, 0), (0, 0), (8, 9)]
+    scouted = [(0, 2 * dear), (2, 4), (4, 5), (5, 6), (0, 0), (0, 0), (8, 9)]
     # Scouts pass by narrow maxima, such as those of two pairs of cancelling roots.
     narrow = min(ar_order(model.mean), model.mean.ma) > 1 or hints_of(model).narrow_maxima
     return StartTable(table, edges[full], edges[scouted] * (not narrow))

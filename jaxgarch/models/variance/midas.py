@@ -25,6 +25,15 @@ from jaxgarch.models.variance.garch import GARCH
 from jaxgarch.models.variance.gjr import GJR
 
 _MONTH = 22
+# alpha, beta, w2, and theta on a realized variance. They were chosen on real windows.
+_STARTS = (
+    (0.06, 0.9, 3.0, 0.4),
+    (0.12, 0.7, 30.0, 0.9),
+    (0.03, 0.95, 30.0, 0.4),
+    (0.1, 0.4, 1.0, 0.4),
+    (0.01, 0.985, 1.0, 0.9),
+    (0.7, 0.1, 3.0, 0.4),
+)
 _W2 = Parameter("w2", 3.0, lower=1, search=(1.0, 300.0), reciprocal=True)
 
 
@@ -154,8 +163,9 @@ class MIDAS(Process):
 
     def update(self, p: Params, state: State, shock: Shock, law: Law) -> State:
         short, tau, stretches = self._parts(state)
-        own = Shock(shock.value * tau**-0.5, shock.square / tau, shock.negative)
-        short = self.short.step(self._of_short(p), short, own._replace(value=None))
+        # GARCH and GJR read no shock's value.
+        own = Shock(None, shock.square / tau, shock.negative)
+        short = self.short.step(self._of_short(p), short, own)
         if self.column:
             return *short, tau
         count, squares, *past = stretches
@@ -165,9 +175,12 @@ class MIDAS(Process):
         return *short, self._weighed(p, past), *begun, *past
 
     def starts(self) -> Sequence[Params]:
-        usual, *others = self.short.starts()
-        quick = self.short.start_at(0.12, 0.7)
-        return [usual, {**usual, "w2": 1.0}, {**usual, "w2": 30.0}, quick, *others]
+        points = []
+        for alpha, beta, w2, theta in _STARTS:
+            # A column's units are not known, so its theta starts at zero.
+            level = {} if self.column else {"m": 1 - theta, "theta": theta}
+            points.append({**self.short.start_at(alpha, beta), "w2": w2, **level})
+        return points
 
     def constraints(self) -> Sequence[Constraint]:
         return self.short.constraints()
@@ -217,6 +230,7 @@ class MIDAS(Process):
             flat_score=True,
             misleads_search=True,
             sparse_parameters=3,
+            scouts_first=True,
         )
 
     @property
@@ -227,7 +241,7 @@ class MIDAS(Process):
         return [("persistence must be at most 1", self.short.persistence(p, None) > 1)]
 
     def _spread_starts(self) -> list[Params]:
-        starts = self.short._spread_starts()[:16]
+        starts = [self.short.start_at(0.0, 0.0), *self.short._spread_starts()[:15]]
         return [{**point, "w2": (1.0, 4.0, 20.0)[k % 3]} for k, point in enumerate(starts)]
 
     def _unidentified_stems(self, p: Params, driven: bool) -> tuple[str, ...]:
