@@ -1,6 +1,8 @@
 """Coverage and width of `jg.intervals` at 90% for the families with longer or richer memory."""
 
+import numpy as np
 import pandas as pd
+from scipy import signal
 
 import jaxgarch as jg
 from benchmarks.common import Run
@@ -16,29 +18,70 @@ DESIGNS = [
 ]
 
 
+def slow_series():
+    """A monthly AR(1) with a variance of 1."""
+    values = signal.lfilter([0.436], [1, -0.9], np.random.default_rng(0).normal(size=400))
+    return pd.Series(values, pd.date_range("2000-01-31", periods=400, freq="ME"))
+
+
+# Each label has a truth, its noises and its trials. A mixture's noise is its own law.
+RICHER = {
+    "Score-driven, t": (
+        (jg.Model(jg.ScoreDriven(), dist="t"), (0, 0, 0.08, 0.04, 0.97, 5)),
+        ["t5", "skewed"],
+        300,
+    ),
+    "MIDAS, a series": (
+        (jg.Model(jg.MIDAS("x")), (0, 0.03, 0.1, 0.85, 0, 0.5, 4), {"x": slow_series()}),
+        ["t5"],
+        200,
+    ),
+    "MIDAS, realized": ((jg.Model(jg.MIDAS()), (0, 0.03, 0.12, 0.8, 0.4, 0.6, 4)), ["t5"], 200),
+    "Lasting regimes": (
+        (jg.Model(jg.Switching()), (0, 0.02, 0.04, 0.9, 0.25, 0.12, 0.8, 0.99, 0.98)),
+        ["normal", "t5"],
+        150,
+    ),
+    "Brief regimes": (
+        (jg.Model(jg.Switching()), (0, 0.01, 0.03, 0.93, 0.2, 0.15, 0.83, 0.85, 0.3)),
+        ["normal"],
+        150,
+    ),
+}
+
+
+def _measured(run, label, truth, noises, trials, burn, seed):
+    model = truth[0]
+    rows = [*model.names, "persistence", "volatility", "var", "es"]
+    design = {"noise": {x: NOISES[x] for x in noises}, "n": 1000, "burn": burn, "level": LEVEL}
+    methods, trials = {"name": "intervals", "quantities": rows}, run.count(trials, 2)
+    results = run.study({label: truth}, **design, methods=methods, trials=trials, seed=seed)
+    errors = run.study({label: truth}, **design, trials=run.count(1000, 2), raw=True)
+    errors = errors.set_index("noise").filter(like="fit/bias:").groupby("noise")
+    spread = (errors.quantile(0.95) - errors.quantile(0.05)).map("{:.2f}".format).stack()
+    table = coverage_and_width(results, ["noise"])
+    table = table.assign(text=paired(table)).pivot(
+        index=["noise", "row"], columns="method", values="text"
+    )
+    table = table.reindex(pd.MultiIndex.from_product([noises, rows], names=["Noise", "Row"]))
+    table["Spread"] = [spread.get((noise, f"fit/bias:{row}")) for noise, row in table.index]
+    table = table.dropna(subset="intervals").reset_index()
+    table = table.assign(Model=label, Trials=trials).fillna("")
+    return table[["Model", "Noise", "Trials", "Row", "intervals", "asymptotic", "Spread"]]
+
+
 def families(run):
-    tables = []
-    for family, params, noises, trials in DESIGNS[-1:] if run.quick else DESIGNS:
-        model = jg.Model(family)
-        rows = [*model.names, "persistence", "volatility", "var", "es"]
-        design = {"noise": {x: NOISES[x] for x in noises}, "n": 1000, "burn": 3000, "level": LEVEL}
-        methods, trials = {"name": "intervals", "quantities": rows}, run.count(trials, 2)
-        results = run.study(model, [0, *params], **design, methods=methods, trials=trials)
-        errors = run.study(model, [0, *params], **design, trials=run.count(1000, 2), raw=True)
-        errors = errors.set_index("noise").filter(like="fit/bias:").groupby("noise")
-        spread = (errors.quantile(0.95) - errors.quantile(0.05)).map("{:.2f}".format).stack()
-        table = coverage_and_width(results, ["noise"])
-        table = table.assign(text=paired(table)).pivot(
-            index=["noise", "row"], columns="method", values="text"
-        )
-        table = table.reindex(pd.MultiIndex.from_product([noises, rows], names=["Noise", "Row"]))
-        table["Spread"] = [spread.get((noise, f"fit/bias:{row}")) for noise, row in table.index]
-        table = table.reset_index().assign(Model=type(family).__name__, Trials=trials).fillna("")
-        tables.append(
-            table[["Model", "Noise", "Trials", "Row", "intervals", "asymptotic", "Spread"]]
-        )
+    tables = [
+        _measured(run, type(family).__name__, (jg.Model(family), [0, *params]), *rest, 3000, 0)
+        for family, params, *rest in (DESIGNS[-1:] if run.quick else DESIGNS)
+    ]
     run.section("families", pd.concat(tables))
 
 
+def richer(run):
+    designs = list(RICHER.items())[: 1 if run.quick else None]
+    run.section("richer", pd.concat([_measured(run, k, *design, 500, 7) for k, design in designs]))
+
+
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(families)
+    Run(__doc__, "coverage.md").parts(families, richer)

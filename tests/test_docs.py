@@ -141,6 +141,7 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
         ("coverage", [], "long_run_volatility"),
         ("bands", ["--only", "labels"], "labelled exact"),
         ("seeds", [], "The example"),
+        exhaustive("richer_families", [], "Missed by 0.1"),
         ("gpu", [], "The rule takes"),
         exhaustive(
             "assessment", ["--only", "wrong_model", "rejections", "real_returns"], "2008 alone"

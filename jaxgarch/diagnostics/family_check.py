@@ -20,7 +20,7 @@ from jaxgarch.kernels.recursion import Inputs, Memory, drawn
 from jaxgarch.models.mixture import Mixture
 from jaxgarch.models.model import Model, parameters_of
 from jaxgarch.models.parameter import Parameter, Params, Scalar, State, typical_point, within_domain
-from jaxgarch.models.process import Process, Shock
+from jaxgarch.models.process import Process, ScaledLaw, Shock
 from jaxgarch.models.scale import follows_units
 from jaxgarch.models.structure import (
     expectation_of,
@@ -110,6 +110,7 @@ class _Checks:
     def predict(self) -> None:
         p, state = prepared(self.model, self.p), self._state(self.p, 2.0)
         coming = self.family._predict_period(p, state)
+        _require(isinstance(coming, ScaledLaw | Mixture), "an own one must give a jg.Mixture")
         same = np.isclose(coming.variance, self.family.variance(p, state))
         _require(same, "its distribution has another variance than the member variance gives")
         if isinstance(coming, Mixture):

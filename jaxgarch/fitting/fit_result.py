@@ -233,6 +233,7 @@ class Fit(Result):
                 "half_life",
                 "notes",
             ),
+            **({"regimes": self.regimes.to_frame()} if regime_count(self.model) else {}),
         }
 
     def _lines(self) -> list[str]:

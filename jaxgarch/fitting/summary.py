@@ -15,10 +15,11 @@ from jaxgarch.fitting.cautions import (
 from jaxgarch.fitting.covariance import unidentified
 from jaxgarch.fitting.evaluation import Evaluation
 from jaxgarch.fitting.long_run import SHORT_SERIES, long_run_doubt, long_run_notes, truncation_notes
+from jaxgarch.fitting.regimes import regimes_of
 from jaxgarch.fitting.residual_tests import jarque_bera, ljung_box, outcome_table
 from jaxgarch.labels import label_text
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import measure_of
+from jaxgarch.models.structure import measure_of, regime_count
 from jaxgarch.models.walls import INVERTIBILITY
 from jaxgarch.notes import Note
 from jaxgarch.results.text import number, paragraphs, table_text
@@ -198,6 +199,8 @@ def summary_lines(fit: Reported, fitted: Evaluation, kind: str) -> list[str]:
         f"Persistence {fit.persistence:.6g}, half-life {fit.half_life:.4g} periods{doubt}, "
         f"long-run volatility {math.sqrt(fit.long_run_variance):.4g}{doubt}",
     ]
+    if regime_count(fitted.model) and math.isfinite(fit.loglik):
+        lines += ["", table_text(regimes_of(fitted).to_frame())]
     z = fitted.counted_residuals
     if len(z) > 11 and np.isfinite(z).all():
         quartiles = np.percentile(z, [0, 25, 50, 75, 100])

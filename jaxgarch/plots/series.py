@@ -1,5 +1,6 @@
 """Figures over time: volatility, forecasts and violations of the value at risk."""
 
+import textwrap
 from collections.abc import Hashable
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxgarch.plots.style import (
 )
 
 _HEADROOM = 1.25
+_TITLE_WIDTH = 84
 
 
 def _titled(name: Hashable, title: str) -> str:
@@ -43,8 +45,8 @@ def draw_volatility(
     if long_run is not None:
         ax.plot(time, mean + 2 * long_run, color=ORANGE, lw=1.5, label="± 2 long-run volatilities")
         ax.plot(time, mean - 2 * long_run, color=ORANGE, lw=1.5)
-    ax.set(title=_titled(returns.name, title), ylabel="return")
-    ax.legend(frameon=False, ncols=3, loc="best")
+    ax.set(title=textwrap.fill(_titled(returns.name, title), _TITLE_WIDTH), ylabel="return")
+    ax.legend(frameon=False, ncols=2 if long_run is None else 1, loc="best")
     return figure_of(ax)
 
 
@@ -61,7 +63,7 @@ def draw_regimes(
     """The probabilities are stacked, with the wildest regime at the bottom."""
     ax, time, count = axes_or_new(ax), time_axis(smoothed.index), len(durations)
     colours = [RED, ORANGE, GREY][: count - 1] + [BLUE]
-    labels = [f"regime {k}, lasts {x:,.{int(x < 10)}f}" for k, x in durations.items()][::-1]
+    labels = [f"regime {k}, duration {x:,.{int(x < 10)}f}" for k, x in durations.items()][::-1]
     ax.stackplot(time, smoothed.to_numpy().T[::-1], colors=colours, labels=labels, alpha=0.55, lw=0)
     ax.plot(time, filtered.iloc[:, -1], color=INK, lw=0.4, label=f"regime {count}, filtered")
     ax.set(ylabel="smoothed probability", ylim=(0, 1))

@@ -226,7 +226,7 @@ def _following(past: pd.Index, horizon: int) -> pd.Index:
     if not isinstance(own := _dates(past), pd.DatetimeIndex):
         return past if own is None else pd.RangeIndex(own[-1] + 1, own[-1] + 1 + horizon)
     step = (own[1:] - own[:-1]).median() if len(own) > 1 else pd.Timedelta(days=1)
-    if step == pd.Timedelta(days=1) and (own.dayofweek < 5).all():
+    if step == pd.Timedelta(days=1) and (own.day_of_week < 5).all():
         return pd.bdate_range(own[-1] + step, periods=horizon)
     return pd.date_range(own[-1] + step, periods=horizon, freq=step)
 

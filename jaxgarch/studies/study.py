@@ -239,6 +239,7 @@ def study(
     Args:
         model, params: The true model and its parameters. In their place, a generator, which is a
             function of a `Draws`, or a mapping from labels to generators and (model, params).
+            A `MIDAS` truth adds its series, as (model, params, regressors).
         n: One sample size or several.
         methods: "fit", "ellipsoid", "scope", "lr", "bootstrap", "intervals", "specification_test",
             "restriction_test" or "break_test"; a mapping with such a `name`, a `label` and

@@ -34,7 +34,8 @@ def built_in(name):
 
 
 def copy_of(family):
-    return copied(type(family))(**dataclasses.asdict(family))
+    own = {x.name: getattr(family, x.name) for x in dataclasses.fields(family)}
+    return copied(type(family))(**own)
 
 
 def regressors_for(name):

@@ -130,8 +130,8 @@ def test_the_full_likelihood_has_its_own_limit():
 def test_a_margin_that_fails_is_named(monkeypatch):
     real = fit_many.fit_batch
 
-    def stalling(*arguments):
-        found = real(*arguments)
+    def stalling(*arguments, **options):
+        found = real(*arguments, **options)
         return found._replace(status=np.where(np.arange(5) == 1, STALLED, found.status))
 
     monkeypatch.setattr(fit_many, "fit_batch", stalling)

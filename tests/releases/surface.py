@@ -75,7 +75,8 @@ def class_facts(name, kind):
     if inspect.isabstract(kind):
         yield f"{name} needs a subclass to give ({', '.join(sorted(kind.__abstractmethods__))})"
     elif issubclass(kind, tuple) or _built_by_callers(kind):
-        yield from call_facts(name, kind)
+        # A protocol has no constructor.
+        yield from () if getattr(kind, "_is_protocol", False) else call_facts(name, kind)
     methods = _methods(kind)
     for member in _public({*dir(kind), *_fields(kind)}):
         if member in methods:

@@ -226,7 +226,7 @@ class FIGARCH(LongMemory):
         return [Note("truncation", text) for text in texts]
 
 
-class Mixture(NamedTuple):
+class GeometricSum(NamedTuple):
     """Weight k is d (1 - d) sum_j c_j rates[j]^(k - 2).
 
     Column j of `table` is the polynomial c_j in 2 d - 1, highest power first. `totals` holds each
@@ -245,7 +245,7 @@ def exact_weights(d: Scalar, lags: int) -> Scalar:
 
 
 @cache
-def mixture(lags: int) -> Mixture:
+def mixture(lags: int) -> GeometricSum:
     """The fewest rates that meet the tolerance, with coefficients by least squares."""
     nodes = np.cos(np.pi * (np.arange(2 * _DEGREE) + 0.5) / (2 * _DEGREE))
     d, powers = (nodes + 1) / 2, np.vander(nodes, _DEGREE + 1)
@@ -260,7 +260,7 @@ def mixture(lags: int) -> Mixture:
         table = np.linalg.lstsq(design * emphasis / sizes, series * emphasis, 1e-15)[0].T / sizes
         errors = (d * (1 - d))[:, None] * (powers @ table @ design.T) - wanted
         if np.abs(errors).sum(axis=1).max() < TOLERANCE:
-            return Mixture(rates, table, design.sum(axis=0))
+            return GeometricSum(rates, table, design.sum(axis=0))
     raise ArithmeticError(f"No mixture reproduces {lags} weights.")
 
 
