@@ -65,7 +65,9 @@ class Period(NamedTuple):
 
 def parameter_jet(model: Model, value: jax.Array, index: int) -> Jet:
     """A free parameter. Those of a measure's equation stay out of the state, and so cost little."""
-    sparse = 4 * bool(measure_of(model)) + hints_of(model).sparse_parameters
+    # An in-mean term carries every parameter into every part of the state.
+    sparse = 0 if model.mean.in_mean else hints_of(model).sparse_parameters
+    sparse += 4 * bool(measure_of(model))
     return jets.parameter(value, index, len(model.free_names), sparse)
 
 
