@@ -17,6 +17,7 @@ nav:
       - files.md
       - notes.md
       - models.md
+      - families.md
       - fitting.md
       - risk.md
       - portfolios.md
@@ -26,6 +27,7 @@ nav:
       - studies.md
       - gpu.md
       - jax.md
+      - process.md
       - migrating.md
       - upgrading.md
   - Evidence:
@@ -33,6 +35,7 @@ nav:
       - coverage.md
       - performance.md
       - fit-quality.md
+      - family-evidence.md
       - portfolio-evidence.md
       - Reproductions:
           - Overview: reproductions.md

@@ -1,6 +1,7 @@
 """Accuracy, speed, search and backtests of the score-driven, switching and MIDAS models."""
 
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -90,17 +91,19 @@ def reference_cases():
     }
 
 
+def _in_new_process(code):
+    cold = os.environ | {"JAXGARCH_CACHE": ""}
+    return subprocess.check_output([sys.executable, "-Wignore", "-c", code], cwd=ROOT, env=cold)
+
+
 def _first_call(name):
-    """In a new process, with no stored kernel."""
     code = (
         "from benchmarks.richer_families import *\n"
+        "from benchmarks.common import timed\n"
         f"returns, model, columns = reference_cases()[{name!r}][0]\n"
         "print(timed(lambda: jg.fit(returns, model, regressors=columns))[0])"
     )
-    cold = os.environ | {"JAXGARCH_CACHE": ""}
-    return float(
-        subprocess.check_output([sys.executable, "-Wignore", "-c", code], cwd=ROOT, env=cold)
-    )
+    return float(_in_new_process(code))
 
 
 def _chosen(run, items):
@@ -204,6 +207,26 @@ def backtests(run):
     run.section("backtests", pd.DataFrame(rows, columns=["Model", *names, "Marked degenerate"]))
 
 
+def network(run):
+    """The guide's own example, in a new process with no stored kernel."""
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "process.md").read_text(), re.DOTALL
+    )
+    code = (
+        f"{blocks[0].partition('@dataclass')[0]}{blocks[1].partition('with warnings')[0]}"
+        "from benchmarks.common import timed\n"
+        "returns = 100 * jg.example_returns()\n"
+        "seconds, fit = timed(lambda: jg.fit(returns[:1000], model, **search))\n"
+        "fits = fit, jg.fit(returns[:1000], jg.Model(jg.GJR(), dist='t'))\n"
+        "later = [jg.evaluate(returns[:1500], x.model, x.params).loglik - x.loglik for x in fits]\n"
+        "print(seconds, *(x.loglik for x in fits), *later)"
+    )
+    seconds, *logliks = map(float, _in_new_process(code).split())
+    table = pd.DataFrame(np.reshape(logliks, (2, 2)).T.round(1), columns=["Fitted", "Next 500"])
+    table.insert(0, "Model", ["The network", "GJR-t"])
+    run.section("network", f"The first fit took {seconds:.0f} s.", table)
+
+
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        Run(__doc__, "family-evidence.md").parts(references, speed, search, backtests)
+        Run(__doc__, "family-evidence.md").parts(references, speed, search, backtests, network)

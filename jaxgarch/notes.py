@@ -73,6 +73,7 @@ _CAUTION = {
     "presample": "The variance at the start is in doubt",
     "repeated_rows": "Some rows are repeated",
     "shocks_may_not_fade": "Shocks may never fade",
+    "spare_regime": "A regime adds little",
     "steady_volatility": "Little sign of changing volatility",
     "tables_left_out": "The file holds further tables",
     "time_zone": "A time zone is not known",

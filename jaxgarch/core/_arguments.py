@@ -20,7 +20,13 @@ from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.process import DatedSeries
 from jaxgarch.models.revisions import own_effects, revision
 from jaxgarch.models.special import usual_promotion
-from jaxgarch.models.structure import by_name, observed_columns, regressors_of, start_values
+from jaxgarch.models.structure import (
+    by_name,
+    hints_of,
+    observed_columns,
+    regressors_of,
+    start_values,
+)
 
 Numbers = jax.Array | ArrayLike
 _Result = TypeVar("_Result")
@@ -149,6 +155,10 @@ def inputs_of(
         raise InputError(
             f"returns has shape {returns.shape}, but must be one series longer than hold_back. "
             "Use jax.vmap for a batch."
+        )
+    if outside.get("variance_term") is not None and not hints_of(model).has_intercept:
+        raise InputError(
+            f"{model.variance.label} has no one intercept for a variance_term to join."
         )
     shape = (len(returns), returns.dtype)
     if (mean_term := along("mean_term", outside.get("mean_term"), *shape)) is not None:

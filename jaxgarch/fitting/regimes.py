@@ -113,7 +113,7 @@ def regimes_of(fitted: Evaluation) -> Regimes:
 @np.errstate(all="ignore")
 def collapsed_regimes(hidden: Hidden, rows: slice) -> np.ndarray:
     """Which regimes of one series have shrunk onto a few returns, or onto equal ones."""
-    _, predicted, filtered, variances, _ = rows_of(hidden, rows)
+    predicted, filtered, variances = rows_of(hidden[1:4], rows)
     ratios = variances / (predicted * variances).sum(axis=1).mean()
     return (filtered * np.log(ratios)).sum(axis=0) / filtered.sum(axis=0) < np.log(COLLAPSED_SHARE)
 
@@ -137,13 +137,24 @@ def regime_notes(model: Model, hidden: Hidden, length: int) -> list[Note]:
                 f"Regime {k + 1} is nearly empty: it holds about {counts[k]:.1f} of the returns, "
                 "too few to estimate its parameters."
             )
-    for j, k in combinations(range(len(counts)), 2):
+    for j, k in (pairs := list(combinations(range(len(counts)), 2))):
         if np.abs(logs[:, j] - logs[:, k]).mean() < _ALIKE:
             faults.append(
                 f"Regimes {j + 1} and {k + 1} have nearly the same variance throughout, so the "
                 "data do not tell them apart."
             )
     notes = [Note("degenerate_regime", f"{x} {fewer}, or a longer series.") for x in faults]
+    # One regime fewer has about this many fewer parameters, and BIC charges for each.
+    spared = len(model.variance.parameters) / len(counts) + len(counts) - 1
+    lost = hidden.merged[rows].sum(axis=0)
+    if not faults and lost.min() < spared / 2 * np.log(length):
+        j, k = pairs[int(lost.argmin())]
+        text = (
+            f"The data may not bear {len(counts)} regimes: merging regimes {j + 1} and {k + 1} "
+            f"lowers the log-likelihood by only {max(lost.min(), 0):.1f}, less than BIC charges "
+            f"for one of them. {fewer}, or a longer series."
+        )
+        notes.append(Note("spare_regime", text))
     if length < (needed := _RETURNS_FOR_EACH_PARAMETER * len(model.free_names)):
         text = (
             f"{length} returns are few for {len(counts)} regimes with {len(model.free_names)} "

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
+from jaxgarch.kernels.autodiff.rules import is_elementwise
 from jaxgarch.kernels.backend import PLAIN, Layout, fuse
 from jaxgarch.kernels.batch import SeriesBatch
 from jaxgarch.kernels.delays import first_rings, recalling, recorded, rings_after
@@ -31,16 +33,17 @@ from jaxgarch.kernels.recursion import (
     needs_presample_pass,
     observe,
     observe_growth,
-    on_lanes,
     presample_terms,
     resting_memory,
     with_regressors,
 )
 from jaxgarch.kernels.tiles import scan_periods
-from jaxgarch.models.mixture import Mixture
+from jaxgarch.models.mixture import Mixture, merged_pairs
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import Conditional
+from jaxgarch.models.process import Conditional, Observation, Shock
+from jaxgarch.models.revisions import cached_by_revision
+from jaxgarch.models.special import elementwise, usual_promotion
 from jaxgarch.models.structure import by_name, measure_of, prepared
 
 
@@ -56,14 +59,16 @@ class Hidden(NamedTuple):
     """What a filter knows beyond each period's variance. A family that lacks a part has None.
 
     A mixture has `residuals` that are no standardised shocks. Its parts' probabilities, before and
-    after the period's return, and their `variances` lie along a last axis.
+    after the period's return, and their `variances` lie along a last axis. So does, for each pair
+    of parts, the log-likelihood that the period loses if the two are `merged`.
     """
 
-    residuals: Scalar
-    predicted: Scalar
-    filtered: Scalar
-    variances: Scalar
-    long_run: Scalar
+    residuals: Scalar = None
+    predicted: Scalar = None
+    filtered: Scalar = None
+    variances: Scalar = None
+    merged: Scalar = None
+    long_run: Scalar = None
 
 
 class Paths(NamedTuple):
@@ -170,6 +175,31 @@ def noise_inputs(model: Model, noise: jax.Array, regressors: Params | None) -> I
     return Inputs(noise[::2], None, {**(regressors or {}), measure: noise[1::2]})
 
 
+@cached_by_revision
+def _has_arrays_inside(model: Model) -> bool:
+    x = jax.ShapeDtypeStruct((), np.float32)
+    family, seen = model.variance, Observation(Shock(x, x, x), x)
+
+    def period(p: Params, state: State, seen: Observation) -> object:
+        state = family._with_given(p, state, dict.fromkeys(family._given_columns, seen.measure))
+        return family.variance(p, state), family._update_state(p, state, seen, model.dist)
+
+    with usual_promotion():
+        traced = jax.make_jaxpr(period)(
+            dict.fromkeys(model.names, x), (x,) * family.state_size, seen
+        )
+    return not is_elementwise(traced.jaxpr)
+
+
+def _on_lanes(model: Model, function: Callable[..., Any], p: Params) -> Callable[..., Any]:
+    """`function` of a period at `p`, for arrays. A step with its own arrays would mix the lanes."""
+    if not _has_arrays_inside(model):
+        return partial(function, p)
+    if any(np.ndim(p[name]) for name in model.names):
+        return partial(elementwise(function), p)
+    return elementwise(partial(function, p))
+
+
 def generate_from(
     model: Model,
     p: Params,
@@ -184,7 +214,7 @@ def generate_from(
     # No path lasts long enough to read its own shocks in the longer rings, so all share those.
     shared = tuple(x for x in rings if len(x) >= steps)
     own = tuple(jax.vmap(partial(_shaped, like=like))(x) for x in rings[: len(rings) - len(shared)])
-    one_period = on_lanes(model, partial(generate, model, scaled=scaled), p)
+    one_period = _on_lanes(model, partial(generate, model, scaled=scaled), p)
 
     def body(memory: Memory, item: tuple[Inputs, jax.Array]) -> tuple[Memory, Generated]:
         now, t = item
@@ -244,10 +274,14 @@ def hidden_kernel(
         shock, kept, _ = filter_from(model, p, memory, inputs, len(inputs.returns), layout, both)
         conditional, long_run = cast(tuple[Conditional, Scalar], kept)
         if with_residuals:
-            return Hidden(conditional.innovation(p, law, shock), None, None, None, None)
+            return Hidden(conditional.innovation(p, law, shock))
         if not isinstance(conditional, Mixture):
-            return Hidden(None, None, None, None, long_run)
-        parts = (conditional.weights, conditional.posterior(p, law, shock), conditional.variances)
+            return Hidden(long_run=long_run)
+        fitted, own = jnp.arange(len(shock)) < series.length, conditional.log_density(p, law, shock)
+        shares = [jnp.where(fitted, x, 0.0).sum() for x in conditional.weights]
+        lost = [own - x.log_density(p, law, shock) for x in merged_pairs(conditional, shares)]
+        posterior = conditional.posterior(p, law, shock)
+        parts = (conditional.weights, posterior, conditional.variances, lost)
         return Hidden._make([None, *(jnp.stack(x, axis=-1) for x in parts), long_run])
 
     return jax.vmap(one)(*items)

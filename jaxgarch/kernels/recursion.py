@@ -1,15 +1,13 @@
 """One period of a model, on scalars. Every filter, simulation and derivative is built on these."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgarch.kernels.autodiff.rules import is_elementwise
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.loops import row
 from jaxgarch.models.mean import ar_names, ar_order, chosen_lags
@@ -25,8 +23,6 @@ from jaxgarch.models.process import (
     Shock,
     shock_of,
 )
-from jaxgarch.models.revisions import cached_by_revision
-from jaxgarch.models.special import elementwise, usual_promotion
 from jaxgarch.models.structure import init_rule, is_scaled, measure_of, start_values
 
 _BACKCAST_SPAN, _BACKCAST_DECAY = 75, 0.94
@@ -271,31 +267,6 @@ def generate(
 def for_shocks(model: Model, layout: Layout) -> Layout:
     """A mixture's shocks and residuals each take a search, which no fused loop can hold."""
     return layout._replace(fused=layout.fused and is_scaled(model))
-
-
-@cached_by_revision
-def _has_arrays_inside(model: Model) -> bool:
-    x = jax.ShapeDtypeStruct((), np.float32)
-    family, seen = model.variance, Observation(Shock(x, x, x), x)
-
-    def period(p: Params, state: State, seen: Observation) -> object:
-        state = family._with_given(p, state, dict.fromkeys(family._given_columns, seen.measure))
-        return family.variance(p, state), family._update_state(p, state, seen, model.dist)
-
-    with usual_promotion():
-        traced = jax.make_jaxpr(period)(
-            dict.fromkeys(model.names, x), (x,) * family.state_size, seen
-        )
-    return not is_elementwise(traced.jaxpr)
-
-
-def on_lanes(model: Model, function: Callable[..., Any], p: Params) -> Callable[..., Any]:
-    """`function` of a period at `p`, for arrays. A step with its own arrays would mix the lanes."""
-    if not _has_arrays_inside(model):
-        return partial(function, p)
-    if any(np.ndim(p[name]) for name in model.names):
-        return partial(elementwise(function), p)
-    return elementwise(partial(function, p))
 
 
 def presample_terms(model: Model, p: Params, state: State, now: Inputs) -> tuple[State, State]:

@@ -1,6 +1,8 @@
 """`Mixture`: a shock that is the law times one of several volatilities, each with a probability."""
 
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import jax
@@ -64,6 +66,14 @@ class Mixture(NamedTuple):
 
 
 _THE_LAW = Mixture((1.0,), (1.0,))
+
+
+def merged_pairs(mixture: Mixture, shares: Sequence[Scalar]) -> Iterator[Mixture]:
+    """For each pair of parts, the mixture in which both have their average variance."""
+    for j, k in combinations(range(len(shares)), 2):
+        h = list(mixture.variances)
+        h[j] = h[k] = (shares[j] * h[j] + shares[k] * h[k]) / (shares[j] + shares[k])
+        yield mixture._replace(variances=tuple(h))
 
 
 def _matched(law: Law, p: Params, value: Scalar, source: Mixture, target: Mixture) -> Scalar:

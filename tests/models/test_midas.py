@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxgarch as jg
 from jaxgarch import core
+from jaxgarch.fitting.select import _member
 
 RETURNS = 100 * jg.example_returns().iloc[:600]
 MONTHS = pd.date_range("2008-06-30", "2011-12-31", freq="ME")
@@ -144,6 +145,11 @@ def test_a_forecast_holds_the_series_unless_it_is_given_later_values():
     short = 1 + (held.variance[1] / tau - 1) * 0.95 ** np.arange(10)
     np.testing.assert_allclose(held.variance, tau * short, rtol=1e-6)
     np.testing.assert_allclose(given.variance, np.repeat([tau, ahead], 5) * short, rtol=1e-6)
+
+
+def test_a_selection_gives_these_families_no_orders():
+    built = [_member(x, 2, 1, jg.GARCH()) for x in (jg.MIDAS, jg.Switching, jg.ScoreDriven)]
+    assert built == [jg.MIDAS(), jg.Switching(), jg.ScoreDriven()]
 
 
 @pytest.mark.slow

@@ -166,6 +166,14 @@ def test_a_fit_prints_draws_and_saves_its_regimes(fit, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_regime_that_the_data_do_not_bear_is_noted(fit):
+    plain = jg.simulate(jg.Model(mean="zero"), [0.05, 0.1, 0.85], 1000, paths=4)
+    for own in (jg.fit(returns, MODEL) for returns in plain.T):
+        assert {"spare_regime", "degenerate_regime"} & {note.code for note in own.notes}
+    assert not fit.regimes.notes
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "later"), [("analytic", 3), ("pareto", 0)])
 def test_rolling_losses_are_those_of_each_windows_fit(fit, method, later):
     first = jg.rolling(fit, window=990, step=10, method=method).forecasts.iloc[later]

@@ -40,4 +40,5 @@ def takes_orders(family: Callable[..., Any]) -> bool:
         inspect.signature(family).bind(1, 1)
     except TypeError:
         return False
-    return True
+    first = next(iter(arguments_of(family).values()))
+    return first.default is first.empty or isinstance(first.default, int)

@@ -1,4 +1,4 @@
-"""The score-driven log variance of Creal, Koopman and Lucas, and of Harvey and Sucarrat."""
+"""Harvey and Sucarrat's score-driven log variance, for any law."""
 
 import math
 from collections.abc import Sequence
