@@ -95,6 +95,11 @@ class SeriesRows:
         if reason := why_unpermuted(fit.model):
             source = "a residual bootstrap" if self._bootstrap else "robust standard errors"
             text = f"so these intervals come from {source}, and hold in large samples."
+            if self._bootstrap:
+                text += (
+                    f" They still need each regime's noise to follow the {fit.model.dist.label} "
+                    "law. Under heavier tails the regimes describe those, and their rows miss."
+                )
             self.notes.append(Note("method", f"{reason}, {text}"))
         self.notes += self._bootstrap.notes if self._bootstrap else []
         if driving := () if reason else driving_shapes(fit.model):

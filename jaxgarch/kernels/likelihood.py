@@ -169,8 +169,9 @@ def fold_periods(
     law = JetFunction(law_term, local, example, like, 2, law_smoothing)
 
     rings = first_rings(model, jets.widen(memory.variance, memory.variance, like))
-    # Taking the state as variables of its own pays only where the variance reads one entry of few.
-    mixed = not layout.tiled and mixes_state(model)
+    # Taking the state as variables of its own pays only where the variance reads one entry of few,
+    # or where most parameters reach little of the period.
+    mixed = not (layout.tiled or hints_of(model).sparse_parameters) and mixes_state(model)
     count = None if rings or mixed or scoring else jets.separate_count(p)
     held = jnp.minimum(model.hold_back, lanes.length) if layout.tiled else model.hold_back
     once = (lambda x: x) if layout.wide else computed_once

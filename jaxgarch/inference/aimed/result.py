@@ -9,6 +9,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.labels import last_period_text
 from jaxgarch.models.model import Model
+from jaxgarch.models.structure import is_scaled
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import note_lines, number, paragraphs, table_text
@@ -35,6 +36,9 @@ _MEANINGS = {
     "i.i.d. noise with a finite variance.",
     "none": "the row has no interval to rely on.",
 }
+_OF_MIXTURE = (
+    "covers at about this level in the measured cases, if the noise follows the model's law."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,7 +114,8 @@ def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
         losses = f" Losses are for a tail of {100 * result.tail:g}%." * (ahead != ["volatility"])
         explained.append(f"{', '.join(ahead)}: for the period after {origin}.{losses}")
     used = set(table.guarantee)
-    explained += [f"{name}: {text}" for name, text in _MEANINGS.items() if name in used]
+    meanings = _MEANINGS if is_scaled(result.model) else {**_MEANINGS, "approximate": _OF_MIXTURE}
+    explained += [f"{name}: {text}" for name, text in meanings.items() if name in used]
     methods = result.methods.groupby(result.methods, sort=False).groups
     listed = "; ".join(f"{', '.join(names)} by {method}" for method, names in methods.items())
     return [

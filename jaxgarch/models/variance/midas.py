@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import cycle, product
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -175,12 +176,11 @@ class MIDAS(Process):
         return *short, self._weighed(p, past), *begun, *past
 
     def starts(self) -> Sequence[Params]:
-        points = []
-        for alpha, beta, w2, theta in _STARTS:
-            # A column's units are not known, so its theta starts at zero.
-            level = {} if self.column else {"m": 1 - theta, "theta": theta}
-            points.append({**self.short.start_at(alpha, beta), "w2": w2, **level})
-        return points
+        return [self._start_from(self.short.start_at(a, b), *rest) for a, b, *rest in _STARTS]
+
+    def _start_from(self, short: Params, w2: float, theta: float) -> Params:
+        # A column's units are not known, so its theta starts at zero.
+        return {**short, "w2": w2, **({} if self.column else {"m": 1 - theta, "theta": theta})}
 
     def constraints(self) -> Sequence[Constraint]:
         return self.short.constraints()
@@ -242,7 +242,8 @@ class MIDAS(Process):
 
     def _spread_starts(self) -> list[Params]:
         starts = [self.short.start_at(0.0, 0.0), *self.short._spread_starts()[:15]]
-        return [{**point, "w2": (1.0, 4.0, 20.0)[k % 3]} for k, point in enumerate(starts)]
+        slow = cycle(product((1.0, 4.0, 30.0), (0.95, 0.4)))
+        return [self._start_from(point, *next(slow)) for point in starts]
 
     def _unidentified_stems(self, p: Params, driven: bool) -> tuple[str, ...]:
         return *self.short._unidentified_stems(p, driven), *([] if p["theta"] else ["w2"])

@@ -64,8 +64,8 @@ class Switching(Process):
     """A hidden Markov chain picks, in each period, which of several variances the shock has.
 
     Each regime runs its own recursion on the observed shocks, and all share the model's mean and
-    law. A regime's parameters end with its number, as in `beta1_2`, and `p12` is the probability
-    of a move from regime 1 to regime 2. A fit numbers the regimes from the calmest up. See Haas,
+    law. A regime's parameters end with its number, as in `beta1_2`, and `p22` is the probability
+    that regime 2 follows regime 2. A fit numbers the regimes from the calmest up. See Haas,
     Mittnik and Paolella, "A new approach to Markov-switching GARCH models".
 
     Args:
@@ -291,10 +291,8 @@ class Switching(Process):
             level, *own = unit[k * (size + self.regimes) :][: size + self.regimes]
             scale = 20 ** ((k + level) / self.regimes - 0.5)
             points.append(self.family.rescale(self.family.scan_point(own[:size]), scale**0.5))
-            leaving, shares = (
-                _RAREST + 0.999 * own[size] ** 3,
-                [1.0, *(0.1 + 2 * x for x in own[size + 1 :])],
-            )
+            leaving = _RAREST + 0.999 * own[size] ** 3
+            shares = [1.0, *(0.1 + 2 * x for x in own[size + 1 :])]
             row = [leaving * x / total(shares) for x in shares]
             moves.append([*row[:k], 1 - leaving, *row[k:]])
         return self._joined(points, moves)
