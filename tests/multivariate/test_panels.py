@@ -143,7 +143,7 @@ def test_a_margin_that_fails_is_named(monkeypatch):
     monkeypatch.setattr(
         fit_many,
         "fit_batch",
-        lambda *x: (found := stalling(*x))._replace(
+        lambda *x, **how: (found := stalling(*x, **how))._replace(
             params=np.where(found.status[:, None], np.nan, found.params)
         ),
     )
