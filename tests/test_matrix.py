@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from commands import call
 from reference import exhaustive
+from scipy import stats
 
 import jaxgarch as jg
 from jaxgarch import core
@@ -213,3 +214,13 @@ def test_the_command_line_and_the_report(name, tmp_path, monkeypatch):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert str(model) in page
     assert "is left out" not in page
+
+
+@pytest.mark.exhaustive
+def test_a_realized_models_lr_search_is_bounded():
+    region = jg.lr_region(fitted("realized-normal"), resolution=64)
+    tested = region.to_frame()
+    assert tested.inside.any()
+    assert tested.lr[tested.refits > 0].max() < 3 * stats.chi2.ppf(0.95, 8)
+    # The budget is checked between rounds, and the last fill comes after it.
+    assert 0 < tested.refits.sum() < 100 * 64
