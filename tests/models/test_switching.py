@@ -166,11 +166,12 @@ def test_a_fit_prints_draws_and_saves_its_regimes(fit, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_regime_that_the_data_do_not_bear_is_noted(fit):
+def test_a_regime_that_the_data_do_not_bear_is_noted():
     plain = jg.simulate(jg.Model(mean="zero"), [0.05, 0.1, 0.85], 1000, paths=4)
     for own in (jg.fit(returns, MODEL) for returns in plain.T):
         assert {"spare_regime", "degenerate_regime"} & {note.code for note in own.notes}
-    assert not fit.regimes.notes
+    apart = jg.simulate(MODEL, [0.1, 0.01, 0.7, 3.0, 0.1, 0.6, 0.98, 0.97], 1000)[:, 0]
+    assert not jg.fit(apart, MODEL).regimes.notes
 
 
 @pytest.mark.slow
