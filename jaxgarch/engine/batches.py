@@ -291,13 +291,11 @@ def hidden_at(model: Model, params: np.ndarray, batch: SeriesBatch) -> Hidden:
 
 
 @np.errstate(all="ignore")
-def residuals_at(
-    model: Model, params: np.ndarray, batch: SeriesBatch, paths: Paths | None = None
-) -> np.ndarray:
-    """The noise that gives each row's returns. `paths` are its `filtered` ones, if at hand."""
+def residuals_at(model: Model, params: np.ndarray, batch: SeriesBatch) -> np.ndarray:
+    """The noise that gives each row's returns."""
     if not is_scaled(model):
         return _along_rows(hidden_kernel, (model, True), model, params, batch).residuals
-    shock, variance, _ = paths or filtered(model, params, batch)
+    shock, variance, _ = filtered(model, params, batch)
     return shock / np.sqrt(variance)
 
 

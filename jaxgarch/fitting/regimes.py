@@ -113,7 +113,9 @@ def regimes_of(fitted: Evaluation) -> Regimes:
 @np.errstate(all="ignore")
 def collapsed_regimes(hidden: Hidden, rows: slice) -> np.ndarray:
     """Which regimes of one series have shrunk onto a few returns, or onto equal ones."""
-    predicted, filtered, variances = rows_of(hidden[1:4], rows)
+    predicted, filtered, variances = rows_of(
+        (hidden.predicted, hidden.filtered, hidden.variances), rows
+    )
     ratios = variances / (predicted * variances).sum(axis=1).mean()
     return (filtered * np.log(ratios)).sum(axis=0) / filtered.sum(axis=0) < np.log(COLLAPSED_SHARE)
 

@@ -41,10 +41,11 @@ from jaxgarch.kernels.tiles import scan_periods
 from jaxgarch.models.mixture import Mixture, merged_pairs
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Params, Scalar, State
-from jaxgarch.models.process import Conditional, Observation, Shock
+from jaxgarch.models.process import Conditional, Observation
 from jaxgarch.models.revisions import cached_by_revision
-from jaxgarch.models.special import elementwise, usual_promotion
+from jaxgarch.models.special import elementwise
 from jaxgarch.models.structure import by_name, measure_of, prepared
+from jaxgarch.models.tracing import traced_period
 
 
 class Filtered(NamedTuple):
@@ -177,18 +178,13 @@ def noise_inputs(model: Model, noise: jax.Array, regressors: Params | None) -> I
 
 @cached_by_revision
 def _has_arrays_inside(model: Model) -> bool:
-    x = jax.ShapeDtypeStruct((), np.float32)
-    family, seen = model.variance, Observation(Shock(x, x, x), x)
+    family = model.variance
 
     def period(p: Params, state: State, seen: Observation) -> object:
         state = family._with_given(p, state, dict.fromkeys(family._given_columns, seen.measure))
         return family.variance(p, state), family._update_state(p, state, seen, model.dist)
 
-    with usual_promotion():
-        traced = jax.make_jaxpr(period)(
-            dict.fromkeys(model.names, x), (x,) * family.state_size, seen
-        )
-    return not is_elementwise(traced.jaxpr)
+    return not is_elementwise(traced_period(model, period)[0])
 
 
 def _on_lanes(model: Model, function: Callable[..., Any], p: Params) -> Callable[..., Any]:

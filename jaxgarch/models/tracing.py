@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
 
 
-def _traced(
+def traced_period(
     model: Model, function: Callable[[Params, State, Observation], object]
 ) -> tuple[Jaxpr, Any]:
     """The jaxpr of `function` on scalars, and its variables in the shape of the arguments."""
@@ -60,20 +60,22 @@ def driving_shapes(model: Model) -> tuple[str, ...]:
             family._update_state(p, state, seen, model.dist),
         )
 
-    jaxpr, (p, _, _) = _traced(model, period)
+    jaxpr, (p, _, _) = traced_period(model, period)
     read = _read_by(jaxpr)
     return tuple(name for name in names if p[name] in read)
 
 
 def mixes_state(model: Model) -> bool:
     """Whether a period's distribution reads several entries of the state."""
-    jaxpr, (_, state, _) = _traced(model, lambda p, x, _: model.variance._predict_period(p, x))
+    jaxpr, (_, state, _) = traced_period(
+        model, lambda p, x, _: model.variance._predict_period(p, x)
+    )
     return len(_read_by(jaxpr).intersection(state)) > 1
 
 
 def has_log_variance(model: Model) -> bool:
     """Whether the shock is the law times a volatility that comes from an exponential."""
-    equations = _traced(model, lambda p, x, _: model.variance._predict_period(p, x))[0].eqns
+    equations = traced_period(model, lambda p, x, _: model.variance._predict_period(p, x))[0].eqns
     return is_scaled(model) and any(x.primitive.name == "exp" for x in equations)
 
 
@@ -92,7 +94,7 @@ def only_adds_positive_terms(model: Model) -> bool:
 
     if model.variance_regressors or family._given_columns or not is_scaled(model):
         return False
-    jaxpr, (p, state, seen) = _traced(model, period)
+    jaxpr, (p, state, seen) = traced_period(model, period)
     floored = [x for x in constraints_of(model) if x.lower >= 0 and min(x.weights.values()) > 0]
     safe = [
         x.name

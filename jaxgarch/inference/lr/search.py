@@ -26,10 +26,11 @@ from jaxgarch.series.points import admissible
 from jaxgarch.wording import option
 
 _BOX_ERRORS, _WIDENINGS, _TRACKED_HORIZON = 6.0, 12, 64
-# Where the sets are unbounded: how often the box doubles, the largest statistic that is simulated
-# for, in critical values, and the refits that the pushes may take for each unit of resolution.
-_FEW_WIDENINGS = 3
+# Where the sets are unbounded, a stage pushes in this many boxes at most.
+_MOST_BOXES = 3
+# The largest statistic that is then simulated for, in critical values.
 _FURTHEST = 3.0
+# The refits that the pushes may then take, for each unit of resolution.
 _REFITS_EACH = 12
 
 
@@ -141,7 +142,7 @@ def _settle(
     def is_spent() -> bool:
         return refits < math.inf and search.results()[1]["refits"].sum() > refits
 
-    for left in reversed(range(_FEW_WIDENINGS if space.is_unbounded else _WIDENINGS)):
+    for left in reversed(range(_MOST_BOXES if space.is_unbounded else _WIDENINGS)):
         settled = search.push(each, rounds, tolerance, is_spent)
         if space.is_unbounded and (is_spent() or not left):
             break
