@@ -1,7 +1,8 @@
 # The public names. `__init__.py` reads this file, and imports each on first use.
 from . import core as core
-from .assessment.assess import Assessment as Assessment
 from .assessment.assess import assess as assess
+from .assessment.book.result import BookAssessment as BookAssessment
+from .assessment.result import Assessment as Assessment
 from .diagnostics.constant_correlation import constant_correlation_test as constant_correlation_test
 from .diagnostics.diagnose import diagnose as diagnose
 from .diagnostics.family_check import check_family as check_family

@@ -1,347 +1,45 @@
-"""`assess`, and `Assessment`, its result."""
+"""`assess`: the risk figures of a series, of each series of a panel, or of a book."""
 
-from __future__ import annotations
+from collections.abc import Iterable
+from typing import Unpack, cast, overload
 
-import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence, Sized
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeVar, Unpack, cast
-
-import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgarch.assessment.backtests import backtest_table
-from jaxgarch.assessment.figures import AssessmentRequest, figures_of
-from jaxgarch.assessment.recipe import (
-    FIRST_CHOICE,
-    METHOD,
-    RecipeHistory,
-    choice_notes,
-    panel_fits,
-    settled,
-)
-from jaxgarch.defaults import DEFAULT_AIMED_M, DEFAULT_HORIZONS, DEFAULT_TAIL, DEFAULT_TAILS
-from jaxgarch.engine.checkpoint import unpacked_notes
-from jaxgarch.engine.chunks import map_chunks
-from jaxgarch.engine.context import RunOptions, current, running
-from jaxgarch.errors import InputError
-from jaxgarch.fitting.each_series import series_notes
-from jaxgarch.fitting.fit import fit_sample, warn_if_failed
+from jaxgarch.assessment.book.holdings import Positions, Prices, Rates
+from jaxgarch.assessment.book.result import BookAssessment, book_assessment
+from jaxgarch.assessment.result import Assessment, assessment_of, checked_request, is_table
+from jaxgarch.defaults import DEFAULT_HORIZONS, DEFAULT_TAILS
+from jaxgarch.engine.context import RunOptions
 from jaxgarch.fitting.fit_many import Fits, panel_and_model
-from jaxgarch.fitting.fit_result import Fit, evaluation_of, returns_and_model
-from jaxgarch.inference.aimed.aims import aimed_test, search_slots
-from jaxgarch.labels import label_text, last_period_text
-from jaxgarch.limits import (
-    MAX_ASSESSED_CHOICES,
-    MAX_LENGTH,
-    check_count,
-    check_horizon,
-    check_limit,
-    check_permuted_values,
-    check_probability,
-    check_seed,
-)
+from jaxgarch.fitting.fit_result import Fit, returns_and_model
+from jaxgarch.limits import refuse_options
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import dated_names, observed_columns
-from jaxgarch.notes import Note
-from jaxgarch.results.result import Result
-from jaxgarch.results.tables import write_table
-from jaxgarch.results.text import note_lines, number, paragraphs
-from jaxgarch.risk.rolling import Rolling, Windows, rolled
-from jaxgarch.risk.tails import RiskQuery, checked_paths, enough_paths, tail_count
-from jaxgarch.series.arrays import as_floats
-from jaxgarch.series.ordering import continued_labels
 from jaxgarch.series.panel import Panel
-from jaxgarch.series.sample import prepare
-from jaxgarch.series.slips import tail_notes
-from jaxgarch.wording import option
-
-_Number = TypeVar("_Number", int, float)
-_MOST_ROWS = 40
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Assessment(Result):
-    """Volatility, value at risk and expected shortfall after the last return, with intervals.
-
-    For a panel, `assessment[column]` is that column's own.
-
-    Attributes:
-        returns: The series, or the panel.
-        model: The model. In a panel, a note names any series that has another.
-        method: Where the losses' tail comes from, as in `value_at_risk`.
-        level: The coverage of each interval. All are approximate, and hold singly.
-        status: For a panel, "ok" or why the series has no figures. Otherwise None.
-    """
-
-    returns: pd.Series | pd.DataFrame
-    model: Model
-    method: str
-    tails: tuple[float, ...]
-    horizons: tuple[int, ...]
-    level: float
-    seed: int
-    notes: tuple[Note, ...]
-    status: pd.Series | None
-    _named: bool
-    _fits: tuple[Fit | None, ...]
-    _remarks: tuple[tuple[Note, ...], ...]
-    _table: pd.DataFrame
-
-    @property
-    def fit(self) -> Fit:
-        """The fit behind one series' figures."""
-        if self.status is not None or self._fits[0] is None:
-            raise InputError(
-                "This assessment is a panel's. Choose a series, as assessment[column]."
-            )
-        return self._fits[0]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        """A panel's columns."""
-        return iter(() if self.status is None else self.status.index)
-
-    def __getitem__(self, column: Hashable) -> Assessment:
-        if self.status is None or column not in self.status.index:
-            raise InputError(f"This assessment has no series {column!r}.")
-        k = int(self.status.index.get_loc(column))
-        if (fit := self._fits[k]) is None:
-            raise InputError(f"{label_text(column)} has no figures; {self.status.iloc[k]}")
-        count = len(self._table) // len(self._fits)
-        rows = self._table.iloc[k * count : (k + 1) * count].drop(columns="series")
-        return replace(
-            self,
-            returns=fit.returns,
-            model=fit.model,
-            notes=self._remarks[k],
-            status=None,
-            _fits=(fit,),
-            _remarks=(self._remarks[k],),
-            _table=rows.reset_index(drop=True),
-        )
-
-    def to_frame(self) -> pd.DataFrame:
-        """`measure`, `tail`, `horizon`, `estimate`, `lower`, `upper` and `status`.
-
-        A panel's has `series` first. Each figure is that of the return summed over the horizon,
-        in the returns' units. `status` is "ok", "widened" where the interval allows for a wrong
-        model, "in doubt" where it should and cannot, "untested", "too few returns" or "no fit".
-        """
-        return self._table.copy()
-
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_frame()` as CSV, or as an Excel workbook if the name ends in .xlsx."""
-        write_table(self._table, path, index=False)
-
-    @property
-    def _given(self) -> Model | None:
-        return self.model if self._named else None
-
-    @property
-    def _request(self) -> AssessmentRequest:
-        return checked_request(self._given, self.tails, self.horizons, self.level, self.seed)
-
-    def history(
-        self,
-        window: int = 1000,
-        step: int = 20,
-        tail: float = DEFAULT_TAIL,
-        horizon: int = 1,
-        *,
-        expanding: bool = False,
-        **run: Unpack[RunOptions],
-    ) -> Rolling:
-        """What the same recipe would have forecast in the past, each time from `window` returns.
-
-        The arguments are those of `rolling`, and `jg.backtest` takes the result.
-        """
-        sample = evaluation_of(self.fit).sample
-        window = check_count("window", window, 1, MAX_LENGTH)
-        count = (len(sample) - window) // check_count("step", step, 1, MAX_LENGTH)
-        paths = enough_paths(min(check_probability("tail", tail), *self.tails))
-        query = RiskQuery(self.method, horizon, paths, self.seed, tail=tail)
-        history = RecipeHistory(sample, self._given, count)
-        return rolled(Windows(history, window, step, expanding, query), run)
-
-    def backtests(self, **run: Unpack[RunOptions]) -> pd.DataFrame:
-        """A row for each tail and horizon: how the recipe fared when refitted as the returns came.
-
-        The columns are `forecasts`, `violations`, `expected`, the mean `loss_over_es` beyond the
-        VaR, the p-values `kupiec`, `dynamic_quantile` and `acerbi_szekely`, the number of
-        days on `poor_fits`, and a `verdict` on the count. Forecasts that overlap are left out.
-        """
-        request = self._request
-        samples = [None if x is None else evaluation_of(x).sample for x in self._fits]
-        with running(run, ("backtests", self.returns, self._given, *request[:3], self.seed)):
-            table = backtest_table(samples, self._given, request)
-        return table if self.status is None else _with_series(table, self.status.index)
-
-    def update(self, returns: ArrayLike | Panel, **run: Unpack[RunOptions]) -> Assessment:
-        """The assessment of these returns with the new rows added. The model is fitted afresh."""
-        if self.status is None:
-            longer = self.fit.update(cast(ArrayLike, returns)).returns
-        else:
-            longer = _with_rows(self.returns, returns)
-        return assessment_of(longer, self._given, self._request, run)
-
-    def _document(self) -> dict[str, object]:
-        return {
-            "model": str(self.model),
-            **self._attributes("method", "level", "seed", "status", "notes"),
-            "origin": self.returns.index[-1],
-            "figures": self._table.to_dict("records"),
-        }
-
-    def _lines(self) -> list[str]:
-        return assessment_lines(self, whole=self.status is None)
-
-
-def rows_text(table: pd.DataFrame, whole: bool = True) -> str:
-    most = None if whole else _MOST_ROWS
-    return table.to_string(index=False, float_format=number, na_rep="", max_rows=most)
-
-
-def assessment_lines(result: Assessment, *, whole: bool) -> list[str]:
-    """Unless `whole`, a long table and its notes are cut short."""
-    panel = result.status is not None
-    origin = "each series' last return" if panel else last_period_text(result.returns.index)
-    explained = [
-        f"The model is {result.model}. Losses come from its residuals, with a Pareto tail.",
-        "Each figure is that of the return summed over the horizon, in the returns' units. var is "
-        "the loss that is exceeded with probability tail, and es is the mean loss beyond it. lower "
-        "and upper say how uncertain a figure is, not where the return may fall. They are "
-        "approximate, and hold singly.",
-    ]
-    return [
-        f"Risk after {origin}, with {100 * result.level:g}% intervals",
-        rows_text(result.to_frame(), whole),
-        *paragraphs(explained),
-        *note_lines(result.notes, whole),
-    ]
-
-
-def _with_series(table: pd.DataFrame, names: pd.Index) -> pd.DataFrame:
-    table.insert(0, "series", names.repeat(len(table) // len(names)))
-    return table
-
-
-def _with_rows(panel: pd.DataFrame, rows: ArrayLike | Panel) -> pd.DataFrame:
-    new = rows.to_frame().T if isinstance(rows, pd.Series) else rows
-    if not isinstance(new, pd.DataFrame):
-        values = np.atleast_2d(as_floats("The new rows", new))
-        fits = values.ndim == 2 and values.shape[1] == panel.shape[1]
-        new = pd.DataFrame(values, columns=panel.columns) if fits else pd.DataFrame()
-    if len(new.columns) != panel.shape[1] or set(new) != set(panel):
-        raise InputError(
-            f"The new rows must have the panel's {panel.shape[1]} columns, with NaN where a series "
-            "has no return."
-        )
-    return pd.concat([panel, new.set_axis(continued_labels(panel.index, new.index))])
-
-
-def _choices(
-    name: str, given: Iterable[_Number] | _Number, check: Callable[[_Number], _Number]
-) -> tuple[_Number, ...]:
-    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not listed:
-        raise InputError(f"{option(name)} is empty. Give at least one.")
-    check_limit(f"There are {len(listed):,} {name}", len(listed), MAX_ASSESSED_CHOICES)
-    return tuple(dict.fromkeys(map(check, listed)))
-
-
-def checked_request(
-    model: Model | None,
-    tails: Iterable[float] | float,
-    horizons: Iterable[int] | int,
-    level: float,
-    seed: int,
-    m: int = DEFAULT_AIMED_M,
-) -> AssessmentRequest:
-    if model is not None and (columns := dated_names(model) or observed_columns(model)):
-        raise InputError(
-            "An assessment rests on the returns alone, but this model reads "
-            f"{', '.join(columns)}. Use intervals, with the method 'pareto'."
-        )
-    shares = _choices("tails", tails, partial(check_probability, "tails"))
-    steps, paths = _choices("horizons", horizons, check_horizon), enough_paths(min(shares))
-    if max(steps) > 1:
-        tail_count(checked_paths(paths, max(steps)), min(shares), "paths")
-    level = check_probability("level", level)
-    test = aimed_test(model or FIRST_CHOICE, 0, level, m)
-    return AssessmentRequest(shares, steps, level, test, check_seed(seed))
-
-
-def _figures(
-    fits: Sequence[Fit | None], request: AssessmentRequest, named: bool
-) -> tuple[pd.DataFrame, dict[int, list[Note]]]:
-    """Every series' rows, and the notes of those that have a fit."""
-    usable = {k: x for k, x in enumerate(fits) if x is not None}
-    order = sorted(usable, key=lambda k: (str(usable[k].model), usable[k].nobs))
-    numbers = np.full((len(fits), len(request.rows), 3), np.nan)
-    status, remarks = np.full(numbers.shape[:2], "no fit", object), {}
-    if order:
-        items = np.array([usable[k] for k in order], object)
-        size = search_slots(items[0].model, request.test.m)
-        task = partial(figures_of, request, len(items) < current().workers)
-        rows = map_chunks(task, items, size=size, unit="series", least=1)
-        numbers[order], status[order] = rows["numbers"], rows["status"]
-        for row, k in enumerate(order):
-            remarks[k] = [*choice_notes(usable[k], named), *unpacked_notes(rows, row)]
-    table = pd.DataFrame(request.rows * len(fits), columns=["measure", "tail", "horizon"])
-    table[["estimate", "lower", "upper"]] = numbers.reshape(-1, 3)
-    return table.assign(status=status.ravel()), remarks
-
-
-def _holiday_notes(column: pd.Series) -> list[Note]:
-    present = np.flatnonzero(column.notna())
-    text = "Periods without a return were closed up, as for holidays."
-    return [Note("dropped_missing", text)] if np.ptp(present) >= len(present) else []
-
-
-def _is_panel(returns: object) -> bool:
-    is_table = isinstance(returns, list | tuple) and any(isinstance(x, Sized) for x in returns[:1])
-    return is_table or isinstance(returns, Fits | dict) or len(getattr(returns, "shape", ())) == 2
-
-
-def assessment_of(
-    returns: Panel, model: Model | None, request: AssessmentRequest, run: RunOptions
-) -> Assessment:
-    """Of a panel, or of one series."""
-    named, chosen, status = model is not None, model or FIRST_CHOICE, None
-    slips = [note for tail in request.tails for note in tail_notes(tail)]
-    check_permuted_values(request.test.m, next(iter(getattr(returns, "shape", ())), 0))
-    with running({**run, "checkpoint": None}):
-        if _is_panel(returns):
-            data, fits, reasons = panel_fits(returns, model)
-        else:
-            fit = settled(fit_sample(prepare(cast(ArrayLike, returns), chosen), chosen), named)
-            warn_if_failed(fit)
-            data, fits, chosen = fit.returns, [fit], fit.model
-    asked = (request.tails, request.horizons, request.level, request.seed)
-    with running(run, ("assess", data, model, *asked)):
-        table, own = _figures(fits, request, named)
-    if data.ndim == 1:
-        remarks = [notes := (*slips, *own[0])]
-    else:
-        names = data.columns.to_flat_index().rename("series")
-        remarks = [
-            (*slips, *own[k], *_holiday_notes(data.iloc[:, k]))
-            if k in own
-            else (Note("series_failed", f"No figures: {reason.rstrip('.')}."),)
-            for k, reason in enumerate(reasons)
-        ]
-        notes = series_notes(names, remarks, len(fits) - len(own), "figures")
-        table, status = _with_series(table, names), pd.Series(reasons, names, name="status")
-    parts = (named, tuple(fits), tuple(remarks), table)
-    return Assessment(data, chosen, METHOD, *asked, notes, status, *parts)
-
-
+# fmt: off
+@overload
+def assess(
+    returns: ArrayLike | Panel | Fit | Fits, model: Model | None = ..., *, positions: Positions,
+    prices: Prices | None = ..., rates: Rates | None = ..., currency: str | None = ...,
+    tails: Iterable[float] | float = ..., horizons: Iterable[int] | int = ..., level: float = ...,
+    seed: int = ..., **run: Unpack[RunOptions],
+) -> BookAssessment: ...
+@overload
+def assess(
+    returns: ArrayLike | Panel | Fit | Fits, model: Model | None = ..., *, positions: None = ...,
+    tails: Iterable[float] | float = ..., horizons: Iterable[int] | int = ..., level: float = ...,
+    seed: int = ..., **run: Unpack[RunOptions],
+) -> Assessment: ...
+# fmt: on
 def assess(
     returns: ArrayLike | Panel | Fit | Fits,
     model: Model | None = None,
     *,
+    positions: Positions | None = None,
+    prices: Prices | None = None,
+    rates: Rates | None = None,
+    currency: str | None = None,
     tails: Iterable[float] | float = DEFAULT_TAILS,
     horizons: Iterable[int] | int = DEFAULT_HORIZONS,
     level: float = 0.95,
@@ -351,20 +49,33 @@ def assess(
     """Volatility, value at risk and expected shortfall with intervals, and no choices to make.
 
     It fits GJR with skewed t innovations, and gives the residuals a Pareto tail. Where
-    `specification_test` finds that model wrong, the intervals allow for it.
+    `specification_test` finds that model wrong, the intervals allow for it. With `positions`, each
+    asset gets its own GJR fit, and the result is a `BookAssessment`, in money.
 
     Args:
         returns: A series, or a panel with a column for each series, in which a bad one fails alone.
-            A fit gives its returns, and by default its model.
+            A fit gives its returns, and by default its model. A book needs decimal log returns,
+            with NaN where an asset has none.
         model: A model to use in place of our pick. It may not read regressors or a measure.
+        positions: Each asset's amount of money, which is negative if it is short. Or a table by
+            asset, with the columns `amount` or `quantity`, and perhaps `currency`, which is that of
+            both the amount and the prices. Repeated names add up.
+        prices: For quantities: each asset's last price, or a table such as `read_prices` gives.
+        rates: For each other currency, a Series of the price of one unit in the book's own.
+        currency: The book's own. By default it is the one that has no rate.
         tails: The probabilities of a loss beyond the value at risk.
         horizons: The numbers of periods over which the return is summed.
         level: Each interval's coverage, a multiple of 1 / 200.
     """
     named = model is not None or isinstance(returns, Fit | Fits)
-    if _is_panel(returns):
+    if is_table(returns):
         data, model, _ = panel_and_model(cast("Panel | Fits", returns), model, None)
     else:
         data, model, _ = returns_and_model(cast("ArrayLike | Fit", returns), model, None)
     given = model if named else None
-    return assessment_of(data, given, checked_request(given, tails, horizons, level, seed), run)
+    request = checked_request(given, tails, horizons, level, seed)
+    if positions is not None:
+        return book_assessment(data, given, request, positions, prices, rates, currency, run)
+    of_a_book = {"prices": prices, "rates": rates, "currency": currency}
+    refuse_options("needs positions.", **{name: x is not None for name, x in of_a_book.items()})
+    return assessment_of(data, given, request, run)

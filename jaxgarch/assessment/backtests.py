@@ -1,10 +1,12 @@
 """How a value at risk would have fared, had it been made in the past."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from jaxgarch.assessment.figures import AssessmentRequest
 from jaxgarch.assessment.recipe import RecipeHistory
 from jaxgarch.errors import InputError
 from jaxgarch.models.model import Model
+from jaxgarch.notes import Note
 from jaxgarch.risk.backtest import Backtest, backtest
 from jaxgarch.risk.rolling import Windows, rolled
 from jaxgarch.risk.spaced import spaced_losses
@@ -37,7 +40,12 @@ class BacktestSummary:
     horizon: int
     tests: Backtest
     level: float
-    loss_over_es: float = math.nan
+    es: pd.Series | None = None
+
+    @property
+    def loss_over_es(self) -> float:
+        """The mean loss beyond the value at risk, over the expected shortfall."""
+        return float((-self.tests.returns / self.es)[self.tests.violations].mean())
 
     @property
     def count(self) -> int:
@@ -79,6 +87,21 @@ class BacktestSummary:
         return self._rejects("expected_shortfall", 10)
 
 
+def summary_of(
+    forecasts: pd.DataFrame, horizon: int, tail: float, level: float, seed: int
+) -> BacktestSummary:
+    returns, var, es = (forecasts[name] for name in ("return", "var", "es"))
+    return BacktestSummary(horizon, backtest(returns, var, es=es, tail=tail, seed=seed), level, es)
+
+
+def check_stretches(periods: int, horizon: int) -> None:
+    if (count := periods // horizon) < _FEWEST_FORECASTS:
+        raise _TooShort(
+            f"The returns give only {count} stretches of that length to test. Use a longer series "
+            "or a shorter --horizon."
+        )
+
+
 def first_window(model: Model, total: int, tail: float, fewest: int) -> int:
     """The length of a backtest's first fit, which needs the `fewest` returns."""
     least = max(math.ceil(1 / tail) + model.hold_back, fewest, _LEAST_WINDOW)
@@ -89,6 +112,24 @@ def first_window(model: Model, total: int, tail: float, fewest: int) -> int:
             "larger --tail."
         )
     return window
+
+
+class Refitting(Protocol):
+    """Fits from the first `window` periods on, one every `step`, of which some may be `poor`."""
+
+    window: int
+    step: int
+    poor: int
+    notes: list[Note]
+
+    def records(self, horizon: int, level: float) -> list[BacktestSummary]: ...
+
+
+class PastResults(NamedTuple):
+    """A record for each horizon and tail that could be tested. With none, there are no `refits`."""
+
+    refits: Refitting | None
+    records: list[BacktestSummary]
 
 
 class BacktestHistory:
@@ -114,65 +155,72 @@ class BacktestHistory:
         self.refits = [
             rolled(Windows(history, self.window, self.step, True, x), {}) for x in queries
         ]
-
-    @property
-    def poor(self) -> int:
-        """How many of the one-period forecasts come from a fit that failed or is degenerate."""
         rows = self.refits[0].forecasts
-        return int((rows.degenerate | ~rows.converged).sum())
+        self.poor, self.notes = int((rows.degenerate | ~rows.converged).sum()), list[Note]()
 
     def records(self, horizon: int, level: float) -> list[BacktestSummary]:
         """One for each tail."""
         tables, tails = [x.forecasts for x in self.refits], [x.tail for x in self.refits]
         if horizon > 1:
-            if (count := len(tables[0]) // horizon) < _FEWEST_FORECASTS:
-                raise _TooShort(
-                    f"The returns give only {count} stretches of that length to test. Use a "
-                    "longer series or a shorter --horizon."
-                )
+            check_stretches(len(tables[0]), horizon)
             query = self._query._replace(horizon=horizon)
             tables = spaced_losses(self._sample, self.refits[0], self.step, query, tails)
-        return [
-            BacktestSummary(
-                horizon,
-                backtest(x["return"], x["var"], es=x["es"], tail=tail, seed=self._query.seed),
-                level,
-                float((-x["return"] / x["es"])[x["return"] < -x["var"]].mean()),
-            )
-            for x, tail in zip(tables, tails, strict=True)
-        ]
+        pairs = zip(tables, tails, strict=True)
+        return [summary_of(x, horizon, tail, level, self._query.seed) for x, tail in pairs]
+
+
+def past_results(
+    refitting: Callable[[Sequence[float]], Refitting], total: int, request: AssessmentRequest
+) -> PastResults:
+    """`refitting` takes the tails that `total` periods can test."""
+    # Half the returns go to the first fit, and one of those must lie in the tail.
+    tails = [tail for tail in request.tails if reaches_tail(total // 2, tail)]
+    refits, records = None, []
+    with suppress(_TooShort):
+        refits = refitting(tails or request.tails)
+        for horizon in sorted(request.horizons):
+            records += refits.records(horizon, request.level)
+    return PastResults(refits, records)
+
+
+def past_of_series(
+    samples: Sequence[Sample | None], model: Model | None, request: AssessmentRequest
+) -> list[PastResults | None]:
+    query = request.query(math.nan, 1)
+    return [
+        None
+        if x is None
+        else past_results(
+            partial(BacktestHistory, x, model, query, series=len(samples)), len(x), request
+        )
+        for x in samples
+    ]
 
 
 def _rows_of(
-    sample: Sample | None, model: Model | None, request: AssessmentRequest, series: int
+    past: PastResults | None, tails: Sequence[float], horizons: Sequence[int]
 ) -> dict[tuple[int, float], dict[str, object]]:
     """By horizon and tail. A row that cannot be tested has the reason as its verdict."""
     rows: dict[tuple[int, float], dict[str, object]] = {
-        key: {"verdict": "no fit" if sample is None else "too few returns"}
-        for key in product(request.horizons, request.tails)
+        key: {"verdict": "no fit" if past is None else "too few returns"}
+        for key in product(horizons, tails)
     }
-    if sample is None:
+    if past is None or past.refits is None:
         return rows
-    # Half the returns go to the first fit, and one of those must lie in the tail.
-    tails = [tail for tail in request.tails if reaches_tail(len(sample) // 2, tail)]
-    with suppress(_TooShort):
-        query = request.query(math.nan, 1)
-        history = BacktestHistory(sample, model, query, tails or request.tails, series)
-        for horizon in sorted(request.horizons):
-            for x in history.records(horizon, request.level):
-                counts = (x.count, x.violations, x.expected, x.loss_over_es)
-                values = (*counts, *x.tests.tests.p_value[list(_TESTS)], history.poor, x.verdict)
-                rows[horizon, x.tests.tail] = dict(zip(_COLUMNS, values, strict=True))
+    for x in past.records:
+        counts = (x.count, x.violations, x.expected, x.loss_over_es)
+        values = (*counts, *x.tests.tests.p_value[list(_TESTS)], past.refits.poor, x.verdict)
+        rows[x.horizon, x.tests.tail] = dict(zip(_COLUMNS, values, strict=True))
     return rows
 
 
 def backtest_table(
-    samples: Sequence[Sample | None], model: Model | None, request: AssessmentRequest
+    pasts: Sequence[PastResults | None], tails: Sequence[float], horizons: Sequence[int]
 ) -> pd.DataFrame:
     rows = [
         {"tail": tail, "horizon": horizon, **row}
-        for sample in samples
-        for (horizon, tail), row in _rows_of(sample, model, request, len(samples)).items()
+        for past in pasts
+        for (horizon, tail), row in _rows_of(past, tails, horizons).items()
     ]
     table = pd.DataFrame(rows, columns=["tail", "horizon", *_COLUMNS])
     counts = ["forecasts", "violations", "poor_fits"]

@@ -27,7 +27,7 @@ from jaxgarch.series.sample import Sample
 
 METHOD = "pareto"
 FIRST_CHOICE = Model(family_named("gjr")(), dist="skewt")
-_SECOND_CHOICE = Model(FIRST_CHOICE.variance)
+NORMAL_GJR = Model(FIRST_CHOICE.variance)
 # The skewed t's nu and skew at which it is as good as normal.
 _AS_NORMAL = (500.0, 0.0)
 # Nearer to 2, the variance barely exists, and its fitted level is far too high.
@@ -44,7 +44,7 @@ def _is_usable(converged: np.ndarray | bool, params: np.ndarray) -> np.ndarray:
 def settled(first: Fit, named: bool) -> Fit:
     """The first choice's fit, or the second's where it fails. A `named` model always stays."""
     if not named and not _is_usable(first.converged, first.params.to_numpy()):
-        return check_fit(fit_sample(evaluation_of(first).sample, _SECOND_CHOICE))
+        return check_fit(fit_sample(evaluation_of(first).sample, NORMAL_GJR))
     return check_fit(first)
 
 
@@ -91,7 +91,7 @@ class RecipeHistory(SeriesHistory):
         fits = fit_batch(self.model, batch, alone=self._alone)
         if self._named or (usable := _is_usable(fits.status == CONVERGED, fits.params)).all():
             return fits
-        second = fit_batch(_SECOND_CHOICE, rows_of(batch, ~usable), alone=True)
+        second = fit_batch(NORMAL_GJR, rows_of(batch, ~usable), alone=True)
         fits = jax.tree.map(np.array, fits)
         fits.params[~usable] = np.c_[second.params, np.tile(_AS_NORMAL, (len(second.params), 1))]
         fits.loglik[~usable], fits.status[~usable] = second.loglik, second.status

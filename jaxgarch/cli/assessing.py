@@ -28,9 +28,9 @@ def _assessed(
     run: Session, returns: "pd.Series | pd.DataFrame"
 ) -> "tuple[jg.Assessment, pd.DataFrame | None]":
     """The assessment and its backtests. One series' are made at once, which hides compiling."""
-    from jaxgarch.assessment.assess import assessment_of, checked_request
     from jaxgarch.assessment.backtests import backtest_table
     from jaxgarch.assessment.recipe import FIRST_CHOICE
+    from jaxgarch.assessment.result import assessment_of, checked_request
     from jaxgarch.engine.chunks import side_by_side
     from jaxgarch.engine.context import current
     from jaxgarch.series.sample import prepare
@@ -80,7 +80,7 @@ def risk(**options: Any) -> None:
       jaxgarch risk currencies.csv --all
     """
     with session({**dict.fromkeys(shared.modelling.names), **options}) as run:
-        from jaxgarch.assessment.assess import assessment_lines, rows_text
+        from jaxgarch.assessment.result import assessment_lines, rows_text
         from jaxgarch.results.text import paragraphs
 
         returns = run.panel() if options["every"] else run.returns()

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxgarch.assessment.assess import Assessment, assessment_of, checked_request
 from jaxgarch.assessment.backtests import BacktestHistory, BacktestSummary
+from jaxgarch.assessment.result import Assessment, assessment_of, checked_request
 from jaxgarch.diagnostics.diagnose import Diagnostics, diagnose, usual_lags
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit, check_fit, evaluation_of

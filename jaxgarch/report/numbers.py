@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgarch.report.analysis import IntervalEstimate
+from jaxgarch.results.text import money
 
 Format = Callable[[float], str]
 _MISSING = "not available"
@@ -41,14 +42,7 @@ def size_format(units: str) -> Format:
 
 
 def money_format(currency: str) -> Format:
-    def amount(value: float) -> str:
-        if not math.isfinite(value):
-            return number(value)
-        digits = f"{abs(value):,.{0 if abs(value) >= 100 else 2}f}"
-        text = f"{currency}{digits}" if currency[-1:] in "$€£¥₹₩" else f"{digits} {currency}"
-        return f"-{text}" if value < 0 else text
-
-    return amount
+    return lambda value: money(value, currency) if math.isfinite(value) else number(value)
 
 
 class LossFormat(NamedTuple):

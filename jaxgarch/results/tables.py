@@ -4,7 +4,9 @@ import datetime
 import math
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,8 +73,7 @@ def _cell_value(item: object) -> object:
     return _UNWRITABLE.sub(lambda found: f"_x{ord(found[0]):04X}_", text) or None
 
 
-def _write_workbook(table: pd.DataFrame, path: Path, index: bool) -> None:
-    import openpyxl
+def _add_sheet(book: Any, name: str, table: pd.DataFrame, index: bool) -> None:
     from openpyxl.cell import WriteOnlyCell
 
     labels = [table.index.get_level_values(k) for k in range(table.index.nlevels * index)]
@@ -81,8 +82,7 @@ def _write_workbook(table: pd.DataFrame, path: Path, index: bool) -> None:
         f"The sheet has {len(table) + depth:,} rows", len(table) + depth, _SHEET_ROWS, "Write CSV."
     )
     check_limit(f"The sheet has {width:,} columns", width, _SHEET_COLUMNS, "Write CSV.")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("jaxgarch")
+    sheet = book.create_sheet(name)
     sheet.sheet_format.defaultColWidth = _COLUMN_WIDTH
 
     def cell(item: object) -> object:
@@ -99,11 +99,29 @@ def _write_workbook(table: pd.DataFrame, path: Path, index: bool) -> None:
         sheet.append(list(map(cell, [*corner, *table.columns.get_level_values(level)])))
     for row in zip(*labels, *(column for _, column in table.items()), strict=True):
         sheet.append(list(map(cell, row)))
-    book.save(path)
+
+
+def check_workbook_name(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() != ".xlsx":
+        raise InputError(f"A workbook cannot be written as {Path(path).name}. End it in .xlsx.")
+
+
+def write_workbook(
+    sheets: Mapping[str, pd.DataFrame], path: str | os.PathLike[str], *, index: bool = False
+) -> None:
+    import openpyxl
+
+    book = openpyxl.Workbook(write_only=True)
+    with replacing(path) as temporary:
+        for name, table in sheets.items():
+            _add_sheet(book, name, table, index)
+        book.save(temporary)
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
     """As a workbook if the name ends in .xlsx, and otherwise as CSV."""
-    write = _write_workbook if is_workbook_name(path) else _write_csv
+    if is_workbook_name(path):
+        write_workbook({"jaxgarch": table}, path, index=index)
+        return
     with replacing(path) as temporary:
-        write(table, temporary, index)
+        _write_csv(table, temporary, index)

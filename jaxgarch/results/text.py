@@ -1,6 +1,7 @@
 """Results as text."""
 
 import html
+import math
 from collections.abc import Iterable, Sequence
 from textwrap import fill, shorten
 
@@ -14,8 +15,30 @@ def number(value: float) -> str:
     return f"{value:.5g}"
 
 
+def money(value: float, currency: str = "") -> str:
+    """In whole units from 100 on, with cents below that, and with three digits below 1."""
+    size = abs(value)
+    digits = f"{size:.3g}" if 0 < size < 1 else f"{size:,.{0 if size >= 100 or not size else 2}f}"
+    is_symbol = currency[-1:] in "$€£¥₹₩"
+    return "-" * bool(value < 0) + (f"{currency}{digits}" if is_symbol else f"{digits} {currency}")
+
+
 def table_text(table: pd.DataFrame) -> str:
     return table.to_string(float_format=number, max_rows=24, min_rows=12)
+
+
+def money_table(
+    table: pd.DataFrame, amounts: Sequence[str], *, index: bool = True, whole: bool = False
+) -> str:
+    """The columns of `amounts` have the same places, which show three digits of a typical one."""
+    sizes = table[list(amounts)].abs().stack()
+    typical = sizes[(sizes > 0) & (sizes < math.inf)].median()
+    places = 0 if not typical < 100 else max(2, 2 - math.floor(math.log10(typical)))
+    written = {k: table[k].map(f"{{:z,.{places}f}}".format, na_action="ignore") for k in amounts}
+    rows = None if whole else 24
+    return table.assign(**written).to_string(
+        index=index, index_names=False, float_format=number, na_rep="", max_rows=rows, min_rows=rows
+    )
 
 
 def paragraphs(lines: Iterable[str], prefix: str = "") -> list[str]:

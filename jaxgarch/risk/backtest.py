@@ -48,7 +48,8 @@ _TAIL_INDEX = 5.0
 # No usual tail puts the shortfall so far beyond the value at risk.
 _MOST_SHORTFALL = 20
 # The Basel Committee's year, and the probabilities at which its yellow and red zones begin.
-_BASEL_PERIODS, _ZONE_EDGES = 250, (0.95, 0.9999)
+BASEL_PERIODS = 250
+_ZONE_EDGES = (0.95, 0.9999)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,14 +78,11 @@ class Backtest(Result):
         `probability` is that of no more violations under a correct forecast. The `zone` is "green"
         below 0.95, "yellow" below 0.9999, and else "red".
         """
-        spans = {"latest": self.violations.iloc[-_BASEL_PERIODS:], "all": self.violations}
+        spans = {"latest": self.violations.iloc[-BASEL_PERIODS:], "all": self.violations}
         table = pd.DataFrame(
             [(len(x), int(x.sum())) for x in spans.values()], list(spans), ["periods", "violations"]
         )
-        table["probability"] = special.bdtr(table.violations, table.periods, self.tail)
-        # In a few periods, even no violation at all has a probability above the first edge.
-        zones = np.searchsorted(_ZONE_EDGES, table.probability, "right") * (table.violations > 0)
-        return table.assign(zone=np.array(["green", "yellow", "red"])[zones])
+        return with_zones(table, self.tail)
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the returns against the value at risk, and return the figure."""
@@ -122,6 +120,14 @@ class Backtest(Result):
             *paragraphs([light]),
             *paragraphs(self.notes, "Note: "),
         ]
+
+
+def with_zones(table: pd.DataFrame, tail: float) -> pd.DataFrame:
+    """Adds the `probability` and the Basel `zone` of each row's `violations` in its `periods`."""
+    probability = special.bdtr(table.violations, table.periods, tail)
+    # In a few periods, even no violation at all has a probability above the first edge.
+    zones = np.searchsorted(_ZONE_EDGES, probability, "right") * (table.violations > 0)
+    return table.assign(probability=probability, zone=np.array(["green", "yellow", "red"])[zones])
 
 
 def _bernoulli_loglik(hits: np.ndarray, rate: float | None = None) -> float:
@@ -256,7 +262,8 @@ def _hit_tests(hits: np.ndarray, tail: float) -> dict[str, Outcome]:
 def _density_tests(result: Rolling) -> dict[str, Outcome]:
     """Berkowitz's tests of the fitted law, on each period's own fit, if the VaR comes from it."""
     table = result.forecasts
-    if result.horizon > 1 or not table.origin.is_unique:
+    is_book = result.params.columns.nlevels > 1
+    if result.horizon > 1 or is_book or not table.origin.is_unique:
         return {}
     fitted = table.origin.isin(result.params.index).cumsum() - 1
     residuals, quantiles = (

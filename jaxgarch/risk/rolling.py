@@ -97,6 +97,8 @@ class Rolling(Result):
     def variance(self) -> pd.DataFrame:
         """The variance forecasts, with a row for each origin and a column for each step ahead."""
         table = self.forecasts
+        if self._variance is None and self.horizon > 1:
+            raise InputError("A book's paths are valued at their ends. Use forecasts.volatility.")
         found = table[["volatility"]].to_numpy() ** 2 if self._variance is None else self._variance
         steps = pd.RangeIndex(1, self.horizon + 1, name="step")
         return pd.DataFrame(found, pd.Index(table["origin"]), steps)

@@ -56,18 +56,23 @@ def _suspects(columns: np.ndarray) -> np.ndarray:
     return early | (last == last[:1]).all(axis=0) | np.isnan(last).any(axis=0)
 
 
+def halts_in(columns: np.ndarray) -> dict[int, Halt]:
+    """The gravest halt of each column that has one."""
+    suspects = over_columns(lambda own: _suspects(columns[:, own]), columns.shape)
+    halts = {k: _halt_in(columns[:, k]) for k in np.flatnonzero(np.concatenate(suspects)).tolist()}
+    return {k: halt for k, halt in halts.items() if halt is not None}
+
+
 def halt_notes(values: np.ndarray, index: pd.Index, names: Sequence[object] = ()) -> list[Note]:
     """For one series, or for a panel's columns with their `names`."""
     columns, current, past = values.reshape(len(values), -1), list[str](), list[str]()
-    suspects = over_columns(lambda own: _suspects(columns[:, own]), columns.shape)
-    for k in np.flatnonzero(np.concatenate(suspects)).tolist():
-        if (halt := _halt_in(columns[:, k])) is not None:
-            span = f"{label_text(index[halt.first])} to {label_text(index[halt.last])}"
-            subject = label_text(names[k]) if len(names) else "the series"
-            (current if halt.current else past).append(
-                f"{subject} (every return is {columns[halt.first, k]:g} for {halt.length:,} "
-                f"periods, {span})"
-            )
+    for k, halt in halts_in(columns).items():
+        span = f"{label_text(index[halt.first])} to {label_text(index[halt.last])}"
+        subject = label_text(names[k]) if len(names) else "the series"
+        (current if halt.current else past).append(
+            f"{subject} (every return is {columns[halt.first, k]:g} for {halt.length:,} periods, "
+            f"{span})"
+        )
     notes = []
     if current:
         remedy = either("End the sample before it", "Set --end before it")

@@ -8,7 +8,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxgarch.assessment.assess import Assessment
+from jaxgarch.assessment.book.result import BookAssessment, WhatIf
+from jaxgarch.assessment.book.stress import Stress
+from jaxgarch.assessment.result import Assessment
 from jaxgarch.diagnostics.constant_correlation import CorrelationTest
 from jaxgarch.diagnostics.diagnose import Diagnostics
 from jaxgarch.diagnostics.homoskedasticity import PermutationTest
@@ -117,6 +119,9 @@ _PARTS = (
     _record("DCCRecipe", DCCSpec, "model correlation dist method shrink convention fixed"),
 )
 
+_ASSESSMENT = (
+    "returns model method tails horizons level seed notes status _named _fits _remarks _table"
+)
 _BOOTSTRAP = "method estimate params converged notes _stretch _recipe"
 _RISK = "var es tail horizon method origin notes var_interval es_interval level guarantee source"
 _ROLLING = "model window expanding tail params loglik status forecasts notes horizon _variance"
@@ -139,11 +144,15 @@ RESULTS = (
     ),
     _record("Intervals", Intervals, "model level tail m seed methods notes status _table _fit"),
     _record("SpecificationTest", SpecificationTest, "model p_value m seed notes status _table"),
+    _record("Assessment", Assessment, _ASSESSMENT),
     _record(
-        "Assessment",
-        Assessment,
-        "returns model method tails horizons level seed notes status _named _fits _remarks _table",
+        "BookAssessment",
+        BookAssessment,
+        f"{_ASSESSMENT} positions currency histories change _origin _foreign _rates _prices "
+        "_margins _fitted_until _ratios _parts",
     ),
+    _record("WhatIf", WhatIf, "positions currency notes _table"),
+    _record("Stress", Stress, "scenario currency notes _table"),
     _record("Bootstrap", Bootstrap, _BOOTSTRAP),
     _record(
         "LRTest",

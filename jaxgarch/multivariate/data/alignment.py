@@ -18,7 +18,7 @@ from jaxgarch.series.sample import fewest_for, usable_rows
 from jaxgarch.wording import either, option
 
 GAPS = ("merge", "drop")
-_LONGEST_HOLIDAY = 7
+LONGEST_HOLIDAY = 7
 _SPARE_PERIODS = 30
 # An asset is collinear if the earlier ones leave less than this share of its variance unexplained.
 _LEAST_OWN_SHARE = 1e-6
@@ -42,7 +42,7 @@ def _reasons(present: np.ndarray, gaps: str) -> np.ndarray:
     if gaps == "merge":
         for k in np.flatnonzero(np.diff(complete) > 1):
             first, reopening = complete[k] + 1, complete[k + 1]
-            if reopening - first <= _LONGEST_HOLIDAY:
+            if reopening - first <= LONGEST_HOLIDAY:
                 found[first:reopening] = "merged"
             else:
                 # The absent asset's next return may span the whole gap.
@@ -63,7 +63,7 @@ def _shortest_lives(panel: pd.DataFrame, late: bool) -> str:
     others = [
         f"{label_text(names[k])} ({label_text(dates[k])})"
         for k in rest
-        if missed[k] > _LONGEST_HOLIDAY
+        if missed[k] > LONGEST_HOLIDAY
     ]
     return (
         f"{side} {label_text(names[worst])} {event}, at {label_text(dates[worst])}. Leave that "

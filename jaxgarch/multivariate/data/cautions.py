@@ -16,6 +16,11 @@ from jaxgarch.notes import Note, about
 from jaxgarch.series.slips import STALE_SHARE, look_like_prices
 from jaxgarch.wording import either, option
 
+# A lagged correlation below this changes a portfolio's risk little.
+_LEAST_LAGGED = 0.2
+# One crash must not decide a correlation.
+_LARGEST_COUNTED = 4.0
+
 
 def return_notes(returns: pd.DataFrame, model: Model) -> list[Note]:
     notes, assets = [], returns.columns
@@ -29,17 +34,43 @@ def return_notes(returns: pd.DataFrame, model: Model) -> list[Note]:
         )
     else:
         notes += mixed_unit_notes(returns)
-    if (stale := (returns.to_numpy() == 0).mean(axis=0) > STALE_SHARE).any():
-        notes.append(
-            Note(
-                "many_zeros",
-                f"Over {STALE_SHARE:.0%} of the returns of {listing(assets[stale])} are exactly "
-                "zero. Stale prices hide correlation, so use longer periods or leave the asset "
-                "out.",
-            )
-        )
-        warn(notes[-1])
-    return notes
+    return notes + zero_return_notes(returns)
+
+
+def zero_return_notes(returns: pd.DataFrame) -> list[Note]:
+    values = returns.to_numpy()
+    if not (stale := (values == 0).sum(axis=0) > STALE_SHARE * (~np.isnan(values)).sum(0)).any():
+        return []
+    text = (
+        f"Over {STALE_SHARE:.0%} of the returns of {listing(returns.columns[stale])} are exactly "
+        "zero. Stale prices hide correlation, so use longer periods or leave the asset out."
+    )
+    return [warn(Note("many_zeros", text))]
+
+
+def closing_time_notes(assets: pd.Index, residuals: np.ndarray) -> list[Note]:
+    """Names each asset that follows another a period late. `residuals` may hold NaN."""
+    present = (~np.isnan(residuals)).astype(np.float32)
+    z = np.nan_to_num(residuals).clip(-_LARGEST_COUNTED, _LARGEST_COUNTED).astype(np.float32)
+    z /= np.sqrt((z * z).sum(axis=0) / present.sum(axis=0))
+    shared = np.maximum(present.T @ present, 1)
+    lagged = z[1:].T @ z[:-1] / shared
+    np.fill_diagonal(lagged, 0)
+    # The largest of so many chance correlations is about the first term.
+    chance = (np.sqrt(4 * np.log(len(assets))) + 2.5) / np.sqrt(shared)
+    sizes = np.abs(lagged) * (np.abs(lagged) > np.maximum(chance, _LEAST_LAGGED))
+    pairs = [
+        f"{label_text(assets[k])} follows {label_text(assets[j])} (correlation "
+        f"{z[:, k] @ z[:, j] / shared[k, j]:.2f} on the same date, {lagged[k, j]:.2f} a period later)"
+        for k in np.argsort(-sizes.max(axis=1))
+        if sizes[k, j := sizes[k].argmax()]
+    ]
+    text = (
+        f"Different closing times seem to hide a correlation: {listing(pairs)}. Figures for "
+        "several periods then understate how far such assets move together, and a hedge between "
+        "them looks worse than it is. Use weekly returns, or prices of one time of day."
+    )
+    return [warn(Note("closing_times", text))] if pairs else []
 
 
 def _degeneracy_notes(fits: Fits, returns: pd.DataFrame) -> list[Note]:
@@ -55,7 +86,7 @@ def _degeneracy_notes(fits: Fits, returns: pd.DataFrame) -> list[Note]:
     return [about(f"The margin of {listing(names)}", note) for note, names in owners.items()]
 
 
-def _extreme_notes(returns: pd.DataFrame, residuals: np.ndarray) -> list[Note]:
+def extreme_notes(returns: pd.DataFrame, residuals: np.ndarray) -> list[Note]:
     rows, sizes = np.abs(residuals).argmax(axis=0), np.abs(residuals).max(axis=0)
     if not len(extreme := [k for k in np.argsort(-sizes) if sizes[k] > EXTREME_RESIDUAL]):
         return []
@@ -81,7 +112,8 @@ def margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> li
             "model, or leave the asset out."
         )
         notes.append(warn(Note("not_converged", text)))
-    notes += [*fits.notes, *_degeneracy_notes(fits, returns), *_extreme_notes(returns, residuals)]
+    notes += [*fits.notes, *_degeneracy_notes(fits, returns), *extreme_notes(returns, residuals)]
+    notes += closing_time_notes(returns.columns, residuals)
     if "persistence" in fits.at_bound and (capped := fits.at_bound["persistence"].to_numpy()).any():
         notes.append(
             Note(

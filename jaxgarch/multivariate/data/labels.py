@@ -19,13 +19,17 @@ from jaxgarch.wording import option
 Weights = ArrayLike | Mapping[Hashable, float] | None
 
 
+def closest_name(assets: pd.Index, name: object) -> Hashable | None:
+    texts = {label_text(asset).casefold(): asset for asset in assets}
+    return next((texts[x] for x in get_close_matches(label_text(name).casefold(), texts, 1)), None)
+
+
 def asset_places(assets: pd.Index, names: Iterable[Hashable], what: str) -> np.ndarray:
     places = {name: k for k, name in enumerate(assets)}
     names = list(names)
     if unknown := [name for name in names if not isinstance(name, Hashable) or name not in places]:
-        texts = {label_text(name).casefold(): name for name in assets}
-        close = get_close_matches(label_text(unknown[0]).casefold(), texts, 1)
-        hint = f"Did you mean {texts[close[0]]!r}?" if close else f"Use {listing(assets)}."
+        close = closest_name(assets, unknown[0])
+        hint = f"Use {listing(assets)}." if close is None else f"Did you mean {close!r}?"
         raise InputError(
             f"{option(what)} names {listing(map(repr, unknown))}, which the panel lacks. {hint}"
         )

@@ -1,0 +1,95 @@
+"""A book's profit in each scenario, by filtered historical simulation.
+
+A scenario replays every asset's residuals of some past dates at today's volatilities, as in
+Barone-Adesi, Giannopoulos and Vosper, "VaR without correlations for portfolios of derivative
+securities". Correlations move, so each scenario's log returns r are then scaled by
+k = sqrt(g[today] / g[its dates]), where g[t] = e' Q[t] e is the variance of today's exposures e
+under an exponentially weighted covariance Q of the residuals. The profit is sum(amount (e^kr - 1)).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgarch.kernels.backend import Layout
+from jaxgarch.kernels.batch import SeriesBatch
+from jaxgarch.kernels.forecast import ForecastSpec, Horizon, panel_forecast_kernel
+from jaxgarch.models.model import Model
+from jaxgarch.models.parameter import Scalar
+
+# These three are not fitted to the book, so that its figures are smooth in its positions.
+NEWS_WEIGHT = 0.01
+DECAY = 0.988
+# One firm's jump says little about the correlations of the months after it.
+LARGEST_NEWS = 3.0
+# A perfect hedge has no variance to divide by.
+_LEAST_SHARE = 1e-12
+
+
+class BookState(NamedTuple):
+    """Each asset's amount, and its mean and volatility for the period `stop`."""
+
+    amounts: Scalar
+    mean: Scalar
+    volatility: Scalar
+    stop: Scalar
+
+
+class ScenarioSet(NamedTuple):
+    """`residuals` are (periods, assets), and the first `fitted` set the long-run covariance.
+
+    Paths have their summed log `returns` (paths, assets), and the `dates` (steps, paths) that they
+    replay. Without those, each period is a scenario for one period ahead.
+    """
+
+    residuals: Scalar
+    fitted: Scalar
+    returns: Scalar = None
+    dates: Scalar = None
+
+
+def _exposed_variances(exposure: jax.Array, scenarios: ScenarioSet) -> jax.Array:
+    squares = (jnp.clip(scenarios.residuals, -LARGEST_NEWS, LARGEST_NEWS) @ exposure) ** 2
+    squares += _LEAST_SHARE * (exposure @ exposure) + 1e-100
+    level = jnp.where(jnp.arange(len(squares)) < scenarios.fitted, squares, 0).sum()
+    level /= scenarios.fitted
+    news = (1 - NEWS_WEIGHT - DECAY) * level + NEWS_WEIGHT * squares
+    return lax.scan(lambda g, x: (x + DECAY * g, g), level, news)[1]
+
+
+def _profits(origin: BookState, scenarios: ScenarioSet, stretch: Scalar = 1.0) -> jax.Array:
+    variances = _exposed_variances(origin.amounts * origin.volatility, scenarios)
+    if scenarios.dates is None:
+        returns, then = origin.mean + origin.volatility * scenarios.residuals, variances
+    else:
+        returns, then = scenarios.returns, variances[scenarios.dates].mean(axis=0)
+    scale = stretch * jnp.sqrt(variances[origin.stop] / then)
+    return (origin.amounts * (jnp.exp(scale[:, None] * returns) - 1)).sum(axis=1)
+
+
+def profit_kernel(_: None, layout: Layout, origins: BookState, scenarios: ScenarioSet) -> jax.Array:
+    return jax.vmap(_profits, (0, None))(origins, scenarios)
+
+
+def profit_slope_kernel(
+    _: None, layout: Layout, weights: Scalar, shared: tuple[BookState, ScenarioSet]
+) -> tuple[jax.Array, jax.Array]:
+    """Each weighted sum of the profits' derivatives: in the amounts, and in a factor on returns."""
+    origin, scenarios = shared
+
+    def profits(amounts: jax.Array, stretch: jax.Array) -> jax.Array:
+        return _profits(origin._replace(amounts=amounts), scenarios, stretch)
+
+    return jax.vmap(jax.vjp(profits, origin.amounts, jnp.ones(()))[1])(weights)
+
+
+def replay_kernel(
+    model: Model, layout: Layout, items: tuple[Scalar, SeriesBatch, Scalar, Scalar], dates: Scalar
+) -> jax.Array:
+    """Each asset's summed return on each path, from its point, series, origin and residuals."""
+    params, batch, stop, residuals = items
+    spec = ForecastSpec(model, len(dates), "given", "totals")
+    own = Horizon(stop, uniforms=residuals[:, dates])
+    return panel_forecast_kernel(spec, layout, (params, batch, own), Horizon())
