@@ -32,7 +32,9 @@ from .inference.regions.region import Region as Region
 from .inference.scope.region import scope as scope
 from .inference.sps import sps as sps
 from .interval_table.build import intervals as intervals
-from .io.panel import read_panel as read_panel
+from .io.files import read_panel as read_panel
+from .io.files import read_prices as read_prices
+from .io.positions import read_positions as read_positions
 from .io.returns import example_returns as example_returns
 from .io.returns import read_returns as read_returns
 from .models.laws import Law as Law

@@ -10,7 +10,7 @@ Severity = Literal["info", "caution", "serious"]
 
 # Each code's heading on a page. A serious note puts the figures themselves in doubt.
 _SERIOUS = {
-    "backtest_clustered": "Violations came in runs",
+    "backtest_clustered": "Exceptions came in runs",
     "backtest_shortfall": "The expected shortfall has been too low",
     "backtest_too_many": "The value at risk has been too low",
     "closing_times": "Closing times hide a correlation",

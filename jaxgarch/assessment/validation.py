@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.assessment.backtests import BacktestSummary
+from jaxgarch.labels import label_text
 from jaxgarch.risk.backtest import BASEL_PERIODS, with_zones
 
-_TESTS = {
+HYPOTHESES = {
     "kupiec": "The number of exceptions is right (Kupiec)",
     "christoffersen_independence": "Exceptions do not come in runs (Christoffersen)",
     "dynamic_quantile": "Exceptions cannot be foreseen (Engle and Manganelli)",
@@ -28,6 +29,15 @@ def traffic_lights(record: BacktestSummary) -> pd.DataFrame:
     return with_zones(table, record.tests.tail)
 
 
+def traffic_light_text(record: BacktestSummary) -> str:
+    zones = [
+        f"{x.zone} over the {x.span} {x.periods} periods, to {label_text(x.last)} "
+        f"({x.violations} violation{'s' * (x.violations != 1)})"
+        for x in traffic_lights(record).itertuples()
+    ]
+    return f"Basel traffic light at the tail {record.tests.tail:g}: {'; '.join(zones)}."
+
+
 def exceptions(record: BacktestSummary) -> pd.DataFrame:
     """Each loss beyond its value at risk, oldest first."""
     tests, hits = record.tests, record.tests.violations.to_numpy()
@@ -37,8 +47,8 @@ def exceptions(record: BacktestSummary) -> pd.DataFrame:
 
 
 def tests_of(record: BacktestSummary) -> pd.DataFrame:
-    table = record.tests.tests.loc[list(_TESTS), ["statistic", "p_value"]]
-    table.insert(0, "hypothesis", list(_TESTS.values()))
+    table = record.tests.tests.loc[list(HYPOTHESES), ["statistic", "p_value"]]
+    table.insert(0, "hypothesis", list(HYPOTHESES.values()))
     return table.rename_axis("test").reset_index()
 
 

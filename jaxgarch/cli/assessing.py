@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jaxgarch as jg
+from jaxgarch.cli import book
 from jaxgarch.cli import options as shared
-from jaxgarch.cli.session import Session, session
+from jaxgarch.cli.session import Session, given, session
 from jaxgarch.defaults import DEFAULT_HORIZONS, DEFAULT_TAILS
+from jaxgarch.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_BACKTEST = (
-    "Each forecast was made by the same recipe, from earlier returns only. loss_over_es is the "
-    "mean loss beyond the var, over the es, and should be near 1. The next three columns are "
-    "p-values: for the number of violations, for their runs, and for the es."
-)
+    from jaxgarch.assessment.backtests import PastResults
+
 _OF_RETURNS_ALONE = shared.modelling.changed(
     "Model, in place of our pick",
     dict.fromkeys(["--measure", "--mean-regressors", "--variance-regressors"]),
@@ -26,23 +25,22 @@ _OF_RETURNS_ALONE = shared.modelling.changed(
 
 def _assessed(
     run: Session, returns: "pd.Series | pd.DataFrame"
-) -> "tuple[jg.Assessment, pd.DataFrame | None]":
+) -> "tuple[jg.Assessment, list[PastResults | None]]":
     """The assessment and its backtests. One series' are made at once, which hides compiling."""
-    from jaxgarch.assessment.backtests import backtest_table
+    from jaxgarch.assessment.backtests import past_of_series
     from jaxgarch.assessment.recipe import FIRST_CHOICE
-    from jaxgarch.assessment.result import assessment_of, checked_request
+    from jaxgarch.assessment.result import assessment_of, past_of
     from jaxgarch.engine.chunks import side_by_side
     from jaxgarch.engine.context import current
     from jaxgarch.series.sample import prepare
 
-    options, model = run.options, run.named_model()
-    request = checked_request(model, *(options[x] for x in ("tails", "horizons", "level", "seed")))
+    options, (model, request) = run.options, book.asked(run)
     figures = partial(assessment_of, returns, model, request, run.checkpoint)
     if options["backtest"] and not options["every"]:
-        past = partial(backtest_table, [prepare(returns, model or FIRST_CHOICE)], model, request)
+        past = partial(past_of_series, [prepare(returns, model or FIRST_CHOICE)], model, request)
         return side_by_side(figures, past, current().workers > 1)
     result = figures()
-    return result, result.backtests() if options["backtest"] else None
+    return result, past_of(result, {}) if options["backtest"] else []
 
 
 @click.command(cls=shared.Command)
@@ -62,7 +60,8 @@ def _assessed(
 @shared.flag("--all every", "Take every numeric column, as one batch.", is_flag=True)
 @shared.flag("--backtest/--no-backtest", "Test the same recipe on the past.", default=True)
 @shared.seeded
-@click.argument("file", required=False)
+@book.flags
+@shared.files
 @shared.reading
 @_OF_RETURNS_ALONE
 @shared.computing
@@ -71,25 +70,28 @@ def _assessed(
 def risk(**options: Any) -> None:
     """Give volatility, value at risk and shortfall, backtested.
 
-    It picks its own model and tail, and gives each figure an interval.
+    It picks its own model and tail, and gives each figure an interval. With --positions the
+    figures are a book's, in money, and FILE may be many files or a folder.
 
     \b
     Examples:
       jaxgarch risk --example
       jaxgarch risk prices.csv --tails 0.01,0.05 --horizons 1,5,20 --csv risk.csv
       jaxgarch risk currencies.csv --all
+      jaxgarch risk prices/ --positions book.csv -o book.html --csv book.xlsx --save book.jg
+      jaxgarch risk prices/ --load book.jg --positions book.csv --stress AAPL=-20%
     """
     with session({**dict.fromkeys(shared.modelling.names), **options}) as run:
-        from jaxgarch.assessment.result import assessment_lines, rows_text
-        from jaxgarch.results.text import paragraphs
+        from jaxgarch.assessment.result import assessment_lines, common_sheets
 
-        returns = run.panel() if options["every"] else run.returns()
-        result, table = _assessed(run, returns)
-        document, shown = result.to_dict(), ["\n".join(assessment_lines(result, whole=True))]
-        if table is not None:
-            document["backtests"] = table.to_dict("records")
-            table = table if table.poor_fits.any() else table.drop(columns="poor_fits")
-            lines = ["Backtest", rows_text(table.round(3)), *paragraphs([_BACKTEST])]
-            shown.append("\n".join(lines))
-        run.show(document, *shown)
-        run.write(result)
+        if options["positions"] is not None or options["load"] is not None:
+            book.run_book(run)
+            return
+        for name in filter(given, book.flags.names):
+            remedy = " For one series' page, run jaxgarch report." * (name == "output")
+            raise InputError(f"--{name} needs --positions.{remedy}")
+        result, past = _assessed(run, run.panel() if options["every"] else run.returns())
+        document, shown = book.backtests_shown(result, past)
+        text = "\n".join(assessment_lines(result, whole=True))
+        run.show({**result.to_dict(), **document}, text, *shown)
+        run.write(result, sheets=lambda: common_sheets(result, past))

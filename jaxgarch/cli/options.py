@@ -246,6 +246,10 @@ printing = OptionGroup("Output", _JSON)
 drawing = OptionGroup(
     "Output", flag("--plot", "Draw to a .png, .svg or .pdf file.", metavar="FILE")
 )
+files = click.argument(
+    "file", nargs=-1, callback=lambda _, __, names: names if names[1:] else next(iter(names), None)
+)
+"""One FILE as itself, and several as a tuple."""
 every = flag("--all every", "Take every series in the file, as one batch.", is_flag=True)
 seeded = flag("--seed", "The same seed gives the same result.", 0)
 tail = flag(

@@ -115,7 +115,7 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
 
 
 @click.command(cls=shared.Command)
-@click.argument("file", required=False)
+@shared.files
 @shared.flag(
     "--weights",
     "A file of names and weights, or the pairs themselves. By default they are equal.",

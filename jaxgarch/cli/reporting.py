@@ -139,7 +139,7 @@ def report(**options: Any) -> None:
         from jaxgarch.inference.aimed.aims import aimed_test
         from jaxgarch.io.source import source_name
         from jaxgarch.report.analysis import Request
-        from jaxgarch.report.page import render
+        from jaxgarch.report.page import advice, render
 
         request = Request(*(options[name] for name in Request._fields))
         # Refused here, a bad option does not pass for a fault of each series.
@@ -156,4 +156,6 @@ def report(**options: Any) -> None:
             sections, request, title=title, command=run.command_line(), panel=options["every"]
         )
         run.write_page(page)
+        for line in () if options["as_json"] else advice(sections):
+            note(line)
         run.show({**document, "page": options["output"]}, f"Wrote {options['output']}")

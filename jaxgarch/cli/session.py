@@ -54,19 +54,22 @@ def _same_file(a: str, b: str) -> bool:
 
 def _check_outputs(options: Options) -> None:
     """Before any work: no output may replace an input or another output."""
-    taken = {
-        "the input": options.get("file"),
-        "the loaded fit": options.get("load"),
-        "the regressors": options.get("regressors"),
-        "the weights": options.get("weights"),
-    }
-    if options.get("file") == "-":
-        taken["the input"] = "/dev/stdin"
+    files = options["file"] if isinstance(options.get("file"), tuple) else [options.get("file")]
+    taken = [("the input", "/dev/stdin" if x == "-" else x) for x in files]
+    taken += [
+        (f"the {x}", options.get(x)) for x in ("regressors", "weights", "positions", "trades")
+    ]
+    taken += [("a rate", x.partition("=")[2].removeprefix("1/")) for x in options.get("rates", ())]
+    folders = [x for x in files if x and os.path.isdir(x)]
     for name in (name for name in _OUTPUTS if options.get(name) is not None):
         path = Path(options[name])
-        for what, other in taken.items():
+        # A book is carried forward in one file, which is replaced only once all has gone well.
+        loaded = [] if name == "save" and "positions" in options else [options.get("load")]
+        for what, other in (*taken, *(("the loaded fit", x) for x in loaded)):
             if other is not None and _same_file(options[name], other):
                 raise InputError(f"--{name} {path} would overwrite {what}. Choose another name.")
+        if name == "csv" and any(_same_file(str(path.parent), x) for x in folders):
+            raise InputError(f"--csv {path} would lie among the inputs. Choose another folder.")
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"--{name} {path} must name a file in a folder that exists.")
         if name == "csv":
@@ -75,7 +78,7 @@ def _check_outputs(options: Options) -> None:
             is_workbook_name(path)
         if name == "plot" and path.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}.")
-        taken[f"the file of --{name}"] = options[name]
+        taken.append((f"the file of --{name}", options[name]))
 
 
 def _cluster(address: str) -> "Client":
@@ -133,6 +136,10 @@ class Session:
 
         if (source := self.source()) is None:
             found = example_reading(self.how)
+        elif isinstance(source, tuple) or os.path.isdir(source):
+            remedy = "Give one" + ", or use --all" * ("every" in self.options)
+            remedy += " or --positions" * ("positions" in self.options)
+            raise InputError(f"One series is needed, but that is several files. {remedy}.")
         else:
             found = series_reading(source, self.options["column"], self.how)
         self.readings = {found.returns.name: found}
@@ -150,9 +157,10 @@ class Session:
         return self.read_panel(source, None)
 
     def read_panel(self, source: str, columns: Sequence[str] | None) -> "pd.DataFrame":
-        from jaxgarch.io.panel import panel_reading
+        from jaxgarch.io.files import files_reading
 
-        found, self.readings, self.file_notes = panel_reading(source, columns, self.how)
+        besides = filter(None, map(self.options.get, ("weights", "positions", "trades")))
+        found, self.readings, self.file_notes = files_reading(source, columns, self.how, [*besides])
         self.announce(found.attrs["description"])
         return found
 
@@ -185,7 +193,7 @@ class Session:
         from jaxgarch.cli.regressors import read_outside
 
         path = self.options["regressors"]
-        if (path or self.source()) in (None, "-"):
+        if (path or self.source()) in (None, "-") or isinstance(path or self.source(), tuple):
             raise InputError(f"Give the file that holds {', '.join(names)}, with --regressors.")
         how: ReadOptions = {} if path else self.how
         return read_outside(path or self.options["file"], names, lag, returns, how)
@@ -275,7 +283,10 @@ class Session:
                 )
             if isinstance(value, list):
                 value = ",".join(map(str, value))
-            if isinstance(value, bool):
+            if isinstance(value, tuple):
+                lead = [] if isinstance(param, click.Argument) else param.opts[:1]
+                words += [word for item in value for word in (*lead, item)]
+            elif isinstance(value, bool):
                 words.append(param.opts[0] if value else param.secondary_opts[0])
             else:
                 words += (
@@ -303,15 +314,18 @@ class Session:
         main: "Result | pd.DataFrame",
         plot: "Callable[[], Figure] | None" = None,
         table: "pd.DataFrame | None" = None,
+        sheets: "Callable[[], Mapping[str, pd.DataFrame]] | None" = None,
     ) -> None:
-        """Write the files that were asked for. `table` replaces the result's own in the CSV."""
+        """Write the files that were asked for. `table`, or `sheets`, replace the result's own."""
         from jaxgarch.engine.outputs import replacing
         from jaxgarch.results.result import Result
-        from jaxgarch.results.tables import write_table
+        from jaxgarch.results.tables import is_workbook_name, write_table, write_workbook
 
         options = self.options
         if options.get("csv"):
-            if table is not None:
+            if sheets is not None and is_workbook_name(options["csv"]):
+                write_workbook(sheets(), options["csv"])
+            elif table is not None:
                 write_table(table, options["csv"])
             elif isinstance(main, Result):
                 main.to_csv(options["csv"])

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import product
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -188,15 +188,3 @@ def panel_reading(
     description = _description(panel, readings)
     notes = announce(panel, path, description, list(readings.values()), taken, notes + unread)
     return PanelReading(panel, readings, [x for x in notes if x.code != "unread_column"])
-
-
-def read_panel(
-    path: Source, *, columns: Sequence[str | int] | None = None, **options: Unpack[ReadOptions]
-) -> pd.DataFrame:
-    """Read every series of a file, as a DataFrame of returns with NaN where one has no value.
-
-    A long table gives a series for each ticker, and a workbook one for each sheet; `columns` may
-    name those too. `attrs["description"]` says what was taken, and `attrs["left_out"]` the rest.
-    A column that cannot be read is left as NaN, with a warning, and `attrs["faults"]` says why.
-    """
-    return panel_reading(path, columns, options).returns

@@ -9,7 +9,7 @@ import os
 import sys
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import IO, Any, cast
 
 from jaxgarch import limits
@@ -34,7 +34,9 @@ _MARKS = (
 _PIECE = 2**24
 
 
-def source_name(source: Source) -> str:
+def source_name(source: Source | Sequence[Source]) -> str:
+    if isinstance(source, list | tuple):
+        return f"{len(source):,} files"
     if isinstance(source, str | os.PathLike):
         return (
             "standard input"

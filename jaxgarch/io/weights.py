@@ -1,220 +1,32 @@
 """Reading a portfolio's holdings: a name for each asset, and its share or its amount."""
 
-import csv
-import io
-import json
 import os
 import re
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from jaxgarch.errors import InputError
+from jaxgarch.io.holding_tables import (
+    Entries,
+    decimal_mark,
+    ends_in_total,
+    file_entries,
+    meaning_of,
+    parsed,
+    typed_entries,
+)
 from jaxgarch.io.names import fold
-from jaxgarch.io.numbers import currency_of, decimal_evidence, is_number, parse_numbers
-from jaxgarch.io.source import decode, is_workbook, read_bytes, source_name
+from jaxgarch.io.numbers import currency_of
+from jaxgarch.io.source import source_name
 from jaxgarch.io.units import likely_weight_unit
-from jaxgarch.io.workbooks import OLD_WORKBOOK, open_book
 from jaxgarch.labels import listing
 from jaxgarch.notes import Note
 from jaxgarch.wording import option
 
-_FORM = "Write a name and a weight on each line, as AAPL,0.25."
-_NAME_HEADINGS = ("ticker", "symbol", "asset", "name")
-# What a heading says of its column, the best first.
-_HEADINGS = {
-    "weight": r"\b(weight\w*|allocation|gewicht\w*|poids|peso)\b"
-    r"|(%|\bpercent\w*|\bpct) (of )?(net|port|fund|assets|nav|total)|^(%|percent\w*|pct|share)$",
-    "amount": r"\b(value|amount|exposure|notional|wert|betrag|valeur|montant|valor|importe)\b",
-    "quantity": r"\b(shares|quantity|qty|units|stuck\w*|anzahl)\b",
-}
-_MULTIPLES = {"K": 1e3, "M": 1e6, "B": 1e9}
-_WORDS_IN_A_SENTENCE = 4
 
-Rows = list[list[str]]
-
-
-class _Entries(NamedTuple):
-    """The names and numbers as written. `others` are the file's other cells, as evidence."""
-
-    names: list[str]
-    cells: list[str]
-    heading: str = ""
-    others: tuple[str, ...] = ()
-    separator: str = ","
-    footer_rows: int = 0
-
-
-def _meaning(heading: str) -> str | None:
-    return next((k for k, words in _HEADINGS.items() if re.search(words, fold(heading))), None)
-
-
-def _is_figure(cell: str) -> bool:
-    return is_number(re.sub(r"(?<=\d) ?[kmb]$", "", cell))
-
-
-def _split(text: str) -> tuple[Rows, str]:
-    """The rows, under the separator that sets the most numbers beside something else."""
-
-    def at(separator: str) -> Rows:
-        lines = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        return [[cell.strip() for cell in row] for row in lines]
-
-    def merit(separator: str) -> int:
-        return sum(len(row) > 1 and any(map(_is_figure, row)) for row in at(separator))
-
-    separator = max("\t;|,", key=merit)
-    separator = separator if merit(separator) else " "
-    return [row for row in at(separator) if not "".join(row).lower().startswith("sep=")], separator
-
-
-def _from_json(text: str) -> Rows:
-    found = json.loads(text, object_pairs_hook=tuple, parse_float=str, parse_int=str)
-    if isinstance(found, tuple):
-        return [[name, str(value)] for name, value in found]
-    if not all(isinstance(record, tuple) for record in found):
-        return [list(map(str, row)) for row in found]
-    keys = list(dict.fromkeys(key for record in found for key, _ in record))
-    return [keys, *([str(dict(record).get(key) or "") for key in keys] for record in found)]
-
-
-def _table(content: bytes) -> tuple[Rows, str]:
-    if is_workbook(content) or content.startswith(OLD_WORKBOOK):
-        sheets = open_book(content, None).sheets
-        filled = [k for k, rows in sheets.items() if any(is_number(x) for r in rows for x in r)]
-        if len(filled) != 1:
-            raise InputError(f"It has {len(filled)} sheets with numbers. Keep only the holdings.")
-        return [[cell.strip() for cell in row] for row in sheets[filled[0]]], ","
-    text = decode(content, None)
-    try:
-        return (_from_json(text), ",") if text.lstrip()[0] in "{[" else _split(text)
-    except (ValueError, TypeError, RecursionError, csv.Error) as error:
-        raise InputError(f"It is not a readable table ({error}). {_FORM}") from None
-
-
-def _figure_column(table: Rows) -> tuple[int, int] | None:
-    """The row and column of the heading over the weights. Titles may come before it."""
-
-    def figures_below(k: int, j: int) -> int:
-        return sum(j < len(row) and _is_figure(row[j]) for row in table[k + 1 :])
-
-    found = [
-        (list(_HEADINGS).index(meaning), -k, len(fold(cell).replace("%", "").split()), j)
-        for k, row in enumerate(table[:100])
-        if sum(map(bool, row)) > 1 and not any(map(is_number, row))
-        for j, cell in enumerate(row)
-        if (meaning := _meaning(cell))
-        and 2 * figures_below(k, j)
-        >= sum(len(list(filter(None, x))) > 1 for x in table[k + 1 :])
-        > 0
-    ]
-    if not found:
-        return None
-    rank, row, length, column = min(found)
-    if len(equals := [x[-1] for x in found if x[:-1] == (rank, row, length)]) > 1 and not rank:
-        raise InputError(
-            f"It has several columns of weights: {listing(table[-row][j] for j in equals)}. Keep "
-            "one."
-        )
-    return -row, column
-
-
-def _name_columns(
-    heading: list[str], rows: Rows, figures: int, assets: Collection[str]
-) -> list[int]:
-    """The columns that could name the assets, the best first."""
-
-    def merit(j: int) -> tuple[int, int, int, bool]:
-        words = fold(heading[j]).split()
-        known = [k for k, word in enumerate(_NAME_HEADINGS) if word in words]
-        known = known if len(words) == 1 or known != [2] else []
-        cells = {row[j] for row in rows}
-        rank = min(known, default=len(_NAME_HEADINGS))
-        return -len(cells & set(assets)), rank, -len(cells), all(map(is_number, cells))
-
-    columns = [j for j in range(len(heading)) if j != figures and any(row[j] for row in rows)]
-    texts = [j for j in columns if not all(is_number(row[j]) for row in rows if row[j])]
-    return sorted(
-        (j for j in columns if j in texts or merit(j)[:2] < (0, len(_NAME_HEADINGS)) or not texts),
-        key=merit,
-    )
-
-
-def _under_heading(table: Rows, start: int, figures: int, assets: Collection[str]) -> _Entries:
-    heading, rows, footer = table[start], [row for row in table[start + 1 :] if any(row)], 0
-    while (
-        len(last := list(filter(None, rows[-1]))) == 1
-        and len(last[0].split()) >= _WORDS_IN_A_SENTENCE
-        and last[0] not in assets
-    ):
-        rows, footer = rows[:-1], footer + 1
-    rows = [row + [""] * len(heading) for row in rows]
-    if not (columns := _name_columns(heading, rows, figures, assets)):
-        raise InputError(f"It has no column of names. {_FORM}")
-    # A fund's cash has a name but no ticker.
-    names = [next(filter(None, (row[j] for j in columns)), "") for row in rows]
-    for name, row in zip(names, rows, strict=True):
-        if any(row[len(heading) :]):
-            raise InputError(f"The row of {name} has too many cells. {_FORM}")
-    others = tuple(x for row in rows for j, x in enumerate(row) if j != figures and is_number(x))
-    return _Entries(
-        names, [row[figures] for row in rows], heading[figures], others, footer_rows=footer
-    )
-
-
-def _pairs(table: Rows) -> _Entries:
-    """Names and numbers under no known heading: down two columns, or along two rows."""
-    rows = [list(filter(None, row)) for row in table if any(row)]
-    across = len(rows) == 2 and len(rows[0]) == len(rows[1]) and all(map(_is_figure, rows[1]))
-    if across and (len(rows[0]) > 2 or not _is_figure(rows[0][-1])):
-        return _Entries(rows[0], rows[1])
-    # pandas writes a Series under the heading ",0".
-    headed = len(rows) > 1 and (rows[0] == ["0"] or not re.search(r"\d", rows[0][-1]))
-    for row in rows[headed:]:
-        if len(row) != 2:
-            raise InputError(f"{' '.join(row)[:60]!r} is not one name and one weight. {_FORM}")
-    if not rows:
-        raise InputError(f"It holds no weights. {_FORM}")
-    names, cells = map(list, zip(*rows[headed:], strict=True))
-    return _Entries(names, cells, rows[0][-1] if headed else "")
-
-
-def _parsed(cells: list[str], decimal: str) -> np.ndarray:
-    multiples = [re.search(r"(?<=\d) ?([KMBkmb])$", cell) for cell in cells]
-    plain = [cell[: x.start()] if x else cell for cell, x in zip(cells, multiples, strict=True)]
-    values, _ = parse_numbers(pa.array(plain, pa.string()), decimal)
-    return values * [_MULTIPLES[x[1].upper()] if x else 1 for x in multiples]
-
-
-def _decimal_mark(entries: _Entries, in_money: bool) -> str:
-    """Only numbers such as 25,000 and 25.000 leave any doubt."""
-    cells = [cell.rstrip("kmb") for cell in entries.cells]
-    if not (marked := [cell for cell in cells if is_number(cell) and re.search("[.,]", cell)]):
-        return "."
-    if len(evidence := decimal_evidence(cells) or decimal_evidence(entries.others)) == 1:
-        return min(evidence)
-    marks = {mark for mark in ".," if any(mark in cell for cell in marked)}
-    if len(marks) == 1:
-        mark, other = (".", ",") if "." in marks else (",", ".")
-        total = np.nansum(_parsed(entries.cells, mark))
-        usual = mark == "." and entries.separator != ";"
-        if not in_money and (usual or "%" in marked[0] or np.isclose(total, [1, 100], 0.02).any()):
-            return mark
-        # Money has no three decimals, and a comma in a comma-separated file groups thousands.
-        if (in_money and not (usual and currency_of(marked[0]) != "€")) or (
-            mark == "," == entries.separator
-        ):
-            return other
-    raise InputError(
-        f"In weights such as {marked[0]} the mark could be a decimal or a thousands separator. "
-        "Write them all with a decimal point and no thousands marks."
-    )
-
-
-def _written_unit(entries: _Entries) -> tuple[str | None, str]:
+def _written_unit(entries: Entries) -> tuple[str | None, str]:
     """The unit that the cells or their heading state, if they do, and the currency."""
     heading, nonzero = entries.heading, [x for x in entries.cells if re.search("[1-9]", x)]
     currencies = set(filter(None, map(currency_of, entries.cells)))
@@ -226,31 +38,31 @@ def _written_unit(entries: _Entries) -> tuple[str | None, str]:
         )
     if True in signs and (currencies or (False in signs and not in_percent)):
         raise InputError("Some weights have a % sign and some do not. Write them all in one unit.")
-    if _meaning(heading) == "quantity" and not (currencies or in_percent or True in signs):
+    if meaning_of(heading) == "quantity" and not (currencies or in_percent or True in signs):
         raise InputError(
             f"The column {heading} counts what is held, and so gives no weights. Add a column of "
             "values: each quantity times its price."
         )
     if True in signs or (in_percent and not currencies):
         return "percent", ""
-    if currencies or _meaning(heading) == "amount" or currency_of(heading):
+    if currencies or meaning_of(heading) == "amount" or currency_of(heading):
         return "amount", min(currencies, default=currency_of(heading))
     return None, ""
 
 
 def _without_total(weights: pd.Series, assets: Collection[str]) -> tuple[pd.Series, list[Note]]:
-    name, last, rest = weights.index[-1], weights.iloc[-1], weights.iloc[:-1]
-    named = not name or re.search(r"\b(total|totals|sum|summe|gesamt)\b", fold(name))
-    if name in assets or not (named and len(rest) and np.isclose(last, rest.sum(), 0.02)):
+    if not ends_in_total(list(weights.index), weights.to_numpy(), assets):
         return weights, []
-    return rest, [Note("weights_read", "The weights' last row is their total, and was left out.")]
+    return weights.iloc[:-1], [
+        Note("weights_read", "The weights' last row is their total, and was left out.")
+    ]
 
 
-def _weights(entries: _Entries, unit: str | None, assets: Collection[str]) -> pd.Series:
+def _weights(entries: Entries, unit: str | None, assets: Collection[str]) -> pd.Series:
     written, currency = _written_unit(entries)
     cells = entries.cells
     in_money = (unit or written) == "amount"
-    values = _parsed([cell.replace("%", "") for cell in cells], _decimal_mark(entries, in_money))
+    values = parsed([cell.replace("%", "") for cell in cells], decimal_mark(entries, in_money))
     for k in np.flatnonzero(~np.isfinite(values)):
         owner = entries.names[k] or "a row with no name"
         raise InputError(f"The weight of {owner} is {cells[k]!r}, not a number. Mend it.")
@@ -295,17 +107,9 @@ def read_weights(source: str, unit: str | None = None, assets: Collection[str] =
         assets: The panel's names, which tell the right column of names from the others.
     """
     if "=" in source and not os.path.exists(source):
-        # The comma in A=$25,000 begins no new pair.
-        pairs = [item.rsplit("=", 1) for item in re.split(r",(?=[^,=]*=)", source.rstrip(", "))]
-        return _weights(
-            _pairs([[x.strip() for x in pair] for pair in [["", "weight"], *pairs]]), unit, assets
-        )
+        return _weights(typed_entries(source, "weight"), unit, assets)
     try:
-        table, separator = _table(read_bytes(source))
-        if not any(re.search(r"\d", cell) for row in table for cell in row):
-            raise InputError(f"It holds no weights. {_FORM}")
-        place = _figure_column(table)
-        entries = _pairs(table) if place is None else _under_heading(table, *place, assets)
-        return _weights(entries._replace(separator=separator), unit, assets)
+        entries = file_entries(source, assets, ("weight", "amount", "quantity"))
+        return _weights(entries, unit, assets)
     except InputError as error:
         raise InputError(f"{source_name(source)}: {error}") from None

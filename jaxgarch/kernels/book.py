@@ -7,6 +7,7 @@ k = sqrt(g[today] / g[its dates]), where g[t] = e' Q[t] e is the variance of tod
 under an exponentially weighted covariance Q of the residuals. The profit is sum(amount (e^kr - 1)).
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,12 @@ from jax import lax
 
 from jaxgarch.kernels.backend import Layout
 from jaxgarch.kernels.batch import SeriesBatch
-from jaxgarch.kernels.forecast import ForecastSpec, Horizon, panel_forecast_kernel
+from jaxgarch.kernels.forecast import ForecastSpec, Past, forecast_from
+from jaxgarch.kernels.paths import filter_from, initial_memory
+from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.models.model import Model
 from jaxgarch.models.parameter import Scalar
+from jaxgarch.models.structure import by_name
 
 # These three are not fitted to the book, so that its figures are smooth in its positions.
 NEWS_WEIGHT = 0.01
@@ -26,6 +30,7 @@ DECAY = 0.988
 LARGEST_NEWS = 3.0
 # A perfect hedge has no variance to divide by.
 _LEAST_SHARE = 1e-12
+_PATHS_IN_CACHE = 100
 
 
 class BookState(NamedTuple):
@@ -89,7 +94,19 @@ def replay_kernel(
     model: Model, layout: Layout, items: tuple[Scalar, SeriesBatch, Scalar, Scalar], dates: Scalar
 ) -> jax.Array:
     """Each asset's summed return on each path, from its point, series, origin and residuals."""
-    params, batch, stop, residuals = items
-    spec = ForecastSpec(model, len(dates), "given", "totals")
-    own = Horizon(stop, uniforms=residuals[:, dates])
-    return panel_forecast_kernel(spec, layout, (params, batch, own), Horizon())
+    horizon, paths = dates.shape
+    spec, size = ForecastSpec(model, horizon, "given", "totals"), math.gcd(paths, _PATHS_IN_CACHE)
+    blocks = dates.reshape(horizon, -1, size).swapaxes(0, 1)
+
+    def one(params: jax.Array, series: SeriesBatch, stop: jax.Array, z: jax.Array) -> jax.Array:
+        p = by_name(model, params)
+        first = initial_memory(model, p, *series, layout)
+        past = Past(filter_from(model, p, first, series.inputs, stop, layout).memory)
+
+        def totals(block: jax.Array) -> jax.Array:
+            noise = z.at[block].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return forecast_from(spec, p, past, Inputs(None), noise, None)
+
+        return lax.map(totals, blocks).ravel()
+
+    return jax.vmap(one)(*items)

@@ -17,7 +17,7 @@ from jaxgarch.plots.correlations import draw_pairs
 from jaxgarch.plots.series import draw_forecast, draw_violations
 from jaxgarch.plots.style import BLUE, figure_of, time_axis
 from jaxgarch.report.analysis import Analysis, Provenance
-from jaxgarch.report.numbers import TO_PERCENT, share
+from jaxgarch.report.numbers import TO_PERCENT, confidence, share
 
 # In inches. Fixed margins spare the layout engine's second drawing.
 _WIDE, _NARROW, _HEIGHT = 8.8, 3.8, 2.9
@@ -111,9 +111,12 @@ def forecast_chart(analysis: Analysis) -> Chart | None:
     return _finished(ax, analysis.origin, None)
 
 
-def violations_chart(origin: Provenance, record: BacktestSummary) -> Chart:
+def violations_chart(origin: Provenance, record: BacktestSummary, outcome: str = "return") -> Chart:
     ax, scale, tests = _axes(), TO_PERCENT[origin.units], record.tests
     draw_violations(scale * tests.returns, scale * tests.var, tests.tail, ax)
+    labels = (outcome, f"minus the {confidence(tests.tail)} VaR", "exception")
+    for line, label in zip(ax.lines, labels, strict=True):
+        line.set_label(label)
     return _finished(ax, origin, tests.var.index)
 
 

@@ -18,7 +18,7 @@ from jaxgarch.report.analysis import Analysis
 
 _LR_RESOLUTION = 256
 _ANY_LAW = (
-    "Holds for all parameters at once, at any length and for any noise law, given the mean and the "
+    "Holds for all parameters at once, at any length and for any distribution, given the mean and the "
     "starting variance."
 )
 
@@ -65,8 +65,8 @@ def other_methods(analysis: Analysis, level: float, *, with_lr: bool) -> dict[st
                 seed=seed,
             )
             promise = (
-                "Holds for all parameters at once and at any length, but only if the noise "
-                f"follows the {fit.model.dist.label} law."
+                "Holds for all parameters at once and at any length, but only if each shock "
+                f"follows the {fit.model.dist.label} distribution."
             )
             table = region.intervals()
             if contradicted_law_notes(evaluation_of(fit)):
@@ -90,7 +90,7 @@ def with_the_table(analysis: Analysis, others: dict[str, Method]) -> list[Method
         lower=table.asymptotic_lower, upper=table.asymptotic_upper, guarantee="approximate"
     )
     return [
-        Method("This report", table, "One figure at a time, for any noise law."),
+        Method("This report", table, "One figure at a time, for any distribution of shocks."),
         *others.values(),
         Method(
             "Standard errors",

@@ -1,12 +1,14 @@
 """The report as one self-contained HTML page."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jinja2
 
 from jaxgarch import __version__
+from jaxgarch.assessment import validation
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.labels import label_text, last_period_text
 from jaxgarch.report import charts, numbers
@@ -15,14 +17,15 @@ from jaxgarch.report.comparison import Method, with_the_table
 from jaxgarch.report.worries import Worry, further_notes, worries
 
 _USELESS_END = 0.1
+_FLAG = r"(?<![\w-])--([a-z][a-z-]*)"
 _TEST_NAMES = {
     "ljung_box": "No correlation is left (Ljung-Box)",
     "ljung_box_squares": "None is left in the squares (Ljung-Box)",
     "engle_lm": "No clustering is left (Engle)",
-    "jarque_bera": "The noise is normal (Jarque-Bera)",
-    "robust_jarque_bera": "The noise is normal (robust Jarque-Bera)",
+    "jarque_bera": "The residuals are normal (Jarque-Bera)",
+    "robust_jarque_bera": "The residuals are normal (robust Jarque-Bera)",
     "joint_sign_bias": "A shock's sign says nothing more (Engle-Ng)",
-    "berkowitz": "The noise follows the fitted law (Berkowitz)",
+    "berkowitz": "The residuals follow the fitted distribution (Berkowitz)",
     "berkowitz_tail": "Its worst 5% do (Berkowitz)",
     "nyblom": "The parameters are constant (Nyblom)",
     "leverage": "No effect of falls against rises is missed (permutation test)",
@@ -88,6 +91,23 @@ def _view(section: Section) -> dict[str, object]:
     }
 
 
+def without_flags(text: str) -> str:
+    """A page's reader did not run the command, so advice on its flags is for the terminal."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z-])", text)
+    kept = [x for x in sentences if not re.search(_FLAG, x)]
+    return " ".join(kept) if kept else re.sub(_FLAG, r"\1", text)
+
+
+def advice(sections: Sequence[Section]) -> list[str]:
+    """In full, the worries whose flags the page leaves out."""
+    return [
+        f"{section.name}: {x.title}. {x.text}"
+        for section in sections
+        for x in (worries(section.analysis) if section.analysis else ())
+        if re.search(_FLAG, x.text)
+    ]
+
+
 def filled(template: str, request: object, **values: object) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxgarch.report"),
@@ -99,6 +119,7 @@ def filled(template: str, request: object, **values: object) -> str:
     environment.filters.update(
         number=numbers.number, share=numbers.share, interval=numbers.interval, label=label_text
     )
+    environment.filters.update(confidence=numbers.confidence, without_flags=without_flags)
     environment.tests.update(finite=math.isfinite, nan=math.isnan)
     environment.globals.update(
         request=request,
@@ -106,6 +127,9 @@ def filled(template: str, request: object, **values: object) -> str:
         IntervalEstimate=IntervalEstimate,
         missing=IntervalEstimate(math.nan, math.nan, math.nan),
         test_names=_TEST_NAMES,
+        hypotheses=validation.HYPOTHESES,
+        traffic_lights=validation.traffic_lights,
+        exceptions=validation.exceptions,
     )
     return environment.get_template(template).render(**values, version=__version__)
 

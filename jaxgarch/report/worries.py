@@ -172,9 +172,9 @@ def _of_the_reading(analysis: Analysis) -> Iterator[Worry]:
         yield _worry(
             "law_contradicted",
             "Even after allowing for volatility, their tails or skew do not match it. The losses "
-            "above do not assume that law, but figures from elsewhere that do will differ. "
+            "above do not assume it, but figures from elsewhere that do will differ. "
             + ("Try --dist t or --dist skewt." if law == "normal" else "Try another --dist."),
-            f"The returns contradict the {law} law",
+            f"The returns contradict the {law} distribution",
         )
     if doubt := long_run_doubt(fitted, fit.at_bound, fit.long_run_variance):
         yield _worry(

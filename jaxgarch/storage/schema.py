@@ -148,7 +148,7 @@ RESULTS = (
     _record(
         "BookAssessment",
         BookAssessment,
-        f"{_ASSESSMENT} positions currency histories change _origin _foreign _rates _prices "
+        f"{_ASSESSMENT} positions currency histories change _origin _foreign rates _prices "
         "_margins _fitted_until _ratios _parts",
     ),
     _record("WhatIf", WhatIf, "positions currency notes _table"),

@@ -104,7 +104,7 @@ class Book:
         ]
 
     def own_returns(self, amounts: pd.Series) -> np.ndarray:
-        """What these amounts would have earned on each date, over their gross size, in log terms."""
+        """Each date's log returns, weighted by these amounts over their gross size."""
         rows, path = self.places(amounts.index), self.market.one_step
         returns = path.mean[rows, :-1] + path.volatility[rows, :-1] * self.market.residuals[rows]
         return (amounts / amounts.abs().sum()).to_numpy() @ returns

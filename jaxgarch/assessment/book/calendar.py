@@ -29,7 +29,7 @@ _MOST_NAMED = 20
 
 
 class Calendar(NamedTuple):
-    """The usable columns' `returns`, with NaN where one has no new price, and the others' faults."""
+    """The usable columns' `returns`, with NaN for no new price, and the other columns' faults."""
 
     returns: pd.DataFrame
     faults: dict[Hashable, str]

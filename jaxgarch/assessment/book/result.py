@@ -95,6 +95,7 @@ class BookAssessment(Assessment):
     Attributes:
         positions: Each asset's amount in the book's currency, which is negative if it is short.
         currency: The book's own, or "" if it was not named.
+        rates: The price of each other currency in the book's own, by date.
         histories: Each asset's `first` and `last` date, its number of `returns`, its `volatility`
             for the next period, and its fit's `status`.
         change: After `update`, each figure `before`, the parts of its change that come from the
@@ -103,11 +104,11 @@ class BookAssessment(Assessment):
 
     positions: pd.Series
     currency: str
+    rates: Mapping[str, pd.Series]
     histories: pd.DataFrame
     change: pd.DataFrame | None
     _origin: Hashable
     _foreign: Mapping[Hashable, str]
-    _rates: Mapping[str, pd.Series]
     _prices: Mapping[Hashable, float]
     _margins: pd.DataFrame
     _fitted_until: Hashable
@@ -145,7 +146,7 @@ class BookAssessment(Assessment):
 
     @property
     def _currencies(self) -> Currencies:
-        return Currencies(self.currency, self._foreign, self._rates)
+        return Currencies(self.currency, self._foreign, self.rates)
 
     @cached_property
     def _book(self) -> Book:
@@ -312,6 +313,12 @@ def origin_text(result: BookAssessment) -> str:
     return last_period_text(result.returns.index) if is_counted else label_text(result._origin)  # noqa: SLF001
 
 
+def with_notes(result: BookAssessment, notes: Iterable[Note]) -> BookAssessment:
+    noted = replace(result, notes=tuple(dict.fromkeys((*notes, *result.notes))))
+    vars(noted)["_book"] = result._book  # noqa: SLF001
+    return noted
+
+
 def all_contributions(result: BookAssessment) -> pd.DataFrame:
     """A row for each asset, tail and horizon."""
     keys = [(tail, horizon) for horizon in result.horizons for tail in result.tails]
@@ -327,25 +334,24 @@ def usual_stresses(result: BookAssessment) -> list[Stress]:
 
 
 def book_sheets(
-    result: BookAssessment, common: Mapping[str, pd.DataFrame], stresses: Iterable[Stress]
+    result: BookAssessment,
+    common: Mapping[str, pd.DataFrame],
+    stresses: Iterable[Stress],
+    trades: WhatIf | None = None,
 ) -> dict[str, pd.DataFrame]:
-    """The `common` sheets of any assessment, with a book's own after the first."""
-    scenarios = {x.scenario: x.to_frame() for x in stresses}
-    totals = {name: table.profit.sum() for name, table in scenarios.items()}
-    (first, figures), *rest = common.items()
-    return {
-        first: figures,
-        **({} if result.change is None else {"Change": result.change}),
-        "Positions": result.positions.to_frame().join(result.histories).reset_index(),
-        "Contributions": all_contributions(result),
-        "Stresses": pd.Series(totals, name="profit").rename_axis("scenario").reset_index(),
-        **(
-            {"Stresses by position": pd.concat(scenarios, names=["scenario"]).reset_index()}
-            if scenarios
-            else {}
-        ),
-        **dict(rest),
-    }
+    """The `common` sheets of any assessment, with a book's own after the figures."""
+    sheets = {"Figures": common["Figures"]}
+    if result.change is not None:
+        sheets["Change"] = result.change
+    sheets["Positions"] = result.positions.to_frame().join(result.histories).reset_index()
+    sheets["Contributions"] = all_contributions(result)
+    if trades is not None:
+        sheets["What if"] = trades.to_frame()
+    if scenarios := {x.scenario: x.to_frame() for x in stresses}:
+        table = pd.concat(scenarios, names=["scenario"]).reset_index()
+        sheets["Stresses"] = table.groupby("scenario", sort=False).profit.sum().reset_index()
+        sheets["Stresses by position"] = table
+    return sheets | dict(common)
 
 
 def book_lines(result: BookAssessment, *, whole: bool) -> list[str]:
@@ -411,7 +417,7 @@ def _assessed(
         change=change,
         _origin=book.returns.index[-1],
         _foreign=now.currencies.foreign,
-        _rates=now.currencies.rates,
+        rates=now.currencies.rates,
         _prices=now.prices,
         _margins=book.margins,
         _fitted_until=book.fitted_until,

@@ -61,7 +61,8 @@ def closing_time_notes(assets: pd.Index, residuals: np.ndarray) -> list[Note]:
     sizes = np.abs(lagged) * (np.abs(lagged) > np.maximum(chance, _LEAST_LAGGED))
     pairs = [
         f"{label_text(assets[k])} follows {label_text(assets[j])} (correlation "
-        f"{z[:, k] @ z[:, j] / shared[k, j]:.2f} on the same date, {lagged[k, j]:.2f} a period later)"
+        f"{z[:, k] @ z[:, j] / shared[k, j]:.2f} on the same date, "
+        f"{lagged[k, j]:.2f} a period later)"
         for k in np.argsort(-sizes.max(axis=1))
         if sizes[k, j := sizes[k].argmax()]
     ]
