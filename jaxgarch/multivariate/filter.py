@@ -10,7 +10,12 @@ from jaxgarch.engine.context import running
 from jaxgarch.engine.launch import Kernel, close_capacity, launch
 from jaxgarch.fitting.fit_many import Fits, data_of
 from jaxgarch.fitting.prediction import OneStep
-from jaxgarch.kernels.correlation.paths import Dynamics, correlation_kernel, decorrelation_kernel
+from jaxgarch.kernels.correlation.paths import (
+    Dynamics,
+    correlation_kernel,
+    decorrelation_kernel,
+    exposure_slope_kernel,
+)
 from jaxgarch.kernels.correlation.recursion import (
     Coefficients,
     Form,
@@ -118,6 +123,20 @@ class PanelFilter:
     ) -> Tree:
         widths = (jax.tree.map(lambda _: 0, dynamics), close_capacity(z.shape[1]))
         return launch(kernel, self.spec.form, (dynamics, z), size=size, widths=widths, serial=True)
+
+    def residual_parts(self, weights: np.ndarray) -> np.ndarray:
+        """Each weight times the derivative in it of the portfolio's residual, (periods, assets)."""
+        z, exposure = self.residuals, self.margins.volatility[0, :-1] * weights
+        items, width = (self.dynamics, z[None], exposure[None]), close_capacity(len(z))
+        widths = (jax.tree.map(lambda _: 0, self.dynamics), width, width)
+        with running():
+            slopes = launch(
+                exposure_slope_kernel, self.spec.form, items, size=1, widths=widths, serial=True
+            )
+        shares, shocks = exposure * slopes[0, : len(z)] / 2, exposure * z
+        variance = shares.sum(axis=1, keepdims=True)
+        parts = (shocks - shocks.sum(axis=1, keepdims=True) * shares / variance) / np.sqrt(variance)
+        return parts[self.counted]
 
     def pair_paths(self, pairs: np.ndarray) -> np.ndarray:
         """The correlation of each pair (count, 2) over time, as (periods, count)."""

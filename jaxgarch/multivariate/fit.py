@@ -8,7 +8,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from jaxgarch.engine.context import RunOptions, running
+from jaxgarch.engine.context import RunOptions, current, running
 from jaxgarch.errors import InputError, warn
 from jaxgarch.fitting.fit_many import Fits, data_of, fit_many, panel_and_model
 from jaxgarch.kernels.correlation.recursion import NAMES, follows_rmgarch, parameter_names
@@ -29,7 +29,7 @@ from jaxgarch.multivariate.data.alignment import (
 from jaxgarch.multivariate.data.cautions import estimate_notes, margin_notes, return_notes
 from jaxgarch.multivariate.estimation.second_stage import estimate
 from jaxgarch.multivariate.filter import filtered_margins, panel_inputs
-from jaxgarch.multivariate.result import DCCFit
+from jaxgarch.multivariate.result import DCCFit, spans_of
 from jaxgarch.multivariate.spec import DCCSpec, checked_values
 from jaxgarch.notes import Note
 from jaxgarch.series.dated import check_same_start
@@ -99,12 +99,13 @@ def fit_dcc(
         shrink: Whether to shrink the target matrix. By default it is, from 10 assets, if there are
             under 20 periods for each.
         gaps: Where some asset lacks up to 7 periods in a row, "merge" adds the others' returns to
-            the next common period, which is right for log returns around a holiday. "drop" keeps
-            only the complete rows.
+            the next common period, which is right for log returns around a holiday. Such a
+            row has that many periods' variance. "drop" keeps only the complete rows.
         fixed: Values of a, b, g or nu that are not estimated.
         convention: "rmgarch" takes that package's presample and asymmetric target.
         regressors: As in `fit_many`.
     """
+    earlier = spans_of(panel) if isinstance(panel, DCCFit) else None
     panel = panel.margins if isinstance(panel, DCCFit) else panel
     panel, model, regressors = panel_and_model(panel, model, regressors)
     names = parameter_names(correlation, dist)
@@ -114,7 +115,7 @@ def fit_dcc(
         raise InputError(f"shrink must be True, False or None, not {shrink!r}.")
     as_rmgarch = follows_rmgarch(convention)
     held = checked_values("fixed", {} if fixed is None else fixed, names)
-    returns, dropped, notes = _common_periods(panel_frame(panel, method), model, gaps)
+    returns, dropped, notes, spans = _common_periods(panel_frame(panel, method), model, gaps)
     periods, assets = returns.shape
     if method == "auto":
         method = "full" if assets <= _MOST_ASSETS_FOR_FULL else "composite"
@@ -124,7 +125,10 @@ def fit_dcc(
         model, correlation, dist, method, bool(shrink), convention, tuple(sorted(held.items()))
     )
     with running(run, ("fit_dcc", spec.identity(), returns, regressors)):
-        fits = fit_many(returns, model, regressors=regressors)
+        if current().begun < 3:
+            spans = np.ones_like(spans)
+        # A merged row has several periods' variance, and the models are of one period's.
+        fits = fit_many(returns.div(np.sqrt(spans), axis=0), model, regressors=regressors)
         check_same_start([returns.index, data_of(fits)[1]])
         residuals = filtered_margins(
             model, fits.params.to_numpy(), panel_inputs(fits), periods
@@ -142,4 +146,5 @@ def fit_dcc(
     notes += estimate_notes(spec, params, int(status))
     sound = status != CONVERGED or fits.converged.all()
     outcome = STATUS_NAMES[status] if sound else "margin failed"
-    return DCCFit(params, outcome, fits, dropped, tuple(notes), spec, tuple(dynamics.targets))
+    parts = (spec, tuple(dynamics.targets), spans if earlier is None else earlier)
+    return DCCFit(params, outcome, fits, dropped, tuple(notes), *parts)

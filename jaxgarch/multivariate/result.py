@@ -46,7 +46,8 @@ class DCCFit(Result):
     Attributes:
         params: Those of a, b, g and nu that the model has.
         status: As in `Fit`, or "margin failed" if only an asset's own fit did not converge.
-        margins: Each asset's own fit, on the aligned returns.
+        margins: Each asset's own fit, on the aligned returns. A row into which periods were merged
+            is divided there by the root of their number.
         dropped: Each period that the alignment took, with its `reason` and an `asset` to blame.
         notes: What was dropped, and reasons to doubt the fit.
     """
@@ -58,6 +59,7 @@ class DCCFit(Result):
     notes: tuple[Note, ...]
     _spec: DCCSpec
     _targets: tuple[np.ndarray, np.ndarray]
+    _spans: np.ndarray | None = None
 
     @property
     def converged(self) -> bool:
@@ -91,7 +93,7 @@ class DCCFit(Result):
         It is computed on first use, which takes seconds for hundreds of assets.
         """
         panel = self._filter
-        scale = np.log(panel.margins.volatility[0, panel.counted]).sum()
+        scale = np.log(self.volatility.to_numpy()[panel.counted]).sum()
         return float(panel.decorrelated[1].sum() - scale)
 
     @property
@@ -103,12 +105,12 @@ class DCCFit(Result):
     @property
     def returns(self) -> pd.DataFrame:
         """The aligned returns."""
-        return self._over_time(data_of(self.margins)[0])
+        return self._over_time(data_of(self.margins)[0] * self._stretch[:-1])
 
     @property
     def volatility(self) -> pd.DataFrame:
         """Each asset's conditional standard deviation."""
-        return self._over_time(self._filter.margins.volatility[0, :-1])
+        return self._over_time(self._filter.margins.volatility[0, :-1] * self._stretch[:-1])
 
     @property
     def residuals(self) -> pd.DataFrame:
@@ -135,7 +137,7 @@ class DCCFit(Result):
         if period == panel.periods:
             future = future_columns(self.margins.model, regressors, self._index, 1)
             margins = panel.through_next(future)
-        scale = margins.volatility[0, period]
+        scale = margins.volatility[0, period] * self._stretch[period]
         return self._by_asset(panel.correlation_at(period) * np.outer(scale, scale))
 
     def correlations(self, pairs: Pairs = None) -> pd.DataFrame:
@@ -228,6 +230,12 @@ class DCCFit(Result):
     def _index(self) -> pd.Index:
         return data_of(self.margins)[1]
 
+    @property
+    def _stretch(self) -> np.ndarray:
+        """Each row's volatility over one period's, and a 1 for the period after the last."""
+        spans = np.ones(len(self._index)) if self._spans is None else self._spans
+        return np.sqrt(np.r_[spans, 1])[:, None]
+
     def _over_time(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, self._index, self.assets, copy=True)
 
@@ -276,6 +284,10 @@ def _typical_pairs(target: np.ndarray) -> np.ndarray:
 def filter_of(fit: DCCFit) -> PanelFilter:
     """The other files' way to a fit's arrays, which stay out of its public members."""
     return fit._filter  # noqa: SLF001
+
+
+def spans_of(fit: DCCFit) -> np.ndarray | None:
+    return fit._spans  # noqa: SLF001
 
 
 def dcc_identity(fit: DCCFit, panel: PanelFilter | None = None) -> tuple[object, ...]:

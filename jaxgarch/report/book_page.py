@@ -1,5 +1,6 @@
 """A book's risk and its validation as one self-contained HTML page."""
 
+import math
 from collections.abc import Sequence
 
 from jaxgarch.assessment.backtests import PastResults
@@ -10,6 +11,7 @@ from jaxgarch.report.analysis import IntervalEstimate, Provenance
 from jaxgarch.report.cadence import cadence_of
 from jaxgarch.report.page import filled
 from jaxgarch.report.worries import backtest_worries, gravest_first, worry
+from jaxgarch.results.text import money_places
 
 _MEASURES = {"volatility": "Volatility", "var": "Value at risk", "es": "Expected shortfall"}
 _MOST_CAUSES = 3
@@ -18,6 +20,12 @@ _MOST_CAUSES = 3
 def _figure_name(measure: str, tail: float) -> str:
     name = _MEASURES[measure]
     return name if measure == "volatility" else f"{numbers.confidence(tail)} {name.lower()}"
+
+
+def _amount_format(result: BookAssessment) -> numbers.Format:
+    """Every amount on a page has the same places."""
+    places = money_places(result.to_frame().estimate)
+    return lambda x: f"{x:z,.{places}f}" if math.isfinite(x) else numbers.number(x)
 
 
 def _causes(stress: Stress) -> list[tuple[object, float]]:
@@ -50,7 +58,7 @@ def render_book(
         title=f"{len(result.positions):,} position{'s' * (len(result.positions) > 1)}",
         last=origin_text(result),
         cadence=cadence,
-        amount=numbers.money_format(""),
+        amount=_amount_format(result),
         name_of=_figure_name,
         figures={
             (x.horizon, _figure_name(x.measure, x.tail)): IntervalEstimate(*x[3:6])

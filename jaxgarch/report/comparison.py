@@ -18,8 +18,8 @@ from jaxgarch.report.analysis import Analysis
 
 _LR_RESOLUTION = 256
 _ANY_LAW = (
-    "Holds for all parameters at once, at any length and for any distribution, given the mean and the "
-    "starting variance."
+    "Holds for all parameters at once, at any length and for any distribution, given the mean and "
+    "the starting variance."
 )
 
 

@@ -13,6 +13,7 @@ from jaxgarch.models.mean import ar_order
 from jaxgarch.notes import KINDS, Note
 from jaxgarch.report.analysis import Analysis
 from jaxgarch.report.cadence import Cadence, ends_early
+from jaxgarch.report.numbers import confidence
 from jaxgarch.risk.tails import reaches_tail
 from jaxgarch.series.slips import tail_notes
 
@@ -132,9 +133,10 @@ def _of_the_length(analysis: Analysis) -> Iterator[Worry]:
 
 def backtest_worries(records: Iterable[BacktestSummary], cadence: Cadence) -> Iterator[Worry]:
     for record in records:
-        span = cadence.span(record.horizon)
+        span, level = cadence.span(record.horizon), confidence(record.tests.tail)
+        times = "once" if record.violations == 1 else f"{record.violations} times"
         counts = (
-            f"Over {span} it was exceeded {record.violations} times in the backtest, where "
+            f"Over {span}, the {level} value at risk was exceeded {times} in the backtest, where "
             f"{record.expected:.1f} were expected."
         )
         if record.verdict == "too many":
@@ -144,13 +146,13 @@ def backtest_worries(records: Iterable[BacktestSummary], cadence: Cadence) -> It
         if record.clustered:
             yield _worry(
                 "backtest_clustered",
-                f"Over {span}, one loss beyond the value at risk made the next more likely.",
+                f"Over {span}, one loss beyond the {level} value at risk made the next more likely.",
             )
         if record.shortfall_understated:
             yield _worry(
                 "backtest_shortfall",
-                f"Over {span}, the backtest's losses beyond the value at risk were larger than "
-                "forecast.",
+                f"Over {span}, the backtest's losses beyond the {level} value at risk were larger "
+                "than forecast.",
             )
 
 

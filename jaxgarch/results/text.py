@@ -27,13 +27,18 @@ def table_text(table: pd.DataFrame) -> str:
     return table.to_string(float_format=number, max_rows=24, min_rows=12)
 
 
+def money_places(amounts: pd.Series) -> int:
+    """None, or cents, or as many as show three digits of a typical amount."""
+    sizes = amounts.abs()
+    typical = sizes[(sizes > 0) & (sizes < math.inf)].quantile(0.75)
+    return max(2, 2 - math.floor(math.log10(typical))) if typical < 100 else 0
+
+
 def money_table(
     table: pd.DataFrame, amounts: Sequence[str], *, index: bool = True, whole: bool = False
 ) -> str:
-    """The columns of `amounts` have the same places, which show three digits of a typical one."""
-    sizes = table[list(amounts)].abs().stack()
-    typical = sizes[(sizes > 0) & (sizes < math.inf)].median()
-    places = 0 if not typical < 100 else max(2, 2 - math.floor(math.log10(typical)))
+    """The columns of `amounts` all have the same places."""
+    places = money_places(table[list(amounts)].stack())
     written = {k: table[k].map(f"{{:z,.{places}f}}".format, na_action="ignore") for k in amounts}
     rows = None if whole else 24
     return table.assign(**written).to_string(

@@ -40,6 +40,7 @@ from jaxgarch.risk.tails import (
     figures_at,
     fitted_pareto,
     fitted_tails,
+    is_extrapolated,
     open_tail_notes,
     resampling_error,
     sample_tail,
@@ -53,6 +54,8 @@ from jaxgarch.wording import option
 _UNLIKELY = 0.02
 # The law's tail is cut into this many equally likely slices, for the curvature of simple returns.
 _SLICES = 256
+_NUDGE = 1e-7
+_WEIGHT_NUDGE = 1e-4
 # Each replicate simulates enough paths to put this many in the tail.
 _REPLICATE_TAIL = 40
 
@@ -175,22 +178,72 @@ class PortfolioLosses:
     def contributions(self) -> np.ndarray:
         """As (assets, 3)."""
         if self.query.simulated:
+            return self._parts
+        # The residuals' tail and the curvature depend on the weights too, but not on their scale.
+        parts = self._parts.copy()
+        if self.query.historical:
+            parts[:, 1:] -= parts[:, 0].sum() * self._tail_parts()
+        if self.query.simple:
+            parts[:, 1:] -= self._curvature_parts()
+        return parts
+
+    @property
+    def figures(self) -> np.ndarray:
+        return self._parts.sum(axis=0)
+
+    def _curvature_parts(self) -> np.ndarray:
+        """Each weight times the derivatives in it of the curvature, through the assets' slopes."""
+        changes = [
+            self.weights @ (self._curvature(self.weights + x) - self._curvature(self.weights - x))
+            for x in _WEIGHT_NUDGE * np.diag(self.weights)
+        ]
+        return (changes - np.mean(changes, axis=0)) / (2 * _WEIGHT_NUDGE)
+
+    def _tail_parts(self) -> np.ndarray:
+        """Each weight times the derivatives in it of the residuals' quantile and tail mean."""
+        query, order = self.query, np.argsort(self.residuals)
+        z, parts = self.residuals[order], self.panel.residual_parts(self.weights)[order]
+        # One date's parts are noise, so a quantile or a threshold takes its neighbours' mean.
+        is_pareto = is_extrapolated(len(z), query.tail, query.method)
+        rank = len(z) // LOSSES_FOR_EACH_EXCESS if is_pareto else int((len(z) + 1) * query.tail)
+        near = parts[rank - 1 - (rank - 1) // 2 : rank + rank // 2 + 1].mean(axis=0)
+        if is_pareto:
+            parts[rank] = near
+        up, down = (
+            sample_tail(z + step * parts.T, query.tail, query.method).figures()
+            for step in (_NUDGE, -_NUDGE)
+        )
+        slopes = (up - down) / (2 * _NUDGE)
+        if not is_pareto:
+            slopes[:, 0] = near
+        return slopes - slopes.mean(axis=0)
+
+    @cached_property
+    def _parts(self) -> np.ndarray:
+        """The `contributions`, with one period's tail and curvature held as they are."""
+        if self.query.simulated:
             beyond = tail_count(len(self._simulated), self.query.tail, "paths")
             return _parts_of_paths(self._simulated, beyond)
-        mean, scale = (x[0, self.panel.periods] for x in self._margins[:2])
-        exposure = self.weights * scale
-        covariances = scale * (self.panel.correlation_at(self.panel.periods) @ exposure)
-        # How far each asset is expected to move with a portfolio residual of 1.
-        slopes = covariances / np.sqrt(self.weights @ covariances)
-        returns = mean[:, None] + np.outer(slopes, self._tails)
+        slopes = self._slopes(self.weights)
+        returns = self._margins.mean[0, self.panel.periods, :, None] + np.outer(slopes, self._tails)
         if self.query.simple:
-            returns += self._curvature(mean, slopes, scale**2 - slopes**2)
+            returns += self._curvature(self.weights)
         return self.weights[:, None] * np.c_[slopes, -returns]
 
-    def _curvature(
-        self, mean: np.ndarray, slopes: np.ndarray, unexplained: np.ndarray
-    ) -> np.ndarray:
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        scale = self._margins.volatility[0, self.panel.periods]
+        return self.panel.correlation_at(self.panel.periods) * np.outer(scale, scale)
+
+    def _slopes(self, weights: np.ndarray) -> np.ndarray:
+        """How far each asset is expected to move with that portfolio's residual of 1."""
+        covariances = self._covariance @ weights
+        return covariances / np.sqrt(weights @ covariances)
+
+    def _curvature(self, holdings: np.ndarray) -> np.ndarray:
         """Each asset's expected simple return less its log return, at the quantile and beyond."""
+        mean, slopes = self._margins.mean[0, self.panel.periods], self._slopes(holdings)
+        unexplained = self._covariance.diagonal() - slopes**2
         tail, nu, spread = self.query.tail, self.panel.coefficients.nu, np.ones(1)
         if self.query.historical:
             _, beyond, weights = sample_tail(self.residuals, tail, self.query.method)
@@ -232,7 +285,7 @@ class PortfolioLosses:
         """Under other estimates, from the first few paths. NaN if those overflow."""
         try:
             rough = replace(self, panel=panel, query=self.query._replace(paths=self._few_paths))
-            return rough.contributions.sum(axis=0)
+            return rough.figures
         except InputError:
             return np.full(len(FIGURES), np.nan)
 
@@ -261,7 +314,7 @@ class PortfolioLosses:
         query = self.query
         if not query.simulated:
             error = tail_error(self.residuals, query.tail, level, query.method)
-            return self.contributions[:, 0].sum() * error
+            return self.figures[0] * error
         direct = tail_error(self._simulated.sum(axis=1), query.tail, level)
 
         def resampled(rows: np.ndarray) -> np.ndarray:
@@ -283,7 +336,7 @@ class PortfolioLosses:
         # A fresh copy, since it may be sent to workers and need not take our paths along.
         fits, figures = replicated(self.panel, count, seed, replace(self)._replicate_figures, known)  # noqa: SLF001
         usable = (fits.status == CONVERGED) & np.isfinite(figures).all(axis=1)
-        estimate = self.contributions.sum(axis=0)
+        estimate = self.figures
         if self.query.simulated:
             figures = figures + estimate - self._rough_figures(self.panel)
         ends = bias_corrected(estimate, figures[usable], level)

@@ -148,7 +148,7 @@ def fitted_pareto(outcomes: np.ndarray) -> ParetoTail:
     return pareto_tail(-_lowest(outcomes, size // LOSSES_FOR_EACH_EXCESS + 1), size)
 
 
-def _is_extrapolated(size: int, tail: float, method: str) -> bool:
+def is_extrapolated(size: int, tail: float, method: str) -> bool:
     return method == "pareto" and tail * size < size // LOSSES_FOR_EACH_EXCESS
 
 
@@ -160,7 +160,7 @@ def sample_tail(outcomes: np.ndarray, tail: float, method: str) -> SampleTail:
     """
     size = outcomes.shape[-1]
     check_residuals(size, method, tail)
-    if _is_extrapolated(size, tail, method):
+    if is_extrapolated(size, tail, method):
         losses = fitted_pareto(outcomes).loss(tail * np.exp(-np.r_[0.0, _DEPTHS]))
         return SampleTail(-losses[..., 0], -losses[..., 1:], _DEPTH_WEIGHTS)
     count = tail_count(size, tail, "paths")
@@ -274,7 +274,7 @@ def tail_error(
     """
     figures, size = -sample_tail(outcomes, tail, method).figures(), len(outcomes)
     sides = np.array([[-1], [1]])
-    if size * tail < _FEWEST_FOR_MEAN and _is_extrapolated(size, tail, method):
+    if size * tail < _FEWEST_FOR_MEAN and is_extrapolated(size, tail, method):
         return np.maximum((_pareto_ends(outcomes, tail, level) - figures) * sides, 0)
     losses, count = np.sort(-outcomes)[::-1], tail_count(size, tail, "residuals")
     deep = min(max(3 * count, 10), count + size // 10, size - 1)

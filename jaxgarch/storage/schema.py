@@ -187,7 +187,10 @@ RESULTS = (
     _record("NewsImpact", NewsImpact, "variance level notes"),
     _record("Backtest", Backtest, "tail tests returns var notes"),
     _record(
-        "DCCFit", DCCFit, "params status margins dropped notes _recipe _targets", _recipe="_spec"
+        "DCCFit",
+        DCCFit,
+        "params status margins dropped notes _recipe _targets _spans",
+        _recipe="_spec",
     ),
     _record("DCCBootstrap", DCCBootstrap, f"{_BOOTSTRAP} _estimates _seed _source"),
     _record("CorrelationTest", CorrelationTest, "statistic p_value m notes"),

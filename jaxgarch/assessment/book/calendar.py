@@ -10,7 +10,7 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.io.units import mixed_unit_notes
 from jaxgarch.labels import label_text, listing
 from jaxgarch.limits import MAX_ASSETS, MAX_BOOK_DATES, MAX_PANEL_VALUES, check_limit
-from jaxgarch.multivariate.data.alignment import LONGEST_HOLIDAY
+from jaxgarch.multivariate.data.alignment import LONGEST_HOLIDAY, REGULAR_DAY
 from jaxgarch.multivariate.data.cautions import zero_return_notes
 from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
@@ -23,8 +23,6 @@ FEWEST_RETURNS = 20
 # No asset's decimal returns are typically so large.
 _LARGEST_TYPICAL = 0.2
 _WORKING_DAYS = 5
-# A market trades on a day of the week that has this share of its returns.
-_REGULAR = 0.05
 _MOST_NAMED = 20
 
 
@@ -61,13 +59,19 @@ def book_frame(returns: Panel) -> tuple[pd.DataFrame, dict[Hashable, str]]:
     return frame, faults
 
 
+def up_to_last_price(returns: pd.DataFrame, held: pd.Index) -> pd.DataFrame:
+    """Without the last rows in which only assets that are not `held` have returns."""
+    rows = np.flatnonzero(~np.isnan(returns.to_numpy()[:, returns.columns.isin(held)]).all(axis=1))
+    return returns.iloc[: rows[-1] + 1] if len(rows) else returns
+
+
 def _trading_dates(index: pd.Index, present: np.ndarray) -> np.ndarray:
     """Those on which any asset has a price, but no weekends unless all of them trade then."""
     kept = present.any(axis=1)
     if not isinstance(index, pd.DatetimeIndex) or not kept.any():
         return kept
     counts = np.eye(7)[index.day_of_week].T @ present
-    regular = counts > _REGULAR * counts.sum(axis=0)
+    regular = counts > REGULAR_DAY * counts.sum(axis=0)
     if regular.any(axis=1).sum() > _WORKING_DAYS >= regular.sum(axis=0).min():
         last = np.flatnonzero(kept)[-1]
         busiest = np.argsort(-regular.sum(axis=1), kind="stable")[:_WORKING_DAYS]
@@ -170,7 +174,7 @@ def gap_notes(returns: pd.DataFrame) -> list[Note]:
         text = (
             f"The returns of {named(late, index[first])} begin later than the others'. The "
             "volatility comes from that shorter history, and so do the correlations, by regression "
-            "on the older assets. The other assets keep all their dates."
+            "on the other assets. The other assets keep all their dates."
         )
         notes.append(Note("late_start", text))
     if missed.any():

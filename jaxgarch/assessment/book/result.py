@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxgarch.assessment.backtests import PastResults, past_results
 from jaxgarch.assessment.book import holdings
 from jaxgarch.assessment.book.book import Book, fitted_margins, prepared
-from jaxgarch.assessment.book.calendar import book_frame
+from jaxgarch.assessment.book.calendar import book_frame, up_to_last_price
 from jaxgarch.assessment.book.history import BookBacktest, BookWindows, book_rolling
 from jaxgarch.assessment.book.holdings import Currencies, Positions, Prices, Rates
 from jaxgarch.assessment.book.intervals import figure_table, relative_ends
@@ -247,6 +247,7 @@ class BookAssessment(Assessment):
         table = None if positions is None else holdings.position_table(positions)
         needed = self.positions.index if table is None else table.index
         longer, notes = with_new_rows(self.returns, returns, needed)
+        longer = up_to_last_price(longer, self.positions.index.append(needed))
         currencies = holdings.with_newer_rates(self._currencies, holdings.checked_rates(rates))
         moved = np.exp(longer.sum() - self.returns.sum())
         last = {name: x * moved.get(name, 1.0) for name, x in self._prices.items()}
@@ -441,6 +442,7 @@ def book_assessment(
     table, (frame, faults) = holdings.position_table(positions), book_frame(returns)
     currencies = holdings.currencies_of(table, holdings.checked_rates(rates), currency)
     held = table.index.unique().rename("asset")
+    frame = up_to_last_price(frame, held)
     converted, calendar = prepared(frame, currencies, held, faults)
     last = holdings.last_prices(prices, frame.index)
     amounts, notes = holdings.amounts_of(table, last, currencies, frame.index)

@@ -138,7 +138,7 @@ def stressed(book: Book, amounts: pd.Series, currency: str, shocks: Shocks) -> S
     source = np.where(follows, "follows", "given" if is_given else "replayed")
     table = amounts.to_frame().assign(move=moves, profit=amounts * moves, source=source)
     text = (
-        f"{listing(amounts.index[follows])} has no prices for those dates, and follows the other "
+        f"Those dates have no prices for {listing(amounts.index[follows])}. Each follows the other "
         "assets at today's volatilities and correlations."
     )
     notes = [Note("method", text)] if follows.any() and not is_given else []

@@ -139,6 +139,14 @@ def exposure_kernel(
     )
 
 
+def exposure_slope_kernel(
+    form: Form, layout: Layout, items: tuple[Dynamics, Scalar, Scalar], _: None
+) -> jax.Array:
+    """The derivatives of `exposure_kernel` in each period's own exposures."""
+    slopes = jax.grad(_exposed_variance, argnums=1)
+    return jax.vmap(lambda dynamics, z, u: walk(form, dynamics, z, slopes, u, layout))(*items)
+
+
 class Origin(NamedTuple):
     """Where a simulation starts: the parameters, the `intercept` and the first Q."""
 

@@ -19,17 +19,23 @@ from jaxgarch.wording import either, option
 
 GAPS = ("merge", "drop")
 LONGEST_HOLIDAY = 7
+# A market trades on a day of the week that has this share of its returns.
+REGULAR_DAY = 0.05
 _SPARE_PERIODS = 30
 # An asset is collinear if the earlier ones leave less than this share of its variance unexplained.
 _LEAST_OWN_SHARE = 1e-6
 
 
 class Aligned(NamedTuple):
-    """`dropped` has each lost period's `reason`, and an `asset` that lacks it."""
+    """`dropped` has each lost period's `reason`, and an `asset` that lacks it.
+
+    `spans` counts the periods in each row of `returns`.
+    """
 
     returns: pd.DataFrame
     dropped: pd.DataFrame
     notes: list[Note]
+    spans: np.ndarray
 
 
 def _reasons(present: np.ndarray, gaps: str) -> np.ndarray:
@@ -88,8 +94,8 @@ def _notes(dropped: pd.DataFrame, panel: pd.DataFrame) -> list[Note]:
                 Note(
                     "merged_periods",
                     f"Merged {periods} into the next that all assets share, by adding the returns, "
-                    f"as for a holiday. Missing: {lacking}. {option('gaps', 'drop')} drops them "
-                    "instead.",
+                    f"as for a holiday. Forecasts are still for single periods. Missing: "
+                    f"{lacking}. {option('gaps', 'drop')} drops them instead.",
                 )
             )
         elif reason == "gap":
@@ -131,7 +137,13 @@ def aligned(panel: pd.DataFrame, gaps: str) -> Aligned:
         {"reason": reasons[lost], "asset": assets}, panel.index[lost], dtype=object
     )
     index = panel.index[kept] if len(lost) else panel.index
-    return Aligned(pd.DataFrame(returns, index, panel.columns), dropped, _notes(dropped, panel))
+    if isinstance(index, pd.DatetimeIndex):
+        # A weekend on which only some assets trade is part of every Monday, and lengthens none.
+        usual = np.bincount(index.day_of_week, minlength=7) > REGULAR_DAY * len(index)
+        merged = merged[usual[panel.index.day_of_week[merged]]]
+    spans = 1 + np.bincount(np.searchsorted(kept, merged), minlength=len(kept))
+    frame = pd.DataFrame(returns, index, panel.columns)
+    return Aligned(frame, dropped, _notes(dropped, panel), spans)
 
 
 def _leave_out() -> str:
