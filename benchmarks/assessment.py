@@ -123,7 +123,7 @@ def _forecasts(returns):
     return tables, assessment.backtests(threads=1), assessment.to_frame(), rejected
 
 
-def _losses(table, tail):
+def fissler_ziegel(table, tail):
     """Fissler and Ziegel's, times 100."""
     beyond = np.maximum(-table["return"] - table["var"], 0)
     return 100 * ((beyond / tail + table["var"]) / table.es + np.log(table.es) - 1).mean()
@@ -134,7 +134,10 @@ def _scored(tables, benchmarks, tail):
     passed = (pd.DataFrame(tests) > 0.05).sum()
     days = pd.concat(tables, ignore_index=True)
     hits = days[-days["return"] > days["var"]]
-    gaps = [_losses(x, tail) - _losses(y, tail) for x, y in zip(tables, benchmarks, strict=True)]
+    gaps = [
+        fissler_ziegel(x, tail) - fissler_ziegel(y, tail)
+        for x, y in zip(tables, benchmarks, strict=True)
+    ]
     return {
         "Breached": f"{len(hits) / len(days):.2%}",
         "Pass Kupiec, DQ": f"{passed.kupiec}, {passed.dynamic_quantile} of {len(tables)}",

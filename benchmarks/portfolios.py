@@ -286,6 +286,58 @@ def real_horizon(run):
     run.section("real-horizon", pd.DataFrame(rows))
 
 
+def _forecast_losses(name, method, end, step):
+    """On the days after `end`: the Gaussian loss of the whole matrix, and of some portfolios."""
+    panel, window = _real_panels()[name], 750
+    fit = jg.fit_dcc(panel[end - window : end], method=method)
+    later = panel[end - window : end + step]
+    margins = [fit.margins[x].update(later[x][window:]) for x in panel]
+    z, scale = (
+        np.column_stack([getattr(x, k) for x in margins]) for k in ("residuals", "volatility")
+    )
+    random, (a, b), assets = np.random.default_rng(0), fit.params, panel.shape[1]
+    books = random.exponential(size=(2, 100, assets)) * (random.random((2, 100, assets)) < 0.5)
+    books = (books + np.eye(assets)[random.integers(assets, size=100)]) * np.stack(
+        [np.ones((100, assets)), random.choice([-1, 1], (100, assets))]
+    )
+    q, rows = (target := fit.target.to_numpy()), []
+    for t, (now, sizes) in enumerate(zip(z, scale, strict=True)):
+        if t >= window:
+            matrix, shock = q * np.outer(*[sizes / np.sqrt(q.diagonal())] * 2), now * sizes
+            variances, least = (
+                ((books @ matrix) * books).sum(axis=2),
+                np.linalg.solve(matrix, np.ones(assets)),
+            )
+            whole = np.linalg.slogdet(matrix)[1] + shock @ np.linalg.solve(matrix, shock)
+            own = (np.log(variances) + (books @ shock) ** 2 / variances).mean(axis=1)
+            rows.append([a, whole / assets, *own, (least @ shock / least.sum()) ** 2])
+        q = (1 - a - b) * target + a * np.outer(now, now) + b * q
+    return np.array(rows)
+
+
+def likelihoods(run):
+    rows, step = [], 50
+    for name, panel in list(_real_panels().items())[1 + run.quick :]:
+        ends = range(750, 751 if run.quick else len(panel) - 1, step)
+        full, composite = (
+            np.vstack(list(in_processes(run, _forecast_losses, [(name, x, k, step) for k in ends])))
+            for x in ("full", "composite")
+        )
+        gaps = 100 * (composite - full)[:, 1:4]
+        blocks = gaps[: len(gaps) // step * step].reshape(-1, step, 3).mean(axis=1)
+        errors = blocks.std(axis=0) / np.sqrt(len(blocks))
+        cells = [f"{x:+.1f} ({e:.1f})" for x, e in zip(gaps.mean(axis=0), errors, strict=True)]
+        rows.append(
+            {
+                "Panel": name,
+                "a, full and composite": f"{full[:, 0].mean():.3f}, {composite[:, 0].mean():.3f}",
+                **dict(zip(("Whole matrix", "Long only", "Long and short"), cells, strict=True)),
+                "Minimum variance": f"{composite[:, 4].mean() / full[:, 4].mean():.3f}",
+            }
+        )
+    run.section("likelihoods", pd.DataFrame(rows))
+
+
 def figure(run):
     import matplotlib.pyplot as plt
 
@@ -300,5 +352,5 @@ def figure(run):
 
 if __name__ == "__main__":
     Run(__doc__, "portfolio-evidence.md").parts(
-        recovery, constancy, coverage, horizon, real, real_horizon, figure
+        recovery, constancy, coverage, horizon, real, real_horizon, likelihoods, figure
     )

@@ -143,7 +143,7 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
 @shared.flag("--dist", "The innovations' joint law.", "normal", choices=["normal", "t"])
 @shared.flag(
     "--method",
-    "The likelihood. auto is full for up to 40 assets.",
+    "The likelihood. auto is full for up to 40 assets, but composite suits dozens of stocks.",
     "auto",
     choices=["auto", "full", "composite"],
 )

@@ -38,6 +38,8 @@ from jaxgarch.series.regressors import Regressors
 from jaxgarch.wording import option
 
 _MOST_ASSETS_FOR_FULL = 40
+# With fewer assets, the two likelihoods give much the same forecasts.
+_FEWEST_THAT_DIFFER = 20
 # The target is shrunk from this many assets, if there are fewer than so many periods for each.
 _FEWEST_SHRUNK, _AMPLE_PERIODS = 10, 20
 
@@ -60,6 +62,18 @@ def _common_periods(frame: pd.DataFrame, model: Model, gaps: str) -> Aligned:
             )
         )
     return found
+
+
+def _choice_notes(method: str, assets: int) -> list[Note]:
+    """docs/portfolio-evidence.md has the comparison."""
+    text = (
+        f"The {method} likelihood was chosen, since the default switches to the composite one "
+        f"above {_MOST_ASSETS_FOR_FULL} assets. On 30 Dow stocks, the composite one put the "
+        "parameter a three times as high, forecast long-only portfolios' variances better, and "
+        "forecast the whole matrix about as well."
+    )
+    advice = f" To use it, set {option('method', 'composite')}." * (method == "full")
+    return [Note("method", text + advice)] if assets >= _FEWEST_THAT_DIFFER else []
 
 
 def _check_margins(fits: Fits, residuals: np.ndarray) -> None:
@@ -95,7 +109,7 @@ def fit_dcc(
         correlation: "ccc" (constant), "dcc", or "adcc", in which joint falls count for more.
         dist: The joint law of the innovations: "normal" or "t".
         method: The likelihood: "full", "composite" (over pairs), or "auto", which is "full" for up
-            to 40 assets.
+            to 40 assets. With dozens of stocks, "composite" forecasts a portfolio's risk better.
         shrink: Whether to shrink the target matrix. By default it is, from 10 assets, if there are
             under 20 periods for each.
         gaps: Where some asset lacks up to 7 periods in a row, "merge" adds the others' returns to
@@ -119,6 +133,7 @@ def fit_dcc(
     periods, assets = returns.shape
     if method == "auto":
         method = "full" if assets <= _MOST_ASSETS_FOR_FULL else "composite"
+        notes += _choice_notes(method, assets)
     if shrink is None:
         shrink = not as_rmgarch and assets >= _FEWEST_SHRUNK and periods < _AMPLE_PERIODS * assets
     spec = DCCSpec(

@@ -146,13 +146,13 @@ def backtest_worries(records: Iterable[BacktestSummary], cadence: Cadence) -> It
         if record.clustered:
             yield _worry(
                 "backtest_clustered",
-                f"Over {span}, one loss beyond the {level} value at risk made the next more likely.",
+                f"Over {span}, one loss beyond the {level} value at risk made another likelier.",
             )
         if record.shortfall_understated:
             yield _worry(
                 "backtest_shortfall",
-                f"Over {span}, the backtest's losses beyond the {level} value at risk were larger "
-                "than forecast.",
+                f"Over {span}, the backtest's losses beyond the {level} value at risk were "
+                "larger than forecast.",
             )
 
 

@@ -14,6 +14,7 @@ from jaxgarch.assessment.book.scenarios import BookFigures, Revaluation
 from jaxgarch.assessment.figures import AssessmentRequest
 from jaxgarch.assessment.recipe import NORMAL_GJR
 from jaxgarch.errors import InputError, warn
+from jaxgarch.kernels.book import ScenarioSet
 from jaxgarch.kernels.pareto import FEWEST_FOR_PARETO
 from jaxgarch.kernels.solver.newton import STATUS_NAMES
 from jaxgarch.labels import listing
@@ -83,6 +84,11 @@ class Book:
         values = np.ascontiguousarray(returns.to_numpy().T)
         return Market(self.model, values, params, len(self.held), fitted, len(returns))
 
+    @cached_property
+    def _latest_paths(self) -> dict[tuple[bytes, int], ScenarioSet]:
+        """Other amounts of the same assets reuse them."""
+        return {}
+
     def places(self, names: pd.Index) -> np.ndarray:
         """The assets' rows in the `market`."""
         check_priced(names, self.returns.columns, self.calendar.faults)
@@ -92,16 +98,20 @@ class Book:
         self, amounts: pd.Series, request: AssessmentRequest, *, with_parts: bool = True
     ) -> list[BookFigures]:
         """For each horizon."""
-        market, paths = self.market, enough_paths(min(request.tails))
-        valued = Revaluation(market, self.places(amounts.index), amounts.to_numpy())
-        # Paths replay the fitted dates alone, so that a new day does not redraw them all.
-        dates = (
-            None if horizon == 1 else replayed_dates(market.fitted, horizon, paths, request.seed)
-            for horizon in request.horizons
-        )
-        return [
-            valued.figures(market.known, request.tails, x, with_parts=with_parts) for x in dates
-        ]
+        market, rows = self.market, self.places(amounts.index)
+        valued, by_horizon = Revaluation(market, rows), []
+        for horizon in request.horizons:
+            scenarios, key = valued.one_period, (rows.tobytes(), horizon)
+            if horizon > 1 and (scenarios := self._latest_paths.get(key)) is None:  # type: ignore[assignment]
+                # Paths replay the fitted dates alone, so that a new day does not redraw them all.
+                paths = enough_paths(min(request.tails))
+                dates = replayed_dates(market.fitted, horizon, paths, request.seed)
+                self._latest_paths.clear()
+                scenarios = self._latest_paths[key] = valued.paths(market.known, dates)
+            by_horizon.append(
+                valued.figures(amounts.to_numpy(), request.tails, scenarios, with_parts)
+            )
+        return by_horizon
 
     def own_returns(self, amounts: pd.Series) -> np.ndarray:
         """Each date's log returns, weighted by these amounts over their gross size."""

@@ -88,13 +88,13 @@ class BookWindows:
             self.model or NORMAL_GJR, returns, params[counted], len(returns), fitted, fitted
         )
         periods = len(self.returns) if self.expanding else fitted + self.step + horizon
-        valued = Revaluation(market, np.arange(len(returns)), amounts, periods)
+        valued = Revaluation(market, np.arange(len(returns)), periods)
         if horizon == 1:
-            scenarios = valued.one_period_profits(stops)
+            scenarios = valued.profits(amounts, stops, valued.one_period)
         else:
             paths = min(max(_FEWEST_PATHS, round(_PATHS_IN_TAIL / min(self.tails))), _MOST_PATHS)
             dates = replayed_dates(fitted, horizon, paths, self.seed + number)
-            scenarios = [valued.profits(stop, dates) for stop in stops]
+            scenarios = [valued.profits(amounts, x[None], valued.paths(x, dates))[0] for x in stops]
         for row, stop, profits in zip(rows, stops, scenarios, strict=True):
             came = amounts @ np.expm1(np.nansum(returns[:, stop : stop + horizon], axis=1))
             row[:] = came, profits.mean(), *figures_from(profits, amounts, self.tails, horizon)

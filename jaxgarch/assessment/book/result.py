@@ -155,6 +155,9 @@ class BookAssessment(Assessment):
             returns = prepared(self.returns, self._currencies, held, {})
         return Book(*returns, held, self.model, self._margins, self._fitted_until)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_book"}
+
     def what_if(self, trades: Positions, **run: Unpack[RunOptions]) -> WhatIf:
         """The figures before and after these trades. Nothing is refitted.
 
@@ -253,14 +256,19 @@ class BookAssessment(Assessment):
         last = {name: x * moved.get(name, 1.0) for name, x in self._prices.items()}
         last |= holdings.last_prices(prices, longer.index)
         with running({**run, "checkpoint": None}):
-            with warnings.catch_warnings():
-                if table is not None:
-                    warnings.simplefilter("ignore", JaxgarchWarning)
-                book = self._continued(longer, currencies, self.positions.index)
-            growth = book.converted.sum() - self._book.converted.sum()
-            drifted = self.positions * np.exp(growth.reindex(self.positions.index).to_numpy())
-            now = _Valuation(longer, currencies, last, drifted, notes)
-            return self._next(book, now) if table is None else self._traded(book, now, table)
+            now = _Valuation(longer, currencies, last, self.positions, notes)
+            if table is not None:
+                return self._traded(now, table)
+            book = self._continued(longer, currencies, self.positions.index)
+            return self._next(book, now._replace(amounts=self._drifted(book)))
+
+    def _drifted(self, book: Book) -> pd.Series:
+        """What the same holdings are worth at a later book's prices."""
+        later, earlier = (
+            np.nansum(x.to_numpy(), axis=0)[x.columns.get_indexer(self.positions.index)]
+            for x in (book.converted, self._book.converted)
+        )
+        return self.positions * np.exp(later - earlier)
 
     def _continued(self, returns: pd.DataFrame, currencies: Currencies, held: pd.Index) -> Book:
         converted, calendar = prepared(returns, currencies, held, {})
@@ -271,15 +279,21 @@ class BookAssessment(Assessment):
             margins, until = fitted_margins(self._given, calendar.returns), dates[-1]
         return Book(converted, calendar, held, self.model, margins, until)
 
-    def _traded(self, unchanged: Book, now: _Valuation, table: pd.DataFrame) -> BookAssessment:
+    def _traded(self, now: _Valuation, table: pd.DataFrame) -> BookAssessment:
         currencies = holdings.with_positions(now.currencies, table)
-        book = self._continued(now.returns, currencies, table.index.unique().rename("asset"))
+        held = table.index.unique().rename("asset")
+        book = unchanged = self._continued(now.returns, currencies, held)
         amounts, notes = holdings.amounts_of(table, now.prices, currencies, now.returns.index)
         holdings.check_not_empty(amounts)
-        old, new = unchanged.own_returns(now.amounts), book.own_returns(amounts)
+        if not amounts.index.equals(self.positions.index) or currencies.foreign != self._foreign:
+            # What has been sold needs no warning.
+            with warnings.catch_warnings(action="ignore", category=JaxgarchWarning):
+                unchanged = self._continued(now.returns, now.currencies, self.positions.index)
+        drifted = self._drifted(unchanged)
+        old, new = unchanged.own_returns(drifted), book.own_returns(amounts)
         alike = len(old) == len(new) and old @ new > _ALIKE * np.sqrt((old @ old) * (new @ new))
         traded = now._replace(currencies=currencies, amounts=amounts, notes=now.notes + notes)
-        return self._next(book, traded, _estimates(unchanged, now.amounts, self._request), alike)
+        return self._next(book, traded, _estimates(unchanged, drifted, self._request), alike)
 
     def _next(
         self, book: Book, now: _Valuation, untraded: np.ndarray | None = None, alike: bool = True

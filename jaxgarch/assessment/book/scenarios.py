@@ -102,67 +102,63 @@ def _weights(profits: np.ndarray, tails: Sequence[float], horizon: int) -> np.nd
     return weights
 
 
-def _of_one_origin(states: BookState, scenarios: ScenarioSet) -> np.ndarray:
-    return np.asarray(launch(profit_kernel, None, states, scenarios, size=1, alone=True))[0]
-
-
 class Revaluation:
-    """Some of a market's `assets`, with these amounts. `periods` sets the size of its kernels."""
+    """Some of a market's `assets`, in any amounts. `periods` sets the size of its kernels."""
 
-    def __init__(
-        self, market: Market, assets: np.ndarray, amounts: np.ndarray, periods: int = 0
-    ) -> None:
-        self._market, self._assets, self.amounts = market, assets, amounts
-        self._width = max(8, 2 ** (len(assets) - 1).bit_length())
-        self._width = min(self._width, close_capacity(len(assets)))
+    def __init__(self, market: Market, assets: np.ndarray, periods: int = 0) -> None:
+        self._market, self._assets = market, assets
+        # Books of about one size share their kernels.
+        self._width = min(max(8, 2 ** (len(assets) - 1).bit_length()), close_capacity(len(assets)))
         shape = (close_capacity(max(periods, market.returns.shape[1]) + 1), self._width)
-        self._residuals = padded(market.residuals[assets].T, shape)
+        residuals = padded(market.residuals[assets].T, shape)
+        self.one_period = ScenarioSet(residuals, np.int32(market.fitted))
 
-    def _states(self, stops: np.ndarray) -> BookState:
+    def _states(self, amounts: np.ndarray, stops: np.ndarray) -> BookState:
         mean, volatility = (x[np.ix_(self._assets, stops)].T for x in self._market.one_step[:2])
-        amounts = np.broadcast_to(self.amounts, mean.shape)
-        rows = (padded(x, (len(stops), self._width)) for x in (amounts, mean, volatility))
-        return BookState(*rows, stop=stops.astype(np.int32))  # type: ignore[misc]
+        rows = (np.broadcast_to(amounts, mean.shape), mean, volatility)
+        shape = (len(stops), self._width)
+        return BookState._make([*(padded(x, shape) for x in rows), stops.astype(np.int32)])
 
-    def _scenarios(self, stop: int, dates: np.ndarray | None) -> ScenarioSet:
-        scenarios = ScenarioSet(self._residuals, np.int32(self._market.fitted))
-        if dates is None:
-            return scenarios
+    def paths(self, stop: int, dates: np.ndarray) -> ScenarioSet:
+        """Those that replay the `dates`, from the origin `stop`."""
         returns = self._market.replayed(self._assets, stop, dates).T
-        return scenarios._replace(returns=padded(returns, (len(returns), self._width)), dates=dates)
+        wide = padded(returns, (len(returns), self._width))
+        return self.one_period._replace(returns=wide, dates=dates)
 
-    def one_period_profits(self, stops: np.ndarray) -> list[np.ndarray]:
-        """From each of these origins, in the scenarios of the periods before it."""
-        size = slots(16 * self._residuals.size, _DAYS_AT_ONCE)
-        rows = launch(profit_kernel, None, self._states(stops), self._scenarios(0, None), size=size)
-        return [row[:stop] for row, stop in zip(rows, stops, strict=True)]
-
-    def profits(self, stop: int, dates: np.ndarray) -> np.ndarray:
-        """From the origin `stop`, on the paths that replay `dates`."""
-        return _of_one_origin(self._states(np.array([stop])), self._scenarios(stop, dates))
-
-    def figures(
-        self, stop: int, tails: Sequence[float], dates: np.ndarray | None, *, with_parts: bool
-    ) -> BookFigures:
-        """From the origin `stop`, over the paths that replay `dates`, or else for one period."""
-        states, scenarios = self._states(np.array([stop])), self._scenarios(stop, dates)
-        every = _of_one_origin(states, scenarios)
-        profits, horizon = (every[:stop], 1) if dates is None else (every, len(dates))
-        if not np.isfinite(profits).all():
+    def profits(
+        self, amounts: np.ndarray, stops: np.ndarray, scenarios: ScenarioSet
+    ) -> list[np.ndarray]:
+        """From each origin. For one period, the scenarios are the periods before it."""
+        alone = len(stops) == 1
+        size = 1 if alone else slots(16 * scenarios.residuals.size, _DAYS_AT_ONCE)
+        states = self._states(amounts, stops)
+        rows = launch(profit_kernel, None, states, scenarios, size=size, alone=alone)
+        if not np.isfinite(rows).all():
             raise InputError(
-                "A short position's loss overflowed on some paths, because its volatility is "
+                "A position's value overflowed in some scenarios, because its volatility is "
                 "explosive. Check its returns, or shorten the horizon."
             )
-        figures = figures_from(profits, self.amounts, tails, horizon)
+        ends = stops if scenarios.dates is None else [None] * len(stops)
+        return [row[:end] for row, end in zip(np.asarray(rows), ends, strict=True)]
+
+    def figures(
+        self, amounts: np.ndarray, tails: Sequence[float], scenarios: ScenarioSet, with_parts: bool
+    ) -> BookFigures:
+        """After the market's last period."""
+        stops = np.array([self._market.returns.shape[1]])
+        (profits,) = self.profits(amounts, stops, scenarios)
+        horizon = 1 if scenarios.dates is None else len(scenarios.dates)
+        figures = figures_from(profits, amounts, tails, horizon)
         if not with_parts:
             return BookFigures(figures)
-        weights = padded(_weights(profits, tails, horizon), (len(figures), len(every)))
-        shared = (jax.tree.map(lambda x: x[0], states), scenarios)
+        count = len(scenarios.residuals if horizon == 1 else profits)
+        weights = padded(_weights(profits, tails, horizon), (len(figures), count))
+        shared = (jax.tree.map(lambda x: x[0], self._states(amounts, stops)), scenarios)
         slopes, stretched = launch(
             profit_slope_kernel, None, weights, shared, size=len(weights), alone=True
         )
-        capped = np.r_[False, figures[1:] == most_lost(self.amounts)]
-        parts = self.amounts[:, None] * np.where(capped, 1.0, slopes[:, : len(self.amounts)].T)
+        capped = np.r_[False, figures[1:] == most_lost(amounts)]
+        parts = amounts[:, None] * np.where(capped, 1.0, slopes[:, : len(amounts)].T)
         sizes = np.where(figures == 0, 1.0, figures)
         worst = -profits.min() / (len(profits) * np.array(tails) * sizes[2::2])
         return BookFigures(figures, parts, stretched / sizes, worst.max() * (horizon > 1))
