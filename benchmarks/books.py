@@ -13,7 +13,7 @@ import pandas as pd
 import jaxgarch as jg
 from benchmarks.assessment import fissler_ziegel
 from benchmarks.common import REFERENCE_DATA, ROOT, Run, fastest, hardware, in_processes
-from benchmarks.panels import dcc_panel, summed_ahead
+from benchmarks.panels import dcc_panel, random_books, summed_ahead, with_holidays
 
 # The recipe's settings were chosen on the books of the first seed.
 _TUNING_SEED = 1
@@ -47,23 +47,6 @@ def _returns(name):
         return jg.read_panel(wild / "ecb_eurofxref_hist.csv", columns=codes)
     files = [wild / f"{file}.csv" for file in _MARKETS]
     return jg.read_panel(files, start="2013-01-08", end="2022-04-14")
-
-
-def random_books(assets, seed, count):
-    """Of 3 assets to all, with exponential sizes. Every second book has random signs."""
-    random, books = np.random.default_rng(seed), []
-    for k in range(count):
-        size = random.integers(3, len(assets) + 1)
-        amounts = random.exponential(size=size) * (random.choice([-1, 1], size) if k % 2 else 1)
-        names = assets[random.choice(len(assets), size, replace=False)]
-        books.append(pd.Series(1e6 * amounts / np.abs(amounts).sum(), names))
-    return books
-
-
-def with_holidays(returns, share, random):
-    """As if each price were missing with this chance, so that the next return spans the gap."""
-    prices = returns.cumsum().mask(random.random(returns.shape) < share)
-    return prices.apply(lambda x: x.dropna().diff()).reindex(returns.index).iloc[1:]
 
 
 def _past(name, book, window, with_rivals):

@@ -1,8 +1,9 @@
-"""Panels from a known DCC model, by a plain loop that shares no code with jaxgarch."""
+"""Panels from a known DCC model by a plain loop, random books, and random holidays."""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 OMEGA, ALPHA, BETA = 0.05, 0.08, 0.87
 _BURN = 300
@@ -57,3 +58,20 @@ def summed_ahead(drawn, horizon, paths, a, b, nu, seed):
         variance = OMEGA + ALPHA * day**2 + BETA * variance
         q = drawn.level + a * z[:, :, None] * z[:, None] + b * q
     return totals
+
+
+def random_books(assets, seed, count):
+    """Of 3 assets to all, with exponential sizes. Every second book has random signs."""
+    random, books = np.random.default_rng(seed), []
+    for k in range(count):
+        size = random.integers(3, len(assets) + 1)
+        amounts = random.exponential(size=size) * (random.choice([-1, 1], size) if k % 2 else 1)
+        names = assets[random.choice(len(assets), size, replace=False)]
+        books.append(pd.Series(1e6 * amounts / np.abs(amounts).sum(), names))
+    return books
+
+
+def with_holidays(returns, share, random):
+    """As if each price were missing with this chance, so that the next return spans the gap."""
+    prices = returns.cumsum().mask(random.random(returns.shape) < share)
+    return prices.apply(lambda x: x.dropna().diff()).reindex(returns.index).iloc[1:]

@@ -89,6 +89,7 @@ def test_the_pages_name_only_real_flags():
     for name in (
         "index",
         "assessing",
+        "books",
         "report",
         "command-line",
         "files",
@@ -147,6 +148,8 @@ def test_reproductions_run_quickly(name, data_folder, monkeypatch, capsys):
             "assessment", ["--only", "wrong_model", "rejections", "real_returns"], "2008 alone"
         ),
         ("portfolios", ["--only", "constancy"], "GJR margins"),
+        exhaustive("books", [], "Over the first"),
+        exhaustive("portfolios", ["--only", "likelihoods"], "Whole matrix"),
         exhaustive("real_speed", [], "Largest loss"),
     ],
 )

@@ -248,7 +248,11 @@ def run_book(run: Session) -> None:
     rates = _rates(run, [*codes, *(() if saved is None else saved.rates)], own)
     panel, matches = _matched(run, panel, [name for name in wanted if name not in rates])
     prices = prices_of(run.readings)
-    given_too = {"prices": prices if prices.size else None, "rates": rates, **run.checkpoint}
+    given_too: dict[str, Any] = {
+        "prices": prices if prices.size else None,
+        "rates": rates,
+        **run.checkpoint,
+    }
     if saved is None:
         settings = {name: options[name] for name in (*_ASKED, "currency")}
         result = jg.assess(panel, model, positions=positions, **given_too, **settings)

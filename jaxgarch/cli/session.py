@@ -52,6 +52,12 @@ def _same_file(a: str, b: str) -> bool:
     return os.path.samefile(a, b) if both_exist else os.path.realpath(a) == os.path.realpath(b)
 
 
+def _is_table(path: Path) -> bool:
+    from jaxgarch.io.files import is_table_name
+
+    return is_table_name(path)
+
+
 def _check_outputs(options: Options) -> None:
     """Before any work: no output may replace an input or another output."""
     files = options["file"] if isinstance(options.get("file"), tuple) else [options.get("file")]
@@ -68,8 +74,9 @@ def _check_outputs(options: Options) -> None:
         for what, other in (*taken, *(("the loaded fit", x) for x in loaded)):
             if other is not None and _same_file(options[name], other):
                 raise InputError(f"--{name} {path} would overwrite {what}. Choose another name.")
-        if name == "csv" and any(_same_file(str(path.parent), x) for x in folders):
-            raise InputError(f"--csv {path} would lie among the inputs. Choose another folder.")
+        if any(_same_file(str(path.parent), x) for x in folders) and _is_table(path):
+            fate = "overwrite the input" if path.exists() else "lie among the inputs"
+            raise InputError(f"--{name} {path} would {fate}. Choose another folder.")
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"--{name} {path} must name a file in a folder that exists.")
         if name == "csv":

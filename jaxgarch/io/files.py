@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import TypeGuard, Unpack, cast
 
 import pandas as pd
 
@@ -25,19 +25,23 @@ Sources = Source | Sequence[Source]
 _SUFFIXES = r"(?i)(\.(csv|tsv|txt|json|xlsx|xlsm|xls|dta|parquet|gz|bz2|xz|zip|zst))+$"
 
 
-def _is_folder(source: object) -> bool:
+def _is_folder(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike) and Path(source).expanduser().is_dir()
+
+
+def is_table_name(path: Path) -> bool:
+    """Whether a folder's file is read. Hidden ones, and a spreadsheet's locks, are not."""
+    return bool(re.search(_SUFFIXES, path.name)) and path.name[0] not in ".~"
 
 
 def _listed(sources: Sources, besides: Collection[str]) -> list[Source]:
     """Each file once. A folder gives its tables in the order of their names."""
     files: dict[object, Source] = {}
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        own = [source]
+        own = [cast(Source, source)]
         if _is_folder(source):
             inside = sorted(Path(source).expanduser().iterdir())
-            # Hidden files, and a spreadsheet's locks, begin so.
-            own = [x for x in inside if re.search(_SUFFIXES, x.name) and x.name[0] not in ".~"]
+            own = [x for x in inside if is_table_name(x)]
         files |= {os.path.realpath(x) if isinstance(x, str | os.PathLike) else x: x for x in own}
     others = set(map(os.path.realpath, besides))
     if not (listed := [source for key, source in files.items() if key not in others]):
@@ -93,14 +97,15 @@ def _on_shared_dates(readings: dict[Name, Reading], frequency: str | None) -> di
 def _joined(
     files: list[Source], columns: Sequence[Name] | None, options: ReadOptions
 ) -> PanelReading:
-    readings, faults, owners, notes = {}, {}, dict[Name, list[str]](), []
+    readings, faults = dict[Name, Reading](), dict[Name, str]()
+    owners, notes = dict[Name, list[str]](), list[Note]()
     for source in files:
         try:
             part = _of_one(source, options)
         except InputError as error:
             if isinstance(source, str | os.PathLike) and not Path(source).expanduser().exists():
                 raise
-            own = {_stem(source): str(error)}
+            own: dict[Name, str] = {_stem(source): str(error)}
         else:
             own, notes = part.returns.attrs["faults"], notes + part.cautions
             readings |= part.readings
@@ -146,7 +151,7 @@ def files_reading(
 ) -> PanelReading:
     """`besides` are files that lie among the others, and hold no series."""
     if not is_several(sources):
-        return panel_reading(sources, columns, options)  # type: ignore[arg-type]
+        return panel_reading(cast(Source, sources), columns, options)
     check_keywords(options, ReadOptions)
     return _joined(_listed(sources, besides), columns, options)
 

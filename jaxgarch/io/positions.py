@@ -130,9 +130,12 @@ def read_positions(path: Source) -> pd.DataFrame:
     """Read a book from a CSV, JSON or Excel file, as `assess` takes it.
 
     The table has a row for each line, by asset, with `amount`, `quantity` and `currency`. A column
-    of sides, such as Long and Short, sets the signs.
+    of sides, such as Long and Short, sets the signs. `attrs["notes"]` names any row that was left
+    out, such as a total.
     """
     table, notes = positions_reading(path, ())
     for note in notes:
-        warn(note)
+        if note.severity != "info":
+            warn(note)
+    table.attrs["notes"] = notes
     return table

@@ -22,6 +22,9 @@ FEWEST_FOR_PARETO = 5 * LOSSES_FOR_EACH_EXCESS
 _LEAST_SHAPE = 1e-9
 # Beyond this, the tail would have no variance.
 MOST_SHAPE = 0.5
+_USUAL_SHAPE = 0.1
+# The usual shape counts for this many excesses.
+_PRIOR_EXCESSES = 150
 
 
 class ParetoTail(NamedTuple):
@@ -52,7 +55,25 @@ def pareto_tail(descending: Scalar, count: Index) -> ParetoTail:
     excess = xp.where(rank < k, descending - threshold, 0.0)
     mean = excess.sum(axis=-1, keepdims=True) / k
     weighted = (excess * rank).sum(axis=-1, keepdims=True) / (k * (k - 1.0))
-    shape = xp.clip(2 - mean / xp.maximum(mean - 2 * weighted, 1e-150), _LEAST_SHAPE, MOST_SHAPE)
+    shape = xp.clip(_shape(mean, weighted), _LEAST_SHAPE, MOST_SHAPE)
+    return ParetoTail(threshold, mean * (1 - shape), shape, k / count)
+
+
+def _shape(mean: Scalar, weighted: Scalar) -> Scalar:
+    return 2 - mean / mean.__array_namespace__().maximum(mean - 2 * weighted, 1e-150)
+
+
+def shrunk_pareto_tails(descending: np.ndarray, count: int, k: np.ndarray) -> ParetoTail:
+    """For each of these numbers of excesses, along the last axis.
+
+    The shape is shrunk towards a usual one and not clipped at 0, which steadies its derivatives.
+    """
+    ranked, threshold = descending * np.arange(descending.shape[-1]), descending[..., k]
+    mean = descending.cumsum(axis=-1)[..., k - 1] / k - threshold
+    weighted = ranked.cumsum(axis=-1)[..., k - 1] / (k * (k - 1.0)) - threshold / 2
+    own = np.maximum(_shape(mean, weighted), -1)
+    shape = (k * own + _PRIOR_EXCESSES * _USUAL_SHAPE) / (k + _PRIOR_EXCESSES)
+    shape = np.where(shape == 0, _LEAST_SHAPE, np.minimum(shape, MOST_SHAPE))
     return ParetoTail(threshold, mean * (1 - shape), shape, k / count)
 
 

@@ -9,6 +9,7 @@ from reference import assert_rate, central_differences
 from scipy import stats
 
 import jaxgarch as jg
+from benchmarks.panels import with_holidays
 from jaxgarch.plots.correlations import cluster_order
 from jaxgarch.risk.forecast import CovarianceForecast
 
@@ -246,3 +247,35 @@ def test_figures():
     sectors = np.random.default_rng(0).integers(4, size=40)
     order = cluster_order(0.2 + 0.5 * (sectors == sectors[:, None]))
     assert np.count_nonzero(np.diff(sectors[order])) == 3
+
+
+@pytest.mark.parametrize("method", ["historical", "pareto"])
+def test_a_hedges_part_of_the_shortfall_is_its_weight_times_the_derivative(method):
+    fit, weights = fitted(), np.array([1.0, 0.1, 0.0, -0.8, 0.1])
+
+    def risk(held):
+        return jg.value_at_risk(fit, weights=held, method=method, tail=0.025)
+
+    # A Pareto tail's threshold moves from date to date, so its differences need a wide step.
+    step, whole = 1e-5 if method == "historical" else 0.15, risk(weights)
+    slopes = [
+        (risk(weights + x).es - risk(weights - x).es) / (2 * step) for x in step * np.diag(weights)
+    ]
+    error = 1e-4 if method == "historical" else 0.05
+    assert whole.contributions.es.to_numpy() == pytest.approx(slopes, abs=error * whole.es)
+    assert whole.contributions.es.sum() == pytest.approx(whole.es)
+
+
+@pytest.mark.slow
+def test_merged_holidays_do_not_lengthen_the_period():
+    holidays = with_holidays(PANEL, 0.05, np.random.default_rng(0))
+    with pytest.warns(jg.JaxgarchWarning.of("dropped_periods")):
+        fit = jg.fit_dcc(holidays)
+    first, last = fit.returns.index[[0, -1]]
+    assert fit.returns[1:].sum().to_numpy() == pytest.approx(PANEL[first:last][1:].sum())
+    single = fit.returns.index.difference(
+        PANEL.index[PANEL.index.get_indexer(fit.dropped.index) + 1], sort=False
+    )
+    ratios = (fit.volatility / fitted().volatility).loc[single]
+    assert ratios.mean(axis=None) == pytest.approx(1, abs=0.03)
+    assert (fit.returns / fit.volatility).std().to_numpy() == pytest.approx(1, abs=0.05)

@@ -2,12 +2,14 @@
 
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from commands import call
+from dcc_reference import PANEL
 
 LONG_NAME = "<img src=x onerror=alert(1)>" + "W" * 90
 PAGES = {
@@ -31,12 +33,18 @@ def folder(b, tmp_path_factory):
         pd.DataFrame({LONG_NAME: prices, "flat": 1.0, "new": prices[-60:]}).to_csv("panel.csv")
         for name, options in PAGES.items():
             call(f"report {options} -o {name}.html")
+        PANEL.rename(columns={"bank": LONG_NAME}).to_csv("assets.csv")
+        pd.Series({LONG_NAME: 125e6, "bond": -80e6, "miner": 4e6}).to_csv("book.csv")
+        held = "--positions book.csv"
+        call(f"risk assets.csv {held} --end 2023-06 --save book.jg --no-backtest")
+        asked = "--stress miner=-20% --trades bond=50000000"
+        call(f"risk assets.csv {held} --load book.jg {asked} -o book.html")
     return found
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("width", "media"), [(390, "screen"), (1280, "screen"), (680, "print")])
-@pytest.mark.parametrize("name", PAGES)
+@pytest.mark.parametrize("name", [*PAGES, "book"])
 def test_it_fits_the_width_and_needs_nothing_else(browser, folder, name, width, media):
     page, address, events = browser.new_page(), (folder / f"{name}.html").as_uri(), []
     page.set_viewport_size({"width": width, "height": 900})
@@ -54,5 +62,9 @@ def test_it_fits_the_width_and_needs_nothing_else(browser, folder, name, width, 
     assert scales
     assert all(0.3 < scale < 1.3 for scale in scales)
     text = page.inner_text("body")
-    assert (LONG_NAME in text, "Robust ScoPe" in text) == (name == "panel", name == "methods")
+    assert (LONG_NAME in text, "Robust ScoPe" in text) == (
+        name in ("panel", "book"),
+        name == "methods",
+    )
+    assert not re.search(r"--[a-z]|\b(law|aimed|widened)\b", text)
     page.close()

@@ -155,7 +155,7 @@ def test_the_json_keeps_the_released_keys_and_the_page_keeps_text_as_text(tmp_pa
     assert "<b>$x" not in page
     assert "<i>" not in page
     assert {x[:5] for x in re.findall(r'(?:src|srcset|href)="([^"]*)', page)} == {"data:"}
-    command = shlex.split(unescape(re.search("<pre>(.*)</pre>", page)[1]))
+    command = shlex.split(unescape(re.search('name="command" content="(.*)"', page)[1]))
     assert sorted(command) == sorted(shlex.split(f"jaxgarch {line}"))
 
 
@@ -164,7 +164,7 @@ def test_a_large_loss_is_the_share_lost_and_a_meaningless_figure_is_left_out(dat
     call(f"report {data_folder / 'dji30ret.csv'} --column C --family garch")
     page = Path("report.html").read_text(encoding="utf-8")
     opening = " ".join(re.sub("<[^>]*>", " ", page).split()).partition("What should")[0]
-    losses = opening.partition("1% value at risk")[2]
+    losses = opening.partition("99% value at risk")[2]
     assert re.search(r"Next 10 trading days 65\.\d%", losses)
     assert max(map(float, re.findall(r"([\d.]+)%", losses))) <= 100
     assert "do not show what level volatility tends to" in page

@@ -1,10 +1,11 @@
 """A book's returns on one calendar, on which each asset keeps its own history."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgarch.errors import InputError, warn
 from jaxgarch.io.units import mixed_unit_notes
@@ -38,7 +39,7 @@ def book_frame(returns: Panel) -> tuple[pd.DataFrame, dict[Hashable, str]]:
     """The returns as floats, in order and within the limits, and why some could not be read."""
     faults = dict(getattr(returns, "attrs", {}).get("faults", {}))
     panel, unread = numeric_panel(returns.to_frame() if isinstance(returns, pd.Series) else returns)
-    if len(shape := np.shape(panel)) != 2 or not all(shape):
+    if len(shape := np.shape(cast(ArrayLike, panel))) != 2 or not all(shape):
         raise InputError(
             f"The returns have shape {shape}, but a book needs rows of time and a column for each "
             "asset."
@@ -67,7 +68,7 @@ def up_to_last_price(returns: pd.DataFrame, held: pd.Index) -> pd.DataFrame:
 
 def _trading_dates(index: pd.Index, present: np.ndarray) -> np.ndarray:
     """Those on which any asset has a price, but no weekends unless all of them trade then."""
-    kept = present.any(axis=1)
+    kept = np.asarray(present.any(axis=1))
     if not isinstance(index, pd.DatetimeIndex) or not kept.any():
         return kept
     counts = np.eye(7)[index.day_of_week].T @ present

@@ -91,7 +91,9 @@ def filled_residuals(residuals: np.ndarray, held: int, fitted: int, known: int) 
     if not absent.any():
         return residuals
     filled, first = np.where(absent, 0.0, residuals), absent.argmin(axis=1)
-    gaps = {k: _Gaps(residuals[k], fitted, known) for k in np.flatnonzero(absent.any(axis=1))}
+    gaps = {
+        k: _Gaps(residuals[k], fitted, known) for k in np.flatnonzero(absent.any(axis=1)).tolist()
+    }
     trading = np.array([gaps[k].trading if k in gaps else ~x for k, x in enumerate(absent)])
     seen = filled[:, :fitted].clip(-_LARGEST_IN_REGRESSION, _LARGEST_IN_REGRESSION)
     counted = (~absent[:, :fitted]).astype(float)

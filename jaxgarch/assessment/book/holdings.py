@@ -1,7 +1,7 @@
 """Positions as amounts of the book's own currency, and returns in that currency."""
 
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ from jaxgarch.notes import Note
 from jaxgarch.series.arrays import as_floats
 from jaxgarch.wording import either, keyword
 
-Positions = Mapping[Hashable, float] | pd.Series | pd.DataFrame
-Prices = Mapping[Hashable, float] | pd.Series | pd.DataFrame
-Rates = Mapping[str, pd.Series] | pd.DataFrame
+Positions: TypeAlias = Mapping[Hashable, float] | pd.Series | pd.DataFrame
+Prices: TypeAlias = Mapping[Hashable, float] | pd.Series | pd.DataFrame
+Rates: TypeAlias = Mapping[str, pd.Series] | pd.DataFrame
 
 _PENCE = ("GBp", "GBX")
 # A stated value this many times from the quantity's is in other units, and not merely old.
@@ -56,6 +56,8 @@ def position_table(positions: Positions, what: str = "positions") -> pd.DataFram
     table = table.set_index("asset") if "asset" in table else table
     if not {"amount", "quantity"} & set(table) or not table.columns.is_unique:
         raise InputError(f"{what} needs one column named amount or quantity.")
+    if not len(table):
+        raise InputError(f"{what} holds no position. Give at least one.")
     table = table.reindex(columns=["amount", "quantity", "currency"])
     sizes = as_floats(what, table[["amount", "quantity"]])
     if (unusable := np.isnan(sizes).all(axis=1) | (np.abs(sizes) > _LARGEST_AMOUNT).any(1)).any():
@@ -177,10 +179,12 @@ def in_own_currency(
         return returns, []
     dates, notes = returns.index, []
     logs = {k: np.log(_rate_on(dates, rate, k)) for k, rate in currencies.rates.items()}
-    columns = {k: np.diff(x, prepend=np.nan) for k, x in logs.items() if k not in returns}
-    for code, column in columns.items():
+    columns: dict[Hashable, np.ndarray] = {
+        k: np.diff(x, prepend=np.nan) for k, x in logs.items() if k not in returns
+    }
+    for cash, column in columns.items():
         # A date without a new rate is a holiday, and no return of zero.
-        column[~dates.isin(currencies.rates[code].index) & (column == 0)] = np.nan
+        column[~dates.isin(currencies.rates[str(cash)].index) & (column == 0)] = np.nan
     for name, code in currencies.foreign.items():
         if name in returns and (code := "GBP" if code == "GBX" else code) in logs:
             own = returns[name].to_numpy(copy=True)

@@ -56,7 +56,7 @@ def figure_table(
     ratios: pd.DataFrame,
 ) -> tuple[pd.DataFrame, list[Note]]:
     """As `Assessment.to_frame` gives it, and the notes on its figures."""
-    figures, parts, elasticity = (np.hstack([x[k] for x in by_horizon]) for k in range(3))
+    figures, parts, elasticity = map(np.hstack, zip(*(x[:3] for x in by_horizon), strict=True))
     measures, tails, _ = map(np.array, zip(*request.rows, strict=True))
     count, lengths = len(book.returns), (~np.isnan(book.market.returns[: len(amounts)])).sum(axis=1)
     with np.errstate(all="ignore"):

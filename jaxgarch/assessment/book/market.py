@@ -61,7 +61,7 @@ def fit_margins(model: Model | None, returns: np.ndarray) -> Margins:
         task, size = partial(_fit_rows, chosen), fit_slots(own.shape[1])
         fits = map_chunks(task, (own[rows], length[rows]), size=size, unit="fits")
         params[rows], loglik[rows], status[rows] = fits["params"], fits["loglik"], fits["status"]
-    typical = (status != CONVERGED) & (model is None)
+    typical = (status != CONVERGED) & (length > 0) & (model is None)
     for k in np.flatnonzero(typical):
         fading = 1 - _TYPICAL["alpha1"] - _TYPICAL["gamma1"] / 2 - _TYPICAL["beta1"]
         point = {**_TYPICAL, "omega": fading * np.mean(own[k, : length[k]] ** 2)}
@@ -119,6 +119,6 @@ class Market:
             padded(residuals, (len(assets), capacity(residuals.shape[1], 1024))),
         )
         widths = (0, batch_widths(batch, 1024), 0, 0)
-        return launch(
-            replay_kernel, self.model, items, dates, size=_ASSETS_IN_REPLAY, widths=widths
+        return np.asarray(
+            launch(replay_kernel, self.model, items, dates, size=_ASSETS_IN_REPLAY, widths=widths)
         )

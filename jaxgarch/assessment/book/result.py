@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -211,7 +211,7 @@ class BookAssessment(Assessment):
 
         The column `return` holds the profit that came, and `params` has every asset's parameters.
         """
-        asked = {"window": window, "step": step, "horizon": check_horizon(horizon)}
+        asked: dict[str, Any] = {"window": window, "step": step, "horizon": check_horizon(horizon)}
         windows = self._windows([check_probability("tail", tail)])
         with running(run, ("book history", *self._identity(), asked, tail, expanding)):
             return book_rolling(replace(windows, expanding=bool(expanding), **asked))
@@ -260,6 +260,7 @@ class BookAssessment(Assessment):
             if table is not None:
                 return self._traded(now, table)
             book = self._continued(longer, currencies, self.positions.index)
+            notes += [note for note in self.notes if note.code == "weights_left_out"]
             return self._next(book, now._replace(amounts=self._drifted(book)))
 
     def _drifted(self, book: Book) -> pd.Series:

@@ -10,11 +10,13 @@ from jaxgarch.assessment.book.market import Market
 from jaxgarch.engine.launch import close_capacity, launch, padded, slots
 from jaxgarch.errors import InputError
 from jaxgarch.kernels.book import BookState, ScenarioSet, profit_kernel, profit_slope_kernel
-from jaxgarch.kernels.pareto import LOSSES_FOR_EACH_EXCESS, pareto_tail
+from jaxgarch.kernels.pareto import LOSSES_FOR_EACH_EXCESS, shrunk_pareto_tails
 
-# An order statistic is replaced by the mean of those within this share of its rank, since one
-# scenario's noise would otherwise decide the contributions.
+# A quantile is averaged over the ranks within this share of its own. One scenario's noise would
+# otherwise decide the contributions.
 _NEIGHBOURS = 0.2
+# A Pareto tail is averaged likewise over its thresholds.
+_THRESHOLDS = 0.6
 _NUDGE = 1e-6
 _DAYS_AT_ONCE = 32
 
@@ -27,25 +29,25 @@ class BookFigures(NamedTuple):
     """
 
     figures: np.ndarray
-    contributions: np.ndarray | None = None
-    elasticity: np.ndarray | None = None
+    contributions: np.ndarray = np.zeros(0)
+    elasticity: np.ndarray = np.zeros(0)
     worst_share: float = 0.0
 
 
-def _around(rank: float, size: int) -> np.ndarray:
+def _around(rank: float, size: int, reach: float = _NEIGHBOURS) -> np.ndarray:
     """Weights for `size` order statistics, which centre on a rank that is counted from 0."""
-    weights = np.maximum(1 - np.abs(np.arange(size) - rank) / max(1, _NEIGHBOURS * rank), 0)
+    weights = np.maximum(1 - np.abs(np.arange(size) - rank) / max(1, reach * rank), 0)
     return weights / weights.sum()
 
 
 def _has_pareto_tail(tail: float, horizon: int) -> bool:
     """Paths are many, and a long position's are bounded, so they are counted instead."""
-    return horizon == 1 and tail * LOSSES_FOR_EACH_EXCESS < 1 - _NEIGHBOURS
+    return horizon == 1 and tail * LOSSES_FOR_EACH_EXCESS < 1 - _THRESHOLDS
 
 
 def _worst_count(count: int, tails: Sequence[float], horizon: int) -> int:
-    share = max(*tails, (horizon == 1) / LOSSES_FOR_EACH_EXCESS)
-    return min(count, int((1 + _NEIGHBOURS) * share * (count + 1)) + 2)
+    pareto = (horizon == 1) * (1 + _THRESHOLDS) / LOSSES_FOR_EACH_EXCESS
+    return min(count, int(max((1 + _NEIGHBOURS) * max(tails), pareto) * (count + 1)) + 2)
 
 
 def _counted_weights(size: int, count: int, tail: float) -> np.ndarray:
@@ -57,10 +59,9 @@ def _tail_figures(worst: np.ndarray, count: int, tail: float, horizon: int) -> n
     """The VaR and ES as (..., 2), from the largest of `count` losses in descending order."""
     if not _has_pareto_tail(tail, horizon):
         return worst @ _counted_weights(worst.shape[-1], count, tail).T
-    rank = count // LOSSES_FOR_EACH_EXCESS
-    threshold = worst @ _around(rank, worst.shape[-1])
-    fitted = pareto_tail(np.concatenate([worst[..., :rank], threshold[..., None]], -1), count)
-    return np.concatenate([fitted.loss(tail), fitted.mean_loss(tail)], axis=-1)
+    weights = _around(count // LOSSES_FOR_EACH_EXCESS, worst.shape[-1], _THRESHOLDS)
+    fitted = shrunk_pareto_tails(worst, count, ranks := np.flatnonzero(weights))
+    return np.stack([x(tail) @ weights[ranks] for x in (fitted.loss, fitted.mean_loss)], axis=-1)
 
 
 def _tail_weights(worst: np.ndarray, count: int, tail: float, horizon: int) -> np.ndarray:
@@ -161,4 +162,6 @@ class Revaluation:
         parts = amounts[:, None] * np.where(capped, 1.0, slopes[:, : len(amounts)].T)
         sizes = np.where(figures == 0, 1.0, figures)
         worst = -profits.min() / (len(profits) * np.array(tails) * sizes[2::2])
-        return BookFigures(figures, parts, stretched / sizes, worst.max() * (horizon > 1))
+        return BookFigures(
+            figures, parts, np.asarray(stretched) / sizes, worst.max() * (horizon > 1)
+        )

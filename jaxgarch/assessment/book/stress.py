@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ from jaxgarch.results.result import Result
 from jaxgarch.results.text import money, money_table, paragraphs
 from jaxgarch.series.arrays import as_floats
 
-Shocks = Mapping[Hashable, float] | pd.Series | tuple[Hashable, Hashable] | slice | Hashable
+Shocks: TypeAlias = (
+    Mapping[Hashable, float] | pd.Series | tuple[Hashable, Hashable] | slice | Hashable
+)
 # Each further mover shrinks the regression by this much, lest alike movers give wild slopes.
 _RIDGE = 1 / 250
 _LARGEST_RISE = 10
