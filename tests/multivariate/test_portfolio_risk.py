@@ -273,9 +273,8 @@ def test_merged_holidays_do_not_lengthen_the_period():
         fit = jg.fit_dcc(holidays)
     first, last = fit.returns.index[[0, -1]]
     assert fit.returns[1:].sum().to_numpy() == pytest.approx(PANEL[first:last][1:].sum())
-    single = fit.returns.index.difference(
-        PANEL.index[PANEL.index.get_indexer(fit.dropped.index) + 1], sort=False
-    )
+    kept = PANEL.index.isin(fit.returns.index)
+    single = PANEL.index[1:][kept[1:] & kept[:-1]]
     ratios = (fit.volatility / fitted().volatility).loc[single]
     assert ratios.mean(axis=None) == pytest.approx(1, abs=0.03)
     assert (fit.returns / fit.volatility).std().to_numpy() == pytest.approx(1, abs=0.05)

@@ -17,6 +17,8 @@ from jaxgarch.kernels.pareto import LOSSES_FOR_EACH_EXCESS, shrunk_pareto_tails
 _NEIGHBOURS = 0.2
 # A Pareto tail is averaged likewise over its thresholds.
 _THRESHOLDS = 0.6
+# A long history affords a higher threshold, beyond which the Pareto distribution fits better.
+_MOST_EXCESSES = 100
 _NUDGE = 1e-6
 _DAYS_AT_ONCE = 32
 
@@ -40,14 +42,18 @@ def _around(rank: float, size: int, reach: float = _NEIGHBOURS) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _has_pareto_tail(tail: float, horizon: int) -> bool:
-    """Paths are many, and a long position's are bounded, so they are counted instead."""
-    return horizon == 1 and tail * LOSSES_FOR_EACH_EXCESS < 1 - _THRESHOLDS
+def _excess_count(count: int) -> int:
+    return min(count // LOSSES_FOR_EACH_EXCESS, _MOST_EXCESSES)
 
 
-def _worst_count(count: int, tails: Sequence[float], horizon: int) -> int:
-    pareto = (horizon == 1) * (1 + _THRESHOLDS) / LOSSES_FOR_EACH_EXCESS
-    return min(count, int(max((1 + _NEIGHBOURS) * max(tails), pareto) * (count + 1)) + 2)
+def _has_pareto_tail(count: int, tail: float, horizon: int) -> bool:
+    """A tail that holds many scenarios is counted instead, as that of paths always is."""
+    return horizon == 1 and tail * count < (1 - _THRESHOLDS) * _excess_count(count)
+
+
+def _worst_count(count: int, tails: Sequence[float]) -> int:
+    counted = (1 + _NEIGHBOURS) * max(tails) * (count + 1)
+    return min(count, int(max(counted, (1 + _THRESHOLDS) * _excess_count(count))) + 2)
 
 
 def _counted_weights(size: int, count: int, tail: float) -> np.ndarray:
@@ -57,16 +63,16 @@ def _counted_weights(size: int, count: int, tail: float) -> np.ndarray:
 
 def _tail_figures(worst: np.ndarray, count: int, tail: float, horizon: int) -> np.ndarray:
     """The VaR and ES as (..., 2), from the largest of `count` losses in descending order."""
-    if not _has_pareto_tail(tail, horizon):
+    if not _has_pareto_tail(count, tail, horizon):
         return worst @ _counted_weights(worst.shape[-1], count, tail).T
-    weights = _around(count // LOSSES_FOR_EACH_EXCESS, worst.shape[-1], _THRESHOLDS)
+    weights = _around(_excess_count(count), worst.shape[-1], _THRESHOLDS)
     fitted = shrunk_pareto_tails(worst, count, ranks := np.flatnonzero(weights))
     return np.stack([x(tail) @ weights[ranks] for x in (fitted.loss, fitted.mean_loss)], axis=-1)
 
 
 def _tail_weights(worst: np.ndarray, count: int, tail: float, horizon: int) -> np.ndarray:
     """The derivatives of `_tail_figures` in each loss, as (2, losses)."""
-    if not _has_pareto_tail(tail, horizon):
+    if not _has_pareto_tail(count, tail, horizon):
         return _counted_weights(len(worst), count, tail)
     step = _NUDGE * (np.ptp(worst) or 1.0)
     up, down = (
@@ -84,7 +90,7 @@ def figures_from(
     profits: np.ndarray, amounts: np.ndarray, tails: Sequence[float], horizon: int
 ) -> np.ndarray:
     count = len(profits)
-    size = _worst_count(count, tails, horizon)
+    size = _worst_count(count, tails)
     worst = -np.sort(np.partition(profits, size - 1)[:size])
     losses = np.concatenate([_tail_figures(worst, count, tail, horizon) for tail in tails])
     # A Pareto tail has no end, but a long position's loss has.
@@ -94,7 +100,7 @@ def figures_from(
 def _weights(profits: np.ndarray, tails: Sequence[float], horizon: int) -> np.ndarray:
     """Each figure's derivatives in the profits."""
     count, centred = len(profits), profits - profits.mean()
-    order = np.argsort(profits)[: _worst_count(count, tails, horizon)]
+    order = np.argsort(profits)[: _worst_count(count, tails)]
     weights = np.zeros((1 + 2 * len(tails), count))
     weights[0] = centred / (count * centred.std() or 1.0)
     weights[1:, order] = -np.vstack(
