@@ -11,6 +11,7 @@ nav:
   - Tutorial: index.md
   - Guide:
       - assessing.md
+      - books.md
       - report.md
       - intervals.md
       - command-line.md
@@ -32,6 +33,7 @@ nav:
       - upgrading.md
   - Evidence:
       - real-returns.md
+      - book-evidence.md
       - coverage.md
       - performance.md
       - fit-quality.md

@@ -1,5 +1,7 @@
 """`assess`: the risk figures of a series, of each series of a panel, or of a book."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Unpack, cast, overload
 

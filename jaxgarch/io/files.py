@@ -1,5 +1,7 @@
 """Reading a panel from one file, from several, or from a folder of them."""
 
+from __future__ import annotations
+
 import os
 import re
 import warnings

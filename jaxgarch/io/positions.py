@@ -1,5 +1,7 @@
 """Reading a book's positions: each asset's amount or quantity, its side and its currency."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Collection

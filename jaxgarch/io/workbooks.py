@@ -31,7 +31,7 @@ _FEWEST_DATED = 10
 _Sheets = dict[str, list[list[str]]]
 
 
-class Book(NamedTuple):
+class Workbook(NamedTuple):
     """The rows of the chosen or visible sheets, and the names of all."""
 
     sheets: _Sheets
@@ -60,7 +60,7 @@ def _fill_merged(rows: list[list[str]], column: int, first: int, stop: int) -> N
                 row[column] = rows[first][column]
 
 
-def _new_sheets(content: bytes, sheet: str | None, stored: bool) -> Book:
+def _new_sheets(content: bytes, sheet: str | None, stored: bool) -> Workbook:
     from openpyxl.reader.excel import ExcelReader
     from openpyxl.utils import column_index_from_string
 
@@ -77,7 +77,7 @@ def _new_sheets(content: bytes, sheet: str | None, stored: bool) -> Book:
             for name, first, last in _MERGED_DOWN.findall(reader.archive.read(paths[page.title])):
                 column = column_index_from_string(name.decode()) - 1
                 _fill_merged(sheets[page.title], column, int(first) - 1, int(last))
-    return Book(sheets, book.sheetnames, _MAC_EPOCH if book.epoch.year == 1904 else EXCEL_EPOCH)
+    return Workbook(sheets, book.sheetnames, _MAC_EPOCH if book.epoch.year == 1904 else EXCEL_EPOCH)
 
 
 def _mark_unstored(sheets: _Sheets, content: bytes, sheet: str | None) -> None:
@@ -92,7 +92,7 @@ def _mark_unstored(sheets: _Sheets, content: bytes, sheet: str | None) -> None:
             row[:] = [UNSTORED if formula and not cell else cell for cell, formula in pairs]
 
 
-def _old_sheets(content: bytes, sheet: str | None) -> Book:
+def _old_sheets(content: bytes, sheet: str | None) -> Workbook:
     import xlrd
 
     opened = partial(xlrd.open_workbook, file_contents=content, logfile=io.StringIO())
@@ -119,10 +119,10 @@ def _old_sheets(content: bytes, sheet: str | None) -> Book:
         for first, stop, left, right in book.sheet_by_name(name).merged_cells:
             if right == left + 1:
                 _fill_merged(rows, left, first, stop)
-    return Book(sheets, book.sheet_names(), _MAC_EPOCH if book.datemode else EXCEL_EPOCH)
+    return Workbook(sheets, book.sheet_names(), _MAC_EPOCH if book.datemode else EXCEL_EPOCH)
 
 
-def open_book(content: bytes, sheet: str | None) -> Book:
+def open_book(content: bytes, sheet: str | None) -> Workbook:
     try:
         if content.startswith(OLD_WORKBOOK):
             return _old_sheets(content, sheet)
@@ -135,7 +135,7 @@ def open_book(content: bytes, sheet: str | None) -> Book:
     return book
 
 
-def _sheets_of_data(book: Book) -> list[str]:
+def _sheets_of_data(book: Workbook) -> list[str]:
     def is_dated(row: list[str]) -> bool:
         return any(is_date(part) for cell in row[:2] for part in re.split("[,;]", cell))
 

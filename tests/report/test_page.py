@@ -42,7 +42,7 @@ def test_it_opens_with_the_librarys_answer_at_the_level_tail_and_horizon_asked_f
     assert f"{number(fit.half_life, 2)} trading days" in opening
     assert "√252" in opening
     assert set(re.findall(r"(?<![\d.])(\d+)% (?:interval|of the time)", text)) == {"80"}
-    assert set(re.findall(r"(\d+)% (?:value at risk|expected)", text)) == {"5"}
+    assert set(re.findall(r"(\d+)% (?:value at risk|expected)", text)) == {"95"}
     assert not re.search("period|ScoPe|ootstrap|left out", text)
 
 
