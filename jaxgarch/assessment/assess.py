@@ -61,7 +61,8 @@ def assess(
         model: A model to use in place of our pick. It may not read regressors or a measure.
         positions: Each asset's amount of money, which is negative if it is short. Or a table by
             asset, with the columns `amount` or `quantity`, and perhaps `currency`, which is that of
-            both the amount and the prices. Repeated names add up.
+            both the amount and the prices. Repeated names add up. A column `price` values a
+            quantity that `prices` does not.
         prices: For quantities: each asset's last price, or a table such as `read_prices` gives.
         rates: For each other currency, a Series of the price of one unit in the book's own.
         currency: The book's own. By default it is the one that has no rate.

@@ -97,8 +97,9 @@ class SeriesRows:
             text = f"so these intervals come from {source}, and hold in large samples."
             if self._bootstrap:
                 text += (
-                    f" They still need each regime's noise to follow the {fit.model.dist.label} "
-                    "law. Under heavier tails the regimes describe those, and their rows miss."
+                    f" They still need each regime's shocks to follow the {fit.model.dist.label} "
+                    "distribution. Under heavier tails the regimes describe those, and their "
+                    "rows miss."
                 )
             self.notes.append(Note("method", f"{reason}, {text}"))
         self.notes += self._bootstrap.notes if self._bootstrap else []

@@ -13,12 +13,13 @@ from jaxgarch.errors import InputError, warn
 from jaxgarch.io import holding_tables as tables
 from jaxgarch.io.holding_tables import Entries
 from jaxgarch.io.names import fold
-from jaxgarch.io.numbers import currency_of
+from jaxgarch.io.numbers import currency_of, is_number
 from jaxgarch.io.source import Source, source_name
 from jaxgarch.labels import listing
 from jaxgarch.notes import Note
 
 _CURRENCY_HEADING = r"(currency|ccy|cur|curr|crncy|wahrung|devise|moneda|divisa|valuta)( code)?"
+_PRICE_HEADING = r"(last |market |current |close )?(price|kurs|prix|precio)|last"
 _SIDE_HEADING = r"side|direction|long short|l s|buy sell|b s|position|position type|type"
 _SIDES = {
     **dict.fromkeys(("long", "l", "buy", "b", "bought"), 1),
@@ -44,6 +45,12 @@ def _numbers(entries: Entries, cells: list[str]) -> np.ndarray:
 
 def _column(entries: Entries, pattern: str) -> list[str] | None:
     return next((x for k, x in entries.columns if re.fullmatch(pattern, fold(k))), None)
+
+
+def _prices(entries: Entries) -> list[str] | None:
+    """Text among them, such as n/a, is no reason to refuse a book."""
+    cells = _column(entries, _PRICE_HEADING)
+    return cells and [cell if is_number(cell) and "%" not in cell else "" for cell in cells]
 
 
 def _first_meaning(entries: Entries, meaning: str) -> tuple[str, list[str]] | None:
@@ -78,7 +85,9 @@ def _positions(entries: Entries, assets: Collection[str]) -> tuple[pd.DataFrame,
         if tables.meaning_of(entries.heading) == "weight":
             raise InputError(f"The column {entries.heading} holds weights, not money. {_FORM}")
         amounts = (entries.heading, entries.cells)
-        if entries.heading and not _written_currency(entries.cells[0], entries.heading):
+        if entries.heading not in ("", "0") and not _written_currency(
+            entries.cells[0], entries.heading
+        ):
             text = (
                 f"The column {entries.heading} was read as amounts of money. If it counts shares, "
                 "head it quantity."
@@ -104,6 +113,7 @@ def _positions(entries: Entries, assets: Collection[str]) -> tuple[pd.DataFrame,
         )
     columns = {"amount": np.where(differs, np.nan, amount), "quantity": quantity}
     table = pd.DataFrame(columns, pd.Index(names, name="asset"))
+    table["price"] = _numbers(entries, _prices(entries) or blank[1])
     table["currency"] = np.where(stated == "", written, stated)
     if tables.ends_in_total(names, amount if amounts else quantity, assets):
         table = table.iloc[:-1]
@@ -131,9 +141,9 @@ def positions_reading(source: Source, assets: Collection[str]) -> tuple[pd.DataF
 def read_positions(path: Source) -> pd.DataFrame:
     """Read a book from a CSV, JSON or Excel file, as `assess` takes it.
 
-    The table has a row for each line, by asset, with `amount`, `quantity` and `currency`. A column
-    of sides, such as Long and Short, sets the signs. `attrs["notes"]` names any row that was left
-    out, such as a total.
+    The table has a row for each line, by asset, with `amount`, `quantity`, `price` and `currency`.
+    A column of sides, such as Long and Short, sets the signs. `attrs["notes"]` names any row that
+    was left out, such as a total.
     """
     table, notes = positions_reading(path, ())
     for note in notes:

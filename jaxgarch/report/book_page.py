@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 from jaxgarch.assessment.backtests import PastResults
-from jaxgarch.assessment.book.result import BookAssessment, WhatIf, origin_text
+from jaxgarch.assessment.book.result import BookAssessment, origin_text
 from jaxgarch.assessment.book.stress import Stress
+from jaxgarch.assessment.book.what_if import WhatIf
 from jaxgarch.report import charts, numbers
 from jaxgarch.report.analysis import IntervalEstimate, Provenance
 from jaxgarch.report.cadence import cadence_of

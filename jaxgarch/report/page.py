@@ -18,6 +18,15 @@ from jaxgarch.report.worries import Worry, further_notes, worries
 
 _USELESS_END = 0.1
 _FLAG = r"(?<![\w-])--([a-z][a-z-]*)"
+_LAW_NAMES = {
+    "t": "Student's t",
+    "skewt": "skewed t",
+    "ged": "generalised error",
+    "sstd": "Fernández and Steel's skewed t",
+    "sged": "skewed generalised error",
+    "jsu": "Johnson's SU",
+    "nig": "normal inverse Gaussian",
+}
 _TEST_NAMES = {
     "ljung_box": "No correlation is left (Ljung-Box)",
     "ljung_box_squares": "None is left in the squares (Ljung-Box)",
@@ -98,6 +107,10 @@ def without_flags(text: str) -> str:
     return " ".join(kept) if kept else re.sub(_FLAG, r"\1", text)
 
 
+def _in_words(model: object) -> str:
+    return re.sub(r"\w+(?= innovations)", lambda x: _LAW_NAMES.get(x[0], x[0]), str(model))
+
+
 def advice(sections: Sequence[Section]) -> list[str]:
     """In full, the worries whose flags the page leaves out."""
     return [
@@ -119,7 +132,9 @@ def filled(template: str, request: object, **values: object) -> str:
     environment.filters.update(
         number=numbers.number, share=numbers.share, interval=numbers.interval, label=label_text
     )
-    environment.filters.update(confidence=numbers.confidence, without_flags=without_flags)
+    environment.filters.update(
+        confidence=numbers.confidence, without_flags=without_flags, in_words=_in_words
+    )
     environment.tests.update(finite=math.isfinite, nan=math.isnan)
     environment.globals.update(
         request=request,

@@ -8,8 +8,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxgarch.assessment.book.result import BookAssessment, WhatIf
+from jaxgarch.assessment.book.result import BookAssessment
 from jaxgarch.assessment.book.stress import Stress
+from jaxgarch.assessment.book.what_if import WhatIf
 from jaxgarch.assessment.result import Assessment
 from jaxgarch.diagnostics.constant_correlation import CorrelationTest
 from jaxgarch.diagnostics.diagnose import Diagnostics

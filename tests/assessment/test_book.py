@@ -283,6 +283,19 @@ def test_update_splits_the_change_and_survives_a_file(daily, tmp_path):
             saved.update(new)
 
 
+def test_other_units_are_named(daily):
+    with pytest.raises(jg.InputError, match="bank.* usual size"):
+        daily.update(100 * PANEL.iloc[1000:1003])
+    with pytest.warns(jg.JaxgarchWarning.of("mixed_units"), match="returns of bank reach"):
+        daily.update(PANEL.iloc[1000:1001].assign(bank=np.log(100)))
+    table = pd.DataFrame({"quantity": 100, "price": 4.0}, BOOK.index)
+    with pytest.warns(jg.JaxgarchWarning.of("mixed_units"), match="price of bond .* factor of 100"):
+        valued = one_day(RETURNS, table, prices={"bond": 400.0, "bank": 5.0})
+    assert valued.positions.tolist() == [500, 400, 40_000, 400]
+    with pytest.warns(jg.JaxgarchWarning.of("mixed_units"), match="saved price of bank"):
+        valued.update(PANEL[:0], prices={"bank": 500.0})
+
+
 @pytest.mark.slow
 def test_a_long_update_refits(daily):
     later = daily.update(PANEL.iloc[1000:1070], positions={"driller": 1e6, "bank": 1e6})

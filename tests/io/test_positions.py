@@ -31,7 +31,9 @@ def test_books_are_read_as_written(text, rows):
     expected = pd.DataFrame(rows, columns=["amount", "quantity", "currency"])
     table = jg.read_positions(io.StringIO(text))
     assert list(table.index[:2]) == ["A", "B"]
-    pd.testing.assert_frame_equal(table.reset_index(drop=True), expected, check_dtype=False)
+    pd.testing.assert_frame_equal(
+        table.reset_index(drop=True)[list(expected)], expected, check_dtype=False
+    )
 
 
 @pytest.mark.parametrize(

@@ -66,5 +66,5 @@ def test_it_fits_the_width_and_needs_nothing_else(browser, folder, name, width, 
         name in ("panel", "book"),
         name == "methods",
     )
-    assert not re.search(r"--[a-z]|\b(law|aimed|widened)\b", text)
+    assert not re.search(r"--[a-z]|\b(law|aimed|noise)\b", text)
     page.close()

@@ -89,7 +89,11 @@ def test_each_trouble_is_named_before_the_charts(prices):
             "--end 2020-03",
             ["A short series", "are not given", "backtest is left out"],
         ),
-        ("heavy.csv", "", ["contradict the normal law", "not annualised", "to be percentages"]),
+        (
+            "heavy.csv",
+            "",
+            ["contradict the normal distribution", "not annualised", "to be percentages"],
+        ),
         ("odd.csv", "", ["A poor fit"]),
         ("prices.csv", "--frequency monthly --end 2022-04", ["last month is incomplete", "√12"]),
     ):

@@ -98,20 +98,28 @@ class Book:
         self, amounts: pd.Series, request: AssessmentRequest, *, with_parts: bool = True
     ) -> list[BookFigures]:
         """For each horizon."""
-        market, rows = self.market, self.places(amounts.index)
-        valued, by_horizon = Revaluation(market, rows), []
-        for horizon in request.horizons:
-            scenarios, key = valued.one_period, (rows.tobytes(), horizon)
-            if horizon > 1 and (scenarios := self._latest_paths.get(key)) is None:  # type: ignore[assignment]
-                # Paths replay the fitted dates alone, so that a new day does not redraw them all.
-                paths = enough_paths(min(request.tails))
-                dates = replayed_dates(market.fitted, horizon, paths, request.seed)
-                self._latest_paths.clear()
-                scenarios = self._latest_paths[key] = valued.paths(market.known, dates)
-            by_horizon.append(
-                valued.figures(amounts.to_numpy(), request.tails, scenarios, with_parts)
-            )
-        return by_horizon
+        rows = self.places(amounts.index)
+        valued = Revaluation(self.market, rows)
+        sets = (
+            valued.one_period if horizon == 1 else self._paths(valued, rows, horizon, request)
+            for horizon in request.horizons
+        )
+        return [valued.figures(amounts.to_numpy(), request.tails, x, with_parts) for x in sets]
+
+    def _paths(
+        self, valued: Revaluation, rows: np.ndarray, horizon: int, request: AssessmentRequest
+    ) -> ScenarioSet:
+        """They replay the fitted dates alone, so that a new day does not redraw them all."""
+        if (paths := self._latest_paths.get(key := (rows.tobytes(), horizon))) is None:
+            count = enough_paths(min(request.tails))
+            dates = replayed_dates(self.market.fitted, horizon, count, request.seed)
+            self._latest_paths.clear()
+            paths = self._latest_paths[key] = valued.paths(self.market.known, dates)
+        return paths
+
+    def estimates(self, amounts: pd.Series, request: AssessmentRequest) -> np.ndarray:
+        """In the order of the request's rows."""
+        return np.hstack([x.figures for x in self.figures(amounts, request, with_parts=False)])
 
     def own_returns(self, amounts: pd.Series) -> np.ndarray:
         """Each date's log returns, weighted by these amounts over their gross size."""

@@ -25,6 +25,7 @@ from jaxgarch.risk.rolling import Rolling
 from jaxgarch.wording import option
 
 _MOST_REFITS = 24
+_ROUNDING = 1e-12
 # A backtest makes many forecasts, whose errors of simulation average out.
 _FEWEST_PATHS = 2000
 _PATHS_IN_TAIL = 20
@@ -107,12 +108,12 @@ class BookWindows:
         return {"rows": np.array(rows), "sizes": np.array(list(map(len, blocks)))}
 
     def forecasts(self, refits: Outputs) -> list[pd.DataFrame]:
-        """For each tail, as in `Rolling`, but for the dates on which no position had a history."""
+        """For each tail, as in `Rolling`, but for the dates on which nothing was at risk."""
         items = (np.arange(len(refits["params"])), refits["params"], refits["counted"])
         done = map_chunks(self._blocks, items, size=4, unit="windows", least=1)
         rows = np.vstack([x[:n] for x, n in zip(done["rows"], done["sizes"], strict=True)])
         labels, fit = self.returns.index.to_flat_index(), (self.stops - self.window) // self.step
-        held = (refits["counted"] & (self.amounts != 0)).any(axis=1)[fit]
+        at_risk = rows[:, 2] > _ROUNDING * np.abs(self.amounts).sum()
         return [
             pd.DataFrame(
                 {
@@ -123,7 +124,7 @@ class BookWindows:
                     "degenerate": False,
                 },
                 labels[self.stops + self.horizon - 1].rename("target"),
-            )[held]
+            )[at_risk]
             for k in range(len(self.tails))
         ]
 

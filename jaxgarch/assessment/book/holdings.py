@@ -41,7 +41,7 @@ def _code(currency: object) -> str:
 
 
 def position_table(positions: Positions, what: str = "positions") -> pd.DataFrame:
-    """A row for each entry, with `amount`, `quantity` and `currency`. A name may repeat."""
+    """A row for each entry, with `amount`, `quantity`, `price` and `currency`."""
     if isinstance(positions, Mapping):
         names = pd.Index(list(positions), tupleize_cols=False)
         positions = pd.Series(list(positions.values()), names, object)
@@ -58,14 +58,16 @@ def position_table(positions: Positions, what: str = "positions") -> pd.DataFram
         raise InputError(f"{what} needs one column named amount or quantity.")
     if not len(table):
         raise InputError(f"{what} holds no position. Give at least one.")
-    table = table.reindex(columns=["amount", "quantity", "currency"])
+    table = table.reindex(columns=["amount", "quantity", "price", "currency"])
     sizes = as_floats(what, table[["amount", "quantity"]])
     if (unusable := np.isnan(sizes).all(axis=1) | (np.abs(sizes) > _LARGEST_AMOUNT).any(1)).any():
         raise InputError(
             f"The position in {listing(table.index[unusable])} is not a finite number. Mend it."
         )
     codes = list(map(_code, table.currency))
-    return pd.DataFrame(sizes, table.index, ["amount", "quantity"]).assign(currency=codes)
+    return pd.DataFrame(sizes, table.index, ["amount", "quantity"]).assign(
+        price=as_floats(what, table.price), currency=codes
+    )
 
 
 def checked_rates(rates: Rates | None) -> dict[str, pd.Series]:
@@ -209,7 +211,7 @@ def last_prices(prices: Prices | None, dates: pd.Index) -> dict[Hashable, float]
             known = prices.sort_index().loc[: dates[-1]]
         except (TypeError, KeyError):
             raise InputError("prices must be labelled by the same dates as the returns.") from None
-        prices = known.ffill().iloc[-1] if len(known) else None
+        prices = known.ffill().iloc[-1].dropna() if len(known) else None
     if not isinstance(prices, Mapping | pd.Series | None):
         raise InputError("prices must map assets to last prices, or be a table of prices.")
     given = {} if prices is None else dict(prices.items())
@@ -228,13 +230,28 @@ def check_priced(names: pd.Index, known: pd.Index, faults: Mapping[Hashable, str
         )
 
 
+def unit_notes(
+    names: pd.Index, read: np.ndarray, stated: np.ndarray, what: str, source: str
+) -> list[Note]:
+    """Where what was `read` from the prices is far from what the book has `stated`."""
+    with np.errstate(all="ignore"):
+        factor = np.exp(np.abs(np.log(np.abs(read / stated))))
+    if not (unlike := np.isfinite(factor) & (factor > _OTHER_UNITS)).any():
+        return []
+    text = (
+        f"The book's {what} of {listing(names[unlike])} differs from {source} by a factor of "
+        f"{factor[unlike].max():,.0f}. Check the units, such as pence for pounds."
+    )
+    return [warn(Note("mixed_units", text))]
+
+
 def amounts_of(
     table: pd.DataFrame, prices: Mapping[Hashable, float], currencies: Currencies, dates: pd.Index
 ) -> tuple[pd.Series, list[Note]]:
     """In the book's own currency, with repeated names added up."""
     rates, notes = last_rates(currencies, dates), []
     is_cash = table.index.isin(list(currencies.rates))
-    price = np.where(is_cash, 1.0, [prices.get(name, np.nan) for name in table.index])
+    price = np.where(is_cash, 1.0, [prices.get(name, x) for name, x in table.price.items()])
     valued = table.quantity.to_numpy() * np.where(price > 0, price, np.nan)
     local = np.where(table.amount.notna(), table.amount, valued)
     if (unpriced := ~np.isfinite(local)).any():
@@ -243,15 +260,8 @@ def amounts_of(
             f"The quantity of {listing(table.index[unpriced].unique())} needs a positive last "
             f"price. {remedy}, or give an amount."
         )
-    with np.errstate(all="ignore"):
-        factor = np.abs(np.log(np.abs(valued / local)))
-    if (unlike := np.isfinite(factor) & (factor > np.log(_OTHER_UNITS))).any():
-        text = (
-            f"The stated value of {listing(table.index[unlike])} differs from its quantity times "
-            f"its last price by a factor of {np.exp(factor[unlike].max()):,.0f}. The stated value "
-            "is used. Check the units, such as pence for pounds."
-        )
-        notes.append(warn(Note("mixed_units", text)))
+    notes += unit_notes(table.index, valued, local, "value", "its quantity times its last price")
+    notes += unit_notes(table.index, price, table.price.to_numpy(), "price", "its last price")
     rate = [rates[currencies.foreign.get(name, currencies.own)] for name in table.index]
     totals: dict[Hashable, float] = {}
     for name, amount in zip(table.index, local * rate, strict=True):

@@ -1,5 +1,7 @@
 """A saved book's returns, with newer ones added."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -15,7 +17,11 @@ from jaxgarch.series.panel import Panel
 # of their standard deviation.
 _REVISED = 0.1
 # A last price may be corrected, but more revisions than these mean another series.
-_MOST_REVISED, _MOST_REVISED_SHARE = 2, 0.02
+_MOST_REVISED = 2
+_MOST_REVISED_SHARE = 0.02
+# In standard deviations. The crash of 1987 was about 15, and a percentage is about 70.
+_OTHER_UNITS = 30
+_FEWEST_TO_JUDGE = 3
 
 
 def _revision_notes(old: np.ndarray, new: np.ndarray, names: pd.Index) -> list[Note]:
@@ -33,6 +39,23 @@ def _revision_notes(old: np.ndarray, new: np.ndarray, names: pd.Index) -> list[N
     return [Note("updated", text)] if revised.any() else []
 
 
+def _size_notes(old: pd.DataFrame, longer: pd.DataFrame, needed: pd.Index) -> list[Note]:
+    """Refuses new returns that are typically far too large, and warns of a single one."""
+    names = old.columns.intersection(needed)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        sizes = np.abs(longer[names].to_numpy()[len(old) :]) / np.nanstd(old[names], axis=0)
+        if not (large := (sizes > _OTHER_UNITS).any(axis=0)).any():
+            return []
+        judged = [x for x in (sizes, *sizes.T) if np.isfinite(x).sum() >= _FEWEST_TO_JUDGE]
+    text = (
+        f"The new returns of {listing(names[large])} reach {np.nanmax(sizes):,.0f} times their "
+        "usual size. Check that they are decimals, and that the prices have kept their units."
+    )
+    if any(np.nanmedian(x) > _OTHER_UNITS for x in judged):
+        raise InputError(text)
+    return [warn(Note("mixed_units", text))]
+
+
 def _gap_notes(old: pd.Index, new: pd.Index) -> list[Note]:
     if not isinstance(old, pd.DatetimeIndex) or new[0] - old[-1] <= (old[1:] - old[:-1]).max():
         return []
@@ -47,6 +70,15 @@ def with_new_rows(
     old: pd.DataFrame, rows: ArrayLike | Panel, needed: pd.Index
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Dated rows may repeat the saved ones, and add columns. They must have those `needed`."""
+    if isinstance(rows, pd.DataFrame) and rows.empty:
+        return old, []
+    longer, notes = _joined(old, rows, needed)
+    return longer, notes + _size_notes(old, longer, needed)
+
+
+def _joined(
+    old: pd.DataFrame, rows: ArrayLike | Panel, needed: pd.Index
+) -> tuple[pd.DataFrame, list[Note]]:
     if isinstance(rows, pd.Series) and type(rows.index) is not type(old.index):
         rows = rows.to_frame().T
     dated = isinstance(old.index, pd.DatetimeIndex | pd.PeriodIndex)

@@ -21,6 +21,7 @@ from jaxgarch.assessment.book.holdings import Currencies, Positions, Prices, Rat
 from jaxgarch.assessment.book.intervals import figure_table, relative_ends
 from jaxgarch.assessment.book.new_rows import with_new_rows
 from jaxgarch.assessment.book.stress import Shocks, Stress, stressed, worst_replays
+from jaxgarch.assessment.book.what_if import WhatIf, after_trades
 from jaxgarch.assessment.figures import AssessmentRequest
 from jaxgarch.assessment.recipe import METHOD, NORMAL_GJR
 from jaxgarch.assessment.result import Assessment
@@ -32,7 +33,6 @@ from jaxgarch.labels import label_text, last_period_text
 from jaxgarch.limits import check_horizon, check_probability
 from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
-from jaxgarch.results.result import Result
 from jaxgarch.results.text import money, money_table, note_lines, paragraphs
 from jaxgarch.risk.rolling import Rolling
 from jaxgarch.risk.tails import FIGURES
@@ -44,36 +44,6 @@ _KEYS = ["measure", "tail", "horizon"]
 _DATES_BETWEEN_FITS = 63
 # A traded book keeps its intervals' proportions if its past return is still so like the old one's.
 _ALIKE = 0.95
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class WhatIf(Result):
-    """A book's figures before and after some trades, in money, on the same scenarios.
-
-    Attributes:
-        positions: Each asset's amount `before`, its `trade`, and its amount `after`.
-    """
-
-    positions: pd.DataFrame
-    currency: str
-    notes: tuple[Note, ...]
-    _table: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        """`measure`, `tail`, `horizon`, `before`, `after` and `change`."""
-        return self._table.copy()
-
-    def _document(self) -> dict[str, object]:
-        figures = {"figures": self._table.to_dict("records")}
-        return self._attributes("positions", "currency", "notes") | figures
-
-    def _lines(self) -> list[str]:
-        return [
-            "Risk before and after the trades" + f", in {self.currency}" * bool(self.currency),
-            money_table(self._table, ["before", "after", "change"], index=False),
-            money_table(self.positions[self.positions.trade != 0], list(self.positions)),
-            *paragraphs(self.notes, "Note: "),
-        ]
 
 
 class _Valuation(NamedTuple):
@@ -168,18 +138,9 @@ class BookAssessment(Assessment):
         table, book = holdings.position_table(trades, "trades"), self._book
         book.places(table.index)
         changes = holdings.traded_amounts(table, self._prices, self._currencies, self.returns.index)
-        names = self.positions.index.union(changes.index, sort=False)
-        before, trade = (x.reindex(names, fill_value=0.0) for x in (self.positions, changes))
         with running({**run, "checkpoint": None}):
-            after = _estimates(book, before + trade, self._request)
-        figures = self._table[_KEYS].assign(before=self._table.estimate)
-        figures["after"] = np.where(figures.before.isna(), np.nan, after)
-        return WhatIf(
-            pd.DataFrame({"before": before, "trade": trade, "after": before + trade}),
-            self.currency,
-            tuple(book.notes_on(names[len(self.positions) :])),
-            figures.assign(change=figures.after - figures.before),
-        )
+            amounts = (self.positions, changes)
+            return after_trades(book, self._request, self._table, amounts, self.currency)
 
     def stress(self, shocks: Shocks) -> Stress:
         """The book's profit if some assets move and the others follow, or if past dates recur.
@@ -254,7 +215,10 @@ class BookAssessment(Assessment):
         currencies = holdings.with_newer_rates(self._currencies, holdings.checked_rates(rates))
         moved = np.exp(longer.sum() - self.returns.sum())
         last = {name: x * moved.get(name, 1.0) for name, x in self._prices.items()}
-        last |= holdings.last_prices(prices, longer.index)
+        read = holdings.last_prices(prices, longer.index)
+        pairs = np.array([[x.get(name, np.nan) for name in needed] for x in (read, last)])
+        notes += holdings.unit_notes(needed, pairs[0], pairs[1], "saved price", "its new prices")
+        last |= read
         with running({**run, "checkpoint": None}):
             now = _Valuation(longer, currencies, last, self.positions, notes)
             if table is not None:
@@ -294,7 +258,7 @@ class BookAssessment(Assessment):
         old, new = unchanged.own_returns(drifted), book.own_returns(amounts)
         alike = len(old) == len(new) and old @ new > _ALIKE * np.sqrt((old @ old) * (new @ new))
         traded = now._replace(currencies=currencies, amounts=amounts, notes=now.notes + notes)
-        return self._next(book, traded, _estimates(unchanged, drifted, self._request), alike)
+        return self._next(book, traded, unchanged.estimates(drifted, self._request), alike)
 
     def _next(
         self, book: Book, now: _Valuation, untraded: np.ndarray | None = None, alike: bool = True
@@ -396,10 +360,6 @@ def book_lines(result: BookAssessment, *, whole: bool) -> list[str]:
         *paragraphs([explained]),
         *note_lines(result.notes, whole),
     ]
-
-
-def _estimates(book: Book, amounts: pd.Series, request: AssessmentRequest) -> np.ndarray:
-    return np.hstack([x.figures for x in book.figures(amounts, request, with_parts=False)])
 
 
 def _assessed(
