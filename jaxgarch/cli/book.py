@@ -226,15 +226,17 @@ def _check_continues(run: Session, saved: "jg.BookAssessment") -> None:
                 )
 
 
-def run_book(run: Session) -> None:
-    from jaxgarch.assessment.book.result import book_lines, book_sheets, usual_stresses, with_notes
-    from jaxgarch.assessment.result import common_sheets, past_of
+def _assessed(
+    run: Session, scenarios: "list[Shocks]"
+) -> "tuple[jg.BookAssessment, pd.DataFrame | None, str]":
+    """The new or the updated book, any trades, and what was read."""
+    from jaxgarch.assessment.book.result import with_notes
     from jaxgarch.io.files import prices_of
 
     options, saved, (model, _) = run.options, _saved(run), asked(run)
     for name in filter(options.get, ("every", "column")):
         raise InputError(f"A book takes its own series, so leave out {option(name)}.")
-    panel, scenarios = _panel(run), list(map(_shocks, options["stress"]))
+    panel = _panel(run)
     (positions, notes), (trades, more) = (
         _table(run, x, panel.columns) for x in ("positions", "trades")
     )
@@ -261,7 +263,15 @@ def run_book(run: Session) -> None:
         result = saved.update(panel, positions=positions, **given_too)
     held = [x for name, x in run.readings.items() if name in result.positions]
     read = [*notes, *more, *matches, *(caution for x in held for caution in x.cautions)]
-    result = with_notes(result, read)
+    return with_notes(result, read), trades, panel.attrs["description"]
+
+
+def run_book(run: Session) -> None:
+    from jaxgarch.assessment.book.result import book_lines, book_sheets, usual_stresses
+    from jaxgarch.assessment.result import common_sheets, past_of
+
+    options, scenarios = run.options, list(map(_shocks, run.options["stress"]))
+    result, trades, description = _assessed(run, scenarios)
     after = None if trades is None else result.what_if(trades)
     stresses = [*map(result.stress, scenarios)]
     past = past_of(result, {}) if options["backtest"] else []
@@ -276,7 +286,7 @@ def run_book(run: Session) -> None:
     if options["output"]:
         from jaxgarch.report.book_page import render_book
 
-        facts = {"description": panel.attrs["description"], "command": run.command_line()}
+        facts = {"description": description, "command": run.command_line()}
         run.write_page(render_book(result, past[0] if past else None, stresses, after, **facts))
         note(f"Wrote {options['output']}")
     run.write(

@@ -153,6 +153,15 @@ def test_quantities_and_currencies_match_a_conversion_by_hand():
     )
 
 
+def test_a_series_may_have_a_currencys_name():
+    rate, named = np.exp(RETURNS.bond.cumsum()), RETURNS.rename(columns={"bank": "NOK"})
+    options = {"prices": {"NOK": 5.0}, "rates": {"NOK": rate}, "currency": "USD"}
+    for currency, price, source in (("USD", 5.0, "bank"), ("NOK", rate.iloc[-1], "bond")):
+        table = pd.DataFrame({"quantity": 1000, "currency": currency}, ["NOK"])
+        expected = estimates(one_day(RETURNS[1:], {source: 1000 * price}))
+        assert estimates(one_day(named, table, **options)) == pytest.approx(expected, rel=0.01)
+
+
 def test_a_late_starter_costs_the_others_nothing(daily):
     late = RETURNS.assign(driller=RETURNS.driller.iloc[-208:])
     result = one_day(late, {**BOOK, "driller": 0.0})

@@ -34,6 +34,10 @@ class Currencies(NamedTuple):
     foreign: Mapping[Hashable, str]
     rates: Mapping[str, pd.Series]
 
+    def is_cash(self, name: Hashable) -> bool:
+        """A stock may have a currency's name, as NOK has, and be priced in another."""
+        return self.foreign.get(name) == name
+
 
 def _code(currency: object) -> str:
     text = "" if pd.isna(currency) else str(currency).strip()
@@ -182,13 +186,15 @@ def in_own_currency(
     dates, notes = returns.index, []
     logs = {k: np.log(_rate_on(dates, rate, k)) for k, rate in currencies.rates.items()}
     columns: dict[Hashable, np.ndarray] = {
-        k: np.diff(x, prepend=np.nan) for k, x in logs.items() if k not in returns
+        k: np.diff(x, prepend=np.nan)
+        for k, x in logs.items()
+        if k not in returns or currencies.is_cash(k)
     }
     for cash, column in columns.items():
         # A date without a new rate is a holiday, and no return of zero.
         column[~dates.isin(currencies.rates[str(cash)].index) & (column == 0)] = np.nan
     for name, code in currencies.foreign.items():
-        if name in returns and (code := "GBP" if code == "GBX" else code) in logs:
+        if name in returns and name != code and (code := "GBP" if code == "GBX" else code) in logs:
             own = returns[name].to_numpy(copy=True)
             if not len(rows := np.flatnonzero(~np.isnan(own))):
                 continue
@@ -250,7 +256,7 @@ def amounts_of(
 ) -> tuple[pd.Series, list[Note]]:
     """In the book's own currency, with repeated names added up."""
     rates, notes = last_rates(currencies, dates), []
-    is_cash = table.index.isin(list(currencies.rates))
+    is_cash = list(map(currencies.is_cash, table.index))
     price = np.where(is_cash, 1.0, [prices.get(name, x) for name, x in table.price.items()])
     valued = table.quantity.to_numpy() * np.where(price > 0, price, np.nan)
     local = np.where(table.amount.notna(), table.amount, valued)
