@@ -78,6 +78,12 @@ def profit_kernel(_: None, layout: Layout, origins: BookState, scenarios: Scenar
     return jax.vmap(_profits, (0, None))(origins, scenarios)
 
 
+def exposed_variance_kernel(
+    _: None, layout: Layout, origins: BookState, scenarios: ScenarioSet
+) -> jax.Array:
+    return jax.vmap(_exposed_variances, (0, None))(origins.amounts * origins.volatility, scenarios)
+
+
 def profit_slope_kernel(
     _: None, layout: Layout, weights: Scalar, shared: tuple[BookState, ScenarioSet]
 ) -> tuple[jax.Array, jax.Array]:

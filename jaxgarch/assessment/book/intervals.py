@@ -12,10 +12,11 @@ import pandas as pd
 from scipy import special
 
 from jaxgarch.assessment.book.book import Book
-from jaxgarch.assessment.book.scenarios import BookFigures, most_lost
+from jaxgarch.assessment.book.scenarios import BookFigures, Revaluation, most_lost
 from jaxgarch.assessment.figures import AssessmentRequest
 from jaxgarch.assessment.result import assessment_of
 from jaxgarch.errors import InputError, JaxgarchWarning
+from jaxgarch.kernels.book import DECAY
 from jaxgarch.notes import Note
 from jaxgarch.risk.tails import open_tail_notes, short_tail_notes
 
@@ -23,6 +24,17 @@ from jaxgarch.risk.tails import open_tail_notes, short_tail_notes
 _ERRORS = {"volatility": 1.4, "var": 3.0, "es": 4.0}
 # A path with this share of the expected shortfall decides it.
 _DECISIVE = 0.2
+
+
+def _tracking_error(book: Book, amounts: pd.Series) -> float:
+    """In the log volatility. No length of history removes the error of following correlations.
+
+    It is taken to be the usual change, over a half-life, of the scale that follows them.
+    """
+    rows = book.places(amounts.index)
+    scales = Revaluation(book.market, rows).log_scales(amounts.to_numpy())
+    lag = min(round(np.log(0.5) / np.log(DECAY)), len(scales) // 2)
+    return float(np.sqrt(np.mean((scales[lag:] - scales[:-lag]) ** 2)))
 
 
 def relative_ends(
@@ -39,10 +51,11 @@ def relative_ends(
     # The two models' volatilities are both plausible, so an interval holds either.
     ours = first.figures[0] / amounts.abs().sum()
     rival = own.estimate[0] / ours if ours else 1.0
+    least = np.exp(special.ndtri((1 + request.level) / 2) * _tracking_error(book, amounts))
     return pd.DataFrame(
         {
-            "lower": ratios.lower.clip(0, rival),
-            "upper": ratios.upper.clip(rival),
+            "lower": ratios.lower.clip(0, min(rival, 1 / least)),
+            "upper": ratios.upper.clip(max(rival, least)),
             "status": own.status,
         }
     )

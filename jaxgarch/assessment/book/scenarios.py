@@ -9,7 +9,13 @@ import numpy as np
 from jaxgarch.assessment.book.market import Market
 from jaxgarch.engine.launch import close_capacity, launch, padded, slots
 from jaxgarch.errors import InputError
-from jaxgarch.kernels.book import BookState, ScenarioSet, profit_kernel, profit_slope_kernel
+from jaxgarch.kernels.book import (
+    BookState,
+    ScenarioSet,
+    exposed_variance_kernel,
+    profit_kernel,
+    profit_slope_kernel,
+)
 from jaxgarch.kernels.pareto import LOSSES_FOR_EACH_EXCESS, shrunk_pareto_tails
 
 # A quantile is averaged over the ranks within this share of its own. One scenario's noise would
@@ -131,6 +137,14 @@ class Revaluation:
         returns = self._market.replayed(self._assets, stop, dates).T
         wide = padded(returns, (len(returns), self._width))
         return self.one_period._replace(returns=wide, dates=dates)
+
+    def log_scales(self, amounts: np.ndarray) -> np.ndarray:
+        """The log volatility of today's exposures under each period's covariance of residuals."""
+        states = self._states(amounts, np.array([stop := self._market.returns.shape[1]]))
+        variances = launch(
+            exposed_variance_kernel, None, states, self.one_period, size=1, alone=True
+        )
+        return np.log(variances[0, :stop]) / 2
 
     def profits(
         self, amounts: np.ndarray, stops: np.ndarray, scenarios: ScenarioSet
