@@ -8,6 +8,7 @@ under an exponentially weighted covariance Q of the residuals. The profit is sum
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -64,14 +65,25 @@ def _exposed_variances(exposure: jax.Array, scenarios: ScenarioSet) -> jax.Array
     return lax.scan(lambda g, x: (x + DECAY * g, g), level, news)[1]
 
 
-def _profits(origin: BookState, scenarios: ScenarioSet, stretch: Scalar = 1.0) -> jax.Array:
-    variances = _exposed_variances(origin.amounts * origin.volatility, scenarios)
+def _returns(origin: BookState, scenarios: ScenarioSet) -> Scalar:
     if scenarios.dates is None:
-        returns, then = origin.mean + origin.volatility * scenarios.residuals, variances
-    else:
-        returns, then = scenarios.returns, variances[scenarios.dates].mean(axis=0)
-    scale = stretch * jnp.sqrt(variances[origin.stop] / then)
-    return (origin.amounts * (jnp.exp(scale[:, None] * returns) - 1)).sum(axis=1)
+        return origin.mean + origin.volatility * scenarios.residuals
+    return scenarios.returns
+
+
+def _scales(amounts: Scalar, origin: BookState, scenarios: ScenarioSet) -> jax.Array:
+    variances = _exposed_variances(amounts * origin.volatility, scenarios)
+    then = variances if scenarios.dates is None else variances[scenarios.dates].mean(axis=0)
+    return jnp.sqrt(variances[origin.stop] / then)
+
+
+def _gains(returns: Scalar, scales: jax.Array) -> jax.Array:
+    return jnp.exp(scales[:, None] * returns) - 1
+
+
+def _profits(origin: BookState, scenarios: ScenarioSet) -> jax.Array:
+    gains = _gains(_returns(origin, scenarios), _scales(origin.amounts, origin, scenarios))
+    return (origin.amounts * gains).sum(axis=1)
 
 
 def profit_kernel(_: None, layout: Layout, origins: BookState, scenarios: ScenarioSet) -> jax.Array:
@@ -89,11 +101,13 @@ def profit_slope_kernel(
 ) -> tuple[jax.Array, jax.Array]:
     """Each weighted sum of the profits' derivatives: in the amounts, and in a factor on returns."""
     origin, scenarios = shared
-
-    def profits(amounts: jax.Array, stretch: jax.Array) -> jax.Array:
-        return _profits(origin._replace(amounts=amounts), scenarios, stretch)
-
-    return jax.vmap(jax.vjp(profits, origin.amounts, jnp.ones(()))[1])(weights)
+    scales, back = jax.vjp(lambda x: _scales(x, origin, scenarios), origin.amounts)
+    # A scenario's profit depends on its own scale alone, so one forward pass serves every sum.
+    gains, growth = jax.jvp(
+        partial(_gains, _returns(origin, scenarios)), (scales,), (jnp.ones_like(scales),)
+    )
+    through_scales = weights * (origin.amounts * growth).sum(axis=1)
+    return weights @ gains + jax.vmap(back)(through_scales)[0], through_scales @ scales
 
 
 def replay_kernel(
