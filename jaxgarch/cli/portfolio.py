@@ -92,6 +92,11 @@ def _holdings(
     weights.attrs = attrs
     for item in attrs["notes"]:
         warn(item)
+    if attrs["in_money"] and (weights < 0).any():
+        note(
+            "These figures weight log returns, which understates a short position's large losses. "
+            "jaxgarch risk --positions revalues each position."
+        )
     return panel, weights
 
 

@@ -131,9 +131,10 @@ def fit_dcc(
     held = checked_values("fixed", {} if fixed is None else fixed, names)
     returns, dropped, notes, spans = _common_periods(panel_frame(panel, method), model, gaps)
     periods, assets = returns.shape
+    choice = []
     if method == "auto":
         method = "full" if assets <= _MOST_ASSETS_FOR_FULL else "composite"
-        notes += _choice_notes(method, assets)
+        choice = _choice_notes(method, assets)
     if shrink is None:
         shrink = not as_rmgarch and assets >= _FEWEST_SHRUNK and periods < _AMPLE_PERIODS * assets
     spec = DCCSpec(
@@ -158,7 +159,7 @@ def fit_dcc(
         )
     params = pd.Series(dynamics.point, NAMES, name="params")[names]
     notes += return_notes(returns, model) + margin_notes(fits, returns, residuals[0])
-    notes += estimate_notes(spec, params, int(status))
+    notes += estimate_notes(spec, params, int(status)) + choice
     sound = status != CONVERGED or fits.converged.all()
     outcome = STATUS_NAMES[status] if sound else "margin failed"
     parts = (spec, tuple(dynamics.targets), spans if earlier is None else earlier)

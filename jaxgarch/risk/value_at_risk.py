@@ -31,7 +31,7 @@ from jaxgarch.multivariate.data.labels import Weights
 from jaxgarch.multivariate.result import DCCFit
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
-from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.results.text import number, paragraphs, table_text
 from jaxgarch.risk.aimed import asks_for_aims
 from jaxgarch.risk.losses import loss_spec
 from jaxgarch.risk.panels import (
@@ -120,7 +120,7 @@ class PortfolioRisk(ValueAtRisk):
     def _lines(self) -> list[str]:
         heading, table, *rest = super()._lines()
         parts = self.contributions.sort_values("var", ascending=False, kind="stable")
-        shares = f"Volatility {self.volatility:.5g}. Each asset's contribution:"
+        shares = f"Volatility {number(self.volatility)}. Each asset's contribution:"
         return [heading, table, shares, table_text(parts), *rest]
 
 

@@ -151,6 +151,7 @@ def test_the_dow(data_folder, references):
     assert (fit.method, fit.status, fit.shrunk) == ("full", "converged", False)
     assert fit.params.to_numpy() == pytest.approx([0.0042, 0.9834], abs=1e-4)
     assert "MRK at 2004-09-30" in fit.notes[0]
+    assert "switches to the composite" in fit.notes[-1]
     stored = references["multivariate"]["DCC_normal_30"]
     model = jg.Model(init="rugarch", max_persistence=0.999)
     theirs = jg.fit_dcc(100 * returns, model, convention="rmgarch")

@@ -74,8 +74,8 @@ def _shortest_lives(panel: pd.DataFrame, late: bool) -> str:
     return (
         f"{side} {label_text(names[worst])} {event}, at {label_text(dates[worst])}. Leave that "
         "asset out to keep more."
-        + f" Others that {'begin late' if late else 'end early'}: {listing(others)}."
-        * bool(others)
+        + f" Others that {'begin late' if late else 'end early'}: {listing(others)}." * bool(others)
+        + f" {either('jg.assess with positions', 'jaxgarch risk --positions')} keeps every date."
     )
 
 
