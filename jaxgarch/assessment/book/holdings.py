@@ -305,8 +305,9 @@ def rate_notes(currencies: Currencies, dates: pd.Index) -> list[Note]:
     return [
         Note(
             "positions_read",
-            f"Positions in {code} are converted at 1 {code} = {rates[code]:.5g} {own}, and bear "
-            "that rate's risk.",
+            f"Positions in {code} are converted at 1 {code} = {rates[code]:.5g} {own}, the rate of "
+            f"{label_text(rate.index[rate.index.searchsorted(dates[-1], 'right') - 1])}, and bear "
+            "its risk.",
         )
-        for code in currencies.rates
+        for code, rate in currencies.rates.items()
     ]

@@ -65,6 +65,7 @@ def _shortest_lives(panel: pd.DataFrame, late: bool) -> str:
     missed = present.to_numpy().argmax(axis=0)
     worst, *rest = np.argsort(-missed, kind="stable")
     event, side = ("begins", "before") if late else ("ends", "after")
+    book = either("jg.assess with positions", "jaxgarch risk --positions")
     names, dates = panel.columns, present.index[missed]
     others = [
         f"{label_text(names[k])} ({label_text(dates[k])})"
@@ -73,9 +74,9 @@ def _shortest_lives(panel: pd.DataFrame, late: bool) -> str:
     ]
     return (
         f"{side} {label_text(names[worst])} {event}, at {label_text(dates[worst])}. Leave that "
-        "asset out to keep more."
-        + f" Others that {'begin late' if late else 'end early'}: {listing(others)}." * bool(others)
-        + f" {either('jg.assess with positions', 'jaxgarch risk --positions')} keeps every date."
+        f"asset out to keep more, or use {book}, which keeps every date."
+        + f" Others that {'begin late' if late else 'end early'}: {listing(others)}."
+        * bool(others)
     )
 
 
