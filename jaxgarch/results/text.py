@@ -12,8 +12,8 @@ _MOST_NOTES, _LONGEST_NOTE = 12, 400
 
 
 def number(value: float) -> str:
-    """Five digits, or all of an amount that would otherwise need an exponent."""
-    return f"{value:,.0f}" if 99_999.5 <= abs(value) < 1e15 else f"{value:.5g}"
+    """Five digits, or a large amount in full."""
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.5g}"
 
 
 def money(value: float, currency: str = "") -> str:

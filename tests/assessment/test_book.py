@@ -292,6 +292,11 @@ def test_update_splits_the_change_and_survives_a_file(daily, tmp_path):
             saved.update(new)
 
 
+@pytest.mark.slow
+def test_a_short_history_is_pointed_out(daily):
+    assert "few_tail_returns" in codes(one_day(RETURNS[:250])) - codes(daily)
+
+
 def test_other_units_are_named(daily):
     with pytest.raises(jg.InputError, match="bank.* usual size"):
         daily.update(100 * PANEL.iloc[1000:1003])

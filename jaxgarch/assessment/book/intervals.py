@@ -24,6 +24,7 @@ from jaxgarch.risk.tails import open_tail_notes, short_tail_notes
 _ERRORS = {"volatility": 1.4, "var": 3.0, "es": 4.0}
 # A path with this share of the expected shortfall decides it.
 _DECISIVE = 0.2
+_FEW_IN_TAIL = 5
 
 
 def _tracking_error(book: Book, amounts: pd.Series) -> float:
@@ -86,6 +87,12 @@ def figure_table(
             numbers[tails == tail], status[tails == tail] = np.nan, "too few returns"
         upper = numbers[tails == tail, 2].reshape(-1, 2).max(axis=0)
         notes += too_short + open_tail_notes(upper, count, tail)
+    if 1 <= (rare := count * min(request.tails)) < _FEW_IN_TAIL:
+        text = (
+            f"Only about {rare:.2g} of the {count:,} dates lie in the worst "
+            f"{100 * min(request.tails):g}%, so those losses are rough. Give longer histories."
+        )
+        notes.append(Note("few_tail_returns", text))
     if any(x.worst_share > _DECISIVE for x in by_horizon) and (amounts < 0).any():
         text = (
             "A short position can lose without limit, and one simulated path gives over "
