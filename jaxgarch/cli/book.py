@@ -3,12 +3,11 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jaxgarch as jg
 from jaxgarch.cli import options as shared
-from jaxgarch.cli.session import Session, given, note
+from jaxgarch.cli.session import Session, note, refuse_beside_load
 from jaxgarch.errors import InputError, warn
 from jaxgarch.labels import label_text, listing
 from jaxgarch.notes import Note
@@ -98,10 +97,7 @@ def backtests_shown(
 def _panel(run: Session) -> "pd.DataFrame":
     """In decimals, with text for names."""
     if (source := run.source()) is None:
-        panel = jg.example_panel()
-        panel.attrs["description"] = "The example is five simulated assets, not market data."
-        run.announce(panel.attrs["description"])
-        return panel
+        return run.example_panel()
     panel = run.read_panel(source, None)
     if run.options["units"] == "percent":
         if not (names := [k for k, x in run.readings.items() if not x.in_decimals]):
@@ -159,10 +155,10 @@ def _rates(run: Session, currencies: Iterable[str], own: str) -> "dict[str, pd.S
     from jaxgarch.io.returns import series_reading
 
     prices = {k: x.values for k, x in run.readings.items() if x.kind == "prices"}
-    sources = {}
-    for code, name in ((code, name) for code in currencies for name in prices if code and own):
+    sources, codes = {}, dict.fromkeys(filter(None, currencies))
+    for name in prices if own else ():
         letters = re.sub(r"[^A-Z]", "", re.sub(r"(?i)=X$", "", str(name)).upper())
-        if letters in (code + own, own + code):
+        for code in (x for x in codes if letters in (x + own, own + x)):
             sources[code] = "1/" * (letters != code + own) + str(name)
     for text in (x for item in run.options["rates"] for x in re.split(r",(?=\w{3}=)", item)):
         code, _, source = text.partition("=")
@@ -199,11 +195,7 @@ def _shocks(text: str) -> "Shocks":
 def _saved(run: Session) -> "jg.BookAssessment | None":
     if (path := run.options["load"]) is None:
         return None
-    if typed := list(filter(given, (*_ASKED, "currency", *shared.modelling.names))):
-        raise InputError(
-            f"--load brings its own settings, so --{typed[0].replace('_', '-')} cannot apply. "
-            "Leave one out."
-        )
+    refuse_beside_load("settings", (*_ASKED, "currency", *shared.modelling.names))
     if run.options["exclude"] and run.options["positions"] is None:
         raise InputError("--exclude needs --positions.")
     if not isinstance(saved := jg.load(path), jg.BookAssessment):
@@ -290,6 +282,6 @@ def run_book(run: Session) -> None:
         run.write_page(render_book(result, past[0] if past else None, stresses, after, **facts))
         note(f"Wrote {options['output']}")
     run.write(
-        result, sheets=partial(book_sheets, result, common_sheets(result, past), stresses, after)
+        result, sheets=lambda: book_sheets(result, common_sheets(result, past), stresses, after)
     )
     run.show({**result.to_dict(), **document}, *filter(None, shown))

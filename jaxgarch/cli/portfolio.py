@@ -46,10 +46,8 @@ def _panel(run: Session, model: "jg.Model") -> "pd.DataFrame":
     if (source := run.source()) is None:
         if typed := [x for x in _READING.names if x != "example" and given(x)]:
             raise InputError(f"--{typed[0].replace('_', '-')} needs a FILE. Leave it out.")
-        panel = jg.example_panel()
+        panel = run.example_panel()
         panel = panel.iloc[:, asset_places(panel.columns, columns, "columns")] if columns else panel
-        panel.attrs["description"] = "The example is five simulated assets, not market data."
-        run.announce(panel.attrs["description"])
     else:
         panel = run.read_panel(source, columns)
     return panel.rename(columns=str)

@@ -45,6 +45,14 @@ def given(name: str) -> bool:
     return source == click.core.ParameterSource.COMMANDLINE
 
 
+def refuse_beside_load(what: str, names: Sequence[str]) -> None:
+    for name in filter(given, names):
+        raise InputError(
+            f"--load brings its own {what}, so --{name.replace('_', '-')} cannot apply. "
+            "Leave one out."
+        )
+
+
 def _same_file(a: str, b: str) -> bool:
     both_exist = os.path.exists(a) and os.path.exists(b)
     if both_exist and Path(a).is_char_device():
@@ -163,6 +171,12 @@ class Session:
             return self.returns().to_frame()
         return self.read_panel(source, None)
 
+    def example_panel(self) -> "pd.DataFrame":
+        panel = jg.example_panel()
+        panel.attrs["description"] = "The example is five simulated assets, not market data."
+        self.announce(panel.attrs["description"])
+        return panel
+
     def read_panel(self, source: str, columns: Sequence[str] | None) -> "pd.DataFrame":
         from jaxgarch.io.files import files_reading
 
@@ -240,11 +254,7 @@ class Session:
         if self.options.get("load") is None:
             model = self.model()
             return jg.fit(returns, model, regressors=self.outside(returns, model).past)
-        if typed := list(filter(given, modelling.names)):
-            raise InputError(
-                f"--load brings its own model, so --{typed[0].replace('_', '-')} cannot apply. "
-                "Leave one out."
-            )
+        refuse_beside_load("model", modelling.names)
         remedy = "--load takes a file written by: jaxgarch fit FILE --save NAME"
         try:
             fit = jg.load(self.options["load"])

@@ -113,26 +113,27 @@ class PanelFilter:
     @cached_property
     def decorrelated(self) -> tuple[np.ndarray, np.ndarray]:
         """The uncorrelated residuals and their log-densities, in the counted periods."""
-        with running():
-            found = self._along_time(decorrelation_kernel, self.dynamics, self.residuals[None], 1)
+        found = self._along_time(decorrelation_kernel, self.dynamics, self.residuals[None], size=1)
         noise, terms = (np.asarray(x)[0, self.counted] for x in found)
         return noise, terms
 
     def _along_time(
-        self, kernel: Kernel[Form, Tree], dynamics: Dynamics, z: np.ndarray, size: int
+        self, kernel: Kernel[Form, Tree], dynamics: Dynamics, *series: np.ndarray, size: int
     ) -> Tree:
-        widths = (jax.tree.map(lambda _: 0, dynamics), close_capacity(z.shape[1]))
-        return launch(kernel, self.spec.form, (dynamics, z), size=size, widths=widths, serial=True)
+        items = (dynamics, *series)
+        widths = (
+            jax.tree.map(lambda _: 0, dynamics),
+            *(close_capacity(x.shape[1]) for x in series),
+        )
+        with running():
+            return launch(kernel, self.spec.form, items, size=size, widths=widths, serial=True)
 
     def residual_parts(self, weights: np.ndarray) -> np.ndarray:
         """Each weight times the derivative in it of the portfolio's residual, (periods, assets)."""
         z, exposure = self.residuals, self.margins.volatility[0, :-1] * weights
-        items, width = (self.dynamics, z[None], exposure[None]), close_capacity(len(z))
-        widths = (jax.tree.map(lambda _: 0, self.dynamics), width, width)
-        with running():
-            slopes = launch(
-                exposure_slope_kernel, self.spec.form, items, size=1, widths=widths, serial=True
-            )
+        slopes = self._along_time(
+            exposure_slope_kernel, self.dynamics, z[None], exposure[None], size=1
+        )
         shares, shocks = exposure * slopes[0, : len(z)] / 2, exposure * z
         variance = shares.sum(axis=1, keepdims=True)
         parts = (shocks - shocks.sum(axis=1, keepdims=True) * shares / variance) / np.sqrt(variance)
@@ -143,8 +144,7 @@ class PanelFilter:
         targets = Products(*(x[pairs[:, :, None], pairs[:, None]] for x in self.targets))
         dynamics = dynamics_at(self.spec, np.tile(self.point, (len(pairs), 1)), targets)
         z = self.residuals[:, pairs].swapaxes(0, 1)
-        with running():
-            found = self._along_time(correlation_kernel, dynamics, z, _PAIRS_AT_ONCE)
+        found = self._along_time(correlation_kernel, dynamics, z, size=_PAIRS_AT_ONCE)
         return np.asarray(found)[:, : self.periods, 0, 1].T
 
     def state_at(self, period: int) -> np.ndarray:

@@ -14,10 +14,10 @@ from jaxgarch.notes import KINDS, Note
 from jaxgarch.report.analysis import Analysis
 from jaxgarch.report.cadence import Cadence, ends_early
 from jaxgarch.report.numbers import confidence
-from jaxgarch.risk.tails import reaches_tail
+from jaxgarch.risk.tails import FEW_IN_TAIL, reaches_tail
 from jaxgarch.series.slips import tail_notes
 
-_SHORT, _FEW_IN_TAIL = 500, 5
+_SHORT = 500
 # Several residual tests are run, so each must be clear before it alarms.
 _CLEAR, _FAINT = 0.01, 0.1
 _OF_THE_TEST = ("untestable", "model_rejected", "infinite_variance", "untested")
@@ -121,7 +121,7 @@ def _of_the_length(analysis: Analysis) -> Iterator[Worry]:
             f"{cadence.span(count)} of returns bound little, so the intervals are wide and the "
             "estimates can move a lot as data arrive. Use a longer history if there is one.",
         )
-    if count * tail < _FEW_IN_TAIL:
+    if count * tail < FEW_IN_TAIL:
         effect = "rest on those alone" if reaches_tail(count, tail) else "are not given"
         yield _worry(
             "few_tail_returns",

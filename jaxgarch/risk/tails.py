@@ -30,6 +30,8 @@ from jaxgarch.wording import offered, option
 
 _UPWARD, _LEAST_RANK, _FEWEST_FOR_MEAN = 2.0, 0.4, 4
 _RESAMPLES = 48
+# With fewer returns than these in a tail, its losses are said to be rough.
+FEW_IN_TAIL = 5
 # That of normal noise, from its tenth percentile on, is about -0.15.
 _LIGHTEST_SHAPE = -0.2
 # Gauss and Laguerre's rule, for a mean over a Pareto tail. A depth d is a probability of exp(-d).

@@ -43,6 +43,10 @@ def prepared(
     return converted, calendar._replace(notes=[*halts, *lost, *calendar.notes])
 
 
+def count_until(dates: pd.Index, last: Hashable) -> int:
+    return len(dates[dates.slice_indexer(None, last)])
+
+
 def fitted_margins(model: Model | None, returns: pd.DataFrame) -> pd.DataFrame:
     """Each column's parameters and `status`. One that has no parameters has no row."""
     fits = fit_margins(model, returns.to_numpy().T)
@@ -76,11 +80,19 @@ class Book:
         others = columns[columns.isin(self.margins.index) & ~columns.isin(self.held)]
         return self.calendar.returns.iloc[:, columns.get_indexer(self.held.append(others))]
 
+    @property
+    def held_returns(self) -> pd.DataFrame:
+        return self.returns.iloc[:, : len(self.held)]
+
+    @property
+    def _held_status(self) -> np.ndarray:
+        return self.margins.status.to_numpy()[self.margins.index.get_indexer(self.held)]
+
     @cached_property
     def market(self) -> Market:
         returns = self.returns
         params = self.margins.iloc[self.margins.index.get_indexer(returns.columns), :-1].to_numpy()
-        fitted = len(returns.index[returns.index.slice_indexer(None, self.fitted_until)])
+        fitted = count_until(returns.index, self.fitted_until)
         values = np.ascontiguousarray(returns.to_numpy().T)
         return Market(self.model, values, params, len(self.held), fitted, len(returns))
 
@@ -128,14 +140,14 @@ class Book:
         return (amounts / amounts.abs().sum()).to_numpy() @ returns
 
     def histories(self) -> pd.DataFrame:
-        returns = self.returns.iloc[:, : len(self.held)]
+        returns = self.held_returns
         present, dates = returns.notna().to_numpy(), returns.index.to_flat_index()
         columns = {
             "first": dates[present.argmax(axis=0)],
             "last": dates[len(dates) - 1 - present[::-1].argmax(axis=0)],
             "returns": present.sum(axis=0),
             "volatility": self.market.one_step.volatility[: len(self.held), -1],
-            "status": self.margins.status.to_numpy()[self.margins.index.get_indexer(self.held)],
+            "status": self._held_status,
         }
         return pd.DataFrame(columns, self.held)
 
@@ -145,8 +157,7 @@ class Book:
 
     def notes(self) -> list[Note]:
         """On the held assets' returns and fits."""
-        held, notes = self.held, list(self.calendar.notes)
-        status = self.margins.status.to_numpy()[self.margins.index.get_indexer(held)]
+        held, status, notes = self.held, self._held_status, list(self.calendar.notes)
         if (status == TYPICAL).any():
             text = (
                 f"{listing(held[status == TYPICAL], 20)} has under {FEWEST_FITTED} returns, or a "
@@ -158,5 +169,5 @@ class Book:
             text = f"The fit of {listing(failed)} did not converge. Try a simpler model."
             notes.append(warn(Note("not_converged", text)))
         residuals = self.market.one_step.residuals[: len(held)].T
-        notes += extreme_notes(self.returns.iloc[:, : len(held)], np.nan_to_num(residuals))
+        notes += extreme_notes(self.held_returns, np.nan_to_num(residuals))
         return notes + closing_time_notes(held, residuals)

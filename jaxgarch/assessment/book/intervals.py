@@ -18,13 +18,12 @@ from jaxgarch.assessment.result import assessment_of
 from jaxgarch.errors import InputError, JaxgarchWarning
 from jaxgarch.kernels.book import DECAY
 from jaxgarch.notes import Note
-from jaxgarch.risk.tails import open_tail_notes, short_tail_notes
+from jaxgarch.risk.tails import FEW_IN_TAIL, open_tail_notes, short_tail_notes
 
 # About the relative standard error of one asset's figure, times the root of its number of returns.
 _ERRORS = {"volatility": 1.4, "var": 3.0, "es": 4.0}
 # A path with this share of the expected shortfall decides it.
 _DECISIVE = 0.2
-_FEW_IN_TAIL = 5
 
 
 def _tracking_error(book: Book, amounts: pd.Series) -> float:
@@ -87,7 +86,7 @@ def figure_table(
             numbers[tails == tail], status[tails == tail] = np.nan, "too few returns"
         upper = numbers[tails == tail, 2].reshape(-1, 2).max(axis=0)
         notes += too_short + open_tail_notes(upper, count, tail)
-    if 1 <= (rare := count * min(request.tails)) < _FEW_IN_TAIL:
+    if 1 <= (rare := count * min(request.tails)) < FEW_IN_TAIL:
         text = (
             f"Only about {rare:.2g} of the {count:,} dates lie in the worst "
             f"{100 * min(request.tails):g}%, so those losses are rough. Give longer histories."

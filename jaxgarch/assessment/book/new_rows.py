@@ -102,6 +102,5 @@ def _joined(
     index, columns = old.index.union(new.index), old.columns.union(new.columns, sort=False)
     before, after = (x.reindex(index=index, columns=columns).to_numpy() for x in (old, new))
     notes = _gap_notes(old.index, new.index) + _revision_notes(before, after, columns)
-    return book_frame(pd.DataFrame(np.where(np.isnan(after), before, after), index, columns))[
-        0
-    ], notes
+    merged = pd.DataFrame(np.where(np.isnan(after), before, after), index, columns)
+    return book_frame(merged)[0], notes

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxgarch.assessment.backtests import PastResults, past_results
 from jaxgarch.assessment.book import holdings
-from jaxgarch.assessment.book.book import Book, fitted_margins, prepared
+from jaxgarch.assessment.book.book import Book, count_until, fitted_margins, prepared
 from jaxgarch.assessment.book.calendar import book_frame, up_to_last_price
 from jaxgarch.assessment.book.history import BookBacktest, BookWindows, book_rolling
 from jaxgarch.assessment.book.holdings import Currencies, Positions, Prices, Rates
@@ -154,8 +154,7 @@ class BookAssessment(Assessment):
             return stressed(self._book, self.positions, self.currency, shocks)
 
     def _windows(self, tails: Iterable[float]) -> BookWindows:
-        returns = self._book.returns.iloc[:, : len(self.positions)]
-        amounts = self.positions.to_numpy()
+        returns, amounts = self._book.held_returns, self.positions.to_numpy()
         return BookWindows(returns, amounts, self._given, 0, 1, True, tuple(tails), self.seed)
 
     def history(
@@ -238,7 +237,7 @@ class BookAssessment(Assessment):
     def _continued(self, returns: pd.DataFrame, currencies: Currencies, held: pd.Index) -> Book:
         converted, calendar = prepared(returns, currencies, held, {})
         dates, margins, until = calendar.returns.index, self._margins, self._fitted_until
-        since = len(dates) - len(dates[dates.slice_indexer(None, until)])
+        since = len(dates) - count_until(dates, until)
         is_new = not held.isin(margins.index).all() or currencies.foreign != self._foreign
         if is_new or since >= _DATES_BETWEEN_FITS:
             margins, until = fitted_margins(self._given, calendar.returns), dates[-1]

@@ -130,21 +130,19 @@ def _replayed(book: Book, dates: Shocks) -> tuple[str, np.ndarray, np.ndarray]:
 
 
 def stressed(book: Book, amounts: pd.Series, currency: str, shocks: Shocks) -> Stress:
-    is_given = isinstance(shocks, Mapping | pd.Series)
-    scenario, movers, logs = (
-        _given(book, dict(shocks.items()))
-        if isinstance(shocks, Mapping | pd.Series)
-        else _replayed(book, shocks)
-    )
+    if isinstance(shocks, Mapping | pd.Series):
+        kind, (scenario, movers, logs) = "given", _given(book, dict(shocks.items()))
+    else:
+        kind, (scenario, movers, logs) = "replayed", _replayed(book, shocks)
     held = book.places(amounts.index)
     moves, follows = np.expm1(_following(book, movers, logs)[held]), ~np.isin(held, movers)
-    source = np.where(follows, "follows", "given" if is_given else "replayed")
+    source = np.where(follows, "follows", kind)
     table = amounts.to_frame().assign(move=moves, profit=amounts * moves, source=source)
     text = (
         f"Those dates have no prices for {listing(amounts.index[follows])}. Each follows the other "
         "assets at today's volatilities and correlations."
     )
-    notes = [Note("method", text)] if follows.any() and not is_given else []
+    notes = [Note("method", text)] if follows.any() and kind == "replayed" else []
     return Stress(scenario, currency, tuple(notes), table)
 
 
