@@ -1,6 +1,6 @@
 # Read by Zensical. Build with scripts/manual.
 site_name: jaxgarch
-site_description: GARCH models in JAX, with intervals that hold in finite samples
+site_description: GARCH models in JAX, with intervals that allow for heavy tails
 use_directory_urls: false
 theme:
   font: false
@@ -8,37 +8,32 @@ theme:
 extra_css: [styles/formulas.css]
 
 nav:
-  - Tutorial: index.md
-  - Guide:
-      - assessing.md
-      - books.md
-      - report.md
-      - intervals.md
-      - command-line.md
-      - files.md
-      - notes.md
-      - models.md
-      - families.md
-      - fitting.md
-      - risk.md
-      - portfolios.md
-      - comparing.md
-      - hypotheses.md
-      - inference.md
-      - studies.md
+  - Start:
+      - Overview: index.md
+      - Analysts: start/analyst.md
+      - Researchers: start/researcher.md
+      - JAX users: start/jax.md
+      - concepts.md
+  - Guides:
+      - guide/files.md
+      - guide/books.md
+      - guide/command-line.md
+      - guide/large-jobs.md
       - gpu.md
-      - jax.md
-      - process.md
-      - migrating.md
-      - upgrading.md
+      - guide/extending.md
+      - guide/migrating.md
+  - Methods:
+      - methods/models.md
+      - methods/intervals.md
+      - methods/regions.md
+      - methods/tests.md
+      - methods/risk.md
+      - methods/portfolios.md
   - Evidence:
-      - real-returns.md
-      - book-evidence.md
-      - coverage.md
-      - performance.md
-      - fit-quality.md
-      - family-evidence.md
-      - portfolio-evidence.md
+      - evidence/risk.md
+      - evidence/coverage.md
+      - evidence/speed.md
+      - evidence/tables.md
       - Reproductions:
           - Overview: reproductions.md
           - Csáji: reproductions/csaji.md
@@ -56,7 +51,8 @@ nav:
           - api/files.md
           - api/studies.md
           - api/core.md
-      - formats.md
+      - reference/formats.md
+      - upgrading.md
       - architecture.md
 
 markdown_extensions:

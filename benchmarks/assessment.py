@@ -4,12 +4,8 @@ The test's and the widening's constants were chosen on other seeds than the one 
 recipe on the first half of the real series.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,17 +13,13 @@ from arch import arch_model
 
 import jaxgarch as jg
 from benchmarks import wrong_models
-from benchmarks.common import TRUTH, Run, hardware, in_processes, processor_seconds
+from benchmarks.common import TRUTH, Run, in_processes, processor_seconds
 from benchmarks.real_series import halves
 from jaxgarch.engine.context import current, using
 from jaxgarch.inference.aimed.aims import sharing_searches
 
 _FIGURES = ["volatility", "var", "es"]
 _SKEWED_GJR = jg.Model(jg.GJR(), dist="skewt")
-
-
-def _cells(values, form="{:.2f}"):
-    return " / ".join(form.format(x) for x in values)
 
 
 def _ends(returns, seed, picked):
@@ -70,23 +62,26 @@ def wrong_model(run):
     rows = []
     for truth, own in values.groupby("truth", sort=False):
         coverage, width = (
-            {x: own.filter(like=f"{x} {metric}").to_numpy() for x in ("plain", "widened", "assess")}
+            {
+                kind: own[[f"allowance/{kind} {metric}:{name}" for name in _FIGURES]].to_numpy()
+                for kind in ("plain", "widened", "assess")
+            }
             for metric in ("coverage", "width")
         )
         medians = {kind: np.median(x, axis=0) for kind, x in width.items()}
         ratios = {kind: np.nanmedian(x / width["plain"], axis=0) for kind, x in width.items()}
-        rows.append(
-            {
-                "Truth": truth,
-                "Without the test": _cells(coverage["plain"].mean(axis=0)),
-                "`intervals`": _cells(coverage["widened"].mean(axis=0)),
-                "Median of the widths' ratios": _cells(ratios["widened"]),
-                "Ratio of their medians": _cells(medians["widened"] / medians["plain"]),
-                "`assess`": _cells(np.nanmean(coverage["assess"], axis=0)),
-                "Its ratio": _cells(ratios["assess"]),
-            }
-        )
-    run.section("wrong-model", pd.DataFrame(rows))
+        columns = {
+            "Truth": truth,
+            "Quantity": _FIGURES,
+            "Coverage without the test": coverage["plain"].mean(axis=0),
+            "Coverage of intervals": coverage["widened"].mean(axis=0),
+            "Median width ratio": ratios["widened"],
+            "Ratio of median widths": medians["widened"] / medians["plain"],
+            "Coverage of assess": np.nanmean(coverage["assess"], axis=0),
+            "Median width ratio of assess": ratios["assess"],
+        }
+        rows.append(pd.DataFrame(columns).round(2))
+    run.table("wrong-model", pd.concat(rows))
 
 
 def rejections(run):
@@ -107,7 +102,7 @@ def rejections(run):
     table = table.query("metric == 'rejection'").replace({"parameter": {"": "Together"}})
     table = table.pivot_table("value", ["truth", "noise", "n"], "parameter", sort=False)
     table = table[["leverage", "clustering", "break", "Together"]].round(3)
-    run.section("rejections", table.rename_axis(["Truth", "Noise", "n"]).reset_index())
+    run.table("specification-test", table.rename_axis(["Truth", "Noise", "n"]).reset_index())
 
 
 def _forecasts(returns):
@@ -116,7 +111,7 @@ def _forecasts(returns):
     recipes = {
         "GARCH, normal": lambda tail: jg.rolling(returns, tail=tail, **asked),
         "GJR, skewed t": lambda tail: jg.rolling(returns, _SKEWED_GJR, tail=tail, **asked),
-        "`assess`": lambda tail: assessment.history(tail=tail, **asked),
+        "jaxgarch risk": lambda tail: assessment.history(tail=tail, **asked),
     }
     tables = {(x, p): made(p).forecasts for x, made in recipes.items() for p in (0.01, 0.025)}
     rejected = any(note.code == "misspecified" for note in assessment.notes)
@@ -139,10 +134,13 @@ def _scored(tables, benchmarks, tail):
         for x, y in zip(tables, benchmarks, strict=True)
     ]
     return {
-        "Breached": f"{len(hits) / len(days):.2%}",
-        "Pass Kupiec, DQ": f"{passed.kupiec}, {passed.dynamic_quantile} of {len(tables)}",
+        "Count": len(tables),
+        "Exceeded": f"{len(hits) / len(days):.2%}",
+        "Pass Kupiec": passed.kupiec,
+        "Pass dynamic quantile": passed.dynamic_quantile,
         "Loss over ES": f"{(-hits['return'] / hits.es).mean():.3f}",
-        "FZ loss (s.e.)": f"{np.mean(gaps):+.1f} ({np.std(gaps) / len(gaps) ** 0.5:.1f})",
+        "Fissler-Ziegel loss less GJR's": f"{np.mean(gaps):+.1f}",
+        "Its standard error": f"{np.std(gaps) / len(gaps) ** 0.5:.1f}",
     }
 
 
@@ -159,15 +157,16 @@ def real_returns(run):
     tables, backtests, figures, rejected = zip(*results, strict=True)
     reported, rows = slice(len(second)), []
     for label, part, tail, chosen in (
-        ("Reported half, 1%", reported, 0.01, list),
-        ("Reported half, 2.5%", reported, 0.025, list),
-        ("Tuning half, 1%", slice(len(second), None), 0.01, list),
-        ("All, 1%", slice(None), 0.01, list),
-        ("2008 alone, 1%", slice(None), 0.01, _of_2008),
+        ("Reported half", reported, 0.01, list),
+        ("Reported half", reported, 0.025, list),
+        ("Tuning half", slice(len(second), None), 0.01, list),
+        ("All", slice(None), 0.01, list),
+        ("2008 alone", slice(None), 0.01, _of_2008),
     ):
         own = {x: chosen(y[x, p] for y in tables[part]) for x, p in tables[0] if p == tail}
         rows += [
-            {"Series and tail": label, "Recipe": name, **_scored(x, own["GJR, skewed t"], tail)}
+            {"Series": label, "Tail": tail, "Forecast": name}
+            | _scored(x, own["GJR, skewed t"], tail)
             for name, x in own.items()
         ]
     by_row = (
@@ -180,53 +179,39 @@ def real_returns(run):
     widths = ((ends.upper - ends.lower) / ends.estimate).groupby([ends.horizon, ends["tail"]])
     expanding = pd.DataFrame(
         {
-            "Breached": (by_row.violations / by_row.forecasts).map("{:.2%}".format),
-            "Pass Kupiec": by_row.passed.map(f"{{}} of {len(second)}".format),
+            "Exceeded": (by_row.violations / by_row.forecasts).map("{:.2%}".format),
+            "Count": len(second),
+            "Pass Kupiec": by_row.passed,
             "Loss over ES": (by_row.beyond / by_row.violations).round(3),
             "Median width of the last VaR's 95% interval": widths.median().map("{:.0%}".format),
         }
     )
-    run.section(
-        "real-returns",
-        pd.DataFrame(rows),
-        "The reported half again, as `backtests()` tests it:",
-        expanding.rename_axis(["Days", "Tail"]).reset_index(),
-        f"The test rejects the picked model on {np.mean(rejected):.0%} of all the series.",
-    )
-
-
-def _first_run(command):
-    """Seconds on the clock and of the processor, with no kernel on disk."""
-    with tempfile.TemporaryDirectory() as folder:
-        words = [sys.executable, "-m", "jaxgarch", *command.split(), "--example"]
-        before, start = os.times(), time.perf_counter()
-        settings = {"cwd": folder, "env": {**os.environ, "JAXGARCH_CACHE": folder}}
-        subprocess.run(words, check=True, capture_output=True, **settings)
-        return time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
+    expanding["Models rejected, of all series"] = f"{np.mean(rejected):.0%}"
+    run.table("real-returns", rows)
+    run.table("real-returns-backtests", expanding.rename_axis(["Days", "Tail"]).reset_index())
 
 
 def speed(run):
     returns = 100 * jg.example_returns().iloc[-2500:]
     fit, assessment = jg.fit(returns), jg.assess(returns)
+    longer = jg.simulate(jg.Model(dist="t"), {**TRUTH, "nu": 5}, run.count(25_000, 2500), seed=1)
     calls = {
-        "An `arch` fit with standard errors": lambda: arch_model(returns).fit(disp="off").std_err,
-        "`specification_test`": lambda: jg.specification_test(fit),
-        "`intervals`, with its test": lambda: jg.intervals(fit),
-        "`assess`": lambda: jg.assess(returns),
-        "Its `backtests()`": assessment.backtests,
+        "An arch fit with standard errors": lambda: arch_model(returns).fit(disp="off").std_err,
+        "specification_test": lambda: jg.specification_test(fit),
+        "intervals": lambda: jg.intervals(fit),
+        "intervals, on 25,000 simulated returns": partial(jg.intervals, jg.fit(longer)),
+        "assess": lambda: jg.assess(returns),
+        "Its backtests": assessment.backtests,
     }
     rounds = [list(map(processor_seconds, calls.values())) for _ in range(1 + run.count(5, 1))]
     seconds = np.median(rounds[1:], axis=0)
-    rows = [[x, f"{t:.3f} s", f"{t / seconds[0]:.0f}"] for x, t in zip(calls, seconds, strict=True)]
-    firsts = [
-        "`jaxgarch {}` takes {:.0f} s on its first run, and {:.0f} s of processor time.".format(
-            x, *_first_run(x)
-        )
-        for x in (() if run.quick else ("risk", "report", "report --family garch"))
-    ]
-    table = pd.DataFrame(rows, columns=["Work, warm", "Processor time", "`arch` fits"])
-    run.section("assessment-speed", table, " ".join([*firsts, f"{hardware()}."]))
+    table = {
+        "Call, on 2,500 oil returns": list(calls),
+        "Processor seconds": seconds.round(3),
+        "In arch fits": (seconds / seconds[0]).round(1),
+    }
+    run.table("call-speed", table, timings=True)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "real-returns.md").parts(wrong_model, rejections, real_returns, speed)
+    Run(__doc__).parts(wrong_model, rejections, real_returns, speed)

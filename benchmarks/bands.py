@@ -85,26 +85,22 @@ def _source(run, label, name):
     )
     values = table.pivot(index="parameter", columns="metric", values="value")
     noted, values = values.noted[""], values.drop(index="")
-    cells = values.coverage.map("{:.2f}".format) + values.median_width.map(" / {:.2f}".format)
-    cells = cells.where(values.median_width.notna(), "none")
-    noted = "" if np.isnan(noted) else f"{noted:.2f}"
-    return {"Noise": label, "Source": name, "Trials": trials, **cells, "Law noted": noted}
+    return pd.DataFrame(
+        {
+            "Innovations": label,
+            "Source": name,
+            "Trials": trials,
+            "Quantity and horizon": values.index,
+            "Coverage": values.coverage,
+            "Median width": values.median_width,
+            "Warned of the distribution": np.where(values.index == "analytic var 1", noted, np.nan),
+        }
+    ).dropna(subset="Median width")
 
 
 def bands(run):
     calls = list(product(SETTINGS, SOURCES))[: 2 if run.quick else None]
-    table = pd.DataFrame([_source(run, *call) for call in calls]).fillna("")
-    first = ["Noise", "Source", "Trials"]
-    volatility = [x for x in table if x.startswith("volatility")]
-    historical, analytic = (
-        sorted(table.filter(like=x), key=lambda x: ("es" in x, x))
-        for x in ("historical", "analytic")
-    )
-    run.section(
-        "bands",
-        table[[*first, *volatility, *analytic, "Law noted"]],
-        table[[*first, *historical]],
-    )
+    run.table("band-coverage", pd.concat(_source(run, *call) for call in calls).round(2))
 
 
 def _from_unit_variance(alpha, beta, nu, draws):
@@ -159,8 +155,8 @@ def labels(run):
                 else "too few",
             }
         )
-    run.section("labels", pd.DataFrame(rows))
+    run.table("scope-assumptions", rows)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(bands, labels)
+    Run(__doc__).parts(bands, labels)

@@ -1,4 +1,4 @@
-"""What a panel's calls and a study's design cost beside their parts, for docs/studies.md."""
+"""What a panel's calls and a study's design cost beside their parts."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import ROOT, TRUTH, Run, fastest, hardware
+from benchmarks.common import ROOT, TRUTH, Run, fastest
 from benchmarks.real_speed import dow_windows
 
 MODELS = {"GARCH": jg.Model(), "GJR-t": jg.Model(jg.GJR(), dist="t")}
@@ -31,33 +31,33 @@ def _jobs(panel, model):
     shuffled = np.random.default_rng(0).permuted(few.repeat(200, axis=1), axis=0)
     shuffled -= shuffled.mean(axis=0)
     return {
-        "`std_errors` and `persistence`": (
+        "std_errors and persistence": (
             partial(_members, panel, model, ["std_errors", "persistence"]),
             fitted,
         ),
-        "`variance` and `residuals`": (
+        "variance and residuals": (
             partial(_members, panel, model, ["variance", "residuals"]),
             fitted,
         ),
-        "`forecast`, 10 days": (lambda: jg.forecast(fitted(), 10), fitted),
-        "`value_at_risk`": (lambda: jg.value_at_risk(fitted()), fitted),
-        "`value_at_risk`, historical": (
+        "forecast, 10 days": (lambda: jg.forecast(fitted(), 10), fitted),
+        "value_at_risk": (lambda: jg.value_at_risk(fitted()), fitted),
+        "value_at_risk, historical": (
             lambda: jg.value_at_risk(fitted(), method="historical"),
             fitted,
         ),
-        "`value_at_risk`, 10 days by 20,000 paths": (
+        "value_at_risk, 10 days by 20,000 paths": (
             lambda: jg.value_at_risk(fitted(), horizon=10),
             fitted,
         ),
-        "`select`, 2 models": (
+        "select, 2 models": (
             partial(jg.select, panel, candidates),
             lambda: [jg.fit_many(panel, x) for x in candidates],
         ),
-        "`rolling`, 30 series of 50 windows": (
+        "rolling, 30 series of 50 windows": (
             partial(jg.rolling, few, model, window=500, step=10),
             partial(jg.fit_many, windows, model),
         ),
-        "`diagnose`, 30 series of 200 refits": (
+        "diagnose, 30 series of 200 refits": (
             lambda: jg.diagnose(jg.fit_many(few, model)),
             partial(jg.fit_many, shuffled, jg.Model(model.variance, mean="zero")),
         ),
@@ -65,15 +65,14 @@ def _jobs(panel, model):
 
 
 def panels(run):
-    panel, columns = dow_windows(run), {}
+    panel, rows = dow_windows(run), []
     for name, model in list(MODELS.items())[: 1 if run.quick else None]:
-        columns[name] = {}
         for job, turns in _jobs(panel, model).items():
             fastest(turns, 1)
             whole, fits = fastest(turns, run.count(5, 1))
-            columns[name][job] = f"{whole:.2f} s, {whole / fits:.1f} times"
-    table = pd.DataFrame(columns).rename_axis("Call, with its fits").reset_index()
-    run.section("panels", table, f"Hardware: {hardware()}.")
+            rows.append((job, name, round(whole, 2), round(whole / fits, 1)))
+    columns = ["Call, with its fits", "Model", "Seconds", "Times the fits alone"]
+    run.table("panel-speed", pd.DataFrame(rows, columns=columns), timings=True)
 
 
 def _peak_megabytes(trials):
@@ -102,15 +101,18 @@ def design(run):
     whole, alone = fastest(turns, run.count(3, 1))
     counts = [run.count(x, 2) for x in (20_000, 20_000, 200_000, 2_000_000)]
     # The first run fills the cache, as compiling would set the peak.
-    peaks = [f"{_peak_megabytes(x):.0f} MB at {x:,}" for x in counts][1:]
-    run.section(
-        "design",
-        f"A design of 24 cells with 1,000 trials each took {whole:.1f} s, which is "
-        f"{whole / alone:.2f} times as long as its cells took alone. The peak memory of a study at "
-        f"n = 100 was {', '.join(peaks)} trials.",
-    )
+    peaks = [round(_peak_megabytes(x)) for x in counts]
+    rows = [
+        {"Study": "24 cells of 1,000 trials", "Seconds": round(whole, 1)},
+        {"Study": "The same cells, one by one", "Seconds": round(alone, 1)},
+    ]
+    rows += [
+        {"Study": f"{count:,} trials at n = 100", "Peak MB": peak}
+        for count, peak in zip(counts[1:], peaks[1:], strict=True)
+    ]
+    run.table("study-speed", rows, timings=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jg.JaxgarchWarning)
-    Run(__doc__, "studies.md").parts(panels, design)
+    Run(__doc__).parts(panels, design)

@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxgarch as jg
 from benchmarks.assessment import fissler_ziegel
-from benchmarks.common import REFERENCE_DATA, ROOT, Run, fastest, hardware, in_processes
+from benchmarks.common import REFERENCE_DATA, ROOT, Run, fastest, in_processes
 from benchmarks.panels import dcc_panel, random_books, summed_ahead, with_holidays
 
 # The recipe's settings were chosen on the books of the first seed.
@@ -53,8 +53,8 @@ def _past(name, book, window, with_rivals):
     returns = _returns(name)[book.index]
     result = jg.assess(returns, positions=book)
     tables = {
-        "`history()`": result.history(window),
-        "`history(expanding=True)`": result.history(window, expanding=True),
+        "history()": result.history(window),
+        "history(expanding=True)": result.history(window, expanding=True),
     }
     if with_rivals:
         rolled = partial(jg.rolling, window=window, step=20)
@@ -62,7 +62,7 @@ def _past(name, book, window, with_rivals):
         tables["GJR on the book's own profit"] = rolled(own, model, method="pareto")
         fit = jg.fit_dcc(returns)
         tables["DCC, historical"] = rolled(fit, weights=book, method="historical", step=100)
-    came = tables["`history()`"].forecasts["return"]
+    came = tables["history()"].forecasts["return"]
     return {
         k: x.forecasts.assign(**{"return": came}) for k, x in tables.items()
     }, result.backtests()
@@ -80,16 +80,16 @@ def _scored(tables, baseline):
         for x, y in zip(tables, baseline, strict=True)
     ]
     return {
-        "Breached": _breached(tables),
+        "Exceeded": _breached(tables),
         "Long only": _breached(tables[::2]),
         "Long and short": _breached(tables[1::2]),
         "Pass Kupiec": f"{np.mean(np.array(kupiec) > 0.05):.0%}",
-        "FZ loss": f"{np.mean(gaps):+.1f}",
+        "Fissler-Ziegel loss less history's": f"{np.mean(gaps):+.1f}",
     }
 
 
 def holds(run):
-    rows, years, longer = [], [], []
+    rows, longer = [], []
     for label, name, seed, count, window, with_rivals in (
         ("Dow", "dow", _REPORTED_SEED, 60, 1000, True),
         ("Dow, tuning books", "dow", _TUNING_SEED, 40, 1000, False),
@@ -102,32 +102,27 @@ def holds(run):
         calls = [(name, book, window, with_rivals and not run.quick) for book in books]
         tables, backtests = zip(*in_processes(run, _past, calls), strict=True)
         for recipe in tables[0]:
-            own, baseline = ([x[key] for x in tables] for key in (recipe, "`history()`"))
-            rows.append(
-                {"Books": f"{len(books)}, {label}", "Forecast": recipe, **_scored(own, baseline)}
-            )
+            own, baseline = ([x[key] for x in tables] for key in (recipe, "history()"))
+            rows.append({"Books": label, "Count": len(books), "Forecast": recipe})
+            rows[-1] |= _scored(own, baseline)
             if with_rivals:
                 spans = {"2003 to 2006": slice("2006"), "2007 to 2009": slice("2007", None)}
-                shares = {k: _breached([x.loc[span] for x in own]) for k, span in spans.items()}
-                years.append({"Forecast": recipe, **shares})
+                rows[-1] |= {k: _breached([x.loc[span] for x in own]) for k, span in spans.items()}
         if seed == _REPORTED_SEED:
             table = pd.concat(backtests).assign(beyond=lambda x: x.loss_over_es * x.violations)
             sums = table.groupby(["horizon", "tail"])[["forecasts", "violations", "beyond"]].sum()
-            cells = {
-                f"{horizon} day{'s' * (horizon > 1)}, {tail:.1%}": (
-                    f"{x.violations / x.forecasts:.2%} ({x.beyond / max(x.violations, 1):.2f})"
-                )
+            longer += [
+                {
+                    "Books": label,
+                    "Days": horizon,
+                    "Tail": tail,
+                    "Exceeded": f"{x.violations / x.forecasts:.2%}",
+                    "Loss over ES": f"{x.beyond / max(x.violations, 1):.2f}",
+                }
                 for (horizon, tail), x in sums.iterrows()
-            }
-            longer.append({"Books": label, **cells})
-    run.section(
-        "holds",
-        pd.DataFrame(rows),
-        "The reported Dow books, with the crisis apart:",
-        pd.DataFrame(years),
-        "As `backtests()` tests them, with the mean loss beyond the VaR over the ES in brackets:",
-        pd.DataFrame(longer),
-    )
+            ]
+    run.table("books", rows)
+    run.table("book-backtests", longer)
 
 
 def _gapped(seed):
@@ -158,13 +153,13 @@ def gaps(run):
             "Each asset misses 2% of days",
             "One asset has only 208 days",
             "One asset is halted for 200 days",
-            "Each misses 2% of days, by `fit_dcc`",
+            "Each misses 2% of days, by fit_dcc",
         ],
         "Mean change": [f"{x:+.1%}" for x in errors.mean(axis=0)],
         "Within 4%": [f"{x:.0%}" for x in (np.abs(errors) < 0.04).mean(axis=0)],
         "Largest": [f"{x:.1%}" for x in np.abs(errors).max(axis=0)],
     }
-    run.section("gaps", pd.DataFrame(table))
+    run.table("book-gaps", table)
 
 
 def _covered(days, signs, late, seed):
@@ -184,7 +179,6 @@ def _covered(days, signs, late, seed):
 
 def coverage(run):
     rows, hedged = [], (1, -1, 1, -1, 0.5)
-    names = [f"{x}, {days}" for days in ("1 day", "10 days") for x in ("Volatility", "VaR", "ES")]
     for label, *setting in (
         ("Long, 1,000 days", 1000, (1, 1, 1, 1, 1), 0),
         ("Long and short, 1,000 days", 1000, hedged, 0),
@@ -194,15 +188,16 @@ def coverage(run):
     )[: 1 if run.quick else None]:
         calls = [(*setting, _FIRST_TRIAL + k) for k in range(run.count(150, 1))]
         lower, estimate, upper = np.array(list(in_processes(run, _covered, calls))).swapaxes(0, 1)
-        pairs = zip(
-            ((lower <= 1) & (upper >= 1)).mean(axis=0),
-            np.median(upper - lower, axis=0),
-            strict=True,
-        )
-        cells = [f"{held:.2f} ({width:.0%})" for held, width in pairs]
-        spread = {"Spread of the VaR": f"{np.ptp(np.quantile(estimate[:, 1], [0.025, 0.975])):.0%}"}
-        rows.append({"Book": label, **dict(zip(names, cells, strict=True)), **spread})
-    run.section("book-coverage", pd.DataFrame(rows))
+        columns = {
+            "Book": label,
+            "Quantity": ["volatility", "var", "es"] * 2,
+            "Days": np.repeat([1, 10], 3),
+            "Coverage": ((lower <= 1) & (upper >= 1)).mean(axis=0),
+            "Median width": np.median(upper - lower, axis=0),
+            "Spread": np.ptp(np.quantile(estimate, [0.025, 0.975], axis=0), axis=0),
+        }
+        rows.append(pd.DataFrame(columns).round(2))
+    run.table("book-coverage", pd.concat(rows))
 
 
 def speed(run):
@@ -222,18 +217,17 @@ def speed(run):
     }
     saved, repeats = jg.assess(dow[:-1], positions=books["wide"]), run.count(6, 1)
     calls = {
-        "`assess`, 30 assets": partial(jg.assess, dow, positions=books["wide"]),
-        "`update`": partial(saved.update, dow[-1:]),
-        "`update`, with trades": partial(saved.update, dow[-1:], positions=books["wide"] + 1e4),
-        "`what_if`": partial(saved.what_if, {"C": 1e6}),
-        "`backtests`": saved.backtests,
-        "`assess`, 500 assets": partial(jg.assess, large, positions=books["large"]),
+        "assess, 30 assets": partial(jg.assess, dow, positions=books["wide"]),
+        "update": partial(saved.update, dow[-1:]),
+        "update, with trades": partial(saved.update, dow[-1:], positions=books["wide"] + 1e4),
+        "what_if": partial(saved.what_if, {"C": 1e6}),
+        "backtests": saved.backtests,
+        "assess, 500 assets": partial(jg.assess, large, positions=books["large"]),
     }
     seconds = fastest(list(calls.values()), repeats)
-    in_python = {"In Python, warm": list(calls), "Time": [f"{x:.3f} s" for x in seconds]}
-    in_python["Over the first"] = [f"{x:.2f}" for x in seconds / seconds[0]]
+    table = {"Call": list(calls), "Seconds": seconds.round(3)}
+    run.table("book-call-speed", table, timings=True)
     if run.quick:
-        run.section("book-speed", pd.DataFrame(in_python))
         return
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "files").mkdir()
@@ -253,32 +247,24 @@ def speed(run):
             "30 assets in one file": (usual := "wide.csv --positions wide-book.csv"),
             "30 files": "files --positions wide-book.csv",
             "With a page and a workbook": f"{usual} -o a.html --csv a.xlsx",
-            "`--load`": "wide.csv --load saved.jg",
-            "`--load --no-backtest`": "wide.csv --load saved.jg --no-backtest",
+            "--load": "wide.csv --load saved.jg",
+            "--load --no-backtest": "wide.csv --load saved.jg --no-backtest",
             "500 assets": "large.csv --positions large-book.csv",
             "500 assets, each missing 2% of days": "holidays.csv --positions holidays-book.csv",
         }
         commands = [partial(python, "-m", "jaxgarch", "risk", *x.split()) for x in lines.values()]
-        (first,) = fastest(commands[:1], 1)
         peaks = [
             [python("-c", _PEAK_SCRIPT, "risk", *x.split()).split()[-1] for x in lines.values()]
             for _ in range(2)
         ]
         peer, *seconds = fastest([partial(python, "-c", _ARCH_SCRIPT), *commands], 3)
     rows = [
-        [name, f"{x:.1f} s", f"{x / peer:.1f}", f"{max(map(float, peak)):,.0f}"]
+        [name, f"{x:.1f}", f"{x / peer:.1f}", f"{max(map(float, peak)):.0f}"]
         for name, x, *peak in zip(lines, seconds, *peaks, strict=True)
     ]
-    run.section(
-        "book-speed",
-        pd.DataFrame(
-            rows, columns=["Command, with its backtest", "Time", "Times `arch`", "Peak MB"]
-        ),
-        pd.DataFrame(in_python),
-        f"The `arch` script took {peer:.2f} s. The first run of all compiles, and took "
-        f"{first:.0f} s. {hardware()}.",
-    )
+    columns = ["Command, with its backtest", "Seconds", "Times an arch script", "Peak MB"]
+    run.table("book-speed", pd.DataFrame(rows, columns=columns), timings=True)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "book-evidence.md").parts(holds, gaps, coverage, speed)
+    Run(__doc__).parts(holds, gaps, coverage, speed)

@@ -16,7 +16,7 @@ import pandas as pd
 
 import jaxgarch as jg
 from benchmarks import peers
-from benchmarks.common import CORES, TRUTH, fastest, peak_megabytes, timed
+from benchmarks.common import CORES, TRUTH, fastest, timed
 
 SHAPES = {"normal": {}, "t": {"nu": 7.0}, "skewt": {"nu": 7.0, "skew": -0.2}}
 
@@ -127,11 +127,11 @@ def in_a_program(quick):
     rank = jax.jit(jax.vmap(partial(core.scope_rank, model), (0, None, None)))
     rows, key = jax.numpy.asarray(panel.T), jax.random.key(0)
     contests = {
-        ("`jit(vmap(core.fit))`, 512 series of 2,500", "our `fit_many`"): (
+        ("jit(vmap(core.fit)), 512 series of 2,500", "our fit_many"): (
             lambda: np.asarray(fit(rows).loglik),
             lambda: jg.fit_many(panel).loglik,
         ),
-        ("`jit(vmap(core.scope_rank))`, 512 points, n = 2500", "our `scope`"): (
+        ("jit(vmap(core.scope_rank)), 512 points, n = 2500", "our scope"): (
             lambda: np.asarray(rank(points, rows[0], key)),
             lambda: jg.scope(panel[:, 0], model, points=points).ranks,
         ),
@@ -310,7 +310,7 @@ def bootstrap(quick):
         mine, theirs = _against(spread, peer, np.arange(sampled), ours, 999 / sampled)
     yield "Residual bootstrap, 999 replicates, n = 2500", mine, "arch", theirs, 15, first
     yield (
-        "The same with 100,000 replicates",
+        "Residual bootstrap, 100,000 replicates, n = 2500",
         timed(partial(ours, replicates=2000 if quick else 100_000))[0],
         None,
         None,
@@ -331,7 +331,7 @@ def million_fits(quick):
     mine, table = timed(partial(ours, trials=trials))
     assert table.query("metric == 'bias'").value.abs().max() < 0.02
     yield "A million ARCH(1) fits, n = 1000, simulated", mine, "arch", theirs, 30, first
-    yield "The same", mine, "ten runs of 100,000", 10 * tenth, None, None
+    yield "A million ARCH(1) fits, for scaling", mine, "ten runs of 100,000", 10 * tenth, None, None
 
 
 def lr_set(quick):
@@ -375,7 +375,7 @@ def reading(quick):
             times[rows] = fastest([ours, theirs])
     yield "Read a million-row CSV", times[count][0], "pandas.read_csv", times[count][1], 0.5, None
     yield (
-        "The same",
+        "Read a million-row CSV, for scaling",
         times[count][0],
         "ten reads of 100,000 rows",
         10 * times[count // 10][0],
@@ -397,41 +397,29 @@ def _process(folder, *words):
     )
 
 
-def _beside_arch(work, words, target, repeats=5):
+def whole_processes(quick):
+    """Each command's first run and its best later one, and a script that prints an `arch` fit."""
     data = Path(jg.__file__).with_name("data") / "wti.csv"
-    script = (
+    peer = (
         "import arch, numpy, pandas; y = "
         f"numpy.log(pandas.read_csv({str(data)!r}).WTI).diff().dropna(); "
         "print(arch.arch_model(100 * y).fit(disp='off').summary())"
     )
-    with tempfile.TemporaryDirectory() as folder:
-        ours = _process(folder, *words)
-        first = timed(ours)[0]
-        mine, theirs = fastest([ours, _process(folder, "-c", script)], repeats)
-    return f"{work}, whole process", mine, "an arch script", theirs, target, first
-
-
-def _command(line, target):
-    return _beside_arch(f"`jaxgarch {line}`", ["-m", "jaxgarch", *line.split()], target)
-
-
-def script(quick):
-    code = "import jaxgarch as jg; print(jg.fit(jg.example_returns()).summary())"
-    yield _beside_arch("A script that prints one fit", ["-c", code], 1 / 1.2)
-
-
-def command(quick):
-    yield _command("fit --example", 0.5)
-
-
-def report(quick):
-    yield _command("report --example", 0.25)
+    script = "import jaxgarch as jg; print(jg.fit(jg.example_returns()).summary())"
+    commands = {"A script that prints one fit": ["-c", script]}
+    for name in () if quick else ("fit", "intervals", "risk", "report"):
+        commands[f"jaxgarch {name}"] = ["-m", "jaxgarch", name, "--example"]
+    for label, words in commands.items():
+        with tempfile.TemporaryDirectory() as folder:
+            ours = _process(folder, *words)
+            first = timed(ours)[0]
+            yield label, first, *fastest([ours, _process(folder, "-c", peer)], 1 if quick else 5)
 
 
 def _growth(work, calls):
-    before = peak_megabytes()
-    seconds = timed(calls)[0]
-    return f"{work}; the peak grew by {peak_megabytes() - before:.0f} MB", seconds, *[None] * 4
+    """Two rows, whose peaks of memory show any growth between them."""
+    for label in (work, f"{work}, once more"):
+        yield label, timed(calls)[0], *[None] * 4
 
 
 def repeated_calls(quick):
@@ -443,7 +431,7 @@ def repeated_calls(quick):
             jg.scope(fit.returns, points=fit.params, m=20)
 
     calls(50)
-    yield _growth("1,000 calls at 100 lengths", partial(calls, 20 if quick else 500))
+    yield from _growth("1,000 calls at 100 lengths", partial(calls, 20 if quick else 500))
 
 
 def repeated_batches(quick):
@@ -454,7 +442,7 @@ def repeated_batches(quick):
             jg.fit_many(panel)
 
     calls(2)
-    yield _growth("200 calls of 2,048 fits, n = 2500", partial(calls, 2 if quick else 200))
+    yield from _growth("200 calls of 2,048 fits, n = 2500", partial(calls, 2 if quick else 200))
 
 
 CASES = (
@@ -475,10 +463,7 @@ CASES = (
     million_fits,
     lr_set,
     reading,
-    command,
-    report,
     repeated_calls,
     repeated_batches,
 )
-WHOLE_PROCESS = (command, report)
 ALSO_PINNED = (scope, fit_many, long_memory, bootstrap)

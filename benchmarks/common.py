@@ -1,4 +1,4 @@
-"""What the benchmarks and studies share: timing, test data, and writing a section of the docs."""
+"""What the benchmarks and studies share: timing, test data, and writing results to the docs."""
 
 import argparse
 import multiprocessing
@@ -14,6 +14,9 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+
+from benchmarks.summaries import TABLES, markdown, refresh, replace_section
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE_DATA = Path(os.environ.get("JAXGARCH_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
@@ -41,13 +44,11 @@ def fastest(functions, repeats=3):
     return np.min([[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0)
 
 
-def peak_megabytes(children=False):
+def peak_megabytes():
     # On Linux, a new process inherits its parent's figure for ru_maxrss.
-    if not children and (status := Path("/proc/self/status")).exists():
+    if (status := Path("/proc/self/status")).exists():
         return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**10
-    peak = resource.getrusage(
-        resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF
-    ).ru_maxrss
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 2**20 if sys.platform == "darwin" else peak / 2**10
 
 
@@ -58,11 +59,6 @@ def hardware():
     if info.exists() and (name := re.search(r"model name\s*: (.*)", info.read_text())):
         cpu = name[1]
     return f"{CORES} cores of {cpu}; JAX {jax.__version__} on {jax.default_backend()}"
-
-
-def markdown(table):
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
 
 
 @cache
@@ -88,15 +84,15 @@ def in_processes(run, function, calls):
 class Run:
     """A script's options and outputs. A quick run prints, and leaves the docs alone."""
 
-    def __init__(self, description, page, **options):
+    def __init__(self, description, page=None, **options):
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="a tiny run, to check the script")
         parser.add_argument("--share", type=float, default=1.0, help="of the full trial counts")
         parser.add_argument("--only", nargs="+", help="run these parts only")
         for name, default in options.items():
             parser.add_argument(f"--{name}", default=default)
-        self.options, self.page = parser.parse_args(), ROOT / "docs" / page
-        self.quick, self.started = self.options.quick, time.perf_counter()
+        self.options, self.page = parser.parse_args(), page and ROOT / "docs" / page
+        self.quick = self.options.quick
 
     def count(self, full, quick):
         """How many trials or replicates to run. No other setting may pass through here."""
@@ -113,27 +109,33 @@ class Run:
     def parts(self, *functions):
         for function in functions:
             if not self.options.only or function.__name__ in self.options.only:
-                self.started = time.perf_counter()
                 function(self)
 
-    def section(self, name, *blocks):
-        """Print the blocks and the run time, and put them between the page's `name` markers."""
-        seconds = time.perf_counter() - self.started
-        took = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
-        text = "\n\n".join(
-            [*(x if isinstance(x, str) else markdown(x) for x in blocks), f"Run time: {took}."]
-        )
-        print(f"\n## {name}\n{text}", flush=True)
-        self.write(name, text)
+    def table(self, name, rows, *, timings=False, key=()):
+        """Print a table, store it as `name`.csv, and bring the manual's summaries up to date.
 
-    def write(self, name, text, page=None):
+        With `key` columns, a partial run keeps the stored rows that it did not measure again.
+        """
+        table, path = pd.DataFrame(rows), TABLES / f"{name}.csv"
+        if timings:
+            table = table.assign(Hardware=hardware())
+        print(f"\n## {name}.csv\n{markdown(table.fillna(''))}", flush=True)
         if self.quick:
             return
-        page, opening, closing = page or self.page, f"<!-- {name} -->", f"<!-- /{name} -->"
-        before, found, rest = page.read_text().partition(opening)
-        if not found:
-            raise SystemExit(f"{page} has no marker {opening}")
-        page.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")
+        if key and path.exists():
+            table = pd.concat([pd.read_csv(path, dtype=str), table.astype(object)])
+            first_place = table.groupby(list(key), sort=False).ngroup()
+            table = table.iloc[np.argsort(first_place.to_numpy(), kind="stable")]
+            table = table.drop_duplicates(list(key), keep="last")
+        table.to_csv(path, index=False)
+        refresh()
+
+    def section(self, name, *blocks):
+        """Print a reproduction's text and tables, and put them between its page's markers."""
+        text = "\n\n".join(x if isinstance(x, str) else markdown(x) for x in blocks)
+        print(f"\n## {name}\n{text}", flush=True)
+        if not self.quick:
+            self.page.write_text(replace_section(self.page.read_text(), name, text))
 
     def figure(self, name, figure):
         import matplotlib.pyplot as plt

@@ -1,19 +1,15 @@
-"""Coverage and width of `jg.intervals` at 90%, beside the sandwich and the residual bootstrap.
-
-Every row of every cell goes to coverage.csv, and the summaries to the docs.
-"""
+"""Coverage and width of `jg.intervals` at 90%, beside the sandwich and the residual bootstrap."""
 
 import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import ROOT, Run, markdown
+from benchmarks.common import Run
 from jaxgarch.engine.batches import filtered, series_batch, trait_at
 from jaxgarch.kernels.recursion import Inputs
 from jaxgarch.studies.methods import replicated_estimates
 
 LEVEL, REPLICATES = 0.9, 39
-RESULTS = ROOT / "benchmarks" / "coverage.csv"
 NOISES = {
     "normal": "normal",
     "t5": {"dist": "t", "nu": 5},
@@ -100,44 +96,14 @@ def measured(study, truths, trials, methods, **design):
     return table[[*CELL, "trials", "row", "method", "coverage", "width"]]
 
 
-def paired(table):
-    return table.coverage.map("{:.2f}".format) + " / " + table.width.map("{:.2f}".format)
-
-
-def summaries(run, table):
-    ours = table[table.method == "intervals"]
-    cells = ours.assign(text=paired(ours)).pivot(index=CELL, columns="row", values="text")
-    lowest = ours.loc[ours.groupby(CELL).coverage.idxmin()].set_index(CELL)
-    cells = cells[[*HEADLINE, "var", "es"]].assign(
-        **{"Lowest of all rows": lowest.coverage.map("{:.3f}".format) + " " + lowest.row}
-    )
-    order = pd.MultiIndex.from_frame(ours[CELL].drop_duplicates())
-    run.write("cells", markdown(cells.loc[order].reset_index()))
-
-    plain = table[(table.Model == "GARCH") & table.row.isin(HEADLINE)]
-    groups = plain.assign(
-        Noise=np.where(plain.Noise == "normal", "normal", "heavy"),
-        n=np.where(plain.n < 1000, "250", "1000, 2500"),
-    ).groupby(["Noise", "n", "row", "method"], sort=False)
-    text = groups.apply(
-        lambda x: f"{x.coverage.min():.2f} to {x.coverage.max():.2f} / {x.width.median():.2f}"
-    )
-    compared = text.unstack(sort=False).reset_index().rename(columns={"row": "Row"})
-    run.write("compared", markdown(compared), ROOT / "docs" / "intervals.md")
-
-
 def cells(run):
     tables, trials = [], run.count(500, 4)
     for truths, noises, sizes, *fitted in [(GARCH, ["t5"], [250])] if run.quick else DESIGNS:
         design = {"noise": {x: NOISES[x] for x in noises}, "n": sizes}
         design |= {"fit_model": fitted[0]} if fitted else {}
         tables.append(measured(run.study, truths, trials, ["intervals", bootstrap], **design))
-        print(tables[-1].round(3).to_string(header=False), flush=True)
-    table = pd.concat(tables, ignore_index=True).round(3)
-    if not run.quick:
-        table.to_csv(RESULTS, index=False)
-    summaries(run, table)
+    run.table("interval-coverage", pd.concat(tables).round(3))
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(cells)
+    Run(__doc__).parts(cells)

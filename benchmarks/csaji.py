@@ -168,25 +168,21 @@ def readings(run):
             found[name] = [_other_readings(returns, points, replicates, k) for k in range(seeds)]
     rows = []
     for (drawing, weights), (k, label) in product(drawings.items(), enumerate(labels)):
-        row, paper = {"Points": drawing, "Method": label}, (0, 1, 3, 3)[k]
+        paper = (0, 1, 3, 3)[k]
         for name, inside in found.items():
             inside = np.array(inside)[:, k]
             areas = np.average(inside[:, 1:], axis=1, weights=weights)
+            row = {"Points": drawing, "Method": label, "Data": name.removesuffix("_2014")}
+            row |= {"Trials or seeds": len(areas), "Area": round(areas.mean(), 2)}
             if name in PAPER_TABLE_2:
-                cell = f"{areas.mean():.2f} ± {areas.std():.2f} [{PAPER_TABLE_2[name][paper]:.2f}]"
+                row["Paper's area"] = round(PAPER_TABLE_2[name][paper], 2)
+                row["Standard deviation of the area"] = round(areas.std(), 2)
             else:
-                printed = [PAPER_TABLE_1[name, x][paper] for x in ("coverage", "relative_area")]
-                cell = "{:.2f} / {:.2f} [{:.2f} / {:.2f}]".format(
-                    inside[:, 0].mean(), areas.mean(), *printed
-                )
-            row[name.removesuffix("_2014")] = cell
-        rows.append(row)
-    run.section(
-        "csaji-readings",
-        f"Coverage / area in {trials} trials; for the indices, the area ± its deviation over "
-        f"{seeds} seeds.",
-        pd.DataFrame(rows),
-    )
+                row["Paper's area"] = round(PAPER_TABLE_1[name, "relative_area"][paper], 2)
+                row["Coverage"] = round(inside[:, 0].mean(), 2)
+                row["Paper's coverage"] = round(PAPER_TABLE_1[name, "coverage"][paper], 2)
+            rows.append(row)
+    run.table("csaji-readings", rows)
 
 
 if __name__ == "__main__":

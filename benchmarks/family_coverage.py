@@ -6,8 +6,9 @@ from scipy import signal
 
 import jaxgarch as jg
 from benchmarks.common import Run
-from benchmarks.coverage import LEVEL, NOISES, coverage_and_width, paired
+from benchmarks.coverage import LEVEL, NOISES, coverage_and_width
 
+_KEY = ("Model", "Innovations", "Quantity")
 # Each family with its parameters after mu, which is zero, its noises and its trials.
 DESIGNS = [
     (jg.NAGARCH(), (0.03, 0.07, 0.7, 0.865), ["t5"], 400),
@@ -58,16 +59,19 @@ def _measured(run, label, truth, noises, trials, burn, seed):
     results = run.study({label: truth}, **design, methods=methods, trials=trials, seed=seed)
     errors = run.study({label: truth}, **design, trials=run.count(1000, 2), raw=True)
     errors = errors.set_index("noise").filter(like="fit/bias:").groupby("noise")
-    spread = (errors.quantile(0.95) - errors.quantile(0.05)).map("{:.2f}".format).stack()
-    table = coverage_and_width(results, ["noise"])
-    table = table.assign(text=paired(table)).pivot(
-        index=["noise", "row"], columns="method", values="text"
-    )
-    table = table.reindex(pd.MultiIndex.from_product([noises, rows], names=["Noise", "Row"]))
-    table["Spread"] = [spread.get((noise, f"fit/bias:{row}")) for noise, row in table.index]
-    table = table.dropna(subset="intervals").reset_index()
-    table = table.assign(Model=label, Trials=trials).fillna("")
-    return table[["Model", "Noise", "Trials", "Row", "intervals", "asymptotic", "Spread"]]
+    spread = (errors.quantile(0.95) - errors.quantile(0.05)).stack()
+    table = coverage_and_width(results, ["noise"]).set_index(["noise", "row", "method"])
+    table = pd.DataFrame(
+        {
+            f"{prefix}{metric}".capitalize(): table[metric].xs(method, level="method")
+            for prefix, method in (("", "intervals"), ("asymptotic ", "asymptotic"))
+            for metric in ("coverage", "width")
+        }
+    ).reindex(pd.MultiIndex.from_product([noises, rows], names=["Innovations", "Quantity"]))
+    table["Spread"] = [spread.get((noise, f"fit/bias:{row}"), np.nan) for noise, row in table.index]
+    table = table.dropna(subset="Coverage").round(2).reset_index()
+    table.insert(0, "Model", label)
+    return table.assign(Trials=trials)
 
 
 def families(run):
@@ -75,13 +79,14 @@ def families(run):
         _measured(run, type(family).__name__, (jg.Model(family), [0, *params]), *rest, 3000, 0)
         for family, params, *rest in (DESIGNS[-1:] if run.quick else DESIGNS)
     ]
-    run.section("families", pd.concat(tables))
+    run.table("family-coverage", pd.concat(tables), key=_KEY)
 
 
 def richer(run):
     designs = list(RICHER.items())[: 1 if run.quick else None]
-    run.section("richer", pd.concat([_measured(run, k, *design, 500, 7) for k, design in designs]))
+    tables = [_measured(run, label, *design, 500, 7) for label, design in designs]
+    run.table("family-coverage", pd.concat(tables), key=_KEY)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(families, richer)
+    Run(__doc__).parts(families, richer)

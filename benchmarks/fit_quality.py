@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 import jaxgarch as jg
 from benchmarks import peers
@@ -45,15 +44,15 @@ def quality(run):
                 )
                 rows.append(
                     {
-                        "Law": dist,
+                        "Distribution": dist,
                         "Series": name,
                         "Count": len(series),
                         "Converged": f"{fits.converged.mean():.2%}",
                         "arch better by 0.01": f"{beaten:.2%}",
                     }
                 )
-    run.section("quality", pd.DataFrame(rows))
+    run.table("maxima-against-arch", rows)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "fit-quality.md", dists=None).parts(quality)
+    Run(__doc__, dists=None).parts(quality)

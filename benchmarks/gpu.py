@@ -1,4 +1,4 @@
-"""Times whole jobs on a GPU, beside the same machine's CPU, and rewrites the tables in docs/gpu.md.
+"""Times whole jobs on a GPU, beside the same machine's CPU, and stores the manual's tables.
 
 A job's answers must agree with the CPU's before it is timed. Each row is written as it is measured.
 `--only further` runs other families on the Dow's stocks, which needs the reference data. `--quick`
@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import gpu_jobs
-from benchmarks.common import CORES, Run, hardware, markdown, timed
+from benchmarks.common import CORES, Run, timed
 from jaxgarch.engine import devices, launch
 
 # A GPU's search has no scouts, so on a rare series it reaches another maximum.
@@ -139,7 +139,7 @@ class Bench:
                 self.faults.append(f"{label}: {differing:,} answers differ from the CPU's.")
                 return None
             seconds, (busy, host, peak) = _best_time(work), _in_parts(work)
-        speed = {
+        return {
             "Job": label,
             "GPU, s": _seconds(seconds),
             "2 cores, s": _seconds(on_two),
@@ -147,27 +147,17 @@ class Bench:
             "Times all cores": f"{on_all / seconds:.1f}",
             "Times C on 2 cores": f"{in_c / seconds:.0f}" if in_c else "",
             "Answers that differ": f"{differing:,} of {answers.size:,}",
-        }
-        parts = {
-            "Job": label,
             "Compiling, s": f"{max(0, first - seconds):.0f}",
             "Device, s": _seconds(busy),
             "Host, s": _seconds(host),
             "Peak on the device, GB": f"{peak / 1e9:.2f}",
+            "Card": self.card,
         }
-        return speed, parts
 
-    def table(self, name, jobs):
-        rows, started = [], time.perf_counter()
+    def table(self, jobs):
         for job in jobs.values():
             if (count := job.counts[self.run.quick]) and (row := self._measured(job, count)):
-                rows.append(row)
-                print(*(row[0] | row[1]).items(), flush=True)
-                minutes = (time.perf_counter() - started) / 60
-                heading = f"{self.card}, with {hardware()}. Run time: {minutes:.1f} min."
-                frames = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
-                tables = (markdown(x.loc[:, (x != "").any()]) for x in frames)
-                self.run.write(name, "\n\n".join([heading, *tables]))
+                self.run.table("gpu-speed", [row], timings=True, key=["Job"])
 
     def check_rule(self):
         """Time jobs of a quarter and four times the size at which the rule turns to the GPU."""
@@ -187,26 +177,23 @@ class Bench:
                 loss = times[chosen] - (best := min(times.values()))
                 if loss > max(RULE_LOSS[0], RULE_LOSS[1] * best) and not self.run.quick:
                     self.faults.append(f"{rows[-1][0]}: the rule loses {loss:.2f} s.")
-        table = markdown(
-            pd.DataFrame(rows, columns=["Job", "All cores, s", "GPU, s", "The rule takes"])
-        )
-        print(table, flush=True)
-        self.run.write("rule", table)
+        table = pd.DataFrame(rows, columns=["Job", "All cores, s", "GPU, s", "The rule takes"])
+        self.run.table("gpu-rule", table.assign(Card=self.card), timings=True)
 
 
 def _measure(run, parts):
     bench = Bench(run)
     if "jobs" in parts:
-        bench.table("jobs", gpu_jobs.JOBS)
+        bench.table(gpu_jobs.JOBS)
     if "rule" in parts:
         bench.check_rule()
     if "further" in parts:
-        bench.table("further", gpu_jobs.FURTHER_JOBS)
+        bench.table(gpu_jobs.FURTHER_JOBS)
     return bench.faults
 
 
 def main():
-    run = Run(__doc__, "gpu.md")
+    run = Run(__doc__)
     parts = run.options.only or ["jobs", "rule"]
     if jax.default_backend() == "cpu" and not run.quick:
         raise SystemExit("JAX sees no GPU, and `jaxgarch doctor` says why. Or use --quick.")

@@ -92,19 +92,19 @@ def intervals(count):
 
 def _of_dow(label, model, count):
     prepare = partial(fits, model=model, dow=True)
-    return Job(f"`fit_many`, {{:,}} Dow windows, {label}", prepare, (count, 0), 0.01)
+    return Job(f"fit_many, {{:,}} Dow windows, {label}", prepare, (count, 0), 0.01)
 
 
-_RANKS, _FITS = "ScoPe, {:,} points", "`fit_many`, {:,} oil windows"
+_RANKS, _FITS = "ScoPe, {:,} points", "fit_many, {:,} oil windows"
 JOBS = {
     "scan": Job(_RANKS, ranks, (2**14, 128), 0, yardstick=ranks_in_c),
     "field": Job(_RANKS, ranks, (2**18, 0), 0, yardstick=ranks_in_c),
     "fits": Job(_FITS, fits, (2**10, 64), 0.01),
     "many_fits": Job(_FITS, fits, (2**15, 0), 0.01),
-    "bootstrap": Job("`bootstrap`, {:,} replicates", bootstrap, (9999, 39), 1e-4),
-    "lr_set": Job("`lr_region`, {:,} points, 99 replicates", lr_set, (1024, 3), 0),
-    "study": Job("`study`, {:,} trials", study, (2**16, 64), 1e-3),
-    "intervals": Job("`intervals`, {:,} series", intervals, (16, 2), 1e-3),
+    "bootstrap": Job("bootstrap, {:,} replicates", bootstrap, (9999, 39), 1e-4),
+    "lr_set": Job("lr_region, {:,} points, 99 replicates", lr_set, (1024, 3), 0),
+    "study": Job("study, {:,} trials", study, (2**16, 64), 1e-3),
+    "intervals": Job("intervals, {:,} series", intervals, (16, 2), 1e-3),
     "field_in_tiles": Job(_RANKS + ", in tiles", ranks, (2**18, 128), 0, "wide", ranks_in_c),
     "fits_in_tiles": Job(_FITS + ", in tiles", fits, (2**15, 0), 0.01, "wide"),
 }

@@ -18,7 +18,7 @@ from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
 
 import jaxgarch as jg
-from benchmarks.common import Run, markdown
+from benchmarks.common import Run
 from jaxgarch import core
 from jaxgarch.engine import batches, context, draws, launch
 from jaxgarch.engine.devices import Target
@@ -231,7 +231,7 @@ ROUND = "One Newton round"
 WORK = {
     "ScoPe ranks, score": partial(scope_ranks, "score"),
     "ScoPe ranks, robust": partial(scope_ranks, "robust"),
-    "`intervals`' ranks": interval_ranks,
+    "intervals' ranks": interval_ranks,
     "The specification test": specification,
     ROUND: fits,
     "The pass behind standard errors": information,
@@ -269,7 +269,7 @@ def _rows(quick):
         partial(engine_program, call=correlation_filter()),
     )
     if not quick:
-        yield f"{ROUND} of `vmap(core.fit)`", garch, HELD, partial(fits_in_a_program, model=garch)
+        yield f"{ROUND} of vmap(core.fit)", garch, HELD, partial(fits_in_a_program, model=garch)
 
 
 def _faults(work, label, card, compiled, count):
@@ -283,7 +283,7 @@ def _faults(work, label, card, compiled, count):
 
 
 def main():
-    run, table, faults = Run(__doc__, "gpu.md"), [], []
+    run, table, faults = Run(__doc__), [], []
     for work, model, label, program_for in _rows(run.quick):
         cells = []
         for card in CARDS:
@@ -295,11 +295,8 @@ def main():
                 for x in _faults(work, label, card, compiled, count)
             ]
         table.append((work, label, *cells))
-        print(*table[-1], sep="; ", flush=True)
     columns = ["Work", "Model", *(f"Launches (waits), {card}" for card in CARDS)]
-    run.write(
-        "counts", f"JAX {jax.__version__}.\n\n{markdown(pd.DataFrame(table, columns=columns))}"
-    )
+    run.table("gpu-launches", pd.DataFrame(table, columns=columns).assign(JAX=jax.__version__))
     if faults:
         raise SystemExit("\n".join(faults))
 

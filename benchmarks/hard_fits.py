@@ -244,17 +244,17 @@ def _table(run, models):
         for part in (0, 1)
         for label in dict.fromkeys(key[part] for key in found)
     ]
-    return pd.DataFrame([*groups, _row("**All**", found.values())])
+    return pd.DataFrame([*groups, _row("All", found.values())])
 
 
 def classical(run):
-    run.section("hard fits", _table(run, MODELS | MEAN_MODELS))
+    run.table("hard-fits", _table(run, MODELS | MEAN_MODELS))
 
 
 def further(run):
-    run.section("further hard fits", _table(run, FURTHER_MODELS))
+    run.table("hard-fits-further", _table(run, FURTHER_MODELS))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jg.JaxgarchWarning)
-    Run(__doc__, "fit-quality.md").parts(classical, further)
+    Run(__doc__).parts(classical, further)

@@ -1,4 +1,4 @@
-"""Size, power and speed of `restriction_test` and `break_test`, for docs/hypotheses.md."""
+"""Size, power and speed of `restriction_test` and `break_test`."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 import jaxgarch as jg
 from benchmarks import peers, wrong_models
-from benchmarks.common import CORES, Run, fastest, hardware, timed
+from benchmarks.common import CORES, Run, fastest, timed
 from benchmarks.real_series import halves
 
 NOISES = {
@@ -40,7 +40,7 @@ QUESTIONS = {
 
 
 def _rates(run, truths, trials, *, noise=NOISES, sizes=(250, 1000), **options):
-    """Each method's size and power, with a row for each noise and n."""
+    """The size and the power, with a row for each noise, n and method."""
     if run.quick:
         sizes, noise = sizes[:1], dict([next(iter(noise.items()))])
     rates = []
@@ -48,19 +48,16 @@ def _rates(run, truths, trials, *, noise=NOISES, sizes=(250, 1000), **options):
         table = run.study(
             truth, noise=noise, n=sizes, level=0.95, trials=run.count(count, 2), seed=8, **options
         )
-        table = table[table.metric == "rejection"].set_index(["noise", "n", "method"]).value
-        rates.append(table.unstack(sort=False))
-    return rates[0].map("{:.3f}".format) + rates[1].map(" / {:.2f}".format)
+        rows = table[table.metric == "rejection"].set_index(["noise", "n", "method"])
+        rates.append(rows.value.round(3))
+    table = pd.DataFrame({"Size": rates[0], "Power": rates[1]})
+    table = table.assign(**{"Trials for size": trials[0], "Trials for power": trials[1]})
+    return table.rename_axis(["Innovations", "n", "Method"]).reset_index()
 
 
 def _test(null, method, replicates):
     options = {"null": null, "method": method, "replicates": replicates}
     return {"name": "restriction_test", "label": method, **options}
-
-
-def _columns(table):
-    table = table.rename(columns={"bootstrap chi-square": "chi-square"})
-    return table.drop(columns=["scope chi-square", "lr chi-square"], errors="ignore")
 
 
 def _with_own_law(run, model, null, truths):
@@ -73,7 +70,7 @@ def _with_own_law(run, model, null, truths):
         rows.append(
             _rates(run, truths, (300, 60), noise={label: noise}, fit_model=fitted, methods=method)
         )
-    return pd.concat(rows).lr.rename("lr, true distribution")
+    return pd.concat(rows).query("Method == 'lr'").assign(Method="lr, true distribution")
 
 
 def restrictions(run):
@@ -85,9 +82,10 @@ def restrictions(run):
             of((300, 60), methods=[_test(null, "scope", 39), _test(null, "lr", 19)]),
             _with_own_law(run, model, null, truths),
         ]
-        tables[name] = _columns(pd.concat(parts, axis=1))
-        print(tables[name], flush=True)
-    run.section("restrictions", pd.concat(tables, names=["Null"]).reset_index())
+        # Every method brings the same chi-square test, and the bootstrap's has the most trials.
+        table = pd.concat(parts).replace("bootstrap chi-square", "chi-square")
+        tables[name] = table[~table.Method.str.endswith(" chi-square")]
+    run.table("restriction-tests", pd.concat(tables, names=["Null"]).reset_index("Null"))
 
 
 def breaks(run):
@@ -99,8 +97,7 @@ def breaks(run):
             {"name": "break_test", "label": "searched", "replicates": 39},
         ]
         tables.append(_rates(run, truths, (500, 100), methods=methods, sizes=[n]))
-    table = pd.concat(tables).sort_index(level=0, sort_remaining=False, kind="stable")
-    run.section("breaks", table.reset_index())
+    run.table("break-test", pd.concat(tables))
 
 
 def _windows(run):
@@ -127,13 +124,14 @@ def real(run):
                 "Null": name,
                 "Method": method,
                 "Replicates": tests[0][0][1].replicates,
-                "Rejected at 5%": f"{(p[:, 0] <= 0.05).sum()} of {len(p)}",
+                "Series": len(p),
+                "Rejected at 5%": (p[:, 0] <= 0.05).sum(),
                 "By chi-square": sum(own[0][1].p_asymptotic <= 0.05 for own in tests),
                 "Changed by another seed": np.ptp((p <= 0.05) * 1, axis=1).sum(),
-                "Median time": f"{np.median([own[1][0] for own in tests]):.2f} s",
+                "Median seconds": f"{np.median([own[1][0] for own in tests]):.2f}",
             }
         )
-    run.section("real", pd.DataFrame(table))
+    run.table("tests-on-real-returns", table, timings=True)
 
 
 def speed(run):
@@ -154,15 +152,10 @@ def speed(run):
         turns[0]()
         ours, peer = fastest(turns, run.count(3, 1))
         ratios.append((ours, peer * replicates / share / CORES))
-    ours, peer = np.array(ratios).T
-    run.section(
-        "speed",
-        f"The median test took {np.median(ours):.2f} s, and the loop in `arch` "
-        f"{np.median(peer):.1f} s. Over {len(ours)} series we ran {peer.sum() / ours.sum():.0f} "
-        f"times as fast, and {(peer / ours).min():.0f} to {(peer / ours).max():.0f} times on each.",
-        f"Hardware: {hardware()}.",
-    )
+    table = pd.DataFrame(ratios, columns=["Seconds for a leverage test", "Seconds in arch"])
+    table["Times as fast"] = table.iloc[:, 1] / table.iloc[:, 0]
+    run.table("test-speed", table.round(2), timings=True)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "hypotheses.md").parts(restrictions, breaks, real, speed)
+    Run(__doc__).parts(restrictions, breaks, real, speed)

@@ -89,13 +89,9 @@ def simplex(run):
             enumerate(("asymptotic", "bootstrap")), rates.items()
         )
     ]
-    run.section(
-        "luger_simplex-2",
-        f"T = {LENGTH}; {trials:,} samples from the truth and from each null. From the truth, the "
-        f"simplex ends {np.mean(best[0] - from_null[0]):.2f} below our log-likelihood on average.",
-        pd.DataFrame(rows),
-    )
+    shortfall = round(np.mean(best[0] - from_null[0]), 2)
+    run.table("luger-simplex", pd.DataFrame(rows).assign(**{"Simplex's shortfall": shortfall}))
 
 
 if __name__ == "__main__":
-    Run(__doc__, "reproductions/luger.md").parts(simplex)
+    Run(__doc__).parts(simplex)

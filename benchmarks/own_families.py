@@ -1,4 +1,4 @@
-"""Times families as a user would bring them beside the built-in ones, for docs/jax.md."""
+"""Times families as a user would bring them beside the built-in ones."""
 
 import importlib.util
 import inspect
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import Run, fastest, hardware
+from benchmarks.common import Run, fastest
 from jaxgarch import core
 
 
@@ -52,9 +52,9 @@ def _calls(family, panel, points):
     model, rows = jg.Model(family), jax.numpy.asarray(panel.T)
     inside = jax.jit(jax.vmap(partial(core.fit, model)))
     return {
-        "`fit_many`": lambda: jg.fit_many(panel, model).loglik,
-        "`scope`": lambda: jg.scope(panel[:, 0], model, points=points, ranks=False).inside,
-        "`core.fit`": lambda: np.asarray(inside(rows).loglik),
+        "fit_many": lambda: jg.fit_many(panel, model).loglik,
+        "scope": lambda: jg.scope(panel[:, 0], model, points=points, ranks=False).inside,
+        "core.fit": lambda: np.asarray(inside(rows).loglik),
     }
 
 
@@ -73,10 +73,10 @@ def speed(run):
         rows.append({"Family": label})
         for name in own:
             assert np.allclose(own[name](), built_in[name](), rtol=0, atol=1e-4)
-            mine, theirs = fastest([own[name], built_in[name]], 5 if name == "`scope`" else 20)
+            mine, theirs = fastest([own[name], built_in[name]], 5 if name == "scope" else 20)
             rows[-1][name] = f"{mine / theirs:.2f}"
-    run.section("own-speed", pd.DataFrame(rows), f"Hardware: {hardware()}.")
+    run.table("own-family-speed", rows, timings=True)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "jax.md").parts(speed)
+    Run(__doc__).parts(speed)

@@ -1,6 +1,5 @@
-"""Runs every timed case, and writes the table and the chart of docs/performance.md."""
+"""Times work on simulated returns, and whole commands, beside their peers."""
 
-import json
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -10,9 +9,9 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 from benchmarks import cases
-from benchmarks.common import ROOT, Run, hardware, markdown, peak_megabytes
+from benchmarks.common import Run, peak_megabytes
+from benchmarks.summaries import TABLES
 
-RESULTS = ROOT / "benchmarks" / "results.json"
 FIELDS = ("work", "seconds", "peer", "peer_seconds", "target", "first")
 
 
@@ -21,7 +20,7 @@ def _measure(name, quick):
     return [
         {
             **dict(zip(FIELDS, row, strict=True)),
-            "megabytes": peak_megabytes(children=case in cases.WHOLE_PROCESS),
+            "megabytes": peak_megabytes(),
         }
         for row in case(quick)
     ]
@@ -57,76 +56,53 @@ def _ratio(row):
     return row["peer"] and row["peer_seconds"] / row["seconds"]
 
 
-def _lower_ratio(row):
-    return min(_ratio(row), row.get("pinned_ratio") or float("inf"))
-
-
-def _seconds(value):
-    return (
-        ""
-        if value is None
-        else f"{1000 * value:.3g} ms"
-        if value < 1
-        else f"{value:.3g} s"
-        if value < 999
-        else f"{value:,.0f} s"
-    )
+def _rounded(value):
+    return value and float(f"{value:.3g}")
 
 
 def _cells(row):
-    ratio, pinned = _ratio(row), row.get("pinned_ratio")
-    verdict = (
-        ""
-        if row["target"] is None
-        else f"{row['target']:.2g}" + (", **missed**" if ratio < row["target"] else "")
-    )
     return {
         "Work": row["work"],
-        "jaxgarch": _seconds(row["seconds"]),
-        "Peer": f"{row['peer']}: {_seconds(row['peer_seconds'])}" if row["peer"] else "",
-        "Ratio": f"{ratio:.3g}" if ratio else "",
-        "On one core": f"{pinned:.3g}" if pinned else "",
-        "Target": verdict,
-        "First call": _seconds(row["first"]),
-        "Peak MB": f"{row['megabytes']:.0f}",
+        "Seconds": _rounded(row["seconds"]),
+        "Peer": row["peer"],
+        "Peer's seconds": _rounded(row["peer_seconds"]),
+        "Times as fast": _rounded(_ratio(row)),
+        "On one core": _rounded(row.get("pinned_ratio")),
+        "Target": _rounded(row["target"]),
+        "First call, seconds": _rounded(row["first"]),
+        "Peak MB": round(row["megabytes"]),
     }
 
 
-def _chart(rows):
-    rows = [row for row in rows if row["target"] and "our" not in row["peer"]][::-1]
-    figure, ax = plt.subplots(figsize=(9, 1 + 0.24 * len(rows)), layout="constrained")
-    ratios = [_lower_ratio(row) for row in rows]
-    labels = [f"{row['work'].replace('`', '')} vs {row['peer']}" for row in rows]
-    ax.barh(
-        labels,
-        [ratio - 1 for ratio in ratios],
-        left=1,
-        color=["#0072b2" if ratio >= 1 else "#d1311f" for ratio in ratios],
-    )
+def _chart(table):
+    table = table.dropna(subset="Target").query("not Peer.str.contains('our')")[::-1]
+    figure, ax = plt.subplots(figsize=(9, 1 + 0.24 * len(table)), layout="constrained")
+    ratios = table[["Times as fast", "On one core"]].min(axis=1)
+    colours = ["#0072b2" if ratio >= 1 else "#d1311f" for ratio in ratios]
+    ax.barh(table.Work + " vs " + table.Peer, ratios - 1, left=1, color=colours)
     ax.set(xscale="log", xlabel="the peer's time over ours, by the less flattering timing")
     ax.tick_params(axis="y", labelsize=8)
     ax.margins(y=0.01)
     return figure
 
 
-def main():
-    run = Run(__doc__, "performance.md")
-    # A partial run keeps the other cases' stored rows.
-    results = (
-        json.loads(RESULTS.read_text())
-        if run.options.only and not run.quick and RESULTS.exists()
-        else {}
-    )
-    for name in run.options.only or [case.__name__ for case in cases.CASES]:
-        results[name] = _rows(name, run.quick)
-        print(markdown(pd.DataFrame(map(_cells, results[name]))), flush=True)
-        if not run.quick:
-            RESULTS.write_text(json.dumps(results, indent=1) + "\n")
-    rows = [row for case in cases.CASES for row in results.get(case.__name__, [])]
-    table = pd.DataFrame(map(_cells, rows)).drop(columns="Target")
-    run.write("timings", f"Hardware: {hardware()}.\n\n{markdown(table)}")
-    run.figure("performance", _chart(rows))
+def kernels(run):
+    named = run.options.cases.split(",") if run.options.cases else [x.__name__ for x in cases.CASES]
+    for name in named:
+        run.table(
+            "simulated-speed", map(_cells, _rows(name, run.quick)), timings=True, key=["Work"]
+        )
+
+
+def chart(run):
+    run.figure("performance", _chart(pd.read_csv(TABLES / "simulated-speed.csv")))
+
+
+def commands(run):
+    columns = ["Command", "First run, seconds", "Later runs, seconds", "An arch script, seconds"]
+    table = pd.DataFrame(cases.whole_processes(run.quick), columns=columns)
+    run.table("command-speed", table.round(1), timings=True)
 
 
 if __name__ == "__main__":
-    main()
+    Run(__doc__, cases="").parts(kernels, chart, commands)

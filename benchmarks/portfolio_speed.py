@@ -1,4 +1,4 @@
-"""Times `fit_dcc` against `scivol` and at ten times the size, for docs/portfolio-evidence.md."""
+"""Times `fit_dcc` against `scivol` and at ten times the size."""
 
 import multiprocessing
 import os
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import CORES, REFERENCE_DATA, Run, fastest, hardware, peak_megabytes, timed
+from benchmarks.common import CORES, REFERENCE_DATA, Run, fastest, peak_megabytes, timed
 from benchmarks.panels import dcc_panel
 from jaxgarch.engine.context import running
 from jaxgarch.multivariate.estimation import second_stage
@@ -72,33 +72,16 @@ def speed(run):
     ours_dow, ours_wide, *theirs = fastest(
         [partial(jg.fit_dcc, dow), partial(jg.fit_dcc, wide), *peers], run.count(5, 1)
     )
-    bare, default = min(theirs[:2]), min(theirs[2:])
+    large = "{1} assets, {0:,} days, composite likelihood".format(*wide.shape)
     rows = [
-        {
-            "Fit": label,
-            "Warm": f"{seconds:.2f} s",
-            "Ratio to `scivol` on the 30": f"{bare / seconds:.1f}",
-            "With its standard errors": f"{default / seconds:.1f}",
-            "First call": f"{first:.1f} s",
-            "Peak MB": f"{peak:.0f}",
-        }
-        for label, seconds, first, peak in (
-            (f"30 stocks, {len(dow):,} days, full", ours_dow, dow_first, dow_peak),
-            (
-                "{1} assets, {0:,} days, composite".format(*wide.shape),
-                ours_wide,
-                wide_first,
-                wide_peak,
-            ),
-        )
+        (f"30 stocks, {len(dow):,} days, full likelihood", ours_dow, dow_first, dow_peak),
+        ("The same in scivol", min(theirs[:2]), None, None),
+        ("The same in scivol, with standard errors", min(theirs[2:]), None, None),
+        (large, ours_wide, wide_first, wide_peak),
+        ("Its loglik, with the peak after its risk figures", loglik_seconds, None, later_peak),
     ]
-    run.section(
-        "speed",
-        pd.DataFrame(rows),
-        f"`scivol` took {bare:.1f} s, and {default:.1f} s with its standard errors. On the large "
-        f"panel, `loglik` takes {loglik_seconds:.0f} s more, and the peak is {later_peak:.0f} MB "
-        f"after it, a ten-day VaR, forecasts and weights. Hardware: {hardware()}.",
-    )
+    table = pd.DataFrame(rows, columns=["Fit", "Seconds", "First call, seconds", "Peak MB"])
+    run.table("dcc-speed", table.round({"Peak MB": 0}).round(2), timings=True)
 
 
 def _search_of(fit):
@@ -126,13 +109,11 @@ def scaling(run):
     table = pd.DataFrame(
         {
             "Panel": [f"{n} assets, {t:,} days" for n, t in shapes],
-            "Search": [f"{x:.3f} s" for x in times[0]],
             "Search, times the first": [f"{x:.1f}" for x in times[0] / times[0, 0]],
-            "Whole fit": [f"{x:.2f} s" for x in times[1]],
             "Whole fit, times the first": [f"{x:.1f}" for x in times[1] / times[1, 0]],
         }
     )
-    run.section("scaling", table)
+    run.table("dcc-scaling", table, timings=True)
 
 
 def refits(run):
@@ -141,16 +122,16 @@ def refits(run):
     for returns in panels[: run.count(3, 1)]:
         fit = jg.fit_dcc(returns)
         calls = {
-            f"`intervals`, {replicates} refits": partial(jg.intervals, fit, replicates=replicates),
-            "`rolling`, 24 refits of 1,000 days": partial(
+            f"intervals, {replicates} refits": partial(jg.intervals, fit, replicates=replicates),
+            "rolling, 24 refits of 1,000 days": partial(
                 jg.rolling, fit, window=1000, step=-(-(fit.nobs - 1000) // 24)
             ),
-            "`constant_correlation_test`": partial(jg.constant_correlation_test, fit),
+            "constant_correlation_test": partial(jg.constant_correlation_test, fit),
         }
         label = f"{len(fit.assets)} assets, {fit.nobs:,} days, {fit.method}"
         rows.append({"Panel": label, **{k: f"{timed(x)[0]:.1f} s" for k, x in calls.items()}})
-    run.section("refits", pd.DataFrame(rows))
+    run.table("dcc-refit-speed", rows, timings=True)
 
 
 if __name__ == "__main__":
-    Run(__doc__, "portfolio-evidence.md").parts(speed, scaling, refits)
+    Run(__doc__).parts(speed, scaling, refits)

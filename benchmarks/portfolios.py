@@ -1,13 +1,11 @@
-"""Measures the portfolio methods on simulated and real panels, for docs/portfolio-evidence.md."""
-
-from functools import partial
+"""Measures the portfolio methods on simulated and real panels."""
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import jaxgarch as jg
-from benchmarks.common import REFERENCE_DATA, Run, in_processes, timed
+from benchmarks.common import REFERENCE_DATA, Run, in_processes
 from benchmarks.panels import dcc_panel, factor_correlation, summed_ahead
 from jaxgarch.engine.context import running
 from jaxgarch.inference.bootstrap.of_panel import replicates_of
@@ -89,20 +87,18 @@ def _interval_row(rows):
 
 
 def coverage(run):
-    rows, failed, refits = [], 0, 0
+    rows = []
     for label, assets, days, truth, options, trials in CELLS[: 1 if run.quick else None]:
         seeds = range(FIRST_SEED, FIRST_SEED + run.count(trials, 2))
         tables = list(
             in_processes(run, _interval_trial, [(assets, days, truth, options, s) for s in seeds])
         )
-        failed += sum(table.failed.iloc[0] for table in tables)
-        refits += len(seeds) * (REPLICATES + 1)
+        failed = sum(table.failed.iloc[0] for table in tables)
         cell = f"{label}; {assets} assets, {days:,} days, {len(seeds)} panels"
         for name, found in pd.concat(tables).groupby(level=0, sort=False):
             rows.append({"Setting": cell, "Quantity": name, **_interval_row(found)})
-            print(rows[-1], flush=True)
-            cell = ""
-    run.section("coverage", pd.DataFrame(rows), f"Of {refits:,} fits and refits, {failed} failed.")
+            rows[-1]["Failed fits"] = failed
+    run.table("dcc-coverage", rows)
 
 
 def _horizon_trial(assets, days, seed):
@@ -120,7 +116,7 @@ def horizon(run):
     seeds = range(FIRST_SEED, FIRST_SEED + run.count(100, 1))
     tables = pd.concat(in_processes(run, _horizon_trial, [(3, 1000, seed) for seed in seeds]))
     rows = [{"Quantity": k, **_interval_row(x)} for k, x in tables.groupby(level=0, sort=False)]
-    run.section("horizon", pd.DataFrame(rows).drop(columns="Percentile covered"))
+    run.table("dcc-coverage-ten-days", pd.DataFrame(rows).drop(columns="Percentile covered"))
 
 
 def _skewed_volatility(assets, days, seed):
@@ -183,7 +179,7 @@ def constancy(run):
     found["rejects"] = list(in_processes(run, _rejects, calls))
     table = found.pivot_table("rejects", "Correlations", ["assets", "days"], sort=False)
     table.columns = [f"{assets} assets, {days:,} days" for assets, days in table]
-    run.section("constancy", table.map("{:.3f}".format).reset_index())
+    run.table("constant-correlation-test", table.map("{:.3f}".format).reset_index())
 
 
 ESTIMATORS = {
@@ -217,7 +213,7 @@ def recovery(run):
                 "Variance over the least": f"{excess.mean():.3f}",
             }
         )
-    run.section("recovery", pd.DataFrame(rows))
+    run.table("dcc-recovery", pd.DataFrame(rows))
 
 
 def _real_panels():
@@ -255,7 +251,7 @@ def real(run):
             tests = jg.backtest(jg.rolling(fit, window=750, step=step, method=method))
             row[f"Violations, {method}"] = f"{tests.violations.mean():.1%}"
         rows.append(row)
-    run.section("real", pd.DataFrame(rows))
+    run.table("dcc-real-panels", pd.DataFrame(rows))
 
 
 def real_horizon(run):
@@ -265,25 +261,18 @@ def real_horizon(run):
             continue
         fit = jg.fit_dcc(panel)
         how = {"horizon": 10, "method": "historical"}
-        seconds, risk = timed(partial(jg.value_at_risk, fit, **how, uncertainty="bootstrap"))
-        row = {
-            "Panel": label,
-            "VaR, %": "{:.1f} ({:.1f} to {:.1f})".format(
-                100 * risk.var, *100 * np.array(risk.var_interval)
-            ),
-            "Its time": f"{seconds:.0f} s",
-        }
-        seconds, refits = timed(partial(jg.rolling, fit, window=750, step=20, **how))
-        passed = refits.forecasts["return"] < -refits.forecasts["var"]
+        risk = jg.value_at_risk(fit, **how, uncertainty="bootstrap")
+        ends = "{:.1f} to {:.1f}".format(*100 * np.array(risk.var_interval))
+        forecasts = jg.rolling(fit, window=750, step=20, **how).forecasts
         rows.append(
-            row
-            | {
-                "Forecasts": f"{len(passed):,}",
-                "Violations": f"{passed.mean():.1%}",
-                "Their time": f"{seconds:.0f} s",
+            {
+                "Panel": label,
+                "VaR, %": f"{100 * risk.var:.1f} ({ends})",
+                "Forecasts": len(forecasts),
+                "Violations": f"{(forecasts['return'] < -forecasts['var']).mean():.1%}",
             }
         )
-    run.section("real-horizon", pd.DataFrame(rows))
+    run.table("dcc-real-panels-ten-days", pd.DataFrame(rows))
 
 
 def _forecast_losses(name, method, end, step):
@@ -331,11 +320,17 @@ def likelihoods(run):
             {
                 "Panel": name,
                 "a, full and composite": f"{full[:, 0].mean():.3f}, {composite[:, 0].mean():.3f}",
-                **dict(zip(("Whole matrix", "Long only", "Long and short"), cells, strict=True)),
+                **dict(
+                    zip(
+                        ("Whole matrix (s.e.)", "Long only (s.e.)", "Long and short (s.e.)"),
+                        cells,
+                        strict=True,
+                    )
+                ),
                 "Minimum variance": f"{composite[:, 4].mean() / full[:, 4].mean():.3f}",
             }
         )
-    run.section("likelihoods", pd.DataFrame(rows))
+    run.table("dcc-likelihoods", pd.DataFrame(rows))
 
 
 def figure(run):
@@ -351,6 +346,6 @@ def figure(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "portfolio-evidence.md").parts(
+    Run(__doc__).parts(
         recovery, constancy, coverage, horizon, real, real_horizon, likelihoods, figure
     )

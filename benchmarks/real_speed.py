@@ -1,10 +1,9 @@
-"""Times the main jobs on real returns, and checks their maxima, for docs/performance.md.
+"""Times the main jobs on real returns, and checks their maxima.
 
-Each release of JAX that it is run with gets its own column.
+Each release of JAX that it is run with gets its own rows.
 """
 
 import io
-import json
 import os
 import pickle
 import subprocess
@@ -21,11 +20,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import jaxgarch as jg
 from benchmarks import cases, peers
-from benchmarks.common import CORES, REFERENCE_DATA, ROOT, Run, fastest, hardware, markdown, timed
+from benchmarks.common import CORES, REFERENCE_DATA, ROOT, Run, fastest, timed
 from benchmarks.panels import dcc_panel
 from benchmarks.real_series import halves
 
-RESULTS = ROOT / "benchmarks" / "real_results.json"
 WINDOW = 1000
 # Each model with arch's name for it, and its targets for a batch and for rolling refits.
 MODELS = {
@@ -61,14 +59,14 @@ def _race(run, spread, ours, peer, rows, count):
 def fits(run, spread):
     panel = dow_windows(run)
     contests = [
-        (f"960 fits, {name}, against `arch`", model, panel, partial(peers.arch_params, **spec), aim)
+        (f"960 fits, {name}, against arch", model, panel, partial(peers.arch_params, **spec), aim)
         for name, (model, spec, aim, _) in _models(run)
     ]
     for label, dist in () if run.quick else (("GARCH", "normal"), ("GARCH-t", "t")):
-        work, peer = f"960 fits, {label}, against `scivol`", partial(peers.scivol_params, dist=dist)
+        work, peer = f"960 fits, {label}, against scivol", partial(peers.scivol_params, dist=dist)
         contests.append((work, jg.Model(mean="zero", dist=dist), panel, peer, 10))
     for label, ma, aim in () if run.quick else (("AR(1)", 0, 15), ("ARMA(1,1)", 1, None)):
-        work = f"256 fits, {label}-GARCH(2,2), against `arch`'s AR(1)"
+        work = f"256 fits, {label}-GARCH(2,2), against arch's AR(1)"
         peer = partial(peers.arch_params, mean="AR", lags=1, p=2, q=2)
         model = jg.Model(jg.GARCH(2, 2), mean=jg.ARMA(1, ma))
         contests.append((work, model, panel[:, :256], peer, aim))
@@ -101,7 +99,7 @@ def rolling(run, spread):
         times = _race(run, spread, ours, peer, runs, count / (runs.shape[1] - 1))
         cold = fastest([partial(spread, peer, runs[:, :1])], run.count(7, 1))[0]
         warm = times[1] - cold * count / (runs.shape[1] - 1) / len(runs) / CORES
-        yield f"4,500 daily refits, {name}, against warm-started `arch`", times[0], warm, target
+        yield f"4,500 daily refits, {name}, against warm-started arch", times[0], warm, target
 
 
 def scope(run, _):
@@ -124,32 +122,20 @@ def scaling(run, _):
     yield "4,096 paths of 1,000 under the GED, against the t", *fastest(draws, 4), 0.5
 
 
-def script(run, _):
-    _, mine, _, theirs, target, _ = next(cases.script(run.quick))
-    yield "A script's second run, against an `arch` script", mine, theirs, target
-
-
-def _cell(mine, theirs, target):
-    missed = ", **missed**" if target and theirs / mine < target else ""
-    return f"{theirs / mine:.3g} ({mine:.2f} s){missed}"
-
-
 def speed(run):
-    stored = json.loads(RESULTS.read_text()) if RESULTS.exists() and not run.quick else {}
-    rows = stored.setdefault(f"JAX {jax.__version__}", {})
     with peers.on_all_cores(processes=1) as spread:
-        for case in (fits, rolling) if run.quick else (fits, rolling, scope, scaling, script):
-            for work, *figures in case(run, spread) if run.options.cases in case.__name__ else ():
-                rows[work] = figures
-                print(work, _cell(*figures), flush=True)
-                if not run.quick:
-                    RESULTS.write_text(json.dumps(stored, indent=1) + "\n")
-    table = pd.DataFrame(
-        {"Work": work, "Target": f"{target:.2g}" if target else ""}
-        | {name: _cell(*own[work]) if work in own else "" for name, own in stored.items()}
-        for work, (_, _, target) in next(iter(stored.values())).items()
-    )
-    run.write("real speed", f"Hardware: {hardware().partition(';')[0]}.\n\n{markdown(table)}")
+        for case in (fits, rolling) if run.quick else (fits, rolling, scope, scaling):
+            measured = case(run, spread) if run.options.cases in case.__name__ else ()
+            for work, ours, theirs, target in measured:
+                row = {
+                    "Work": work,
+                    "JAX": jax.__version__,
+                    "Seconds": round(ours, 3),
+                    "Peer's seconds": round(theirs, 3),
+                    "Times as fast": float(f"{theirs / ours:.3g}"),
+                    "Target": target and float(f"{target:.2g}"),
+                }
+                run.table("real-speed", [row], timings=True, key=["Work", "JAX"])
 
 
 def _released_logliks(checkout, model, panel):
@@ -188,12 +174,12 @@ def maxima(run):
                 "Lower by over 0.1": (gains < -0.1).sum(),
                 "Largest loss": f"{max(0, -gains.min()):.2f}",
                 "Higher by over 0.1": (gains > 0.1).sum(),
-                "Rolling rows within 0.01 of `fit`, or above": (
+                "Rolling rows within 0.01 of fit, or above": (
                     f"{(rolled > np.array(alone) - 0.01).sum()} of {len(rolled)}"
                 ),
             }
         )
-    run.section("real maxima", pd.DataFrame(rows))
+    run.table("real-maxima", rows)
 
 
 def _portfolio(folder, assets, days):
@@ -224,9 +210,9 @@ def growth(run):
         }
         for (assets, days), (seconds, megabytes) in zip(shapes, costs, strict=True)
     ]
-    run.section("growth", pd.DataFrame(rows))
+    run.table("portfolio-command-speed", rows, timings=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jg.JaxgarchWarning)
-    Run(__doc__, "performance.md", cases="", release=ROOT).parts(speed, maxima, growth)
+    Run(__doc__, cases="", release=ROOT).parts(speed, maxima, growth)

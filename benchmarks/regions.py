@@ -1,4 +1,4 @@
-"""The coverage of whole regions and of the weighted bootstrap, for docs/coverage.md."""
+"""The coverage of whole regions and of the weighted bootstrap."""
 
 from itertools import product
 
@@ -53,14 +53,15 @@ def _regions(run, persistence, noise, n):
         "ScoPe": coverage("scope", 1000),
         "robust ScoPe": coverage({"name": "scope", "statistic": "robust"}, 1000),
         "LR": coverage({"name": "lr", "replicates": 9}, 300, true_law=True),
-        "weighted bootstrap, beta": f"{covered:.2f} / {width:.2f}",
+        "weighted bootstrap for beta": f"{covered:.2f}",
+        "Its width": f"{width:.2f}",
     }
 
 
 def regions(run):
     settings = list(product(PERSISTENCES, ("normal", "t3", "skewed"), (100, 1000)))
     rows = [_regions(run, *setting) for setting in settings[: 1 if run.quick else None]]
-    run.section("regions", pd.DataFrame(rows))
+    run.table("region-coverage", rows)
 
 
 def default_call(run):
@@ -85,12 +86,13 @@ def default_call(run):
         rows.append(
             {
                 "Statistic": statistic,
+                "Trials": panel.shape[1],
                 "Mean volume": f"{volume:.4f}",
                 "Median width for beta": f"{width:.3f}",
                 **covered.add_prefix("Covers ").round(2),
             }
         )
-    run.section("default", f"{panel.shape[1]} trials.", pd.DataFrame(rows))
+    run.table("scope-projections", rows)
 
 
 def pictures(run):
@@ -107,4 +109,4 @@ def pictures(run):
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(regions, default_call, pictures)
+    Run(__doc__).parts(regions, default_call, pictures)

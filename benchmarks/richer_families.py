@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.common import REFERENCE_DATA, ROOT, Run, fastest, hardware
+from benchmarks.common import REFERENCE_DATA, ROOT, Run, fastest
 from benchmarks.real_series import halves
 from jaxgarch.engine.batches import batch_widths
 from jaxgarch.engine.context import running
@@ -122,7 +122,7 @@ def references(run):
             [name, f"{at:.0e}" if point else "", f"{gain:.4f}", f"{seconds:.3f}", ratios, first]
         )
     names = ["Gap at its point", "Our fit's gain", "Warm fit, s", "Times as fast", "First call, s"]
-    run.section("references", pd.DataFrame(rows, columns=["Peer", *names]), hardware())
+    run.table("r-packages", pd.DataFrame(rows, columns=["Peer", *names]), timings=True)
 
 
 def windows(count):
@@ -146,7 +146,7 @@ def speed(run):
         each = f"{1000 * ours / panel.shape[1]:.2f}"
         rows.append([name, each, f"{ours / usual:.1f}", target or "", f"{converged:.1%}"])
     names = ["Model", "ms for each fit", "Times GJR-t's", "Target", "Converged"]
-    run.section("speed", pd.DataFrame(rows, columns=names), hardware())
+    run.table("family-speed", pd.DataFrame(rows, columns=names), timings=True)
 
 
 def _best_of_random_starts(fits, count):
@@ -182,7 +182,7 @@ def search(run):
         missed = [f"{np.mean(gap > x):.1%}" for x in (0.1, 1, 3)]
         rows.append([name, *missed, f"{max(gap.max(), 0):.1f}", *noted])
     names = ["Model", "Missed by 0.1", "By 1", "By 3", "Largest miss", "Collapsed", "Empty"]
-    run.section("search", pd.DataFrame(rows, columns=names))
+    run.table("family-maxima", pd.DataFrame(rows, columns=names))
 
 
 def backtests(run):
@@ -203,17 +203,18 @@ def backtests(run):
         breached = [f"{(x['return'] < -x['var']).mean():.2%}" for x in tables]
         gaps = [f"{(qlike - usual).median():+.4f}", (qlike < usual).sum()]
         rows.append([name, *breached, *gaps, f"{tables[0].degenerate.mean():.1%}"])
-    names = ["Analytic VaR breached", "Pareto VaR breached", "QLIKE less GJR-t's", "Series won"]
-    run.section("backtests", pd.DataFrame(rows, columns=["Model", *names, "Marked degenerate"]))
+    names = ["Analytic VaR exceeded", "Pareto VaR exceeded", "QLIKE less GJR-t's", "Series won"]
+    run.table(
+        "family-backtests", pd.DataFrame(rows, columns=["Model", *names, "Marked degenerate"])
+    )
 
 
 def network(run):
     """The guide's own example, in a new process with no stored kernel."""
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "process.md").read_text(), re.DOTALL
-    )
+    page = (ROOT / "docs" / "guide" / "extending.md").read_text()
+    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     code = (
-        f"{blocks[0].partition('@dataclass')[0]}{blocks[1].partition('with warnings')[0]}"
+        f"{blocks[0].partition('@dataclass')[0]}{blocks[-1].partition('with warnings')[0]}"
         "from benchmarks.common import timed\n"
         "returns = 100 * jg.example_returns()\n"
         "seconds, fit = timed(lambda: jg.fit(returns[:1000], model, **search))\n"
@@ -224,9 +225,10 @@ def network(run):
     seconds, *logliks = map(float, _in_new_process(code).split())
     table = pd.DataFrame(np.reshape(logliks, (2, 2)).T.round(1), columns=["Fitted", "Next 500"])
     table.insert(0, "Model", ["The network", "GJR-t"])
-    run.section("network", f"The first fit took {seconds:.0f} s.", table)
+    table["First fit, seconds"] = [round(seconds), None]
+    run.table("network", table, timings=True)
 
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        Run(__doc__, "family-evidence.md").parts(references, speed, search, backtests, network)
+        Run(__doc__).parts(references, speed, search, backtests, network)

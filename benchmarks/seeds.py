@@ -47,8 +47,8 @@ def seeds(run):
         worst = f"{largest[start]:.2f}: {moves[start].idxmax()}{start}"
         rows.append((label, len(windows), f"{largest.median():.2f}", worst, sum(largest > STEADY)))
     columns = ["Series", "Count", "Median", "Worst", f"Above {STEADY}"]
-    run.section("seeds", pd.DataFrame(rows, columns=columns))
+    run.table("seed-sensitivity", pd.DataFrame(rows, columns=columns))
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(seeds)
+    Run(__doc__).parts(seeds)

@@ -73,7 +73,7 @@ def uniform(run):
         )
         rows.append(
             {
-                "Law": f"Beta({shape}, {shape})",
+                "Distribution": f"Beta({shape}, {shape})",
                 "Interval": kind,
                 "n": n,
                 **{name: f"{a:.2f} [{c:.2f}], {b:.3f}" for name, a, b, c in cells},
@@ -98,7 +98,7 @@ def value_at_risk(run):
                 {
                     "Days": horizon,
                     "Method": risk.method,
-                    "5% VaR": f"{risk.var:.2%}",
+                    "95% VaR": f"{risk.var:.2%}",
                     "95% interval": "{:.2%} to {:.2%}".format(*risk.var_interval),
                     "By": risk.source,
                 }

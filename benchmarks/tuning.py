@@ -1,4 +1,4 @@
-"""What the statistics' constants do, on other settings than docs/coverage.md reports on."""
+"""Prints what other constants would do to the statistics, on settings that no table reports."""
 
 from functools import partial
 from unittest import mock
@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxgarch as jg
 from benchmarks.common import Run, in_processes
-from benchmarks.coverage import HEADLINE, measured, paired
+from benchmarks.coverage import HEADLINE, measured
 from jaxgarch.inference.aimed import aims
 from jaxgarch.inference.aimed.statistic import Tuning
 from jaxgarch.inference.regions.search import spread_points
@@ -78,16 +78,8 @@ def robust(run):
     )
     labels = list(map(_label, changes))
     ratios = np.exp(np.log(areas / areas.iloc[0]).mean(axis=1))
-    run.section(
-        "robust-tuning",
-        pd.DataFrame(
-            {
-                "Change": labels,
-                "Relative area": ratios.round(2).to_numpy(),
-                "Mean width for beta": widths.round(3).to_numpy(),
-            }
-        ),
-    )
+    columns = {"Relative area": ratios.to_numpy(), "Mean width for beta": widths.to_numpy()}
+    print(pd.DataFrame(columns, labels).round(3))
 
 
 def _aimed(change, noise, trials):
@@ -96,14 +88,14 @@ def _aimed(change, noise, trials):
     with mock.patch.object(aims, "Tuning", partial(Tuning, **change)):
         table = measured(study, truth, trials, method, noise={noise: AIMED_NOISES[noise]}, n=1200)
     table = table[table.method == "intervals"].set_index("row").loc[HEADLINE]
-    return {"Noise": noise, "Change": _label(change), **paired(table)}
+    return table[["coverage", "width"]].assign(noise=noise, change=_label(change))
 
 
 def aimed(run):
     calls = [(x, y, run.count(160, 2)) for y in AIMED_NOISES for x in AIMED_CHANGES]
     rows = in_processes(run, _aimed, calls[:1] if run.quick else calls)
-    run.section("aimed-tuning", pd.DataFrame(rows))
+    print(pd.concat(rows).round(2).to_string())
 
 
 if __name__ == "__main__":
-    Run(__doc__, "coverage.md").parts(aimed, robust)
+    Run(__doc__).parts(aimed, robust)

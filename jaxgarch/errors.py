@@ -28,7 +28,11 @@ class JaxgarchWarning(UserWarning):
         """The category of the warnings with this code, to pass to `warnings.simplefilter`."""
         if code not in _CATEGORIES:
             close = get_close_matches(str(code), KINDS, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else "docs/notes.md lists the codes."
+            hint = (
+                f"Did you mean {close[0]!r}?"
+                if close
+                else "docs/reference/notes.csv lists the codes."
+            )
             raise InputError(f"No warning has the code {code!r}. {hint}")
         return _CATEGORIES[code]
 

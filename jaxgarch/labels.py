@@ -18,6 +18,11 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(texts[:most]) + f" and {more:,} more" * (more > 0)
 
 
+def confidence(tail: float) -> str:
+    """Desks name a value at risk by its confidence, so that of a 1% tail is the 99% one."""
+    return f"{100 * (1 - tail):.10g}%"
+
+
 def last_period_text(index: pd.Index) -> str:
     """The last label, unless it is a mere position, which could be mistaken for a year."""
     return "the last return" if isinstance(index, pd.RangeIndex) else label_text(index[-1])

@@ -1,6 +1,6 @@
 """`Note`: what a result or a warning says, with a code for programs and a severity for readers.
 
-Codes are public and kept for good. docs/notes.md lists them.
+Codes are public and kept for good. docs/reference/notes.csv lists them.
 """
 
 from collections.abc import Iterable
@@ -120,7 +120,6 @@ KINDS = {
     **{code: Kind("caution", title) for code, title in _CAUTION.items()},
     **{code: Kind("info", title) for code, title in _INFO.items()},
 }
-_SINCE_FORMAT_3 = ("halt", "past_halt")
 
 
 class Note(str):
@@ -151,8 +150,3 @@ def about(subject: object, note: Note) -> Note:
 def details(notes: Iterable[Note]) -> list[dict[str, str]]:
     """Notes as JSON carries them."""
     return [{"code": x.code, "severity": x.severity, "text": str(x)} for x in notes]
-
-
-def identifying(notes: tuple[Note, ...]) -> tuple[Note, ...]:
-    """The notes in a checkpoint's digest, which a later kind of note must not change."""
-    return tuple(note for note in notes if note.code not in _SINCE_FORMAT_3)

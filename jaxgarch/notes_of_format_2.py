@@ -1,6 +1,7 @@
-"""The codes of notes that were stored as plain text, up to format 2.
+"""The words that releases up to format 2 wrote, on which their stored files still depend.
 
-The phrases are those that the releases wrote. They never follow a later change of wording.
+Saved notes were plain text, and get their codes from these phrases. A checkpoint's digest covers
+the words of a sample's, a region's and a bootstrap's notes, and of a region's assumption.
 """
 
 import re
@@ -59,6 +60,31 @@ _PHRASES = {
     "method": "periods overlap|leaves out the in-mean|uncertainty only|does not reach a realized"
     "|pair by position|cannot give 5% exactly",
 }
+
+_SINCE_FORMAT_3 = ("halt", "past_halt")
+# Each phrase that a digest covers and that has been reworded, with its released form.
+_REWORDED = {
+    "The usual standard errors and bootstraps need it, but permutation tests do not.": (
+        "Gaussian standard errors and the usual bootstraps need it; ScoPe does not."
+    ),
+    "i.i.d. innovations of any distribution": "i.i.d. noise of any law",
+    "distribution and the process is stationary": "law and the process is stationary",
+    "Permuting residuals says nothing of their size, so intervals that depend on it are": (
+        "The test cannot see the variance's scale, so intervals that depend on it are widened and"
+    ),
+    "here, as the notes say. It would be exact": "here; see the notes. It would hold",
+}
+
+
+def as_released(text: str) -> str:
+    for present, released in _REWORDED.items():
+        text = text.replace(present, released)
+    return text
+
+
+def identifying(notes: tuple[Note, ...]) -> tuple[str, ...]:
+    """The notes as a checkpoint's digest takes them."""
+    return tuple(as_released(note) for note in notes if note.code not in _SINCE_FORMAT_3)
 
 
 def coded(text: str) -> Note:

@@ -63,10 +63,10 @@ def test_formulas_are_typeset_and_search_finds_a_page(site, browser):
         page, home = browser.new_page(), f"http://127.0.0.1:{server.server_port}/"
         outside = []
         page.route(lambda url: not url.startswith(home), lambda x: outside.append(x) or x.abort())
-        page.goto(home)
+        page.goto(f"{home}concepts.html")
         assert page.locator("math[display=block] msub").first.is_visible()
         page.locator(".md-search__button").click()
         page.get_by_placeholder("Search").fill("Kupiec")
-        page.locator("a[href*='rolling-refits-and-backtests']").first.wait_for()
+        page.locator("a[href*='risk.html#backtests']").first.wait_for()
         assert outside == []
         server.shutdown()

@@ -1,4 +1,4 @@
-"""What docs/migrating.md says of rugarch, against values that rugarch 1.5-6 gave on DEM/GBP."""
+"""What the manual says of rugarch, against values that rugarch 1.5-6 gave on DEM/GBP."""
 
 import math
 

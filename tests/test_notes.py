@@ -74,12 +74,9 @@ def test_released_notes_get_their_codes():
 
 
 def test_the_manual_lists_every_code_and_the_source_uses_each():
-    sections = re.split(r"(?m)^### ", (ROOT / "docs" / "notes.md").read_text())[1:]
-    listed = {
-        code: section.split()[0].lower()
-        for section in sections
-        for code in re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| [^|]*", section)))
-    }
+    listed = pd.read_csv(
+        ROOT / "docs" / "reference" / "notes.csv", index_col="code"
+    ).severity.to_dict()
     assert listed == {code: kind.severity for code, kind in KINDS.items()}
     source = "".join(x.read_text() for x in ROOT.glob("jaxgarch/**/*.py") if x.name != "notes.py")
     assert set(re.findall(r'(?:Note|_worry)\(\s*"(\w+)"', source)) == set(KINDS) - {"other"}

@@ -69,6 +69,16 @@ def assess(
         tails: The probabilities of a loss beyond the value at risk.
         horizons: The numbers of periods over which the return is summed.
         level: Each interval's coverage, a multiple of 1 / 200.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> returns = 100 * jg.example_returns()
+        >>> table = jg.assess(returns, tails=0.01, horizons=1).to_frame()
+        >>> table[["measure", "estimate", "lower", "upper"]].round(1)
+              measure  estimate  lower  upper
+        0  volatility       3.3    2.7    3.5
+        1         var       9.0    7.3    9.8
+        2          es      11.5    8.8   14.2
     """
     named = model is not None or isinstance(returns, Fit | Fits)
     if is_table(returns):

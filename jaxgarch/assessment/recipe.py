@@ -1,6 +1,6 @@
 """The model and the tail that `assess` picks, for a whole series and for each window of its past.
 
-docs/real-returns.md has the evidence for them.
+docs/evidence/risk.md has the evidence for them.
 """
 
 import warnings

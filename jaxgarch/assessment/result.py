@@ -61,6 +61,10 @@ from jaxgarch.wording import option
 
 _Number = TypeVar("_Number", int, float)
 _MOST_ROWS = 40
+HOW_TO_READ = (
+    "var is the loss over the horizon that is exceeded with probability tail, and es is the mean "
+    "loss beyond it. lower and upper say, approximately, how uncertain a figure is."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +77,7 @@ class Assessment(Result):
         returns: The series, or the panel.
         model: The model. In a panel, a note names any series that has another.
         method: Where the losses' tail comes from, as in `value_at_risk`.
-        level: The coverage of each interval. All are approximate, and hold singly.
+        level: The coverage of each interval. All are approximate, and they are not simultaneous.
         status: For a panel, "ok" or why the series has no figures. Otherwise None.
     """
 
@@ -154,7 +158,7 @@ class Assessment(Result):
         expanding: bool = False,
         **run: Unpack[RunOptions],
     ) -> Rolling:
-        """What the same recipe would have forecast in the past, each time from `window` returns.
+        """What the same method would have forecast in the past, each time from `window` returns.
 
         The arguments are those of `rolling`, and `jg.backtest` takes the result.
         """
@@ -167,7 +171,7 @@ class Assessment(Result):
         return rolled(Windows(history, window, step, expanding, query), run)
 
     def backtests(self, **run: Unpack[RunOptions]) -> pd.DataFrame:
-        """A row for each tail and horizon: how the recipe fared when refitted as the returns came.
+        """A row for each tail and horizon: how the method fared when refitted as the returns came.
 
         The columns are `forecasts`, `violations`, `expected`, the mean `loss_over_es` beyond the
         VaR, the p-values `kupiec`, `dynamic_quantile` and `acerbi_szekely`, the number of
@@ -260,11 +264,8 @@ def assessment_lines(result: Assessment, *, whole: bool) -> list[str]:
     panel = result.status is not None
     origin = "each series' last return" if panel else last_period_text(result.returns.index)
     explained = [
-        f"The model is {result.model}. Losses come from its residuals, with a Pareto tail.",
-        "Each figure is that of the return summed over the horizon, in the returns' units. var is "
-        "the loss that is exceeded with probability tail, and es is the mean loss beyond it. lower "
-        "and upper say how uncertain a figure is, not where the return may fall. They are "
-        "approximate, and hold singly.",
+        f"The model is {result.model}, with a Pareto tail for the losses.",
+        HOW_TO_READ,
     ]
     return [
         f"Risk after {origin}, with {100 * result.level:g}% intervals",

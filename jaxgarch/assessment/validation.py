@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgarch.assessment.backtests import BacktestSummary
-from jaxgarch.labels import label_text
+from jaxgarch.labels import confidence, label_text
 from jaxgarch.risk.backtest import BASEL_PERIODS, with_zones
 
 HYPOTHESES = {
@@ -35,7 +35,7 @@ def traffic_light_text(record: BacktestSummary) -> str:
         f"({x.violations} violation{'s' * (x.violations != 1)})"
         for x in traffic_lights(record).itertuples()
     ]
-    return f"Basel traffic light at the tail {record.tests.tail:g}: {'; '.join(zones)}."
+    return f"Basel traffic light for the {confidence(record.tests.tail)} VaR: {'; '.join(zones)}."
 
 
 def exceptions(record: BacktestSummary) -> pd.DataFrame:

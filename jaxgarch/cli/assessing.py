@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxgarch.assessment.backtests import PastResults
 
 _OF_RETURNS_ALONE = shared.modelling.changed(
-    "Model, in place of our pick",
+    "Model, in place of the default",
     dict.fromkeys(["--measure", "--mean-regressors", "--variance-regressors"]),
 )
 
@@ -58,7 +58,7 @@ def _assessed(
 )
 @shared.flag("--level", "Each interval's coverage, a multiple of 1/200.", 0.95)
 @shared.flag("--all every", "Take every numeric column, as one batch.", is_flag=True)
-@shared.flag("--backtest/--no-backtest", "Test the same recipe on the past.", default=True)
+@shared.flag("--backtest/--no-backtest", "Test the same method on past returns.", default=True)
 @shared.seeded
 @book.flags
 @shared.files
@@ -68,7 +68,7 @@ def _assessed(
 @shared.resuming
 @shared.writing
 def risk(**options: Any) -> None:
-    """Give volatility, value at risk and shortfall, backtested.
+    """Give volatility, VaR and expected shortfall, backtested.
 
     It picks its own model and tail, and gives each figure an interval. With --positions the
     figures are a book's, in money, and FILE may be many files or a folder.

@@ -21,9 +21,8 @@ if TYPE_CHECKING:
     from jaxgarch.assessment.figures import AssessmentRequest
 
 _BACKTEST = (
-    "Each forecast was made by the same recipe, from earlier returns only. loss_over_es is the "
-    "mean loss beyond the var, over the es, and should be near 1. The next three columns are "
-    "p-values: for the number of violations, for their runs, and for the es."
+    "Each forecast used earlier returns only. loss_over_es should be near 1. The next three "
+    "columns are p-values, for the number of violations, for their runs and for the size of es."
 )
 _ASKED = ("tails", "horizons", "level", "seed")
 
@@ -35,7 +34,9 @@ flags = shared.OptionGroup(
         metavar="FILE|A=AMOUNT,...",
     ),
     shared.flag("--exclude", "Positions to leave out, such as cash.", metavar="LIST"),
-    shared.flag("--currency", "The book's own; by default the one with no rate.", metavar="CODE"),
+    shared.flag(
+        "--currency", "The book's currency; by default the one with no rate.", metavar="CODE"
+    ),
     shared.flag(
         "--rates --rate",
         "A currency's price in the book's own: a file, or a series of FILE. 1/ before it turns it "
@@ -45,10 +46,10 @@ flags = shared.OptionGroup(
     ),
     shared.flag(
         "--units",
-        "Of the files that hold returns; by default decimal.",
+        "The units of files of returns; by default decimal.",
         choices=["decimal", "percent"],
     ),
-    shared.flag("--trades", "Show the risk after these too.", metavar="FILE|A=AMOUNT,..."),
+    shared.flag("--trades", "Also show the risk after these trades.", metavar="FILE|A=AMOUNT,..."),
     shared.flag(
         "--stress",
         "Moves, as AAPL=-20%,EUR=-5%; a date; or dates, as 2008-09-01:2008-11-30. It may repeat.",
@@ -60,7 +61,9 @@ flags = shared.OptionGroup(
         "Carry a book from --save forward to the newer prices, and to any --positions.",
         metavar="FILE",
     ),
-    shared.flag("--output -o", "Write a page for a validator.", metavar="FILE"),
+    shared.flag(
+        "--output -o", "Write an HTML page with the figures and their backtest.", metavar="FILE"
+    ),
 )
 
 

@@ -23,7 +23,7 @@ _PASSED_ON = ("window", "step", "expanding", "tail", "method", "level", "statist
 )
 @shared.flag(
     "--dists",
-    "Laws to try with each, as normal,t; by default --dist.",
+    "Distributions to try with each, as normal,t; by default --dist.",
     metavar="LIST",
     callback=shared.choices(shared.DISTS),
 )
@@ -36,7 +36,9 @@ _PASSED_ON = ("window", "step", "expanding", "tail", "method", "level", "statist
 @shared.flag("--level", "The confidence set's coverage.", 0.9)
 @shared.flag("--statistic", "The confidence set's test.", "range", choices=["range", "max"])
 @shared.flag("--replicates", "Bootstrap resamples.", 4999)
-@shared.flag("--block", "Their mean block; by default the root of the forecasts.", type=int)
+@shared.flag(
+    "--block", "Mean block length; by default the square root of the forecast count.", type=int
+)
 @shared.seeded
 @shared.on_series
 @shared.with_outputs

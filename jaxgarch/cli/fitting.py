@@ -58,7 +58,7 @@ def _fit_all(run: Session) -> None:
 )
 @shared.flag(
     "--dists",
-    "With --select: laws to compare, as normal,t.",
+    "With --select: distributions to compare, as normal,t.",
     metavar="LIST",
     callback=shared.choices(shared.DISTS),
 )
@@ -163,7 +163,7 @@ def rolling(**options: Any) -> None:
         returns, model, past = run.problem()
         result = jg.rolling(returns, model, regressors=past, **given, **run.checkpoint)
         tests = jg.backtest(result, seed=options["seed"])
-        run.show({**result.to_dict(), "backtest": tests.to_dict()}, result, tests)
+        run.show({**result.to_dict(), "backtest": tests.to_dict()}, tests, result)
         run.write(result, result.plot)
 
 

@@ -119,7 +119,7 @@ def _forecast_all(run: Session) -> None:
 @shared.on_series
 @shared.with_outputs
 def forecast(**options: Any) -> None:
-    """Forecast volatility and value at risk, with their uncertainty.
+    """Forecast volatility and value at risk, with bands.
 
     \b
     Examples:
@@ -142,5 +142,5 @@ def forecast(**options: Any) -> None:
         if options["paths"] is not None:
             given["paths"] = options["paths"]
         ahead, risks, document = _ahead(fit, outside, options, given)
-        run.show(document, fit, ahead, *risks)
+        run.show(document, *risks, ahead, fit)
         run.write(ahead, ahead.plot, _with_losses(ahead.to_frame(), risks))

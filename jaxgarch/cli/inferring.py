@@ -40,14 +40,16 @@ def _finish(run: Session, region: "jg.Region") -> None:
 
     fit = fit_behind(region)
     warn_if_failed(fit)
-    run.show({"model": str(fit.model), "params": fit.params, **region.to_dict()}, fit, region)
+    run.show({"model": str(fit.model), "params": fit.params, **region.to_dict()}, region, fit)
     run.write(region, region.plot)
 
 
 @click.command(cls=shared.Command)
 @shared.flag("--level", "Each row's coverage, a multiple of 1/m.", 0.95)
 @shared.tail
-@shared.flag("--method", "The residuals' tail.", "historical", choices=RESIDUAL_METHODS)
+@shared.flag(
+    "--method", "How the losses' tail is estimated.", "historical", choices=RESIDUAL_METHODS
+)
 @shared.flag("--quantities", "Only these rows, as beta1,persistence,var.", metavar="LIST")
 @shared.every
 @shared.trajectories(DEFAULT_AIMED_M)
@@ -92,17 +94,24 @@ def intervals(**options: Any) -> None:
 @click.command(cls=shared.Command)
 @shared.flag("--level", "The coverage, a multiple of 1/m.", 0.9)
 @shared.trajectories(100)
-@shared.flag("--statistic", "The paper's, or a tighter one.", "score", choices=["score", "robust"])
+@shared.flag(
+    "--statistic",
+    "score is the paper's statistic, and robust gives a smaller region.",
+    "score",
+    choices=["score", "robust"],
+)
 @shared.flag("--scale", "How omega is set in the scan.", "profile", choices=["profile", "target"])
 @shared.flag("--hold", "Keep this many first residuals in place.", type=int)
-@shared.flag("--presample", "Take the union over presample variances.", choices=["union"])
+@shared.flag("--presample", "Allow for an unknown presample variance.", choices=["union"])
 @shared.flag("--resolution", "About how many points to scan.", 4096)
 @_grid
 @shared.seeded
 @shared.on_series
 @shared.with_outputs
 def scope(**options: Any) -> None:
-    """Find the exact ScoPe region, which assumes no noise law.
+    """Find a joint confidence region by permutation (ScoPe).
+
+    ScoPe, the score permutation method, assumes no distribution for the innovations.
 
     \b
     Examples:
@@ -138,7 +147,7 @@ def scope(**options: Any) -> None:
 @shared.on_series
 @shared.with_outputs
 def lr(**options: Any) -> None:
-    """Find Luger's likelihood ratio set, or test one point.
+    """Find a joint region by Monte Carlo likelihood ratio tests.
 
     \b
     Examples:

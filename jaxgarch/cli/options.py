@@ -146,7 +146,11 @@ reading = OptionGroup(
     flag("--kind", "What the column holds.", choices=["prices", "returns"]),
     flag("--start", "The first return's date, such as 2020-01-31.", metavar="DATE"),
     flag("--end", "The last return's date.", metavar="DATE"),
-    flag("--frequency", "Resample first.", choices=["daily", "weekly", "monthly"]),
+    flag(
+        "--frequency",
+        "Resample the returns to this frequency.",
+        choices=["daily", "weekly", "monthly"],
+    ),
     flag("--separator", "The character between columns, or 'tab'.", metavar="CHAR"),
     flag("--decimal", "The decimal mark.", choices=[".", ","]),
     flag("--day-first/--month-first", "How to read 01/02/2024.", default=None),
@@ -177,7 +181,11 @@ modelling = OptionGroup(
         type=Numbers(),
     ),
     flag("--measure", "For realized: each period's measured variance.", metavar="COLUMN"),
-    flag("--leverage/--no-leverage", "For score: the term in gamma, as by default.", default=None),
+    flag(
+        "--leverage/--no-leverage",
+        "For score: whether falls have their own term, as by default.",
+        default=None,
+    ),
     flag("--regimes", "For switching: from 2, the default, to 4.", type=int),
     flag(
         "--inner",
@@ -188,7 +196,7 @@ modelling = OptionGroup(
     flag("--period", "For midas: returns in each realized variance; by default 22.", type=int),
     flag(
         "--dist",
-        f"The innovations' law: {', '.join(DISTS)}.",
+        f"The innovations' distribution: {', '.join(DISTS)}.",
         "normal",
         choices=DISTS,
         metavar="NAME",
@@ -201,8 +209,8 @@ modelling = OptionGroup(
     flag("--in-mean", "Add this to the mean.", choices=["volatility", "variance"]),
     flag(
         "--init",
-        "sample, unconditional, omega, zero, first, backcast, truncated, rugarch, msgarch or a "
-        "variance.",
+        "The presample: sample, unconditional, omega, zero, first, backcast, truncated, rugarch, "
+        "msgarch or a variance.",
         "sample",
     ),
     flag("--hold-back", "Leave this many first terms out of the likelihood.", 0),
@@ -223,7 +231,7 @@ regressing = OptionGroup(
 computing = OptionGroup(
     "Computing",
     flag("--device", "cpu, gpu, or one such as gpu:1."),
-    flag("--threads", "By default one for each core.", type=int),
+    flag("--threads", "The number of threads; by default one for each core.", type=int),
     flag("--scheduler", "Run on the Dask cluster at this address.", metavar="ADDRESS"),
     flag(
         "--mute",
@@ -254,7 +262,7 @@ every = flag("--all every", "Take every series in the file, as one batch.", is_f
 seeded = flag("--seed", "The same seed gives the same result.", 0)
 tail = flag(
     "--tail",
-    "The value at risk's probability.",
+    "The chance of a larger loss: 0.01 gives the 99% value at risk.",
     DEFAULT_TAIL,
     callback=lambda _, __, value: check_probability("tail", value),
 )
@@ -270,7 +278,9 @@ loading = flag(
 
 
 def trajectories(default: int) -> Callable[[_Function], _Function]:
-    return flag("--m", "Trajectories, the observed one included.", default)
+    return flag(
+        "--m", "The number of orderings of the residuals, the observed one included.", default
+    )
 
 
 def _positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
@@ -292,7 +302,7 @@ def paging(default: str) -> OptionGroup:
         ),
         flag(
             "--units",
-            "Of a column of returns; by default from their size.",
+            "The units of a column of returns; by default guessed from their size.",
             choices=["decimal", "percent", "plain"],
         ),
     )

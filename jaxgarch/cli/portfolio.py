@@ -1,6 +1,5 @@
 """The command for several assets at once: portfolio."""
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -24,12 +23,6 @@ _EXAMPLE = shared.flag("--example", "Use five simulated assets in place of FILE.
 _READING = shared.reading.changed("Input", {"--example": _EXAMPLE, "--column": None})
 _MARGIN_DIST = shared.Flag("--margin-dist", shared.modelling.flags["--dist"].settings)
 _MARGINS = shared.modelling.changed("Each asset", {"--dist": _MARGIN_DIST})
-
-
-def _each_note_once(text: str) -> str:
-    """Every result of one fit repeats the notes on its data and weights."""
-    parts = re.split(r"(\nNote: .*(?:\n  .*)*)", text)
-    return "".join(x for k, x in enumerate(parts) if k % 2 == 0 or x not in parts[:k])
 
 
 def _panel(run: Session, model: "jg.Model") -> "pd.DataFrame":
@@ -143,7 +136,7 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
     "dcc",
     choices=["ccc", "dcc", "adcc"],
 )
-@shared.flag("--dist", "The innovations' joint law.", "normal", choices=["normal", "t"])
+@shared.flag("--dist", "The innovations' joint distribution.", "normal", choices=["normal", "t"])
 @shared.flag(
     "--method",
     "The likelihood. auto is full for up to 40 assets, but composite suits dozens of stocks.",
@@ -151,7 +144,9 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
     choices=["auto", "full", "composite"],
 )
 @shared.flag(
-    "--shrink/--no-shrink", "Shrink the target; by default if assets are many.", default=None
+    "--shrink/--no-shrink",
+    "Shrink the long-run correlations; by default if assets are many.",
+    default=None,
 )
 @shared.tail
 @shared.horizon
@@ -179,7 +174,7 @@ def _pairs(text: str | None) -> list[tuple[str, str]] | None:
 @shared.writing
 @shared.drawing
 def portfolio(**options: Any) -> None:
-    """Fit several assets' correlations, and give a portfolio's risk.
+    """Fit correlations (DCC), and give a portfolio's risk.
 
     It prints the main tables and writes one HTML page.
 
@@ -226,6 +221,5 @@ def portfolio(**options: Any) -> None:
         if options["as_json"]:
             worries = [x._asdict() for x in portfolio_worries(found, origin)]
             document = {**found.document(), "worries": worries, "page": options["output"]}
-        tables = _each_note_once("\n\n".join(map(str, [fit, *found.results.values()])))
-        run.show(document, tables, f"Wrote {options['output']}")
+        run.show(document, *found.results.values(), fit, f"Wrote {options['output']}")
         run.write(fit, lambda: fit.plot(pairs), found.holdings)

@@ -102,7 +102,7 @@ def _every_series(run: Session, request: "Request") -> "tuple[list[Section], dic
             warn(Note("series_failed", f"{name} has no report. {error}"))
         sections.append(section)
     if not documents:
-        raise InputError("No series has a report. Mend the faults above, or give another file.")
+        raise InputError("No series has a report. Correct the faults above, or give another file.")
     params = {name: found.get("params") for name, found in documents.items()}
     failed = {section.name: section.fault for section in sections if section.fault}
     return sections, {"params": params, "series": documents, "failed": failed}

@@ -1,6 +1,7 @@
 """One run of a command: its input, its model, where it computes, and its outputs."""
 
 import os
+import re
 import shlex
 import sys
 import warnings
@@ -318,7 +319,10 @@ class Session:
         from jaxgarch.results.export import json_text
 
         document = {**document, "warnings": details(self.warnings)}
-        click.echo(json_text(document) if self.options["as_json"] else "\n\n".join(map(str, shown)))
+        if self.options["as_json"]:
+            click.echo(json_text(document))
+        else:
+            click.echo(_each_note_once("\n\n".join(map(str, shown))))
 
     def write_page(self, page: str) -> None:
         from jaxgarch.engine.outputs import replacing
@@ -356,6 +360,13 @@ class Session:
         for name in ("csv", "save", "plot"):
             if options.get(name):
                 note(f"Wrote {options[name]}")
+
+
+def _each_note_once(text: str) -> str:
+    """Every result of one fit repeats the notes on its data."""
+    parts = re.split(r"(\nNote: .*(?:\n  .*)*)", text)
+    first_place = {part: k for k, part in reversed(list(enumerate(parts)))}
+    return "".join(x for k, x in enumerate(parts) if k % 2 == 0 or first_place[x] == k)
 
 
 @contextmanager

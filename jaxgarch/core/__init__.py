@@ -2,6 +2,11 @@
 
 Each works under `jit` and `vmap`, and each smooth one under `grad`. They follow their inputs'
 dtype and check shapes only.
+
+In float32 the solver stops within rounding error of the maximum, and close ranks can change. Under
+`shard_map`, `covariance` needs `check_vma=False` for NIG innovations, FIGARCH or a family with
+arrays. It keeps the bounds and linear constraints that a point sits on, but no curved limit.
+`lr_test` does not check that its null is stationary.
 """
 
 from jaxgarch.core._ahead import Risk, forecast_variance, simulate, value_at_risk

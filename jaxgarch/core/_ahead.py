@@ -147,9 +147,19 @@ def forecast_variance(
 ) -> jax.Array:
     """The expected variance 1 to `horizon` periods beyond the returns, or beyond a `state`.
 
-    It comes from the closed form, or with a `key` from the mean of simulated paths, which is
-    smooth in the parameters. With `jax.random.key(seed)` it equals `jg.forecast`'s. Where the
-    law's tails make the expectation infinite, either way gives inf beyond the first period.
+    It comes from the closed form, or with a `key` from the mean of simulated paths, which is smooth
+    in the parameters. With `jax.random.key(seed)` it equals `jg.forecast`'s. Where the
+    distribution's tails make the expectation infinite, either way gives inf beyond the first
+    period.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> values = jg.core.forecast_variance(model, params, returns, horizon=3)
+        >>> [round(x, 2) for x in values.tolist()]
+        [1.25, 1.23, 1.22]
     """
     terms: SeriesOptions = {"mean_term": mean_term, "variance_term": variance_term}
     terms |= {"regressors": regressors, "length": length}
@@ -249,10 +259,20 @@ def value_at_risk(
     They are NaN if too few residuals or paths reach the `tail`.
 
     Args:
-        method: "analytic", "simulation", "historical" or "pareto". The last two take the noise
-            from the residuals of the `returns`. Simulation and a longer horizon need a `key`.
+        method: "analytic", "simulation", "historical" or "pareto". The last two take the
+            innovations from the residuals of the `returns`. Simulation and a longer horizon need a
+            `key`.
         each_period: Give each return's own one-period figures, from the returns before it, as a
             loss function or a backtest needs. A tail from residuals then comes from all of them.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> risk = jg.core.value_at_risk(model, params, returns, tail=0.01)
+        >>> print(f"{risk.var:.2f} {risk.es:.2f}")
+        2.60 2.97
     """
     check_choice("method", method, METHODS)
     origin, horizon = _origin(model, params, returns, state, outside), check_horizon(horizon)
@@ -304,6 +324,14 @@ def simulate(
         noise: In place of a key, each return's own innovation. A `Realized` model takes a second
             column, for its measure. There is then no burn-in.
         state: Go on from here, with no burn-in.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> values = jg.core.simulate(model, params, noise=jnp.array([-3.0, 1.0, 1.0]))
+        >>> [round(x, 2) for x in values.tolist()]
+        [-3.0, 1.34, 1.33]
     """
     check_has_measure(model, with_measure)
     memory, count = memory_of(model, state), noise_count(model)

@@ -81,6 +81,15 @@ def variance(
     regressor names to arrays), `mean_term` (taken from each return), `variance_term` (added
     with omega at each step) and `length`. Only that many leading periods count, so series of
     unequal length can share a batch. A path is NaN in the padding, which may hold anything.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> values = jg.core.variance(model, params, returns)
+        >>> [round(x, 2) for x in values.tolist()]
+        [1.32, 1.2, 1.47, 1.4]
     """
     inputs = inputs_of(model, returns, None, outside, state)
     params = points_of(model, params, inputs.returns.dtype)
@@ -95,7 +104,17 @@ def residuals(
     state: FilterState | None = None,
     **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
-    """Each return's shock over its volatility."""
+    """Each return's shock over its volatility.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> values = jg.core.residuals(model, params, returns)
+        >>> [round(x, 2) for x in values.tolist()]
+        [0.44, -1.83, 0.83, 0.25]
+    """
     inputs = inputs_of(model, returns, None, outside, state)
     params = point_of(model, params, inputs.returns.dtype)
     return call(_pure.residuals, (model,), params, inputs, memory_of(model, state))
@@ -109,7 +128,18 @@ def filter_state(
     state: FilterState | None = None,
     **outside: Unpack[SeriesOptions],
 ) -> FilterState:
-    """The state after the returns, from which to `update`, forecast, simulate or filter on."""
+    """The state after the returns, from which to `update`, forecast, simulate or filter on.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> state = jg.core.filter_state(model, params, returns[:2])
+        >>> values = jg.core.variance(model, params, returns[2:], state=state)
+        >>> [round(x, 2) for x in values.tolist()]
+        [2.01, 1.86]
+    """
     inputs = inputs_of(model, returns, None, outside, state)
     params = point_of(model, params, inputs.returns.dtype)
     return FilterState(call(_pure.memory, (model,), params, inputs, memory_of(model, state)))
@@ -122,7 +152,18 @@ def update(
     value: Numbers,
     **outside: Unpack[OutsideTerms],
 ) -> FilterState:
-    """The state after one more return. That `value` and each outside term are scalars."""
+    """The state after one more return. That `value` and each outside term are scalars.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> state = jg.core.filter_state(model, params, jnp.array([0.5, -2.0, 1.0]))
+        >>> state = jg.core.update(model, params, state, -4.0)
+        >>> values = jg.core.forecast_variance(model, params, state=state, horizon=1)
+        >>> [round(x, 2) for x in values.tolist()]
+        [3.04]
+    """
     check_keywords(outside, OutsideTerms)
     if any(np.ndim(x) for x in jax.tree.leaves((value, outside), lambda x: isinstance(x, list))):
         raise InputError(
@@ -140,7 +181,16 @@ def loglik(
     weights: Numbers | None = None,
     **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
-    """The log-likelihood. Weights multiply its terms and leave the recursion alone."""
+    """The log-likelihood. Weights multiply its terms and leave the recursion alone.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> print(f"{jg.core.loglik(model, params, returns):.2f}")
+        -6.40
+    """
     inputs = inputs_of(model, returns, weights, outside)
     return call(series_loglik, (model,), point_of(model, params, inputs.returns.dtype), inputs)
 
@@ -152,7 +202,17 @@ def score(
     weights: Numbers | None = None,
     **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
-    """The gradient of `loglik` with respect to every parameter."""
+    """The gradient of `loglik` with respect to every parameter.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> values = jg.core.score(model, params, returns)
+        >>> [round(x, 2) for x in values.tolist()]
+        [0.16, -1.42, 0.22]
+    """
     inputs = inputs_of(model, returns, weights, outside)
     return call(_pure.score, (model,), point_of(model, params), inputs)
 
@@ -164,7 +224,17 @@ def hessian(
     weights: Numbers | None = None,
     **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
-    """The matrix of second derivatives of `loglik`."""
+    """The matrix of second derivatives of `loglik`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array([0.5, -2.0, 1.0, 0.3])
+        >>> values = jnp.diag(jg.core.hessian(model, params, returns))
+        >>> [round(x, 1) for x in values.tolist()]
+        [-4.9, 0.7, -10.9]
+    """
     inputs = inputs_of(model, returns, weights, outside)
     return call(_pure.hessian, (model,), point_of(model, params), inputs)
 
@@ -180,6 +250,16 @@ def covariance(
     """The covariance of the estimates `params`: "sandwich", "hessian" or "opg", as in `Fit.cov`.
 
     A parameter that is fixed, on a bound or unidentified has NaN, and the others treat it as known.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> returns = jnp.array(100 * jg.example_returns().to_numpy())
+        >>> model = jg.Model(mean="zero")
+        >>> params = jg.core.fit(model, returns).params
+        >>> values = jnp.sqrt(jnp.diag(jg.core.covariance(model, params, returns)))
+        >>> [round(x, 2) for x in values.tolist()]
+        [0.02, 0.01, 0.01]
     """
     _check_free(model)
     check_choice("kind", kind, ("sandwich", "hessian", "opg"))
@@ -203,6 +283,14 @@ def fit(
     Derivatives of any order, with respect to the data and the weights, come from the implicit
     function theorem, with active bounds held. They are NaN where it does not apply, as after a
     failure. `start` is tried first, and a NaN in it leaves that parameter to the solver.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> returns = jnp.array(100 * jg.example_returns().to_numpy())
+        >>> values = jg.core.fit(jg.Model(mean="zero"), returns).params
+        >>> [round(x, 2) for x in values.tolist()]
+        [0.04, 0.06, 0.93]
     """
     _check_free(model)
     inputs = inputs_of(model, returns, weights, outside)
@@ -225,6 +313,16 @@ def lr_test(
 
     With `jax.random.key(seed)` it equals `jg.lr_test`'s. The p-value is NaN if no fit to the
     returns has a finite likelihood.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array(100 * jg.example_returns().to_numpy())
+        >>> test = jg.core.lr_test(model, params, returns, jax.random.key(0), replicates=19)
+        >>> print(f"{test.p_value:.2f}")
+        0.05
     """
     _check_free(model)
     inputs = inputs_of(model, returns, None, {"regressors": regressors, "length": length})
@@ -246,7 +344,17 @@ def scope_rank(
     hold: int | None = None,
     **outside: Unpack[SeriesOptions],
 ) -> jax.Array:
-    """ScoPe's rank of `params`, from 1 to m. With `jax.random.key(seed)` it equals `jg.scope`'s."""
+    """ScoPe's rank of `params`, from 1 to m. With `jax.random.key(seed)` it equals `jg.scope`'s.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> model, params = jg.Model(mean="zero"), jnp.array([0.05, 0.1, 0.85])
+        >>> returns = jnp.array(100 * jg.example_returns().to_numpy())
+        >>> print(jg.core.scope_rank(model, params, returns, jax.random.key(0), m=20))
+        20
+    """
     inputs = inputs_of(model, returns, None, outside)
     length = len(inputs.returns)
     m = check_permutations(m)

@@ -76,6 +76,13 @@ def dcc_loglik(
     Args:
         params: Those of a, b, g and nu that the model has, in that order.
         target: The long-run matrix; by default the residuals' covariance.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> residuals = jnp.array([[1.0, 0.5], [-1.0, -1.5], [0.5, -0.5], [-0.5, 1.0]])
+        >>> print(f"{jg.core.dcc_loglik(jnp.array([0.05, 0.9]), residuals):.2f}")
+        -10.16
     """
     names = parameter_names(correlation, dist)
     arrays = _checked(names, params, residuals, target)
@@ -94,6 +101,14 @@ def dcc_correlation(
     """Each period's conditional correlation, as (periods, assets, assets).
 
     The arguments are those of `dcc_loglik`. Unlike a fit, this holds every date's matrix at once.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> residuals = jnp.array([[1.0, 0.5], [-1.0, -1.5], [0.5, -0.5], [-0.5, 1.0]])
+        >>> values = jg.core.dcc_correlation(jnp.array([0.05, 0.9]), residuals)[:, 0, 1]
+        >>> [round(x, 2) for x in values.tolist()]
+        [0.41, 0.42, 0.46, 0.44]
     """
     names = parameter_names(correlation, dist)
     arrays = _checked(names, params, residuals, target)

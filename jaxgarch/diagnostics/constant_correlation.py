@@ -30,8 +30,8 @@ _NU = 6.0
 class CorrelationTest(PermutationTest):
     """A small `p_value` says that the correlations move.
 
-    The test would be exact for i.i.d. innovations of any law if the margins were known. They are
-    estimated, so it is approximate.
+    The test would be exact for i.i.d. innovations of any distribution if the margins were known.
+    They are estimated, so it is approximate.
     """
 
     notes: tuple[Note, ...] = ()
@@ -47,7 +47,7 @@ class CorrelationTest(PermutationTest):
         return [
             f"Permutation test of constant correlation: statistic {self.statistic:.4g}, p-value "
             f"{self.p_value:.4g} (m = {self.m})",
-            "Approximate: it holds for any noise law, but the margins are estimated.",
+            "It assumes no distribution, but is approximate, as each asset's model is estimated.",
             *paragraphs(self.notes, "Note: "),
         ]
 
@@ -81,6 +81,12 @@ def constant_correlation_test(
 
     The statistic measures how well each pair's past co-movement foretells its next, at the best of
     three lengths of memory. Only the fit's margins are used, so a "ccc" fit will do.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit_dcc(jg.example_panel())
+        >>> jg.constant_correlation_test(fit, m=100).p_value
+        0.01
     """
     if not isinstance(fit, DCCFit):
         raise InputError(f"Expected a DCCFit, not {type(fit).__name__}. Pass jg.fit_dcc(panel).")

@@ -147,11 +147,13 @@ class Diagnostics(Result):
         )
 
     def _lines(self) -> list[str]:
+        rejecting = ", ".join(self.tests.index[self.tests.p_value <= 0.05]) or "none"
         return [
             f"Diagnostics of the standardised residuals, {self.lags} lags",
-            self.tests.to_string(float_format=number),
+            *paragraphs([f"Tests that reject at 5%: {rejecting}."]),
+            self.tests.to_string(float_format=number, na_rep=""),
             f"Tail index {self.tail_index:.3g} (s.e. {self.tail_index_error:.2g}). "
-            "arch_lr tests the returns themselves.",
+            "arch_lr should reject, as it tests a constant variance.",
             *paragraphs(self.notes, "Note: "),
         ]
 
@@ -268,9 +270,22 @@ def diagnose(
     tail: float = 0.05,
     **run: Unpack[RunOptions],
 ) -> Diagnostics | PanelResults:
-    """Test a fit for correlation, leftover ARCH, asymmetry, drifting parameters and a wrong law.
+    """Test a fit for correlation, leftover ARCH, asymmetry, drift and a wrong distribution.
 
     The rows `leverage`, `clustering` and `break` are those of `specification_test`.
+
+    The other rows test these hypotheses:
+
+    - `ljung_box`, `ljung_box_squares`, `engle_lm`: no correlation is left in the residuals, or in
+      their squares.
+    - `jarque_bera`, `robust_jarque_bera`: the innovations are normal.
+    - `arch_lr`: the returns' variance is constant. Its p-value comes from refits of shuffled
+      shocks.
+    - `sign_bias` and the size biases: the last shock does not predict the next squared residual
+      (Engle and Ng).
+    - `berkowitz`, `berkowitz_tail`: the residuals, or their worst `tail`, follow the fitted
+      distribution.
+    - `nyblom`: the parameters are constant over time, together and one by one.
 
     Args:
         fit: A fit, or a panel's `Fits`, whose table then has the rows (series, test).
@@ -278,6 +293,13 @@ def diagnose(
         replicates: Shuffled refits behind the LR test for ARCH; 0 leaves that test out.
         berkowitz_lags: The order of the autoregression in Berkowitz's test.
         tail: The probability of the left tail that his second test looks at.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> tests = jg.diagnose(fit, replicates=0).tests
+        >>> tests.p_value[["ljung_box_squares", "leverage"]].round(3).to_dict()
+        {'ljung_box_squares': 0.858, 'leverage': 0.005}
     """
     if isinstance(fit, Fits):
         options = {"lags": lags, "replicates": replicates, "seed": seed, "tail": tail}

@@ -231,11 +231,16 @@ def check_family(family: Process | type[Process] | Model) -> pd.Series:
     `InputError` that names each missing or inconsistent member.
 
     Args:
-        family: The family or its class. If its step reads a law's parameter, give a `Model` with
-            that law.
+        family: The family or its class. If its step reads a distribution's parameter, give a
+            `Model` with that distribution.
 
     Returns:
         For each member, "ok", "not defined" for an optional one, or a remark.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> print(jg.check_family(jg.NAGARCH())["persistence"])
+        ok
     """
     checks, verdicts, faults = _Checks(model := _as_model(family)), {}, []
     members: dict[str, Callable[..., str | None]] = {

@@ -49,7 +49,7 @@ class PermutationTest(Result):
         return [
             f"Permutation test of a constant variance: statistic {self.statistic:.4g}, p-value "
             f"{self.p_value:.4g}",
-            f"Exact for i.i.d. returns of any law (m = {self.m}).",
+            f"Exact for i.i.d. returns of any distribution (m = {self.m}).",
         ]
 
 
@@ -77,6 +77,11 @@ def homoskedasticity_test(
 
     The statistic correlates each bounded squared return with averages of the earlier ones. It
     needs no model, mean, presample or moment.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> jg.homoskedasticity_test(jg.example_returns(), m=100).p_value
+        0.01
     """
     values = prepare(*returns_and_model(returns, Model(), None), fewest=3).values
     m = check_permutations(m)

@@ -91,9 +91,15 @@ def news_impact(
 
     Args:
         fits: One fit, or several to compare, which a mapping names.
-        shocks: In the returns' units; by default up to four deviations on each side.
+        shocks: In the returns' units; by default up to four standard deviations on each side.
         variance: The level before the shock, in place of each fit's long-run variance. Where that
             is infinite or unreliable, the mean squared shock stands in.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns(), jg.Model(jg.GJR()))
+        >>> jg.news_impact(fit, shocks=[-5, 0, 5]).to_frame().round(1).to_numpy().ravel()
+        array([6.6, 4.5, 4.7])
     """
     given = fits.values() if isinstance(fits, Mapping) else fits
     listed = [check_fit(x) for x in (given if isinstance(given, Iterable) else [given])]

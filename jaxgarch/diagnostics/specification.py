@@ -67,11 +67,11 @@ class SpecificationTest(Result):
             rejected = (self.p_value <= TEST_SIZE).sum()
             verdict = f"These are p-values. At 5%, {rejected} of {len(table)} fits are rejected."
         else:
-            table, verdict = self._table, f"Together, the three have p = {self.p_value:.3g}."
+            table, verdict = self._table, f"Together, the three tests have p = {self.p_value:.3g}."
         return [
             f"Specification test: {self.model}",
+            *paragraphs([f"{verdict} Each is an approximate permutation test, with m = {self.m}."]),
             table_text(table),
-            *paragraphs([f"{verdict} They rank {self.m} orderings, and are approximate."]),
             *note_lines(self.notes),
         ]
 
@@ -90,11 +90,18 @@ def specification_test(
     """Test whether the model misses leverage, clustering or a break in the level of volatility.
 
     Each test is a score test on bounded weights of the residuals, ranked among those of series that
-    are rebuilt from shuffled residuals. It assumes no distribution for the noise.
+    are rebuilt from shuffled residuals. It assumes no distribution for the innovations.
 
     Args:
         fit: A fit, or a panel's `Fits`, in which a bad series fails alone.
         m: The number of orderings, the observed one included.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> test = jg.specification_test(fit)
+        >>> test.to_frame().p_value.lt(0.05).to_dict()
+        {'leverage': True, 'clustering': False, 'break': False}
     """
     fits, status = usable_fits(fit)
     m, seed = check_count("m", m, 2, MAX_AIMED_PERMUTATIONS), check_seed(seed)

@@ -62,7 +62,14 @@ class Lyapunov(Result):
 def lyapunov(
     model: Model | None, params: PointsLike, *, steps: int = 1_000_000, seed: int = 0
 ) -> Lyapunov:
-    """Estimate the exponent from the product of the recursion's matrices over `steps` periods."""
+    """Estimate the exponent from the product of the recursion's matrices over `steps` periods.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> params = {"mu": 0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.9}
+        >>> print(round(jg.lyapunov(jg.Model(), params).exponent, 2))
+        -0.01
+    """
     model = check_model(model)
     if not hints_of(model).has_intercept:
         raise InputError(

@@ -2,6 +2,15 @@
 
 A call is a fixed sequence of stages, each a set of chunks. Running it again replays the stored
 chunks, so even an adaptive scan takes the path of an unbroken run.
+
+The file's `content` has `settings`, a digest of the call's data and options, and `stages`. A stage
+lists the `spans` of its finished chunks and the `names` of its outputs, and output i of stage k is
+the array `k/i.npy`. The one span (-1, 0) marks the summary of a block of a large study.
+`particulars` holds the two `ExtraDigests`. If the digest of the code differs or is absent, half of
+a finished chunk is redone and must agree.
+
+Checkpoints have no migrations, so the stages' order and outputs must stay. A method that has
+changed finishes as it began, by reading `current().begun`.
 """
 
 import os

@@ -3,6 +3,9 @@
 An entry is found by all that decides its machine code: the kernels' source, the versions, the
 hardware, and the static arguments and shapes. A caller's code is traced first, and its lowered
 program stands in for those arguments. Whatever goes wrong here costs only a compilation.
+
+Kernels that call a linked library, such as LAPACK, are not kept. If JAX's own compilation cache is
+on, it is used instead, which saves less time.
 """
 
 import hashlib

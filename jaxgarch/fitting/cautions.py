@@ -169,10 +169,10 @@ def normal_fit_tail_note(fitted: Evaluation) -> Note | None:
 def contradicted_law_note(model: Model) -> Note:
     return Note(
         "law_contradicted",
-        f"The residuals contradict the {model.dist.label} law. Figures read from that law are "
+        f"The residuals contradict the {model.dist.label} distribution, so figures from it are "
         "biased, and a band that assumes it covers far less than its level. "
         f"Use {either('jg.assess', 'jaxgarch risk')}, {option('method', 'historical')}, or a "
-        f"{either('law', '--dist')} that fits.",
+        f"{either('dist', '--dist')} that fits.",
     )
 
 

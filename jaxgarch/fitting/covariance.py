@@ -37,7 +37,7 @@ def check_kind(model: Model, kind: str) -> None:
     if kind == "kurtosis" and (model.dist != LAWS["normal"] or measure_of(model)):
         raise InputError(
             either("kind='kurtosis'", "--cov kurtosis")
-            + " holds for the returns' normal quasi-likelihood only. Use "
+            + " is valid for the returns' normal quasi-likelihood only. Use "
             + either("'sandwich'.", "--cov sandwich.")
         )
 

@@ -68,6 +68,9 @@ def fit(
 ) -> Fit:
     """Fit a model by maximum likelihood. A fit that does not converge warns and says so.
 
+    To fix or bound a parameter, give the `Model` its `fixed` or `bounds`. A fit needs two returns
+    for each free parameter, plus two.
+
     Args:
         returns: A list, array or Series, oldest first. Wherever returns and a model go, a `Fit`
             gives its returns, and by default its model and regressors.
@@ -77,6 +80,12 @@ def fit(
         optimizer: "newton", "lbfgs", or any optax optimiser.
         max_steps: The most steps that "lbfgs" or an optax optimiser may take; by default 8,000.
             A fit that stops there has the status "iteration limit".
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns(), jg.Model(jg.GJR()))
+        >>> fit.params.round(2).to_dict()
+        {'mu': -0.01, 'omega': 0.03, 'alpha1': 0.01, 'gamma1': 0.08, 'beta1': 0.94}
     """
     returns, model, regressors = returns_and_model(returns, model, regressors)
     search, sample = chosen_search(optimizer, max_steps), prepare(returns, model, regressors)
@@ -94,7 +103,14 @@ def evaluate(
     *,
     regressors: Regressors | None = None,
 ) -> Fit:
-    """A `Fit` at the given parameters, with no optimisation. `evaluate(fit, params)` works too."""
+    """A `Fit` at the given parameters, with no optimisation. `evaluate(fit, params)` works too.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> params = {"mu": 0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
+        >>> round(jg.evaluate(100 * jg.example_returns(), jg.Model(), params).loglik, 1)
+        -5429.6
+    """
     given, params = model_and_params(model, params)
     returns, model, regressors = returns_and_model(returns, given, regressors)
     sample = prepare(returns, model, regressors, fewest=model.hold_back + 1)

@@ -331,6 +331,11 @@ def fit_many(
         start: As in `fit`; all series share them.
         skip_missing: Close up NaNs inside a series, as when markets have different holidays.
         optimizer, max_steps: As in `fit`.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> jg.fit_many(jg.example_panel()).params.beta1.round(2).to_dict()
+        {'bank': 0.9, 'miner': 0.85, 'bond': 0.83, 'insurer': 0.86, 'driller': 0.88}
     """
     panel, model, regressors = panel_and_model(panel, model, regressors)
     data, first_start = (

@@ -104,7 +104,8 @@ class Fit(Result):
     def residuals(self) -> pd.Series:
         """The standardised residuals: each shock over its volatility.
 
-        In a mixture, each is the law's value with the same probability below it as the shock.
+        In a mixture, each is the distribution's value with the same probability below it as the
+        shock.
         """
         return self._sample.series(self._evaluation.residuals.copy(), "residuals")
 
@@ -125,12 +126,16 @@ class Fit(Result):
 
     @cached_property
     def persistence(self) -> float:
-        """The share of a shock to the variance that is left one period on, under the fitted law."""
+        """The share of a shock to the variance that is expected to be left one period on."""
         return self._evaluation.trait("persistence")
 
     @cached_property
     def long_run_variance(self) -> float:
-        """What variance forecasts tend to. `notes` says why, if it is infinite or unreliable."""
+        """What variance forecasts tend to. `notes` says why, if it is infinite or unreliable.
+
+        It is unreliable if the persistence or omega is on its bound, if it is ten times off the
+        sample's variance, or if the half-life exceeds half the series.
+        """
         return long_run.long_run_variance(self._evaluation)
 
     @property

@@ -23,6 +23,12 @@ def profile_likelihood(
     The variance is omega s, with s = 1 + eta return^2 + beta s one period back, so the best omega
     is the mean of return^2 / s. That needs a presample proportional to omega: `init` is
     "truncated" or "zero". Gives the columns eta, beta1, omega, alpha1 and loglik.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> table = jg.profile_likelihood(100 * jg.example_returns(), eta=[1.5], beta=[0.8, 0.93])
+        >>> table.loglik.round().tolist()
+        [-5420.0, -5399.0]
     """
     check_choice("init", init, ("truncated", "zero"))
     squares = prepare(*returns_and_model(returns, Model(mean="zero"), None)).values ** 2

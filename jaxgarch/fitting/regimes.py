@@ -152,7 +152,7 @@ def regime_notes(model: Model, hidden: Hidden, length: int) -> list[Note]:
     if not faults and lost.min() < spared / 2 * np.log(length):
         j, k = pairs[int(lost.argmin())]
         text = (
-            f"The data may not bear {len(counts)} regimes: merging regimes {j + 1} and {k + 1} "
+            f"The data may not support {len(counts)} regimes: merging regimes {j + 1} and {k + 1} "
             f"lowers the log-likelihood by only {max(lost.min(), 0):.1f}, less than BIC charges "
             f"for one of them. {fewer}, or a longer series."
         )

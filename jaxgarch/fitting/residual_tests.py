@@ -94,7 +94,8 @@ def heavy_tail_note(residuals: np.ndarray) -> Note | None:
         "fourth_moment",
         f"The residuals' tail index is about {estimate:.1f} (s.e. "
         f"{error:.1f}), so their fourth moment "
-        "is in doubt. Gaussian standard errors and the usual bootstraps need it; ScoPe does not.",
+        "is in doubt. The usual standard errors and bootstraps need it, but permutation tests do "
+        "not.",
     )
 
 

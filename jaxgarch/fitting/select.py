@@ -232,12 +232,18 @@ def select(
 
     Args:
         returns: A series or its fit. A panel or its `Fits` gives a ranking for each series.
-        model: A list of the models to compare, or one model whose orders, law and family are
-            varied.
+        model: A list of the models to compare, or one model whose orders, distribution and family
+            are varied.
         arch, garch: The orders to try.
-        dists: The laws to try; by default the model's own.
+        dists: The distributions to try; by default the model's own.
         families: Names such as "gjr", or classes; by default the model's own.
         criterion: "bic" or "aic".
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> returns = 100 * jg.example_returns()
+        >>> print(jg.select(returns, arch=1, garch=1, families=["garch", "gjr"]).best.model)
+        GJR(1,1), constant mean, normal innovations
     """
     check_choice("criterion", criterion, ("aic", "bic"))
     if isinstance(model, Iterable):

@@ -49,7 +49,7 @@ _SHARE_UNEXPLAINED = np.array([0.5, 0.0, 0.0])
 # A step this long in the log volatility has diverged, as when most residuals are nearly zero.
 _LARGEST_MOVE = 2.0
 _MEANINGS = {
-    "leverage": "it misses how falls and rises differ in their effect",
+    "leverage": "falls and rises move the volatility differently",
     "clustering": "it misses some runs of large moves",
     "break": "the level of volatility changed",
 }
@@ -224,13 +224,15 @@ def verdict_notes(misfit: Misfit, fitted: Evaluation, advise: bool = True) -> li
 
 def widening_notes(misfit: Misfit) -> list[Note]:
     notes = []
-    if widening := ", ".join(np.array(FAULTS)[misfit.suspected & ~misfit.rival_failed]):
-        text = (
-            "The intervals for volatility and losses are widened to allow for what the "
-            f"specification test suspects ({widening})."
-        )
+    if widening := " and ".join(
+        "a break" if x == "break" else x
+        for x in np.array(FAULTS)[misfit.suspected & ~misfit.rival_failed]
+    ):
+        text = f"The intervals for volatility and losses are widened to allow for {widening}."
         notes.append(Note("widened", text))
     for fault in np.array(FAULTS)[misfit.suspected & misfit.rival_failed]:
-        text = f"The rival model for {fault} could not be fitted, so the intervals leave it out."
+        text = (
+            f"A model that allows for {fault} could not be fitted, so the intervals leave it out."
+        )
         notes.append(Note("part_left_out", text))
     return notes

@@ -156,12 +156,23 @@ def sps(
 ) -> Region:
     """A region that is exact for independent noise that is symmetric about zero, however it varies.
 
+    This is Sign-Perturbed Sums, the counterpart of ScoPe for linear models. Inputs pair with
+    outputs by position.
+
     Args:
         outputs: The observed series.
         inputs: A regression's matrix, with a column of ones if it has an intercept. With `system`,
             its one input series.
         system: The orders of a dynamic system. Without it the model is a linear regression.
         points, grid, level, m: As in `scope`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxgarch as jg
+        >>> x = np.random.default_rng(0).normal(size=(2, 100))
+        >>> region = jg.sps(2 * x[0] + x[1], x[0], points=[[0.0], [2.0]])
+        >>> region.inside.tolist()
+        [False, True]
     """
     y, index = one_series(outputs, "outputs")
     if system is not None:

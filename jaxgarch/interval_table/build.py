@@ -121,10 +121,10 @@ def _method(model: Model, what: str | OwnFunction, method: str) -> str:
     if not is_scaled(model):
         return f"residual bootstrap{tail}"
     if what in model.names and what not in permuted_names(model):
-        return "robust standard errors, which permutations cannot replace here"
+        return "robust standard errors"
     if hints_of(model).misleads_search and what not in AHEAD:
-        return "aimed permutations or robust standard errors, whichever reaches further"
-    return f"aimed permutations{tail}"
+        return "the wider of a permutation test and robust standard errors"
+    return f"permutation test{tail}"
 
 
 # fmt: off
@@ -157,10 +157,13 @@ def intervals(
 ) -> Intervals | PortfolioIntervals:
     """An interval for each parameter, persistence, the long run and the next period's risk.
 
-    Each comes from a permutation test aimed at that one quantity, and assumes no noise law.
-    If `specification_test` finds the model wrong, the volatility and the losses allow for that.
-    For a `DCCFit` the rows are a, b, g and nu, and a portfolio's volatility, VaR and ES. Those come
-    from `bootstrap`, and are approximate.
+    Each comes from a permutation test of that one quantity, and assumes no distribution. If
+    `specification_test` finds the model wrong, the volatility and the losses allow for that. For a
+    `DCCFit` the rows are a, b, g and nu, and a portfolio's volatility, VaR and ES. Those come from
+    `bootstrap`, and are approximate.
+
+    An end that the data cannot bound is infinite. So `es` has no upper end with under 4 returns in
+    the tail, and `var` with under about 2, unless `method="pareto"`.
 
     Args:
         fit: A fit, or a panel's `Fits`, in which a bad series fails alone.
@@ -169,10 +172,19 @@ def intervals(
         method: "historical" or "pareto", as in `value_at_risk`. A portfolio also takes "analytic".
         quantities: Rows by name, or a mapping from new names to smooth functions of the
             parameters, such as `{"ratio": lambda p: p["alpha1"] / p["beta1"]}`, or a list of both.
-        m: The number of trajectories, the observed one included.
+        m: The number of orderings of the residuals, the observed one included.
         regressors: The regressors' values in the next period.
         weights, replicates: A portfolio's weights, and the number of its bootstrap's refits. It
             takes no `quantities` or `m`.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> ratio = {"ratio": lambda p: p["alpha1"] / p["beta1"]}
+        >>> table = jg.intervals(fit, quantities=["beta1", ratio]).to_frame()
+        >>> table[["estimate", "lower", "upper"]].round(2).to_numpy()
+        array([[0.93, 0.91, 0.97],
+               [0.07, 0.03, 0.09]])
     """
     level, tail = check_probability("level", level), check_probability("tail", tail)
     if isinstance(fit, DCCFit):

@@ -94,12 +94,12 @@ class SeriesRows:
         self.notes += [*verdict_notes(misfit, self._fitted), *truncation_notes(self._fitted)]
         if reason := why_unpermuted(fit.model):
             source = "a residual bootstrap" if self._bootstrap else "robust standard errors"
-            text = f"so these intervals come from {source}, and hold in large samples."
+            text = f"so these intervals come from {source}, and are approximate."
             if self._bootstrap:
                 text += (
                     f" They still need each regime's shocks to follow the {fit.model.dist.label} "
-                    "distribution. Under heavier tails the regimes describe those, and their "
-                    "rows miss."
+                    "distribution. Under heavier tails, the intervals "
+                    "for the regimes' parameters miss."
                 )
             self.notes.append(Note("method", f"{reason}, {text}"))
         self.notes += self._bootstrap.notes if self._bootstrap else []

@@ -54,7 +54,7 @@ def _units(reading: Reading) -> str:
         return "returns with a % sign, turned into decimals"
     returns = reading.returns
     return (
-        f"returns, left as they are. With a deviation of {returns.std():.3g}, "
+        f"returns, unchanged. With a standard deviation of {returns.std():.3g}, "
         f"{_SIZES[likely_units(returns)]}"
     )
 

@@ -161,13 +161,21 @@ def files_reading(
 def read_panel(
     path: Sources, *, columns: Sequence[str | int] | None = None, **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
-    """Read every series of a file, as a DataFrame of returns with NaN where one has no value.
+    r"""Read every series of a file, as a DataFrame of returns with NaN where one has no value.
 
     A long table gives a series for each ticker, and a workbook one for each sheet; `columns` may
     name those too. `attrs["description"]` says what was taken, and `attrs["left_out"]` the rest.
     A column that cannot be read is left as NaN, with a warning, and `attrs["faults"]` says why.
 
     A folder or a list of files is joined by date. A file with one series gives it its own name.
+
+    Examples:
+        >>> from io import StringIO
+        >>> import jaxgarch as jg
+        >>> file = StringIO("Date,A,B\n2024-01-02,100,50\n2024-01-03,102,49\n2024-01-04,101,51")
+        >>> jg.read_panel(file).round(3).to_numpy()
+        array([[ 0.02, -0.02],
+               [-0.01,  0.04]])
     """
     return files_reading(path, columns, options).returns
 
@@ -180,9 +188,16 @@ def prices_of(readings: dict[Name, Reading]) -> pd.DataFrame:
 def read_prices(
     path: Sources, *, columns: Sequence[str | int] | None = None, **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
-    """The prices from which `read_panel` takes its returns, under the same names.
+    r"""The prices from which `read_panel` takes its returns, under the same names.
 
     They value a book's quantities, and give its exchange rates. A series of returns has no column.
+
+    Examples:
+        >>> from io import StringIO
+        >>> import jaxgarch as jg
+        >>> file = StringIO("Date,A,B\n2024-01-02,100,50\n2024-01-03,102,49\n2024-01-04,101,51")
+        >>> jg.read_prices(file).iloc[-1].to_dict()
+        {'A': 101.0, 'B': 51.0}
     """
     if not (prices := prices_of(files_reading(path, columns, options).readings)).size:
         raise InputError("These series are returns, so they have no prices.")

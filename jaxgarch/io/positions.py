@@ -38,7 +38,7 @@ def _numbers(entries: Entries, cells: list[str]) -> np.ndarray:
         if "%" in cell or (not np.isfinite(value) and cell not in ("", "-")):
             raise InputError(
                 f"The position in {name or 'a row with no name'} is {cell!r}, which is no amount "
-                "or quantity. Mend it."
+                "or quantity. Correct it."
             )
     return values
 
@@ -67,7 +67,7 @@ def _signs(entries: Entries) -> np.ndarray:
             if unknown := [
                 x for x, word in zip(cells, words, strict=True) if word not in ("", *_SIDES)
             ]:
-                raise InputError(f"The side {unknown[0]!r} is neither long nor short. Mend it.")
+                raise InputError(f"The side {unknown[0]!r} is neither long nor short. Correct it.")
             return np.array([_SIDES.get(word, 1) for word in words])
     return np.ones(len(entries.names))
 
@@ -97,7 +97,7 @@ def _positions(entries: Entries, assets: Collection[str]) -> tuple[pd.DataFrame,
     (heading, cells), counts = amounts or blank, (quantities or blank)[1]
     amount, quantity = _numbers(entries, cells), _numbers(entries, counts)
     if (empty := np.isnan(amount) & np.isnan(quantity)).any():
-        raise InputError(f"The position in {listing(np.array(names)[empty])} is blank. Mend it.")
+        raise InputError(f"The position in {listing(np.array(names)[empty])} is blank. Correct it.")
     # A broker's file may give a short position's value without its sign.
     short = (amount < 0) | (quantity < 0) | (_signs(entries) < 0)
     amount, quantity = (np.where(short, -np.abs(x), x) for x in (amount, quantity))
@@ -139,11 +139,21 @@ def positions_reading(source: Source, assets: Collection[str]) -> tuple[pd.DataF
 
 
 def read_positions(path: Source) -> pd.DataFrame:
-    """Read a book from a CSV, JSON or Excel file, as `assess` takes it.
+    r"""Read a book from a CSV, JSON or Excel file, as `assess` takes it.
 
     The table has a row for each line, by asset, with `amount`, `quantity`, `price` and `currency`.
     A column of sides, such as Long and Short, sets the signs. `attrs["notes"]` names any row that
     was left out, such as a total.
+
+    An amount is used in preference to a quantity, with a warning if the two differ twentyfold. The
+    currency is that of both the amount and the prices, and GBp and GBX are pence.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import jaxgarch as jg
+        >>> size = Path("book.csv").write_text("Asset,Amount,Side\nKO,25000,Long\nXOM,10000,Short")
+        >>> jg.read_positions("book.csv").amount.to_dict()
+        {'KO': 25000.0, 'XOM': -10000.0}
     """
     table, notes = positions_reading(path, ())
     for note in notes:

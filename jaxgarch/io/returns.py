@@ -97,17 +97,32 @@ def announce(
 def read_returns(
     path: Source, *, column: str | int | None = None, **options: Unpack[ReadOptions]
 ) -> pd.Series:
-    """Read a file of prices or returns, as a Series of returns, oldest first.
+    r"""Read a file of prices or returns, as a Series of returns, oldest first.
 
     Prices become decimal log returns, and returns pass through unchanged.
     `attrs["description"]` says what was taken, and `attrs["kind"]` what the column held.
     `attrs["left_out"]` lists the file's other columns.
+
+    - Numbers may have decimal commas, thousands marks and currency signs. `1.5%` is 0.015.
+    - Dates may be numeric, have month names in several languages, or be epoch times. Two-digit
+      years take the centuries that keep the rows in order and do not end in the future.
+    - Daily rows keep their local date, and intraday times become UTC.
+    - Rows are sorted by date. Without dates they are taken as oldest first.
+    - Missing values are skipped, so a return can span a holiday. Codes such as -99.99 count as
+      missing where they lie far from the other values.
 
     Args:
         path: CSV, TSV, JSON records, Excel, Stata or Parquet, plain or compressed; an open file;
             or "-" for standard input.
         column: A name, a position from 0, or a ticker of a long table. By default the adjusted
             close, else the close.
+
+    Examples:
+        >>> from io import StringIO
+        >>> import jaxgarch as jg
+        >>> file = StringIO("Date,A,B\n2024-01-02,100,50\n2024-01-03,102,49\n2024-01-04,101,51")
+        >>> jg.read_returns(file, column="A").round(4).tolist()
+        [0.0198, -0.0099]
     """
     return series_reading(path, column, options).returns
 
@@ -208,6 +223,11 @@ def example_returns(**options: Unpack[ReadOptions]) -> pd.Series:
     """Ten years of daily log returns of the WTI crude oil spot price, 2009 to 2018.
 
     The prices are public-domain data of the US Energy Information Administration.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> len(jg.example_returns(start="2018", end="2018"))
+        249
     """
     return example_reading(options).returns
 

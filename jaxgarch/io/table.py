@@ -250,7 +250,7 @@ class Table:
                 raise self._unstored(k)
             raise InputError(
                 f"Line {self.cells.lines[row]} has {cells[row].as_py()!r} in the column "
-                f"{self.title(k)}, which is not a number. Mend it, or empty the cell."
+                f"{self.title(k)}, which is not a number. Correct it, or empty the cell."
             )
         return values
 

@@ -65,7 +65,7 @@ def _weights(entries: Entries, unit: str | None, assets: Collection[str]) -> pd.
     values = parsed([cell.replace("%", "") for cell in cells], decimal_mark(entries, in_money))
     for k in np.flatnonzero(~np.isfinite(values)):
         owner = entries.names[k] or "a row with no name"
-        raise InputError(f"The weight of {owner} is {cells[k]!r}, not a number. Mend it.")
+        raise InputError(f"The weight of {owner} is {cells[k]!r}, not a number. Correct it.")
     weights, notes = _without_total(pd.Series(values, entries.names), assets)
     if entries.footer_rows:
         notes.append(Note("weights_read", "The text below the weights was left out."))

@@ -2,6 +2,9 @@
 
 None of it changes a result beyond rounding. With `Layout.fused` and `Layout.one_launch` off a
 kernel is plain JAX, and `compile_kernel` falls back to that, and then to no compiler options.
+
+To see which loops XLA leaves unfused, set TF_CPP_MIN_LOG_LEVEL=0 and
+TF_CPP_VMODULE=thunk_emitter=1.
 """
 
 import logging

@@ -98,6 +98,10 @@ class Mean:
 class ARMA(Mean):
     """mean[t] = mu + sum ar_k return[t - k] + sum ma_k shock[t - k] + further terms.
 
+    Presample returns equal the sample mean, and presample shocks are zero. A series that starts far
+    from its mean is conditioned on its first returns instead. Estimates are stable and invertible.
+    Row t of a regressor enters period t, so lag a column yourself.
+
     Args:
         ar: The number of lagged returns, or chosen lags such as `[1, 5]`.
         ma: The number of lagged shocks.

@@ -23,8 +23,9 @@ _MOST_STEPS = 60
 class Mixture(NamedTuple):
     """One period's distribution, as `Process.predict` may give it.
 
-    Its residual is the value that has, under the law, the same probability below it as the shock
-    has under the mixture. Simulation takes the way back, and both need the law's `cdf`.
+    Its residual is the value that has, under the distribution, the same probability below it as the
+    shock has under the mixture. Simulation takes the way back, and both need the distribution's
+    `cdf`.
 
     Attributes:
         weights: A tuple of probabilities that add up to 1.
@@ -57,7 +58,7 @@ class Mixture(NamedTuple):
         return tuple(x * inverse for x in joint)
 
     def shock(self, p: Params, law: Law, innovation: Shock) -> Shock:
-        """The shock that a draw from the law gives."""
+        """The shock that a draw from the distribution gives."""
         return shock_of(_matched(law, p, innovation.value, _THE_LAW, self))
 
     def innovation(self, p: Params, law: Law, shock: Scalar) -> Scalar:

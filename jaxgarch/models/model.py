@@ -37,13 +37,36 @@ _MEANS = {"zero": ARMA(constant=False), "constant": ARMA()}
 class Model:
     """A GARCH-type model. It is frozen and compared by value, so equal models share compiled code.
 
+    The first variance is one step on from the presample, which `init` sets:
+
+    - "sample": the mean squared shock, at each trial value of the mean.
+    - "unconditional": the long-run variance.
+    - "omega", "zero", "first": omega, zero, or the first squared shock.
+    - "backcast": a decaying average of the first 75 squared shocks, as in `arch`.
+    - "truncated": shocks of zero, and the variance that they imply.
+    - "rugarch": the first variance itself is the mean squared shock.
+    - "msgarch": each regime starts at its long-run variance, and the first return is not counted.
+
+    The shape parameters of `dist` are searched in these ranges:
+
+    - "t" and "skewt" (Hansen's): nu from 2.05 to 500, and skew from -0.995 to 0.995.
+    - "ged": nu from 0.25 to 20.
+    - "sstd" and "sged" (Fernández and Steel's): nu from 2.01, or 0.1, to 60, and skew from 0.01 to
+      30, where 1 is symmetric.
+    - "jsu" (Johnson's SU): shape from 0.1 to 10, and skew from -20 to 20.
+    - "nig": shape from 0.01 to 25, and skew from -0.99 to 0.99. Its quantiles lose digits as shape
+      nears 0.01.
+
+    Variance targeting serves GARCH, GJR, NAGARCH, HARCH and the component model. Its standard
+    errors need a finite fourth moment. Variance regressors must not be negative, except in EGARCH
+    and Realized GARCH.
+
     Args:
         variance: The variance family; `GARCH(1, 1)` by default.
         mean: "zero", "constant", an `ARMA` or a `HAR`.
         dist: "normal", "t", "skewt", "laplace", "ged", "logistic", "sstd", "sged", "jsu", "nig" or
             a `Law`.
-        init: The presample rule: "sample", "unconditional", "omega", "zero", "first", "backcast",
-            "truncated", "rugarch", or a variance.
+        init: The presample rule, or a number, which is the presample variance.
         hold_back: Leave this many first terms out of the likelihood, and in place in ScoPe.
         fixed: Values, by name, of parameters that are not estimated.
         bounds: (lower, upper) by name, in the returns' units. None leaves a side as it is.
@@ -149,7 +172,7 @@ class Model:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Every parameter's name: the mean's, then the variance's, then the law's."""
+        """Every parameter's name: the mean's, then the variance's, then the distribution's."""
         return tuple(item.name for item in self._parameters)
 
     @cached_property

@@ -252,7 +252,7 @@ class Process(ABC):
         return state
 
     def predict(self, p: Params, state: State) -> Conditional:
-        """The coming shock's distribution: the law times the volatility, or else a `Mixture`."""
+        """The coming shock's distribution: the model's own, scaled, or else a `Mixture`."""
         return ScaledLaw(self.variance(p, state))
 
     @abstractmethod

@@ -177,8 +177,12 @@ def is_scaled(model: Model) -> bool:
 def why_unpermuted(model: Model) -> str:
     """The aimed permutations read only the returns' variance, and would waste the rest."""
     if measure_of(model):
-        return "The permutation test does not reach a realized measure"
-    return "" if is_scaled(model) else "Permuting a mixture's residuals is exact only under its law"
+        return "The permutation test does not apply to a realized measure"
+    return (
+        ""
+        if is_scaled(model)
+        else "Permuting a mixture's residuals is exact only under its distribution"
+    )
 
 
 def needs_second_method(model: Model) -> bool:

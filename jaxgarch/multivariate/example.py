@@ -23,6 +23,11 @@ def example_panel() -> pd.DataFrame:
 
     The margins are GARCH(1,1) with alpha 0.08 and beta 0.9. The correlations are DCC with a = 0.025
     and b = 0.955, under a multivariate t with nu = 7.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> list(jg.example_panel())
+        ['bank', 'miner', 'bond', 'insurer', 'driller']
     """
     # NumPy promises that this generator's stream will not change.
     random, size = np.random.RandomState(0), len(_LONG_RUN)

@@ -65,12 +65,11 @@ def _common_periods(frame: pd.DataFrame, model: Model, gaps: str) -> Aligned:
 
 
 def _choice_notes(method: str, assets: int) -> list[Note]:
-    """docs/portfolio-evidence.md has the comparison."""
+    """docs/evidence/risk.md has the comparison."""
     text = (
         f"The {method} likelihood was chosen, since the default switches to the composite one "
-        f"above {_MOST_ASSETS_FOR_FULL} assets. On 30 Dow stocks, the composite one put the "
-        "parameter a three times as high, forecast long-only portfolios' variances better, and "
-        "forecast the whole matrix about as well."
+        f"above {_MOST_ASSETS_FOR_FULL} assets. On 30 Dow stocks, the composite one forecast "
+        "portfolios' variances better."
     )
     advice = f" To use it, set {option('method', 'composite')}." * (method == "full")
     return [Note("method", text + advice)] if assets >= _FEWEST_THAT_DIFFER else []
@@ -79,7 +78,7 @@ def _choice_notes(method: str, assets: int) -> list[Note]:
 def _check_margins(fits: Fits, residuals: np.ndarray) -> None:
     for k in np.flatnonzero(~np.isfinite(residuals).all(axis=0)):
         raise InputError(
-            f"The margin of {label_text(fits.params.index[k])} could not be fitted "
+            f"The volatility model of {label_text(fits.params.index[k])} could not be fitted "
             f"({fits.status.iloc[k]}). Check its returns, try a simpler model, or leave it out."
         )
 
@@ -98,16 +97,23 @@ def fit_dcc(
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> DCCFit:
-    """Fit a conditional correlation model in two stages: the margins, and then their correlations.
+    """Fit each asset's volatility, and then a model of their conditional correlations.
 
     Only periods that all assets share are fitted. A warning and `dropped` count the rest.
+
+    The composite likelihood takes every pair of up to nine assets. With more, the assets are
+    ordered by their mean correlation, and each is paired with the next four. `loglik` is always the
+    full one.
+
+    `fit_dcc(100 * panel, Model(init="rugarch", max_persistence=0.999), convention="rmgarch")`
+    follows rmgarch's `dccfit`, whose dcca1, dccb1, dccg1 and mshape are a, b, g and nu.
 
     Args:
         panel: Returns, with rows of time and a column for each asset. NaN marks a missing one.
             An earlier fit gives its returns, its regressors and, by default, its `model`.
         model: Every asset's own `Model`, as in `fit`.
         correlation: "ccc" (constant), "dcc", or "adcc", in which joint falls count for more.
-        dist: The joint law of the innovations: "normal" or "t".
+        dist: The joint distribution of the innovations: "normal" or "t".
         method: The likelihood: "full", "composite" (over pairs), or "auto", which is "full" for up
             to 40 assets. With dozens of stocks, "composite" forecasts a portfolio's risk better.
         shrink: Whether to shrink the target matrix. By default it is, from 10 assets, if there are
@@ -118,6 +124,11 @@ def fit_dcc(
         fixed: Values of a, b, g or nu that are not estimated.
         convention: "rmgarch" takes that package's presample and asymmetric target.
         regressors: As in `fit_many`.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> jg.fit_dcc(jg.example_panel()).params.round(2).to_dict()
+        {'a': 0.02, 'b': 0.97}
     """
     earlier = spans_of(panel) if isinstance(panel, DCCFit) else None
     panel = panel.margins if isinstance(panel, DCCFit) else panel

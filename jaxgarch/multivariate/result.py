@@ -267,7 +267,7 @@ class DCCFit(Result):
         return [
             f"{self._spec}: {len(self.assets):,} assets, {len(index):,} periods from "
             f"{label_text(index[0])} to {label_text(index[-1])}; {self.status}",
-            f"Margins: {self.margins.model}",
+            f"Each asset: {self.margins.model}",
             *[table_text(self.to_frame())] * bool(len(self.params)),
             "; ".join(facts).capitalize(),
             *paragraphs(self.notes, "Note: "),

@@ -54,7 +54,7 @@ def checked_values(what: str, values: object, names: list[str]) -> dict[str, flo
         if name not in names:
             raise InputError(
                 f"{option(what)} names {name!r}, but the correlation's parameters are "
-                f"{', '.join(names) or 'none'}. A margin's belong in its Model."
+                f"{', '.join(names) or 'none'}. Each asset's belong in its Model."
             )
         number = float(value) if isinstance(scalar(value), Real) else math.nan
         if not (2 < number < math.inf if name == "nu" else 0 <= number < 1):

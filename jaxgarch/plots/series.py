@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxgarch.labels import last_period_text
+from jaxgarch.labels import confidence, last_period_text
 from jaxgarch.plots.style import (
     BLUE,
     GREY,
@@ -105,7 +105,7 @@ def draw_violations(returns: pd.Series, var: pd.Series, tail: float, ax: Axes | 
     time = time_axis(returns.index)
     hits = (returns < -var).to_numpy()
     ax.plot(time, returns, color=GREY, lw=0.5, label="return")
-    ax.plot(time, -var, color=BLUE, lw=1, label=f"minus the {100 * tail:g}% VaR")
+    ax.plot(time, -var, color=BLUE, lw=1, label=f"minus the {confidence(tail)} VaR")
     ax.plot(time[hits], returns[hits], "o", color=RED, ms=4, label="violation")
     ax.set(title=f"{hits.sum()} violations, {tail * len(hits):.1f} expected", ylabel="return")
     ax.legend(frameon=False, ncols=3, loc="best")

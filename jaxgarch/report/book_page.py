@@ -7,6 +7,7 @@ from jaxgarch.assessment.backtests import PastResults
 from jaxgarch.assessment.book.result import BookAssessment, origin_text
 from jaxgarch.assessment.book.stress import Stress
 from jaxgarch.assessment.book.what_if import WhatIf
+from jaxgarch.labels import confidence
 from jaxgarch.report import charts, numbers
 from jaxgarch.report.analysis import IntervalEstimate, Provenance
 from jaxgarch.report.cadence import cadence_of
@@ -20,7 +21,7 @@ _MOST_CAUSES = 3
 
 def _figure_name(measure: str, tail: float) -> str:
     name = _MEASURES[measure]
-    return name if measure == "volatility" else f"{numbers.confidence(tail)} {name.lower()}"
+    return name if measure == "volatility" else f"{confidence(tail)} {name.lower()}"
 
 
 def _amount_format(result: BookAssessment) -> numbers.Format:

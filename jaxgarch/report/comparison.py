@@ -18,7 +18,7 @@ from jaxgarch.report.analysis import Analysis
 
 _LR_RESOLUTION = 256
 _ANY_LAW = (
-    "Holds for all parameters at once, at any length and for any distribution, given the mean and "
+    "Covers all parameters at once, at any length and for any distribution, given the mean and "
     "the starting variance."
 )
 
@@ -65,7 +65,7 @@ def other_methods(analysis: Analysis, level: float, *, with_lr: bool) -> dict[st
                 seed=seed,
             )
             promise = (
-                "Holds for all parameters at once and at any length, but only if each shock "
+                "Covers all parameters at once and at any length, but only if each shock "
                 f"follows the {fit.model.dist.label} distribution."
             )
             table = region.intervals()
@@ -95,7 +95,7 @@ def with_the_table(analysis: Analysis, others: dict[str, Method]) -> list[Method
         Method(
             "Standard errors",
             usual,
-            "One figure at a time. Needs a long series, light tails and an estimate off the "
-            "bounds.",
+            "One figure at a time. Needs a long series, light tails and an estimate that is "
+            "not on a bound.",
         ),
     ]

@@ -32,11 +32,6 @@ def share(value: float) -> str:
     return f"{100 * value:.10g}%"
 
 
-def confidence(tail: float) -> str:
-    """A value at risk's level as desks name it: 99% for a tail of 1%."""
-    return share(1 - tail)
-
-
 def size_format(units: str) -> Format:
     """For a volatility or a loss."""
 

@@ -9,11 +9,11 @@ from jaxgarch.fitting.cautions import contradicted_law_notes, extreme_return_not
 from jaxgarch.fitting.fit_result import cautions_of, evaluation_of
 from jaxgarch.fitting.long_run import long_run_doubt
 from jaxgarch.fitting.residual_tests import ljung_box
+from jaxgarch.labels import confidence
 from jaxgarch.models.mean import ar_order
 from jaxgarch.notes import KINDS, Note
 from jaxgarch.report.analysis import Analysis
 from jaxgarch.report.cadence import Cadence, ends_early
-from jaxgarch.report.numbers import confidence
 from jaxgarch.risk.tails import FEW_IN_TAIL, reaches_tail
 from jaxgarch.series.slips import tail_notes
 
@@ -118,7 +118,7 @@ def _of_the_length(analysis: Analysis) -> Iterator[Worry]:
     if count < _SHORT:
         yield _worry(
             "short_series",
-            f"{cadence.span(count)} of returns bound little, so the intervals are wide and the "
+            f"{cadence.span(count)} of returns are few, so the intervals are wide and the "
             "estimates can move a lot as data arrive. Use a longer history if there is one.",
         )
     if count * tail < FEW_IN_TAIL:

@@ -139,7 +139,7 @@ def allowances(fits: Sequence[Evaluation], level: float, seed: int) -> list[Allo
 def _band(
     fitted: Evaluation, ends: np.ndarray, asked: AimedRequest, allowance: Allowance, more: str = ""
 ) -> Band:
-    source, misfit = f"aimed permutation test, m = {asked.test.m}", allowance.misfit
+    source, misfit = f"permutation test, m = {asked.test.m}", allowance.misfit
     notes = [*verdict_notes(misfit, fitted), *widening_notes(misfit)]
     if allowance.bootstrap:
         source, notes = "residual bootstrap", notes + allowance.bootstrap.notes

@@ -20,11 +20,12 @@ from jaxgarch.fitting.residual_tests import (
     normal_scores,
     outcome_table,
 )
+from jaxgarch.labels import confidence
 from jaxgarch.limits import check_count, check_probability, check_seed
 from jaxgarch.models.structure import is_scaled
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
-from jaxgarch.results.text import paragraphs, table_text
+from jaxgarch.results.text import number, paragraphs
 from jaxgarch.risk.rolling import Rolling, law_of
 from jaxgarch.series.arrays import one_series, place
 from jaxgarch.series.ordering import check_order, is_unlabelled, labels_of, matching_rows
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 _DRAWS = 1999
 _VALUES_IN_CHUNK = 2**22
 _ROUNDING = 1e-6
-# With this many hits expected on the day after another, the chi-square law serves.
+# With this many hits expected on the day after another, the chi-square distribution serves.
 _ENOUGH_PAIRS = 25
 # In operations. All the draws then take a few seconds.
 _MOST_WORK_IN_DRAW = 400_000
@@ -105,7 +106,7 @@ class Backtest(Result):
     def _lines(self) -> list[str]:
         count = len(self.var)
         heading = (
-            f"Backtest of {100 * self.tail:g}% VaR: {self.violations.sum()} violations in "
+            f"Backtest of {confidence(self.tail)} VaR: {self.violations.sum()} violations in "
             f"{count:,} periods, {self.tail * count:.1f} expected"
         )
         lights = self.traffic_light.drop_duplicates()
@@ -116,7 +117,7 @@ class Backtest(Result):
         light = f"Basel traffic light: {'; '.join(zones).replace('latest', 'the latest')}."
         return [
             heading,
-            table_text(self.tests),
+            self.tests.to_string(float_format=number, na_rep=""),
             *paragraphs([light]),
             *paragraphs(self.notes, "Note: "),
         ]
@@ -181,7 +182,7 @@ def _dynamic_quantile(
     if (work := len(hits) * (1 + tail * (lags + 3) ** 2) + 10 * lags**3) > _MOST_WORK_IN_DRAW:
         text = (
             "With so many lags or periods, the dynamic quantile test's p-value is not simulated. "
-            "It comes from the chi-square law, and may be too small."
+            "It comes from the chi-square distribution, and may be too small."
         )
         return chi_square(statistic, int(freedom)), [Note("method", text)]
     random, larger = np.random.default_rng(seed), 0
@@ -314,7 +315,19 @@ def backtest(
     """Kupiec's, Christoffersen's and the dynamic quantile test, and two of expected shortfall.
 
     The result has the Basel traffic light too. One-period forecasts that `rolling` read from the
-    fitted law also get Berkowitz's tests of that law.
+    fitted distribution also get Berkowitz's tests of that distribution.
+
+    - `kupiec`: violations occur at the rate `tail`.
+    - `christoffersen_independence`: one does not make the next likelier.
+      `christoffersen_conditional` tests both.
+    - `dynamic_quantile`: neither past violations nor the VaR predict a violation (Engle and
+      Manganelli). Its p-value is simulated, unless violations or lags are very many.
+    - `expected_shortfall`: losses beyond the VaR average no more than the ES (McNeil and Frey's
+      bootstrap).
+    - `acerbi_szekely`: they are neither too many nor too large for the ES. The p-value is simulated
+      from a Pareto tail with an index of 5.
+
+    Returns over several periods overlap, so one forecast in `horizon` is tested.
 
     Args:
         returns: The result of `rolling`, or the returns that came.
@@ -322,6 +335,13 @@ def backtest(
         tail: With plain returns, the VaR's probability; 0.01 by default.
         lags: Lagged violations in the dynamic quantile test.
         seed: For the simulated p-values.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> returns = 100 * jg.example_returns()
+        >>> tests = jg.backtest(jg.rolling(returns, window=1000, step=20))
+        >>> print(tests.violations.sum(), round(tests.tests.p_value["kupiec"], 2))
+        25 0.02
     """
     notes: list[Note] = []
     refits = returns if isinstance(returns, Rolling) else None
@@ -365,8 +385,8 @@ def backtest(
         notes.append(
             Note(
                 "mixed_units",
-                f"The typical var is {size:.2g} times the returns' deviation. Check that both are "
-                "in percent, or both in decimals.",
+                f"The typical var is {size:.2g} times the returns' standard deviation. Check that "
+                "both are in percent, or both in decimals.",
             )
         )
         warn(notes[-1])

@@ -212,6 +212,17 @@ def compare(
 ) -> Comparison:
     """Refit each model on moving windows, and test whose forecasts of the next period are best.
 
+    With h the variance forecast, x its proxy, r the return, q minus the VaR at the tail p, and e
+    the ES, the losses are:
+
+    - `qlike`: log h + x / h, the usual first choice.
+    - `squared`: (x - h)^2, which a few large returns decide.
+    - `quantile`: (r - q) (p - [r < q]).
+    - `fissler_ziegel`: (max(q - r, 0) / p - q) / e + log e - 1.
+
+    The tests need large samples and windows of one length. A proxy must be unbiased, so one that
+    covers trading hours alone favours low forecasts.
+
     Args:
         returns: A series, a panel for a portfolio, or a fit of either.
         models: The models, which a mapping names. The first is the benchmark. A fit stands for its
@@ -225,6 +236,12 @@ def compare(
         replicates, block: The stationary bootstrap's resamples, and its mean block length, which
             is by default the root of the number of forecasts.
         regressors: The columns that any of the models names.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> models = {"garch": jg.Model(), "gjr": jg.Model(jg.GJR())}
+        >>> jg.compare(jg.example_returns(), models, step=100).confidence_set("qlike")
+        ['gjr']
     """
     named = _histories(returns, models, regressors, weights)
     check_choice("statistic", statistic, STATISTICS)

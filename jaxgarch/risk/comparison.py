@@ -15,6 +15,7 @@ from scipy import special
 from jaxgarch.engine.checkpoint import Outputs
 from jaxgarch.engine.draws import uniforms
 from jaxgarch.fitting.covariance import long_run_outer
+from jaxgarch.labels import confidence
 from jaxgarch.limits import check_choice
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
@@ -88,7 +89,7 @@ class Comparison(Result):
             `mcs_p_value` is above 1 - `level`.
         losses: Each period's loss, with a column for each (loss, model).
         rolling: Each model's fits and forecasts, by name.
-        level: The probability that the model confidence set holds every best model.
+        level: The probability that the model confidence set contains every best model.
     """
 
     table: pd.DataFrame
@@ -145,13 +146,18 @@ class Comparison(Result):
         for column in ("dm_p_value", "mcs_p_value"):
             table[column] = self.table[column].map("{:.3f}".format)
         table["in_set"] = self.table.in_set.map({True: "yes", False: "no"})
+        best = self.table.loc["qlike"].mean_loss.idxmin()
+        verdict = (
+            f"By the qlike loss, {best} forecast the variance best. The {100 * self.level:g}% "
+            f"model confidence set has {len(self.confidence_set())} of the {len(self.rolling)} "
+            "models."
+        )
         explanation = (
-            f"Lower is better. excess and Diebold and Mariano's p-value are against {name}. in_set "
-            f"marks the {100 * self.level:g}% model confidence set. The quantile loss is that of "
-            f"the {100 * first.tail:g}% VaR, and Fissler and Ziegel's that of the VaR and ES "
-            "together. All tests are approximate, and hold in large samples."
+            f"Lower is better. excess and Diebold and Mariano's p-value are against {name}. The "
+            f"last two losses judge the {confidence(first.tail)} VaR. All tests are approximate."
         )
         return [
+            *paragraphs([verdict]),
             f"{len(self.rolling)} models on {len(self.losses):,} forecasts, out of sample",
             table.replace("nan", "").to_string(),
             *paragraphs([explanation]),

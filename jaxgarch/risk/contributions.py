@@ -110,7 +110,8 @@ def _parts_of_paths(parts: np.ndarray, beyond: int) -> np.ndarray:
     total = parts.sum(axis=1)
     if not np.isfinite(total).all():
         raise InputError(
-            "Some paths overflowed, because a margin is explosive. Shorten the horizon."
+            "Some paths overflowed, because an asset's volatility is explosive. Shorten the "
+            "horizon."
         )
     order, centred = np.argsort(total), total - total.mean()
     # One path's parts are noise, so its neighbours' are averaged and moved to its own total.
@@ -271,9 +272,9 @@ class PortfolioLosses:
         if not count or special.bdtrc(count - 1, size, self.query.tail) >= _UNLIKELY:
             return []
         text = (
-            f"The residuals contradict the {self.panel.spec.dist} law: the portfolio passed its "
-            f"value at risk {count} times in the sample, where {self.query.tail * size:.0f} were "
-            f"expected. Use {option('method', 'historical')}."
+            f"The residuals contradict the {self.panel.spec.dist} distribution: the portfolio "
+            f"passed its value at risk {count} times in the sample, where "
+            f"{self.query.tail * size:.0f} were expected. Use {option('method', 'historical')}."
         )
         return [Note("law_contradicted", text)]
 

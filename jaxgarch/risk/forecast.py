@@ -393,13 +393,17 @@ def forecast(
 ) -> Forecast | PanelForecast | CovarianceForecast:
     """Forecast 1 to `horizon` steps beyond the sample.
 
-    A panel's `Fits` are forecast as one batch, in which a bad series fails alone.
-    For a `DCCFit` it gives each margin's own forecast, with no band. The correlations move from the
-    next period's to their long-run values at the rate of the fit's `persistence`.
+    A panel's `Fits` are forecast as one batch, in which a bad series fails alone. For a `DCCFit` it
+    gives each asset's own forecast, with no band. The correlations move from the next period's to
+    their long-run values at the rate of the fit's `persistence`.
+
+    `variance` is the shock's, and `return_variance` also counts the earlier shocks that an ARMA
+    mean passes on. A simulated band draws its paths at every point of a region, which can take
+    minutes.
 
     Args:
-        method: "analytic", "simulation" from the fitted law, "historical", which resamples the
-            residuals, or "pareto", which gives those a generalised Pareto tail of losses. By
+        method: "analytic", "simulation" from the fitted distribution, "historical", which resamples
+            the residuals, or "pareto", which gives those a generalised Pareto tail of losses. By
             default analytic where a closed form exists, and else simulation.
         uncertainty: Where a band around the volatility comes from. "intervals" is the method of
             `intervals`, and an `Intervals` also gives it its level, m and seed. A `Region`, a
@@ -407,6 +411,12 @@ def forecast(
         level: The band's coverage: a result's own, and otherwise 0.95 by default.
         paths: The number of simulated paths.
         regressors: The regressors' values over the horizon.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> jg.forecast(fit, 3).volatility.round(3).tolist()
+        [2.953, 2.948, 2.944]
     """
     if isinstance(fit, Fits):
         options = {"method": method, "paths": paths, "seed": seed, "regressors": regressors}

@@ -84,8 +84,8 @@ def _distribution_free(region: Region, losses: Losses) -> Band:
     projection = projection_of(region)
     found = losses.order_statistics(projection.inside, ranks)
     source = (
-        f"projection of the {region.method} with order statistics for the quantile, for any noise "
-        "law"
+        f"projection of the {region.method} with order statistics for the quantile, for "
+        "any distribution"
     )
     lower = np.array([found[:, 1].min(), np.nan])
     upper = np.array([found[:, 0].max(), np.nan])
@@ -105,7 +105,8 @@ def _band(
     free_of_law = _region_for_any_law(uncertainty)
     if free_of_law is not None and (losses.query.method, losses.spec.horizon) == ("historical", 1):
         note = Note(
-            "no_interval", "Expected shortfall has no interval that holds for every noise law."
+            "no_interval",
+            "Expected shortfall has no interval that is valid for every distribution.",
         )
         return _distribution_free(free_of_law, losses), [note]
     band = band_of(fit, uncertainty, level, figures, losses.at, lambda: losses.slopes)
@@ -117,7 +118,8 @@ def _band(
         return Band(lower, upper, level, "approximate", source), []
     note = Note(
         "method",
-        "The interval covers the parameters' uncertainty only, and takes the noise's law as known.",
+        "The interval covers the parameters' uncertainty only, and takes the distribution as "
+        "known.",
     )
     return (band, []) if free_of_law is None else (band._replace(guarantee="approximate"), [note])
 

@@ -24,6 +24,7 @@ from jaxgarch.fitting.fit_result import Fit
 from jaxgarch.kernels.loops import rows_of
 from jaxgarch.kernels.solver.newton import CONVERGED, STATUS_NAMES
 from jaxgarch.kernels.solver.optax_fit import OptaxSearch, Optimizer, chosen_search
+from jaxgarch.labels import confidence
 from jaxgarch.limits import (
     MAX_LENGTH,
     MAX_SIMULATED_VALUES,
@@ -131,7 +132,7 @@ class Rolling(Result):
         kind = "expanding from" if self.expanding else "rolling over"
         heading = (
             f"{self._subject()}: {len(self.params):,} fits {kind} {self.window:,} returns; "
-            f"{100 * self.tail:g}% VaR" + f" over {self.horizon} periods" * (self.horizon > 1)
+            f"{confidence(self.tail)} VaR" + f" over {self.horizon} periods" * (self.horizon > 1)
         )
         return [heading, table_text(self.forecasts), *paragraphs(self.notes, "Note: ")]
 
@@ -141,7 +142,7 @@ class PortfolioRolling(Rolling):
     """A `Rolling` for a portfolio's return, which `backtest` takes.
 
     `model` is the margins', `params` are the correlation stage's, and `loglik` is that of the
-    portfolio's return in each window, under the fitted law.
+    portfolio's return in each window, under the fitted distribution.
 
     Attributes:
         weights: The portfolio.
@@ -350,7 +351,7 @@ def _of_panel(
     summary = {"forecasts": list(map(len, breaches)), "breached": list(map(np.mean, breaches))}
     first = next(iter(parts.values()))
     return PanelResults(
-        f"{model}: each series' {100 * first.tail:g}% VaR, with a window of {first.window:,}",
+        f"{model}: each series' {confidence(first.tail)} VaR, with a window of {first.window:,}",
         status,
         notes_with_failures(
             status, (parts[k].notes if k in parts else () for k in rows), "forecasts"
@@ -404,6 +405,9 @@ def rolling(
 ) -> Rolling | PanelResults:
     """Refit on moving windows, and forecast each later period from the data before it alone.
 
+    Each window is fitted exactly as `fit` would. A row is marked `degenerate` if its fit is, or if
+    its volatility is 20 times off its window's standard deviation.
+
     Args:
         returns: The returns, or a fit, which gives its returns and options and none of its
             estimates. For a `DCCFit`, each window gets its own margins, target and correlations.
@@ -413,12 +417,19 @@ def rolling(
         weights: A portfolio's, as in `value_at_risk`. They are the same in every period.
         step: Refit every this many periods. In between, new returns are filtered in.
         tail: The value at risk's probability.
-        method: "analytic" takes the quantile from the fitted law, "historical" from the residuals,
-            and "pareto" from a generalised Pareto tail that is fitted to them.
+        method: "analytic" takes the quantile from the fitted distribution, "historical" from the
+            residuals, and "pareto" from a generalised Pareto tail that is fitted to them.
         horizon: Forecast the return summed over this many periods. Regressors are taken as known,
             but a `MIDAS` series stays as it was at the origin.
         paths, seed: For the simulation that a horizon above 1 needs.
         optimizer, max_steps: As in `fit`.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> returns = 100 * jg.example_returns()
+        >>> forecasts = jg.rolling(returns, window=1000, step=20).forecasts
+        >>> forecasts["var"].tail(3).round(1).tolist()
+        [7.4, 7.2, 7.0]
     """
     query = RiskQuery(method, horizon, paths, seed, tail=tail)
     search = chosen_search(optimizer, max_steps)

@@ -152,9 +152,16 @@ def simulate_ahead(
     Args:
         weights: A portfolio's, as in `value_at_risk`.
         origin: The label of the last return to know; by default the sample's last.
-        method: "simulation" from the fitted law, "historical", which resamples the residuals up to
-            `origin`, or "pareto", which gives those a generalised Pareto tail of losses.
+        method: "simulation" from the fitted distribution, "historical", which resamples the
+            residuals up to `origin`, or "pareto", which gives those a generalised Pareto tail of
+            losses.
         regressors: The regressors' values over the horizon.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> jg.simulate_ahead(fit, 20, paths=5000).returns.shape
+        (20, 5000)
     """
     source, horizon, seed = predictive_of(fit, weights), check_horizon(horizon), check_seed(seed)
     check_choice("method", method, PATH_METHODS)
@@ -233,6 +240,13 @@ def simulate(
             not read the data, the path starts from the model's own presample.
         method: For a fit, as in `simulate_ahead`.
         with_measure: For `Realized`, give an array (2, n, paths) of the returns and their measure.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> params = {"mu": 0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
+        >>> returns = jg.simulate(jg.Model(), params, 1000, paths=200, seed=1)
+        >>> print(returns.shape, returns.var().round(1))
+        (1000, 200) 1.0
     """
     if isinstance(model, Fit | DCCFit) and n is None and isinstance(scalar(params), Integral):
         params, n = None, cast(int, params)

@@ -122,7 +122,10 @@ def band_of(
             projection.criterion.holds_for_any_law or projection.criterion.is_ellipsoid
         )
         if assumes_law and contradicted_law_notes(evaluation_of(fit)):
-            guarantee, source = "approximate", f"{source}; the residuals contradict its law"
+            guarantee, source = (
+                "approximate",
+                f"{source}; the residuals contradict its distribution",
+            )
         return Band(found.min(axis=0), found.max(axis=0), level, guarantee, source)
     if isinstance(uncertainty, Bootstrap):
         found = values_at(uncertainty.params.to_numpy()[uncertainty.converged])

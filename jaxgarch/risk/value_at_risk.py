@@ -18,7 +18,7 @@ from jaxgarch.errors import InputError
 from jaxgarch.fitting.each_series import map_series, panel_identity
 from jaxgarch.fitting.fit_many import Fits
 from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.labels import label_text
+from jaxgarch.labels import confidence, label_text
 from jaxgarch.limits import (
     check_choice,
     check_horizon,
@@ -91,14 +91,14 @@ class ValueAtRisk(Result):
     def _lines(self) -> list[str]:
         span = "the period" if self.horizon == 1 else f"the {self.horizon} periods"
         heading = (
-            f"{100 * self.tail:g}% value at risk and expected shortfall for {span} after "
+            f"{confidence(self.tail)} value at risk and expected shortfall for {span} after "
             f"{label_text(self.origin)} ({self.method})"
         )
         lines = [heading, table_text(self.to_frame())]
         if self.level is not None:
             band = (
-                f"lower and upper: {100 * self.level:g}% {self.guarantee} ({self.source}). "
-                "They say how uncertain these figures are, not where the return may fall."
+                f"lower and upper: {100 * self.level:g}% {self.guarantee} intervals for these "
+                f"figures ({self.source})."
             )
             lines += paragraphs([band])
         return lines + paragraphs(self.notes, "Note: ")
@@ -129,7 +129,7 @@ def _loss_method(horizon: int, method: str | None) -> str:
     check_choice("method", method, METHODS)
     if method == "analytic" and horizon > 1:
         raise InputError(
-            "A return over several periods does not follow the one-period law. "
+            "A return over several periods does not follow the one-period distribution. "
             "Use method='simulation', 'historical' or 'pareto'."
         )
     return method
@@ -188,7 +188,7 @@ def _of_fits(fits: Fits, query: RiskQuery, band: dict[str, Any], run: RunOptions
     table = table[sorted(names, key=lambda name: name.startswith("es"))]
     span = "period" if query.horizon == 1 else f"{query.horizon} periods"
     return PanelRisk(
-        f"Each series' {100 * query.tail:g}% value at risk and expected shortfall for its next "
+        f"Each series' {confidence(query.tail)} value at risk and expected shortfall for its next "
         f"{span} ({query.method}){band_text(**band)}",
         status,
         (*notes, *panel_notes(fits, status, remarks, "value at risk")),
@@ -241,12 +241,15 @@ def value_at_risk(
     For a `DCCFit` they are a portfolio's, and come with each asset's contribution.
     A panel's `Fits` give each series' own, as one batch in which a bad series fails alone.
 
+    A portfolio's return is the weighted sum of its assets' returns, with the same weights in each
+    period. Each contribution is the weight times the figure's derivative in it, so they add up.
+
     Args:
         weights: A portfolio's: a mapping or Series, matched by name, or an array in the columns'
             order. They are used as given, and are equal by default.
         tail: The probability of a larger loss.
-        method: "analytic" (the default for one period), "simulation" from the fitted law (the
-            default for more), "historical", which filters and reuses the residuals and is the
+        method: "analytic" (the default for one period), "simulation" from the fitted distribution
+            (the default for more), "historical", which filters and reuses the residuals and is the
             default beside the intervals of `intervals`, or "pareto", which gives those residuals a
             generalised Pareto tail.
         uncertainty: As in `forecast`. For a portfolio, "bootstrap", or a `bootstrap` of this fit,
@@ -255,6 +258,13 @@ def value_at_risk(
         level, paths, regressors: As in `forecast`.
         simple: Report 1 - exp(return), the share of value lost, for decimal log returns. In a
             portfolio, each asset is revalued so.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> risk = jg.value_at_risk(fit, tail=0.01, method="historical")
+        >>> print(round(risk.var, 1), round(risk.es, 1))
+        8.1 10.5
     """
     horizon, tail = check_horizon(horizon), check_probability("tail", tail)
     if method is None and (

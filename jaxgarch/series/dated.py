@@ -179,6 +179,14 @@ def midas_lags(series: pd.Series, dates: pd.Index, lags: int = 12) -> pd.DataFra
     """The values of a slow series that `MIDAS` weighs on each of these dates, the latest first.
 
     The calls of `core`, which know no dates, take this table's values in place of the series.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import jaxgarch as jg
+        >>> series = pd.Series([1.0, 2.0, 3.0], pd.date_range("2024-01", periods=3, freq="ME"))
+        >>> jg.midas_lags(series, pd.to_datetime(["2024-03-15", "2024-04-15"]), 2).to_numpy()
+        array([[2., 1.],
+               [3., 2.]])
     """
     if not isinstance(series, pd.Series):
         raise InputError("series must be a pandas Series on its own dates.")

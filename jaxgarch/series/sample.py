@@ -98,7 +98,7 @@ def usable_rows(values: np.ndarray, index: pd.Index, model: Model, fewest: int |
     if not np.isfinite(kept).all():
         bad = rows.start + int(np.argmin(np.isfinite(kept)))
         raise InputError(
-            f"The returns hold {values[bad]} at {place(index, bad)}. Remove or mend that value."
+            f"The returns hold {values[bad]} at {place(index, bad)}. Remove or correct that value."
         )
     needed = fewest_for(model) if fewest is None else fewest
     if len(kept) < needed:

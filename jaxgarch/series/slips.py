@@ -75,8 +75,8 @@ def unit_notes(values: np.ndarray) -> list[Note]:
         return []
     note = Note(
         "mixed_units",
-        f"simple=True takes the returns as decimals, so their deviation is {values.std():.0%} a "
-        "period. If they are in percent, divide them by 100.",
+        "simple=True takes the returns as decimals, so their standard deviation is "
+        f"{values.std():.0%} a period. If they are in percent, divide them by 100.",
     )
     warn(note)
     return [note]

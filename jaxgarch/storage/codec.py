@@ -1,4 +1,18 @@
-"""Results to and from JSON and arrays, with no pickle, as docs/formats.md describes."""
+"""Results to and from JSON and arrays, with no pickle, in the format of docs/reference/formats.md.
+
+A file's `content` is a tree of JSON values, and of objects with these keys:
+
+- class, own, fields: a result, a model or a part of one. `own` marks a caller's class.
+- array: the array in the .npy file of that name.
+- float: a number that is not finite, as text.
+- note, code: a note and its code.
+- tuple; mapping: a sequence; pairs of a key and a value.
+- series, labels, name; frame, labels, columns: a Series; a DataFrame by columns.
+- index, names: a range, values, periods, levels, categories, interval ends, or UTC times with a
+  zone and a frequency.
+- label; date; time: one time stamp, period or interval; one date; one time of day.
+- function: the name of a caller's function. The result opens without it, but cannot rerun its test.
+"""
 
 import dataclasses
 import datetime

@@ -15,7 +15,14 @@ from jaxgarch.storage.migrations import upgraded
 
 
 def save(result: Result | Model | pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write any result, model or study table to one file, atomically."""
+    """Write any result, model or study table to one file, atomically.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> jg.save(jg.fit(jg.example_returns()), "fit.jg")
+        >>> jg.load("fit.jg").status
+        'converged'
+    """
     if not isinstance(result, Result | Model | pd.DataFrame):
         raise InputError(
             "save takes a jaxgarch result, a Model or a study's table, not a "
@@ -29,7 +36,13 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Callable[..., object]
     """Read what `save` wrote. Nothing is refitted, and no code in the file is run.
 
     Args:
-        custom: Your own families, laws or statistics that the result uses.
+        custom: Your own families, distributions or statistics that the result uses.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> jg.save(jg.Model(dist="t"), "model.jg")
+        >>> print(jg.load("model.jg"))
+        GARCH(1,1), constant mean, t innovations
     """
     archive = read_archive(path, "result")
     try:

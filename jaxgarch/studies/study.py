@@ -236,6 +236,27 @@ def study(
     A mapping for `model`, `noise` or `fit_model` is a factor, and adds the column `truth`, `noise`
     or `fit_model`. A metric that needs a true value is left out where there is none.
 
+    These are the methods' options, and then their metrics:
+
+    - "fit": `bias`, `rmse` and `converged`.
+    - "ellipsoid" (`kind`), "scope" (`statistic`, `m`, `standardize`, `hold`, `scale`), "lr"
+      (`test`, `replicates`) and "bootstrap" (`scheme`, `weights`, `replicates`, `kind`):
+      `coverage`, `size`, `power` against each `null`, and `relative_area` and `width` over the
+      `points`.
+    - "intervals" (`quantities`, `tail`, `method`, `m`): `interval_coverage`, `interval_width` and
+      `relative_width`. The ellipsoid and the bootstrap have the first two as well.
+    - "specification_test" (`m`), "restriction_test" (`null`, `method`, `replicates`) and
+      "break_test" (`at`, `replicates`): `rejection`.
+
+    A parameter has a true value only if the fitted model can filter a series as the truth does. A
+    value that is not finite is left out of its mean, but a missing interval counts as a miss. Cells
+    with the same n share their random numbers, and each run of 64 trials shares ScoPe's
+    permutations. Beyond 65,536 trials, a median is the mean of the blocks' medians.
+
+    A generator returns an array with a row for each trial, or a mapping with `returns` and any of
+    `regressors`, `variance` and `risk`. An extra last column is the next period's, and `risk` maps
+    a tail to the true VaR and ES.
+
     Args:
         model, params: The true model and its parameters. In their place, a generator, which is a
             function of a `Draws`, or a mapping from labels to generators and (model, params).
@@ -255,6 +276,13 @@ def study(
         grid: In their place, values by name, with the rest at the truth. Combinations outside the
             parameter space are left out.
         raw: Give each trial's values, a column for each, in place of the summary.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> truth = {"mu": 0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
+        >>> table = jg.study(jg.Model(), truth, n=[250, 1000], methods="scope", trials=200)
+        >>> table.query("metric == 'coverage'").value.tolist()
+        [0.9, 0.92]
     """
     if params is not None and not isinstance(model, Model | None):
         raise InputError(f"params needs a Model before it, not {type(model).__name__}.")

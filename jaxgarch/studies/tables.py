@@ -133,6 +133,16 @@ def study_table(
         digits: The decimals that are shown.
         path: A file to write, whose ending sets the format: .md, .tex or .xlsx. A workbook holds
             whole numbers, with each error in a column beside its value.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> truth = {"mu": 0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
+        >>> table = jg.study(jg.Model(), truth, n=[250, 1000], methods="scope", trials=200)
+        >>> print(jg.study_table(table, "coverage"))
+        | n | scope |
+        | --- | ---: |
+        | 250 | 0.900 (0.021) |
+        | 1000 | 0.920 (0.019) |
     """
     table, digits = (
         _chosen(results, _listed(metric), _HEADLINES),
@@ -191,6 +201,13 @@ def plot_study(
         metric: By default size, power and the tests' rejection rates.
         x: The factor along the horizontal axis. By default the first that varies.
         nominal: Where the dashed line goes. By default the study's level, or its tests' size.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> truth = {"mu": 0, "omega": 0.05, "alpha1": 0.1, "beta1": 0.85}
+        >>> table = jg.study(jg.Model(), truth, n=[250, 1000], methods="scope", trials=200)
+        >>> jg.plot_study(table, x="n").axes[0].get_xlabel()
+        'n'
     """
     from jaxgarch.plots.rates import MOST_PANELS, draw_rates
 

@@ -39,7 +39,7 @@ def test_the_command_gives_the_librarys_answers():
     assert parts["var"].sum() == pytest.approx(risk["var"])
     assert jg.load("fit.jg").params.to_dict() == document["params"]
     assert Path("pairs.png").read_bytes().startswith(b"\x89PNG")
-    assert "Would this value at risk have held?" in Path(document["page"]).read_text("utf-8")
+    assert "Was this value at risk right in the past?" in Path(document["page"]).read_text("utf-8")
 
 
 @pytest.mark.slow

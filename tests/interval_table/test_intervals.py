@@ -46,7 +46,9 @@ def test_the_table_has_the_fits_own_figures_and_usual_intervals(fit, table):
     assert frame.asymptotic_lower["volatility"] == pytest.approx(ahead.lower[1])
     assert list(frame.index[frame.guarantee == "conservative"]) == ["beta1"]
     assert "standard errors" in table.methods["mu"]
-    assert "singly" in repr(table)
+    assert "for one quantity alone" in repr(table)
+    small_print = repr(table).partition("\nNote: ")[0].splitlines()[2 + len(table.methods) :]
+    assert 0 < len(small_print) <= 3
     assert_holds_estimates(frame)
 
 

@@ -193,7 +193,7 @@ def test_no_guarantee_is_claimed_beyond_the_law(fit):
     risk = table.loc[["volatility", "var"]]
     assert (risk.upper / risk.lower).between(1.05, 3).all()
     region = jg.scope(fit, points=POINT, m=20)
-    assert "only if each regime's noise follows the normal law" in region.assumption
+    assert "only if each regime's shocks follow the normal distribution" in region.assumption
 
 
 def faults(fit):

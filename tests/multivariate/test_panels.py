@@ -137,7 +137,7 @@ def test_a_margin_that_fails_is_named(monkeypatch):
     monkeypatch.setattr(fit_many, "fit_batch", stalling)
     with pytest.warns(jg.JaxgarchWarning) as caught:
         fit = jg.fit_dcc(PANEL)
-    assert "margin of miner did not converge" in str(caught[-1].message)
+    assert "volatility model of miner did not converge" in str(caught[-1].message)
     assert (fit.status, fit.converged) == ("margin failed", False)
 
     monkeypatch.setattr(
@@ -149,7 +149,7 @@ def test_a_margin_that_fails_is_named(monkeypatch):
     )
     with (
         pytest.warns(jg.JaxgarchWarning),
-        pytest.raises(jg.InputError, match="margin of miner could not"),
+        pytest.raises(jg.InputError, match="volatility model of miner could not"),
     ):
         jg.fit_dcc(PANEL)
 

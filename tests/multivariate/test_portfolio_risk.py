@@ -128,7 +128,10 @@ def test_one_asset_has_its_own_historical_risk(method):
 
 def test_a_normal_law_on_heavy_tails_is_contradicted():
     returns = drawn(0.02, 0.95, nu=3.5).returns
-    assert "contradict the normal law" in jg.value_at_risk(jg.fit_dcc(returns), tail=0.002).notes[0]
+    assert (
+        "contradict the normal distribution"
+        in jg.value_at_risk(jg.fit_dcc(returns), tail=0.002).notes[0]
+    )
     assert not jg.value_at_risk(fitted(), tail=0.05).notes
 
 

@@ -5,11 +5,14 @@ import shutil
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 from releases import program, surface
 from releases.readings import readings
 
 import jaxgarch as jg
+from jaxgarch.fitting.residual_tests import heavy_tail_note
+from jaxgarch.notes_of_format_2 import as_released, identifying
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.txt"))
 
@@ -64,6 +67,22 @@ def test_the_seeded_program_gives_the_same_numbers(release, name):
 @each(lambda release: [path.stem for path in release.glob("results/*")])
 def test_saved_results_open_whole(release, name):
     assert_pinned(stored(release, name), numbers(release)[name])
+
+
+@pytest.mark.parametrize("name", ["scope-scan", "lr-region", "ellipsoid"])
+def test_a_reworded_region_has_its_released_words_in_a_checkpoints_digest(name):
+    released = stored(Path(__file__).with_name("b56b868"), name)
+    assert as_released(program.result(name).assumption) == released.assumption
+    assert as_released(released.assumption) == released.assumption
+
+
+def test_a_reworded_note_has_its_released_words_in_a_checkpoints_digest():
+    note = heavy_tail_note(np.random.default_rng(0).standard_t(3, 2000))
+    (digested,) = identifying((note,))
+    assert digested.endswith(
+        "so their fourth moment is in doubt. Gaussian standard errors and the usual bootstraps "
+        "need it; ScoPe does not."
+    )
 
 
 @each(lambda release: [path.stem for path in release.glob("checkpoints/*")])

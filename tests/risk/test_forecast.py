@@ -133,7 +133,7 @@ def test_the_distribution_free_var_interval_covers_under_a_wrong_law():
     [
         ({"tail": 5}, "between 0 and 1"),
         ({"horizon": 0}, "at least 1"),
-        ({"horizon": 5, "method": "analytic"}, "one-period law"),
+        ({"horizon": 5, "method": "analytic"}, "one-period distribution"),
         ({"horizon": 5, "paths": 50}, "50 paths are too few"),
         ({"method": "historical", "tail": 1e-4}, "2000 residuals are too few"),
         ({"uncertainty": "wide"}, "a Region, a Bootstrap or 'delta'"),

@@ -99,7 +99,7 @@ def _fault(column: np.ndarray, index: pd.Index) -> str | None:
             "Give a longer history, or that of a similar asset."
         )
     if np.isinf(own := column[rows]).any():
-        return f"Its return at {label_text(index[np.isinf(column)][0])} is infinite. Mend it."
+        return f"Its return at {label_text(index[np.isinf(column)][0])} is infinite. Correct it."
     if not np.ptp(own):
         return "Its price never moves, so it shows no risk. Give true prices, or leave it out."
     if (size := np.median(np.abs(own))) > _LARGEST_TYPICAL:

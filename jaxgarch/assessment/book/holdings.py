@@ -66,7 +66,7 @@ def position_table(positions: Positions, what: str = "positions") -> pd.DataFram
     sizes = as_floats(what, table[["amount", "quantity"]])
     if (unusable := np.isnan(sizes).all(axis=1) | (np.abs(sizes) > _LARGEST_AMOUNT).any(1)).any():
         raise InputError(
-            f"The position in {listing(table.index[unusable])} is not a finite number. Mend it."
+            f"The position in {listing(table.index[unusable])} is not a finite number. Correct it."
         )
     codes = list(map(_code, table.currency))
     return pd.DataFrame(sizes, table.index, ["amount", "quantity"]).assign(

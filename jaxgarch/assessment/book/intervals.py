@@ -1,7 +1,7 @@
 """Intervals for a book's figures, from the assessment of the book's own past return.
 
 That series has intervals that allow for a wrong model, at a cost that does not grow with the number
-of assets. The book's figures take their ends in proportion. docs/books.md gives the method.
+of assets. The book's figures take their ends in proportion. docs/methods/portfolios.md has more.
 """
 
 import warnings

@@ -24,12 +24,12 @@ from jaxgarch.assessment.book.stress import Shocks, Stress, stressed, worst_repl
 from jaxgarch.assessment.book.what_if import WhatIf, after_trades
 from jaxgarch.assessment.figures import AssessmentRequest
 from jaxgarch.assessment.recipe import METHOD, NORMAL_GJR
-from jaxgarch.assessment.result import Assessment
+from jaxgarch.assessment.result import HOW_TO_READ, Assessment
 from jaxgarch.defaults import DEFAULT_TAIL
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.errors import InputError, JaxgarchWarning
 from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.labels import label_text, last_period_text
+from jaxgarch.labels import confidence, label_text, last_period_text
 from jaxgarch.limits import check_horizon, check_probability
 from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
@@ -61,6 +61,10 @@ class BookAssessment(Assessment):
     """An `Assessment` of a book of positions. Every figure is an amount of money.
 
     `returns` are as they were given, and `model` is each asset's own.
+
+    The book's dates are those on which any asset has a price. An asset with under 100 returns, or a
+    failed fit, takes a typical stock's dynamics, and one with under 20 is refused. Dates on which a
+    price stands still count as missing. Notes report all of these, and stale prices too.
 
     Attributes:
         positions: Each asset's amount in the book's currency, which is negative if it is short.
@@ -199,6 +203,8 @@ class BookAssessment(Assessment):
         """The next assessment, whose `change` splits each figure's move by its cause.
 
         The new returns are filtered in. The assets are refitted only when 63 dates have passed.
+
+        The assets are refitted only when 63 dates have passed or one of them is new.
 
         Args:
             returns: The new rows. Rows with dates may begin earlier, and repeat the saved ones.
@@ -346,17 +352,13 @@ def book_lines(result: BookAssessment, *, whole: bool) -> list[str]:
     if result.change is not None:
         table = money_table(result.change, list(result.change)[3:], index=False, whole=True)
         lines += ["", "Change since the last assessment", table]
-    explained = (
-        "var is the loss that is exceeded with probability tail, and es is the mean loss beyond "
-        "it. lower and upper say how uncertain a figure is. They are approximate."
-    )
     return [
         *lines,
         "",
-        f"Each position's part, at the tail {result.tails[0]:g} and the horizon "
+        f"Each position's contribution, at {confidence(result.tails[0])} and a horizon of "
         f"{result.horizons[0]}",
         money_table(parts, list(parts), whole=whole),
-        *paragraphs([explained]),
+        *paragraphs([HOW_TO_READ]),
         *note_lines(result.notes, whole),
     ]
 

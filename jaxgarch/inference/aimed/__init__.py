@@ -1,1 +1,1 @@
-"""Permutation intervals aimed at one quantity each, as docs/intervals.md describes."""
+"""Permutation intervals aimed at one quantity each, as docs/methods/intervals.md describes."""

@@ -7,49 +7,37 @@ import pandas as pd
 
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.labels import last_period_text
+from jaxgarch.labels import confidence, last_period_text
 from jaxgarch.models.model import Model
-from jaxgarch.models.structure import is_scaled
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import note_lines, number, paragraphs, table_text
-from jaxgarch.wording import either
 
 if TYPE_CHECKING:
     from collections.abc import Hashable
 
     from matplotlib.figure import Figure
 
-_SINGLY = (
-    "Each interval holds singly, not all at once; {scope} makes a joint statement. The "
-    "asymptotic ones are the usual sandwich and delta intervals, for comparison."
-)
-_ASSUMED = (
-    "The rows assume that the model's recursion is right. Where a specification test finds that it "
-    "misses leverage, clustering or a break, a note says so, and the intervals for volatility and "
-    "losses allow for it."
-)
-_MEANINGS = {
-    "conservative": "covers at least at this level for i.i.d. noise of any law, if the mean and "
-    "the presample are the true ones. Estimating them moves coverage slightly.",
-    "approximate": "covers at about this level in large samples and in the measured cases, for "
-    "i.i.d. noise with a finite variance.",
-    "none": "the row has no interval to rely on.",
-}
-_OF_MIXTURE = (
-    "covers at about this level in the measured cases, if the noise follows the model's law."
+_HOW_TO_READ = (
+    "Each interval is for one quantity alone, and the asymptotic ones come from the usual standard "
+    "errors. docs/methods/intervals.md explains the guarantees."
 )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Intervals(Result):
-    """An interval for each quantity, in the returns' units. Each holds singly.
+    """An interval for each quantity, in the returns' units. The intervals are not simultaneous.
+
+    All assume the model's variance recursion, with i.i.d. innovations. A "conservative" one covers
+    at least at its level, given the true mean and presample. An "approximate" one covers at about
+    that level in large samples, if the innovations have a finite variance. "none" marks a row that
+    has no interval to rely on.
 
     Attributes:
         model: The model.
         level: The coverage of each interval.
         tail: The probability of a loss beyond `var`.
-        m, seed: The number of trajectories, and the seed of their permutations.
+        m, seed: The number of orderings of the residuals, and the seed of their permutations.
         methods: How each quantity's interval was made.
         notes: Open ends, rows without an interval, and reasons to doubt the fit.
         status: For a panel, "ok" or why the series has no intervals. Otherwise None.
@@ -108,20 +96,17 @@ class Intervals(Result):
 def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     """Unless `whole`, a long table and its notes are cut short."""
     table, fit = result.to_frame(), fit_of(result)
-    explained = [_SINGLY.format(scope=either("jg.scope", "jaxgarch scope")), _ASSUMED]
+    explained = [_HOW_TO_READ]
     if ahead := [name for name in ("volatility", "var", "es") if name in result.methods]:
         origin = "each series' last" if fit is None else last_period_text(fit.returns.index)
-        losses = f" Losses are for a tail of {100 * result.tail:g}%." * (ahead != ["volatility"])
-        explained.append(f"{', '.join(ahead)}: for the period after {origin}.{losses}")
-    used = set(table.guarantee)
-    meanings = _MEANINGS if is_scaled(result.model) else {**_MEANINGS, "approximate": _OF_MIXTURE}
-    explained += [f"{name}: {text}" for name, text in meanings.items() if name in used]
-    methods = result.methods.groupby(result.methods, sort=False).groups
-    listed = "; ".join(f"{', '.join(names)} by {method}" for method, names in methods.items())
+        losses = f", with losses at {confidence(result.tail)}" * (ahead != ["volatility"])
+        explained.insert(0, f"{', '.join(ahead)}: for the period after {origin}{losses}.")
+    if whole:
+        table = table.rename_axis([None] * table.index.nlevels)
     return [
         f"{100 * result.level:g}% intervals: {result.model}",
         table.to_string(float_format=number) if whole else table_text(table),
-        *paragraphs([*explained, f"Methods: {listed}."]),
+        *paragraphs(explained),
         *note_lines(result.notes, whole),
     ]
 

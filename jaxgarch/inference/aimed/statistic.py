@@ -1,8 +1,14 @@
-"""The aimed statistic, from a trajectory's sums.
+"""The statistic of `intervals`, which is aimed at one quantity, from a trajectory's sums.
 
-At a point, the score and the residuals' mean square say how far off the point is, and so how far
-off any quantity is. The aimed term is that distance, studentised and squared. It leaves the other
-directions open, so a guard closes them, far enough out to cost little.
+With w the centred weight z^2 / (k + z^2) of a residual z, and g the gradient of the log variance,
+the score is S = sum w g, and I is its information. For a quantity whose gradient is a,
+
+    d = a' I^-1 S / sqrt(a' I^-1 a)
+
+says by how many standard errors the tested point misses it. Where the quantity depends on the
+variance's scale, the log of the residuals' mean square joins S. The statistic is max(d^2, guard).
+d leaves the other directions open, so the guard closes them, far enough out to cost little: it is
+the larger of S' I^-1 S and a test for leftover clustering, each scaled down.
 """
 
 from dataclasses import dataclass

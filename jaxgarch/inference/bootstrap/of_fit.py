@@ -77,15 +77,25 @@ def bootstrap(
     For a `DCCFit` it resamples whole rows of the decorrelated residuals, runs them through the
     fitted correlations and margins, and refits both stages. It then takes `replicates` and `seed`.
 
+    `params` holds the replicates as they were estimated. Intervals first rescale them to the
+    estimator's own spread, so an interval can cross a bound.
+
     Args:
         method: "residual" resamples the standardised residuals, "parametric" draws from the fitted
-            law, and "weighted" reweights the likelihood's terms.
+            distribution, and "weighted" reweights the likelihood's terms.
         weights: For "weighted": "multinomial" (the default), "exponential", "gamma", or an array
             with a row for each replicate.
         replicates: By default 999, the number of rows of `weights`, or 199 for a `DCCFit`.
         subsample: For "residual": the length of each replicate, in Hall and Yao's m-out-of-n
             bootstrap for heavy tails.
         burn: Periods simulated and dropped before each replicate.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> refits = jg.bootstrap(fit, replicates=199)
+        >>> refits.intervals(0.9).loc["beta1", ["lower", "upper"]].astype(float).round(2).tolist()
+        [0.9, 0.95]
     """
     if isinstance(fit, DCCFit):
         refuse_options(

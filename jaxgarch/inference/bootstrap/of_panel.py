@@ -30,7 +30,7 @@ from jaxgarch.notes import Note
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.wording import option
 
-SCHEME = "bootstrap of whole rows, with both stages refitted"
+SCHEME = "bootstrap of whole dates, with the whole model refitted"
 
 _Map = Callable[[np.ndarray], np.ndarray]
 _ROOT = (np.sqrt, lambda x: np.clip(x, 0, 1) ** 2)

@@ -61,6 +61,13 @@ def bootstrap_statistic(
             By default rows are drawn with replacement.
         names: Labels for the statistic's entries.
         jit: False calls `statistic` on NumPy arrays one at a time, for code that is not JAX.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgarch as jg
+        >>> refits = jg.bootstrap_statistic(jnp.arange(100.0), jnp.mean)
+        >>> refits.intervals()[["lower", "upper"]].round().to_numpy()
+        array([[44., 55.]])
     """
     sample = as_floats("sample", sample)
     replicates = check_replicates(replicates, 2)

@@ -20,7 +20,8 @@ from jaxgarch.inference.regions.ellipsoid import Ellipse, elliptical_region
 from jaxgarch.inference.regions.geometry import squared_distances
 from jaxgarch.inference.regions.region import Region
 from jaxgarch.limits import check_choice, check_probability
-from jaxgarch.notes import Note, identifying
+from jaxgarch.notes import Note
+from jaxgarch.notes_of_format_2 import identifying
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.points import PointsLike

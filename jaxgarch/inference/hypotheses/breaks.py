@@ -112,7 +112,7 @@ def tested_break(fit: Fit, rows: np.ndarray, replicates: int, burn: int, seed: i
         float(special.chdtrc(df, ratio)),
         df,
         "approximate",
-        "in large samples, for i.i.d. noise with a fourth moment."
+        "in large samples, for i.i.d. innovations with a fourth moment."
         + " The date must have been chosen without a look at the returns." * (not searched),
         replicates,
         pd.DataFrame({"before": before, "after": after, "null": point}, model.names),
@@ -136,6 +136,12 @@ def break_test(
         at: The date or other label at which the later side begins. By default it is searched for.
         replicates: The number of resampled series. A search fits each of them 23 times.
         burn: Periods simulated and dropped before each series.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns(start="2016"))
+        >>> jg.break_test(fit, at="2017-07-01", replicates=99).p_value
+        0.67
     """
     rows = break_rows(check_fit(fit).model, evaluation_of(fit).fitted_sample.index, at)
     settings = (rows, check_replicates(replicates, 1), check_burn(burn), check_seed(seed))

@@ -150,8 +150,8 @@ def scope_p_value(fitted: Evaluation, search: NullSearch) -> PValue:
     value, notes = _maximised(search, p_values, first, _SCOPE_STEPS)
     notes += mean_doubts(model, fitted.counted_residuals)
     text = (
-        "for i.i.d. noise of any distribution, if the presample is the true one and the search "
-        "has found the largest p-value of the null set. It also rejects a wrong recursion."
+        "for i.i.d. innovations of any distribution, if the presample is the true one and the "
+        "search has found the largest p-value of the null set. It also rejects a wrong recursion."
     )
     if scaled:
         text = (

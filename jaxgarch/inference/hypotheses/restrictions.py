@@ -112,8 +112,8 @@ def _bootstrap_p_value(
     return PValue(
         bootstrap_p_value(observed, refits["ratio"] / refits["factor"]),
         "approximate",
-        f"in large samples, for i.i.d. noise {noise}. The tested values may lie on a boundary, "
-        "if the other parameters do not.",
+        f"in large samples, for i.i.d. innovations {noise}, and other parameters "
+        "that are not on a bound.",
         [*filter(None, [normal_fit_tail_note(fitted)]), *failure_notes(False, refits["failed"])],
     )
 
@@ -170,14 +170,24 @@ def restriction_test(
 ) -> RestrictionTest:
     """Test a hypothesis that fixes some parameters and leaves the others free.
 
+    A nested model must be the fit's own with some terms switched off. Give any other special case
+    as values, such as `{"delta": 2}`. "scope" takes no null on the mean or the distribution, and is
+    approximate for one that depends on the variance's scale.
+
     Args:
         null: Values of parameters or of the persistence, as in `{"gamma1": 0}` or
             `{"persistence": 1}`, or a `Model` that is nested in the fit's.
         method: "bootstrap" resamples the restricted fit's residuals. "scope" and "lr" take the
             largest p-value over the null set, of ScoPe's robust test or of Luger's Monte Carlo
-            test. Those two hold in finite samples, and have less power.
+            test. Those two are valid in finite samples, and have less power.
         replicates: The number of simulated series or permutations behind a p-value.
         burn: Periods simulated and dropped before each series.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns(), jg.Model(jg.GJR()))
+        >>> jg.restriction_test(fit, {"gamma1": 0}, replicates=99).p_value
+        0.01
     """
     fit, seed = check_fit(fit), check_seed(seed)
     request = checked_request(fit.model, null, method, replicates, burn, len(fit.returns))

@@ -12,6 +12,8 @@ from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 
+_SIZE = 0.05
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RestrictionTest(Result):
@@ -51,18 +53,22 @@ class RestrictionTest(Result):
         return {**self._attributes(*self.__dataclass_fields__), "model": str(self.model)}
 
     def _lines(self) -> list[str]:
+        verdict = (
+            f"The hypothesis of {self.null} is {'not ' * (self.p_value > _SIZE)}rejected at "
+            f"{_SIZE:.0%}: the {self.method} p-value is {self.p_value:.3g}."
+        )
         promises = [
             f"The {self.method} p-value has {self.replicates:,} replicates, and is "
             f"{self.guarantee} {self.assumption}",
-            "The chi-square p-value needs the right distribution, a long series and a null inside "
-            "the parameter space. Under heavy tails it is often far too small.",
+            "The usual chi-square p-value is often far too small under heavy tails.",
         ]
         return [
-            f"Test of {self.null}: {self.model}",
-            table_text(self.params),
-            f"\nLikelihood ratio {self.statistic:.4g}, with {self.df} "
-            f"restriction{'s' * (self.df > 1)}",
+            *paragraphs([verdict]),
             table_text(self.to_frame().rename_axis(None)),
+            f"\n{self.model}",
+            table_text(self.params),
+            f"Likelihood ratio {self.statistic:.4g}, with {self.df} "
+            f"restriction{'s' * (self.df > 1)}.",
             *paragraphs(promises),
             *paragraphs(self.notes, "Note: "),
         ]

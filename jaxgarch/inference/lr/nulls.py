@@ -54,7 +54,10 @@ def testable_part(model: Model, table: np.ndarray) -> tuple[np.ndarray, list[Not
 
 
 def assumption_for(model: Model) -> str:
-    text = f"if the innovations follow the {model.dist.label} law and the process is stationary."
+    text = (
+        f"if the innovations follow the {model.dist.label} distribution and the process is "
+        "stationary."
+    )
     if measure_of(model):
         text += " The measure's own noise must be normal, and independent of them."
     text += model.variance._own_remarks.simulated_null

@@ -136,6 +136,14 @@ def lr_test(
         burn: Periods simulated and dropped before each sample.
         level: Decisions are taken at 1 - level, by default 5%. If given, it must be a multiple of
             1 / (B + 1).
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns(start="2016"))
+        >>> null = {"mu": 0, "omega": 0.5, "alpha1": 0.1, "beta1": 0.5}
+        >>> test = jg.lr_test(fit, null, replicates=99)
+        >>> print(test.p_value, test.reject)
+        0.01 True
     """
     given, params = model_and_params(model, params)
     returns, model, regressors = returns_and_model(returns, given, regressors)

@@ -54,6 +54,12 @@ def lr_region(
 ) -> Region:
     """The set of all parameter vectors that the LR test does not reject.
 
+    This is Luger's Monte Carlo likelihood ratio (LR) set. A refit that does not converge keeps the
+    likelihood that it reached, as the observed fit would, so the test stays exact. The search
+    doubles its box across any face that the set reaches. For `Realized`, `Switching` and `MIDAS` it
+    is bounded, and a note says when the set may reach further. `burn` should be several times the
+    half-life.
+
     Args:
         points, grid: Candidates, as in `scope`. By default a search chooses its own.
         box: (lower, upper) by name, to confine that search. Other sides widen as needed.
@@ -61,6 +67,13 @@ def lr_region(
             keeps a point that passes either.
         replicates: Refits for each candidate, B. `level` must be a multiple of 1 / (B + 1).
         resolution: Scales the number of candidates that the search tries.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> returns = 100 * jg.example_returns(start="2016")
+        >>> points = {"mu": 0.07, "omega": 0.1, "alpha1": 0.07, "beta1": [0.5, 0.9]}
+        >>> jg.lr_region(returns, points=points).inside.tolist()
+        [False, True]
     """
     returns, model, regressors = returns_and_model(returns, model, regressors)
     check_choice("method", method, _GUARANTEES)

@@ -131,6 +131,12 @@ def ellipsoid(
     Args:
         points, grid: Where to evaluate it, as in `scope`. By default it chooses its own points.
         kind: The covariance, as in `Fit.cov`.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> fit = jg.fit(100 * jg.example_returns())
+        >>> print(jg.ellipsoid(fit).contains(fit.params))
+        True
     """
     fit, level = check_fit(fit), check_probability("level", level)
     check_kind(fit.model, kind)

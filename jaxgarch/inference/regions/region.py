@@ -20,7 +20,8 @@ from jaxgarch.inference.regions.geometry import outline
 from jaxgarch.inference.regions.projection import Projection
 from jaxgarch.models.parameter import Scalar
 from jaxgarch.models.structure import hints_of
-from jaxgarch.notes import Note, identifying
+from jaxgarch.notes import Note
+from jaxgarch.notes_of_format_2 import as_released, identifying
 from jaxgarch.results.result import Result
 from jaxgarch.results.text import paragraphs, table_text
 from jaxgarch.series.points import PointsLike
@@ -246,7 +247,7 @@ def region_identity(region: Region) -> Identity:
         "details",
     )
     fields, projection = {name: getattr(region, name) for name in names}, projection_of(region)
-    fields["notes"] = identifying(region.notes)
+    fields |= {"notes": identifying(region.notes), "assumption": as_released(region.assumption)}
     return identity(
         "Region",
         {**fields, "_criterion": projection.criterion.identity()},

@@ -69,25 +69,42 @@ def scope(
     regressors: Regressors | None = None,
     **run: Unpack[RunOptions],
 ) -> Region:
-    """A permutation confidence region for the variance parameters, whatever the noise's law.
+    """A joint confidence region for the variance parameters, which assumes no distribution.
+
+    ScoPe is Csáji's score permutation method. The default scan covers alpha / omega and beta, with
+    the mean at its estimate and omega where the residuals have a mean square of 1. `relative_area`
+    is a share of the scanned cube, whose axes for GARCH(1,1) are beta and alpha v / (alpha v +
+    omega), for the sample variance v. A point whose variance overflows gets the rank m.
+
+    The region is labelled approximate if a grid leaves out a parameter other than the mean and
+    omega, if the residuals' tail index is below 1.7 under an estimated mean, or if the paper's
+    statistic starts from a presample that is 4 times off the first 20 returns' variance.
 
     Args:
         points: Parameter vectors to test as they are. By default a scan chooses its own.
         grid: Values by name. Every combination is tested, with the rest at the estimate.
         level: The coverage, a multiple of 1 / m.
-        m: The number of trajectories, the observed one included: 100, or as `permutations` says.
-        standardize: Centre and scale the residuals before building the trajectories. "robust"
+        m: The number of orderings of the residuals, the observed one included: 100, or as
+            `permutations` says.
+        standardize: Centre and scale the residuals before they are permuted. "robust"
             only scales them.
         statistic: "score" (the paper's), "robust" (tighter), or a JAX function from residuals (n,)
             and gradients of the log variance (n, parameters) to a scalar, large against the point.
         permutations: An (m - 1, n) array of 0-based indices, in place of random ones.
-        scale: "profile" scans the coordinates that ScoPe can see. "target" is the paper's triangle,
-            which takes the sample variance for the true one.
+        scale: "profile" scans the coordinates that permutations can test. "target" is the paper's
+            triangle, which takes the sample variance for the true one.
         hold: How many first residuals stay in place: by default `model.hold_back`, and for
             "robust" at least 50, or a fifth of a shorter series.
         presample: "union", or a list of variances, takes the union over those presample values.
         ranks: False finds membership only, which is faster.
         resolution: About how many points the scan spreads before it refines the ends.
+
+    Examples:
+        >>> import jaxgarch as jg
+        >>> returns = 100 * jg.example_returns(start="2016")
+        >>> region = jg.scope(returns, grid={"beta1": [0.3, 0.9]}, statistic="robust")
+        >>> region.inside.tolist()
+        [False, True]
     """
     returns, model, regressors = returns_and_model(returns, model, regressors)
     check_choice("scale", scale, ("profile", "target"))
@@ -238,9 +255,11 @@ def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -
         given = "the presample is the true one"
         if model.init in RULES_FROM_DATA:
             estimated.append("the presample")
-    text = f"for i.i.d. noise of any law, if {given}"
+    text = f"for i.i.d. innovations of any distribution, if {given}"
     if not is_scaled(model):
-        text = f"only if each regime's noise follows the {model.dist.label} law, and {given}"
+        text = (
+            f"only if each regime's shocks follow the {model.dist.label} distribution, and {given}"
+        )
     text += " and so is the mean." if "the mean" in estimated and not test.presamples else "."
     if estimated:
         verb = "are" if len(estimated) > 1 else "is"
@@ -253,11 +272,13 @@ def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -
         )
     if test.profile:
         text += (
-            " The test cannot see the variance's scale, so intervals that depend on it are "
-            "widened and approximate."
+            " Permuting residuals says nothing of their size, "
+            "so intervals that depend on it are approximate."
         )
     if doubted:
-        return Promise(method, level, "approximate", f"here; see the notes. It would hold {text}")
+        return Promise(
+            method, level, "approximate", f"here, as the notes say. It would be exact {text}"
+        )
     return Promise(method, level, "conservative" if test.presamples else "exact", text)
 
 

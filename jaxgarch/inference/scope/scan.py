@@ -123,8 +123,8 @@ def scan(test: ScopeCriterion, scale: str, count: int) -> Findings:
     size, place = _triangle_placement(fitted) if scale == "target" else _family_placement(fitted)
     if not size or not set(variance_names(model)) & set(model.free_names):
         raise InputError(
-            "ScoPe cannot see the variance's scale, and this model has no other free variance "
-            "parameter. To test a constant variance, use "
+            "Permutations say nothing of the variance's scale, and this model has no other free "
+            "variance parameter. To test a constant variance, use "
             + either("jg.homoskedasticity_test.", "jaxgarch fit --diagnose.")
         )
 

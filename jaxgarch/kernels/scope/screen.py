@@ -1,4 +1,10 @@
-"""ScoPe's comparisons in float32, counting only those that rounding cannot have decided."""
+"""ScoPe's comparisons in float32, counting only those that rounding cannot have decided.
+
+A comparison is clear if its gap exceeds 8 (n + 20) float32 epsilons times the summed sizes of the
+observed score's terms. That is an estimate of the error and no proof: the largest error measured
+was 5% of it. The screen serves only a step that adds positive terms alone, and each point that it
+leaves undecided is redone in float64.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial

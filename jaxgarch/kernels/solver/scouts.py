@@ -2,6 +2,9 @@
 
 A scout takes scoring steps in float32, and ends as soon as its goal is plain. A series' best scout
 then starts a full descent, so no estimate depends on float32 for its digits.
+
+Scouts run on a CPU, for series of 501 to 16,384 returns. On shorter ones they missed too many
+maxima.
 """
 
 import jax

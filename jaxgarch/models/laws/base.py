@@ -34,7 +34,7 @@ def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Scalar = float) 
 
 @dataclass(frozen=True)
 class Law(ABC):
-    """A law with mean 0 and variance 1. `p` maps the shape parameters' names to scalars.
+    """A distribution with mean 0 and variance 1. `p` maps the shape parameters' names to scalars.
 
     A subclass gives `log_density`, which is enough to fit. Simulation and everything built on it
     need `quantile` too.
@@ -56,11 +56,11 @@ class Law(ABC):
         """The log-density at z."""
 
     def cdf(self, z: Scalar, p: Params) -> Scalar:
-        raise InputError(f"The law {self.label} has no cdf. Add a method cdf(self, z, p).")
+        raise InputError(f"The distribution {self.label} has no cdf. Add a method cdf(self, z, p).")
 
     def quantile(self, u: Scalar, p: Params) -> Scalar:
         raise InputError(
-            f"The law {self.label} cannot be simulated. Add a method quantile(self, u, p)."
+            f"The distribution {self.label} cannot be simulated. Add a method quantile(self, u, p)."
         )
 
     def sample(self, key: jax.Array, shape: tuple[int, ...], p: Params) -> jax.Array:

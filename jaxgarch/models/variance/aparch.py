@@ -45,6 +45,9 @@ class APARCH(GARCH):
     """sigma[t]^delta = omega + sum alpha_k (|e| - gamma_k e)^delta + beta_k sigma[t - k]^delta.
 
     e is the shock k periods back. A number for `power` fixes delta; `power=1` is Zakoian's TARCH.
+
+    Only the betas are capped, so `Fit.persistence` can pass 1. Forecasts are simulated unless the
+    power is 2, and so is the long-run variance unless it is 1 or 2.
     """
 
     power: float | None = field(default=None, kw_only=True)

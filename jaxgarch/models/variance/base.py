@@ -22,6 +22,22 @@ class Variance(Process):
     """A variance family. A subclass gives `parameters` and `step`; the rest has defaults.
 
     The state is a tuple of scalars whose first entry gives the coming variance.
+
+    These members are optional, and `check_family` tests each against the step:
+
+    - `state_size`, `variance`, `start`: more lags, or a state that is not the variance.
+    - `constraints`, `starts`: linear `Constraint`s, and further starts. Only your constraints keep
+      a fit stationary. For a persistence that is not linear, define `persistence`, give one
+      constraint with `stationarity=True`, and set the model's `max_persistence`.
+    - `rescale`: a change of units that is not a plain power, as for a log variance. Without the
+      right one, a fit keeps the returns' own units, and the starts may be far off.
+    - `persistence`, `long_run_variance`, `expected_variances`: derived quantities and closed-form
+      forecasts.
+    - `amplify`, `scale_free`, `scan_size`, `scan_point`: the coordinates of a ScoPe scan, which
+      otherwise covers a box around the starts.
+
+    If the step reads a parameter of the distribution, permutation tests keep that at its estimate,
+    and are approximate.
     """
 
     @abstractmethod
@@ -40,7 +56,7 @@ class Variance(Process):
         return state[0]
 
     def update(self, p: Params, state: State, shock: Shock, law: Law) -> State:
-        """`step`, which needs no law."""
+        """`step`, which needs no distribution."""
         return self.step(p, state, shock)
 
     @property

@@ -36,6 +36,10 @@ class Component(Variance):
 
     q = omega + rho q + phi (shock^2 - h), and h - q = alpha (shock^2 - q) + beta (h - q), with each
     right-hand side from the period before. The state holds q and h - q.
+
+    The limits alpha + beta <= rho < 1 and 0 <= phi <= beta keep h positive. The model is GARCH(1,1)
+    both at alpha = 0 and at phi = 0, and most series have a maximum near each. So a fit takes five
+    starts, and a few thousand returns seldom tell the components apart.
     """
 
     init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "unconditional", "zero", RUGARCH)

@@ -32,7 +32,12 @@ _LONG_RUN_STEPS = 4000
 class EGARCH(Lagged):
     """log variance[t] = omega + sum alpha_k (|z| - sqrt(2 / pi)) + gamma_k z + beta_k log variance.
 
-    z is the standardised shock k periods back. The constant is the same under every law.
+    z is the standardised shock k periods back. The constant is the same under every distribution.
+
+    A fit stays where the recursion is invertible: under 1% of an error in the first variance may
+    last to the sample's end. Short series often end on that edge, and are marked as degenerate. A
+    single beta may turn negative, but several need `bounds` for that. Under t tails, the expected
+    variance is infinite beyond one step.
     """
 
     init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, "unconditional", "truncated", RUGARCH)

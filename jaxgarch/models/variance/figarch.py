@@ -51,6 +51,9 @@ class FIGARCH(LongMemory):
 
     L is the lag operator, and the filter is cut after `truncation` lags, as in `arch`.
 
+    The persistence is the sum of the lags' weights, so it depends on the cut. The weights are
+    computed as a mixture of geometric sequences, whose errors add up to about 3e-10 at most.
+
     Args:
         limits: Where a fit looks. "arch" keeps phi <= (1 - d) / 2, which is enough for a positive
             variance. "weights" asks only that no lag has a negative weight. It is slower, and

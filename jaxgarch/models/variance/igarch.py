@@ -75,7 +75,11 @@ class IGARCH(GARCH):
 
 @dataclass(frozen=True)
 class EWMA(IGARCH):
-    """IGARCH without omega. The decay is 1 - alpha1, so RiskMetrics is `fixed={"alpha1": 0.06}`."""
+    """IGARCH without omega. The decay is 1 - alpha1, so RiskMetrics is `fixed={"alpha1": 0.06}`.
+
+    It has no level of its own. To simulate it, as LR tests and bootstraps do, give the model a
+    number for `init` and use `burn=0`.
+    """
 
     init_rules: ClassVar[tuple[str, ...]] = (*DATA_RULES, RUGARCH)
 

@@ -48,6 +48,13 @@ class MIDAS(Process):
     the mean squared shock in each stretch of `period` returns. See Engle, Ghysels and Sohn, "Stock
     market volatility and macroeconomic fundamentals".
 
+    Date each value of x on the day of its release. A `PeriodIndex` counts from each period's end.
+    Returns that have fewer than `lags` earlier values are left out, with a note, and a gap of over
+    two values is refused.
+
+    Forecasts keep tau at its last level, unless `regressors=` gives later values. The persistence
+    is that of g. `assess` takes only the model with no column.
+
     Args:
         column: The name of a Series in the call's `regressors=`. It keeps its own dates, and each
             value counts for the returns after its date.

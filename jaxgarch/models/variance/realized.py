@@ -42,6 +42,11 @@ class Realized(Variance):
     log x[t] = xi + phi log h[t] + tau1 z[t] + tau2 (z[t]^2 - 1) + sigma_u u[t], where z is the
     standardised shock and u is standard normal. The likelihood is that of the returns and log x.
 
+    This is the model of Hansen, Huang and Shek. Its persistence is beta + phi alpha. Compare it
+    with other families by `compare`, since AIC counts the measure's likelihood too. Forecasts and
+    simulations generate the measure. Unless the tails are as light as the normal's, a positive tau2
+    makes the expected variance infinite beyond one step.
+
     Args:
         measure: The name of x's column in the call's `regressors=`. Row t measures the variance of
             return t, in the returns' units squared. Do not lag it.

@@ -36,10 +36,14 @@ _FAR = np.array([[-200.0, 200.0], [-100.0, 100.0]])
 class ScoreDriven(Process):
     """log h[t] = omega + alpha u + gamma sign(-z) (u + 1) + beta log h[t - 1].
 
-    z is the last standardised shock, and u = -1 - z f'(z) / f(z) is the score of the model's law f
-    in the log volatility. Under the t, u is bounded, so one outlier moves the variance little. That
-    model is Beta-t-EGARCH, as in Harvey and Sucarrat, "EGARCH models with fat tails, skewness and
-    leverage".
+    z is the last standardised shock, and u = -1 - z f'(z) / f(z) is the score of the model's
+    distribution f in the log volatility. Under the t, u is bounded, so one outlier moves the
+    variance little. That model is Beta-t-EGARCH, as in Harvey and Sucarrat, "EGARCH models with fat
+    tails, skewness and leverage".
+
+    The score comes from automatic differentiation, so any smooth `dist` serves. As for EGARCH, a
+    fit stays where the recursion is invertible. Permutation tests keep the distribution's shape at
+    its estimate, so they are approximate here.
 
     Args:
         leverage: Whether the term in `gamma1` is included.
@@ -168,8 +172,8 @@ class ScoreDriven(Process):
                 fault = f"JAX cannot differentiate its log_density ({type(error).__name__})"
         if fault:
             raise InputError(
-                f"The law {law.label} has no score to drive the variance: {fault}. ScoreDriven "
-                "needs a continuous density that is written with jax.numpy."
+                f"The distribution {law.label} has no score to drive the variance: {fault}. "
+                "ScoreDriven needs a continuous density that is written with jax.numpy."
             )
 
     def _lacks_moment(self, p: Params, law: Law) -> Scalar:

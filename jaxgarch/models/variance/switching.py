@@ -64,9 +64,20 @@ class Switching(Process):
     """A hidden Markov chain picks, in each period, which of several variances the shock has.
 
     Each regime runs its own recursion on the observed shocks, and all share the model's mean and
-    law. A regime's parameters end with its number, as in `beta1_2`, and `p22` is the probability
-    that regime 2 follows regime 2. A fit numbers the regimes from the calmest up. See Haas,
-    Mittnik and Paolella, "A new approach to Markov-switching GARCH models".
+    distribution. A regime's parameters end with its number, as in `beta1_2`, and `p22` is the
+    probability that regime 2 follows regime 2. A fit numbers the regimes from the calmest up. See
+    Haas, Mittnik and Paolella, "A new approach to Markov-switching GARCH models".
+
+    With more regimes, `pij` is the probability of a move from i to j, and each row leaves out its
+    last such move. If you fix or bound a regime's parameter, your numbering stays.
+
+    - The likelihood has many maxima, and a fit tries 16 starts. On daily returns the highest often
+      has regimes of a day or two, which only describe heavy tails, so try `dist="t"`.
+    - A regime can collapse onto equal returns. The search prefers any maximum without a collapse.
+    - `Fit.regimes` has the probabilities. The smoothed ones use later returns, so keep them out of
+      a backtest.
+    - Choose the number of regimes with `select`. `restriction_test` cannot test it.
+    - With EGARCH regimes, forecasts are simulated, and the paths can overflow.
 
     Args:
         family: `GARCH()`, `GJR()` or `EGARCH()`, of order (1, 1).
@@ -310,8 +321,8 @@ class Switching(Process):
     def _check_law(self, law: Law) -> None:
         if type(law).cdf is Law.cdf:
             raise InputError(
-                f"The law {law.label} has no cdf, which the residuals of a mixture need. Add a "
-                "method cdf(self, z, p)."
+                f"The distribution {law.label} has no cdf, which the residuals of a mixture need. "
+                "Add a method cdf(self, z, p)."
             )
 
     def _has_collapsed(self, p: Params, square: Scalar) -> Scalar:

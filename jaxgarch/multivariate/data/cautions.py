@@ -84,7 +84,9 @@ def _degeneracy_notes(fits: Fits, returns: pd.DataFrame) -> list[Note]:
     ):
         for note in estimate_degeneracies(fits.model, values, own, at_bound):
             owners.setdefault(note, []).append(name)
-    return [about(f"The margin of {listing(names)}", note) for note, names in owners.items()]
+    return [
+        about(f"The volatility model of {listing(names)}", note) for note, names in owners.items()
+    ]
 
 
 def extreme_notes(returns: pd.DataFrame, residuals: np.ndarray) -> list[Note]:
@@ -109,8 +111,8 @@ def margin_notes(fits: Fits, returns: pd.DataFrame, residuals: np.ndarray) -> li
     notes = []
     if len(failed := returns.columns[~fits.converged.to_numpy()]):
         text = (
-            f"The margin of {listing(failed)} did not converge. Check those returns, try a simpler "
-            "model, or leave the asset out."
+            f"The volatility model of {listing(failed)} did not converge. Check those returns, "
+            "try a simpler model, or leave the asset out."
         )
         notes.append(warn(Note("not_converged", text)))
     notes += [*fits.notes, *_degeneracy_notes(fits, returns), *extreme_notes(returns, residuals)]

@@ -63,7 +63,7 @@ def checked_weights(assets: pd.Index, weights: Weights, what: str = "weights") -
         )
     if not (finite := np.isfinite(values)).all():
         raise InputError(
-            f"The weight of {listing(assets[~finite])} is not a finite number. Mend it."
+            f"The weight of {listing(assets[~finite])} is not a finite number. Correct it."
         )
     if not values.any():
         raise InputError(
