@@ -150,6 +150,11 @@ def test_the_stated_limits_are_the_real_ones():
     assert sorted(stated) == sorted(real)
 
 
+def test_the_pages_name_only_real_functions():
+    named = {x for page in PAGES for x in re.findall(r"\bjg\.(\w+)", page.read_text())}
+    assert named <= set(jg.__all__)
+
+
 def test_the_pages_name_only_real_flags():
     params = (param for command in main.commands.values() for param in command.params)
     real = {flag for param in params for flag in (*param.opts, *param.secondary_opts)}

@@ -49,7 +49,7 @@ _SHARE_UNEXPLAINED = np.array([0.5, 0.0, 0.0])
 # A step this long in the log volatility has diverged, as when most residuals are nearly zero.
 _LARGEST_MOVE = 2.0
 _MEANINGS = {
-    "leverage": "falls and rises move the volatility differently",
+    "leverage": "it misses some of the difference between falls and rises",
     "clustering": "it misses some runs of large moves",
     "break": "the level of volatility changed",
 }

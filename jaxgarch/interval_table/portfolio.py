@@ -8,7 +8,7 @@ import pandas as pd
 from jaxgarch.defaults import ONE_PERIOD_METHODS
 from jaxgarch.engine.context import RunOptions, running
 from jaxgarch.inference.bootstrap.of_panel import SCHEME
-from jaxgarch.labels import confidence, label_text
+from jaxgarch.labels import label_text
 from jaxgarch.limits import check_choice, check_replicates
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
@@ -50,9 +50,9 @@ class PortfolioIntervals(Result):
 
     def _lines(self) -> list[str]:
         explained = (
-            f"volatility, var, es: for the period after {label_text(self.origin)}, with losses at "
-            f"{confidence(self.tail)} ({self.method}). Each interval is for one quantity alone, "
-            f"and comes from a {SCHEME} ({self.replicates:,} replicates)."
+            f"volatility, var, es: for the period after {label_text(self.origin)}. Losses are for "
+            f"the worst {100 * self.tail:g}% ({self.method}). Each interval is for one quantity "
+            f"alone, and comes from a {SCHEME} ({self.replicates:,} replicates)."
         )
         return [
             f"{100 * self.level:g}% intervals",

@@ -146,7 +146,7 @@ class Comparison(Result):
         for column in ("dm_p_value", "mcs_p_value"):
             table[column] = self.table[column].map("{:.3f}".format)
         table["in_set"] = self.table.in_set.map({True: "yes", False: "no"})
-        best = self.table.loc["qlike"].mean_loss.idxmin()
+        best = self.table.loc["qlike"].mean_loss.sort_values().index[0]
         verdict = (
             f"By the qlike loss, {best} forecast the variance best. The {100 * self.level:g}% "
             f"model confidence set has {len(self.confidence_set())} of the {len(self.rolling)} "

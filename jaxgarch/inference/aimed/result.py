@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxgarch.errors import InputError
 from jaxgarch.fitting.fit_result import Fit
-from jaxgarch.labels import confidence, last_period_text
+from jaxgarch.labels import last_period_text
 from jaxgarch.models.model import Model
 from jaxgarch.notes import Note
 from jaxgarch.results.result import Result
@@ -99,8 +99,8 @@ def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     explained = [_HOW_TO_READ]
     if ahead := [name for name in ("volatility", "var", "es") if name in result.methods]:
         origin = "each series' last" if fit is None else last_period_text(fit.returns.index)
-        losses = f", with losses at {confidence(result.tail)}" * (ahead != ["volatility"])
-        explained.insert(0, f"{', '.join(ahead)}: for the period after {origin}{losses}.")
+        losses = f" Losses are for the worst {100 * result.tail:g}%." * (ahead != ["volatility"])
+        explained.insert(0, f"{', '.join(ahead)}: for the period after {origin}.{losses}")
     if whole:
         table = table.rename_axis([None] * table.index.nlevels)
     return [

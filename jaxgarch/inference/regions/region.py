@@ -209,9 +209,11 @@ class Region(Result):
         }
 
     def _lines(self) -> list[str]:
+        unmeasured = self.inside.any() and not self.relative_area
+        share = "an unmeasurably small share" if unmeasured else f"{self.relative_area:.3g}"
         area = (
             f"{self.inside.sum():,} of {len(self.inside):,} tested points are inside; "
-            f"the region is {self.relative_area:.3g} of {self.relative_to}."
+            f"the region is {share} of {self.relative_to}."
         )
         return [
             f"{100 * self.level:g}% {self.method}",
