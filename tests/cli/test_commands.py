@@ -134,6 +134,12 @@ def test_help_has_examples_and_does_not_import_jax():
 
 
 @pytest.mark.slow
+def test_a_command_prints_its_answer_first_and_each_note_once():
+    printed = call("forecast --example --horizon 3 --paths 200 --tail 0.05").stdout
+    assert printed.startswith("95% value at risk")
+    assert printed.count("Note: The residuals contradict") == 1
+
+
 def test_forecast_takes_the_number_of_paths():
     assert "50 paths are too few" in call("forecast prices.csv --paths 50", 2).output
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -158,6 +159,12 @@ def test_a_break_is_found_with_scipys_statistic(b, tmp_path):
 def test_a_bad_date_is_named(b_fit, at, message):
     with pytest.raises(jg.InputError, match=message):
         jg.break_test(b_fit, at)
+
+
+@pytest.mark.parametrize(("p_value", "verdict"), [(0.05, "is rejected"), (0.06, "is not rejected")])
+def test_a_result_leads_with_its_verdict(b_fit, p_value, verdict):
+    test = replace(jg.restriction_test(b_fit, {"beta1": 0.8}, replicates=19), p_value=p_value)
+    assert repr(test).startswith(f"The hypothesis of beta1 = 0.8 {verdict} at 5%")
 
 
 def test_the_commands(prices):
