@@ -51,7 +51,7 @@ def _rates(run, truths, trials, *, noise=NOISES, sizes=(250, 1000), **options):
         rows = table[table.metric == "rejection"].set_index(["noise", "n", "method"])
         rates.append(rows.value.round(3))
     table = pd.DataFrame({"Size": rates[0], "Power": rates[1]})
-    table = table.assign(**{"Trials for size": trials[0], "Trials for power": trials[1]})
+    table["Trials for size"], table["Trials for power"] = (run.count(x, 2) for x in trials)
     return table.rename_axis(["Innovations", "n", "Method"]).reset_index()
 
 

@@ -140,6 +140,7 @@ def test_a_command_prints_its_answer_first_and_each_note_once():
     assert printed.count("Note: The residuals contradict") == 1
 
 
+@pytest.mark.slow
 def test_forecast_takes_the_number_of_paths():
     assert "50 paths are too few" in call("forecast prices.csv --paths 50", 2).output
 

@@ -93,12 +93,12 @@ def test_it_prints_draws_saves_and_resumes(b, compared, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_it_leads_with_the_best_model(compared):
     best = compared.losses["qlike"].mean().idxmin()
     assert repr(compared).startswith(f"By the qlike loss, {best} forecast the variance best.")
 
 
+@pytest.mark.slow
 def test_a_proxy_takes_the_squares_place(b, b_fit):
     found = jg.compare(b, MODELS, **OPTIONS, proxy=b_fit.variance)
     expected = (b_fit.variance[600:] - found.rolling["garch"].forecasts.volatility ** 2) ** 2
