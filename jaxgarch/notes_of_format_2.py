@@ -72,7 +72,7 @@ _REWORDED = {
     "Permuting residuals says nothing of their size, so intervals that depend on it are": (
         "The test cannot see the variance's scale, so intervals that depend on it are widened and"
     ),
-    "here, as the notes say. It would be exact": "here; see the notes. It would hold",
+    "here, as the notes say. It would be valid": "here; see the notes. It would hold",
 }
 
 

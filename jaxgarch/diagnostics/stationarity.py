@@ -62,7 +62,9 @@ class Lyapunov(Result):
 def lyapunov(
     model: Model | None, params: PointsLike, *, steps: int = 1_000_000, seed: int = 0
 ) -> Lyapunov:
-    """Estimate the exponent from the product of the recursion's matrices over `steps` periods.
+    """Estimate the Lyapunov exponent, which is negative if the process is strictly stationary.
+
+    It comes from the product of the recursion's matrices over `steps` periods.
 
     Examples:
         >>> import jaxgarch as jg

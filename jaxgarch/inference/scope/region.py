@@ -277,7 +277,7 @@ def _promise(test: ScopeCriterion, level: float, scale: str, *, doubted: bool) -
         )
     if doubted:
         return Promise(
-            method, level, "approximate", f"here, as the notes say. It would be exact {text}"
+            method, level, "approximate", f"here, as the notes say. It would be valid {text}"
         )
     return Promise(method, level, "conservative" if test.presamples else "exact", text)
 
