@@ -119,7 +119,7 @@ class Run:
         table, path = pd.DataFrame(rows), TABLES / f"{name}.csv"
         if timings:
             table = table.assign(Hardware=hardware())
-        print(f"\n## {name}.csv\n{markdown(table.fillna(''))}", flush=True)
+        print(f"\n## {name}.csv\n{markdown(table.astype(object).fillna(''))}", flush=True)
         if self.quick:
             return
         if key and path.exists():

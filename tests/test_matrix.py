@@ -3,6 +3,7 @@
 Compiling takes nearly all the time, so each family is paired with one law.
 """
 
+import html
 import json
 from functools import cache
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from scipy import stats
 
 import jaxgarch as jg
 from jaxgarch import core
+from jaxgarch.report.page import _in_words
 
 N = 600
 
@@ -212,7 +214,7 @@ def test_the_command_line_and_the_report(name, tmp_path, monkeypatch):
     assert document["params"] == pytest.approx(fitted(name).params.to_dict(), rel=1e-4, abs=1e-6)
     call(f"report {given} --m 100 --horizon 1")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert str(model) in page
+    assert _in_words(model) in html.unescape(page)
     assert "is left out" not in page
 
 

@@ -41,7 +41,9 @@ def test_it_opens_with_the_librarys_answer_at_the_level_tail_and_horizon_asked_f
         assert f"Next 4 trading days {shown(*further.loc[name])}" in opening
     assert f"{number(fit.half_life, 2)} trading days" in opening
     assert "√252" in opening
-    assert set(re.findall(r"(?<![\d.])(\d+)% (?:interval|of the time)", text)) == {"80"}
+    assert set(re.findall(r"(?<![\d.])(\d+)% (?:interval|of the time|of backtests)", text)) == {
+        "80"
+    }
     assert set(re.findall(r"(\d+)% (?:value at risk|expected)", text)) == {"95"}
     assert not re.search("period|ScoPe|ootstrap|left out", text)
 
@@ -55,7 +57,9 @@ def test_without_a_named_model_the_figures_are_the_assessments():
     assessment = jg.assess(jg.read_returns("prices.csv"), tails=0.01, horizons=(1, 4))
     for row in assessment.to_frame().drop(3).itertuples():
         assert shown(row.estimate, row.lower, row.upper) in text
-    assert f"Of 300 forecasts, {assessment.backtests().violations[0]} met" in text
+    assert re.search(
+        rf"Of 300 forecasts, {assessment.backtests().violations[0]} (was|were) followed", text
+    )
     assert "GJR(1,1)" in text and "Pareto" in text and "has no break" in text
     assert document["assessment"] == assessment.to_dict()
     assert list(document["params"]) == list(jg.Model().names)
@@ -72,8 +76,8 @@ def test_the_backtest_is_of_forecasts_that_never_saw_their_return():
         quantile = np.quantile(fit.residuals, 0.05, method="weibull")
         violations += (fit.update(returns[end : end + 5]).residuals[end:] < quantile).sum()
     low, high = stats.binom.interval(0.95, 300, 0.05)
-    assert f"Of 300 forecasts, {violations} met" in text
-    assert f"15.0 on average, and {low:.0f} to {high:.0f}" in text
+    assert f"Of 300 forecasts, {violations} were followed" in text
+    assert f"15.0 such exceptions on average, and {low:.0f} to {high:.0f}" in text
 
 
 @pytest.mark.slow
