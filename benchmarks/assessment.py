@@ -144,6 +144,16 @@ def _scored(tables, benchmarks, tail):
     }
 
 
+def pooled(backtests):
+    """Sums over several `backtests()` tables, for each horizon and tail."""
+    return (
+        pd.concat(backtests)
+        .assign(beyond=lambda x: x.loss_over_es * x.violations, passed=lambda x: x.kupiec > 0.05)
+        .groupby(["horizon", "tail"])[["forecasts", "violations", "beyond", "passed"]]
+        .sum()
+    )
+
+
 def _of_2008(tables):
     dated = (x for x in tables if isinstance(x.index, pd.DatetimeIndex))
     return [year for x in dated if len(year := x[x.index.year == 2008]) > 200]
@@ -169,12 +179,7 @@ def real_returns(run):
             | _scored(x, own["GJR, skewed t"], tail)
             for name, x in own.items()
         ]
-    by_row = (
-        pd.concat(backtests[reported])
-        .assign(beyond=lambda x: x.loss_over_es * x.violations, passed=lambda x: x.kupiec > 0.05)
-        .groupby(["horizon", "tail"])[["forecasts", "violations", "beyond", "passed"]]
-        .sum()
-    )
+    by_row = pooled(backtests[reported])
     ends = pd.concat(figures[reported]).query("measure == 'var'")
     widths = ((ends.upper - ends.lower) / ends.estimate).groupby([ends.horizon, ends["tail"]])
     expanding = pd.DataFrame(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgarch as jg
-from benchmarks.assessment import fissler_ziegel
+from benchmarks.assessment import fissler_ziegel, pooled
 from benchmarks.common import REFERENCE_DATA, ROOT, Run, fastest, in_processes
 from benchmarks.panels import dcc_panel, random_books, summed_ahead, with_holidays
 
@@ -109,8 +109,6 @@ def holds(run):
                 spans = {"2003 to 2006": slice("2006"), "2007 to 2009": slice("2007", None)}
                 rows[-1] |= {k: _breached([x.loc[span] for x in own]) for k, span in spans.items()}
         if seed == _REPORTED_SEED:
-            table = pd.concat(backtests).assign(beyond=lambda x: x.loss_over_es * x.violations)
-            sums = table.groupby(["horizon", "tail"])[["forecasts", "violations", "beyond"]].sum()
             longer += [
                 {
                     "Books": label,
@@ -119,7 +117,7 @@ def holds(run):
                     "Exceeded": f"{x.violations / x.forecasts:.2%}",
                     "Loss over ES": f"{x.beyond / max(x.violations, 1):.2f}",
                 }
-                for (horizon, tail), x in sums.iterrows()
+                for (horizon, tail), x in pooled(backtests).iterrows()
             ]
     run.table("books", rows)
     run.table("book-backtests", longer)

@@ -52,6 +52,11 @@ def peak_megabytes():
     return peak / 2**20 if sys.platform == "darwin" else peak / 2**10
 
 
+def significant(value, digits=3):
+    """None stays None."""
+    return value and float(f"{value:.{digits}g}")
+
+
 def hardware():
     import jax
 

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 from benchmarks import cases
-from benchmarks.common import Run, peak_megabytes
+from benchmarks.common import Run, peak_megabytes, significant
 from benchmarks.summaries import TABLES
 
 FIELDS = ("work", "seconds", "peer", "peer_seconds", "target", "first")
@@ -56,20 +56,16 @@ def _ratio(row):
     return row["peer"] and row["peer_seconds"] / row["seconds"]
 
 
-def _rounded(value):
-    return value and float(f"{value:.3g}")
-
-
 def _cells(row):
     return {
         "Work": row["work"],
-        "Seconds": _rounded(row["seconds"]),
+        "Seconds": significant(row["seconds"]),
         "Peer": row["peer"],
-        "Peer's seconds": _rounded(row["peer_seconds"]),
-        "Times as fast": _rounded(_ratio(row)),
-        "On one core": _rounded(row.get("pinned_ratio")),
-        "Target": _rounded(row["target"]),
-        "First call, seconds": _rounded(row["first"]),
+        "Peer's seconds": significant(row["peer_seconds"]),
+        "Times as fast": significant(_ratio(row)),
+        "On one core": significant(row.get("pinned_ratio")),
+        "Target": significant(row["target"]),
+        "First call, seconds": significant(row["first"]),
         "Peak MB": round(row["megabytes"]),
     }
 

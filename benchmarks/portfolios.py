@@ -213,7 +213,7 @@ def recovery(run):
                 "Variance over the least": f"{excess.mean():.3f}",
             }
         )
-    run.table("dcc-recovery", pd.DataFrame(rows))
+    run.table("dcc-recovery", rows)
 
 
 def _real_panels():
@@ -251,7 +251,7 @@ def real(run):
             tests = jg.backtest(jg.rolling(fit, window=750, step=step, method=method))
             row[f"Violations, {method}"] = f"{tests.violations.mean():.1%}"
         rows.append(row)
-    run.table("dcc-real-panels", pd.DataFrame(rows))
+    run.table("dcc-real-panels", rows)
 
 
 def real_horizon(run):
@@ -272,7 +272,7 @@ def real_horizon(run):
                 "Violations": f"{(forecasts['return'] < -forecasts['var']).mean():.1%}",
             }
         )
-    run.table("dcc-real-panels-ten-days", pd.DataFrame(rows))
+    run.table("dcc-real-panels-ten-days", rows)
 
 
 def _forecast_losses(name, method, end, step):
@@ -330,7 +330,7 @@ def likelihoods(run):
                 "Minimum variance": f"{composite[:, 4].mean() / full[:, 4].mean():.3f}",
             }
         )
-    run.table("dcc-likelihoods", pd.DataFrame(rows))
+    run.table("dcc-likelihoods", rows)
 
 
 def figure(run):

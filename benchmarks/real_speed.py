@@ -20,7 +20,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import jaxgarch as jg
 from benchmarks import cases, peers
-from benchmarks.common import CORES, REFERENCE_DATA, ROOT, Run, fastest, timed
+from benchmarks.common import CORES, REFERENCE_DATA, ROOT, Run, fastest, significant, timed
 from benchmarks.panels import dcc_panel
 from benchmarks.real_series import halves
 
@@ -132,8 +132,8 @@ def speed(run):
                     "JAX": jax.__version__,
                     "Seconds": round(ours, 3),
                     "Peer's seconds": round(theirs, 3),
-                    "Times as fast": float(f"{theirs / ours:.3g}"),
-                    "Target": target and float(f"{target:.2g}"),
+                    "Times as fast": significant(theirs / ours),
+                    "Target": significant(target, 2),
                 }
                 run.table("real-speed", [row], timings=True, key=["Work", "JAX"])
 

@@ -1,4 +1,4 @@
-"""How a row's label is written in messages, tables and figures."""
+"""How a row's label, or a level, is written in messages, tables and figures."""
 
 from collections.abc import Iterable, Sequence
 
@@ -18,9 +18,13 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(texts[:most]) + f" and {more:,} more" * (more > 0)
 
 
+def share(value: float) -> str:
+    return f"{100 * value:.10g}%"
+
+
 def confidence(tail: float) -> str:
     """Desks name a value at risk by its confidence, so that of a 1% tail is the 99% one."""
-    return f"{100 * (1 - tail):.10g}%"
+    return share(1 - tail)
 
 
 def last_period_text(index: pd.Index) -> str:

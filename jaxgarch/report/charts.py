@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxgarch.assessment.backtests import BacktestSummary
-from jaxgarch.labels import confidence, last_period_text
+from jaxgarch.labels import confidence, last_period_text, share
 from jaxgarch.plots.correlations import draw_pairs
 from jaxgarch.plots.series import draw_forecast, draw_violations
 from jaxgarch.plots.style import BLUE, figure_of, time_axis
 from jaxgarch.report.analysis import Analysis, Provenance
-from jaxgarch.report.numbers import TO_PERCENT, share
+from jaxgarch.report.numbers import TO_PERCENT
 
 # In inches. Fixed margins spare the layout engine's second drawing.
 _WIDE, _NARROW, _HEIGHT = 8.8, 3.8, 2.9

@@ -28,10 +28,6 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.{places}f}"
 
 
-def share(value: float) -> str:
-    return f"{100 * value:.10g}%"
-
-
 def size_format(units: str) -> Format:
     """For a volatility or a loss."""
 

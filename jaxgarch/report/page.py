@@ -10,7 +10,7 @@ import jinja2
 from jaxgarch import __version__
 from jaxgarch.assessment import validation
 from jaxgarch.inference.regions.region import Region
-from jaxgarch.labels import confidence, label_text, last_period_text
+from jaxgarch.labels import confidence, label_text, last_period_text, share
 from jaxgarch.report import charts, numbers
 from jaxgarch.report.analysis import Analysis, IntervalEstimate, Request
 from jaxgarch.report.comparison import Method, with_the_table
@@ -130,7 +130,7 @@ def filled(template: str, request: object, **values: object) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=numbers.number, share=numbers.share, interval=numbers.interval, label=label_text
+        number=numbers.number, share=share, interval=numbers.interval, label=label_text
     )
     environment.filters.update(
         confidence=confidence, without_flags=without_flags, in_words=_in_words

@@ -193,13 +193,15 @@ def check_follows(labels: pd.Index, earlier: pd.Index, what: str) -> None:
             )
     step = 1 if isinstance(earlier, pd.RangeIndex) else getattr(earlier, "freq", None)
     if step is not None and first > comparable(pd.Index([earlier[-1] + step]))[0]:
-        warn(
-            Note(
-                "label_gap",
-                f"The {what} begin at {label_text(labels[0])}, which leaves a gap after "
-                f"{label_text(earlier[-1])}. They are taken as the very next periods.",
-            )
-        )
+        warn(gap_note(what, labels[0], earlier[-1]))
+
+
+def gap_note(what: str, first: object, last_before: object) -> Note:
+    return Note(
+        "label_gap",
+        f"The {what} begin at {label_text(first)}, which leaves a gap after "
+        f"{label_text(last_before)}. They are taken as the very next periods.",
+    )
 
 
 def _continues(old: pd.Index, new: pd.Index) -> bool:

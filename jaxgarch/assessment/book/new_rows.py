@@ -11,6 +11,7 @@ from jaxgarch.assessment.result import with_rows
 from jaxgarch.errors import InputError, warn
 from jaxgarch.labels import label_text, listing
 from jaxgarch.notes import Note
+from jaxgarch.series.ordering import gap_note
 from jaxgarch.series.panel import Panel
 
 # Adjusted prices are rounded afresh in each download, which moves returns by less than this share
@@ -59,11 +60,7 @@ def _size_notes(old: pd.DataFrame, longer: pd.DataFrame, needed: pd.Index) -> li
 def _gap_notes(old: pd.Index, new: pd.Index) -> list[Note]:
     if not isinstance(old, pd.DatetimeIndex) or new[0] - old[-1] <= (old[1:] - old[:-1]).max():
         return []
-    text = (
-        f"The new returns begin at {label_text(new[0])}, which leaves a gap after "
-        f"{label_text(old[-1])}. They are taken as the very next periods."
-    )
-    return [warn(Note("label_gap", text))]
+    return [warn(gap_note("new returns", new[0], old[-1]))]
 
 
 def with_new_rows(

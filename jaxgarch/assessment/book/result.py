@@ -171,7 +171,7 @@ class BookAssessment(Assessment):
         expanding: bool = False,
         **run: Unpack[RunOptions],
     ) -> Rolling:
-        """What the same recipe would have forecast for today's amounts, on each past date.
+        """What the same method would have forecast for today's amounts, on each past date.
 
         The column `return` holds the profit that came, and `params` has every asset's parameters.
         """

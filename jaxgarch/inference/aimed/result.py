@@ -96,17 +96,17 @@ class Intervals(Result):
 def interval_lines(result: Intervals, *, whole: bool) -> list[str]:
     """Unless `whole`, a long table and its notes are cut short."""
     table, fit = result.to_frame(), fit_of(result)
-    explained = [_HOW_TO_READ]
+    explained = []
     if ahead := [name for name in ("volatility", "var", "es") if name in result.methods]:
         origin = "each series' last" if fit is None else last_period_text(fit.returns.index)
         losses = f" Losses are for the worst {100 * result.tail:g}%." * (ahead != ["volatility"])
-        explained.insert(0, f"{', '.join(ahead)}: for the period after {origin}.{losses}")
+        explained.append(f"{', '.join(ahead)}: for the period after {origin}.{losses}")
     if whole:
         table = table.rename_axis([None] * table.index.nlevels)
     return [
         f"{100 * result.level:g}% intervals: {result.model}",
         table.to_string(float_format=number) if whole else table_text(table),
-        *paragraphs(explained),
+        *paragraphs([*explained, _HOW_TO_READ]),
         *note_lines(result.notes, whole),
     ]
 
